@@ -1,0 +1,1 @@
+"""Upper bounds: rounding, seeding and IPOPT."""

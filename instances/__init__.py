@@ -1,0 +1,1 @@
+"""The problem: model, boxes, points, feasibility, readers and shipped data."""

@@ -1,0 +1,1 @@
+"""Lower bounds: relaxations, bound tightening and convex back ends."""

@@ -1,0 +1,1 @@
+"""Global optimisation of multi-period AC optimal power flow."""
