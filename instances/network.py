@@ -1,0 +1,168 @@
+"""The network in per unit, and its physics.
+
+A branch is an ideal transformer `tap` at the from end, then a series impedance `z` with the admittance
+`charging` on each side. All branches between two buses form one *edge*, led by the one of least impedance.
+"""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from instances.arrays import Complexes, Floats, Indices, Mask
+from instances.model import Instance
+
+
+@dataclass(frozen=True, eq=False)
+class Edges:
+    fr: Indices
+    to: Indices
+    z: Complexes
+    tap: Complexes
+    angmin: Floats  # of V_fr / V_to, within ±π
+    angmax: Floats
+    of_branch: Indices
+    flipped: Mask  # by branch: it runs against its edge
+
+    def __len__(self) -> int:
+        return len(self.fr)
+
+    @cached_property
+    def angle_limited(self) -> Mask:
+        return (self.angmin > -np.pi) | (self.angmax < np.pi)
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Absent limits are infinite, except that angle limits are then ±π and vmin is 0."""
+
+    vmin: Floats
+    vmax: Floats
+    shunt: Complexes
+    wants_reference: Mask
+    fr: Indices
+    to: Indices
+    z: Complexes
+    charging: Complexes
+    tap: Complexes
+    rate: Floats
+    current_rate_fr: Floats
+    current_rate_to: Floats
+    angmin: Floats
+    angmax: Floats
+
+    @classmethod
+    def of(cls, instance: Instance) -> Self:
+        base, buses, branches = instance.base_mva, instance.buses, instance.branches
+        position = bus_positions(instance)
+
+        def limits(values: list[float | None], missing: float) -> Floats:
+            return np.array([missing if value is None else value for value in values], dtype=float)
+
+        current_rate = limits([b.current_rate_mva for b in branches], np.inf)
+        current_rate_to = limits([b.current_rate_to_mva for b in branches], np.nan)
+        return cls(
+            vmin=np.maximum(limits([b.vmin for b in buses], 0.0), 0.0),
+            vmax=limits([b.vmax for b in buses], np.inf),
+            shunt=np.array([complex(b.gs_mw, b.bs_mvar) for b in buses]) / base,
+            wants_reference=np.array([b.reference for b in buses], dtype=bool),
+            fr=np.array([position[b.from_bus] for b in branches], dtype=np.intp),
+            to=np.array([position[b.to_bus] for b in branches], dtype=np.intp),
+            z=np.array([complex(b.r, b.x) for b in branches], dtype=complex),
+            charging=np.array([complex(b.g, b.b) / 2 for b in branches], dtype=complex),
+            tap=np.array([b.tap * np.exp(1j * np.radians(b.shift_deg)) for b in branches], dtype=complex),
+            rate=limits([b.rate_mva for b in branches], np.inf) / base,
+            current_rate_fr=current_rate / base,
+            current_rate_to=np.where(np.isnan(current_rate_to), current_rate, current_rate_to) / base,
+            angmin=np.radians(np.maximum(limits([b.angmin_deg for b in branches], -180.0), -180.0)),
+            angmax=np.radians(np.minimum(limits([b.angmax_deg for b in branches], 180.0), 180.0)),
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.vmin)
+
+    def repeated(self, copies: int) -> "Network":
+        """A horizon is one network with a disjoint copy per period; bus i of period t is bus t·size + i."""
+        if copies == 1:
+            return self
+        tiled = {field.name: np.tile(getattr(self, field.name), copies) for field in fields(self)}
+        offset = np.repeat(np.arange(copies) * self.size, len(self.fr))
+        return Network(**tiled | {"fr": tiled["fr"] + offset, "to": tiled["to"] + offset})
+
+    @cached_property
+    def island(self) -> Indices:
+        links = sparse.coo_array((np.ones(len(self.fr)), (self.fr, self.to)), shape=(self.size, self.size))
+        return connected_components(links, directed=False)[1].astype(np.intp)
+
+    @cached_property
+    def references(self) -> Indices:
+        """For each island, the bus whose angle is zero: its first reference bus, or else its first bus."""
+        order = np.lexsort((~self.wants_reference, self.island))
+        return order[np.unique(self.island[order], return_index=True)[1]]
+
+    @cached_property
+    def edges(self) -> Edges:
+        pair = np.minimum(self.fr, self.to) * self.size + np.maximum(self.fr, self.to)
+        order = np.lexsort((np.abs(self.z), pair))
+        pairs, first = np.unique(pair[order], return_index=True)
+        lead, of_branch = order[first], np.searchsorted(pairs, pair)
+        flipped = self.fr != self.fr[lead][of_branch]
+        angmin, angmax = np.full(len(lead), -np.pi), np.full(len(lead), np.pi)
+        np.maximum.at(angmin, of_branch, np.where(flipped, -self.angmax, self.angmin))
+        np.minimum.at(angmax, of_branch, np.where(flipped, -self.angmin, self.angmax))
+        return Edges(self.fr[lead], self.to[lead], self.z[lead], self.tap[lead], angmin, angmax, of_branch, flipped)
+
+    @property
+    def is_radial(self) -> bool:
+        return len(self.edges) == self.size - len(self.references)
+
+    @cached_property
+    def branch_admittances(self) -> tuple[Complexes, Complexes, Complexes, Complexes]:
+        """(y_ff, y_ft, y_tf, y_tt), with I_fr = y_ff·V_fr + y_ft·V_to and I_to = y_tf·V_fr + y_tt·V_to."""
+        y = 1 / self.z
+        return (y + self.charging) / np.abs(self.tap) ** 2, -y / self.tap.conj(), -y / self.tap, y + self.charging
+
+    @cached_property
+    def admittance(self) -> sparse.csr_array:
+        buses = np.arange(self.size)
+        rows = np.concatenate([self.fr, self.fr, self.to, self.to, buses])
+        columns = np.concatenate([self.fr, self.to, self.fr, self.to, buses])
+        values = np.concatenate([*self.branch_admittances, self.shunt])
+        return sparse.csr_array((values, (rows, columns)), shape=(self.size, self.size))
+
+    def currents(self, voltage: Complexes) -> tuple[Complexes, Complexes]:
+        """The current into each branch at its from and to ends. Leading axes of `voltage` are kept."""
+        inner, far = voltage[..., self.fr] / self.tap, voltage[..., self.to]
+        series = (inner - far) / self.z
+        return (series + self.charging * inner) / self.tap.conj(), self.charging * far - series
+
+    def flows(self, voltage: Complexes) -> tuple[Complexes, Complexes]:
+        """The power into each branch at its from and to ends."""
+        current_fr, current_to = self.currents(voltage)
+        return voltage[..., self.fr] * current_fr.conj(), voltage[..., self.to] * current_to.conj()
+
+    def withdrawals(self, voltage: Complexes) -> Complexes:
+        """The power that branches and shunts take from each bus."""
+        taken = np.abs(voltage) ** 2 * self.shunt.conj()
+        for bus, flow in zip((self.fr, self.to), self.flows(voltage), strict=True):
+            np.add.at(taken.T, bus, flow.T)
+        return taken
+
+    def excesses(self, voltage: Complexes) -> dict[str, Floats]:
+        """By how much each limit is exceeded, negative where it is kept: by bus for `voltage`, else by branch."""
+        vm, angle = np.abs(voltage), np.angle(voltage[..., self.fr] * voltage[..., self.to].conj())
+        (flow_fr, flow_to), (current_fr, current_to) = self.flows(voltage), self.currents(voltage)
+        return {
+            "voltage": np.maximum(self.vmin - vm, vm - self.vmax),
+            "rating": np.maximum(np.abs(flow_fr), np.abs(flow_to)) - self.rate,
+            "current": np.maximum(np.abs(current_fr) - self.current_rate_fr, np.abs(current_to) - self.current_rate_to),
+            "angle": np.maximum(self.angmin - angle, angle - self.angmax),
+        }
+
+
+def bus_positions(instance: Instance) -> dict[int | str, int]:
+    return {bus.id: position for position, bus in enumerate(instance.buses)}

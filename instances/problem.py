@@ -1,0 +1,132 @@
+"""The problem as the search sees it: a network, and a mixed-integer linear model of everything else.
+
+    minimise    Σ quadratic·x² + linear·x + constant
+    subject to  lower ≤ x ≤ upper, row_lower ≤ rows·x ≤ row_upper, x binary where marked,
+                injections(x) = withdrawals(V) at each bus, and the network's limits on V.
+
+Flexible loads, storage, ramps and piecewise costs are only rows here, so no relaxation needs to know them.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from instances.arrays import Complexes, Floats, Indices, Mask
+from instances.network import Network
+
+NO_PERIOD = NO_BUS = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    x: Floats
+    voltage: Complexes  # by bus of the problem's grid
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    network: Network  # of one period
+    periods: int
+    lower: Floats  # finite
+    upper: Floats
+    binary: Mask
+    period: Indices  # NO_PERIOD for a variable of the whole horizon
+    bus: Indices  # the bus of the grid into which a variable injects gain·x, or NO_BUS
+    gain: Complexes
+    fixed_injection: Complexes  # by bus of the grid
+    rows: sparse.csr_array
+    row_lower: Floats
+    row_upper: Floats
+    quadratic: Floats
+    linear: Floats
+    constants: Floats  # by period
+
+    @property
+    def size(self) -> int:
+        return len(self.lower)
+
+    @cached_property
+    def grid(self) -> Network:
+        return self.network.repeated(self.periods)
+
+    @cached_property
+    def constant(self) -> float:
+        return float(self.constants.sum())
+
+    @cached_property
+    def injection_matrix(self) -> sparse.csr_array:
+        injects = np.flatnonzero(self.bus != NO_BUS)
+        return sparse.csr_array((self.gain[injects], (self.bus[injects], injects)), shape=(self.grid.size, self.size))
+
+    def injections(self, x: Floats) -> Complexes:
+        return self.injection_matrix @ x + self.fixed_injection
+
+    def cost(self, x: Floats) -> float:
+        return float((self.quadratic * x + self.linear) @ x) + self.constant
+
+    def cost_range(self) -> tuple[float, float]:
+        """Loose limits on the cost of any point, with room for rounding."""
+        at_lower, at_upper = self.linear * self.lower, self.linear * self.upper
+        curved = float(self.quadratic @ np.maximum(self.lower**2, self.upper**2))
+        least = float(np.minimum(at_lower, at_upper).sum()) + self.constant
+        most = float(np.maximum(at_lower, at_upper).sum()) + curved + self.constant
+        room = 1e-9 * (float(np.abs(at_lower).sum() + np.abs(at_upper).sum()) + curved + abs(self.constant))
+        return least - room, most + room
+
+    def violation(self, point: Point) -> float:
+        """The worst violation of any constraint other than integrality, per unit."""
+        x, activity = point.x, self.rows @ point.x
+        mismatch = self.injections(x) - self.grid.withdrawals(point.voltage)
+        parts = [self.lower - x, x - self.upper, self.row_lower - activity, activity - self.row_upper]
+        parts += [np.abs(mismatch.real), np.abs(mismatch.imag), *self.grid.excesses(point.voltage).values()]
+        worst = float(np.concatenate(parts).max())
+        return worst if np.isfinite(worst) else np.inf
+
+    def squared_infeasibility(self, point: Point) -> float:
+        """The paper's measure of a relaxed point: squared violations of the power balances and of the limits on |V|²."""
+        grid, w = self.grid, np.abs(point.voltage) ** 2
+        mismatch = self.injections(point.x) - grid.withdrawals(point.voltage)
+        outside = np.maximum(0.0, np.maximum(grid.vmin**2 - w, w - grid.vmax**2))
+        return float(np.sum(np.abs(mismatch) ** 2) + np.sum(outside**2))
+
+    @cached_property
+    def row_period(self) -> Indices:
+        """The period to which a row belongs, or NO_PERIOD for a row that links periods."""
+        entries = self.rows.tocoo()
+        first, last = np.full(self.rows.shape[0], self.periods), np.full(self.rows.shape[0], NO_PERIOD)
+        np.minimum.at(first, entries.row, self.period[entries.col])
+        np.maximum.at(last, entries.row, self.period[entries.col])
+        return np.where(first == last, first, NO_PERIOD)
+
+    @cached_property
+    def linking(self) -> Mask:
+        """The powers that belong to a period and appear in a row that links periods."""
+        used = np.zeros(self.size, dtype=bool)
+        used[self.rows[self.row_period == NO_PERIOD].indices] = True
+        return used & (self.period != NO_PERIOD)
+
+    def in_period(self, period: int) -> "Problem":
+        """One period alone, without the rows that link it to others."""
+        own, own_rows, buses = self.period == period, self.row_period == period, self.network.size
+        return Problem(
+            network=self.network,
+            periods=1,
+            lower=self.lower[own],
+            upper=self.upper[own],
+            binary=self.binary[own],
+            period=np.zeros(own.sum(), dtype=np.intp),
+            bus=np.where(self.bus[own] == NO_BUS, NO_BUS, self.bus[own] - period * buses),
+            gain=self.gain[own],
+            fixed_injection=self.fixed_injection[period * buses : (period + 1) * buses],
+            rows=self.rows[own_rows][:, own],
+            row_lower=self.row_lower[own_rows],
+            row_upper=self.row_upper[own_rows],
+            quadratic=self.quadratic[own],
+            linear=self.linear[own],
+            constants=self.constants[period : period + 1],
+        )
+
+    def point_in_period(self, point: Point, period: int) -> Point:
+        return Point(point.x[self.period == period], point.voltage.reshape(self.periods, -1)[period])

@@ -1,0 +1,63 @@
+"""What a search ends with, before it is dressed as a result."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from instances.problem import Point
+
+Status = Literal["optimal", "feasible", "infeasible", "unknown"]
+StoppedBy = Literal["gap", "exhausted", "time_limit", "node_limit", "interrupt", "numerics"]
+
+
+@dataclass
+class Statistics:
+    """Counts over all trees."""
+
+    nodes: int = 0
+    closed_by_relaxation: int = 0
+    closed_by_tightening: int = 0
+    convex_solves: int = 0
+    convex_seconds: float = 0.0  # inside the convex solvers, summed over workers
+    local_solves: int = 0
+    local_seconds: float = 0.0  # inside IPOPT
+
+    def add(self, other: "Statistics") -> None:
+        for name, value in vars(other).items():
+            setattr(self, name, getattr(self, name) + value)
+
+
+@dataclass(frozen=True)
+class Progress:
+    seconds: float
+    nodes: int
+    objective: float  # +inf without a feasible point
+    bound: float  # never above the objective; −inf without a bound, +inf once infeasibility is proved
+
+
+@dataclass(frozen=True)
+class Root:
+    """The state after root tightening, before any tree branches."""
+
+    bound: float
+    seconds: float
+    infeasibility: float | None  # of the relaxed point, by the paper's sum of squares
+
+
+@dataclass
+class Outcome:
+    status: Status
+    stopped_by: StoppedBy
+    point: Point | None  # has passed the feasibility check
+    final: Progress
+    root: Root | None  # None if the run stopped first
+    statistics: Statistics
+    history: list[Progress] = field(default_factory=list)
+
+
+def relative_gap(objective: float, bound: float) -> float:
+    """(objective − bound) / |objective|: zero when they meet, and infinite when either is missing."""
+    if objective == float("inf") or bound == float("-inf"):
+        return float("inf")
+    if bound >= objective:
+        return 0.0
+    return (objective - bound) / abs(objective) if objective else float("inf")
