@@ -1,0 +1,87 @@
+"""What the analyses add to a result, in the user's ids and units. `solve` calls one of
+
+    sbb.analysis.prices.find_sensitivities(formulation, point, seconds) -> Sensitivities     with a feasible point
+    sbb.analysis.infeasibility.explain_infeasibility(formulation, seconds) -> Explanation    once proved infeasible
+
+`seconds` is the time that is left, or None. When it runs out, after Ctrl-C (see `interrupted`), or when the local
+solver fails, both return what they have and say so in words. `sbb.analysis.relief.apply_relief(instance, relief)`
+gives the relieved instance.
+
+Periods are positions in a solution's lists, counted from 0. Sentences count them from 1, or use their labels.
+"""
+
+from typing import Literal
+
+from instances.model import Id, Record
+
+Element = Literal["bus", "branch", "generator", "load", "storage"]
+
+
+class BusPrices(Record):
+    """The rise in cost per extra MWh or Mvarh consumed at a bus, by period. Negative where more load saves money."""
+
+    id: Id
+    p_per_mwh: list[float]
+    q_per_mvarh: list[float]
+
+
+class BindingLimit(Record):
+    """A limit that holds the reported point back."""
+
+    element: Element
+    id: Id  # a branch without an id goes by its position, counted from 1
+    limit: str  # the field of the instance, such as `vmax`, `rate_mva` or `pmax_mw`
+    period: int
+    value: float  # of the limit, in `unit`
+    unit: str  # p.u., MW, Mvar, MVA, MWh, MW/h or deg
+    saving: float
+    """The fall in total cost per `unit` by which the limit is widened, in this period alone. Always positive."""
+
+
+class Sensitivities(Record):
+    """Local sensitivities of the reported point, with its on/off decisions held fixed. They carry no global proof."""
+
+    prices: list[BusPrices] = []  # empty if there are none; `note` then says why
+    binding_limits: list[BindingLimit] = []  # by period, then by element
+    note: str
+    interrupted: bool = False
+
+
+class Change(Record):
+    """One edit to the instance."""
+
+    element: Element
+    id: Id
+    field: str
+    """A field of the instance, such as `vmin`, `rate_mva`, `p_mw` or `final_mwh`. At a bus, `supply_mw` and
+    `supply_mvar` stand for power from a new source, negative where it must absorb."""
+    periods: list[int]
+    """Where the edit is needed. A series is edited only there; a single number, such as a rating, changes for all."""
+    before: float
+    after: float
+    unit: str  # p.u., MW, Mvar, MVA, MWh, MW/h or deg
+    description: str  # such as "lower vmin of bus 18 from 0.95 to 0.9131 p.u. (period 3)"
+
+
+class Relief(Record):
+    """Edits that together make the instance feasible: the least that a local search found, not a proved minimum.
+
+    A solution of the edited instance has passed the feasibility check.
+    """
+
+    kind: Literal["network_limits", "device_limits", "load_shedding", "reactive_support", "combined"]
+    summary: str  # one sentence
+    changes: list[Change]  # the largest first
+    activated: list[Id] = []  # the flexible loads that this solution activates
+
+
+class Explanation(Record):
+    """Why an instance is infeasible. The reliefs are alternatives: any one suffices."""
+
+    summary: str  # a few sentences in plain words, to print first
+    periods: list[int] = []  # at fault
+    buses: list[Id] = []
+    branches: list[Id] = []
+    reliefs: list[Relief] = []
+    flexibility: str | None = None  # where activating flexible loads does not suffice; None without such loads
+    interrupted: bool = False
