@@ -1,0 +1,63 @@
+"""Writes files so that a crash at any moment leaves either the old content or the new."""
+
+import os
+import stat
+from pathlib import Path
+
+from instances.errors import InputError
+
+
+def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
+    try:
+        if _is_stream(Path(path)):
+            Path(path).write_bytes(data)
+        else:
+            _replace(Path(os.path.realpath(path)), data)  # a symbolic link keeps pointing at the file
+    except OSError as error:
+        raise _unwritable(path, error.strerror) from error
+
+
+def require_writable(path: str | os.PathLike[str]) -> None:
+    """Fails now if `write_atomically` would fail later. Leaves nothing behind."""
+    target = Path(os.path.realpath(path))
+    try:
+        if target.is_dir():
+            raise _unwritable(path, "it is a folder")
+        if Path(path).exists() and not os.access(path, os.W_OK):
+            raise _unwritable(path, "it is read-only")
+        if _is_stream(Path(path)):
+            return
+        if not target.parent.is_dir():
+            raise _unwritable(path, f"there is no folder {Path(path).parent}")
+        draft = _draft_beside(target)
+        draft.touch(exist_ok=False)
+        draft.unlink()
+    except OSError as error:
+        raise _unwritable(path, error.strerror) from error
+
+
+def _replace(target: Path, data: bytes) -> None:
+    draft = _draft_beside(target)
+    try:
+        with draft.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            draft.chmod(stat.S_IMODE(target.stat().st_mode))
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _draft_beside(target: Path) -> Path:
+    return target.with_name(f".{target.name[:40]}.{os.urandom(4).hex()}.part")
+
+
+def _is_stream(path: Path) -> bool:
+    """A device or pipe, such as /dev/stdout, must be written to and never replaced."""
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
+def _unwritable(path: str | os.PathLike[str], reason: str | None) -> InputError:
+    return InputError(f"{path}: cannot write there: {reason}. Choose another path.")
