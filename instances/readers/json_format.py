@@ -1,16 +1,101 @@
 """The instance file: JSON in the `sbb-instance` format."""
 
 import json
+from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
+from instances.errors import InputError
+from instances.fields import show
+from instances.limits import MAX_NESTING
 from instances.model import Instance
+from instances.validation import check_bus_count
+from instances.wording import suggestion
 
 FORMAT = "sbb-instance"
 VERSION = 1
 
 
-def from_document(document: dict[str, Any]) -> Instance:
-    return Instance.model_validate({key: value for key, value in document.items() if key not in ("format", "version")})
+def parse(text: str) -> dict[str, Any]:
+    """Any JSON object, refusing the duplicate keys that would silently replace each other."""
+    too_deep = InputError(f"is nested deeper than the limit of {MAX_NESTING} levels, so it is no network file")
+    try:
+        document = json.loads(text, object_pairs_hook=_object)
+    except json.JSONDecodeError as error:
+        raise InputError(_syntax_message(error)) from None
+    except RecursionError:
+        raise too_deep from None
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError("holds an integer with thousands of digits; correct it") from None
+    if _exceeds_nesting(document):
+        raise too_deep
+    if not isinstance(document, dict):
+        raise InputError(f'holds {show(document)}; an instance is one object, {{"format": "{FORMAT}", ...}}')
+    return document
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = dict(pairs)
+    if len(fields) < len(pairs):
+        [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
+        owner = f"with id {show(fields['id'])}" if "id" in fields else f"that starts with {show(pairs[0][0])}"
+        raise InputError(f"duplicate key {show(key)} in the object {owner}; keep one of the values")
+    return fields
+
+
+def _syntax_message(error: json.JSONDecodeError) -> str:
+    before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
+    if not after.strip():
+        remedy = "the file ends too early, so copy or save it again"
+    elif after.startswith(("//", "/*", "#")):
+        remedy = 'JSON has no comments, so move this one into a top-level list "notes"'
+    elif (before.endswith(",") and after[0] in "]}") or "trailing comma" in error.msg:
+        remedy = "remove the comma before the closing bracket"
+    else:
+        remedy = f"correct the text near {show(after[:30].splitlines()[0])}"
+    return f"line {error.lineno}, column {error.colno}: not valid JSON ({error.msg}); {remedy}"
+
+
+def _exceeds_nesting(document: object) -> bool:
+    level = [document] if isinstance(document, dict | list) else []
+    for _ in range(MAX_NESTING):
+        children = (child for parent in level for child in (parent.values() if isinstance(parent, dict) else parent))
+        level = [child for child in children if type(child) in (dict, list)]
+    return bool(level)
+
+
+def from_document(document: Mapping[str, Any]) -> Instance:
+    _check_header(document)
+    fields = {str(key): value for key, value in document.items() if key not in ("format", "version")}
+    if isinstance(fields.get("buses"), list):
+        check_bus_count(len(fields["buses"]))
+    instance = Instance(**fields)
+    if "period_hours" not in fields:
+        instance.notes.append("period_hours is absent, so a period lasts 1 hour.")
+    if "kind" not in instance.objective.model_fields_set:
+        instance.notes.append("No kind of objective is given, so the objective is the generation cost.")
+    return instance
+
+
+def _check_header(document: Mapping[str, Any]) -> None:
+    for key, value in (("format", FORMAT), ("version", VERSION)):
+        if key not in document:
+            nearest = suggestion(key, map(str, document))
+            spelling = f" (is {show(nearest)} a misspelling?)" if nearest else ""
+            raise InputError(f'"{key}" is missing{spelling}; an instance file has "{key}": {json.dumps(value)}')
+        if key == "format" and document[key] == "sbb-result":
+            raise InputError("is a result, not an instance; give the network file that was solved")
+    if document["format"] != FORMAT:
+        raise InputError(f'format is {show(document["format"])}; an instance file has "format": "{FORMAT}"')
+    version = document["version"]
+    if type(version) in (int, float) and version > VERSION:
+        raise InputError(
+            f"format version {show(version)} is newer than this release reads ({VERSION}); upgrade sbb-opf"
+        )
+    if isinstance(version, bool) or version != VERSION:
+        raise InputError(f'version is {show(version)}; write "version": {VERSION}')
 
 
 def to_document(instance: Instance) -> dict[str, Any]:

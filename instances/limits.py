@@ -1,0 +1,11 @@
+"""How large an input may be. Each limit is far above real use, and exists so that a stray file is refused quickly."""
+
+MAX_FILE_BYTES = 200_000_000  # also after decompression
+MAX_NESTING = 40  # brackets, parentheses and blocks
+MAX_BUSES = 500_000
+MAX_PERIODS = 200_000
+MAX_ELEMENT_PERIODS = 100_000_000  # buses, branches and devices, times the periods
+
+# Beyond these, squares and quotients in per unit are no longer safe.
+LARGEST_NUMBER = 1e30
+SMALLEST_DIVISOR = 1e-12
