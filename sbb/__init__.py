@@ -1,1 +1,59 @@
 """Global optimisation of multi-period AC optimal power flow."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from instances.errors import InputError
+    from instances.model import Branch, Bus, Cost, Flexibility, Generator, Instance, Load, Objective, Storage
+    from instances.readers.dispatch import read
+    from sbb.checking import check
+    from sbb.comparison import compare
+    from sbb.options import Options
+    from sbb.pyomo_model import to_pyomo
+    from sbb.result import Result
+    from sbb.solving import solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Branch",
+    "Bus",
+    "Cost",
+    "Flexibility",
+    "Generator",
+    "InputError",
+    "Instance",
+    "Load",
+    "Objective",
+    "Options",
+    "Result",
+    "Storage",
+    "check",
+    "compare",
+    "read",
+    "solve",
+    "to_pyomo",
+]
+
+# Each name is imported on first use, so that `import sbb` and `sbb --help` load no numerical library.
+_HOMES = dict.fromkeys(__all__, "instances.model") | {
+    "InputError": "instances.errors",
+    "Options": "sbb.options",
+    "Result": "sbb.result",
+    "check": "sbb.checking",
+    "compare": "sbb.comparison",
+    "read": "instances.readers.dispatch",
+    "solve": "sbb.solving",
+    "to_pyomo": "sbb.pyomo_model",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'sbb' has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name]), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,89 @@
+"""Checks a result against its instance: the point, its cost, and that the claims agree with each other."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+from instances.feasibility import Violation, check_solution
+from instances.model import Instance
+from instances.readers.dispatch import read
+from instances.readers.files import blaming
+from sbb.claim import Claim, Tolerances
+from sbb.options import Options
+from sbb.outcome import relative_gap
+from sbb.presentation.phrases import amount, printable, violation_phrase
+from sbb.result import Result
+
+MOST_FAULTS_SHOWN = 20
+GAP_ROUNDING = 1 + 1e-6
+
+
+@dataclass(frozen=True)
+class Check:
+    """True if no fault was found. A bound is a proof about all points, which one point cannot confirm."""
+
+    cost: float | None
+    worst_violation: Violation | None
+    violations: list[Violation]
+    faults: list[str]  # each violation and each false claim, in words
+
+    @property
+    def passed(self) -> bool:
+        return not self.faults
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        lines = ["The check passed." if self.passed else "The check failed."]
+        if self.cost is None or self.worst_violation is None:
+            lines.append("  The result has no solution, so only its status was checked for consistency.")
+        else:
+            lines += [f"  cost             {amount(self.cost)}", f"  worst violation  {self.worst_violation.size:.1e}"]
+        lines += [f"  - {fault}" for fault in self.faults[:MOST_FAULTS_SHOWN]]
+        if len(self.faults) > MOST_FAULTS_SHOWN:
+            lines.append(f"  - and {len(self.faults) - MOST_FAULTS_SHOWN} more")
+        return "\n".join(map(printable, lines))
+
+
+def check(instance: Instance | str | os.PathLike[str], result: Result | str | os.PathLike[str]) -> Check:
+    """Recomputes a result's cost and violations, and tests its status, bound and gap against them."""
+    instance, claim = read(instance), Claim.of(result)
+    if claim.solution is None:
+        return Check(None, None, [], list(_faults_without_solution(claim)))
+    with nullcontext() if isinstance(result, Result) else blaming(result):
+        verdict = check_solution(instance, claim.solution)
+    violated = [violation_phrase(instance, v.what, v.period, v.size) for v in verdict.violations]
+    return Check(verdict.cost, verdict.worst, verdict.violations, [*_false_claims(claim, verdict.cost), *violated])
+
+
+def gap_is_closed(objective: float, bound: float, limits: Options | Tolerances) -> bool:
+    return objective - bound <= max(limits.gap * abs(objective), limits.abs_gap) * GAP_ROUNDING
+
+
+def _faults_without_solution(claim: Claim) -> Iterator[str]:
+    if claim.status not in ("infeasible", "unknown"):
+        yield f"the status is {claim.status or 'missing'}, but there is no solution"
+    for name in ("objective", "gap"):
+        if getattr(claim, name) is not None:
+            yield f"the {name} is given, but there is no solution"
+
+
+def _false_claims(claim: Claim, cost: float) -> Iterator[str]:
+    if claim.status not in ("optimal", "feasible"):
+        yield f"the status is {claim.status or 'missing'}, but there is a solution"
+    if claim.objective is None:
+        yield "there is a solution, but no objective"
+        return
+    objective, bound = claim.objective, -math.inf if claim.bound is None else claim.bound
+    if not math.isclose(cost, objective, rel_tol=1e-7, abs_tol=1e-6):
+        yield f"the solution costs {cost:.10g}, not {objective:.10g}"
+    if bound > objective:
+        yield f"the bound {bound:.10g} is above the objective {objective:.10g}"
+    if claim.status == "optimal" and not gap_is_closed(objective, bound, claim.options):
+        yield f"the status is optimal, but the bound is not within the requested gap of {claim.options.gap:g}"
+    gap, claimed = relative_gap(objective, bound), math.inf if claim.gap is None else claim.gap
+    if "gap" in claim.model_fields_set and not math.isclose(gap, claimed, rel_tol=1e-6, abs_tol=1e-9):
+        yield f"the objective and the bound give a gap of {gap:.6g}, not {claimed:.6g}"

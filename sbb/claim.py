@@ -1,0 +1,48 @@
+"""The part of a result that a check or a start needs, so that other programs may write one with little effort."""
+
+import os
+from typing import Any, Self
+
+from pydantic import StrictBool, field_validator
+
+from instances.fields import Number
+from instances.model import Record
+from instances.solution import LoadState, Solution
+from sbb import result_file
+from sbb.options import Options
+from sbb.outcome import Status
+from sbb.result import Result
+
+
+class _ClaimedLoad(LoadState):
+    activated: StrictBool | None = None
+
+
+class _ClaimedSolution(Solution):
+    loads: list[_ClaimedLoad]  # type: ignore[assignment]
+
+
+class Tolerances(Record):
+    gap: Number = Options.gap
+    abs_gap: Number = Options.abs_gap
+
+
+class Claim(Record):
+    status: Status | None = None
+    objective: float | None = None
+    bound: float | None = None
+    gap: float | None = None
+    options: Tolerances = Tolerances()
+    solution: _ClaimedSolution | None = None
+
+    @field_validator("solution", mode="before")
+    @classmethod
+    def _without_flows(cls, solution: Any) -> Any:
+        """Flows follow from the voltages, and each program spells them its own way."""
+        return solution | {"branches": []} if isinstance(solution, dict) else solution
+
+    @classmethod
+    def of(cls, source: Result | str | os.PathLike[str]) -> Self:
+        if isinstance(source, Result):
+            return cls.model_validate(source.model_dump(include=set(cls.model_fields)), extra="ignore")
+        return result_file.load(source, cls)

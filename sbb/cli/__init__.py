@@ -1,0 +1,59 @@
+"""The `sbb` command: turns whatever happens into one of the documented exit codes."""
+
+import io
+import os
+import sys
+import time
+from collections.abc import Sequence
+
+from instances.errors import InputError
+
+INTERNAL_ERROR, BAD_INPUT, CHECK_FAILED, INTERRUPTED = 1, 2, 3, 130
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # not every terminal can show every name
+    # The search runs in parallel by itself, and on its small matrices idle BLAS threads only compete with it.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: Sequence[str]) -> int:
+    started = time.monotonic()
+    try:
+        return _dispatch(arguments, started)
+    except InputError as error:
+        message = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(error))
+        print(f"Error: {message}", file=sys.stderr)
+        return BAD_INPUT
+    except (KeyboardInterrupt, Exception) as error:
+        if _comes_from_interrupt(error):
+            print("Interrupted.", file=sys.stderr)
+            return INTERRUPTED
+        import traceback
+
+        traceback.print_exc()
+        print("Internal error: this is a fault in sbb. Please report it with the lines above.", file=sys.stderr)
+        return INTERNAL_ERROR
+
+
+def _dispatch(arguments: Sequence[str], started: float) -> int:
+    import click
+
+    from sbb.cli.commands import commands
+
+    try:
+        return int(commands.main(list(arguments), "sbb", standalone_mode=False, obj=started) or 0)
+    except click.ClickException as error:
+        error.show()
+        return BAD_INPUT
+
+
+def _comes_from_interrupt(error: BaseException | None) -> bool:
+    """Click, and libraries that are being imported, turn Ctrl-C into exceptions of their own."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None

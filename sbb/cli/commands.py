@@ -1,0 +1,194 @@
+"""The commands. Each imports what it needs when it runs, so that `sbb --help` is quick."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from instances.errors import InputError
+from instances.shipped import shipped_paths
+from sbb import __version__
+from sbb.atomic import write_atomically
+from sbb.cli import CHECK_FAILED, INTERRUPTED
+from sbb.cli.files import guard_outputs, holding_interrupts, input_paths, read_input
+from sbb.cli.flags import choice, reading_flags, relaxation_flag, search_flags, take_options
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="sbb")
+def commands() -> None:
+    """Prove the global optimum of multi-period AC optimal power flow with flexible loads.
+
+    INPUT is a MATPOWER, pandapower or sbb file, or the name of a shipped instance. Try: sbb solve A-curt-4
+    """
+
+
+@commands.command()
+@click.argument("source", metavar="INPUT")
+@click.option("-o", "--output", metavar="RESULT.json", help="Write the result here.")
+@click.option("--csv", metavar="DIR", help="Write the result's tables into this folder.")
+@click.option("--report", metavar="REPORT.html", help="Write the report here.")
+@relaxation_flag
+@search_flags
+@reading_flags
+@click.pass_obj
+def solve(
+    started: float,
+    source: str,
+    output: str | None,
+    csv: str | None,
+    report: str | None,
+    start: str | None,
+    **flags: Any,
+) -> int:
+    """Prove the global optimum."""
+    from sbb.presentation.tables import make_folder, table_paths
+    from sbb.solving import run
+    from sbb.start import load_start
+
+    options = take_options(flags)
+    instance = read_input(source, flags)
+    starting_point = None if start is None else load_start(instance, start)
+    outputs = [output, report, options.checkpoint]
+    if csv is not None:
+        make_folder(csv)
+        outputs += table_paths(csv).values()
+    guard_outputs(outputs, input_paths([source, start], flags))
+    result = run(instance, options, starting_point, started)
+    with holding_interrupts():
+        try:
+            for path, write in ((output, result.save), (csv, result.write_csv), (report, result.write_report)):
+                if path is not None:
+                    write(path)
+        finally:  # if the disk is full, the summary is all that is left
+            click.echo(("" if options.quiet else "\n") + str(result))
+    analysis = result.sensitivities or result.infeasibility
+    return INTERRUPTED if result.stopped_by == "interrupt" or (analysis and analysis.interrupted) else 0
+
+
+@commands.command()
+@click.argument("sources", metavar="INPUT...", nargs=-1, required=True)
+@click.option(
+    "--relaxations",
+    default="nfr,lr",
+    show_default=True,
+    metavar="LIST",
+    help="Any of sdp, soc, nfr, lr and hybrid, with commas between them.",
+)
+@click.option("-o", "--output", metavar="TABLE.csv", help="Write the table here, with all its columns.")
+@click.option("--plot", metavar="FILE", help="Draw the gap against nodes and time, as .png, .svg or .pdf.")
+@search_flags
+@reading_flags
+def compare(
+    sources: tuple[str, ...], relaxations: str, output: str | None, plot: str | None, start: str | None, **flags: Any
+) -> int:
+    """Compare relaxations under the same settings.
+
+    The limits hold for each run. The paper's experiment is --split none --node-limit 1, with --tighten paper
+    for NFR and --tighten none for LR.
+    """
+    from sbb.comparison import Comparison
+    from sbb.presentation.gap_plot import picture_format, write_gap_plot
+
+    options = take_options(flags)
+    comparison = Comparison([read_input(source, flags) for source in sources], relaxations, options, start)
+    if plot is not None:
+        picture_format(plot)
+    guard_outputs([output, plot, *comparison.checkpoints()], input_paths([*sources, start], flags))
+    try:
+        comparison.run()
+    finally:  # the finished rows outlive a run that fails
+        if comparison.trials:
+            with holding_interrupts():
+                if output is not None:
+                    write_atomically(output, comparison.table().to_csv())
+                if plot is not None:
+                    write_gap_plot(comparison.results(), plot)
+                click.echo(("" if options.quiet else "\n") + comparison.text())
+    return INTERRUPTED if comparison.interrupted else 0
+
+
+@commands.command()
+@click.argument("source", metavar="INPUT")
+@click.argument("result", metavar="RESULT.json")
+@reading_flags
+def check(source: str, result: str, **flags: Any) -> int:
+    """Recompute a result's cost and violations.
+
+    It also checks that the status, objective, bound and gap agree. The exit code is 3 if anything is wrong.
+    """
+    from sbb import checking
+
+    outcome = checking.check(read_input(source, flags), result)
+    click.echo(str(outcome))
+    return 0 if outcome.passed else CHECK_FAILED
+
+
+@commands.command()
+@click.argument("source", metavar="INPUT")
+@click.option("-o", "--output", required=True, metavar="OUT", help="A .json or .nl file.")
+@click.option("--form", type=choice("rectangular", "lifted"), help="Of the .nl model.  [default: rectangular]")
+@reading_flags
+def convert(source: str, output: str, form: Any, **flags: Any) -> None:
+    """Write the instance as .json, or the exact model as .nl."""
+    from instances.readers.json_format import dumps
+    from sbb.presentation.log import say_notes
+    from sbb.presentation.phrases import printable, size_phrase
+
+    path = Path(output)
+    suffix = path.suffix.lower()
+    if suffix not in (".json", ".nl"):
+        raise InputError(f"{output}: end the name in .json for an instance, or in .nl for the exact model.")
+    if form is not None and suffix != ".nl":
+        raise InputError("--form applies only to a .nl model; leave it out.")
+    outputs = [path, path.with_suffix(".row"), path.with_suffix(".col")] if suffix == ".nl" else [path]
+    guard_outputs(outputs, input_paths([source], flags))
+    instance = read_input(source, flags)
+    say_notes(instance)
+    if suffix == ".nl":
+        from sbb.pyomo_model import write_nl
+
+        write_nl(instance, path, form or "rectangular")
+    else:
+        write_atomically(path, dumps(instance).encode())
+    click.echo(printable(f"Wrote {', '.join(map(str, outputs))}: {size_phrase(instance)}."))
+
+
+@commands.command()
+@click.argument("result", metavar="RESULT.json")
+@click.option("-o", "--output", metavar="REPORT.html", help="Write the page here.  [default: RESULT.html]")
+@click.option("--csv", metavar="DIR", help="Also write the result's tables into this folder.")
+def report(result: str, output: str | None, csv: str | None) -> None:
+    """Write a result as one offline page."""
+    from sbb.presentation.tables import make_folder, table_paths
+    from sbb.result import Result
+
+    loaded = Result.load(result)
+    page = Path(result).with_suffix(".html") if output is None else output
+    if csv is not None:
+        make_folder(csv)
+    guard_outputs([page, *(() if csv is None else table_paths(csv).values())], [result])
+    loaded.write_report(page)
+    if csv is not None:
+        loaded.write_csv(csv)
+    click.echo(f"Wrote {page}.")
+
+
+@commands.command()
+def instances() -> None:
+    """List the shipped instances."""
+    from sbb.presentation.table import Table
+
+    rows = []
+    for name, path in shipped_paths().items():
+        data = json.loads(path.read_bytes())
+        flexible = sum("flexibility" in load for load in data["loads"])
+        rows.append((name, data["objective"]["kind"], len(data["buses"]), data["periods"], flexible))
+    rows.sort(key=lambda row: (row[0].rpartition("-")[0], row[3]))
+    click.echo(Table(("name", "objective", "buses", "periods", "flexible loads"), rows).to_text(text_columns=2))
+    click.echo(
+        '\nNetworks A to D with gen and curt at 4 and 8 periods are "the paper\'s 14". They are reconstructions:\n'
+        "A to C use the networks of Gemine, Ernst, Louveaux and Cornélusse, who published no profiles. Network D\n"
+        "and all profiles, limits and prices are this project's, so costs and gaps differ from the paper's."
+    )

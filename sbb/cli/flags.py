@@ -1,0 +1,85 @@
+"""Flags that several commands share. Each is named like the argument of `read` or `Options` that it sets."""
+
+import re
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, get_args
+
+import click
+
+from instances.errors import InputError
+from sbb.options import BackendName, BranchOn, Options, RelaxationName, Split, Tighten
+
+Decorator = Callable[[Any], Any]
+
+
+def choice(*names: str) -> click.Choice[str]:
+    return click.Choice(names, case_sensitive=False)
+
+
+def _together(*flags: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for flag in reversed(flags):
+            command = flag(command)
+        return command
+
+    return decorate
+
+
+def _setting(name: str, kind: Any, text: str, metavar: str | None = None) -> Decorator:
+    default = getattr(Options, name.replace("-", "_"))
+    return click.option(f"--{name}", type=kind, default=default, show_default=True, metavar=metavar, help=text)
+
+
+relaxation_flag = _setting("relaxation", choice(*get_args(RelaxationName)), "The bound at each node.")
+
+search_flags = _together(
+    _setting("gap", float, "Stop once objective - bound <= max(G*|objective|, A).", "G"),
+    _setting("abs-gap", float, "The absolute gap that is good enough.", "A"),
+    _setting("time-limit", float, "Seconds for the whole run.", "S"),
+    _setting("node-limit", int, "Nodes in all trees together. The roots always finish.", "N"),
+    _setting(
+        "tighten",
+        choice(*get_args(Tighten)),
+        "SDP bound tightening: against a target just inside the gap; once and without a cutoff; or off.",
+    ),
+    _setting("split", choice(*get_args(Split)), "One spatial tree per period, or one for the whole horizon."),
+    _setting("branch-on", choice(*get_args(BranchOn)), "What to split besides the binaries."),
+    _setting("backend", choice(*get_args(BackendName)), "The convex solver.  [default: highs for nfr, else clarabel]"),
+    _setting("workers", int, "Local processes.  [default: all cores, once a run is long enough to gain]", "N"),
+    _setting("scheduler", str, "Run on this Dask cluster.", "ADDRESS"),
+    _setting("checkpoint", str, "Save the search here regularly; resume from it if it exists.", "FILE"),
+    click.option("--start", metavar="FILE", help="Judge, and start from, a result or a solved MATPOWER case."),
+    _setting("seed", int, "The random seed.", "N"),
+    click.option("-q", "--quiet", is_flag=True, help="Write no log."),
+)
+
+reading_flags = _together(
+    click.option(
+        "--objective",
+        type=choice("generation", "curtailment", "losses"),
+        help="What to minimise.  [default: what the files price]",
+    ),
+    click.option("--profiles", metavar="FILE", help="Loads, generation and prices by period, as CSV or Excel."),
+    click.option("--flexibility", metavar="FILE", help="Fees and bands of flexible loads, as CSV or Excel."),
+    click.option("--units", metavar="FILE", help="Wind, solar and storage units to add, as CSV or Excel."),
+    click.option("--curtailment-price", type=float, metavar="PRICE", help="Per MWh curtailed."),
+    click.option("--loss-price", type=float, metavar="PRICE", help="Per MWh lost in the network."),
+    click.option("--period-hours", type=float, metavar="H", help="A period's length, for profiles without times."),
+    click.option("--decimal", type=choice(".", ","), help="The tables' decimal mark, where it is ambiguous."),
+    click.option(
+        "--dispatchable-loads",
+        metavar="MEANING",
+        help="How to read a MATPOWER unit with Pmin < 0 = Pmax.",
+    ),
+)
+
+
+def take_options(flags: dict[str, Any]) -> Options:
+    """Removes the settings of the search from `flags`."""
+    settings = {field.name: flags.pop(field.name) for field in fields(Options) if field.name in flags}
+    try:
+        return Options(**settings)
+    except InputError as error:
+        spelt = re.sub(rf"^({'|'.join(settings)})(?= is )", lambda name: f"--{name[0]}".replace("_", "-"), str(error))
+        raise InputError(spelt) from None

@@ -1,0 +1,160 @@
+"""One run from instance to result: the search, the analyses that follow it, and the log."""
+
+import math
+import os
+import platform
+import sys
+import time
+from dataclasses import asdict, replace
+from typing import Any
+
+from instances.errors import InputError
+from instances.feasibility import check_solution
+from instances.formulation import Formulation
+from instances.model import Instance
+from instances.readers.dispatch import read
+from instances.readers.json_format import to_document
+from instances.translation import to_point, to_solution
+from sbb import __version__
+from sbb.atomic import require_writable
+from sbb.checking import gap_is_closed
+from sbb.options import Options
+from sbb.outcome import Outcome, Progress, Statistics, relative_gap
+from sbb.presentation.log import Log
+from sbb.result import Milestone, Result, RootState, finite
+from sbb.start import Start, StartSource, load_start, worst_violation
+
+ANALYSIS_GRACE = 0.5  # seconds past the time limit, so that a run that ends on it can still get its prices
+LIBRARIES = ("numpy", "scipy", "clarabel", "casadi", "highspy", "gurobipy", "mosek")
+
+
+def solve(
+    instance: Instance | str | os.PathLike[str], options: Options | None = None, *, start: StartSource | None = None
+) -> Result:
+    """Searches for the global optimum. A limit or Ctrl-C ends the search with the best point and a valid bound.
+
+    `start` is a result, or the path of a result or of a solved MATPOWER case. It need not be feasible.
+    """
+    started = time.monotonic()
+    instance = read(instance)
+    return run(instance, given(options), None if start is None else load_start(instance, start), started)
+
+
+def given(options: Options | None) -> Options:
+    if options is not None and not isinstance(options, Options):
+        raise InputError(f"options is a {type(options).__name__}; pass sbb.Options(...).")
+    return options or Options()
+
+
+def run(instance: Instance, options: Options, start: Start | None, started: float, *, analyse: bool = True) -> Result:
+    """`started` is the time.monotonic() at which the time limit began."""
+    if options.checkpoint is not None:
+        require_writable(options.checkpoint)
+    analyses: dict[str, Any] = {}
+    with Log(instance, options, started) as log:
+        try:
+            from sbb.search.driver import run_search
+
+            formulation = Formulation(instance)
+            seed = None if start is None else to_point(formulation, start.solution)
+            outcome = run_search(formulation, options, start=seed, started=started, on_progress=log.update)
+        except KeyboardInterrupt:  # before the search could take charge of it
+            nothing = Progress(time.monotonic() - started, 0, math.inf, -math.inf)
+            outcome = Outcome("unknown", "interrupt", None, nothing, None, Statistics())
+            return _result(instance, options, outcome, start, started, {})
+        log.finish(outcome.final)
+        if analyse and outcome.stopped_by != "interrupt":
+            analyses = _analyse(formulation, outcome, _time_left(options, started), log)
+    outcome, point_fields = _checked(formulation, outcome, options)
+    return _result(instance, options, outcome, start, started, point_fields | analyses)
+
+
+def _time_left(options: Options, started: float) -> float | None:
+    if options.time_limit is None:
+        return None
+    return max(0.0, started + options.time_limit + ANALYSIS_GRACE - time.monotonic())
+
+
+def _analyse(formulation: Formulation, outcome: Outcome, seconds: float | None, log: Log) -> dict[str, Any]:
+    """The analyses only add to a finished search, so nothing that goes wrong in them may lose it."""
+    from sbb.analysis.records import Explanation, Sensitivities
+
+    try:
+        if outcome.point is not None:
+            from sbb.analysis.prices import find_sensitivities
+
+            log.activity = "finding prices and binding limits"
+            return {"sensitivities": find_sensitivities(formulation, outcome.point, seconds)}
+        if outcome.status == "infeasible":
+            from sbb.analysis.infeasibility import explain_infeasibility
+
+            log.activity = "looking for the least relief"
+            return {"infeasibility": explain_infeasibility(formulation, seconds)}
+        return {}
+    except (KeyboardInterrupt, Exception) as error:
+        interrupted = isinstance(error, KeyboardInterrupt)
+        cause = "the run was interrupted" if interrupted else f"an internal error occurred ({error!r})"
+        if outcome.point is not None:
+            return {"sensitivities": Sensitivities(note=f"No prices: {cause}.", interrupted=interrupted)}
+        return {"infeasibility": Explanation(summary=f"No relief was found: {cause}.", interrupted=interrupted)}
+
+
+def _checked(formulation: Formulation, outcome: Outcome, options: Options) -> tuple[Outcome, dict[str, Any]]:
+    """Restates the outcome in terms of the solution that the user gets, as the public check prices it."""
+    if outcome.point is None:
+        return outcome, {}
+    solution = to_solution(formulation, outcome.point)
+    verdict = check_solution(formulation.instance, solution)
+    if not verdict.feasible:
+        raise RuntimeError(f"the search returned a point that fails the check: {verdict.worst}")
+    final = replace(outcome.final, objective=verdict.cost, bound=min(outcome.final.bound, verdict.cost))
+    outcome = replace(outcome, final=final)
+    if outcome.status == "optimal" and not gap_is_closed(final.objective, final.bound, options):
+        outcome = replace(outcome, status="feasible", stopped_by="numerics")
+    return outcome, {"solution": solution, "worst_violation": worst_violation(verdict)}
+
+
+def _result(
+    instance: Instance, options: Options, outcome: Outcome, start: Start | None, started: float, extra: dict[str, Any]
+) -> Result:
+    final, root = outcome.final, outcome.root
+    history = [*outcome.history, final]
+    return Result(
+        instance=instance.name,
+        status=outcome.status,
+        stopped_by=outcome.stopped_by,
+        objective=finite(final.objective),
+        bound=finite(final.bound),
+        gap=finite(relative_gap(final.objective, final.bound)),
+        nodes=final.nodes,
+        notes=instance.notes,
+        options=asdict(options) | {"checkpoint": options.checkpoint and os.fspath(options.checkpoint)},
+        versions=_versions(),
+        statistics=asdict(outcome.statistics),
+        root=None
+        if root is None
+        else RootState(bound=finite(root.bound), seconds=root.seconds, infeasibility=finite(root.infeasibility)),
+        start=None if start is None else start.judged(final.objective, final.bound),
+        history=[
+            Milestone(
+                seconds=step.seconds, nodes=step.nodes, objective=finite(step.objective), bound=finite(step.bound)
+            )
+            for step in history
+        ],
+        instance_data=to_document(instance),
+        seconds=time.monotonic() - started,
+        **{"solution": None} | extra,
+    )
+
+
+def _versions() -> dict[str, str]:
+    """Of the libraries that this process has loaded."""
+    from importlib.metadata import PackageNotFoundError, version
+
+    versions = {"sbb": __version__, "python": platform.python_version()}
+    for name in filter(sys.modules.__contains__, LIBRARIES):
+        try:
+            versions[name] = getattr(sys.modules[name], "__version__", None) or version(name)
+        except PackageNotFoundError:
+            versions[name] = "unknown"
+    return versions

@@ -1,0 +1,58 @@
+"""The user's starting point: where it comes from, and how good it is."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from instances.errors import InputError
+from instances.feasibility import Verdict, check_solution
+from instances.model import Instance
+from instances.readers.files import blaming
+from instances.solution import Solution
+from sbb.claim import Claim
+from sbb.result import Result, StartVerdict, WorstViolation, finite
+
+StartSource = Result | Solution | str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Start:
+    solution: Solution
+    verdict: Verdict
+
+    def judged(self, objective: float, bound: float) -> StartVerdict:
+        """Against the end of the search, between whose bound and objective the optimum lies."""
+        cost = self.verdict.cost
+        return StartVerdict(
+            feasible=self.verdict.feasible,
+            cost=finite(cost),
+            worst_violation=worst_violation(self.verdict),
+            excess_at_least=finite(cost - objective),
+            excess_at_most=finite(cost - bound),
+        )
+
+
+def worst_violation(verdict: Verdict) -> WorstViolation:
+    return WorstViolation(what=verdict.worst.what, period=verdict.worst.period, size=finite(verdict.worst.size))
+
+
+def load_start(instance: Instance, source: StartSource) -> Start:
+    with blaming(source if isinstance(source, str | os.PathLike) else "start"):
+        solution = _solution(instance, source)
+        if solution is None:
+            raise InputError("has no solution to start from; give a result whose status is optimal or feasible")
+        return Start(solution, check_solution(instance, solution))
+
+
+def _solution(instance: Instance, source: StartSource) -> Solution | None:
+    if isinstance(source, Solution):
+        return source
+    if isinstance(source, Result):
+        return source.solution
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"is a {type(source).__name__}; give a Result, or the path of a result or of a solved case")
+    if Path(source).suffix.lower() in (".m", ".mat"):
+        from instances.readers.matpower_start import read_start
+
+        return read_start(Path(source), instance)
+    return Claim.of(source).solution
