@@ -20,9 +20,23 @@ NO_PERIOD = NO_BUS = -1
 
 
 @dataclass(frozen=True, eq=False)
+class Multipliers:
+    """Of a local optimum. Each is the rise in cost per unit by which its constraint is made harder."""
+
+    balance: Complexes  # by bus: of one more unit of active load, plus j times that of reactive load
+    vm: Floats  # by bus: positive at the upper limit, negative at the lower
+    rating: Floats  # by end (from, to) and branch, on |S|
+    current: Floats  # by end and branch, on |I|
+    angle: Floats  # by edge, signed like `vm`
+    x: Floats  # by variable, signed like `vm`
+    rows: Floats  # signed like `vm`, so the Lagrangian is cost + rows·(matrix·x)
+
+
+@dataclass(frozen=True, eq=False)
 class Point:
     x: Floats
     voltage: Complexes  # by bus of the problem's grid
+    multipliers: Multipliers | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,4 +143,17 @@ class Problem:
         )
 
     def point_in_period(self, point: Point, period: int) -> Point:
-        return Point(point.x[self.period == period], point.voltage.reshape(self.periods, -1)[period])
+        def own(by_grid: np.ndarray) -> np.ndarray:
+            count = by_grid.shape[-1] // self.periods
+            return by_grid[..., period * count : (period + 1) * count].copy()
+
+        variables, dual = self.period == period, point.multipliers
+        if dual:
+            network = map(own, (dual.balance, dual.vm, dual.rating, dual.current, dual.angle))
+            dual = Multipliers(*network, x=dual.x[variables], rows=dual.rows[self.row_period == period])  # type: ignore[misc]
+        return Point(point.x[variables], own(point.voltage), dual)
+
+    def row_activity(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        """The least and the greatest value of each row within limits on x."""
+        middle, radius = self.rows @ ((lower + upper) / 2), abs(self.rows) @ ((upper - lower) / 2)
+        return middle - radius, middle + radius

@@ -1,0 +1,141 @@
+"""Local solves by IPOPT. Its status is never trusted: a point counts only if it is feasible."""
+
+import os
+import time
+from typing import Any
+
+import numpy as np
+
+from heuristics.nlp import PolarModel
+from instances.arrays import Floats
+from instances.box import Box
+from instances.deadline import Deadline
+from instances.feasibility import TOLERANCE
+from instances.problem import Multipliers, Point, Problem
+
+POLISH = 1e-8
+"""The violation allowed in a point that we find. A slack of the check's 1e-6 can be worth more than the gap."""
+
+WATCHED_FROM = 100  # buses; smaller solves end within moments, and watching the clock would slow them
+EXPANDED_UP_TO = 400  # buses; scalar expressions evaluate faster but take longer to build
+
+SETTINGS = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-9,
+    "constr_viol_tol": 1e-9,
+    "acceptable_tol": 1e-7,
+    "acceptable_constr_viol_tol": 1e-9,
+    "acceptable_iter": 3,
+    "bound_relax_factor": 1e-11,
+    "max_iter": 200,
+    # Start close to the seed: the defaults would push it back to the middle of the limits.
+    "mu_init": 1e-3,
+    "bound_push": 1e-3,
+    "bound_frac": 1e-3,
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_pivot_order": 0,
+    "fast_step_computation": "no",
+    "expect_infeasible_problem": "yes",
+}
+
+
+class Ipopt:
+    def __init__(self, deadline: Deadline) -> None:
+        self.deadline, self.solves, self.seconds = deadline, 0, 0.0
+        self._solvers: dict[tuple[object, ...], tuple[PolarModel, Any, Any]] = {}
+
+    def solve(self, problem: Problem, seed: Point, box: Box | None = None, linear: Floats | None = None) -> Point | None:
+        """A feasible point near the seed, with binaries relaxed within the box on x, or None."""
+        if self.deadline.expired():
+            return None
+        started = time.perf_counter()
+        box = box or Box(problem.lower, problem.upper)
+        point = self._run(problem, seed, box, problem.linear if linear is None else linear)
+        self.solves, self.seconds = self.solves + 1, self.seconds + time.perf_counter() - started
+        with np.errstate(all="ignore"):
+            return point if point and problem.violation(point) <= polish_tolerance(problem) else None
+
+    def _run(self, problem: Problem, seed: Point, box: Box, linear: Floats) -> Point | None:
+        model, solver, _ = self._solver(problem)
+        grid, edges, limited = problem.grid, problem.grid.edges, model.angle_limited
+        unit = max(np.abs(linear[~problem.binary]).max(initial=0.0), problem.quadratic.max(initial=0.0)) or 1.0
+        va, va_reach = np.angle(seed.voltage), np.full(grid.size, np.inf)
+        va_reach[grid.references] = 0.0
+        # Angle limits hold modulo a full turn; keep the seed's number of turns.
+        angmin, angmax = edges.angmin[limited], edges.angmax[limited]
+        turns = 2 * np.pi * np.round((va[edges.fr[limited]] - va[edges.to[limited]] - (angmin + angmax) / 2) / 2 / np.pi)
+        # A row that the box implies would only make the multipliers ambiguous.
+        least, most = problem.row_activity(box.lower, box.upper)
+        implied_low, implied_high = least >= problem.row_lower - 1e-10, most <= problem.row_upper + 1e-10
+        equality = problem.row_lower == problem.row_upper
+        row_lower = np.where(implied_low & (implied_high | ~equality), -np.inf, problem.row_lower)
+        row_upper = np.where(implied_high & (implied_low | ~equality), np.inf, problem.row_upper)
+        balance = np.concatenate([problem.fixed_injection.real, problem.fixed_injection.imag])
+        fixed = box.width < 1e-10
+        lower, upper = np.where(fixed, box.middle, box.lower), np.where(fixed, box.middle, box.upper)
+        try:
+            answer = solver(
+                x0=np.concatenate([seed.x, np.abs(seed.voltage), va]),
+                p=model.parameters(problem, linear / unit, problem.quadratic / unit),
+                lbx=np.concatenate([lower, grid.vmin, va - va_reach]),
+                ubx=np.concatenate([upper, grid.vmax, va + va_reach]),
+                lbg=np.concatenate([balance, np.full(len(model.limits), -np.inf), angmin + turns, row_lower]),
+                ubg=np.concatenate([balance, model.limits**2 / model.limit_scale, angmax + turns, row_upper]),
+            )
+        except RuntimeError:  # how CasADi refuses, for one, limits that cross
+            return None
+        values, on_limits, on_rows = (answer[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
+        if not (np.isfinite(values).all() and np.isfinite(on_limits).all() and np.isfinite(on_rows).all()):
+            return None
+        x, vm, va = np.split(values, [problem.size, problem.size + grid.size])
+        multipliers = _multipliers(problem, model, on_limits * unit, on_rows * unit)
+        return Point(np.clip(x, lower, upper), vm * np.exp(1j * va), multipliers)
+
+    def _solver(self, problem: Problem) -> tuple[PolarModel, Any, Any]:
+        key = PolarModel.structure(problem)
+        if key not in self._solvers:
+            import casadi
+
+            model, size = PolarModel(problem), problem.grid.size
+            watch = _clock_watch(self.deadline) if size >= WATCHED_FROM else None
+            options = {"ipopt": SETTINGS, "print_time": False, "expand": size <= EXPANDED_UP_TO}
+            options |= {"show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True, "inputs_check": False}
+            options |= {"iteration_callback": watch} if watch else {}
+            self._solvers[key] = model, casadi.nlpsol("local", "ipopt", model.nlp, options), watch
+        return self._solvers[key]
+
+
+def polish_tolerance(problem: Problem) -> float:
+    """POLISH, except that doubles cannot balance a bus with a near-zero impedance that closely."""
+    return min(max(POLISH, 1e-15 / np.abs(problem.network.z).min(initial=1.0)), TOLERANCE / 2)
+
+
+def _multipliers(problem: Problem, model: PolarModel, on_limits: Floats, on_rows: Floats) -> Multipliers:
+    grid = problem.grid
+    sizes = [grid.size, grid.size, len(model.rated), len(model.current_rated), len(model.angle_limited)]
+    active, reactive, on_rated, on_currents, on_angles, rows = np.split(on_rows, np.cumsum(sizes))
+    rating, current, angle = np.zeros(2 * len(grid.fr)), np.zeros(2 * len(grid.fr)), np.zeros(len(grid.edges))
+    rating[model.rated], current[model.current_rated], angle[model.angle_limited] = on_rated, on_currents, on_angles
+    x, vm, _ = np.split(on_limits, [problem.size, problem.size + grid.size])
+    return Multipliers(active + 1j * reactive, vm, rating.reshape(2, -1), current.reshape(2, -1), angle, x, rows)
+
+
+def _clock_watch(deadline: Deadline) -> Any:
+    """An iteration callback that stops IPOPT at the deadline."""
+    import casadi
+
+    class ClockWatch(casadi.Callback):
+        def get_n_in(self) -> int:
+            return int(casadi.nlpsol_n_out())
+
+        def get_sparsity_in(self, index: int) -> Any:
+            return casadi.Sparsity(0, 0)
+
+        def eval(self, arguments: Any) -> list[int]:
+            return [int(deadline.expired())]
+
+    watch = ClockWatch()
+    watch.construct("clock_watch", {})
+    return watch

@@ -1,0 +1,74 @@
+"""The exact problem in polar voltages, as CasADi expressions. Costs and device coefficients are parameters."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from instances.arrays import Floats, Indices
+from instances.problem import NO_BUS, Problem
+
+
+class PolarModel:
+    """Variables: x, vm, va. Constraints: active and reactive balances, ratings, currents, angles, rows.
+
+    A limit r on a magnitude m is stated as m² / 2r ≤ r / 2, which is smooth and keeps the units of m.
+    Problems with the same `structure` share a model, as the periods of a horizon do.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        import casadi
+
+        grid, edges, symbol = problem.grid, problem.grid.edges, casadi.MX.sym
+        self.injecting = np.flatnonzero(problem.bus != NO_BUS)
+        rate, current_rate = np.tile(grid.rate, 2), np.concatenate([grid.current_rate_fr, grid.current_rate_to])
+        self.rated, self.current_rated = np.flatnonzero(np.isfinite(rate)), np.flatnonzero(np.isfinite(current_rate))
+        self.angle_limited = np.flatnonzero(edges.angle_limited)
+        self.limits = np.concatenate([rate[self.rated], current_rate[self.current_rated]])
+        self.limit_scale = 2 * np.maximum(self.limits, 1e-4)
+
+        x, vm, va = symbol("x", problem.size), symbol("vm", grid.size), symbol("va", grid.size)
+        linear, quadratic = symbol("linear", problem.size), symbol("quadratic", problem.size)
+        gain_p, gain_q = symbol("gain_p", len(self.injecting)), symbol("gain_q", len(self.injecting))
+        coefficients = symbol("coefficients", problem.rows.nnz)
+
+        def pick(vector: Any, index: Indices) -> Any:
+            return casadi.vec(vector[index.tolist()]) if len(index) else casadi.MX(0, 1)
+
+        def gather(vector: Any, index: Indices, size: int) -> Any:
+            sums = sparse.csc_matrix((np.ones(len(index)), (index, np.arange(len(index)))), shape=(size, len(index)))
+            return casadi.densify(casadi.DM(sums) @ vector) if len(index) else casadi.MX.zeros(size, 1)
+
+        y_ff, y_ft, y_tf, y_tt = grid.branch_admittances
+        near, own, mutual = np.concatenate([grid.fr, grid.to]), np.concatenate([y_ff, y_tt]), np.concatenate([y_ft, y_tf])
+        across, product = pick(va, grid.fr) - pick(va, grid.to), pick(vm, grid.fr) * pick(vm, grid.to)
+        real, imaginary = product * casadi.cos(across), product * casadi.sin(across)
+        real, imaginary, w = casadi.vertcat(real, real), casadi.vertcat(imaginary, -imaginary), vm**2
+        w_near = pick(w, near)
+        p = w_near * own.real + real * mutual.real + imaginary * mutual.imag
+        q = imaginary * mutual.real - w_near * own.imag - real * mutual.imag
+        injected, at = pick(x, self.injecting), problem.bus[self.injecting]
+        squares = [pick(p, ends) ** 2 + pick(q, ends) ** 2 for ends in (self.rated, self.current_rated)]
+        entries = problem.rows.tocoo()
+        constraints = casadi.vertcat(
+            gather(p, near, grid.size) + w * grid.shunt.real - gather(gain_p * injected, at, grid.size),
+            gather(q, near, grid.size) - w * grid.shunt.imag - gather(gain_q * injected, at, grid.size),
+            casadi.vertcat(squares[0], squares[1] / pick(w_near, self.current_rated)) / self.limit_scale,
+            pick(va, edges.fr[self.angle_limited]) - pick(va, edges.to[self.angle_limited]),
+            gather(coefficients * pick(x, entries.col), entries.row, problem.rows.shape[0]),
+        )
+        self.nlp = {
+            "x": casadi.vertcat(x, vm, va),
+            "p": casadi.vertcat(linear, quadratic, gain_p, gain_q, coefficients),
+            "f": casadi.densify(casadi.dot(quadratic * x + linear, x)),
+            "g": constraints,
+        }
+
+    @staticmethod
+    def structure(problem: Problem) -> tuple[object, ...]:
+        arrays = (problem.bus, problem.rows.indptr, problem.rows.indices)
+        return (problem.network, problem.periods, *(array.tobytes() for array in arrays))
+
+    def parameters(self, problem: Problem, linear: Floats, quadratic: Floats) -> Floats:
+        gain = problem.gain[self.injecting]
+        return np.concatenate([linear, quadratic, gain.real, gain.imag, problem.rows.data])

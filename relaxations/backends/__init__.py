@@ -1,0 +1,1 @@
+"""Adapters for convex solvers. Each imports its library only when used."""

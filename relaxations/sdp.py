@@ -1,0 +1,48 @@
+"""The chordal semidefinite relaxation (Lavaei and Low, 2012), with the cuts that make it converge on small boxes."""
+
+import os
+import numpy as np
+
+from instances.arrays import Floats
+from instances.box import Box
+from relaxations import cuts
+from relaxations.assembly import Assembly
+from relaxations.chordal import ChordalCones
+from relaxations.lifted import Lifted
+from relaxations.scores import add_angle_scores, false_currents, flow_scores, voltage_scores
+
+
+class SemidefiniteModel:
+    """With `voltages` it also holds e and f, and feels their box."""
+
+    def __init__(self, lifted: Lifted, voltages: bool) -> None:
+        self.lifted, self.voltages, space = lifted, voltages, lifted.space
+        self._cones = ChordalCones(lifted, voltages)
+        self._caps = cuts.loss_caps(lifted, np.arange(2 * len(lifted.edges)))
+        blocks = [*lifted.linear_rows, *self._cones.rows, self._caps, cuts.angle_cuts(lifted)]
+        blocks += [lifted.rating_cones(lifted.rated), cuts.current_caps(lifted, lifted.rated)]
+        enforced = np.zeros(self._cones.variables, dtype=bool)
+        enforced[np.concatenate([space.x, space.w, space.p_fr, space.q_fr, space.p_to, space.q_to])] = True
+        if voltages:
+            blocks.append(cuts.voltage_secants(lifted))
+            enforced[space.e] = enforced[space.f] = True
+        self.assembly = Assembly(blocks, enforced)
+
+    def extended(self, box: Box) -> Box:
+        return self._cones.extended(box)
+
+    def scores(self, box: Box, values: Floats, dual: Floats) -> Floats:
+        lifted, count = self.lifted, len(self.lifted.edges)
+        values = values[: lifted.space.size]
+        excess = false_currents(lifted, values)
+        errors = excess * np.abs(lifted.edges.z)
+        # Where a cap binds, its multiplier tells what the false current is worth.
+        worth = excess * dual[self.assembly.rows_of(self._caps)].reshape(4, count).sum(axis=0)
+        if worth.sum() > 0:
+            a = float(os.environ.get("DUALW", 0.7))
+            errors = (1 - a) * errors + a * worth * errors.sum() / worth.sum()
+        scores = flow_scores(lifted, box, values, errors)
+        if self.voltages:
+            scores += voltage_scores(lifted, box, values, errors)
+        add_angle_scores(lifted, box, values, scores)
+        return scores
