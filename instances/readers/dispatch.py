@@ -1,33 +1,142 @@
-"""The one way in: choose a reader for a source, then complete the network with the user's options."""
+"""The one way in: choose a reader for a source, then complete the network with the user's tables and options."""
 
-import json
+import os
+import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from instances.errors import InputError
-from instances.model import Instance
-from instances.readers.json_format import from_document
-from instances.readers.matpower import read_matpower
+from instances.model import Instance, Series
+from instances.readers import json_format
+from instances.readers.files import blaming, decode, read_bytes
+from instances.readers.matpower import from_case
+from instances.readers.matpower_case import MAT_FILE_BANNER, Case, load_case
+from instances.readers.matpower_generators import DispatchableLoads
+from instances.readers.objective import Request, prepare, settle
 from instances.shipped import shipped_paths
+from instances.unused import has_costs
+from instances.wording import listed, suggestion
+
+if TYPE_CHECKING:
+    from instances.readers.tables.sheets import Source
 
 
 def read(
     source: object,
     *,
     objective: str | None = None,
-    profiles: str | Path | None = None,
-    flexibility: str | Path | None = None,
-    units: str | Path | None = None,
-    curtailment_price: float | None = None,
-    loss_price: float | None = None,
-    dispatchable_loads: str = "auto",
+    curtailment_price: Series | None = None,
+    loss_price: Series | None = None,
+    profiles: "Source | None" = None,
+    flexibility: "Source | None" = None,
+    units: "Source | None" = None,
+    period_hours: float | None = None,
+    decimal: Literal[".", ","] | None = None,
+    dispatchable_loads: DispatchableLoads = "auto",
 ) -> Instance:
-    if objective or profiles or flexibility or units or curtailment_price or loss_price:
-        raise InputError("options that complete a network are not supported yet")
+    """Reads a network and completes it. The instance's `notes` list whatever was dropped, converted or assumed.
+
+    Args:
+        source: A shipped instance's name; the path of an instance file, a MATPOWER case (.m or .mat) or a pandapower
+            JSON file; a pandapower network; an `Instance`; or an instance file's content as a dict.
+        objective: "generation", "curtailment" or "losses", in place of the file's own.
+        curtailment_price: Per MWh curtailed: one number, or one for each period.
+        loss_price: Per MWh lost: one number, or one for each period.
+        profiles: A CSV file, workbook or DataFrame of loads, available generation and prices by period.
+        flexibility: A table of the flexible loads' fees and bands.
+        units: A table of wind or solar units to add.
+        period_hours: The length of a period, for profiles without timestamps.
+        decimal: The tables' decimal mark, where their numbers leave it open.
+        dispatchable_loads: What a MATPOWER unit with Pmin < 0 = Pmax is: a load with a "fixed-power-factor" as in
+            MATPOWER, "free" in Q as in PGLib, or with "auto" whichever the file calls for.
+
+    Raises:
+        InputError: The input is faulty, or holds something that would change the problem and is not modelled.
+    """
+    request = Request.of(objective, curtailment_price, loss_price)
+    if dispatchable_loads not in get_args(DispatchableLoads):
+        raise InputError(f"dispatchable_loads must be one of {', '.join(get_args(DispatchableLoads))}")
+    tables: dict[str, Any] = {"profiles": profiles, "flexibility": flexibility, "units": units}
+    tables |= {"period_hours": period_hours, "decimal": decimal}
+    label = Path(source) if isinstance(source, str | os.PathLike) else "the network"
+
+    with blaming(label):
+        content = _open(label, multi_period=profiles is not None) if isinstance(label, Path) else source
+        if isinstance(content, Case):
+            name = Path(label).stem
+            network = from_case(
+                content, name, dispatchable_loads=dispatchable_loads, with_costs=not request.drops_costs
+            )
+        else:
+            network = _from_object(content, multi_period=profiles is not None)
+            if dispatchable_loads != "auto":
+                note = "--dispatchable-loads is not used, since it applies only to MATPOWER cases."
+                network = network.model_copy(update={"notes": [*network.notes, note]})
+    study = prepared = prepare(network, request)
+    if any(option is not None for option in tables.values()):
+        from instances.readers.study import apply_study
+
+        study = apply_study(prepared, **tables)
+    with blaming(label):
+        instance = settle(network, prepared, study, request)
+        if isinstance(content, Case) or objective == "generation":
+            _require_costs(
+                instance, "mpc.gencost is missing" if isinstance(content, Case) else "no generator has a cost"
+            )
+    return instance
+
+
+def _open(path: Path, multi_period: bool) -> Case | Instance:
+    path = _locate(path)
+    content, suffix = read_bytes(path), path.suffix.lower()
+    if suffix in (".m", ".mat") or content.startswith(MAT_FILE_BANNER):
+        return load_case(path, content)
+    text = decode(content)
+    if suffix != ".json" and not text.lstrip().startswith("{"):
+        if re.search(r"^[ \t]*mpc\.bus[ \t]*=", text, re.MULTILINE):
+            return load_case(path, content)
+        raise InputError(
+            "is not a network file that sbb reads; give an instance or a pandapower network (.json) or a MATPOWER "
+            "case (.m, .mat). Tables go after --profiles, --flexibility or --units"
+        )
+    document = json_format.parse(text)
+    if document.get("_class") == "pandapowerNet":
+        from instances.readers.pandapower_net import read_pandapower
+
+        return read_pandapower(path, multi_period=multi_period)
+    return json_format.from_document({"name": path.stem} | document)
+
+
+def _locate(path: Path) -> Path:
+    """A file of the user's wins over a shipped instance of the same name."""
+    shipped = shipped_paths()
+    if str(path) in shipped and not os.path.isfile(path):
+        return shipped[str(path)]
+    if not os.path.exists(path):
+        completions = [name for suffix in (".m", ".mat", ".json") if os.path.isfile(name := f"{path}{suffix}")]
+        nearest = completions[0] if completions else suggestion(str(path), shipped)
+        remedy = f"did you mean {nearest}?" if nearest else "check the path, or list the names with `sbb instances`"
+        raise InputError(f"no such file or shipped instance; {remedy}")
+    return path
+
+
+def _from_object(source: object, multi_period: bool) -> Instance:
     if isinstance(source, Instance):
         return source
-    path = shipped_paths().get(str(source), Path(str(source)))
-    if not path.is_file():
-        raise InputError(f"{path}: no such file or shipped instance; `sbb instances` lists the shipped ones")
-    if path.suffix == ".m":
-        return read_matpower(path)
-    return from_document(json.loads(path.read_bytes()))
+    if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
+        from instances.readers.pandapower_net import from_pandapower
+
+        return from_pandapower(source, multi_period=multi_period)
+    if isinstance(source, Mapping):
+        return json_format.from_document(source)
+    raise InputError(f"is a {type(source).__name__}; give a path, a shipped name, a pandapower network or an Instance")
+
+
+def _require_costs(instance: Instance, cause: str) -> None:
+    if instance.objective.kind != "generation":
+        return
+    if instance.generators and not has_costs(instance):
+        raise InputError(f"{cause}; add costs, or use --objective losses or --objective curtailment")
+    if free := [unit.id for unit in instance.generators if unit.cost is None and unit.pmin_mw != unit.pmax_mw]:
+        instance.notes.append(f"These units have no cost, so their power is free: {listed(free)}.")

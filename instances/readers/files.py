@@ -24,7 +24,9 @@ def blaming(source: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(str(error) if str(error).startswith(f"{source}") else f"{source}: {error}") from None
+        raise InputError(
+            str(error) if str(error).startswith((f"{source}:", f"{source},")) else f"{source}: {error}"
+        ) from None
 
 
 def read_bytes(path: Path) -> bytes:

@@ -1,44 +1,130 @@
 """MATPOWER cases. Ids: a bus has its number, a branch its row, a generator `gen<row>`, a load `load<bus>`."""
 
-import re
-from pathlib import Path
+import math
+from typing import Any
+
+import numpy as np
 
 from instances.errors import InputError
+from instances.islands import islands
 from instances.model import Instance
+from instances.readers.matpower_branches import branch_rows
+from instances.readers.matpower_case import Case
+from instances.readers.matpower_columns import NONE, PQ, PV, REF
+from instances.readers.matpower_costs import cost_fields
+from instances.readers.matpower_generators import DispatchableLoads, generator_rows
+from instances.readers.matpower_table import Column, Table
+from instances.wording import listed
+
+_INPUT_COLUMNS = {"bus": 13, "gen": 21, "branch": 13}
 
 
-def read_matpower(path: Path) -> Instance:
-    text = re.sub("%.*", "", path.read_text(encoding="utf-8-sig"))
-    tables = {
-        name: [[float(cell) for cell in row.split()] for row in body.split(";") if row.strip()]
-        for name, body in re.findall(r"mpc\.(\w+)\s*=\s*\[(.*?)\]", text, re.S)
+def from_case(case: Case, name: str, *, dispatchable_loads: DispatchableLoads, with_costs: bool) -> Instance:
+    """The case as one period of an hour. Without `with_costs`, gencost is neither read nor checked."""
+    notes = [*case.notes, "The stored voltages, outputs and set points (VM, VA, PG, QG, VG) do not constrain the OPF."]
+    connected, running, closed = _in_service(case, notes)
+    for table in (case.bus, case.gen, case.branch):
+        if table.cells[:, (used := _INPUT_COLUMNS[table.name]) :].any():
+            notes.append(f"Columns after {used} of mpc.{table.name} count as results, and are not used.")
+    bus = case.bus.where(connected)
+    generators = generator_rows(case.gen.where(running), dispatchable_loads, case.from_pglib, notes)
+    if "gencost" in case.fields and not with_costs:
+        notes.append("mpc.gencost is not used: the objective prices only curtailment and losses.")
+    elif generators and len(gencost := Table.of("gencost", case.fields.get("gencost", np.zeros((0, 0))), min_width=4)):
+        for generator, costs in zip(generators, cost_fields(gencost, running, notes), strict=True):
+            generator.update(costs)
+    fields: dict[str, Any] = {
+        "buses": _bus_rows(bus, _bus_names(case, notes)),
+        "branches": branch_rows(case.branch.where(closed), notes),
+        "generators": generators,
+        "loads": _load_rows(bus),
     }
-    base = re.search(r"mpc\.baseMVA\s*=\s*([\d.]+);", text)
-    if not base or "mpc.bus(" in text or any(row[0] != 2 or row[3] != 3 for row in tables["gencost"]):
-        raise InputError(f"{path}: only plain tables with quadratic costs are supported")
-    buses = [
-        {"id": int(r[0]), "vmin": r[12], "vmax": r[11], "reference": r[1] == 3, "gs_mw": r[4], "bs_mvar": r[5]}
-        for r in tables["bus"]
+    instance = Instance(name=name, base_mva=case.base_mva, notes=notes, **fields)
+    _check_islands(instance)
+    return instance
+
+
+def _in_service(case: Case, notes: list[str]) -> tuple[Column, Column, Column]:
+    """Which buses, generators and branches count, by the rules of ext2int."""
+    bus, gen, branch = case.bus, case.gen, case.branch
+    is_repeat = np.ones(len(bus), dtype=bool)
+    is_repeat[np.unique(bus.integers("BUS_I"), return_index=True)[1]] = False
+    bus.refuse(is_repeat, "this is a duplicate of an earlier row's number, so give each bus its own", "BUS_I")
+    bus.refuse(~np.isin(bus["BUS_TYPE"], (PQ, PV, REF, NONE)), "use 1, 2, 3 (reference) or 4 (isolated)", "BUS_TYPE")
+    for table, column in ((gen, "GEN_BUS"), (branch, "F_BUS"), (branch, "T_BUS")):
+        table.refuse(~np.isin(table[column], bus["BUS_I"]), "mpc.bus has no such bus, so add or correct it", column)
+    gen.refuse(np.isnan(gen["GEN_STATUS"]), "use 1 (in service) or 0", "GEN_STATUS")
+    # makeYbus would multiply the admittance by any other status.
+    branch.refuse(~np.isin(branch["BR_STATUS"], (0, 1)), "use 1 (in service) or 0", "BR_STATUS")
+
+    connected = bus["BUS_TYPE"] != NONE
+    isolated = bus["BUS_I"][~connected].astype(np.int64)
+    if len(isolated):
+        notes.append(
+            f"Isolated buses (type 4) are left out with their generators, branches and "
+            f"{sum(bus['PD'][~connected].tolist()):g} MW of load: {listed(isolated)}."
+        )
+    running = (gen["GEN_STATUS"] > 0) & ~np.isin(gen["GEN_BUS"], isolated)
+    closed = (branch["BR_STATUS"] == 1) & ~np.isin(branch["F_BUS"], isolated) & ~np.isin(branch["T_BUS"], isolated)
+    notes += [
+        f"Out of service and left out: {table.cite(~kept)}."
+        for table, kept in ((gen, running), (branch, closed))
+        if not kept.all()
     ]
-    loads = [
-        {"id": f"load{int(r[0])}", "bus": int(r[0]), "p_mw": r[2], "q_mvar": r[3]}
-        for r in tables["bus"]
-        if r[2] or r[3]
+    return connected, running, closed
+
+
+def _bus_names(case: Case, notes: list[str]) -> dict[int, str]:
+    """The names by row."""
+    names = case.fields.get("bus_name")
+    if isinstance(names, list) and len(names) == len(case.bus):
+        return {row: name.strip() for row, name in enumerate(names, 1) if isinstance(name, str)}
+    if names is not None:
+        notes.append("mpc.bus_name is not used, since it does not hold one name for each bus.")
+    return {}
+
+
+def _bus_rows(bus: Table, names: dict[int, str]) -> list[dict[str, Any]]:
+    bus.refuse(bus["VMAX"] <= 0, "give a positive limit in per unit, or Inf for none", "VMAX")
+    columns: dict[str, list[Any]] = {
+        "id": bus.integers("BUS_I"),
+        "vmin": bus.limits("VMIN", -math.inf),
+        "vmax": bus.limits("VMAX", math.inf),
+        "reference": (bus["BUS_TYPE"] == REF).tolist(),
+        "gs_mw": bus.numbers("GS"),
+        "bs_mvar": bus.numbers("BS"),
+        "name": [names.get(row) or None for row in bus.rows.tolist()],
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _load_rows(bus: Table) -> list[dict[str, Any]]:
+    return [
+        {"id": f"load{number}", "bus": number, "p_mw": p, "q_mvar": q}
+        for number, p, q in zip(bus.integers("BUS_I"), bus.numbers("PD"), bus.numbers("QD"), strict=True)
+        if p or q
     ]
-    generators = [
-        {"id": f"gen{row}", "bus": int(r[0]), "pmin_mw": r[9], "pmax_mw": r[8], "qmin_mvar": r[4], "qmax_mvar": r[3]}
-        | {"cost": {"quadratic": c[4], "linear": c[5], "constant": c[6]}}
-        for row, (r, c) in enumerate(zip(tables["gen"], tables["gencost"], strict=True), 1)
-        if r[7] > 0
-    ]
-    branches = [
-        {"id": row, "from": int(r[0]), "to": int(r[1]), "r": r[2], "x": r[3], "b": r[4], "rate_mva": r[5] or None}
-        | {"tap": r[8] or 1.0, "shift_deg": r[9]}
-        | ({"angmin_deg": r[11], "angmax_deg": r[12]} if 0 < r[12] < 360 else {})
-        for row, r in enumerate(tables["branch"], 1)
-        if r[10]
-    ]
-    return Instance.model_validate(
-        {"name": path.stem, "base_mva": float(base[1])}
-        | {"buses": buses, "branches": branches, "generators": generators, "loads": loads}
-    )
+
+
+def _check_islands(instance: Instance) -> None:
+    sources = {unit.bus for unit in instance.generators} | {
+        load.bus for load in instance.loads if np.less(load.p_mw, 0)
+    }
+    loaded = {load.bus for load in instance.loads}
+    parts = islands(instance.buses, instance.branches)
+    for island in parts:
+        numbers = [bus.id for bus in island]
+        if len(references := [bus.id for bus in island if bus.reference]) > 1:
+            raise InputError(
+                f"buses {listed(references)} are all reference buses of one island. MATPOWER would fix the angles "
+                "between them, which sbb does not model; give all but one of them type 2"
+            )
+        if sources.isdisjoint(numbers) and not loaded.isdisjoint(numbers):
+            raise InputError(
+                f"the island of bus{'es' * (len(numbers) > 1)} {listed(numbers)} has load but no generator in "
+                "service; put a branch or generator into service, or give its buses type 4 to leave them out"
+            )
+    if len(parts) > 1:
+        instance.notes.append(f"The network falls into {len(parts)} islands, which are all solved.")
+    if unanchored := [island[0].id for island in parts if not any(bus.reference for bus in island)]:
+        instance.notes.append(f"The island of each of these buses has no reference bus: {listed(unanchored)}.")

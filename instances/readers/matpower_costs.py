@@ -1,0 +1,56 @@
+"""The costs of a MATPOWER case. Rows 1 to ng of gencost price P, and a second set of ng rows prices Q."""
+
+from typing import Any
+
+import numpy as np
+
+from instances.errors import InputError
+from instances.limits import LARGEST_NUMBER
+from instances.readers.matpower_columns import POLYNOMIAL, PW_LINEAR
+from instances.readers.matpower_table import Column, Table
+
+_FIRST_PARAMETER = 4
+_TERMS = ("constant", "linear", "quadratic")
+
+
+def cost_fields(gencost: Table, in_service: Column, notes: list[str]) -> list[dict[str, Any]]:
+    """The `cost` and `q_cost` of each generator in service."""
+    count = len(in_service)
+    if len(gencost) not in (count, 2 * count):
+        raise InputError(
+            f"mpc.gencost has {len(gencost)} rows for {count} generators; "
+            f"give {count}, or {2 * count} to price reactive power too"
+        )
+    fields = ("cost", "q_cost")[: len(gencost) // count]
+    gencost = gencost.where(np.tile(in_service, len(fields)))
+    if (switched := (gencost["STARTUP"] != 0) | (gencost["SHUTDOWN"] != 0)).any():
+        notes.append(f"Start-up and shutdown costs are not used, as every unit stays on: {gencost.cite(switched)}.")
+    curves, running = _curves(gencost, notes), int(in_service.sum())
+    return [dict(zip(fields, curves[unit::running], strict=True)) for unit in range(running)]
+
+
+def _curves(gencost: Table, notes: list[str]) -> list[dict[str, Any]]:
+    gencost.refuse(~np.isin(gencost["MODEL"], (PW_LINEAR, POLYNOMIAL)), "use 1 (piecewise linear) or 2", "MODEL")
+    counts = np.array(gencost.integers("NCOST"), dtype=np.int64)
+    is_piecewise, parameters = gencost["MODEL"] == PW_LINEAR, gencost.cells[:, _FIRST_PARAMETER:]
+    lengths = np.where(is_piecewise, 2 * counts, counts)
+    gencost.refuse(
+        counts < 2 * is_piecewise, "count the coefficients, or the points, which must be two or more", "NCOST"
+    )
+    gencost.refuse(lengths > parameters.shape[1], "the row has too few columns for that many parameters", "NCOST")
+    powers = lengths[:, np.newaxis] - 1 - np.arange(parameters.shape[1])  # negative in the padding
+    unusable = (powers >= 0) & ~(abs(parameters) <= LARGEST_NUMBER)
+    gencost.refuse(unusable.any(axis=1), "a cost parameter is NaN or infinite; give a finite number")
+    gencost.refuse(
+        ~is_piecewise & ((powers > 2) & (parameters != 0)).any(axis=1),
+        "the cost has a cubic or higher term, which sbb does not model; give a quadratic or piecewise-linear cost",
+    )
+    if (surplus := ((powers < 0) & (abs(parameters) > 0)).any(axis=1)).any():
+        notes.append(f"As in MATPOWER, numbers beyond those that NCOST counts are not used: {gencost.cite(surplus)}.")
+    curves: list[dict[str, Any]] = []
+    for row, length, piecewise in zip(parameters.tolist(), lengths.tolist(), is_piecewise.tolist(), strict=True):
+        if piecewise:
+            curves.append({"points": list(zip(row[0:length:2], row[1:length:2], strict=True))})
+        else:
+            curves.append(dict(zip(_TERMS, reversed(row[:length]), strict=False)))
+    return curves

@@ -1,0 +1,75 @@
+"""The operating point that a solved MATPOWER case stores, as a starting point."""
+
+import os
+from collections import defaultdict
+from pathlib import Path
+
+from instances.errors import InputError
+from instances.model import Generator, Id, Instance, Limit
+from instances.readers.files import blaming, read_bytes
+from instances.readers.matpower_case import load_case
+from instances.readers.matpower_columns import NONE
+from instances.readers.matpower_generators import generator_id
+from instances.readers.matpower_table import Table
+from instances.solution import BusState, DeviceState, LoadState, Solution, StorageState
+from instances.wording import listed
+
+
+def read_start(path: str | os.PathLike[str], instance: Instance) -> Solution:
+    """The case's VM, VA, PG and QG in every period. Loads keep their baseline, and devices that it lacks are idle."""
+    periods = instance.periods
+    with blaming(path):
+        case = load_case(Path(path), read_bytes(Path(path)))
+        buses = _bus_states(case.bus, instance)
+        outputs = _outputs(case.gen.where(case.gen["GEN_STATUS"] > 0), instance.generators)
+
+    def spread(series: Limit) -> list[float]:
+        return [value or 0.0 for value in (series if isinstance(series, list) else [series] * periods)]
+
+    idle = (0.0, 0.0)
+    return Solution(
+        buses=buses,
+        generators=[
+            DeviceState(id=unit.id, p_mw=spread(p), q_mvar=spread(q))
+            for unit in instance.generators
+            for p, q in [outputs.get(unit.id, idle)]
+        ],
+        loads=[
+            LoadState(
+                id=load.id,
+                p_mw=spread(load.p_mw),
+                q_mvar=spread(load.q_mvar),
+                activated=None if load.flexibility is None else False,
+            )
+            for load in instance.loads
+        ],
+        storage=[
+            StorageState(id=unit.id, p_mw=spread(0.0), q_mvar=spread(0.0), energy_mwh=spread(unit.initial_mwh))
+            for unit in instance.storage
+        ],
+    )
+
+
+def _bus_states(bus: Table, instance: Instance) -> list[BusState]:
+    bus = bus.where(bus["BUS_TYPE"] != NONE)
+    columns = zip(bus.integers("BUS_I"), bus.numbers("VM"), bus.numbers("VA"), strict=True)
+    voltages = {str(number): (vm, va) for number, vm, va in columns}
+    if missing := [own.id for own in instance.buses if str(own.id) not in voltages]:
+        raise InputError(f"has no voltage for bus {listed(missing)} of {instance.name}; give a case of that network")
+    return [
+        BusState(id=own.id, vm=[vm] * instance.periods, va_deg=[va] * instance.periods)
+        for own in instance.buses
+        for vm, va in [voltages[str(own.id)]]
+    ]
+
+
+def _outputs(gen: Table, generators: list[Generator]) -> dict[Id, tuple[float, float]]:
+    """Pairs rows with generators of the same bus: by id where that fits, and otherwise in order."""
+    rows: defaultdict[str, dict[Id, tuple[float, float]]] = defaultdict(dict)
+    for row, bus, p, q in zip(gen.rows, gen.integers("GEN_BUS"), gen.numbers("PG"), gen.numbers("QG"), strict=True):
+        rows[str(bus)][generator_id(row)] = (p, q)
+    outputs = {unit.id: rows[str(unit.bus)].pop(unit.id) for unit in generators if unit.id in rows[str(unit.bus)]}
+    for unit in generators:
+        if unit.id not in outputs and (left := rows[str(unit.bus)]):
+            outputs[unit.id] = left.pop(next(iter(left)))
+    return outputs

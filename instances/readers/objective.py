@@ -1,0 +1,119 @@
+"""Settles an instance's objective from the file, the profiles and the user's options."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from instances.errors import InputError
+from instances.model import Generator, Instance, Objective, Series
+from instances.wording import listed
+
+KINDS = ("generation", "curtailment", "losses")
+DEFAULT_PRICE = 1.0  # per MWh, so that the cost reads as energy
+
+_PRICES = ("curtailment_price", "loss_price")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for, where None leaves the choice to the files."""
+
+    kind: str | None
+    prices: dict[str, Series]
+
+    @classmethod
+    def of(cls, kind: str | None, curtailment_price: Series | None, loss_price: Series | None) -> "Request":
+        if kind not in (None, *KINDS):
+            raise InputError(f"the objective {kind!r} is unknown; use one of {', '.join(KINDS)}")
+        return cls(kind, _prices(Objective(curtailment_price=curtailment_price, loss_price=loss_price)))
+
+    @property
+    def drops_costs(self) -> bool:
+        return self.kind in ("curtailment", "losses") or bool(self.prices)
+
+
+def prepare(network: Instance, request: Request) -> Instance:
+    """What the user's tables are applied to: a network that has a grid for them to name.
+
+    Where curtailment is requested it has prices of 0 too, so that the profiles need not give both.
+    """
+    if network.objective.kind != "generation":
+        return network
+    links = _implied_links(network)
+    changes: dict[str, Any] = {"generators": _with_grid(network.generators, links, True)}
+    if request.drops_costs:
+        changes["objective"] = Objective(kind="curtailment", curtailment_price=0, loss_price=0)
+    return network.model_copy(update=changes)
+
+
+def settle(network: Instance, prepared: Instance, study: Instance, request: Request) -> Instance:
+    """`study` is `prepared` with the user's tables applied."""
+    from_file, before = _prices(network.objective), _prices(prepared.objective)
+    from_profiles = {name: price for name, price in _prices(study.objective).items() if price != before.get(name)}
+    given = from_profiles | request.prices
+    kind = request.kind or ("curtailment" if given else network.objective.kind)
+    notes = [f"The option's {name} replaces that of the profiles." for name in request.prices if name in from_profiles]
+    generators, links = study.generators, _implied_links(network)
+    if kind == "generation":
+        if given:
+            raise InputError(f"the objective generation has no use for {listed(given)}; use --objective curtailment")
+        objective, generators = Objective(), _with_grid(generators, links, False)
+    elif kind == "losses":
+        objective = Objective(kind="curtailment", **_loss_prices(given, notes))
+    else:
+        objective = Objective(kind="curtailment", **_curtailment_prices(from_file | given, notes))
+        if not from_file:
+            notes += _roles(network, links)
+    if from_file and objective != study.objective:
+        notes.append("The file's own objective is replaced as requested.")
+    return Instance(**dict(study) | {"objective": objective, "generators": generators, "notes": study.notes + notes})
+
+
+def _prices(objective: Objective) -> dict[str, Any]:
+    return {name: price for name in _PRICES if (price := getattr(objective, name)) is not None}
+
+
+def _loss_prices(given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+    if np.any(given.get("curtailment_price", 0)):
+        raise InputError("the objective losses has no use for a curtailment price; use --objective curtailment")
+    if "loss_price" not in given:
+        notes.append("Losses are priced at 1 per MWh, so the objective is the energy lost in MWh, plus any fees.")
+    return {"loss_price": DEFAULT_PRICE} | given | {"curtailment_price": 0.0}
+
+
+def _curtailment_prices(given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+    # Free losses would reward burning power in the lines instead of curtailing it, so 0 is no default.
+    if not given:
+        notes.append("No prices are given, so curtailment and losses both cost 1 per MWh.")
+    elif missing := [name for name in _PRICES if name not in given]:
+        notes.append(f"No {missing[0]} is given, so it equals the {next(iter(given))}.")
+    return dict.fromkeys(_PRICES, next(iter(given.values()), DEFAULT_PRICE)) | given
+
+
+def _implied_links(network: Instance) -> set[int | str]:
+    """The units at reference buses, and those that only consume, where the network says nothing of a grid."""
+    if network.objective.kind != "generation" or any(unit.grid for unit in network.generators):
+        return set()
+    references = {bus.id for bus in network.buses if bus.reference}
+    return {unit.id for unit in network.generators if unit.bus in references or _only_consumes(unit)}
+
+
+def _only_consumes(unit: Generator) -> bool:
+    return unit.pmax_mw == 0 and unit.pmin_mw != 0
+
+
+def _with_grid(generators: list[Generator], links: set[int | str], grid: bool) -> list[Generator]:
+    return [unit.model_copy(update={"grid": grid}) if unit.id in links else unit for unit in generators]
+
+
+def _roles(network: Instance, links: set[int | str]) -> list[str]:
+    roles: dict[str, list[int | str]] = {}
+    for unit in network.generators:
+        if unit.id in links and _only_consumes(unit):
+            roles.setdefault("Dispatchable loads never count as curtailed", []).append(unit.id)
+        elif unit.id in links:
+            roles.setdefault("Units at a reference bus are the grid, and never count as curtailed", []).append(unit.id)
+        elif not unit.grid and unit.pmin_mw != unit.pmax_mw:
+            roles.setdefault("The network's own units count as curtailed below their Pmax", []).append(unit.id)
+    return [f"{role}: {listed(units)}." for role, units in roles.items()]
