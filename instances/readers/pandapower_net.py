@@ -1,20 +1,40 @@
 """Reads pandapower networks, with the meaning that pandapower gives each column."""
 
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
+from instances.errors import InputError
 from instances.model import Instance
+from instances.readers.files import blaming, decode, read_bytes
+from instances.readers.json_format import parse
 
 
 def from_pandapower(net: Any, *, name: str | None = None, multi_period: bool = False) -> Instance:
-    """Converts a pandapowerNet to one period, not yet validated.
+    """Converts a pandapowerNet, which is left unchanged, to one period.
 
     Pass `multi_period=True` when profiles follow: controllable storage then keeps its energy balance, which
     pandapower's own single-period OPF leaves out.
     """
-    raise NotImplementedError
+    _require_pandapower()
+    from instances.readers.pandapower_parts.conversion import convert
+
+    return convert(net, name, multi_period)
 
 
 def read_pandapower(path: str | PathLike[str], *, multi_period: bool = False) -> Instance:
     """Reads a file written by `pandapower.to_json`, whose top level has "_class": "pandapowerNet"."""
-    raise NotImplementedError
+    path = Path(path)
+    with blaming(path):
+        _require_pandapower()
+        from instances.readers.pandapower_parts.document import net_from_document
+
+        net = net_from_document(parse(decode(read_bytes(path))))
+        return from_pandapower(net, name=path.stem, multi_period=multi_period)
+
+
+def _require_pandapower() -> None:
+    try:
+        import pandapower  # noqa: F401
+    except ImportError:
+        raise InputError("reading a pandapower network needs pandapower: pip install 'sbb-opf[pandapower]'") from None

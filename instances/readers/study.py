@@ -1,24 +1,151 @@
 """Turns a network into a study over several periods, from CSV files or a workbook."""
 
-from os import PathLike
-from typing import Literal
+import math
+from collections.abc import Callable
+from typing import Any
 
+from instances.errors import InputError
+from instances.limits import MAX_ELEMENT_PERIODS, MAX_PERIODS
 from instances.model import Instance
+from instances.readers.files import blaming
+from instances.readers.tables import flexibility as flexibility_table
+from instances.readers.tables import units as units_table
+from instances.readers.tables.draft import Draft
+from instances.readers.tables.headings import fold, parse_heading
+from instances.readers.tables.numerals import Mark
+from instances.readers.tables.profiles import apply_profiles, is_profile
+from instances.readers.tables.sheets import MAX_TITLE_ROWS, Sheet, Source, open_sheets, text_of
+from instances.readers.tables.table import Table, field_of
+from instances.readers.tables.timeline import Timeline, is_time, read_timeline
+
+_IS_HEADING: dict[str, Callable[[str], bool]] = {
+    "profiles": lambda text: is_profile(parse_heading(text)),
+    "flexibility": lambda text: field_of(parse_heading(text), flexibility_table.FIELDS) is not None,
+    "units": lambda text: field_of(parse_heading(text), units_table.FIELDS) is not None,
+}
+_SHEET_NAMES = {"profile": "profiles", "flex": "flexibility", "unit": "units"}  # how a name starts
+_REMARK_SHEETS = ("#", "note", "readme", "about", "info", "comment")
+_SERIES = ("p_mw", "q_mvar", "pmin_mw", "pmax_mw", "qmin_mvar", "qmax_mvar", "quadratic", "linear", "constant")
 
 
 def apply_study(
     instance: Instance,
     *,
-    profiles: str | PathLike[str] | None = None,
-    flexibility: str | PathLike[str] | None = None,
-    units: str | PathLike[str] | None = None,
+    profiles: "Source | None" = None,
+    flexibility: "Source | None" = None,
+    units: "Source | None" = None,
     period_hours: float | None = None,
-    decimal: Literal[".", ","] | None = None,
+    decimal: Mark | None = None,
 ) -> Instance:
-    """Returns the instance completed by the tables, not yet validated. A workbook may hold all three.
+    """Returns the instance completed by the tables: paths or DataFrames. One workbook may hold all three.
 
     `period_hours` (--period-hours) serves profiles without timestamps, and `decimal` (--decimal) settles
     numbers such as 1,234. Profiles that price curtailment or losses set the objective to curtailment at those
-    prices, so apply a requested objective afterwards and keep the prices that are there.
+    prices. One of the two may then be missing, until `objective.with_objective` settles it.
     """
-    raise NotImplementedError
+    if period_hours is not None and not 0 < period_hours < math.inf:
+        raise InputError(f"--period-hours is {period_hours:g}; give a positive number of hours")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"--decimal is {decimal!r}; give '.' or ','")
+    notes = list(instance.notes)
+    tables = _open_tables({"profiles": profiles, "flexibility": flexibility, "units": units}, decimal, notes)
+    draft = Draft(instance)
+    for table in tables["units"]:
+        units_table.apply_units(draft, table)
+    labels, hours = instance.period_labels, period_hours or instance.period_hours
+    if tables["profiles"]:
+        labels, hours = _horizon(instance, tables["profiles"], period_hours)
+        draft.periods = len(tables["profiles"][0].rows)
+        apply_profiles(draft, tables["profiles"])
+    flexibility_table.apply_flexibility(draft, tables["flexibility"])
+
+    used = [table for role in ("units", "profiles", "flexibility") for table in tables[role]]
+    fields: dict[str, Any] = {name: getattr(draft, name) for name in ("buses", "generators", "loads", "storage")}
+    fields |= {"periods": draft.periods, "period_hours": hours, "period_labels": labels}
+    fields["notes"] = list(dict.fromkeys(notes + [note for table in used for note in table.notes]))
+    with blaming(" and ".join(dict.fromkeys(table.place for table in used)) or instance.name):
+        study = Instance(**dict(instance) | fields)
+    if not draft.prices:
+        return study
+    objective = instance.objective.model_copy(update={"kind": "curtailment", **draft.prices})
+    return study.model_copy(update={"objective": objective})
+
+
+def _open_tables(sources: dict[str, Any], decimal: Mark | None, notes: list[str]) -> dict[str, list[Table]]:
+    """The tables by role. A role's own option outranks a sheet of another option's workbook."""
+    tables: dict[str, list[Table]] = {role: [] for role in sources}
+    opened: set[str] = set()
+    for option, source in sources.items():
+        if source is None:
+            continue
+        sheets = open_sheets(source, option, _IS_HEADING[option])
+        roles = [_role(sheet) if len(sheets) > 1 else option for sheet in sheets]
+        if option not in roles:
+            raise InputError(f"{source}: no sheet holds the {option}; name one {option!r}")
+        for sheet, role in zip(sheets, roles, strict=True):
+            if role is None:
+                notes.append(f"{sheet.place}: holds remarks and was not read.")
+            elif role == option or (sources[role] is None and str(source) not in opened):
+                tables[role].append(Table(sheet, _IS_HEADING[role], decimal))
+            elif sources[role] is not None and str(sources[role]) != str(source):
+                notes.append(f"{sheet.place}: not read, since --{role} gives another table.")
+        opened.add(str(source))
+    return tables
+
+
+def _role(sheet: Sheet) -> str | None:
+    """What a workbook's sheet holds, by its name or else by a telling heading."""
+    name = fold(sheet.name)
+    if name.startswith(_REMARK_SHEETS):
+        return None
+    if named := [role for start, role in _SHEET_NAMES.items() if name.startswith(start)]:
+        return named[0]
+    for row in sheet.rows[:MAX_TITLE_ROWS]:
+        headings = [parse_heading(text_of(cell)) for cell in row.cells]
+        if any(field_of(heading, flexibility_table.FIELDS) == "fee" for heading in headings):
+            return "flexibility"
+        if {field_of(heading, units_table.FIELDS) for heading in headings} & {"type", "ramp", "vmin", "vmax"}:
+            return "units"
+        if any(map(is_time, headings)) and sum(map(is_profile, headings)) > 1:
+            return "profiles"
+    raise InputError(
+        f"{sheet.place}: cannot tell what this sheet holds; name it 'profiles', 'flexibility' or 'units', "
+        "or start its name with # to skip it"
+    )
+
+
+def _horizon(instance: Instance, tables: list[Table], period_hours: float | None) -> tuple[list[str] | None, float]:
+    first, periods = tables[0], len(tables[0].rows)
+    elements = len(instance.buses) + len(instance.branches) + len(instance.generators) + len(instance.loads)
+    if periods > (most := min(MAX_PERIODS, MAX_ELEMENT_PERIODS // elements)):
+        raise first.error(f"{periods:,} periods exceed this network's limit of {most:,}; shorten the horizon")
+    if periods != instance.periods and _has_series(instance):
+        raise first.error(
+            f"there are {periods} periods, but {instance.name} has series for {instance.periods}; give as many rows"
+        )
+    timeline = Timeline(None, None)
+    for table in tables:
+        own = read_timeline(table, period_hours)
+        if not table.columns:
+            raise table.error("there is no profile beside the time; add a column such as 'load [%]'")
+        if len(table.rows) != periods or (own.labels and timeline.labels and own != timeline):
+            raise table.error(f"the periods differ from those of {first.place}; give both the same time column")
+        timeline = own if own.labels else timeline
+
+    same = periods == instance.periods
+    hours = timeline.hours or period_hours or (instance.period_hours if same or periods == 1 else None)
+    if hours is None:
+        raise first.error("nothing says how long a period is; add a column 'time' or 'hour', or give --period-hours")
+    if period_hours and not math.isclose(hours, period_hours, rel_tol=1e-3):
+        raise first.error(f"the periods last {hours:g} h, but --period-hours is {period_hours:g}; drop the option")
+    origin = "the time column" if timeline.hours else "--period-hours" if period_hours else "the network"
+    first.note(f"{periods} period{'s' * (periods > 1)} of {hours:g} h, a length taken from {origin}")
+    return timeline.labels or (instance.period_labels if same else None), hours
+
+
+def _has_series(instance: Instance) -> bool:
+    parts: list[Any] = [*instance.generators, *instance.loads, *(load.flexibility for load in instance.loads)]
+    parts += [cost for unit in instance.generators for cost in (unit.cost, unit.q_cost)]
+    values = [getattr(part, name, None) for part in parts for name in _SERIES]
+    prices = [instance.objective.curtailment_price, instance.objective.loss_price]
+    return any(isinstance(value, list) for value in values + prices)

@@ -1,0 +1,1 @@
+"""The parts of the pandapower reader. They import pandapower, so only `pandapower_net` imports them, when used."""

@@ -1,0 +1,191 @@
+"""Generators, loads and storage, as pandapower's OPF treats each table."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+from instances.model import Cost, Generator, Load, Storage
+from instances.readers.pandapower_parts.circuit import Circuit, Node
+from instances.readers.pandapower_parts.costs import CONSUMERS, read_costs
+from instances.readers.pandapower_parts.elements import DEVICE_TABLES, Element, elements
+from instances.wording import listed
+
+Range = tuple[float | None, float | None]
+
+
+class Devices:
+    def __init__(self, net: Any, circuit: Circuit, multi_period: bool, notes: list[str]) -> None:
+        self.generators: list[Generator] = []
+        self.loads: list[Load] = []
+        self.storage: list[Storage] = []
+        self._costs, self._multi_period = read_costs(net), multi_period
+        self._remarks: dict[str, list[str]] = defaultdict(list)
+        self._costless = not len(net.poly_cost) and not len(net.pwl_cost)
+        for table in (*DEVICE_TABLES, "ward", "xward"):
+            for position, element in enumerate(elements(net, table)):
+                node = circuit.node(int(element.number("bus")))
+                if node is None or not element.flag("in_service"):
+                    self._remarks["Out of service or not supplied, and left out"].append(element.id)
+                elif table in ("ext_grid", "gen"):
+                    self._add_machine(element, node)
+                elif table in ("sgen", *CONSUMERS) and element.flag("controllable", False):
+                    self._add_controllable(element, node)
+                else:
+                    self._add_fixed(element, node)
+                    if table == "xward" and (source := circuit.inner_node(table, position)):
+                        self._add_source(element, source)
+        if self._costless:
+            notes.append("The network has no costs, so each controllable MWh costs 1, as in runopp.")
+        if self._costs:
+            notes.append(f"Absent or not controllable, so their costs do not count: {listed(self._costs)}.")
+        notes += [f"{text}: {listed(ids)}." for text, ids in self._remarks.items()]
+
+    def _add_generator(self, element: Element, node: Node, p: Range, q: Range, *, priced: bool, grid: bool) -> None:
+        costs = self._costs.pop(element.id, {}) if priced else {}
+        if element.table in CONSUMERS and any(c.quadratic or c.constant or c.points for c in costs.values()):
+            text = "Costs count as written, in the power consumed; runopp reverses some signs for"
+            self._remarks[text].append(element.id)
+        self.generators.append(
+            Generator(
+                id=element.id,
+                name=element.name,
+                bus=node.ids[0],
+                pmin_mw=p[0],
+                pmax_mw=p[1],
+                qmin_mvar=q[0],
+                qmax_mvar=q[1],
+                cost=Cost(linear=1.0) if priced and self._costless else costs.get("p"),
+                q_cost=costs.get("q"),
+                grid=grid,
+                ramp_mw_per_hour=element.optional("ramp_mw_per_hour"),
+            )
+        )
+
+    def _add_machine(self, element: Element, node: Node) -> None:
+        is_grid = element.table == "ext_grid"
+        p = _limits(element, "p_mw")
+        is_slack = is_grid or element.flag("slack", False)
+        node.reference |= is_slack
+        if not is_grid:
+            node.restrict(element)
+        elif element.number("va_degree", 0):
+            self._remarks["Angles are counted from the slack, without the va_degree of"].append(element.id)
+        if not element.flag("controllable", not is_grid):
+            node.setpoints[element.id] = element.positive("vm_pu")
+            self._remarks["Not controllable, so vm_pu replaces the voltage limits at"].append(element.id)
+            if not is_grid:
+                p = (element.number("p_mw") * element.number("scaling", 1),) * 2
+                if element.number("scaling", 1) != 1:
+                    self._remarks["scaling applies as in runpp, though runopp omits it, to"].append(element.id)
+        elif not is_grid:
+            self._note_unscaled(element)
+        self._add_generator(element, node, p, _reactive_limits(element), priced=True, grid=is_slack)
+
+    def _add_source(self, xward: Element, source: Node) -> None:
+        source.setpoints[xward.id] = xward.positive("vm_pu")
+        self._remarks["The inner source keeps vm_pu, as in runpp, in"].append(xward.id)
+        self._add_generator(xward, source, (0.0, 0.0), (None, None), priced=False, grid=False)
+
+    def _note_unscaled(self, element: Element) -> None:
+        if element.number("scaling", 1) != 1:
+            self._remarks["As in runopp, scaling does not apply to the limits of controllable"].append(element.id)
+
+    def _add_controllable(self, element: Element, node: Node) -> None:
+        self._note_unscaled(element)
+        p, q = _limits(element, "p_mw"), _reactive_limits(element)
+        if element.table == "sgen":
+            self._add_generator(element, node, p, q, priced=True, grid=False)
+        elif element.table == "storage" and self._multi_period:
+            self._add_storage(element, node, p, _reversed(q))
+        else:
+            if element.table == "storage":
+                self._remarks["As in runopp, one period has no energy balance for"].append(element.id)
+            self._remarks["Listed among the generators, with consumption negative"].append(element.id)
+            # Marked as grid, since what a consumer draws is no curtailment.
+            self._add_generator(element, node, _reversed(p), _reversed(q), priced=True, grid=True)
+
+    def _add_storage(self, element: Element, node: Node, p: Range, q: Range) -> None:
+        if self._costs.pop(element.id, None):
+            raise element.error("storage with an energy balance cannot have a cost; remove its row of the cost table")
+        if (p[0] or 0) > 0 or (p[1] or 0) < 0:
+            raise element.error("storage must be able to rest; give min_p_mw ≤ 0 ≤ max_p_mw")
+        floor, ceiling = element.number("min_e_mwh", 0), element.number("max_e_mwh")
+        initial, final = element.number("soc_percent") / 100 * ceiling, element.optional("final_e_mwh")
+        if not floor - 1e-12 <= initial <= ceiling:
+            raise element.error(f"soc_percent means {initial:g} MWh, outside min_e_mwh to max_e_mwh; correct it")
+        if final is None:
+            self._remarks["No final_e_mwh, so at least the initial energy must be left in"].append(element.id)
+        if floor:
+            self._remarks["Energies are counted above min_e_mwh in"].append(element.id)
+        if element.get("charge_efficiency") is None and element.get("discharge_efficiency") is None:
+            self._remarks["No charge_efficiency or discharge_efficiency, and so lossless"].append(element.id)
+        self.storage.append(
+            Storage(
+                id=element.id,
+                name=element.name,
+                bus=node.ids[0],
+                charge_mw=p[1],
+                discharge_mw=_reversed(p)[1],
+                capacity_mwh=ceiling - floor,
+                initial_mwh=max(initial - floor, 0.0),
+                final_mwh=None if final is None else max(final - floor, 0.0),
+                charge_efficiency=element.number("charge_efficiency", 1),
+                discharge_efficiency=element.number("discharge_efficiency", 1),
+                qmin_mvar=q[0],
+                qmax_mvar=q[1],
+            )
+        )
+
+    def _add_fixed(self, element: Element, node: Node) -> None:
+        p, q = _setpoint(element)
+        if element.table == "sgen":
+            clipped = _clip(p, _limits(element, "p_mw")), _clip(q, _reactive_limits(element))
+            if clipped != (p, q):
+                self._remarks["As in runopp, the setpoint is moved inside the limits of"].append(element.id)
+            p, q = clipped
+        scaling = element.number("scaling", 1)
+        p, q = p * scaling, q * scaling
+        if element.table.startswith("asymmetric"):
+            self._remarks["The three phases are summed, as in runpp, for"].append(element.id)
+        if any(element.optional(column) for column in element.values if str(column).startswith("const_")):
+            self._remarks["As in runopp, power does not depend on voltage, despite const_z or const_i, for"].append(
+                element.id
+            )
+        if element.table.endswith("sgen"):
+            self._add_generator(element, node, (p, p), (q, q), priced=False, grid=False)
+            return
+        if element.table == "storage":
+            self._remarks["Not controllable, and so listed as a fixed load"].append(element.id)
+        self.loads.append(Load(id=element.id, name=element.name, bus=node.ids[0], p_mw=p, q_mvar=q))
+
+
+def _setpoint(element: Element) -> tuple[float, float]:
+    """Before scaling, in the element's own sign."""
+    if element.table.endswith("ward"):
+        return element.number("ps_mw"), element.number("qs_mvar")
+    if element.table.startswith("asymmetric"):
+        return sum(element.number(f"p_{x}_mw") for x in "abc"), sum(element.number(f"q_{x}_mvar") for x in "abc")
+    if element.table == "motor":
+        p = element.number("pn_mech_mw") * element.number("loading_percent") / element.positive("efficiency_percent")
+        return p, abs(p) * math.tan(math.acos(min(element.positive("cos_phi"), 1)))
+    return element.number("p_mw"), element.number("q_mvar")
+
+
+def _limits(element: Element, quantity: str) -> Range:
+    return element.optional(f"min_{quantity}"), element.optional(f"max_{quantity}")
+
+
+def _reactive_limits(element: Element) -> Range:
+    if element.flag("reactive_capability_curve", False):
+        raise element.error("capability curves are not read; switch reactive_capability_curve off and give Q limits")
+    return _limits(element, "q_mvar")
+
+
+def _reversed(limits: Range) -> Range:
+    low, high = (None if limit is None else 0.0 - limit for limit in limits)
+    return high, low
+
+
+def _clip(value: float, limits: Range) -> float:
+    low, high = limits
+    return min(max(value, -math.inf if low is None else low), math.inf if high is None else high)

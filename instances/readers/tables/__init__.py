@@ -1,0 +1,1 @@
+"""The tables of a study (profiles, flexibility and units), from CSV files and workbooks as people save them."""

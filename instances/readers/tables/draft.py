@@ -1,0 +1,133 @@
+"""The instance while the tables change it, and how a planner's words find its buses and devices."""
+
+import difflib
+import re
+from collections import defaultdict
+from typing import Any, Literal, NamedTuple
+
+from instances.model import Generator, Id, Instance, Limit
+from instances.readers.tables.headings import fold
+from instances.readers.tables.table import Record
+
+Kind = Literal["bus", "load", "generator", "storage"]
+Technology = Literal["wind", "solar"]
+
+TECHNOLOGIES: dict[str, Technology] = {"wind": "wind", "solar": "solar", "pv": "solar"}
+_PREFIXES = {"bus": ("bus", "node"), "load": ("load",), "generator": ("gen", "generator"), "storage": ("storage",)}
+
+
+class Target(NamedTuple):
+    kind: Kind
+    position: int
+
+
+class Draft:
+    def __init__(self, instance: Instance) -> None:
+        self.periods = instance.periods
+        self.prices: dict[str, list[float]] = {}  # of curtailment and losses, by the objective's field
+        self.buses, self.loads = list(instance.buses), list(instance.loads)
+        self.generators, self.storage = list(instance.generators), list(instance.storage)
+        self.technology: dict[int, Technology] = {}  # by position among the generators
+        self.bands: dict[tuple[int, str], list[float]] = {}  # the "min" and "max" that profiles give a load
+        self._own_generators = len(self.generators)
+        self._ids: dict[str, set[Target]] = defaultdict(set)
+        self._names: dict[str, set[Target]] = defaultdict(set)
+        self._bus_of = {alias: bus.id for bus in self.buses for alias in (bus.id, *bus.merged)}
+        self._loads_at: dict[Id, list[int]] = defaultdict(list)
+        self._items: dict[Kind, list[Any]] = {
+            "bus": self.buses,
+            "load": self.loads,
+            "generator": self.generators,
+            "storage": self.storage,
+        }
+        for kind, items in self._items.items():
+            for position in range(len(items)):
+                self._index(Target(kind, position))
+
+    def _index(self, target: Target) -> None:
+        item = self[target]
+        for alias in (item.id, *getattr(item, "merged", ())):
+            for prefix in ("", *_PREFIXES[target.kind]):
+                self._ids[prefix + fold(alias)].add(target)
+            if (bare := fold(alias).removeprefix(target.kind)) != fold(alias):
+                self._names[bare].add(target)
+        if item.name:
+            self._names[fold(item.name)].add(target)
+        if target.kind == "load":
+            self._loads_at[self._bus_of.get(item.bus, item.bus)].append(target.position)
+
+    def __getitem__(self, target: Target) -> Any:
+        return self._items[target.kind][target.position]
+
+    def change(self, target: Target, **fields: object) -> None:
+        self._items[target.kind][target.position] = self[target].model_copy(update=fields)
+
+    def add(self, kind: Kind, item: object) -> Target:
+        self._items[kind].append(item)
+        self._index(target := Target(kind, len(self._items[kind]) - 1))
+        return target
+
+    def describe(self, target: Target) -> str:
+        name = str(self[target].id)
+        return name if name.startswith(target.kind) else f"{target.kind} {name}"
+
+    def find(self, name: str, *kinds: Kind) -> Target | None:
+        """By id, else by name. Raises ValueError where several fit."""
+        for index in (self._ids, self._names):
+            found = sorted(target for target in index.get(fold(name), ()) if target.kind in kinds)
+            exact = [target for target in found if str(self[target].id) == name]
+            if len(found) == 1 or len(exact) == 1:
+                return (exact or found)[0]
+            if found:
+                raise ValueError(f"{name!r} could be {' or '.join(map(self.describe, found[:4]))}; write which")
+        return None
+
+    def find_in(self, record: Record, field: str, *kinds: Kind) -> Target | None:
+        try:
+            # Spreadsheets and pandas turn the id 18 into 18.0.
+            text = record.text(field)
+            return self.find(text, *kinds) or self.find(re.sub(r"^(\d+)[.,]0+$", r"\1", text), *kinds)
+        except ValueError as error:
+            raise record.error(str(error), field) from None
+
+    def require(self, record: Record, field: str, kind: Kind) -> Target:
+        if field not in record:
+            raise record.error(f"the {kind} is missing; enter it in a column {field!r}")
+        if target := self.find_in(record, field, kind):
+            return target
+        text = record.text(field)
+        raise record.error(f"the network has no {kind} {text!r}; {self.choices(text, kind)}", field)
+
+    def choices(self, name: str, *kinds: Kind) -> str:
+        known = [self.describe(Target(kind, at)) for kind in kinds for at in range(len(self._items[kind]))]
+        close = difflib.get_close_matches(name.casefold(), known[:20_000], 3, cutoff=0.3) or known[:3]
+        return f"it has, for example, {', '.join(map(repr, close))}" if close else "it has none"
+
+    def loads_at(self, bus: Target) -> list[int]:
+        return self._loads_at[self[bus].id]
+
+    def is_at(self, target: Target, bus: Target) -> bool:
+        return bool(self._bus_of.get(self[target].bus) == self[bus].id)
+
+    def grid_links(self) -> list[Target]:
+        """The network's units that are marked as grid, or else stand at a reference bus, and can supply power."""
+        own = self.generators[: self._own_generators]
+        references = {bus.id for bus in self.buses if bus.reference}
+        marked = any(unit.grid for unit in own)
+        return [
+            Target("generator", position)
+            for position, unit in enumerate(own)
+            if (unit.grid if marked else unit.bus in references)
+            and any(value is None or value > 0 for value in self.series(unit.pmax_mw))
+        ]
+
+    def series(self, value: Limit) -> list[Any]:
+        return list(value) if isinstance(value, list) else [value] * self.periods
+
+    def add_plant(self, name: str, bus: Target, technology: Technology | None, pmax_mw: Limit) -> Target:
+        """A unit that may be curtailed to zero, at unity power factor and no cost."""
+        unit = Generator(id=name, bus=self[bus].id, pmin_mw=0.0, pmax_mw=pmax_mw, qmin_mvar=0.0, qmax_mvar=0.0)
+        target = self.add("generator", unit)
+        if technology:
+            self.technology[target.position] = technology
+        return target

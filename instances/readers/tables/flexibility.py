@@ -1,0 +1,98 @@
+"""The flexibility table: which loads may be activated, for what fee, and how far they then move."""
+
+from instances.errors import InputError
+from instances.model import Flexibility
+from instances.readers.tables.draft import Draft, Target
+from instances.readers.tables.table import Field, Record, Table, records
+
+FIELDS = {
+    "load": Field("load id name loadid"),
+    "bus": Field("bus node"),
+    "fee": Field("fee activationfee availabilityfee activationcost", ("money",), implied=True),
+    "band": Field("band flexibility", ("MW", "share")),
+    "down": Field("down decrease", ("MW", "share")),
+    "up": Field("up increase", ("MW", "share")),
+    "min": Field("min pmin minp", ("MW", "share")),
+    "max": Field("max pmax maxp", ("MW", "share")),
+}
+_ROUNDING = 1e-9  # MW
+
+
+def apply_flexibility(draft: Draft, tables: list[Table]) -> None:
+    seen: set[Target] = set()
+    for record in (record for table in tables for record in records(table, FIELDS)):
+        load = _load(draft, record)
+        if load in seen:
+            raise record.error(f"{draft.describe(load)} has a row already; keep one")
+        seen.add(load)
+        if (fee := record.number("fee", 0)) is None:
+            raise record.error("the fee is missing; enter what activation costs in a column 'fee', or 0")
+        low, high = _edge(draft, record, load, "min", "down", -1), _edge(draft, record, load, "max", "up", 1)
+        _check_band(draft, record, load, low, high)
+        replaced = ", in place of the network's terms" * (draft[load].flexibility is not None)
+        draft.change(load, flexibility=Flexibility(fee=fee, pmin_mw=list(low), pmax_mw=list(high)))
+        record.note(f"{draft.describe(load)} is flexible for a fee of {fee:g}{replaced}")
+        if draft.periods == 1:
+            record.note("with one period, a load has nowhere to shift its energy; add profiles")
+
+    for (position, side), edge in draft.bands.items():
+        load = Target("load", position)
+        if draft[load].flexibility is None:
+            raise InputError(
+                f"the profiles give {draft.describe(load)} a {side}, but it has no fee; add it to the flexibility table"
+            )
+        draft.change(load, flexibility=draft[load].flexibility.model_copy(update={f"p{side}_mw": edge}))
+
+
+def _check_band(draft: Draft, record: Record, load: Target, low: list[float], high: list[float]) -> None:
+    baseline, name = draft.series(draft[load].p_mw), draft.describe(load)
+    for period, (least, most) in enumerate(zip(low, high, strict=True), 1):
+        if least > most:
+            raise record.error(f"in period {period} the min ({least:g} MW) exceeds the max ({most:g} MW); change one")
+    if not sum(low) - _ROUNDING <= sum(baseline) <= sum(high) + _ROUNDING:
+        raise record.error(
+            f"{name} draws {sum(baseline) / draft.periods:g} MW on average, which its band does not allow, so it "
+            "could never be activated; widen the band, or state it as 'down' and 'up'"
+        )
+    if any(not least - _ROUNDING <= p <= most + _ROUNDING for least, p, most in zip(low, baseline, high, strict=True)):
+        record.note(f"the baseline of {name} leaves its band, so activation forces it to move")
+
+
+def _load(draft: Draft, record: Record) -> Target:
+    if "load" in record or "bus" not in record:
+        load = draft.require(record, "load", "load")
+        if "bus" in record and not draft.is_at(load, draft.require(record, "bus", "bus")):
+            raise record.error(f"{draft.describe(load)} is at bus {draft[load].bus}; correct one of the two", "bus")
+        return load
+    bus = draft.require(record, "bus", "bus")
+    loads = [Target("load", position) for position in draft.loads_at(bus)]
+    if not loads:
+        raise record.error(f"{draft.describe(bus)} has no load; add one with a profile column for that bus", "bus")
+    if len(loads) > 1:
+        names = ", ".join(map(draft.describe, loads))
+        raise record.error(f"{draft.describe(bus)} has several loads ({names}); name one in a column 'load'", "bus")
+    return loads[0]
+
+
+def _edge(draft: Draft, record: Record, load: Target, limit: str, move: str, sign: int) -> list[float]:
+    """One edge of the band: a limit, a move from the baseline, or a column of the profiles."""
+    given = [name for name in (limit, move, "band") if name in record]
+    profile = draft.bands.pop((load.position, limit), None)
+    if len(given) + (profile is not None) != 1:
+        fault = "is given twice" if given else "is missing"
+        raise record.error(
+            f"the band's {limit} {fault}; give one of '{move} [%]', '{move} [MW]', '{limit} [MW]' and 'band [%]', "
+            f"or a profile column '{draft.describe(load)} {limit} [MW]'"
+        )
+    if profile is not None:
+        return profile
+    baseline = draft.series(draft[load].p_mw)
+    if given == [limit]:
+        value, dimension = record.quantity(limit)
+        return [value * p if dimension == "share" else value for p in baseline]
+    value, dimension = record.quantity(given[0], 0)
+    edge = [p + sign * value * (abs(p) if dimension == "share" else 1) for p in baseline]
+    floored = [max(moved, 0.0) if p >= 0 else moved for moved, p in zip(edge, baseline, strict=True)]
+    if floored != edge:
+        record.note(f"the band of {draft.describe(load)} stops at 0 MW; use 'min [MW]' to let it produce")
+    return floored

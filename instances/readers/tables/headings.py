@@ -1,0 +1,74 @@
+"""Column headings: what a column is about and its unit, whatever the case, spacing and brackets."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal, NamedTuple
+
+Dimension = Literal["MW", "Mvar", "MWh", "MW/h", "share", "price", "money"]
+
+
+class Unit(NamedTuple):
+    dimension: Dimension
+    divisor: float = 1.0  # dividing by 1000 keeps 90 kW at exactly 0.09 MW, which a factor of 0.001 would not
+
+
+CURRENCY = r"(?:[$€£¥]|eur|euros?|usd|gbp|chf|aud|cad|sek|nok|dkk|pln)"
+_PER = r" ?(?:/|per) ?"
+# A spelling comes before any that it ends with: "EUR/MWh" is a price, not an energy.
+_SPELLINGS = [
+    (rf"(?:ct|cents?){_PER}kwh", Unit("price", 0.1)),
+    (rf"{CURRENCY}?{_PER}mwh|{CURRENCY} mwh", Unit("price")),
+    (rf"{CURRENCY}?{_PER}kwh|{CURRENCY} kwh", Unit("price", 0.001)),
+    (rf"mw{_PER}h(?:our|r)?", Unit("MW/h")),
+    (rf"kw{_PER}h(?:our|r)?", Unit("MW/h", 1000)),
+    (rf"mw{_PER}min(?:ute)?", Unit("MW/h", 1 / 60)),
+    ("mwh", Unit("MWh")),
+    ("kwh", Unit("MWh", 1000)),
+    ("mvar", Unit("Mvar")),
+    ("kvar", Unit("Mvar", 1000)),
+    ("mwp?", Unit("MW")),
+    ("kwp?", Unit("MW", 1000)),
+    ("%|percent|pct", Unit("share", 100)),
+    (r"p\.? ?u\.?|per unit|(?:capacity |scaling |scale )?factor|scale|scaling|share", Unit("share")),
+    (CURRENCY, Unit("money")),
+]
+_ENDINGS = [(re.compile(rf"(?:^| in | |(?=[%$€£¥/]))(?:{spelling})$"), unit) for spelling, unit in _SPELLINGS]
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str  # as written
+    key: str  # all of it, folded
+    subject: str  # folded, without the unit
+    unit: Unit | None
+
+    @property
+    def is_remark(self) -> bool:
+        return self.text.startswith("#") or bool(re.fullmatch(r"(note|comment|remark|description)s?", self.key))
+
+
+def _spaced(text: str) -> str:
+    plain = unicodedata.normalize("NFKC", text).casefold()
+    return " ".join(re.sub(r"[_()\[\]{}:,-]", " ", plain).split())
+
+
+def fold(name: object) -> str:
+    """The form in which names are compared: "Load_18", "load 18" and "LOAD18" are the same."""
+    return _spaced(str(name)).replace(" ", "")
+
+
+@lru_cache(maxsize=4096)
+def parse_heading(text: str) -> Heading:
+    spaced = _spaced(text)
+    for ending, unit in _ENDINGS:
+        if found := ending.search(spaced):
+            return Heading(text, fold(text), spaced[: found.start()].replace(" ", ""), unit)
+    return Heading(text, fold(text), fold(text), None)
+
+
+def parse_unit(text: str) -> Unit | None:
+    """The unit that `text` spells with nothing else."""
+    heading = parse_heading(text)
+    return None if heading.subject else heading.unit

@@ -1,0 +1,208 @@
+"""A sheet with its headings found: cells by row and column, as numbers in our units, with errors that say where."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+from instances.errors import InputError
+from instances.readers.tables.headings import Dimension, Heading, Unit, fold, parse_heading, parse_unit
+from instances.readers.tables.numerals import Mark, evident_marks, parse_numeral
+from instances.readers.tables.sheets import MAX_TITLE_ROWS, Cell, Percentage, Row, Sheet, text_of
+from instances.wording import suggestion
+
+_EXAMPLE_UNITS = {"MW": "MW", "Mvar": "Mvar", "MWh": "MWh", "MW/h": "MW/h", "share": "%", "price": "EUR/MWh"}
+_LARGEST = 1e15  # far beyond any real power or price, and products of such numbers stay finite
+
+
+class Quantity(NamedTuple):
+    value: float  # in MW, Mvar, MWh, MW per hour, money (per MWh), or as a share of 1
+    dimension: Dimension
+
+
+class Table:
+    def __init__(self, sheet: Sheet, is_heading: Callable[[str], bool], decimal: Mark | None) -> None:
+        self.place = sheet.place
+        self.notes: list[str] = []
+        self._delimiter, self._decimal = sheet.delimiter, decimal
+        scores = [sum(is_heading(text_of(cell)) for cell in row.cells) for row in sheet.rows[:MAX_TITLE_ROWS]]
+        start = scores.index(max(scores))
+        header, *body = sheet.rows[start:]
+        titles = [text_of(cell) for cell in header.cells]
+        if body and all(cell == "" or parse_unit(text_of(cell)) for cell in body[0].cells):
+            units = [text_of(cell) for cell in body.pop(0).cells]
+            titles[: len(units)] = [f"{title} {unit}".strip() for title, unit in zip(titles, units, strict=False)]
+        for row in sheet.rows[:start]:
+            self._skip(row, "is above the headings")
+        self.rows = [row for row in body if self._holds_values(row, header)]
+        if not self.rows:
+            raise self.error("there are no values; put a row of headings first, and the values below it", header)
+        titles += [""] * (max(len(row.cells) for row in self.rows) - len(titles))
+        self.headings = [parse_heading(title) for title in titles]
+        self.columns = [column for column in range(len(titles)) if self._is_data(column)]
+
+    def _skip(self, row: Row, reason: str) -> None:
+        text = " ".join(text_of(cell) for cell in row.cells if cell != "")
+        self.note(f"row {row.number} {reason} and was not read ({text[:60]!r})")
+
+    def _holds_values(self, row: Row, header: Row) -> bool:
+        first = text_of(row.cells[0])
+        if row.cells == header.cells:
+            self._skip(row, "repeats the headings")
+        elif first == "#" or first.startswith("# "):  # but #REF! is a broken value
+            self._skip(row, "is a comment")
+        elif fold(first) in ("total", "totals", "sum", "summe"):
+            self._skip(row, "is a total")
+        else:
+            return True
+        return False
+
+    def _is_data(self, column: int) -> bool:
+        heading, texts = self.headings[column], [self.text(row, column) for row in self.rows]
+        if heading.is_remark:
+            self.note(f"column {heading.text!r} holds remarks and was not read")
+            return False
+        if heading.text:
+            return True
+        if column == 0 and texts in ([str(n + first) for n in range(len(texts))] for first in (0, 1)):
+            self.note("the first column only numbers the rows and was not read")
+            return False
+        return any(texts)
+
+    def note(self, text: str) -> None:
+        self.notes.append(f"{self.place}: {text}.")
+
+    def error(self, text: str, row: Row | None = None, column: int | None = None) -> InputError:
+        where = [self.place] + ([f"row {row.number}"] if row else [])
+        if column is not None:
+            title = self.headings[column].text
+            where.append(f"column {title!r}" if title else f"column {column + 1}")
+        return InputError(f"{', '.join(where)}: {text}")
+
+    def unnamed(self, column: int) -> InputError:
+        row = next(row for row in self.rows if self.text(row, column))
+        hint = " If the numbers have decimal commas, separate the columns with semicolons." * (self._delimiter == ",")
+        return self.error(f"{self.text(row, column)!r} is under no heading; add one or delete it.{hint}", row, column)
+
+    @staticmethod
+    def cell(row: Row, column: int) -> Cell:
+        return row.cells[column] if column < len(row.cells) else ""
+
+    def text(self, row: Row, column: int) -> str:
+        return text_of(self.cell(row, column))
+
+    @cached_property
+    def _mark(self) -> str | None:
+        if self._decimal:
+            return self._decimal
+        marks = evident_marks(cell for row in self.rows for cell in row.cells if isinstance(cell, str))
+        if marks == {","}:
+            self.note("the decimal mark is a comma")
+        return marks.pop() if len(marks) == 1 else None
+
+    def number(self, row: Row, column: int) -> tuple[float, Unit | None]:
+        """A cell's number, and the unit that the cell itself states."""
+        cell = self.cell(row, column)
+        if cell == "":
+            raise self.error("the cell is empty; enter a value, since gaps are never filled in", row, column)
+        if isinstance(cell, str):
+            # No program groups thousands with points in a file that it separates with commas.
+            mark = self._mark or ("." if self._delimiter == "," and "," not in cell else None)
+            try:
+                value, unit = parse_numeral(cell, mark)
+            except ValueError as error:
+                raise self.error(str(error), row, column) from None
+        else:
+            value, unit = float(cell), Unit("share") if isinstance(cell, Percentage) else None
+        if not math.isfinite(value) or abs(value) > _LARGEST:
+            raise self.error(f"{value:g} is out of range; correct it", row, column)
+        return value, unit
+
+    def quantity(self, row: Row, column: int, dimensions: tuple[Dimension, ...], implied: bool = False) -> Quantity:
+        """A cell in one of `dimensions`. With `implied`, the first is meant where no unit is written."""
+        value, own = self.number(row, column)
+        heading = self.headings[column]
+        stated = [
+            unit for unit in (own, heading.unit) if unit and (unit.dimension, dimensions) != ("money", ("price",))
+        ]
+        if not stated and not implied:
+            examples = " or ".join(f"'{heading.text} [{_EXAMPLE_UNITS[dimension]}]'" for dimension in dimensions)
+            factor = f", or '{heading.text} [pu]' for a factor" * ("share" in dimensions)
+            raise self.error(f"the unit of {value:g} is not stated; write {examples}{factor}", row, column)
+        unit = stated[0] if stated else Unit(dimensions[0])
+        if unit.dimension not in dimensions or any(other.dimension != unit.dimension for other in stated):
+            expected = stated[-1].dimension if stated[-1].dimension in dimensions else " or ".join(dimensions)
+            raise self.error(f"{self.text(row, column)!r} has the wrong unit; expected {expected}", row, column)
+        return Quantity(value / unit.divisor, unit.dimension)
+
+
+class Field(NamedTuple):
+    """A column of a table with one record a row."""
+
+    spellings: str  # folded, separated by spaces
+    dimensions: tuple[Dimension, ...] = ()  # none for text
+    implied: bool = False  # whether the unit goes without saying
+
+
+def field_of(heading: Heading, fields: Mapping[str, Field]) -> str | None:
+    for name, field in fields.items():
+        if heading.unit and heading.unit.dimension in field.dimensions and heading.subject in field.spellings.split():
+            return name
+    return next((name for name, field in fields.items() if heading.key in field.spellings.split()), None)
+
+
+class Record:
+    """One row of such a table, which remembers the cells that nobody has asked for."""
+
+    def __init__(self, table: Table, row: Row, fields: Mapping[str, Field], names: Mapping[int, str]) -> None:
+        self._table, self._row, self._fields = table, row, fields
+        self._columns: dict[str, int] = {}
+        for column, name in names.items():
+            if table.text(row, column) and self._columns.setdefault(name, column) != column:
+                other = table.headings[self._columns[name]].text
+                raise table.error(f"column {other!r} already gives this; keep one of the two", row, column)
+        self._unread = set(self._columns)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._columns
+
+    def error(self, text: str, name: str | None = None) -> InputError:
+        return self._table.error(text, self._row, self._columns.get(name or ""))
+
+    def note(self, text: str) -> None:
+        self._table.notes.append(f"{self._table.place}, row {self._row.number}: {text}.")
+
+    def text(self, name: str) -> str:
+        self._unread.discard(name)
+        return self._table.text(self._row, self._columns[name]) if name in self else ""
+
+    def quantity(self, name: str, least: float = -math.inf) -> Quantity:
+        field, text = self._fields[name], self.text(name)
+        quantity = self._table.quantity(self._row, self._columns[name], field.dimensions, field.implied)
+        if quantity.value < least:
+            raise self.error(f"{text} is too small; it must be at least {least:g}", name)
+        return quantity
+
+    def number(self, name: str, least: float = -math.inf) -> float | None:
+        return self.quantity(name, least).value if name in self else None
+
+    def finish(self, what: str) -> None:
+        if self._unread:
+            raise self.error(f"this does not apply to {what}; leave the cell empty", min(self._unread))
+
+
+def records(table: Table, fields: Mapping[str, Field]) -> list[Record]:
+    names = {}
+    for column in table.columns:
+        heading = table.headings[column]
+        if not heading.text:
+            raise table.unnamed(column)
+        if (name := field_of(heading, fields)) is None:
+            close = suggestion(heading.subject, fields)
+            guess = f"did you mean {close!r}? The" if close else "the"
+            raise table.error(
+                f"unknown column or unit; {guess} columns are {', '.join(fields)}. Start a heading with # to skip it",
+                column=column,
+            )
+        names[column] = name
+    return [Record(table, row, fields, names) for row in table.rows]

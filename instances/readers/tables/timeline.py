@@ -1,0 +1,228 @@
+"""The periods of a profile table: their labels, order and length, through clock changes."""
+
+import datetime as dt
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from instances.errors import InputError
+from instances.readers.tables.headings import Heading
+from instances.readers.tables.table import Table
+from instances.readers.tables.timestamps import NO_DATE, from_serial, parse_timestamp
+
+_ZONE = r"(?:utc|gmt|[a-z]{1,2}[sd]?t|local|iso|/|\+\d+)*"
+_STAMP = re.compile(
+    r"(?:local|utc|period|interval)?(?:date|day|datum|time|timestamp|date/?time|start|starttime|startdate|from|"
+    rf"zeit|uhrzeit|zeitstempel|heure|mtu|snapshot|period|interval|timestep|step|t){_ZONE}"
+)
+_HOUR = re.compile(rf"(?:hours?|hr|h|stunde|hourofday|hourending|timeh|timehours?){_ZONE}")
+_END = re.compile(rf"(?:period|interval)?(?:end|endtime|to|until){_ZONE}")
+# Between them, these change their clocks at the local times that most grids do.
+_CLOCK_CHANGES = (
+    "Europe/Brussels Europe/London Europe/Helsinki America/New_York Australia/Sydney Pacific/Auckland America/Santiago"
+)
+_ONE_HOUR = 3600
+
+
+class Timeline(NamedTuple):
+    labels: list[str] | None
+    hours: float | None  # None where the table does not tell
+
+
+class _Moment(NamedTuple):
+    clock: dt.datetime
+    elapsed: float = 0.0  # seconds since then, where hours are numbered within each day
+
+
+def is_time(heading: Heading) -> bool:
+    return any(pattern.fullmatch(heading.key) for pattern in (_STAMP, _HOUR, _END))
+
+
+def read_timeline(table: Table, period_hours: float | None) -> Timeline:
+    """Takes the time columns out of `table.columns`, and puts `table.rows` in order of time."""
+    stamps, counters = _time_columns(table)
+    if not stamps and not counters:
+        return Timeline(None, None)
+    texts = _stamp_texts(table, stamps)
+    hour = next((column for column in counters if _HOUR.fullmatch(table.headings[column].key)), None)
+    has_clock = any(re.search(r"[1-9]\d?:\d\d|:[1-5]", text) for text in texts) or len(set(texts)) == len(texts)
+    if stamps and (has_clock or not counters):
+        for column in counters:
+            table.note(f"column {table.headings[column].text!r} was not read, since the timestamps give the periods")
+        return _from_readings(table, texts, _readings(table, texts, None), period_hours)
+    counter = counters[0] if hour is None else hour
+    for column in set(counters) - {counter}:
+        table.note(f"column {table.headings[column].text!r} was not read, since another column numbers the periods")
+    numbers = [table.number(row, counter)[0] for row in table.rows]
+    labels = [f"{text} {table.text(row, counter)}".strip() for text, row in zip(texts, table.rows, strict=True)]
+    if not stamps:
+        return _from_counter(table, labels, numbers, hour is not None, period_hours)
+    length = 1.0 if hour is not None else period_hours
+    if length is None:
+        raise table.error("the periods are numbered, which does not give their length; give --period-hours")
+    offsets = [number * length * _ONE_HOUR for number in numbers]
+    return _from_readings(table, labels, _readings(table, texts, offsets), period_hours)
+
+
+def _time_columns(table: Table) -> tuple[list[int], list[int]]:
+    """The columns that hold timestamps, and those that count periods."""
+    stamps: list[int] = []
+    counters: list[int] = []
+    for column in list(table.columns):
+        heading = table.headings[column]
+        first = table.text(table.rows[0], column)
+        if not is_time(heading) and not (column == 0 and not heading.text and parse_timestamp(first, True)):
+            continue
+        table.columns.remove(column)
+        if _END.fullmatch(heading.key) and stamps:
+            table.note(f"column {heading.text!r} was not read: each period ends where the next starts")
+        elif re.fullmatch(r"-?\d{1,4}(?:[.,]\d+)?", first) and not _is_dotted_clock(table, column):
+            counters.append(column)
+        else:
+            stamps.append(column)
+    return stamps, counters
+
+
+def _is_dotted_clock(table: Table, column: int) -> bool:
+    return all(re.fullmatch(r"[0-2]\d\.[0-5]\d", table.text(row, column)) for row in table.rows)
+
+
+def _stamp_texts(table: Table, columns: list[int]) -> list[str]:
+    parts = []
+    for column in columns:
+        texts: list[str] = []
+        for row in table.rows:
+            text = table.text(row, column)
+            if not text and not (texts and table.headings[column].key in ("date", "day", "datum")):
+                raise table.error("the time is missing; enter it, or delete the row", row, column)
+            if re.fullmatch(r"\d+(?:[.,]\d+)?", text) and (stamp := from_serial(float(text.replace(",", ".")))):
+                text = stamp.isoformat(" ", "minutes")
+            texts.append(text or texts[-1])  # a date may stand only on its day's first row
+        if len(columns) > 1 and all(text.endswith(" 00:00") for text in texts):  # a workbook's dates
+            texts = [text.removesuffix(" 00:00") for text in texts]
+        parts.append(texts)
+    return [" ".join(part[row] for part in parts) for row in range(len(table.rows))]
+
+
+def _readings(table: Table, texts: list[str], offsets: list[float] | None) -> list[list[_Moment]]:
+    """Each way to read the timestamps: day or month first, and numbered hours as elapsed or as on the clock."""
+    readings: list[list[_Moment]] = []
+    for day_first in (True, False):
+        stamps: list[dt.datetime] = []
+        for row, text in zip(table.rows, texts, strict=True):
+            if (stamp := parse_timestamp(text, day_first)) is None:
+                raise table.error(f"{text!r} is not a time; write it like 2025-06-21 13:00, or delete the row", row)
+            if stamps and (stamp.tzinfo is None) != (stamps[0].tzinfo is None):
+                raise table.error(f"only some times have an offset from UTC ({text!r}); give it for all or none", row)
+            stamps.append(stamp)
+        if offsets is None:
+            candidates = [[_Moment(stamp) for stamp in _past_midnight(stamps)]]
+        else:
+            elapsed = [_Moment(stamp, offset) for stamp, offset in zip(stamps, offsets, strict=True)]
+            candidates = [elapsed]
+            if all(0 <= offset <= 25 * _ONE_HOUR for offset in offsets):
+                candidates.append([_Moment(stamp + dt.timedelta(seconds=offset)) for stamp, offset in elapsed])
+        readings += [candidate for candidate in candidates if candidate not in readings]
+    return readings
+
+
+def _past_midnight(stamps: list[dt.datetime]) -> Iterator[dt.datetime]:
+    """Times of day without a date run on into the next day."""
+    undated = all(stamp.date() <= NO_DATE.date() + dt.timedelta(days=1) for stamp in stamps)
+    days, last = dt.timedelta(), stamps[0]
+    for stamp in stamps:
+        if undated and last - stamp >= dt.timedelta(hours=12):
+            days += dt.timedelta(days=1)
+        last = stamp
+        yield stamp + days
+
+
+def _seconds(moments: list[_Moment], zone: dt.tzinfo = dt.UTC) -> list[int]:
+    """Absolute times, with clocks read in `zone`. A time that comes again belongs to the repeated hour."""
+    seen: set[_Moment] = set()
+    seconds = []
+    for moment in moments:
+        clock = moment.clock if moment.clock.tzinfo else moment.clock.replace(tzinfo=zone, fold=moment in seen)
+        seconds.append(round(clock.timestamp() + moment.elapsed))
+        seen.add(moment)
+    return seconds
+
+
+def _steps(seconds: list[int]) -> list[int]:
+    return [after - before for before, after in pairwise(seconds)]
+
+
+def _even_step(seconds: list[int]) -> int | None:
+    steps = set(_steps(seconds))
+    return min(steps) if len(steps) == 1 and min(steps) > 0 else None
+
+
+def _zones() -> Iterator[dt.tzinfo]:
+    for name in _CLOCK_CHANGES.split():
+        try:
+            yield ZoneInfo(name)
+        except ZoneInfoNotFoundError:  # without a time zone database, --period-hours still admits a clock change
+            return
+
+
+def _from_readings(
+    table: Table, labels: list[str], readings: list[list[_Moment]], period_hours: float | None
+) -> Timeline:
+    if len(labels) == 1:
+        return Timeline(labels, None)
+    plain = [_seconds(reading) for reading in readings]
+    steps = {step for seconds in plain if (step := _even_step(seconds))}
+    if len(steps) > 1 and period_hours is None:
+        raise table.error(
+            f"{labels[1]!r} is ambiguous: the periods last {min(steps) / _ONE_HOUR:g} h or longer, "
+            "as the day or the month comes first; write dates like 2025-06-21, or give --period-hours",
+            table.rows[1],
+        )
+    if steps:
+        return Timeline(labels, min(steps, key=lambda step: abs(step - (period_hours or 0) * _ONE_HOUR)) / _ONE_HOUR)
+
+    seconds = max(plain, key=lambda times: max(Counter(_steps(times)).values()))
+    counts = Counter(step for step in _steps(seconds) if step > 0)
+    usual = min(counts, key=lambda step: (-counts[step], step), default=0)
+    odd = [(at, step) for at, step in enumerate(_steps(seconds), 1) if step != usual or not usual]
+    at, step = odd[0]
+    shifted = len(odd) == 1 and abs(step - usual) == _ONE_HOUR
+    zoned = (_even_step(_seconds(reading, zone)) for zone in _zones() for reading in readings)
+    if even := next(filter(None, zoned), usual if shifted and period_hours else None):
+        table.note(
+            f"the clocks change before row {table.rows[at].number} ({labels[at]}); no period is missing or doubled"
+        )
+        return Timeline(labels, even / _ONE_HOUR)
+
+    for times in plain if readings[0][0].clock.year > NO_DATE.year else []:
+        if even := _even_step(sorted(times)):
+            order = sorted(range(len(times)), key=times.__getitem__)
+            table.rows[:] = [table.rows[row] for row in order]
+            table.note("the rows were put in order of time")
+            return Timeline([labels[row] for row in order], even / _ONE_HOUR)
+    remedy = "; if the clocks change there, add the date and its offset from UTC, or give --period-hours" * shifted
+    raise _uneven(table, labels, at, step > usual, remedy)
+
+
+def _uneven(table: Table, labels: list[str], at: int, gap: bool, remedy: str = "") -> InputError:
+    fault = "leaves a gap; add the missing rows" if gap else "comes too early; remove repeated rows and sort the rest"
+    return table.error(
+        f"periods must be equally long, but {labels[at]!r} after {labels[at - 1]!r} {fault}{remedy}", table.rows[at]
+    )
+
+
+def _from_counter(
+    table: Table, labels: list[str], numbers: list[float], are_hours: bool, period_hours: float | None
+) -> Timeline:
+    steps = [after - before for before, after in pairwise(numbers)]
+    if are_hours:  # hours of the day start again at midnight
+        steps = [step + 24 if -24 < step <= -12 else step for step in steps]
+    usual = Counter(steps).most_common(1)[0][0] if steps else None
+    for at, step in enumerate(steps, 1):
+        if usual is None or step <= 0 or not math.isclose(step, usual, rel_tol=1e-6):
+            raise _uneven(table, labels, at, step > (usual or 0) > 0)
+    return Timeline(labels, usual if are_hours else None)
