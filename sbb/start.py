@@ -54,5 +54,5 @@ def _solution(instance: Instance, source: StartSource) -> Solution | None:
     if Path(source).suffix.lower() in (".m", ".mat"):
         from instances.readers.matpower_start import read_start
 
-        return read_start(Path(source), instance)
+        return read_start(source, instance)
     return Claim.of(source).solution

@@ -69,8 +69,8 @@ reading_flags = _together(
     click.option("--decimal", type=choice(".", ","), help="The tables' decimal mark, where it is ambiguous."),
     click.option(
         "--dispatchable-loads",
-        metavar="MEANING",
-        help="How to read a MATPOWER unit with Pmin < 0 = Pmax.",
+        type=choice("auto", "fixed-power-factor", "free"),
+        help="Q of a MATPOWER unit with Pmin < 0 = Pmax: tied to P as in MATPOWER, or free as in PGLib.  [default: auto]",
     ),
 )
 

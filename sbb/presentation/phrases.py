@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from instances.model import Instance
+from instances.model import Bus, Generator, Instance, Load, Storage
 from instances.wording import listed
 from sbb.result import Result
 
@@ -49,6 +49,10 @@ def printable(text: str) -> str:
 def period_name(instance: Instance, period: int) -> str:
     labels = instance.period_labels or []
     return f"period {period + 1}" + (f" ({labels[period]})" if 0 <= period < len(labels) else "")
+
+
+def device_name(device: Bus | Generator | Load | Storage) -> str:
+    return f"{device.id} ({device.name})" if device.name and device.name != device.id else str(device.id)
 
 
 def size_phrase(instance: Instance) -> str:
