@@ -155,16 +155,13 @@ def _keys(record: type[Record]) -> list[str]:
 
 
 _FIELDS = {
-    key: _keys(record)
-    for key, record in {
-        "objective": Objective,
-        "buses": Bus,
-        "branches": Branch,
-        "generators": Generator,
-        "cost": Cost,
-        "q_cost": Cost,
-        "loads": Load,
-        "flexibility": Flexibility,
-        "storage": Storage,
-    }.items()
+    "objective": _keys(Objective),
+    "buses": _keys(Bus),
+    "branches": _keys(Branch),
+    "generators": _keys(Generator),
+    "cost": _keys(Cost),
+    "q_cost": _keys(Cost),
+    "loads": _keys(Load),
+    "flexibility": _keys(Flexibility),
+    "storage": _keys(Storage),
 }

@@ -116,7 +116,7 @@ def _from_fields(fields: Mapping[str, Any], *, from_pglib: bool, notes: list[str
     if _version(fields, gen) == 1:
         gen, branch = _from_version_1(gen, branch, notes)
     if unused := [f"mpc.{field}" for field, value in fields.items() if field not in _KNOWN and not _is_empty(value)]:
-        notes.append(f"Fields that do not enter an optimal power flow are not used: {', '.join(unused[:30])}.")
+        notes.append(f"As in MATPOWER's standard OPF, these fields are not used: {', '.join(unused[:30])}.")
     if _open_dc_lines(fields):
         notes.append("Every row of mpc.dcline is out of service, and is left out.")
     return Case(float(base.item()), bus, gen, branch, fields, from_pglib, notes)

@@ -30,9 +30,7 @@ def generator_rows(gen: Table, choice: DispatchableLoads, from_pglib: bool, note
     curves, ties = _capability_curves(gen, notes), _power_factors(gen, choice, from_pglib, notes)
     columns["pq"] = [curves.get(row, []) + ties.get(row, []) for row in gen.rows.tolist()]
     if unused := [column for column in _UNUSED if gen[column].any()]:
-        notes.append(
-            f"As in MATPOWER's optimal power flow, these columns of mpc.gen are not used: {', '.join(unused)}."
-        )
+        notes.append(f"As in MATPOWER's OPF, these columns of mpc.gen are not used: {', '.join(unused)}.")
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 

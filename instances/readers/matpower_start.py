@@ -5,7 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from instances.errors import InputError
-from instances.model import Generator, Id, Instance, Limit
+from instances.model import Generator, Id, Instance, Series
 from instances.readers.files import blaming, read_bytes
 from instances.readers.matpower_case import load_case
 from instances.readers.matpower_columns import NONE
@@ -23,8 +23,8 @@ def read_start(path: str | os.PathLike[str], instance: Instance) -> Solution:
         buses = _bus_states(case.bus, instance)
         outputs = _outputs(case.gen.where(case.gen["GEN_STATUS"] > 0), instance.generators)
 
-    def spread(series: Limit) -> list[float]:
-        return [value or 0.0 for value in (series if isinstance(series, list) else [series] * periods)]
+    def spread(series: Series) -> list[float]:
+        return series if isinstance(series, list) else [series] * periods
 
     idle = (0.0, 0.0)
     return Solution(

@@ -67,7 +67,8 @@ def settle(network: Instance, prepared: Instance, study: Instance, request: Requ
             notes += _roles(network, links)
     if from_file and objective != study.objective:
         notes.append("The file's own objective is replaced as requested.")
-    return Instance(**dict(study) | {"objective": objective, "generators": generators, "notes": study.notes + notes})
+    changes: dict[str, Any] = {"objective": objective, "generators": generators, "notes": study.notes + notes}
+    return Instance(**dict(study) | changes)
 
 
 def _prices(objective: Objective) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from instances.readers.matlab.matrices import Matrix, Value
 OPAQUE = "<an object, or a sparse, complex or many-dimensional array>"  # stands for a value that is not decoded
 
 _HEADER_BYTES = 128
-_BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
+_BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}  # the header's end; -v7.3 files have version 2 there
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _NUMBER_TYPES |= {17: "u2", 18: "u4"}  # UTF-16 and UTF-32
 _MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16  # types of elements
@@ -29,8 +29,8 @@ Element = tuple[int, memoryview]
 
 
 def read_variables(content: bytes) -> dict[str, Value]:
-    order = _BYTE_ORDERS.get(content[_HEADER_BYTES - 2 : _HEADER_BYTES])
-    if order is None or content.startswith(b"MATLAB 7.3"):
+    order = _BYTE_ORDERS.get(content[_HEADER_BYTES - 4 : _HEADER_BYTES])
+    if order is None:
         raise InputError("is not a MAT-file of version 6 or 7; write it with save('case.mat', 'mpc', '-v7')")
     try:
         return dict(_Decoder(order).variables(memoryview(content)[_HEADER_BYTES:]))
