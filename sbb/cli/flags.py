@@ -70,7 +70,7 @@ reading_flags = _together(
     click.option(
         "--dispatchable-loads",
         type=choice("auto", "fixed-power-factor", "free"),
-        help="Q of a MATPOWER unit with Pmin < 0 = Pmax: tied to P as in MATPOWER, or free as in PGLib.  [default: auto]",
+        help="Q of a MATPOWER unit with Pmin < 0 = Pmax: tied to P (MATPOWER) or free (PGLib).  [default: auto]",
     ),
 )
 

@@ -108,9 +108,11 @@ class Drawing:
         corners = zip(begin + inset, end - inset, low, high, strict=True)
         return "".join(f"M{a:.1f} {y:.1f}H{b:.1f}V{z:.1f}H{a:.1f}Z" for a, b, y, z in corners if abs(y - z) > 0.02)
 
-    @property
-    def whisker_width(self) -> float:
-        return round(min(7.0, max(1.2, 0.55 * (self.right - self.left) / len(self.chart.slots))), 1)
+    def stroke_width(self, layer: Layer) -> float:
+        if layer.shape != "whiskers":
+            return 2.0
+        least = 1.2 if (layer.high != layer.low).any() else 4.0  # a whisker of no length is a dot
+        return round(min(7.0, max(least, 0.55 * (self.right - self.left) / len(self.chart.slots))), 1)
 
     def tooltips(self) -> list[tuple[float, float, str]]:
         """For each slot: its left edge, its width, and its values in words."""

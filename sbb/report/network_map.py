@@ -51,12 +51,12 @@ class NetworkMap:
         self._ends = np.array([(position[b.from_bus], position[b.to_bus]) for b in instance.branches], dtype=int)
         self._ends = self._ends.reshape(-1, 2)
         points = place(size, *self._ends.T)
-        extent, tallest = np.maximum(np.ptp(points, axis=0), 1e-9), float(np.clip(45 * size**0.5, 220, 760))
+        extent, tallest = np.maximum(np.ptp(points, axis=0), 1e-9), float(np.clip(70 * size**0.5, 180, 760))
         scale = np.array([WIDTH - 2 * MARGIN, tallest]) / extent
-        scale = np.minimum(scale, 1.8 * scale.min())  # some stretching fills the page; much would distort it
+        scale = np.minimum(scale, 2 * scale.min())  # some stretching fills the page; much would distort it
         self.width, self.height = WIDTH, round(extent[1] * scale[1]) + 2 * MARGIN
         self._points = (points - points.min(axis=0) - extent / 2) * scale + [self.width / 2, self.height / 2]
-        self.radius = round(float(np.clip(45 / size**0.5, 1.5, 7)), 1)
+        self.radius = round(float(np.clip(50 / size**0.5, 1.5, 7)), 1)
         self.periods = [period_name(instance, t) for t in range(instance.periods)] if result.solution else []
         self.lines, self.dots = self._lines(), self._dots()
         self.shows_faults = bool(result.infeasibility and (result.infeasibility.buses or result.infeasibility.branches))

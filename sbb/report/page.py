@@ -47,19 +47,13 @@ def render(result: Result) -> str:
 
 
 def _busiest_branches(result: Result) -> Table:
-    instance = result.to_instance()
     rated = [(row, row.loading) for row in (result.solution.branches if result.solution else []) if row.loading]
     rated.sort(key=lambda pair: -max(pair[1]))
     rows = [
-        (
-            row.id,
-            f"{row.from_bus} to {row.to_bus}",
-            phrases.period_name(instance, loading.index(max(loading))),
-            f"{max(loading):.1%}",
-        )
+        (row.id, f"{row.from_bus} to {row.to_bus}", loading.index(max(loading)) + 1, f"{max(loading):.1%}")
         for row, loading in rated[:MOST_BRANCHES_LISTED]
     ]
-    return Table(("Branch", "Buses", "Peak in", "Loading"), rows)
+    return Table(("Most loaded branches", "Buses", "Period", "Loading"), rows)
 
 
 def _binding_limits(limits: Sequence[BindingLimit]) -> Table:
@@ -69,11 +63,11 @@ def _binding_limits(limits: Sequence[BindingLimit]) -> Table:
         grouped.setdefault((limit.element, limit.id, limit.limit, limit.unit), []).append(limit)
     totals = {key: sum(limit.saving for limit in group) for key, group in grouped.items()}
     rows = []
-    for key in sorted(grouped, key=lambda key: (key[0] not in ("bus", "branch"), key[3], -totals[key])):
+    for key in sorted(grouped, key=lambda key: (key[0] not in ("bus", "branch"), -totals[key])):
         element, name, field, unit = key
         periods = _period_ranges([limit.period for limit in grouped[key]])
         rows.append((f"{element} {name}", field, periods, f"{phrases.amount(totals[key])} per {unit}"))
-    return Table(("Element", "Limit", "Periods", "Saving if widened"), rows)
+    return Table(("Element", "Limit", "Periods", "Saving if widened in those periods"), rows)
 
 
 def _period_ranges(periods: Sequence[int]) -> str:
