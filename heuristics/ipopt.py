@@ -1,6 +1,5 @@
 """Local solves by IPOPT. Its status is never trusted: a point counts only if it is feasible."""
 
-import os
 import time
 from typing import Any
 
@@ -17,7 +16,6 @@ POLISH = 1e-8
 """The violation allowed in a point that we find. A slack of the check's 1e-6 can be worth more than the gap."""
 
 WATCHED_FROM = 100  # buses; smaller solves end within moments, and watching the clock would slow them
-EXPANDED_UP_TO = 400  # buses; scalar expressions evaluate faster but take longer to build
 
 SETTINGS = {
     "print_level": 0,
@@ -36,7 +34,6 @@ SETTINGS = {
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_pivot_order": 0,
-    "fast_step_computation": "no",
     "expect_infeasible_problem": "yes",
 }
 
@@ -99,8 +96,8 @@ class Ipopt:
             import casadi
 
             model, size = PolarModel(problem), problem.grid.size
-            watch = _clock_watch(self.deadline) if size >= WATCHED_FROM else None
-            options = {"ipopt": SETTINGS, "print_time": False, "expand": size <= EXPANDED_UP_TO}
+            watch = clock_watch(self.deadline) if size >= WATCHED_FROM else None
+            options = {"ipopt": SETTINGS, "print_time": False}
             options |= {"show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True, "inputs_check": False}
             options |= {"iteration_callback": watch} if watch else {}
             self._solvers[key] = model, casadi.nlpsol("local", "ipopt", model.nlp, options), watch
@@ -122,7 +119,7 @@ def _multipliers(problem: Problem, model: PolarModel, on_limits: Floats, on_rows
     return Multipliers(active + 1j * reactive, vm, rating.reshape(2, -1), current.reshape(2, -1), angle, x, rows)
 
 
-def _clock_watch(deadline: Deadline) -> Any:
+def clock_watch(deadline: Deadline) -> Any:
     """An iteration callback that stops IPOPT at the deadline."""
     import casadi
 

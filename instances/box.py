@@ -7,6 +7,8 @@ import numpy as np
 from instances.arrays import Floats, Indices
 from instances.problem import Point, Problem
 
+NETWORK_BLOCKS = ("w", "p_fr", "q_fr", "p_to", "q_to", "current", "angle", "e", "f")
+
 
 @dataclass(frozen=True, eq=False)
 class Box:
@@ -88,8 +90,13 @@ class Space:
         box, references = Box(np.concatenate(lower), np.concatenate(upper)), grid.references
         return box.narrowed(self.e[references], grid.vmin[references], np.inf).narrowed(self.f[references], 0.0, 0.0)
 
+    def in_period(self, period: int) -> Indices:
+        """Where the coordinates of one period's own space sit in this one."""
+        blocks = [getattr(self, kind).reshape(self.problem.periods, -1)[period] for kind in NETWORK_BLOCKS]
+        return np.concatenate([self.x[self.problem.period == period], *blocks])
+
     def name(self, coordinate: int) -> str:
-        for kind in ("x", "w", "p_fr", "q_fr", "p_to", "q_to", "current", "angle", "e", "f"):
+        for kind in ("x", *NETWORK_BLOCKS):
             block = getattr(self, kind)
             if len(block) and coordinate <= block[-1]:
                 return f"{kind}[{coordinate - block[0]}]"

@@ -57,6 +57,9 @@ class Problem:
     linear: Floats
     constants: Floats  # by period
 
+    def __post_init__(self) -> None:
+        self.rows.sum_duplicates()  # SciPy would otherwise reorder the entries later, under those who index them
+
     @property
     def size(self) -> int:
         return len(self.lower)

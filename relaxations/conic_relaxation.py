@@ -55,6 +55,7 @@ class ConicRelaxation:
             values=values[: len(box.lower)],
             scores=scores,
             doubtful=_lacks_precision(program.objective(values), certificate, goal),
+            solution=(values, certificate.dual),
         )
 
     def point(self, values: Floats) -> Point:

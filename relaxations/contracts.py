@@ -36,6 +36,8 @@ class Relaxed:
     """The solver failed, or its precision rather than the box is what keeps the bound under the target."""
     unfinished: bool = False
     """Another call would raise the bound further, so the node is not ready to be split."""
+    solution: tuple[Floats, Floats] | None = None
+    """The primal and dual vectors of a conic model, which spare the tightener a solve when the model is its own."""
 
 
 class Relaxation(Protocol):

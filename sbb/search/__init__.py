@@ -1,0 +1,1 @@
+"""The branch-and-bound engine, and what runs it."""

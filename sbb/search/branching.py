@@ -1,0 +1,51 @@
+"""Splits a box: binaries first, then the coordinate that the relaxation blames most."""
+
+import os
+from typing import Protocol
+
+import numpy as np
+
+from instances.arrays import Indices
+from instances.binaries import Binaries
+from instances.box import Box
+from instances.problem import Problem
+from relaxations.contracts import Relaxed
+
+NARROWEST = 1e-7  # a narrower range is not split
+FAINTEST = 1e-11  # a lower score is noise
+TOWARDS_MIDDLE = float(os.environ.get("MID", 0.3))  # moves the cut from the relaxed value, so that both sides shrink
+
+
+class BranchingRule(Protocol):
+    def split(self, box: Box, relaxed: Relaxed) -> list[Box]:
+        """Boxes that together hold every point of the box; none if nothing is left to split."""
+
+
+class LargestError:
+    def __init__(self, problem: Problem, continuous: Indices) -> None:
+        self._binaries, self._continuous = Binaries(problem), continuous
+        # Of two equally fractional binaries, the dearer one moves the bound more.
+        self._weight = np.abs(problem.linear[self._binaries.index]) + 1e-9
+
+    def split(self, box: Box, relaxed: Relaxed) -> list[Box]:
+        binaries, values = self._binaries.index, relaxed.values
+        if values is not None and len(binaries):
+            doubt = self._binaries.fractionality(values[: self._binaries.problem.size], box)
+            if doubt.any():
+                return _children(box, binaries[np.argmax(doubt * self._weight)], 0.0, 1.0)
+        candidates = self._continuous[box.width[self._continuous] > NARROWEST]
+        if values is not None and relaxed.scores is not None and relaxed.scores[candidates].max(initial=0) > FAINTEST:
+            chosen = candidates[np.argmax(relaxed.scores[candidates])]
+            at = np.clip(values[chosen], box.lower[chosen], box.upper[chosen])
+            at += TOWARDS_MIDDLE * (box.middle[chosen] - at)
+            return _children(box, chosen, at, at)
+        if len(undecided := binaries[box.width[binaries] > 0]):
+            return _children(box, undecided[0], 0.0, 1.0)
+        if relaxed.doubtful and len(candidates):  # no guidance, but the solver may fare better on a smaller box
+            chosen = candidates[np.argmax(box.width[candidates])]
+            return _children(box, chosen, box.middle[chosen], box.middle[chosen])
+        return []
+
+
+def _children(box: Box, coordinate: int, left_ends: float, right_starts: float) -> list[Box]:
+    return [box.narrowed(coordinate, -np.inf, left_ends), box.narrowed(coordinate, right_starts, np.inf)]

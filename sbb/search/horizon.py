@@ -1,0 +1,127 @@
+"""The search over the whole horizon, in the two `split` modes."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from heuristics.seeding import flat_start
+from instances.box import Box
+from instances.problem import Point
+from sbb.search import tasks
+from sbb.search.branching import LargestError
+from sbb.search.dispatcher import Dispatcher
+from sbb.search.engine import Engine
+from sbb.search.trace import Witness
+from sbb.search.tree import Node, Search
+from sbb.split.relaxation import SplitRelaxation
+
+
+class HorizonSearch(ABC):
+    def __init__(self, dispatcher: Dispatcher, traced: Point | None) -> None:
+        self._dispatcher, self._toolkit = dispatcher, dispatcher.toolkit
+        self._parts, options = self._toolkit.tree(None), self._toolkit.options
+        problem = self._parts.problem
+        region = Box(problem.lower, problem.upper)
+        self.search = Search(None, problem.linear, region, options.gap, options.abs_gap)
+        self._witness = traced and Witness.of(self._parts.space, traced, problem.linear, "the horizon's tree")
+
+    @abstractmethod
+    def begin(self, start: Point | None) -> None:
+        """Plants the root, unless the search has been restored, and tries the starting point."""
+
+    @abstractmethod
+    def can_advance(self) -> bool: ...
+
+    @abstractmethod
+    def advance(self) -> None:
+        """One round, after which `search.bound` is valid."""
+
+    @abstractmethod
+    def past_root(self) -> bool: ...
+
+    @abstractmethod
+    def root_infeasibility(self) -> float | None: ...
+
+    def _plant(self, box: Box | None) -> None:
+        if self._witness:
+            self._witness.survives("The first tightening", box, math.inf, self._parts.space)
+        if box:
+            self.search.push(Node(box, self._parts.problem.cost_range()[0], witness=self._witness))
+
+    @property
+    def _unplanted(self) -> bool:
+        return not self.search.open and self.search.floor == math.inf
+
+
+class WholeSearch(HorizonSearch):
+    """One tree, whose boxes cover every period."""
+
+    def begin(self, start: Point | None) -> None:
+        search = self.search
+        if self._unplanted:
+            self._plant(self._first_box())
+        for seed in filter(None, (start, flat_start(self._parts.problem))):
+            if not self._toolkit.deadline.expired():
+                self._parts.engine.seed(search, seed, search.region)
+
+    def can_advance(self) -> bool:
+        return bool(self._dispatcher.ready([self.search]))
+
+    def advance(self) -> None:
+        self._dispatcher.advance([self.search], roots_only=not self.past_root())
+
+    def past_root(self) -> bool:
+        return not self.search.open or self.search.open[0].depth > 0
+
+    def root_infeasibility(self) -> float | None:
+        return self.search.root_infeasibility
+
+    def _first_box(self) -> Box | None:
+        box, problem = self._parts.first_box(), self._parts.problem
+        if box is None or problem.periods == 1 or self._toolkit.options.tighten != "paper":
+            return box
+        for period, own in self._dispatcher.map(tasks.first_box, [(t,) for t in range(problem.periods)]):
+            if own is None:
+                return None
+            box = box.narrowed(self._parts.space.in_period(period), own.lower, own.upper)
+        return box
+
+
+class SplitSearch(HorizonSearch):
+    """An outer tree on the binaries and the linking powers, bounded by one tree per period."""
+
+    def __init__(self, dispatcher: Dispatcher, traced: Point | None) -> None:
+        super().__init__(dispatcher, traced)
+        kit, problem = self._toolkit, self._parts.problem
+        self.relaxation = SplitRelaxation(dispatcher, traced)
+        self._engine = Engine(
+            space=self._parts.space,
+            propagate=self.relaxation.fixings,
+            relaxation=self.relaxation,
+            tightener=None,
+            heuristic=self._parts.heuristic,
+            rule=LargestError(problem, np.flatnonzero(problem.linking & (kit.options.branch_on != "binaries"))),
+            deadline=kit.deadline,
+            statistics=kit.statistics,
+            verify=kit.verify,
+            seeds_always=True,
+        )
+
+    def begin(self, start: Point | None) -> None:
+        if self._unplanted:
+            self._plant(self.search.region)
+        if start:
+            self._engine.seed(self.search, start, self.search.region)
+
+    def can_advance(self) -> bool:
+        return not self.search.finished and (self._dispatcher.nodes_left > 0 or not self.relaxation.past_root)
+
+    def advance(self) -> None:
+        self._engine.step(self.search, self.search.pop())
+
+    def past_root(self) -> bool:
+        return self.relaxation.past_root or self.search.finished
+
+    def root_infeasibility(self) -> float | None:
+        return self.relaxation.root_infeasibility

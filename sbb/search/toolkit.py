@@ -1,0 +1,143 @@
+"""Picks the parts of the engine by option, and keeps them for the life of a process."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from heuristics.ipopt import Ipopt
+from heuristics.rounding import RoundAndRepair
+from instances.arrays import Indices
+from instances.box import Box, Space
+from instances.deadline import Deadline
+from instances.errors import InputError
+from instances.feasibility import check_solution
+from instances.formulation import Formulation
+from instances.problem import Point, Problem
+from instances.translation import to_solution
+from relaxations.catalog import build_relaxation, needs_voltages, open_backend
+from relaxations.conic_relaxation import ConicRelaxation
+from relaxations.contracts import Tightener
+from relaxations.extremes import Extremes, Sweep
+from relaxations.lifted import Lifted
+from relaxations.propagation import LinearPropagator, NetworkPropagator
+from relaxations.sdp import SemidefiniteModel
+from relaxations.tightening import CutoffTightener, GuestTightener, tighten_as_in_paper
+from sbb.options import Options
+from sbb.outcome import Statistics
+from sbb.search.branching import LargestError
+from sbb.search.engine import Engine
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a worker needs to rebuild the parts."""
+
+    formulation: Formulation
+    options: Options
+
+
+class Toolkit:
+    def __init__(self, job: Job) -> None:
+        self.job, self.options, self.problem = job, job.options, job.formulation.problem
+        options, needed = job.options, needs_voltages(job.options.relaxation, self.problem.network)
+        if needed and options.branch_on == "flow":
+            raise InputError(f"{options.relaxation} cannot converge on a meshed network by branching on flows; use auto.")
+        self.voltages = needed or options.branch_on == "voltage"
+        self.deadline, self.statistics = Deadline(), Statistics()
+        self.ipopt = Ipopt(self.deadline)
+        self.backend = open_backend(options.backend, options.relaxation, self.deadline)
+        self.sdp_backend = open_backend("mosek" if options.backend == "mosek" else "clarabel", "sdp", self.deadline)
+        self.scatter: Callable[[int | None, Sweep], Box | None] | None = None  # set while other workers can help
+        self._trees: dict[int | None, TreeParts] = {}
+
+    def tree(self, period: int | None) -> "TreeParts":
+        if period not in self._trees:
+            self._trees[period] = TreeParts(self, period)
+        return self._trees[period]
+
+    def verify(self, point: Point) -> float:
+        """The cost of a point of the horizon, or +inf if it fails the public feasibility check."""
+        verdict = check_solution(self.job.formulation.instance, to_solution(self.job.formulation, point))
+        return verdict.cost if verdict.feasible else math.inf
+
+    def settle_statistics(self) -> Statistics:
+        """Moves the solvers' counters into `statistics`."""
+        for backend in (self.backend, self.sdp_backend):
+            self.statistics.add(Statistics(convex_solves=backend.solves, convex_seconds=backend.seconds))
+            backend.solves, backend.seconds = 0, 0.0
+        self.statistics.add(Statistics(local_solves=self.ipopt.solves, local_seconds=self.ipopt.seconds))
+        self.ipopt.solves, self.ipopt.seconds = 0, 0.0
+        return self.statistics
+
+
+class TreeParts:
+    """For one period, or for the whole horizon. Each part is built on first use."""
+
+    def __init__(self, toolkit: Toolkit, period: int | None) -> None:
+        self._toolkit, self._period = toolkit, period
+        self.problem: Problem = toolkit.problem if period is None else toolkit.problem.in_period(period)
+        self.space = Space(self.problem)
+
+    @cached_property
+    def lifted(self) -> Lifted:
+        return Lifted(self.space)
+
+    @cached_property
+    def propagate(self) -> NetworkPropagator:
+        return NetworkPropagator(self.lifted, self._toolkit.voltages)
+
+    @cached_property
+    def sdp(self) -> ConicRelaxation:
+        return ConicRelaxation(SemidefiniteModel(self.lifted, self._toolkit.voltages), self._toolkit.sdp_backend)
+
+    @cached_property
+    def extremes(self) -> Extremes:
+        return Extremes(self.sdp, self.propagate, self._toolkit.deadline)
+
+    @cached_property
+    def heuristic(self) -> RoundAndRepair:
+        return RoundAndRepair(self.problem, self._toolkit.ipopt, LinearPropagator.of(self.problem))
+
+    @cached_property
+    def engine(self) -> Engine:
+        kit, name = self._toolkit, self._toolkit.options.relaxation
+        own = name == "sdp"
+        relaxation = self.sdp if own else build_relaxation(name, self.lifted, kit.backend, kit.voltages, kit.deadline)
+        tightener: Tightener | None = None
+        if kit.options.tighten == "cutoff":
+            rounds = CutoffTightener(self.sdp, self._sweep)
+            tightener = rounds if own else GuestTightener(self.sdp, rounds, kit.voltages)
+        return Engine(
+            space=self.space,
+            propagate=self.propagate,
+            relaxation=relaxation,
+            tightener=tightener,
+            heuristic=self.heuristic,
+            rule=LargestError(self.problem, self._splittable()),
+            deadline=kit.deadline,
+            statistics=kit.statistics,
+            verify=kit.verify if self._period is None else lambda point: self.problem.cost(point.x),
+        )
+
+    def first_box(self) -> Box | None:
+        """Holds every feasible point, whatever the target and the prices; None if there is none."""
+        # Limits travel one branch a pass, and a feeder can be as deep as it is large.
+        box = self.propagate(self.space.whole(), passes=min(30 + 4 * self.problem.network.size, 400))
+        if box and self._toolkit.options.tighten == "paper" and self.problem.periods == 1:
+            return tighten_as_in_paper(self.lifted, box, self._sweep, self._toolkit.voltages)
+        return box
+
+    def _sweep(self, sweep: Sweep) -> Box | None:
+        scatter = self._toolkit.scatter
+        return scatter(self._period, sweep) if scatter else self.extremes.sweep(sweep)
+
+    def _splittable(self) -> Indices:
+        space = self.space
+        if self._toolkit.options.branch_on == "binaries":
+            return space.x[:0]
+        flows = [space.w, space.p_fr, space.q_fr, space.p_to, space.q_to]
+        blocks = [space.e, space.f] if self._toolkit.voltages else flows
+        return np.concatenate([*blocks, space.angle[self.problem.grid.edges.angle_limited]])

@@ -1,0 +1,92 @@
+"""The state of a search, as plain data that can pause, move to a worker or be saved."""
+
+import heapq
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from instances.arrays import Floats
+from instances.box import Box
+from instances.problem import Point
+from relaxations.contracts import Goal
+from sbb.search.trace import Witness
+
+INSIDE_THE_GAP = 0.995  # the target leaves a little of the gap unused, so that rounding cannot reopen it
+
+
+@dataclass(eq=False)
+class Node:
+    box: Box
+    bound: float = -math.inf
+    depth: int = 0
+    visits: int = 0  # steps spent on it; a node is counted at its first
+    doubts: int = 0  # doubtful bounds on it and its ancestors, less the sound ones since
+    state: Any = None  # the relaxation's
+    memory: Any = None  # the tightener's
+    witness: Witness | None = None  # set while a traced point must lie in this node
+
+    def __lt__(self, other: "Node") -> bool:
+        return (self.bound, -self.depth) < (other.bound, -other.depth)
+
+
+@dataclass(eq=False)
+class Search:
+    """A proof in progress that no point in `region` costs less than the target."""
+
+    period: int | None  # None for the whole horizon
+    linear: Floats  # the cost's linear part, prices included
+    region: Box  # on x
+    gap: float = 0.0
+    abs_gap: float = 0.0
+    cap: float = math.inf  # the target never exceeds this
+    open: list[Node] = field(default_factory=list)  # a heap
+    floor: float = math.inf
+    """The least bound of all that is no longer open: closed nodes, nodes that could not be split, and every target
+    that removed anything. It stays +inf only while all that is gone was proved empty."""
+    incumbent: Point | None = None
+    objective: float = math.inf
+    root_infeasibility: float | None = None
+
+    @property
+    def target(self) -> float:
+        if self.objective == math.inf:
+            return self.cap
+        return min(self.cap, self.objective - INSIDE_THE_GAP * max(self.gap * abs(self.objective), self.abs_gap))
+
+    @property
+    def bound(self) -> float:
+        return min(self.floor, self.objective, self.open[0].bound if self.open else math.inf)
+
+    @property
+    def finished(self) -> bool:
+        return not self.open or self.open[0].bound >= self.target
+
+    def goal(self) -> Goal:
+        allowance = self.objective - self.target if self.incumbent else 0.0
+        return Goal(self.linear, self.target, allowance, self.incumbent)
+
+    def push(self, node: Node) -> None:
+        heapq.heappush(self.open, node)
+
+    def pop(self) -> Node:
+        return heapq.heappop(self.open)
+
+    def discard(self, bound: float) -> None:
+        self.floor = min(self.floor, bound)
+
+    def offer(self, point: Point, cost: float) -> None:
+        if cost < self.objective:
+            self.incumbent, self.objective = point, cost
+
+    def subtree(self, node: Node) -> "Search":
+        """A search of one node, to advance elsewhere and then `absorb`."""
+        return replace(self, open=[node], floor=math.inf)
+
+    def absorb(self, subtree: "Search") -> None:
+        self.discard(subtree.floor)
+        if subtree.incumbent:
+            self.offer(subtree.incumbent, subtree.objective)
+        if subtree.root_infeasibility is not None:
+            self.root_infeasibility = subtree.root_infeasibility
+        for node in subtree.open:
+            self.push(node)

@@ -1,0 +1,77 @@
+"""The cuts that the periods' trees have proved, and the linear program that bounds a node with them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from instances.arrays import Floats
+from instances.box import Box
+from relaxations.assembly import Assembly, Cone, Rows
+from relaxations.certificate import ROUNDING, certify
+from relaxations.conic import Backend
+from sbb.split.links import Links
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """cost + charges·powers ≥ value, for every feasible point of one period whose linking powers lie in `box`."""
+
+    charges: Floats
+    value: float  # +inf if there is no such point
+    box: Box
+
+    def holds_in(self, box: Box) -> bool:
+        return bool((self.box.lower <= box.lower).all() and (self.box.upper >= box.upper).all())
+
+    def implied(self, charges: Floats, box: Box) -> float:
+        """The bound that follows at other charges."""
+        extra, reach = charges - self.charges, np.maximum(-box.lower, box.upper)
+        rounding = ROUNDING * float((np.abs(charges) + np.abs(self.charges)) @ reach)
+        return self.value + float(np.minimum(extra * box.lower, extra * box.upper).sum()) - rounding
+
+    def dominates(self, other: "Cut") -> bool:
+        same = np.array_equal(self.charges, other.charges)
+        return self.holds_in(other.box) and (self.value if same else self.implied(other.charges, other.box)) >= other.value
+
+
+class Master:
+    def __init__(self, links: Links, cost_ranges: list[tuple[float, float]], backend: Backend) -> None:
+        self._links, self._backend, self._cost_ranges = links, backend, np.array(cost_ranges)
+        self.cuts: list[list[Cut]] = [[] for _ in cost_ranges]
+
+    def add(self, period: int, cut: Cut) -> None:
+        known = self.cuts[period]
+        if cut.value > -np.inf and not any(old.dominates(cut) for old in known):
+            known[:] = [*(old for old in known if not cut.dominates(old)), cut]
+
+    def valid_cuts(self, period: int, box: Box) -> list[Cut]:
+        own = box.part(self._links.powers[period])
+        return [cut for cut in self.cuts[period] if cut.holds_in(own)]
+
+    def period_bound(self, period: int, charges: Floats, box: Box) -> float:
+        powers = self._links.powers[period]
+        bounds = (cut.implied(charges[powers], box.part(powers)) for cut in self.valid_cuts(period, box))
+        return max(bounds, default=-np.inf)
+
+    def bound(self, box: Box, accuracy: float) -> float:
+        """Minimises the periods' costs, as far as the cuts know them, plus the fees."""
+        links, size, unit = self._links, len(box.lower), self._links.unit
+        cuts = [(t, cut) for t in range(len(self.cuts)) for cut in self.valid_cuts(t, box)]
+        if any(cut.value == np.inf for _, cut in cuts):
+            return np.inf
+        width = size + len(self.cuts)
+        form = links.form.copy()
+        form.resize((form.shape[0], width))
+        blocks = links.rows(form)
+        if cuts:
+            columns = [np.append(links.powers[t], size + t) for t, _ in cuts]
+            weights = np.concatenate([np.append(cut.charges / unit, 1.0) for _, cut in cuts])
+            starts = np.cumsum([0, *map(len, columns)])
+            rows = sparse.csr_array((weights, np.concatenate(columns), starts), shape=(len(cuts), width))
+            blocks.append(Rows(Cone.NONNEGATIVE, [rows], -np.array([cut.value for _, cut in cuts]) / unit))
+        least, most = self._cost_ranges.T / unit
+        enforced = np.concatenate([links.shared | links.problem.linking, np.ones(len(self.cuts), dtype=bool)])
+        linear = np.concatenate([np.where(links.shared, links.problem.linear, 0.0), np.full(len(self.cuts), unit)])
+        program = Assembly(blocks, enforced).program(Box(np.append(box.lower, least), np.append(box.upper, most)), linear)
+        return certify(program, self._backend.solve(program, accuracy)).bound

@@ -1,0 +1,117 @@
+"""Feasible points of each period. They prove nothing, but they tell which prices are worth a proof.
+
+No prices can prove more than the cheapest mixture of these points that satisfies the links.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from instances.arrays import Floats, Indices
+from instances.box import Box
+from instances.problem import Point, Problem
+from relaxations.assembly import Assembly, Cone, Rows, select
+from relaxations.conic import Answer, Backend, ConicProgram
+from sbb.split.links import Links
+
+MOST_KEPT = 60  # per period; the least recently useful go first
+SAME = 1e-7  # linking powers nearer than this count as equal
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    point: Point
+    cost: float
+    powers: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    cost: float
+    x: Floats  # the weighted mean, and the variables of no period
+    parts: list[list[tuple[float, Sample]]]  # by period, (weight, sample), heaviest first
+
+
+class Samples:
+    def __init__(self, links: Links, periods: list[Problem], backend: Backend) -> None:
+        self._links, self._periods, self._backend = links, periods, backend
+        self._linking = [links.problem.linking[own] for own in links.variables]
+        self.by_period: list[list[Sample]] = [[] for _ in periods]
+
+    def add(self, period: int, point: Point) -> None:
+        new, known = Sample(point, self._periods[period].cost(point.x), point.x[self._linking[period]]), self.by_period[period]
+        for twin in [old for old in known if np.abs(old.powers - new.powers).max(initial=0.0) < SAME]:
+            known.remove(twin)
+            new = min(twin, new, key=lambda sample: sample.cost)
+        known[:] = [*known[1 - MOST_KEPT :], new]
+
+    def add_horizon(self, point: Point) -> None:
+        for period in range(len(self._periods)):
+            self.add(period, self._links.problem.point_in_period(point, period))
+
+    def within(self, period: int, box: Box) -> list[Sample]:
+        own, known = box.part(self._links.powers[period]), self.by_period[period]
+        powers = np.array([sample.powers for sample in known]).reshape(len(known), len(own.lower))
+        inside = ((powers >= own.lower - SAME) & (powers <= own.upper + SAME)).all(axis=1)
+        return [known[k] for k in np.flatnonzero(inside)]
+
+    def best(self, period: int, charges: Floats, box: Box) -> tuple[float, Sample | None]:
+        own = charges[self._links.powers[period]]
+        priced = ((sample.cost + float(own @ sample.powers), sample) for sample in self.within(period, box))
+        return min(priced, key=lambda pair: pair[0], default=(np.inf, None))
+
+    def estimate(self, prices: Floats, box: Box) -> float:
+        """The bound that these prices would prove if no better points existed."""
+        charges = self._links.charges(prices)
+        return self._links.remainder(prices, box) + sum(self.best(t, charges, box)[0] for t in range(len(self._periods)))
+
+    def cheapest_mixture(self, box: Box, accuracy: float) -> Mixture | None:
+        usable = [self.within(period, box) for period in range(len(self._periods))]
+        if not all(usable):
+            return None
+        program = self._program(usable, box)
+        answer = self._backend.solve(program, accuracy)
+        if answer.x is None or not np.isfinite(answer.x).all():
+            return None
+        links, shared = self._links, int(self._links.shared.sum())
+        x, parts = np.zeros(links.problem.size), []
+        x[links.shared] = answer.x[:shared]
+        for period, weights in enumerate(np.split(answer.x[shared:], np.cumsum([len(own) for own in usable[:-1]]))):
+            x[links.variables[period]] = weights @ np.array([sample.point.x for sample in usable[period]])
+            order = np.argsort(-weights, kind="stable")[: max(1, int((weights > 1e-4).sum()))]
+            parts.append([(float(weights[k]), usable[period][k]) for k in order])
+            self._keep(period, [sample for _, sample in parts[-1]])
+        return Mixture(program.objective(answer.x), np.clip(x, box.lower, box.upper), parts)
+
+    def better_prices(self, centre: Floats, stride: float, box: Box, accuracy: float) -> Floats:
+        """Maximises estimate − ‖prices − centre‖² / (2·stride): a proximal bundle step, solved in the primal."""
+        usable = [self.within(period, box) for period in range(len(self._periods))]
+        answer: Answer = self._backend.solve(self._program(usable, box, centre, stride), accuracy)
+        if answer.dual is None or answer.infeasible or not np.abs(answer.dual).max(initial=0.0) < 1e30:
+            return centre
+        return self._links.admissible(answer.dual[len(usable) :])
+
+    def _keep(self, period: int, useful: list[Sample]) -> None:
+        self.by_period[period].sort(key=lambda sample: sample in useful)
+
+    def _program(self, usable: list[list[Sample]], box: Box, centre: Floats | None = None, stride: float = 0.0) -> ConicProgram:
+        """Variables: those of no period, a weight per sample, and with a centre a slack per link."""
+        links, shared = self._links, np.flatnonzero(self._links.shared)
+        period: Indices = np.repeat(np.arange(len(usable)), [len(own) for own in usable])
+        samples, count = [sample for own in usable for sample in own], len(period)
+        slacks = 0 if centre is None else len(centre)
+        width = len(shared) + count + slacks
+        starts = np.cumsum([0] + [len(sample.powers) for sample in samples])
+        powers = np.concatenate([sample.powers for sample in samples]), np.concatenate([links.powers[t] for t in period])
+        columns = [links.form[:, shared], links.form @ sparse.csc_array((*powers, starts), (links.problem.size, count))]
+        form = sparse.hstack([*columns, sparse.eye_array(links.form.shape[0], slacks)], format="csr")
+        sums = sparse.csr_array((np.ones(count), (period, len(shared) + np.arange(count))), shape=(len(usable), width))
+        assembly = Assembly([Rows(Cone.ZERO, [sums], -1.0), *links.rows(form)], np.arange(width) < len(shared) + count)
+        cheapest = np.array([min(sample.cost for sample in own) for own in usable])
+        costs = np.array([sample.cost for sample in samples]) - cheapest[period]
+        linear = np.concatenate([links.problem.linear[shared], costs, [] if centre is None else centre])
+        quadratic = np.concatenate([np.zeros(width - slacks), np.full(slacks, stride / 2)])
+        lower = np.concatenate([box.lower[shared], np.zeros(count), np.full(slacks, -1e6)])
+        upper = np.concatenate([box.upper[shared], np.ones(count), np.full(slacks, 1e6)])
+        return assembly.program(Box(lower, upper), linear, quadratic, float(cheapest.sum()))
