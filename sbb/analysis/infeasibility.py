@@ -1,8 +1,151 @@
-"""Why an instance is infeasible."""
+"""Explains a proved infeasibility by the alternative reliefs that a planner would weigh."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse import csr_array
+
+from instances.deadline import Deadline
 from instances.formulation import Formulation
-from sbb.analysis.records import Explanation
+from instances.islands import islands
+from instances.model import Id, Instance
+from instances.problem import Problem
+from instances.wording import listed
+from sbb.analysis.allowance import Allowance
+from sbb.analysis.levers import Lever, Levers
+from sbb.analysis.records import Explanation, Relief, ReliefKind
+from sbb.analysis.relief_search import ReliefSearch
+from sbb.analysis.sentences import name_faults, name_periods, when
+
+MOST_SECONDS = 60.0  # the verdict waits for its explanation, so even a run without a time limit needs one here
+LAST_RESORT = 100.0  # the weight of a new source against that of a wider limit, where they are combined
+
+Plan = tuple[ReliefKind, list[Lever]]
+Finding = tuple[Relief, list[Lever]]
 
 
 def explain_infeasibility(formulation: Formulation, seconds: float | None = None) -> Explanation:
-    return Explanation(summary="No relief was looked for.")
+    instance, cut_off = formulation.instance, _unsupplied_buses(formulation.instance)
+    with Allowance(MOST_SECONDS if seconds is None else min(seconds, MOST_SECONDS)) as allowance:
+        findings: list[Finding] = []
+        rigid = None
+        if not allowance.expired():
+            search = ReliefSearch(_without_costs(formulation), allowance)
+            findings = list(_alternatives(search, bool(cut_off)))
+            if findings and findings[0][0].activated:
+                rigid = search.find(findings[0][0].kind, findings[0][1], flexible=False)
+    reliefs = [relief for relief, _ in findings]
+    changes = reliefs[0].changes if reliefs else []
+    sentences = [f"No source is connected to the load at bus{'es' * (len(cut_off) > 1)} {listed(cut_off)}."] * bool(
+        cut_off
+    )
+    if reliefs and reliefs[0].kind != "new_supply":
+        sentences.append(name_faults(instance, changes))
+    elif reliefs and not cut_off:
+        sentences.append(f"No wider limits were found that let the network carry its load{when(instance, changes)}.")
+    if allowance.expired():
+        sentences.append(f"{'There may be other reliefs' if reliefs else 'No relief was found'}: {allowance.cause}.")
+    elif not reliefs:
+        sentences.append("No relief was found: the local solver did not converge.")
+    bus_of = {
+        element: {device.id: device.bus for device in devices}
+        for element, devices in (
+            ("generator", instance.generators),
+            ("load", instance.loads),
+            ("storage", instance.storage),
+        )
+    }
+    at_buses = [c.id if c.element == "bus" else bus_of[c.element][c.id] for c in changes if c.element != "branch"]
+    return Explanation(
+        summary=" ".join(sentences),
+        periods=sorted(_periods(reliefs[0])) if reliefs else [],
+        buses=list(dict.fromkeys(cut_off + at_buses)),
+        branches=list(dict.fromkeys(change.id for change in changes if change.element == "branch")),
+        reliefs=reliefs,
+        flexibility=_flexibility(instance, reliefs[0] if reliefs else None, rigid),
+        interrupted=allowance.interrupted,
+    )
+
+
+def _without_costs(formulation: Formulation) -> Formulation:
+    """A piecewise cost is a variable with limits of its own, which would hold a generator inside its stated range."""
+    if not formulation.epigraphs:
+        return formulation
+    units = [unit.model_copy(update={"cost": None, "q_cost": None}) for unit in formulation.instance.generators]
+    return Formulation(formulation.instance.model_copy(update={"generators": units}))
+
+
+def _unsupplied_buses(instance: Instance) -> list[Id]:
+    """Those with a load, in islands without a generator or a store."""
+    sources = {unit.bus for unit in instance.generators} | {store.bus for store in instance.storage}
+    loaded = {load.bus for load in instance.loads if np.any(load.p_mw) or np.any(load.q_mvar)}
+    dead = (island for island in islands(instance.buses, instance.branches) if not any(b.id in sources for b in island))
+    return [bus.id for island in dead for bus in island if bus.id in loaded]
+
+
+def _devices_can_balance(problem: Problem, deadline: Deadline) -> bool:
+    """Whether the devices could meet the load if the network had neither losses nor limits."""
+    island = problem.grid.island
+    totals = csr_array((np.ones(len(island)), (island, np.arange(len(island)))))
+    demand = -totals @ problem.fixed_injection.real
+    constraints = [LinearConstraint(totals @ problem.injection_matrix.real, demand, demand)]
+    constraints += [LinearConstraint(problem.rows, problem.row_lower, problem.row_upper)] * bool(problem.rows.nnz)
+    limits, options = Bounds(problem.lower, problem.upper), {"time_limit": deadline.remaining}
+    return (
+        not problem.size
+        or milp(np.zeros(problem.size), constraints=constraints, bounds=limits, options=options).success
+    )
+
+
+def _alternatives(search: ReliefSearch, cut_off: bool) -> Iterator[Finding]:
+    """Limits come first, and among them the likelier culprits, since the first relief names the fault."""
+
+    def attempts(*plans: Plan) -> list[Finding]:
+        return [(relief, offered) for kind, offered in plans if (relief := search.find(kind, offered))]
+
+    levers = Levers(search.formulation)
+    network: list[Plan] = [
+        ("network_limits", [*levers.network_limits()]),
+        ("source_voltage", [*levers.source_voltages()]),
+    ]
+    devices: list[Plan] = [
+        ("device_limits", [*offered])
+        for offered in (levers.final_energies(), levers.ramps(), levers.generator_limits())
+    ]
+    balanced = _devices_can_balance(search.formulation.problem, search.deadline)
+    limits = network + devices if balanced else devices + network
+    every_limit = [lever for _, offered in limits for lever in offered]
+    found = [] if cut_off else attempts(*limits) or attempts(("combined", every_limit))
+    if not found:
+        sources = [*levers.active_supply(), *levers.reactive_support()]
+        dear = [
+            replace(lever, group=replace(lever.group, weight=LAST_RESORT * lever.group.weight)) for lever in sources
+        ]
+        found = attempts(("new_supply", sources)) or attempts(("combined", every_limit + dear))
+    yield from found + attempts(("load_shedding", [*levers.load_shedding()]))
+    # Where active power is at fault, reactive support could help only by causing losses.
+    if balanced or (found and found[0][0].kind in ("network_limits", "source_voltage")):
+        yield from attempts(("reactive_support", [*levers.reactive_support()]))
+
+
+def _periods(relief: Relief) -> set[int]:
+    return {period for change in relief.changes for period in change.periods}
+
+
+def _flexibility(instance: Instance, relief: Relief | None, rigid: Relief | None) -> str | None:
+    """`rigid` is the same kind of relief with no flexible load activated."""
+    if not any(load.flexibility for load in instance.loads):
+        return None
+    if relief is None:
+        return "Activating flexible loads does not suffice: the proof covers every choice of them."
+    verdict = f"Activating flexible loads does not suffice{when(instance, relief.changes)}."
+    if not relief.activated:
+        return f"{verdict} None of them makes the first relief smaller."
+    verdict += f" The first relief already counts on {listed(relief.activated)}."
+    if rigid and (cleared := _periods(rigid) - _periods(relief)):
+        verdict += f" That clears {name_periods(instance, cleared)}."
+    return verdict + (
+        f" With none activated it would be: {rigid.summary[0].lower()}{rigid.summary[1:]}" if rigid else ""
+    )

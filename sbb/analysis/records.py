@@ -15,6 +15,9 @@ from typing import Literal
 from instances.model import Id, Record
 
 Element = Literal["bus", "branch", "generator", "load", "storage"]
+ReliefKind = Literal[
+    "network_limits", "source_voltage", "device_limits", "load_shedding", "reactive_support", "new_supply", "combined"
+]
 
 
 class BusPrices(Record):
@@ -60,7 +63,7 @@ class Change(Record):
     before: float
     after: float
     unit: str  # p.u., MW, Mvar, MVA, MWh, MW/h or deg
-    description: str  # such as "lower vmin of bus 18 from 0.95 to 0.9131 p.u. (period 3)"
+    description: str  # such as "lower vmin of bus 18 from 0.95 to 0.9131 p.u., needed in period 3"
 
 
 class Relief(Record):
@@ -69,7 +72,7 @@ class Relief(Record):
     A solution of the edited instance has passed the feasibility check.
     """
 
-    kind: Literal["network_limits", "device_limits", "load_shedding", "reactive_support", "combined"]
+    kind: ReliefKind
     summary: str  # one sentence
     changes: list[Change]  # the largest first
     activated: list[Id] = []  # the flexible loads that this solution activates

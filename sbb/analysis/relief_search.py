@@ -1,0 +1,150 @@
+"""Finds the least relief that a set of levers allows, and verifies it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from heuristics.nlp import PolarModel
+from heuristics.relief import ElasticModel, Stretched
+from instances.arrays import Floats, per_period
+from instances.box import Box
+from instances.deadline import Deadline
+from instances.feasibility import check_solution
+from instances.formulation import Formulation
+from instances.model import Instance
+from instances.solution import DeviceState, Solution
+from instances.translation import to_solution
+from sbb.analysis.devices import decided_box
+from sbb.analysis.fields import one_per_unit, unit_of
+from sbb.analysis.levers import Lever
+from sbb.analysis.records import Change, Relief, ReliefKind
+from sbb.analysis.relief import apply_relief
+from sbb.analysis.sentences import describe_change, summarise_relief
+
+NEGLIGIBLE = 1e-7  # per unit: a tenth of the feasibility check's tolerance
+CRUMB = 1e-2  # of the largest new source
+MARGIN = 1e-3  # of each change. The least relief leaves a single feasible point, which a search can miss.
+LEAST_MARGIN = 2e-6  # per unit
+EMPHASIS = 100.0  # lifts the weights clear of IPOPT's tolerance, so that idle slacks end well under NEGLIGIBLE
+ACTIVATION_COST = 1e-2  # per unit of a flexible load's range: activates only those that help
+
+
+class ReliefSearch:
+    def __init__(self, formulation: Formulation, deadline: Deadline) -> None:
+        self.formulation, self.deadline = formulation, deadline
+        self._polar = PolarModel(formulation.problem)
+        self._x_cost = np.zeros(formulation.problem.size)
+        for own in filter(None, formulation.loads):
+            span = formulation.problem.upper[own.p] - formulation.problem.lower[own.p]
+            self._x_cost[own.activated] = ACTIVATION_COST * min(span.max(), 1.0)
+
+    def find(self, kind: ReliefKind, levers: list[Lever], flexible: bool = True) -> Relief | None:
+        if not levers or self.deadline.expired():
+            return None
+        groups = [replace(lever.group, weight=EMPHASIS * lever.group.weight) for lever in levers]
+        model = ElasticModel(self.formulation.problem, self._polar, groups, self.deadline)
+        box, found = self._minimise(model, flexible)
+        if found is None:
+            return None
+        found = self._without_crumbs(model, box, levers, found)
+        amounts = [_rounded_up(self.formulation.instance, *pair) for pair in zip(levers, found.slacks, strict=True)]
+        changes = self._changes(levers, found.slacks, amounts)
+        if any(change.element == "load" for change in changes):
+            # A wider limit keeps the point feasible, but rounded shedding moves it.
+            held = [
+                np.full(1, amount) if lever.element == "load" else slacks * (amount > 0)
+                for lever, slacks, amount in zip(levers, found.slacks, amounts, strict=True)
+            ]
+            found = model.solve(box, self._x_cost, found.point, Box(np.concatenate(held), np.concatenate(held)))
+        if found is None or not changes:
+            return None
+        solution = to_solution(self.formulation, found.point)
+        activated = [load.id for load in solution.loads if load.activated]
+        summary = summarise_relief(self.formulation.instance, kind, changes)
+        relief = Relief(kind=kind, summary=summary, changes=changes, activated=activated)
+        relieved = apply_relief(self.formulation.instance, relief)
+        return relief if check_solution(relieved, self._witness(relieved, solution, levers, found)).feasible else None
+
+    def _minimise(self, model: ElasticModel, flexible: bool) -> tuple[Box, Stretched | None]:
+        """Solves with the binaries relaxed, and again with them rounded."""
+        formulation, problem = self.formulation, self.formulation.problem
+        box = Box(problem.lower, problem.upper)
+        if not flexible:
+            idle = decided_box(formulation, np.zeros(problem.size))
+            of_loads = np.concatenate([np.append(own.p, own.activated) for own in formulation.loads if own])
+            box = box.narrowed(of_loads, idle.lower[of_loads], idle.upper[of_loads])
+        found = model.solve(box, self._x_cost)
+        if found is None or not box.width[problem.binary].any():
+            return box, found
+        x = found.point.x.copy()
+        for load, own in zip(formulation.instance.loads, formulation.loads, strict=True):
+            if own and load.flexibility:
+                usual, low, high = (
+                    per_period(series, problem.periods)
+                    for series in (load.p_mw, load.flexibility.pmin_mw, load.flexibility.pmax_mw)
+                )
+                forces_a_shift = ((low > usual) | (high < usual)).any()
+                x[own.activated] = x[own.activated] > (0.5 if forces_a_shift else 1e-3)
+        for store in formulation.stores:
+            if store.charging:
+                x[store.charging] = x[store.p] < 0
+        box = decided_box(formulation, x)
+        return box, model.solve(box, self._x_cost, found.point)
+
+    def _without_crumbs(self, model: ElasticModel, box: Box, levers: list[Lever], found: Stretched) -> Stretched:
+        """Losses reward spreading a source over many buses, in amounts that nobody would build."""
+        is_source = np.array([lever.field.startswith("supply") for lever in levers])
+        sizes = np.array([slacks.max() for slacks in found.slacks]) * is_source
+        crumbs = is_source & (sizes < CRUMB * sizes.max())
+        if not (sizes[crumbs] > NEGLIGIBLE).any():
+            return found
+        upper = np.repeat(np.where(crumbs, 0.0, np.inf), [len(slacks) for slacks in found.slacks])
+        return model.solve(box, self._x_cost, found.point, Box(np.zeros_like(upper), upper)) or found
+
+    def _changes(self, levers: list[Lever], slacks: list[Floats], amounts: list[float]) -> list[Change]:
+        instance, changes = self.formulation.instance, []
+        for k in sorted(np.flatnonzero(amounts), key=lambda k: -slacks[k].max() * levers[k].group.weight):
+            lever = levers[k]
+            after = lever.before + lever.direction * amounts[k] * one_per_unit(instance, lever.field)
+            change = Change(
+                element=lever.element,
+                id=lever.id,
+                field=lever.field,
+                periods=sorted({t for t, slack in zip(lever.periods, slacks[k], strict=True) if slack > NEGLIGIBLE}),
+                before=lever.before,
+                after=round(after, 12) + 0.0,
+                unit=unit_of(lever.field),
+                description="",
+            )
+            changes.append(change.model_copy(update={"description": describe_change(instance, change)}))
+        return changes
+
+    def _witness(self, relieved: Instance, solution: Solution, levers: list[Lever], found: Stretched) -> Solution:
+        """The elastic point as a solution of the relieved instance."""
+        instance, periods = self.formulation.instance, relieved.periods
+        supplied = {unit.bus: np.zeros(periods, complex) for unit in relieved.generators[len(instance.generators) :]}
+        for lever, slacks in zip(levers, found.slacks, strict=True):
+            if lever.field.startswith("supply") and lever.id in supplied:
+                axis = 1 if lever.field == "supply_mw" else 1j
+                supplied[lever.id] += axis * lever.direction * slacks * instance.base_mva
+        sources = [
+            DeviceState(id=unit.id, p_mw=supplied[unit.bus].real.tolist(), q_mvar=supplied[unit.bus].imag.tolist())
+            for unit in relieved.generators[len(instance.generators) :]
+        ]
+        loads = []
+        for state, old, new in zip(solution.loads, instance.loads, relieved.loads, strict=True):
+            p = state.p_mw + per_period(new.p_mw, periods) - per_period(old.p_mw, periods)
+            q = state.q_mvar + per_period(new.q_mvar, periods) - per_period(old.q_mvar, periods)
+            loads.append(state.model_copy(update={"p_mw": p.tolist(), "q_mvar": q.tolist()}))
+        return solution.model_copy(update={"generators": solution.generators + sources, "loads": loads})
+
+
+def _rounded_up(instance: Instance, lever: Lever, slacks: Floats) -> float:
+    """The lever's travel in per unit, with a margin, and a round number in the user's unit."""
+    if (needed := slacks.max()) <= NEGLIGIBLE:
+        return 0.0
+    scale = one_per_unit(instance, lever.field)
+    travel = (needed + max(MARGIN * needed, LEAST_MARGIN)) * scale
+    step = 1e-4 if unit_of(lever.field) == "p.u." else 10.0 ** (math.floor(math.log10(travel)) - 2)
+    return min(math.ceil(travel / step) * step / scale, lever.group.reach)
