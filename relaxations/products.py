@@ -65,10 +65,10 @@ class VoltageProducts:
             np.repeat([False, True, True, False], counts),
         )
 
-    @cached_property
-    def secants(self) -> Rows:
-        """(x − l)·(x − u) ≤ 0 for each e and f."""
-        return self._planes(self.squares, np.zeros(len(self.squares), dtype=bool), np.ones(len(self.squares), dtype=bool))
+    def secants(self, coordinates: Indices) -> Rows:
+        """(x − l)·(x − u) ≤ 0 for the given e and f."""
+        at_upper = np.ones(len(coordinates), dtype=bool)
+        return self._planes(np.searchsorted(self.first[self.squares], coordinates), ~at_upper, at_upper)
 
     def _planes(self, products: Indices, first_at_upper: np.ndarray, second_at_upper: np.ndarray) -> Rows:
         """±(a − a₀)·(b − b₀) ≥ 0 at a corner (a₀, b₀) of the box."""

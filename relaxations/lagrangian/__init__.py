@@ -1,0 +1,1 @@
+"""The Lagrangian relaxation, alone or with the network flow relaxation inside its power subproblem."""
