@@ -111,7 +111,11 @@ class Result(Record):
                     raise InputError(f"{name} of {row.id!r} needs one value for each period; solve again")  # type: ignore[attr-defined]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        write_atomically(path, result_file.dumps(self.model_dump()).encode())
+        fields = self.model_dump()
+        for load in fields["solution"]["loads"] if self.solution else []:
+            if load["activated"] is None:  # the format wants a boolean or nothing
+                del load["activated"]
+        write_atomically(path, result_file.dumps(fields).encode())
 
     def tables(self) -> "dict[str, DataFrame]":
         """By name, in the user's ids and units, with one row per element and period."""

@@ -18,6 +18,7 @@ from instances.translation import to_point, to_solution
 from sbb import __version__
 from sbb.atomic import require_writable
 from sbb.checking import gap_is_closed
+from sbb.interrupts import catching_interrupts
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Statistics, relative_gap
 from sbb.presentation.log import Log
@@ -65,8 +66,10 @@ def run(instance: Instance, options: Options, start: Start | None, started: floa
         log.finish(outcome.final)
         if analyse and outcome.stopped_by != "interrupt":
             analyses = _analyse(formulation, outcome, _time_left(options, started), log)
-    outcome, point_fields = _checked(formulation, outcome, options)
-    return _result(instance, options, outcome, start, started, point_fields | analyses)
+    with catching_interrupts() as late:
+        outcome, point_fields = _checked(formulation, outcome, options)
+        result = _result(instance, options, outcome, start, started, point_fields | analyses)
+    return result.model_copy(update={"stopped_by": "interrupt"}) if late.is_set() else result
 
 
 def _time_left(options: Options, started: float) -> float | None:
@@ -118,7 +121,7 @@ def _result(
     instance: Instance, options: Options, outcome: Outcome, start: Start | None, started: float, extra: dict[str, Any]
 ) -> Result:
     final, root = outcome.final, outcome.root
-    history = [*outcome.history, final]
+    history = [*(step for step in outcome.history if step.seconds < final.seconds), final]
     return Result(
         instance=instance.name,
         status=outcome.status,

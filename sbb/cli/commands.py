@@ -11,8 +11,9 @@ from instances.shipped import shipped_paths
 from sbb import __version__
 from sbb.atomic import write_atomically
 from sbb.cli import CHECK_FAILED, INTERRUPTED
-from sbb.cli.files import guard_outputs, holding_interrupts, input_paths, read_input
+from sbb.cli.files import guard_outputs, input_paths, read_input
 from sbb.cli.flags import choice, reading_flags, relaxation_flag, search_flags, take_options
+from sbb.interrupts import catching_interrupts
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -56,7 +57,7 @@ def solve(
         outputs += table_paths(csv).values()
     guard_outputs(outputs, input_paths([source, start], flags))
     result = run(instance, options, starting_point, started)
-    with holding_interrupts():
+    with catching_interrupts() as late:
         try:
             for path, write in ((output, result.save), (csv, result.write_csv), (report, result.write_report)):
                 if path is not None:
@@ -64,7 +65,8 @@ def solve(
         finally:  # if the disk is full, the summary is all that is left
             click.echo(("" if options.quiet else "\n") + str(result))
     analysis = result.sensitivities or result.infeasibility
-    return INTERRUPTED if result.stopped_by == "interrupt" or (analysis and analysis.interrupted) else 0
+    interrupted = result.stopped_by == "interrupt" or (analysis and analysis.interrupted) or late.is_set()
+    return INTERRUPTED if interrupted else 0
 
 
 @commands.command()
@@ -100,7 +102,7 @@ def compare(
         comparison.run()
     finally:  # the finished rows outlive a run that fails
         if comparison.trials:
-            with holding_interrupts():
+            with catching_interrupts():
                 if output is not None:
                     write_atomically(output, comparison.table().to_csv())
                 if plot is not None:

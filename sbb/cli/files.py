@@ -1,10 +1,7 @@
 """Reads a command's inputs, and guards its outputs before any work is done."""
 
 import os
-import signal
-import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -45,19 +42,3 @@ def _identity(path: str | Path) -> object:
     except OSError:
         return os.path.realpath(path)
     return status.st_dev, status.st_ino
-
-
-@contextmanager
-def holding_interrupts() -> Iterator[None]:
-    """Delays Ctrl-C until the block is over, so that it cannot cost the user a finished search."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    received: list[int] = []
-    previous = signal.signal(signal.SIGINT, lambda number, _: received.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    if received:
-        raise KeyboardInterrupt

@@ -28,7 +28,7 @@ _STOPS = {
 def amount(value: float | None) -> str:
     if value is None or not math.isfinite(value):
         return "-"
-    return f"{value:.2f}" if 100 <= abs(value) < 1e11 else f"{value + 0.0:.6g}"
+    return f"{value:.2f}" if 100 <= abs(value) < 1e11 else f"{value + 0.0:.5g}"
 
 
 def percent(share: float | None) -> str:
@@ -123,5 +123,6 @@ def _distance(result: Result) -> str:
     if abs(least) <= noise:
         return f"That matches {goal}, within the requested gap.{limit}"
     if least < 0:
-        return f"That is {amount(-least)} below {goal}, {best}, which it owes to its violations."
+        reason = "the search keeps only points that it has polished to 1e-8"
+        return f"That is {amount(-least)} below {goal}, {best}; {reason}."
     return f"That is {amount(least)}{share} above {goal}, {best}.{limit}"

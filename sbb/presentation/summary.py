@@ -44,6 +44,6 @@ def _explanation(explanation: Explanation) -> Iterator[str]:
     for number, relief in enumerate(explanation.reliefs, 1):
         yield from wrap(relief.summary, WIDTH, initial_indent=f"  {number}. ", subsequent_indent="     ")
         for change in relief.changes[:MOST_CHANGES_SHOWN]:
-            yield f"     - {change.description}"
+            yield from wrap(change.description, WIDTH, initial_indent="     - ", subsequent_indent="       ")
         if len(relief.changes) > MOST_CHANGES_SHOWN:
             yield f"     - and {len(relief.changes) - MOST_CHANGES_SHOWN} more, which the result file lists"
