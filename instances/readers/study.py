@@ -62,7 +62,7 @@ def apply_study(
     used = [table for role in ("units", "profiles", "flexibility") for table in tables[role]]
     fields: dict[str, Any] = {name: getattr(draft, name) for name in ("buses", "generators", "loads", "storage")}
     fields |= {"periods": draft.periods, "period_hours": hours, "period_labels": labels}
-    fields["notes"] = list(dict.fromkeys(notes + [note for table in used for note in table.notes]))
+    fields["notes"] = list(dict.fromkeys(notes + [note for part in used for note in part.notes] + draft.notes))
     with blaming(" and ".join(dict.fromkeys(table.place for table in used)) or instance.name):
         study = Instance(**dict(instance) | fields)
     if not draft.prices:

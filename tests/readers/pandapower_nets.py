@@ -85,7 +85,7 @@ def solution_of(net, instance):
         xward, result = net.xward.loc[index], net.res_xward.loc[index]
         drawn_p = result.p_mw - xward.ps_mw - xward.pz_mw * result.vm_pu**2
         drawn_q = result.q_mvar - xward.qs_mvar - xward.qz_mvar * result.vm_pu**2
-        return drawn_p * xward.x_ohm / xward.r_ohm - drawn_q  # the source gives no P, so drawn_p is all loss
+        return (drawn_p**2 + drawn_q**2) / (result.vm_pu * net.bus.vn_kv[xward.bus]) ** 2 * xward.x_ohm - drawn_q
 
     return Solution(
         buses=[bus(item.id) for item in instance.buses],

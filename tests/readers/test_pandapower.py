@@ -5,6 +5,7 @@ import json
 import random
 import sys
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +19,8 @@ from instances.feasibility import check_solution, voltages  # noqa: E402
 from instances.network import Network  # noqa: E402
 from instances.readers.pandapower_net import from_pandapower, read_pandapower  # noqa: E402
 from tests.readers import pandapower_nets as nets  # noqa: E402
+
+pytestmark = pytest.mark.filterwarnings("ignore:tap_dependency_table is missing")  # in a bundled network
 
 BUILDERS = {
     "feeder": nets.feeder,
@@ -168,6 +171,13 @@ def test_refusals_name_the_element(change, message):
 def test_a_file_reads_like_its_object(name, tmp_path):
     pp.to_json(built(name), str(tmp_path / "net.json"))
     assert read_pandapower(tmp_path / "net.json") == from_pandapower(built(name), name="net")
+
+
+def test_a_file_in_an_older_format():
+    path = Path(bundled.__file__).parent / "power_system_test_case_jsons" / "case14.json"
+    ours, theirs = read_pandapower(path), from_pandapower(built("case14"))
+    for table in ("buses", "branches", "generators", "loads"):
+        assert by_id(getattr(ours, table)) == by_id(getattr(theirs, table))
 
 
 def test_a_file_imports_nothing_that_it_names(tmp_path, monkeypatch):

@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 from instances.errors import InputError
-from tests.readers.study_cases import item, noted, study
+from tests.readers.study_cases import NETWORK, item, noted, study
 
 DAY = "hour,load [pu]\n0,1\n1,0.5\n"
 
@@ -114,6 +114,16 @@ def test_a_band_may_vary_by_period(tmp_path):
 def test_refusals(tmp_path, tables, message):
     with pytest.raises(InputError, match=message):
         study(tmp_path, **tables)
+
+
+def test_numbers_that_could_name_two_things(tmp_path):
+    renamed = [bus.model_copy(update={"name": str(bus.id + 1)}) for bus in NETWORK.buses]
+    loads = [NETWORK.loads[0].model_copy(update={"id": "load 3"})]
+    network = NETWORK.model_copy(update={"buses": renamed, "loads": loads})
+    with pytest.raises(InputError, match="could be load 3 or bus 3"):
+        study(tmp_path, network, profiles=two_hours("3 [MW]", 1, 2))
+    result = study(tmp_path, network, profiles=two_hours("bus 2 [MW]", 1, 2))
+    assert noted(result, "it means bus 2, and not bus 1, whose name is '2'")
 
 
 def test_series_of_another_length_are_refused(tmp_path):

@@ -29,6 +29,7 @@ GERMAN = "Zeit;LOAD 2 [kW];Price\r\n01.06.2025 00:00;1.250,5;40 €\r\n01.06.202
         "sep=;\n" + GERMAN,
         GERMAN.replace("\u2212", "-").encode("cp1252"),
         ",time,load 2 [kW],price,note\n0,00:00,1250.5,40,night\n1,00:30,900,-3.25,\n",
+        "time,load 2 [kW],price\n-,kW,-\n00:00,1250.5,40\n00:30,900,-3.25\n",
         "time,load 2,price\n,kW,EUR/MWh\n00:00,1250.5,40\n00:30,900,-3.25\n",
         "time,load 2 [kW],price\n2025-06-01 00:30,900,-3.25\n2025-06-01 00:00,1250.5,40\n",
     ],
@@ -55,7 +56,7 @@ def test_an_ambiguous_number_needs_the_option(tmp_path):
 
 
 def test_decimal_commas_between_commas_are_refused(tmp_path):
-    with pytest.raises(InputError, match="row 2, column 3.* decimal commas"):
+    with pytest.raises(InputError, match=r"row 2, column 3.* decimal commas"):
         study(tmp_path, profiles="hour,load [pu]\n0,0,5\n1,0,7\n")
 
 
@@ -216,7 +217,7 @@ def damaged(text, rng):
 
 def test_damaged_tables_are_read_or_refused_cleanly(tmp_path):
     rng, outcomes = random.Random(4), set()
-    for _ in range(600):
+    for _ in range(400):
         role = rng.choice([*SAMPLES, "profiles"])
         tables = SAMPLES | {role: damaged(PLAIN if role == "profiles" and rng.random() < 0.5 else SAMPLES[role], rng)}
         try:

@@ -9,14 +9,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandapower
 from pandapower.converter.pypower import to_ppc
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus
 
 from instances.errors import InputError
 from instances.model import Branch, Bus, Id
-from instances.readers.pandapower_parts.elements import BRANCH_TABLES, SHUNT_TABLES, Element, elements
+from instances.readers.pandapower_parts.elements import BRANCH_TABLES, SHUNT_TABLES, Element, elements, empty_network
 from instances.wording import listed
 
 VM_RANGE = (0.0, 2.0)  # what runopp takes where a bus has no limits
@@ -129,7 +128,9 @@ class Circuit:
             return None
         ratio = self._kv[int(trafo.number(f"{winding}_bus"))] / trafo.positive(f"vn_{winding}_kv")
         if not math.isclose(ratio, 1):
-            text = "max_loading_percent limits loading_percent as runpp reports it; runopp takes the buses' vn_kv for"
+            text = (
+                "max_loading_percent limits loading_percent as runpp reports it; runopp would use the buses' vn_kv, for"
+            )
             self._remarks[text].append(trafo.id)
         return percent / 100 * mva * ratio
 
@@ -227,7 +228,8 @@ class Circuit:
 
 def _pandapower_model(net: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """pandapower's power-flow model of the passive network, which also covers tap changers and star points."""
-    passive = pandapower.create_empty_network(sn_mva=net.sn_mva, f_hz=net.f_hz, add_stdtypes=False)
+    passive = empty_network()
+    passive.update(sn_mva=net.sn_mva, f_hz=net.f_hz)
     for table in ("trafo", "trafo3w"):
         for trafo in elements(net, table):
             if trafo.flag("tap_dependent_impedance", False):
@@ -238,6 +240,7 @@ def _pandapower_model(net: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         frame = net[table][[gen.flag("slack", False) for gen in elements(net, table)]] if table == "gen" else net[table]
         if len(frame):
             passive[table] = frame.astype({"closed" if table == "switch" else "in_service": bool}).copy()
+    passive.switch = passive.switch.assign(z_ohm=[row.number("z_ohm", 0) for row in elements(net, "switch")])
     passive.gen = passive.gen.assign(vm_pu=1.0, reactive_capability_curve=False)
     passive.ext_grid = passive.ext_grid.assign(vm_pu=1.0, va_degree=0.0)
     if not passive.ext_grid.in_service.any() and not passive.gen.in_service.any():

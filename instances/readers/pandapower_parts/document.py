@@ -11,6 +11,7 @@ import pandapower
 import pandas as pd
 
 from instances.errors import InputError
+from instances.readers.pandapower_parts.elements import empty_network
 
 _SETTINGS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version")
 _OBJECT_TABLES = ("controller", "characteristic")  # only their number matters, for the notes
@@ -22,7 +23,7 @@ def net_from_document(document: dict[str, Any]) -> Any:
     entries = _embedded(document.get("_object"), "the network")
     if "bus" not in entries or not {"sn_mva", "sn_kva"} & entries.keys():
         raise InputError("has no bus table or no sn_mva; save the whole network with pandapower.to_json")
-    net = pandapower.create_empty_network(add_stdtypes=False)
+    net = empty_network()
     net.update({key: _setting(entries[key]) for key in _SETTINGS if key in entries})
     net["format_version"] = _setting(entries.get("format_version", net["version"]))
     objects: dict[str, pd.DataFrame] = {}
@@ -73,7 +74,7 @@ def _table(key: str, entry: dict[str, Any]) -> pd.DataFrame:
             frame.index = pd.Index([int(label) if label.isdigit() else label for label in frame.index])
         else:
             frame = pd.DataFrame(content["data"], index=content["index"], columns=content["columns"], dtype=object)
-        frame = frame.drop(columns=["geo"], errors="ignore").infer_objects()
+        frame = (frame.assign(geo=None) if "geo" in frame else frame).infer_objects()
         types = entry.get("dtype")
         for column, dtype in types.items() if isinstance(types, dict) else ():
             if column in frame and (frame.empty or frame[column].isna().all()) and str(dtype).startswith("float"):

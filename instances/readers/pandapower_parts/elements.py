@@ -1,11 +1,14 @@
 """The rows of a network's tables, with checked access, and the tables that we do not model."""
 
+import copy
 import math
 from collections.abc import Iterator
+from functools import cache
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pandapower
 import pandas as pd
 
 from instances.errors import InputError
@@ -38,7 +41,11 @@ class Element:
         value = self.get(column)
         if value is None:
             return None
-        if isinstance(value, bool) or not isinstance(value, int | float | np.number) or 1e300 < abs(value) < math.inf:
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, int | float | np.number)
+            or 1e300 < abs(cast(float, value)) < math.inf
+        ):
             raise self.error(f"{column} is {show(value)}; give a number")
         return float(value)
 
@@ -65,6 +72,16 @@ class Element:
     def name(self) -> str | None:
         name = self.get("name")
         return str(name).strip() or None if isinstance(name, str | Real) else None
+
+
+@cache
+def _blank() -> Any:
+    return pandapower.create_empty_network(add_stdtypes=False)
+
+
+def empty_network() -> Any:
+    """A copy is many times faster than a new one."""
+    return copy.deepcopy(_blank())
 
 
 def elements(net: Any, table: str) -> Iterator[Element]:

@@ -24,6 +24,7 @@ class Target(NamedTuple):
 class Draft:
     def __init__(self, instance: Instance) -> None:
         self.periods = instance.periods
+        self.notes: list[str] = []
         self.prices: dict[str, list[float]] = {}  # of curtailment and losses, by the objective's field
         self.buses, self.loads = list(instance.buses), list(instance.loads)
         self.generators, self.storage = list(instance.generators), list(instance.storage)
@@ -77,16 +78,27 @@ class Draft:
             found = sorted(target for target in index.get(fold(name), ()) if target.kind in kinds)
             exact = [target for target in found if str(self[target].id) == name]
             if len(found) == 1 or len(exact) == 1:
-                return (exact or found)[0]
+                self._note_namesake(name, target := (exact or found)[0])
+                return target
             if found:
                 raise ValueError(f"{name!r} could be {' or '.join(map(self.describe, found[:4]))}; write which")
         return None
 
+    def _note_namesake(self, name: str, target: Target) -> None:
+        keys = {fold(name), fold(name).removeprefix(target.kind)}
+        for other in sorted(set().union(*(self._names.get(key, ()) for key in keys))):
+            if other.kind == target.kind and other != target and fold(self[other].name) in keys:
+                self.notes.append(
+                    f"{name!r} is read as an id, so it means {self.describe(target)}, "
+                    f"and not {self.describe(other)}, whose name is {self[other].name!r}."
+                )
+
     def find_in(self, record: Record, field: str, *kinds: Kind) -> Target | None:
         try:
-            # Spreadsheets and pandas turn the id 18 into 18.0.
             text = record.text(field)
-            return self.find(text, *kinds) or self.find(re.sub(r"^(\d+)[.,]0+$", r"\1", text), *kinds)
+            if (found := self.find(text, *kinds)) or not re.fullmatch(r"\d+([.,]0+|\.\d+[eE]\+\d\d)", text):
+                return found
+            return self.find(f"{float(text.replace(',', '.')):.15g}", *kinds)  # the id 18, saved as 18.0 or 1.8E+01
         except ValueError as error:
             raise record.error(str(error), field) from None
 

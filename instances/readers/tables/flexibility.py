@@ -59,7 +59,9 @@ def _check_band(draft: Draft, record: Record, load: Target, low: list[float], hi
 
 
 def _load(draft: Draft, record: Record) -> Target:
-    if "load" in record or "bus" not in record:
+    if "load" not in record and "bus" not in record:
+        raise record.error("the load is missing; enter it in a column 'load', or its bus in a column 'bus'")
+    if "load" in record:
         load = draft.require(record, "load", "load")
         if "bus" in record and not draft.is_at(load, draft.require(record, "bus", "bus")):
             raise record.error(f"{draft.describe(load)} is at bus {draft[load].bus}; correct one of the two", "bus")

@@ -111,6 +111,9 @@ def _targets(draft: Draft, table: Table, heading: Heading, subject: str, role: R
                 f"there is no {subject} unit; add one in the units table, or write '{subject} at bus N [MW]'"
             )
     if subject and (device := draft.find(subject, "load", "generator")):
+        bus = draft.find(subject, "bus")
+        if bus and subject.isdigit() and not (device.kind == "load" and draft.loads_at(bus) == [device.position]):
+            raise ValueError(f"this could be {draft.describe(device)} or {draft.describe(bus)}; write which")
         return [device], 2
     if _GRID.fullmatch(subject) and (role == "price" or subject in ("grid", "import")):
         if len(links := draft.grid_links()) != 1:

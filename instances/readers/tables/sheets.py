@@ -106,7 +106,7 @@ def _cell(value: object) -> Cell:
     if isinstance(value, dt.datetime):  # dragged-down times drift by milliseconds
         rounded = value + dt.timedelta(seconds=0.5) if value.microsecond and value.year < 9999 else value
         return rounded.isoformat(" ", "seconds" if rounded.second else "minutes")
-    return re.sub("[\ufeff\u200b\x1a]", "", str(value)).strip()
+    return " ".join(re.sub("[\ufeff\u200b]", "", str(value)).split())
 
 
 def _csv(path: Path, content: bytes, is_heading: Callable[[str], bool]) -> Sheet:

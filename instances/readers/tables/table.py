@@ -20,6 +20,12 @@ class Quantity(NamedTuple):
     dimension: Dimension
 
 
+def _holds_units(row: Row) -> bool:
+    """Whether this is a second row of headings, as in: time, load / -, kW."""
+    texts = [text for cell in row.cells if fold(text := text_of(cell)) not in ("", "hhmm")]
+    return bool(texts) and all(map(parse_unit, texts))
+
+
 class Table:
     def __init__(self, sheet: Sheet, is_heading: Callable[[str], bool], decimal: Mark | None) -> None:
         self.place = sheet.place
@@ -29,9 +35,10 @@ class Table:
         start = scores.index(max(scores))
         header, *body = sheet.rows[start:]
         titles = [text_of(cell) for cell in header.cells]
-        if body and all(cell == "" or parse_unit(text_of(cell)) for cell in body[0].cells):
-            units = [text_of(cell) for cell in body.pop(0).cells]
-            titles[: len(units)] = [f"{title} {unit}".strip() for title, unit in zip(titles, units, strict=False)]
+        if body and _holds_units(body[0]):
+            for column, cell in enumerate(body.pop(0).cells[: len(titles)]):
+                if (unit := parse_unit(text_of(cell))) and unit != parse_heading(titles[column]).unit:
+                    titles[column] += f" {cell}"
         for row in sheet.rows[:start]:
             self._skip(row, "is above the headings")
         self.rows = [row for row in body if self._holds_values(row, header)]

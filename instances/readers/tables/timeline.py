@@ -14,7 +14,7 @@ from instances.readers.tables.headings import Heading
 from instances.readers.tables.table import Table
 from instances.readers.tables.timestamps import NO_DATE, from_serial, parse_timestamp
 
-_ZONE = r"(?:utc|gmt|[a-z]{1,2}[sd]?t|local|iso|/|\+\d+)*"
+_ZONE = r"(?:utc|gmt|bst|[cew]es?t|mes?z|[ecmp][sd]?t|ae[sd]t|local|iso|hhmm|/|\+\d{1,4}){0,3}"
 _STAMP = re.compile(
     r"(?:local|utc|period|interval)?(?:date|day|datum|time|timestamp|date/?time|start|starttime|startdate|from|"
     rf"zeit|uhrzeit|zeitstempel|heure|mtu|snapshot|period|interval|timestep|step|t){_ZONE}"
