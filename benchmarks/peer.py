@@ -35,7 +35,8 @@ def solve_with_scip(
     objective = math.inf if results.incumbent_objective is None else results.incumbent_objective
     bound = -math.inf if results.objective_bound is None else results.objective_bound
     status: Status = "feasible" if objective < math.inf else "unknown"
-    if results.termination_condition == TerminationCondition.convergenceCriteriaSatisfied:
+    converged = results.termination_condition == TerminationCondition.convergenceCriteriaSatisfied
+    if converged or relative_gap(objective, bound) <= gap:  # it can reach the gap and the time limit together
         status = "optimal"
     elif results.termination_condition == TerminationCondition.provenInfeasible:
         status, bound = "infeasible", math.inf

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from heuristics.ipopt import SETTINGS, clock_watch
+from heuristics.ipopt import SETTINGS, clock_watch, polish_tolerance
 from heuristics.nlp import PolarModel
 from heuristics.seeding import flat_start
 from instances.arrays import Floats, Indices
@@ -25,6 +25,8 @@ the grid's branches and then their to ends. `angle` is by branch.
 
 PERIOD_SHARE = 0.05  # of a group's weight, on each of its slacks: keeps those at zero that can be
 _SETTINGS = SETTINGS | {"max_iter": 300, "mu_init": 0.1, "expect_infeasible_problem": "no", "acceptable_iter": 10}
+# The amounts are rounded, so they need few digits; but idle slacks must end close to zero.
+_SETTINGS |= {"tol": 1e-6, "acceptable_tol": 1e-4, "compl_inf_tol": 1e-9, "acceptable_compl_inf_tol": 1e-8}
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
 
 
@@ -84,7 +86,10 @@ class ElasticModel:
             ),
         }
         self._watch = clock_watch(deadline)
-        options = {"ipopt": _SETTINGS, "print_time": False, "show_eval_warnings": False, "inputs_check": False}
+        settings = _SETTINGS | dict.fromkeys(
+            ("constr_viol_tol", "acceptable_constr_viol_tol"), polish_tolerance(problem)
+        )
+        options = {"ipopt": settings, "print_time": False, "show_eval_warnings": False, "inputs_check": False}
         options |= {"calc_lam_p": False, "no_nlp_grad": True, "iteration_callback": self._watch}
         self._solver = casadi.nlpsol("elastic", "ipopt", nlp, options)
 

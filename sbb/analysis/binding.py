@@ -118,8 +118,9 @@ def _store_sizes(
     """The formulation states each of these limits in several ways, and the multiplier spreads over them."""
     hours, capacity = formulation.instance.period_hours, np.maximum(on.x[own.energy], 0.0)
     charging = x[own.charging] > 0.5 if own.charging else x[own.p] < 0
-    for t in range(1, len(capacity)):
-        capacity[t if charging[t] else t - 1] += on.rows[rows(own.energy[t - 1], own.charge[t])].sum()
+    for t, charge in enumerate(own.charge):
+        for level in set(rows.partners[charge]).difference(own.charging):  # the level before, plus the charge
+            capacity[t if charging[t] else max(t - 1, 0)] += on.rows[rows(level, charge)].sum()
     for field, variables, sign, in_use, energy_per_power in (
         ("charge_mw", own.charge, -1, charging, hours * store.charge_efficiency),
         ("discharge_mw", own.discharge, 1, ~charging, hours / store.discharge_efficiency),

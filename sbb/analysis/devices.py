@@ -17,6 +17,10 @@ class RowFinder:
         columns = problem.rows.indices.tolist()
         for row, (start, end) in enumerate(pairwise(problem.rows.indptr)):
             self._by_variables[frozenset(columns[start:end])].append(row)
+        self.partners = defaultdict(list)  # of a variable, in rows on two variables
+        for first, second in (variables for variables in self._by_variables if len(variables) == 2):
+            self.partners[first].append(second)
+            self.partners[second].append(first)
 
     def __call__(self, *variables: int) -> list[int]:
         """The rows on exactly these variables, in the order in which they were stated."""
