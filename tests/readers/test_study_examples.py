@@ -40,3 +40,11 @@ def test_the_manuals_tables(tmp_path):
     assert item(instance, "wind at bus 18").pmax_mw == [1.6, 0.7]
     assert [load.p_mw for load in instance.loads if load.bus == 25] == [[0.12, 0.48]]
     assert item(instance, "Battery").capacity_mwh == 2
+
+
+def test_the_cold_store_alone_is_worth_its_fee():
+    instance = sbb.read(FEEDER, profiles=WORKBOOK)
+    result = sbb.solve(instance, sbb.Options(workers=1, time_limit=60))
+    activated = {row.id for row in result.solution.loads if row.activated}
+    assert result.status == "optimal"
+    assert [load.bus for load in instance.loads if load.id in activated] == [32]
