@@ -67,7 +67,7 @@ class Branch(Stated):
     shift_deg: Number = 0.0
     rate_mva: Upper = None
     current_rate_mva: Upper = None
-    current_rate_to_mva: Upper = None  # replaces current_rate_mva at the to end
+    current_rate_to_mva: Number | None = None  # replaces current_rate_mva at the to end
     angmin_deg: Lower = None
     angmax_deg: Upper = None
     name: Text | None = None

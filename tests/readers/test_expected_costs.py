@@ -3,10 +3,11 @@
 import json
 
 import pytest
+from scipy.io import loadmat
 
 import sbb
 from instances.errors import InputError
-from tests.readers.cases import INPUTS, stock_case
+from tests.readers.cases import INPUTS, read_edited, stock_case
 
 EXPECTED = json.loads((INPUTS / "expected.json").read_text())
 
@@ -35,3 +36,20 @@ def test_case33bw_loses_202_7_kw():
     result = sbb.solve(sbb.read(stock_case("case33bw"), objective="losses"), sbb.Options(workers=1))
     assert result.status == "optimal"
     assert 1000 * result.objective == pytest.approx(202.7, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("solution", "statements"),
+    [
+        ("soln9_opf_PQcap", "mpc.branch(:, 12) = -360; mpc.branch(:, 13) = 360;"),
+        ("soln9_opf_ang", "mpc.gen(:, 11:16) = 0;"),
+    ],
+    ids=["capability curves", "angle limits"],
+)
+def test_cost_equals_the_one_that_matpower_stores_for_its_own_test(tmp_path, solution, statements):
+    """The case has piecewise costs, a dispatchable load, capability curves and one-sided angle limits."""
+    folder = stock_case("case9").parents[1] / "lib" / "t"
+    instance = read_edited(tmp_path, statements, (folder / "t_case9_opfv2.m").read_text())
+    result = sbb.solve(instance, sbb.Options(workers=1))
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(loadmat(folder / f"{solution}.mat")["f_soln"].item(), rel=1e-4)

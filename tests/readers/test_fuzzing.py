@@ -22,11 +22,8 @@ SYNTAX = [
     b"\n",
     b"\0",
 ]
-TARGETS = [
-    "x",
-    "mpc",
-    *(f"mpc.{name}" for name in ["bus", "gen", "branch", "gencost", "baseMVA", "version", "dcline", "bus_name", "A"]),
-]
+FIELDS = ["bus", "gen", "branch", "gencost", "baseMVA", "version", "dcline", "bus_name", "A"]
+TARGETS = ["x", "mpc", *(f"mpc.{name}" for name in FIELDS)]
 ATOMS = [*TARGETS, *map(bytes.decode, NUMBERS), "[]", "'a'", "{}", "{1}", "end", "true", "struct", "[1 2]", "(1:0)"]
 OPERATORS = ["+", "-", "*", "/", "^", ".*", "./", ".^", ":", "==", ">", "&", "|", "&&"]
 FUNCTIONS = ["sqrt", "acos", "find", "size", "zeros", "ones", "isinf", "length", "x", "mpc.bus", "mpc.gen", "~", "-"]

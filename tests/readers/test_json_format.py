@@ -1,6 +1,7 @@
 import json
 import math
 import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -220,3 +221,9 @@ def test_code_gets_the_same_messages():
         Load(id="l", bus=2, p_mw=np.array([1, np.nan]), q_mvar=0)
     with pytest.raises(InputError, match=r"^bus 1: unknown field 'v_min'; did you mean 'vmin'"):
         Bus(id=1, v_min=0.9, vmax=1.1)
+
+
+def test_documented_example_reads_without_notes():
+    page = (Path(__file__).parents[2] / "docs" / "instance-format.md").read_text(encoding="utf-8")
+    instance = from_document(parse(page.split("```json")[1].split("```")[0]))
+    assert (instance.periods, instance.notes) == (2, [])

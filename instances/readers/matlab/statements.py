@@ -12,7 +12,7 @@ from instances.readers.matlab.matrices import Budget, Value, as_logical, as_matr
 from instances.readers.matlab.scanner import CLOSINGS, OPENINGS, Scanner
 
 # The numbers that a file may compute: this many for any file, and this many more for each of its characters.
-BASE_BUDGET, BUDGET_PER_CHARACTER = 5_000_000, 20
+BASE_BUDGET, BUDGET_PER_CHARACTER = 20_000_000, 20
 
 _SEPARATORS = (";", ",", "\n")
 _BLOCKS = ("if", "for", "parfor", "while", "switch", "try")
