@@ -1,5 +1,6 @@
 """The `sbb` command: turns whatever happens into one of the documented exit codes."""
 
+import gc
 import io
 import os
 import sys
@@ -18,7 +19,9 @@ def main() -> None:
     # The search runs in parallel by itself, and on its small matrices idle BLAS threads only compete with it.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    sys.exit(run(sys.argv[1:]))
+    code = run(sys.argv[1:])
+    gc.freeze()  # collecting the libraries' objects on the way out would add a sixth to a short run
+    sys.exit(code)
 
 
 def run(arguments: Sequence[str]) -> int:

@@ -47,11 +47,13 @@ def write_gap_plot(results: Sequence[Sequence[Result]], path: str | os.PathLike[
 
 
 def _draw(axes: Any, runs: Sequence[Result], measure: str, least: float) -> None:
+    from matplotlib.ticker import LogLocator
+
     wanted = max(runs[0].options["gap"], 1e-8)
     axes.set(xscale="log", yscale="log", xlabel=measure)
     axes.axhline(100 * wanted, color="0.6", linestyle=":", label="requested")
     axes.update_datalim([(least if measure == "nodes" else runs[0].seconds, 100 * wanted)])
-    for run in runs:
+    for number, run in enumerate(runs):
         name = run.options["relaxation"]
         # A closed gap is drawn a decade under the requested one, since a logarithmic axis has no zero.
         steps = [
@@ -62,7 +64,14 @@ def _draw(axes: Any, runs: Sequence[Result], measure: str, least: float) -> None
         ]
         x, y = zip(*steps, strict=True) if steps else ((), ())
         label = name if steps else f"{name} (no gap)"
-        axes.step(x, y, where="post", color=COLOURS[name], label=label, marker="o", markevery=[-1] if steps else None)
+        width = 1.3 + 0.9 * (len(runs) - 1 - number)  # so that equal curves do not hide each other
+        axes.step(x, y, where="post", color=COLOURS[name], label=label, linewidth=width)
+        axes.plot(x[-1:], y[-1:], "o", color=COLOURS[name], markersize=4 + 2 * width)
     axes.autoscale_view()
+    for axis in (axes.xaxis, axes.yaxis):
+        low, high = axis.get_view_interval()
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
     axes.grid(color="0.92")
     axes.spines[["top", "right"]].set_visible(False)

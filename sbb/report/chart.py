@@ -100,6 +100,8 @@ class Drawing:
         begin, end = self._x[drawn], self._x[drawn + 1]
         low, high = self._to_y(layer.low[drawn]), self._to_y(layer.high[drawn])
         if layer.shape == "whiskers":
+            cap = np.minimum(self.stroke_width(layer), low - high) / 2  # a round end must not seem to pass a limit
+            low, high = low - cap, high + cap
             return "".join(f"M{x:.1f} {a:.1f}V{b:.1f}" for x, a, b in zip((begin + end) / 2, low, high, strict=True))
         if layer.shape == "line":
             joins = np.where(np.diff(drawn, prepend=-2) == 1, "L", "M")

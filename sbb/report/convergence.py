@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from instances.arrays import Floats
 from sbb.outcome import relative_gap
 from sbb.report.chart import Chart
 from sbb.report.schedules import HALF
@@ -15,27 +16,28 @@ def convergence_charts(result: Result) -> list[Chart]:
     steps = [steps[k] for k in np.unique(np.linspace(0, len(steps) - 1, MOST_STEPS).round().astype(int)) if steps]
     objective = np.array([np.inf if step.objective is None else step.objective for step in steps])
     bound = np.array([-np.inf if step.bound is None else step.bound for step in steps])
-    if not np.isfinite([objective, bound]).any():
+    if result.status == "infeasible" or not np.isfinite([objective, bound]).any():
         return []
     end = max(steps[-1].seconds, 1e-3) * 1.06  # leaves room to show the final state
     times = np.array([0.0, *(step.seconds for step in steps), end])
     slots = ["start", *(f"{step.seconds:.2f} s, {step.nodes} nodes" for step in steps)]
 
-    def shown(values: np.ndarray) -> np.ndarray:
-        return np.concatenate([[np.nan], np.where(np.isfinite(values), values, np.nan)])
+    def shown(values: Floats, low: float = -np.inf, high: float = np.inf) -> Floats:
+        return np.concatenate([[np.nan], np.where((low < values) & (values < high), values, np.nan)])
 
     bounds, gaps = Chart("Both bounds", "", slots, HALF), Chart("Gap", "%", slots, HALF)
     bounds.times = gaps.times = times
-    bounds.line("best cost found", "main", shown(objective))
-    bounds.line("proven bound", "second", shown(bound))
+    window = -np.inf, np.inf
+    if result.objective is not None and result.bound is not None:
+        # A first bound can be so poor that it would flatten everything after it.
+        reach = max(abs(result.objective), 2 * (result.objective - result.bound), 1.0)
+        window = result.objective - reach, result.objective + reach
+    for label, style, values in (("best cost found", "main", objective), ("proven bound", "second", bound)):
+        bounds.line(label, style, near := shown(values, *window))
+        if np.isfinite(near).sum() < np.isfinite(values).sum():
+            bounds.caption = "Early values that lie far off are left out."
     if result.objective is None or result.bound is None:
         return [bounds]
-    # A first bound can be so poor that it would flatten everything after it.
-    reach = max(abs(result.objective), 2 * (result.objective - result.bound))
-    near = [value for value in (*objective, *bound) if abs(value - result.objective) <= reach]
-    bounds.window = min(near), max(near)
-    if len(near) < np.isfinite([objective, bound]).sum():
-        bounds.caption = "Early values lie off the scale."
 
     wanted = max(result.options.get("gap", 0.0), 1e-8)
     gap = np.array([relative_gap(*pair) for pair in zip(objective, bound, strict=True)])

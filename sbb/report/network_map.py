@@ -39,6 +39,7 @@ class Dot:
     x: float
     y: float
     label: str
+    label_offset: tuple[float, float]
     tooltip: str
     generates: bool
     levels: str  # n within the voltage limits, v at one, x at fault
@@ -109,8 +110,18 @@ class NetworkMap:
                 words.insert(1, " to ".join(dict.fromkeys(f"{end(rows[k].vm):.4f}" for end in (min, max))) + " p.u.")
                 levels = _voltage_levels(bus, np.array(rows[k].vm))
             labelled = len(instance.buses) <= MOST_LABELS or (bus.id in at_fault and len(at_fault) <= MOST_LABELS)
-            dots.append(Dot(x, y, str(bus.id)[:16] if labelled else "", "\n".join(words), bus.id in attached, levels))
+            label, offset = (str(bus.id)[:16], self._clear_of_branches(k)) if labelled else ("", (0.0, 0.0))
+            dots.append(Dot(x, y, label, offset, "\n".join(words), bus.id in attached, levels))
         return dots
+
+    def _clear_of_branches(self, bus: int) -> tuple[float, float]:
+        """An offset into the widest angle between a bus's branches, upwards if there is a choice."""
+        touching = self._ends[(self._ends == bus).any(axis=1)]
+        towards = self._points[touching.sum(axis=1) - bus] - self._points[bus]
+        taken, choices = np.arctan2(towards[:, 1], towards[:, 0]), np.linspace(-np.pi, np.pi, 24, endpoint=False)
+        crowding = np.cos(choices[:, None] - taken).max(axis=1, initial=-1.0)
+        angle, reach = choices[np.argmin(crowding + 0.3 * np.sin(choices))], self.radius + 10
+        return round(reach * np.cos(angle), 1), round(reach * np.sin(angle), 1)
 
 
 def _voltage_levels(bus: Bus, vm: Floats) -> str:

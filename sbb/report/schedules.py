@@ -32,9 +32,9 @@ class Schedules:
     def activated_loads(self) -> list[Chart]:
         active = [(load, np.array(row.p_mw)) for load, row in self._rows("loads") if row.activated and load.flexibility]
         active.sort(key=lambda pair: -self._shifted_mwh(*pair))
-        charts = []
+        width, charts = {1: FULL, 2: HALF, 4: HALF}.get(len(active), THIRD), []
         for load, schedule in active:
-            chart = Chart(device_name(load), "MW", self._periods, HALF if len(active) in (1, 2, 4) else THIRD, 180)
+            chart = Chart(device_name(load), "MW", self._periods, width, 180)
             band = self._series(load.flexibility.pmin_mw, -np.inf), self._series(load.flexibility.pmax_mw, np.inf)
             chart.span("area", "allowed", "allowed", *band)
             chart.line("baseline", "baseline", self._series(load.p_mw))
