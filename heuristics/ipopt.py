@@ -39,13 +39,15 @@ SETTINGS = {
 
 
 class Ipopt:
-    def __init__(self, deadline: Deadline) -> None:
-        self.deadline, self.solves, self.seconds = deadline, 0, 0.0
+    def __init__(self, deadline: Deadline, enabled: bool = True) -> None:
+        self.deadline, self.enabled, self.solves, self.seconds = deadline, enabled, 0, 0.0
         self._solvers: dict[tuple[object, ...], tuple[PolarModel, Any, Any]] = {}
 
-    def solve(self, problem: Problem, seed: Point, box: Box | None = None, linear: Floats | None = None) -> Point | None:
+    def solve(
+        self, problem: Problem, seed: Point, box: Box | None = None, linear: Floats | None = None
+    ) -> Point | None:
         """A feasible point near the seed, with binaries relaxed within the box on x, or None."""
-        if self.deadline.expired():
+        if self.deadline.expired() or not self.enabled:
             return None
         started = time.perf_counter()
         box = box or Box(problem.lower, problem.upper)
@@ -62,7 +64,9 @@ class Ipopt:
         va_reach[grid.references] = 0.0
         # Angle limits hold modulo a full turn; keep the seed's number of turns.
         angmin, angmax = edges.angmin[limited], edges.angmax[limited]
-        turns = 2 * np.pi * np.round((va[edges.fr[limited]] - va[edges.to[limited]] - (angmin + angmax) / 2) / 2 / np.pi)
+        turns = (
+            2 * np.pi * np.round((va[edges.fr[limited]] - va[edges.to[limited]] - (angmin + angmax) / 2) / 2 / np.pi)
+        )
         # A row that the box implies would only make the multipliers ambiguous.
         least, most = problem.row_activity(box.lower, box.upper)
         implied_low, implied_high = least >= problem.row_lower - 1e-10, most <= problem.row_upper + 1e-10

@@ -40,7 +40,11 @@ class PolarModel:
             return casadi.densify(casadi.DM(sums) @ vector) if len(index) else casadi.MX.zeros(size, 1)
 
         y_ff, y_ft, y_tf, y_tt = grid.branch_admittances
-        near, own, mutual = np.concatenate([grid.fr, grid.to]), np.concatenate([y_ff, y_tt]), np.concatenate([y_ft, y_tf])
+        near, own, mutual = (
+            np.concatenate([grid.fr, grid.to]),
+            np.concatenate([y_ff, y_tt]),
+            np.concatenate([y_ft, y_tf]),
+        )
         across, product = pick(va, grid.fr) - pick(va, grid.to), pick(vm, grid.fr) * pick(vm, grid.to)
         real, imaginary = product * casadi.cos(across), product * casadi.sin(across)
         real, imaginary, w = casadi.vertcat(real, real), casadi.vertcat(imaginary, -imaginary), vm**2

@@ -45,7 +45,9 @@ def select(variables: Indices, size: int, weights: Any = 1.0) -> Form:
 
 def scaled(weights: Any, form: Form) -> Form:
     """Row k times weights[k]."""
-    return sparse.csr_array((form.data * np.repeat(weights, np.diff(form.indptr)), form.indices, form.indptr), form.shape)
+    return sparse.csr_array(
+        (form.data * np.repeat(weights, np.diff(form.indptr)), form.indices, form.indptr), form.shape
+    )
 
 
 def stacked(forms: Sequence[Form]) -> Form:

@@ -5,7 +5,6 @@ currents. Taking y₀ as real turns the Hermitian block y·yᴴ of order k into 
 (Re y₀, Re y₁, …, Im y₁, …). With `voltages`, the constant 1 leads every basis, which brings in e and f.
 """
 
-import os
 import numpy as np
 from scipy import sparse
 
@@ -14,7 +13,7 @@ from relaxations.assembly import Cone, Rows, select, stacked
 from relaxations.cliques import chordal_extension
 from relaxations.lifted import Lifted
 
-LARGEST_SCALE = float(os.environ.get("KAPPA", 10))  # κ is 1 / |z| up to this
+LARGEST_SCALE = 10  # κ is 1 / |z| up to this
 ONE = -1  # stands for the constant among the buses
 
 Combination = list[tuple[int, complex]]  # (bus, weight)
@@ -68,8 +67,13 @@ class ChordalCones:
         added = np.minimum(self._paths @ across, vm[self._added].sum(axis=1))
         differences = self._scale * np.concatenate([across, added]) * (1 + 1e-9)
         added = differences[len(edges) :]
-        turn, free = added * vm[self._added[:, 0]], np.concatenate([differences, vm + 1])[self._free_entries].prod(axis=1) / 2
-        return Box(np.concatenate([box.lower, 0 * added, -turn, -free]), np.concatenate([box.upper, added**2, turn, free]))
+        turn, free = (
+            added * vm[self._added[:, 0]],
+            np.concatenate([differences, vm + 1])[self._free_entries].prod(axis=1) / 2,
+        )
+        return Box(
+            np.concatenate([box.lower, 0 * added, -turn, -free]), np.concatenate([box.upper, added**2, turn, free])
+        )
 
     def _pair_index(self, a: int, b: int) -> int:
         return self._pair[a, b] if (a, b) in self._pair else self._pair[b, a]

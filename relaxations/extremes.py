@@ -1,6 +1,5 @@
 """Narrows a box by minimising and maximising its coordinates over the SDP."""
 
-import os
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -17,9 +16,8 @@ from relaxations.contracts import Goal
 from relaxations.propagation import NetworkPropagator
 from relaxations.subprogram import Subprogram, touching_rows
 
-E = lambda k, d: float(os.environ.get(k, d))
-ACCURACY = E("OACC", 0.01)  # of a new limit, as a share of the old width
-IMMOVABLE = E("IMM", 0.1)  # a limit is skipped if an earlier solution came within this share of the width of it
+ACCURACY = 0.01  # of a new limit, as a share of the old width
+IMMOVABLE = 0.1  # a limit is skipped if an earlier solution came within this share of the width of it
 WHOLE = np.inf
 
 

@@ -40,7 +40,12 @@ class Terminals:
 
 class Lifted:
     def __init__(self, space: Space) -> None:
-        self.space, self.problem, self.grid, self.edges = space, space.problem, space.problem.grid, space.problem.grid.edges
+        self.space, self.problem, self.grid, self.edges = (
+            space,
+            space.problem,
+            space.problem.grid,
+            space.problem.grid.edges,
+        )
         self.ends = SeriesEnds(
             w=space.w[np.concatenate([self.edges.fr, self.edges.to])],
             gain=np.concatenate([1 / np.abs(self.edges.tap) ** 2, np.ones(len(self.edges))]),

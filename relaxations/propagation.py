@@ -40,7 +40,10 @@ class LinearPropagator:
         for entries, side, tighter in ((self._lifts, lower, np.maximum), (self._caps, upper, np.minimum)):
             tighter.at(side, self._column[entries], best[entries] - room[self._row[entries]] / self._weight[entries])
         if len(self._binary):
-            lower[self._binary], upper[self._binary] = np.ceil(lower[self._binary] - 1e-9), np.floor(upper[self._binary] + 1e-9)
+            lower[self._binary], upper[self._binary] = (
+                np.ceil(lower[self._binary] - 1e-9),
+                np.floor(upper[self._binary] + 1e-9),
+            )
 
     def __call__(self, box: Box, passes: int = 30) -> Box | None:
         """The narrowed box, or None if it holds no feasible point."""
@@ -99,7 +102,10 @@ class NetworkPropagator(LinearPropagator):
         space, edges, limited = self._lifted.space, self._lifted.edges, self._limited
         tap, angle, sides = edges.tap[limited], space.angle[limited], np.array([box.lower, box.upper])
         widest = np.minimum(np.abs(sides[:, angle] - np.angle(tap)).max(axis=0), np.pi)
-        u, v = np.sqrt(sides[:, space.w[edges.fr[limited]]]) / np.abs(tap), np.sqrt(sides[:, space.w[edges.to[limited]]])
+        u, v = (
+            np.sqrt(sides[:, space.w[edges.fr[limited]]]) / np.abs(tap),
+            np.sqrt(sides[:, space.w[edges.to[limited]]]),
+        )
         drop = ((u[:, None] - v) ** 2 + 4 * u[:, None] * v * np.sin(widest / 2) ** 2).max(axis=(0, 1))
         return box.narrowed(space.current[limited], 0.0, (drop * (1 + 1e-9) + 1e-20) / np.abs(edges.z[limited]) ** 2)
 

@@ -1,6 +1,5 @@
 """The chordal semidefinite relaxation (Lavaei and Low, 2012), with the cuts that make it converge on small boxes."""
 
-import os
 import numpy as np
 
 from instances.arrays import Floats
@@ -10,6 +9,8 @@ from relaxations.assembly import Assembly
 from relaxations.chordal import ChordalCones
 from relaxations.lifted import Lifted
 from relaxations.scores import add_angle_scores, false_currents, flow_scores, voltage_scores
+
+DUAL_SHARE = 0.7  # of the scores, which follows the caps' multipliers rather than the errors alone
 
 
 class SemidefiniteModel:
@@ -39,8 +40,7 @@ class SemidefiniteModel:
         # Where a cap binds, its multiplier tells what the false current is worth.
         worth = excess * dual[self.assembly.rows_of(self._caps)].reshape(4, count).sum(axis=0)
         if worth.sum() > 0:
-            a = float(os.environ.get("DUALW", 0.7))
-            errors = (1 - a) * errors + a * worth * errors.sum() / worth.sum()
+            errors = (1 - DUAL_SHARE) * errors + DUAL_SHARE * worth * errors.sum() / worth.sum()
         scores = flow_scores(lifted, box, values, errors)
         if self.voltages:
             scores += voltage_scores(lifted, box, values, errors)

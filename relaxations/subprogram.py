@@ -56,7 +56,9 @@ class Subprogram:
             enforced=enforced & self._inside,
         )
 
-    def program(self, whole: ConicProgram, priced: ConicProgram, target: float, room: float, centre: Floats, dual: Floats) -> ConicProgram:
+    def program(
+        self, whole: ConicProgram, priced: ConicProgram, target: float, room: float, centre: Floats, dual: Floats
+    ) -> ConicProgram:
         """The rows of `whole` without an objective, and the cutoff, which is idle if the target is infinite.
 
         `priced` is the program, on this box or a wider one, whose rows `dual` prices; it must lie in the dual cone.
@@ -89,5 +91,8 @@ class Subprogram:
         fixed = whole.constant - dual @ whole.offset - whole.quadratic @ centre**2
         fixed += np.minimum(slopes * whole.lower, slopes * whole.upper)[outside].sum()
         magnitude = abs(target) + abs(whole.constant) + np.abs(dual) @ np.abs(whole.offset)
-        magnitude += np.abs(weighted) @ reach[shape.column] + (np.abs(whole.linear) + 4 * whole.quadratic * np.abs(centre)) @ reach
+        magnitude += (
+            np.abs(weighted) @ reach[shape.column]
+            + (np.abs(whole.linear) + 4 * whole.quadratic * np.abs(centre)) @ reach
+        )
         return slopes[self._costed], float(target - fixed + ROUNDING * magnitude)

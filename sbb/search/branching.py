@@ -1,6 +1,5 @@
 """Splits a box: binaries first, then the coordinate that the relaxation blames most."""
 
-import os
 from typing import Protocol
 
 import numpy as np
@@ -13,7 +12,7 @@ from relaxations.contracts import Relaxed
 
 NARROWEST = 1e-7  # a narrower range is not split
 FAINTEST = 1e-11  # a lower score is noise
-TOWARDS_MIDDLE = float(os.environ.get("MID", 0.3))  # moves the cut from the relaxed value, so that both sides shrink
+TOWARDS_MIDDLE = 0.3  # moves the cut from the relaxed value, so that both sides shrink
 
 
 class BranchingRule(Protocol):

@@ -29,13 +29,15 @@ def run_search(
     started: float | None = None,
     on_progress: Callable[[Progress], None] | None = None,
     traced: Point | None = None,
+    heuristics: bool = True,
 ) -> Outcome:
     """`started` is the time.monotonic() at which the time limit began. `start` need not be feasible.
 
     With `traced`, a feasible point polished to 1e-8, the first step that wrongly excludes it raises `TraceError`.
+    Without `heuristics` IPOPT never runs, so that a poor `start` stays the incumbent.
     """
     started = time.monotonic() if started is None else started
-    job = Job(formulation, options)
+    job = Job(formulation, options, heuristics)
     toolkit = Toolkit(job)
     if options.time_limit is not None:
         toolkit.deadline.restart(started + options.time_limit - time.monotonic())

@@ -21,10 +21,11 @@ from relaxations.catalog import build_relaxation, needs_voltages, open_backend
 from relaxations.conic_relaxation import ConicRelaxation
 from relaxations.contracts import Tightener
 from relaxations.extremes import Extremes, Sweep
+from relaxations.guest_tightening import GuestTightener, tighten_as_in_paper
 from relaxations.lifted import Lifted
 from relaxations.propagation import LinearPropagator, NetworkPropagator
 from relaxations.sdp import SemidefiniteModel
-from relaxations.tightening import CutoffTightener, GuestTightener, tighten_as_in_paper
+from relaxations.tightening import CutoffTightener
 from sbb.options import Options
 from sbb.outcome import Statistics
 from sbb.search.branching import LargestError
@@ -37,6 +38,7 @@ class Job:
 
     formulation: Formulation
     options: Options
+    heuristics: bool = True  # tests turn them off, because an early optimum hides invalid bounds
 
 
 class Toolkit:
@@ -44,10 +46,12 @@ class Toolkit:
         self.job, self.options, self.problem = job, job.options, job.formulation.problem
         options, needed = job.options, needs_voltages(job.options.relaxation, self.problem.network)
         if needed and options.branch_on == "flow":
-            raise InputError(f"{options.relaxation} cannot converge on a meshed network by branching on flows; use auto.")
+            raise InputError(
+                f"{options.relaxation} cannot converge on a meshed network by branching on flows; use auto."
+            )
         self.voltages = needed or options.branch_on == "voltage"
         self.deadline, self.statistics = Deadline(), Statistics()
-        self.ipopt = Ipopt(self.deadline)
+        self.ipopt = Ipopt(self.deadline, enabled=job.heuristics)
         self.backend = open_backend(options.backend, options.relaxation, self.deadline)
         self.sdp_backend = open_backend("mosek" if options.backend == "mosek" else "clarabel", "sdp", self.deadline)
         self.scatter: Callable[[int | None, Sweep], Box | None] | None = None  # set while other workers can help

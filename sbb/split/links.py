@@ -31,7 +31,9 @@ class Links:
         self.shared = problem.period == NO_PERIOD
         self.variables = [np.flatnonzero(problem.period == t) for t in range(problem.periods)]
         self.powers = [own[problem.linking[own]] for own in self.variables]
-        self.unit = float(np.abs(problem.linear[~self.shared]).max(initial=0.0) + problem.quadratic.max(initial=0.0)) or 1.0
+        self.unit = (
+            float(np.abs(problem.linear[~self.shared]).max(initial=0.0) + problem.quadratic.max(initial=0.0)) or 1.0
+        )
         """A typical price; the master programs count cost in this unit."""
         self._assembly = Assembly(self.rows(self.form), np.ones(problem.size, dtype=bool))
 

@@ -32,7 +32,9 @@ class Cut:
 
     def dominates(self, other: "Cut") -> bool:
         same = np.array_equal(self.charges, other.charges)
-        return self.holds_in(other.box) and (self.value if same else self.implied(other.charges, other.box)) >= other.value
+        return (
+            self.holds_in(other.box) and (self.value if same else self.implied(other.charges, other.box)) >= other.value
+        )
 
 
 class Master:
@@ -73,5 +75,7 @@ class Master:
         least, most = self._cost_ranges.T / unit
         enforced = np.concatenate([links.shared | links.problem.linking, np.ones(len(self.cuts), dtype=bool)])
         linear = np.concatenate([np.where(links.shared, links.problem.linear, 0.0), np.full(len(self.cuts), unit)])
-        program = Assembly(blocks, enforced).program(Box(np.append(box.lower, least), np.append(box.upper, most)), linear)
+        program = Assembly(blocks, enforced).program(
+            Box(np.append(box.lower, least), np.append(box.upper, most)), linear
+        )
         return certify(program, self._backend.solve(program, accuracy)).bound

@@ -44,7 +44,9 @@ class Proof:
         low, high = 0.0, slack
         for _ in range(50):
             level = (low + high) / 2
-            low, high = (level, high) if np.clip(level, least, most).sum() <= SPENT * slack * (1 + 1e-9) else (low, level)
+            low, high = (
+                (level, high) if np.clip(level, least, most).sum() <= SPENT * slack * (1 + 1e-9) else (low, level)
+            )
         shares = np.maximum(low, least)
         unfinished = most > shares
         if unfinished.any() and shares[unfinished].min() < 0.2 * slack / len(costs):

@@ -89,7 +89,13 @@ class SplitRelaxation:
                 relaxed = self._plan(relaxed, state, target, allowance)
         else:
             relaxed = self._continue(relaxed, state, target, allowance)
-        if DEBUG: print(self._kit.settle_statistics().convex_solves, box.lower[self._binaries.index].astype(int) + box.upper[self._binaries.index].astype(int), f"bound {relaxed.bound:.3f} target {target:.3f} unf {relaxed.unfinished} proofs {state.proofs} pt {relaxed.point is not None}", state.proof and (round(state.proof.estimate,3), len(self._dispatcher.ready(state.proof.searches))))
+        if DEBUG:
+            print(
+                self._kit.settle_statistics().convex_solves,
+                box.lower[self._binaries.index].astype(int) + box.upper[self._binaries.index].astype(int),
+                f"bound {relaxed.bound:.3f} target {target:.3f} unf {relaxed.unfinished} proofs {state.proofs} pt {relaxed.point is not None}",
+                state.proof and (round(state.proof.estimate, 3), len(self._dispatcher.ready(state.proof.searches))),
+            )
         return replace(relaxed, bound=math.inf) if relaxed.bound > self._ceiling else relaxed
 
     @property
@@ -136,7 +142,9 @@ class SplitRelaxation:
         seed.x[self._problem.linking] = mixture.x[self._problem.linking]
         return seed
 
-    def _good_prices(self, box: Box, prices: Floats | None, mixture: Mixture | None, target: float, allowance: float) -> Floats:
+    def _good_prices(
+        self, box: Box, prices: Floats | None, mixture: Mixture | None, target: float, allowance: float
+    ) -> Floats:
         """Proximal steps on the samples, with local solves to test each; only those are cheap."""
         prices = np.zeros(len(self.links.offset)) if prices is None else prices
         stride, accuracy = 0.03 * self.links.unit, 0.003 * allowance
@@ -154,7 +162,8 @@ class SplitRelaxation:
             self._respond(trial, box)
             prices = max(prices, trial, key=lambda candidate: self.samples.estimate(candidate, box))
             mixture = self.samples.cheapest_mixture(box, accuracy)
-            if DEBUG: print("   price step", stride, self.samples.estimate(prices, box), mixture and mixture.cost)
+            if DEBUG:
+                print("   price step", stride, self.samples.estimate(prices, box), mixture and mixture.cost)
             if self._kit.deadline.expired():
                 break
         return prices
@@ -183,7 +192,9 @@ class SplitRelaxation:
         share = max(proof.estimate - target, allowance) / len(searches) / 2 if proof.estimate < math.inf else 0.0
         for search in searches:
             search.abs_gap = min(share, allowance / len(searches)) or allowance / len(searches)
-        self._dispatcher.probe([search for search in searches if search.objective - search.bound > share and search.open])
+        self._dispatcher.probe(
+            [search for search in searches if search.objective - search.bound > share and search.open]
+        )
         return proof
 
     def _period_search(self, period: int, charges: Floats, box: Box) -> Search:
@@ -225,8 +236,14 @@ class SplitRelaxation:
             self.root_infeasibility = None if None in parts else sum(part or 0.0 for part in parts)
         elif all(search.finished for search in searches):
             state.proof = None
-            if any(search.floor < search.target - 1e-9 * abs(search.floor) - 0.05 * search.abs_gap for search in proof.searches if proof.estimate > target):
-                if proof.estimate > target + LEAST_SLACK * allowance and any(not s.open and s.floor < s.target - 0.05 * s.abs_gap for s in proof.searches):
+            if any(
+                search.floor < search.target - 1e-9 * abs(search.floor) - 0.05 * search.abs_gap
+                for search in proof.searches
+                if proof.estimate > target
+            ):
+                if proof.estimate > target + LEAST_SLACK * allowance and any(
+                    not s.open and s.floor < s.target - 0.05 * s.abs_gap for s in proof.searches
+                ):
                     state.proofs += MOST_PROOFS // 3
         bound = proof.bound
         if bound < target and (ready or not state.proof):
@@ -241,7 +258,9 @@ class SplitRelaxation:
             if search.incumbent:
                 self.samples.add(period, search.incumbent)
 
-    def _ready_to_branch(self, relaxed: Relaxed, state: SplitState, mixture: Mixture | None, fractional: bool) -> Relaxed:
+    def _ready_to_branch(
+        self, relaxed: Relaxed, state: SplitState, mixture: Mixture | None, fractional: bool
+    ) -> Relaxed:
         relaxed = replace(relaxed, state=state.for_children(), unfinished=False, doubtful=state.proofs >= MOST_PROOFS)
         if mixture is None:
             return relaxed
@@ -256,7 +275,9 @@ class SplitRelaxation:
             if len(parts) == 1 or spread.sum() < 1e-14:
                 continue
             pinned = box.narrowed(powers, mixture.x[powers], mixture.x[powers]).part(own)
-            points = [point for _, sample in parts[:2] if (point := self._kit.ipopt.solve(problem, sample.point, pinned))]
+            points = [
+                point for _, sample in parts[:2] if (point := self._kit.ipopt.solve(problem, sample.point, pinned))
+            ]
             for point in points:
                 self.samples.add(period, point)
             mixed = sum(weight * sample.cost for weight, sample in parts) / sum(weight for weight, _ in parts)

@@ -40,7 +40,10 @@ class Samples:
         self.by_period: list[list[Sample]] = [[] for _ in periods]
 
     def add(self, period: int, point: Point) -> None:
-        new, known = Sample(point, self._periods[period].cost(point.x), point.x[self._linking[period]]), self.by_period[period]
+        new, known = (
+            Sample(point, self._periods[period].cost(point.x), point.x[self._linking[period]]),
+            self.by_period[period],
+        )
         for twin in [old for old in known if np.abs(old.powers - new.powers).max(initial=0.0) < SAME]:
             known.remove(twin)
             new = min(twin, new, key=lambda sample: sample.cost)
@@ -64,7 +67,9 @@ class Samples:
     def estimate(self, prices: Floats, box: Box) -> float:
         """The bound that these prices would prove if no better points existed."""
         charges = self._links.charges(prices)
-        return self._links.remainder(prices, box) + sum(self.best(t, charges, box)[0] for t in range(len(self._periods)))
+        return self._links.remainder(prices, box) + sum(
+            self.best(t, charges, box)[0] for t in range(len(self._periods))
+        )
 
     def cheapest_mixture(self, box: Box, accuracy: float) -> Mixture | None:
         usable = [self.within(period, box) for period in range(len(self._periods))]
@@ -95,7 +100,9 @@ class Samples:
     def _keep(self, period: int, useful: list[Sample]) -> None:
         self.by_period[period].sort(key=lambda sample: sample in useful)
 
-    def _program(self, usable: list[list[Sample]], box: Box, centre: Floats | None = None, stride: float = 0.0) -> ConicProgram:
+    def _program(
+        self, usable: list[list[Sample]], box: Box, centre: Floats | None = None, stride: float = 0.0
+    ) -> ConicProgram:
         """Variables: those of no period, a weight per sample, and with a centre a slack per link."""
         links, shared = self._links, np.flatnonzero(self._links.shared)
         period: Indices = np.repeat(np.arange(len(usable)), [len(own) for own in usable])
@@ -103,7 +110,10 @@ class Samples:
         slacks = 0 if centre is None else len(centre)
         width = len(shared) + count + slacks
         starts = np.cumsum([0] + [len(sample.powers) for sample in samples])
-        powers = np.concatenate([sample.powers for sample in samples]), np.concatenate([links.powers[t] for t in period])
+        powers = (
+            np.concatenate([sample.powers for sample in samples]),
+            np.concatenate([links.powers[t] for t in period]),
+        )
         columns = [links.form[:, shared], links.form @ sparse.csc_array((*powers, starts), (links.problem.size, count))]
         form = sparse.hstack([*columns, sparse.eye_array(links.form.shape[0], slacks)], format="csr")
         sums = sparse.csr_array((np.ones(count), (period, len(shared) + np.arange(count))), shape=(len(usable), width))
