@@ -35,6 +35,8 @@ class LargestError:
         candidates = self._continuous[box.width[self._continuous] > NARROWEST]
         if values is not None and relaxed.scores is not None and relaxed.scores[candidates].max(initial=0) > FAINTEST:
             chosen = candidates[np.argmax(relaxed.scores[candidates])]
+            if len(switch := self._switches(chosen, box)):
+                return _children(box, switch[0], 0.0, 1.0)
             at = np.clip(values[chosen], box.lower[chosen], box.upper[chosen])
             at += TOWARDS_MIDDLE * (box.middle[chosen] - at)
             return _children(box, chosen, at, at)
@@ -44,6 +46,14 @@ class LargestError:
             chosen = candidates[np.argmax(box.width[candidates])]
             return _children(box, chosen, box.middle[chosen], box.middle[chosen])
         return []
+
+    def _switches(self, coordinate: int, box: Box) -> Indices:
+        """The undecided binaries that share a row with a variable. One of their values may fix it altogether."""
+        problem, binaries = self._binaries.problem, self._binaries.index
+        if coordinate >= problem.size:
+            return binaries[:0]
+        neighbours = problem.rows[problem.rows[:, [coordinate]].nonzero()[0]].indices
+        return np.intersect1d(binaries[box.width[binaries] > 0], neighbours)
 
 
 def _children(box: Box, coordinate: int, left_ends: float, right_starts: float) -> list[Box]:

@@ -18,8 +18,13 @@ from sbb.search.tree import Node, Search
 
 TASK_SECONDS = 0.1  # long enough to hide the messages, short enough to balance the load
 ROUND_SECONDS = 3.0  # with workers; a round ends by waiting for all of them
-ROUND_STEPS = 4  # for each search, in one process; counting steps rather than seconds keeps a run repeatable
 SCATTER_FROM = 0.01  # seconds per convex solve; quicker ones are not worth sending
+
+AtRest = Callable[[Search], None]  # told when a search has advanced and has all its nodes at home
+
+
+def _distance(search: Search) -> float:
+    return search.target - search.open[0].bound
 
 
 class Dispatcher:
@@ -36,16 +41,17 @@ class Dispatcher:
         stint = Stint(nodes=0 if roots_only else self.nodes_left)
         return [search for search in searches if stint.admits(search)]
 
-    def advance(self, searches: Sequence[Search], roots_only: bool = False) -> None:
+    def advance(self, searches: Sequence[Search], roots_only: bool = False, at_rest: AtRest = lambda _: None) -> None:
         """One round of work. On return every node that is not closed is back in its search."""
         if self.executor.size() > 1:
-            return self._advance_in_parallel(searches, roots_only)
-        for search in self.ready(searches, roots_only):
-            steps = ROUND_STEPS if len(searches) > 1 else 1
-            tasks.advance(self.toolkit, search, Stint(steps, nodes=0 if roots_only else self.nodes_left))
-            self.heartbeat()
-            if self.executor.size() > 1:
+            return self._advance_in_parallel(searches, roots_only, at_rest)
+        for _ in range(len(searches)):
+            if not (ready := self.ready(searches, roots_only)) or self.executor.size() > 1:
                 break
+            search = max(ready, key=_distance)
+            tasks.advance(self.toolkit, search, Stint(steps=1, nodes=0 if roots_only else self.nodes_left))
+            at_rest(search)
+            self.heartbeat()
 
     def probe(self, searches: Sequence[Search]) -> None:
         """Bounds each root once, without tightening or branching."""
@@ -72,7 +78,7 @@ class Dispatcher:
                 else:
                     waiting.append((index, arguments[index]))
 
-    def _advance_in_parallel(self, searches: Sequence[Search], roots_only: bool) -> None:
+    def _advance_in_parallel(self, searches: Sequence[Search], roots_only: bool, at_rest: AtRest) -> None:
         running: dict[Future[Any], tuple[Search, Node]] = {}
         ends, turn = time.perf_counter() + ROUND_SECONDS, 0
         while not self.toolkit.deadline.expired():

@@ -8,7 +8,7 @@ from heuristics.rounding import Heuristic
 from instances.box import Box, Space
 from instances.deadline import Deadline
 from instances.problem import Point
-from relaxations.contracts import Relaxation, Relaxed, Tightener
+from relaxations.contracts import Goal, Relaxation, Relaxed, Tightener
 from sbb.outcome import Statistics
 from sbb.search.branching import BranchingRule
 from sbb.search.trace import BOX_SLACK, TraceError
@@ -37,12 +37,13 @@ class Engine:
         if not self._narrow(search, node, self.propagate(node.box), math.inf, "Propagation"):
             self.statistics.closed_by_tightening += 1
             return
-        relaxed = self._bound(search, node)
+        relaxed = self._bound(search, node, search.goal(node.bound))
         if relaxed.point and node.bound < search.target and self._worth_seeding(search, node):
             self.seed(search, relaxed.point, node.box)
         if node.bound >= search.target:
             self.statistics.closed_by_relaxation += 1
-            search.discard(node.bound)
+            # Within the margin it stays, so as not to lower the floor.
+            search.push(node) if search.margin and node.bound < search.floor else search.discard(node.bound)
         elif relaxed.unfinished or bound_only or self.deadline.expired():
             search.push(node)
         elif not self._tighten(search, node, relaxed):
@@ -58,11 +59,11 @@ class Engine:
             if problem.cost(point.x) + prices < search.objective - 1e-10 * abs(problem.cost(point.x)):
                 search.offer(point, self.verify(point) + prices)
 
-    def _bound(self, search: Search, node: Node) -> Relaxed:
-        goal = search.goal()
+    def _bound(self, search: Search, node: Node, goal: Goal) -> Relaxed:
         relaxed = self.relaxation.bound(node.box, goal, node.state)
         if node.witness:
             node.witness.check_bound(f"The relaxation, with its cuts, at depth {node.depth}", relaxed.bound)
+            node.witness.check_bound(f"An earlier step, above depth {node.depth},", node.bound)
         node.bound, node.state = max(node.bound, relaxed.bound), relaxed.state
         if node.depth == 0 and relaxed.point and not self.seeds_always:
             search.root_infeasibility = self.space.problem.squared_infeasibility(relaxed.point)
@@ -76,7 +77,7 @@ class Engine:
         return node.visits % 3 == 1 and (node.depth < 3 or node.depth % 2 == 0)
 
     def _tighten(self, search: Search, node: Node, relaxed: Relaxed) -> bool:
-        goal = search.goal()
+        goal = search.goal(node.bound)
         tightened = self.tightener and self.tightener.tighten(node.box, goal, relaxed, node.depth, node.memory)
         if not tightened:
             return False

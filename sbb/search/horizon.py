@@ -118,7 +118,9 @@ class SplitSearch(HorizonSearch):
         return not self.search.finished and (self._dispatcher.nodes_left > 0 or not self.relaxation.past_root)
 
     def advance(self) -> None:
-        self._engine.step(self.search, self.search.pop())
+        # A proof that has begun is finished first, because the next one may reuse its cuts.
+        proving = (node for node in self.search.open if node.state and node.state.proof)
+        self._engine.step(self.search, self.search.pop(next(proving, None)))
 
     def past_root(self) -> bool:
         return self.relaxation.past_root or self.search.finished

@@ -54,6 +54,7 @@ class Toolkit:
         self.ipopt = Ipopt(self.deadline, enabled=job.heuristics)
         self.backend = open_backend(options.backend, options.relaxation, self.deadline)
         self.sdp_backend = open_backend("mosek" if options.backend == "mosek" else "clarabel", "sdp", self.deadline)
+        self.simplex = open_backend("highs", "nfr", self.deadline)
         self.scatter: Callable[[int | None, Sweep], Box | None] | None = None  # set while other workers can help
         self._trees: dict[int | None, TreeParts] = {}
 
@@ -69,7 +70,7 @@ class Toolkit:
 
     def settle_statistics(self) -> Statistics:
         """Moves the solvers' counters into `statistics`."""
-        for backend in (self.backend, self.sdp_backend):
+        for backend in (self.backend, self.sdp_backend, self.simplex):
             self.statistics.add(Statistics(convex_solves=backend.solves, convex_seconds=backend.seconds))
             backend.solves, backend.seconds = 0, 0.0
         self.statistics.add(Statistics(local_solves=self.ipopt.solves, local_seconds=self.ipopt.seconds))

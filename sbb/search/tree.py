@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.box import Box, Space
 from instances.problem import Point
 from relaxations.contracts import Goal
-from sbb.search.trace import Witness
+from sbb.search.trace import TraceError, Witness
 
 INSIDE_THE_GAP = 0.995  # the target leaves a little of the gap unused, so that rounding cannot reopen it
+MARGIN_ENDS = 3  # allowances from the target; nearer than that, the target itself is the cutoff
 
 
 @dataclass(eq=False)
@@ -39,6 +40,10 @@ class Search:
     gap: float = 0.0
     abs_gap: float = 0.0
     cap: float = math.inf  # the target never exceeds this
+    margin: float = 0.0
+    """Cutoffs stay above the target by this share of the distance from the bound to it, so that what they remove stays
+    removed if the target rises or the prices move."""
+    elsewhere: float = math.inf  # in a subtree, the bound of the rest
     open: list[Node] = field(default_factory=list)  # a heap
     floor: float = math.inf
     """The least bound of all that is no longer open: closed nodes, nodes that could not be split, and every target
@@ -61,18 +66,46 @@ class Search:
     def finished(self) -> bool:
         return not self.open or self.open[0].bound >= self.target
 
-    def goal(self) -> Goal:
-        allowance = self.objective - self.target if self.incumbent else 0.0
-        return Goal(self.linear, self.target, allowance, self.incumbent)
+    def goal(self, bound: float) -> Goal:
+        """For a node that has left the search, and has that bound."""
+        target = self.target
+        allowance = self.objective - target if self.incumbent else 0.0
+        distance = target - min(bound, self.bound, self.elsewhere)
+        if self.margin and self.incumbent and distance > MARGIN_ENDS * allowance:
+            target = max(target, min(self.floor, target + self.margin * distance))
+        return Goal(self.linear, target, allowance, self.incumbent)
 
     def push(self, node: Node) -> None:
         heapq.heappush(self.open, node)
 
-    def pop(self) -> Node:
-        return heapq.heappop(self.open)
+    def pop(self, node: Node | None = None) -> Node:
+        """The given node, or else the one with the least bound."""
+        if node is None:
+            return heapq.heappop(self.open)
+        self.open.remove(node)
+        heapq.heapify(self.open)
+        return node
 
     def discard(self, bound: float) -> None:
         self.floor = min(self.floor, bound)
+
+    def raise_bounds(self, bound: float) -> None:
+        """To one that is known to hold in the whole region."""
+        self.floor = max(self.floor, bound)
+        for node in self.open:
+            node.bound = max(node.bound, bound)
+        heapq.heapify(self.open)
+
+    def follow(self, witness: Witness, step: str, space: Space) -> None:
+        """Hands a traced point of the region to the node that holds it."""
+        if not self.open:
+            if witness.cost + witness.cost_slack < self.floor:
+                raise TraceError(f"{step} in {witness.tree} left no node for the traced point.")
+            return
+        node = min(self.open, key=lambda node: witness.outside(node.box).clip(min=0).sum())
+        if witness.survives(step, node.box, self.floor, space):
+            witness.check_bound(step, node.bound)
+            node.witness = witness
 
     def offer(self, point: Point, cost: float) -> None:
         if cost < self.objective:
@@ -80,7 +113,7 @@ class Search:
 
     def subtree(self, node: Node) -> "Search":
         """A search of one node, to advance elsewhere and then `absorb`."""
-        return replace(self, open=[node], floor=math.inf)
+        return replace(self, open=[node], elsewhere=self.open[0].bound if self.open else math.inf)
 
     def absorb(self, subtree: "Search") -> None:
         self.discard(subtree.floor)

@@ -45,6 +45,10 @@ class Links:
             Rows(Cone.NONNEGATIVE, [form[split:]], self.offset[split:]),
         ]
 
+    def violation(self, x: Floats) -> float:
+        values = self.offset + self.form @ x
+        return float(np.maximum(-values, values * (np.arange(len(values)) < self.equalities)).max(initial=0.0))
+
     def admissible(self, prices: Floats) -> Floats:
         return np.concatenate([prices[: self.equalities], np.maximum(prices[self.equalities :], 0.0)])
 

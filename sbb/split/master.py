@@ -56,7 +56,7 @@ class Master:
         bounds = (cut.implied(charges[powers], box.part(powers)) for cut in self.valid_cuts(period, box))
         return max(bounds, default=-np.inf)
 
-    def bound(self, box: Box, accuracy: float) -> float:
+    def bound(self, box: Box) -> float:
         """Minimises the periods' costs, as far as the cuts know them, plus the fees."""
         links, size, unit = self._links, len(box.lower), self._links.unit
         cuts = [(t, cut) for t in range(len(self.cuts)) for cut in self.valid_cuts(t, box)]
@@ -78,4 +78,4 @@ class Master:
         program = Assembly(blocks, enforced).program(
             Box(np.append(box.lower, least), np.append(box.upper, most)), linear
         )
-        return certify(program, self._backend.solve(program, accuracy)).bound
+        return certify(program, self._backend.solve(program, 0.0)).bound

@@ -9,6 +9,7 @@ from instances.arrays import Floats
 from sbb.search.tree import Search
 
 SPENT = 0.98  # of the slack; the rest absorbs rounding
+LEAST_SHARE = 0.1  # of an even share; a period with less would cost more than a fresh start
 
 
 @dataclass(eq=False)
@@ -16,6 +17,7 @@ class Proof:
     prices: Floats
     remainder: float  # the part of the Lagrangian bound that belongs to no period
     searches: list[Search]
+    promised: float = math.inf  # the estimate when the searches began
 
     @property
     def bound(self) -> float:
@@ -39,18 +41,12 @@ class Proof:
         most = costs - np.array([search.bound for search in self.searches])
         least = np.clip(costs - np.array([search.floor for search in self.searches]), 0.0, most)
         slack = self.estimate - goal
-        if slack <= 0 or least.sum() > (1 + SPENT) / 2 * slack:
+        low, high = LEAST_SHARE * (1 - SPENT) * slack / len(costs), slack
+        if slack <= 0 or np.clip(low, least, most).sum() > (1 + SPENT) / 2 * slack:
             return False
-        low, high = 0.0, slack
-        for _ in range(50):
-            level = (low + high) / 2
-            low, high = (
-                (level, high) if np.clip(level, least, most).sum() <= SPENT * slack * (1 + 1e-9) else (low, level)
-            )
-        shares = np.maximum(low, least)
-        unfinished = most > shares
-        if unfinished.any() and shares[unfinished].min() < 0.2 * slack / len(costs):
-            return False
-        for search, cost, share in zip(self.searches, costs, shares, strict=True):
-            search.cap, search.abs_gap = cost - share, share / 2
+        # The sum is piecewise linear in the level, with its kinks at the periods' limits.
+        levels = np.unique(np.clip(np.concatenate([least, most, [low, high]]), low, high))
+        level = np.interp(SPENT * slack, np.clip(levels[:, None], least, most).sum(axis=1), levels)
+        for search, cost, share in zip(self.searches, costs, np.maximum(level, least), strict=True):
+            search.cap, search.abs_gap = min(cost - share, search.floor), share / 2
         return True

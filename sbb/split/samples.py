@@ -11,12 +11,13 @@ from scipy import sparse
 from instances.arrays import Floats, Indices
 from instances.box import Box
 from instances.problem import Point, Problem
-from relaxations.assembly import Assembly, Cone, Rows, select
-from relaxations.conic import Answer, Backend, ConicProgram
+from relaxations.assembly import Assembly, Cone, Rows
+from relaxations.conic import Backend, ConicProgram
 from sbb.split.links import Links
 
 MOST_KEPT = 60  # per period; the least recently useful go first
 SAME = 1e-7  # linking powers nearer than this count as equal
+KEPT = 1e-6  # a mixture's constraints hold this closely
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +35,9 @@ class Mixture:
 
 
 class Samples:
-    def __init__(self, links: Links, periods: list[Problem], backend: Backend) -> None:
-        self._links, self._periods, self._backend = links, periods, backend
+    def __init__(self, links: Links, periods: list[Problem], linear: Backend, quadratic: Backend) -> None:
+        """Mixtures often have no interior, so `linear` should be a simplex method."""
+        self._links, self._periods, self._linear, self._quadratic = links, periods, linear, quadratic
         self._linking = [links.problem.linking[own] for own in links.variables]
         self.by_period: list[list[Sample]] = [[] for _ in periods]
 
@@ -71,31 +73,35 @@ class Samples:
             self.best(t, charges, box)[0] for t in range(len(self._periods))
         )
 
-    def cheapest_mixture(self, box: Box, accuracy: float) -> Mixture | None:
-        usable = [self.within(period, box) for period in range(len(self._periods))]
+    def cheapest_mixture(self, box: Box) -> Mixture | None:
+        """None if no mixture keeps the links."""
+        links, usable = self._links, [self.within(period, box) for period in range(len(self._periods))]
         if not all(usable):
             return None
-        program = self._program(usable, box)
-        answer = self._backend.solve(program, accuracy)
+        answer = self._linear.solve(self._program(usable, box), 0.0)
         if answer.x is None or not np.isfinite(answer.x).all():
             return None
-        links, shared = self._links, int(self._links.shared.sum())
+        shared, *by_period, _ = np.split(answer.x, np.cumsum([links.shared.sum(), *map(len, usable)]))
         x, parts = np.zeros(links.problem.size), []
-        x[links.shared] = answer.x[:shared]
-        for period, weights in enumerate(np.split(answer.x[shared:], np.cumsum([len(own) for own in usable[:-1]]))):
-            x[links.variables[period]] = weights @ np.array([sample.point.x for sample in usable[period]])
-            order = np.argsort(-weights, kind="stable")[: max(1, int((weights > 1e-4).sum()))]
-            parts.append([(float(weights[k]), usable[period][k]) for k in order])
+        x[links.shared], cost = shared, float(links.problem.linear[links.shared] @ shared)
+        for period, (samples, weights) in enumerate(zip(usable, by_period, strict=True)):
+            if weights.min() < -KEPT or abs(weights.sum() - 1) > KEPT:
+                return None
+            x[links.variables[period]] = weights @ np.array([sample.point.x for sample in samples])
+            cost += float(weights @ [sample.cost for sample in samples])
+            order = np.argsort(-weights, kind="stable")[: (weights > 1e-4).sum()]
+            parts.append([(float(weights[k]), samples[k]) for k in order])
             self._keep(period, [sample for _, sample in parts[-1]])
-        return Mixture(program.objective(answer.x), np.clip(x, box.lower, box.upper), parts)
+        return Mixture(cost, np.clip(x, box.lower, box.upper), parts) if links.violation(x) <= KEPT else None
 
     def better_prices(self, centre: Floats, stride: float, box: Box, accuracy: float) -> Floats:
         """Maximises estimate − ‖prices − centre‖² / (2·stride): a proximal bundle step, solved in the primal."""
         usable = [self.within(period, box) for period in range(len(self._periods))]
-        answer: Answer = self._backend.solve(self._program(usable, box, centre, stride), accuracy)
+        answer = self._quadratic.solve(self._program(usable, box, centre, stride), accuracy)
         if answer.dual is None or answer.infeasible or not np.abs(answer.dual).max(initial=0.0) < 1e30:
             return centre
-        return self._links.admissible(answer.dual[len(usable) :])
+        prices = answer.dual[len(usable) :]
+        return self._links.admissible(prices) if prices.shape == centre.shape else centre
 
     def _keep(self, period: int, useful: list[Sample]) -> None:
         self.by_period[period].sort(key=lambda sample: sample in useful)
@@ -103,25 +109,26 @@ class Samples:
     def _program(
         self, usable: list[list[Sample]], box: Box, centre: Floats | None = None, stride: float = 0.0
     ) -> ConicProgram:
-        """Variables: those of no period, a weight per sample, and with a centre a slack per link."""
+        """Variables: those of no period, a weight per sample, and a slack per link.
+
+        Without a centre the slacks are free of charge, but only as large as the errors in the samples.
+        """
         links, shared = self._links, np.flatnonzero(self._links.shared)
         period: Indices = np.repeat(np.arange(len(usable)), [len(own) for own in usable])
-        samples, count = [sample for own in usable for sample in own], len(period)
-        slacks = 0 if centre is None else len(centre)
+        samples, count, slacks = [sample for own in usable for sample in own], len(period), len(links.offset)
         width = len(shared) + count + slacks
         starts = np.cumsum([0] + [len(sample.powers) for sample in samples])
-        powers = (
-            np.concatenate([sample.powers for sample in samples]),
-            np.concatenate([links.powers[t] for t in period]),
-        )
-        columns = [links.form[:, shared], links.form @ sparse.csc_array((*powers, starts), (links.problem.size, count))]
-        form = sparse.hstack([*columns, sparse.eye_array(links.form.shape[0], slacks)], format="csr")
+        powers = np.concatenate([sample.powers for sample in samples])
+        places = np.concatenate([links.powers[t] for t in period])
+        by_sample = sparse.csc_array((powers, places, starts), (links.problem.size, count))
+        form = sparse.hstack([links.form[:, shared], links.form @ by_sample, sparse.eye_array(slacks)], format="csr")
         sums = sparse.csr_array((np.ones(count), (period, len(shared) + np.arange(count))), shape=(len(usable), width))
         assembly = Assembly([Rows(Cone.ZERO, [sums], -1.0), *links.rows(form)], np.arange(width) < len(shared) + count)
         cheapest = np.array([min(sample.cost for sample in own) for own in usable])
         costs = np.array([sample.cost for sample in samples]) - cheapest[period]
-        linear = np.concatenate([links.problem.linear[shared], costs, [] if centre is None else centre])
+        linear = np.concatenate([links.problem.linear[shared], costs, np.zeros(slacks) if centre is None else centre])
         quadratic = np.concatenate([np.zeros(width - slacks), np.full(slacks, stride / 2)])
-        lower = np.concatenate([box.lower[shared], np.zeros(count), np.full(slacks, -1e6)])
-        upper = np.concatenate([box.upper[shared], np.ones(count), np.full(slacks, 1e6)])
-        return assembly.program(Box(lower, upper), linear, quadratic, float(cheapest.sum()))
+        reach = np.full(slacks, 2e-8 if centre is None else 1e6)
+        lower = np.concatenate([box.lower[shared], np.zeros(count), -reach])
+        upper = np.concatenate([box.upper[shared], np.ones(count), reach])
+        return assembly.program(Box(lower, upper), linear, quadratic)

@@ -1,0 +1,85 @@
+"""Starts and advances the periods' searches, and turns what they prove into cuts."""
+
+import math
+
+import numpy as np
+
+from instances.arrays import Floats
+from instances.box import Box
+from instances.problem import Point
+from sbb.search import tasks
+from sbb.search.dispatcher import Dispatcher
+from sbb.search.trace import Witness
+from sbb.search.tree import Node, Search
+from sbb.split.links import Links
+from sbb.split.master import Cut, Master
+from sbb.split.proof import Proof
+from sbb.split.samples import Samples
+from sbb.split.stages import Stages
+
+MARGIN = 0.1  # see `Search.margin`
+
+
+class PeriodTrees:
+    def __init__(
+        self, dispatcher: Dispatcher, links: Links, master: Master, samples: Samples, traced: Point | None
+    ) -> None:
+        self._dispatcher, self._kit, self._traced = dispatcher, dispatcher.toolkit, traced
+        self._links, self._master, self._samples = links, master, samples
+        self._powers = [np.flatnonzero(links.problem.linking[own]) for own in links.variables]
+        self._stages = [Stages(powers) for powers in self._powers]
+        self._first_boxes: dict[int, Box | None] = {}
+        # A weaker relaxation keeps the gap wide for long, and the margin with it.
+        self._margin = MARGIN if (self._kit.options.relaxation, self._kit.options.tighten) == ("sdp", "cutoff") else 0.0
+
+    def start(self, box: Box, prices: Floats, target: float, allowance: float) -> Proof | None:
+        """None if the deadline came first."""
+        periods = range(len(self._powers))
+        missing = [period for period in periods if period not in self._first_boxes]
+        for index, first in self._dispatcher.map(tasks.first_box, [(period,) for period in missing]):
+            self._first_boxes[missing[index]] = first
+        if len(self._first_boxes) < len(periods):
+            return None
+        charges, even = self._links.charges(prices), allowance / len(periods)
+        searches = [self._search(period, charges, box, even / 2) for period in periods]
+        proof = Proof(prices, self._links.remainder(prices, box), searches)
+        proof.promised = proof.estimate
+        # Many periods close at their root, which shows how much slack is left for the others.
+        share = max((proof.estimate - target) / len(periods), even) / 2 if proof.estimate < math.inf else 0.0
+        self._dispatcher.probe([s for s in searches if s.open and s.objective - s.bound > share])
+        self._record(proof)
+        return proof
+
+    def advance(self, proof: Proof, ready: list[Search], roots_only: bool) -> None:
+        charges = self._links.charges(proof.prices)
+
+        def keep_stage(search: Search) -> None:
+            assert search.period is not None
+            self._stages[search.period].keep(search, charges[self._links.powers[search.period]])
+
+        self._dispatcher.advance(ready, roots_only, keep_stage)
+        self._record(proof)
+
+    def _search(self, period: int, charges: Floats, box: Box, abs_gap: float) -> Search:
+        own, tree, first = self._links.variables[period], self._kit.tree(period), self._first_boxes[period]
+        search = Search(period, tree.problem.linear + charges[own], box.part(own), abs_gap=abs_gap, margin=self._margin)
+        cost, sample = self._samples.best(period, charges, box)
+        if sample:
+            search.offer(sample.point, cost)
+        if first and not self._stages[period].resume(search, charges[self._links.powers[period]]):
+            search.push(Node(first.narrowed(tree.space.x, search.region.lower, search.region.upper)))
+        search.raise_bounds(self._master.period_bound(period, charges, box))
+        if self._traced:
+            point = self._links.problem.point_in_period(self._traced, period)
+            if search.region.contains(point.x, 1e-9):
+                witness = Witness.of(tree.space, point, search.linear, f"the tree of period {period}")
+                search.follow(witness, "Earlier cuts and tightening", tree.space)
+        return search
+
+    def _record(self, proof: Proof) -> None:
+        charges = self._links.charges(proof.prices)
+        for period, search in enumerate(proof.searches):
+            region = search.region.part(self._powers[period])
+            self._master.add(period, Cut(charges[self._links.powers[period]], search.bound, region))
+            if search.incumbent:
+                self._samples.add(period, search.incumbent)
