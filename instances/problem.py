@@ -102,7 +102,7 @@ class Problem:
         return worst if np.isfinite(worst) else np.inf
 
     def squared_infeasibility(self, point: Point) -> float:
-        """The paper's measure of a relaxed point: squared violations of the power balances and of the limits on |V|²."""
+        """The paper's measure of a relaxed point: squared violations of the power balances and the limits on |V|²."""
         grid, w = self.grid, np.abs(point.voltage) ** 2
         mismatch = self.injections(point.x) - grid.withdrawals(point.voltage)
         outside = np.maximum(0.0, np.maximum(grid.vmin**2 - w, w - grid.vmax**2))

@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from instances.arrays import Floats, Indices, Mask
+from instances.deadline import Deadline
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +84,7 @@ class Answer:
 
 
 class Backend(Protocol):
+    deadline: Deadline
     solves: int
     seconds: float  # inside the solver
 

@@ -5,6 +5,7 @@ stale when a solver is reused with new numbers.
 """
 
 import time
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -15,6 +16,7 @@ from scipy import sparse
 
 from instances.arrays import Floats
 from instances.deadline import Deadline
+from relaxations.backends.panics import muted_if_it_fails
 from relaxations.conic import Answer, ConicProgram, Shape, sum_by
 
 HAS_POINT = {"Solved", "AlmostSolved", "MaxIterations", "InsufficientProgress", "NumericalError", "CallbackTerminated"}
@@ -24,6 +26,7 @@ FIXED = 1e-9  # a variable with a smaller half-width
 FEASIBILITY_SHARE = 1e-4  # of the gap's tolerance: the certificate charges each residual to a whole box
 REFINED_BELOW = 1e-6  # iterative refinement takes a third of the time, and pays only at tolerances under this
 WATCHED_FROM = 2000  # entries; smaller programs end within moments
+MUTED_UP_TO = 30_000  # entries; the log would be held back for too long during larger programs
 
 
 class ClarabelBackend:
@@ -41,7 +44,8 @@ class ClarabelBackend:
                 return Answer()
         started = time.perf_counter()
         try:
-            solution = self._solver(layout, data, _settings(accuracy / data.cost_unit)).solve()
+            with muted_if_it_fails() if layout.may_panic else nullcontext():
+                solution = self._solver(layout, data, _settings(accuracy / data.cost_unit)).solve()
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException:  # a Rust panic is no Exception
@@ -111,6 +115,7 @@ class _Layout:
         self.cones = [clarabel.ZeroConeT(shape.zero), clarabel.NonnegativeConeT(shape.nonnegative + limits)]
         self.cones += [clarabel.SecondOrderConeT(size) for size in shape.second_order]
         self.cones += [clarabel.PSDTriangleConeT(order) for order in shape.semidefinite]
+        self.may_panic = bool(shape.semidefinite) and len(row) <= MUTED_UP_TO
         self.solvers: dict[bytes, Any] = {}  # by the pattern of the quadratic costs
 
     def scaled(self, program: ConicProgram) -> _Scaled:

@@ -10,27 +10,24 @@ from typing import Any
 
 from instances.box import Box
 from relaxations.extremes import Sweep
+from sbb.parallel.executor import Executor, Report
 from sbb.search import tasks
-from sbb.search.executors import Executor, NoWorkers
 from sbb.search.tasks import Stint
 from sbb.search.toolkit import Toolkit
 from sbb.search.tree import Node, Search
 
 TASK_SECONDS = 0.1  # long enough to hide the messages, short enough to balance the load
-ROUND_SECONDS = 3.0  # with workers; a round ends by waiting for all of them
-SCATTER_FROM = 0.01  # seconds per convex solve; quicker ones are not worth sending
+ROUND_SECONDS = 1.5  # with workers; a round ends by waiting for all of them,
+ROUND_TASKS, LONGEST_ROUND = 6, 20.0  # so with slow tasks it lasts as long as several
+SCATTER_FROM = 0.002  # seconds per convex solve; quicker ones are not worth sending
 
 AtRest = Callable[[Search], None]  # told when a search has advanced and has all its nodes at home
 
 
-def _distance(search: Search) -> float:
-    return search.target - search.open[0].bound
-
-
 class Dispatcher:
-    def __init__(self, toolkit: Toolkit, executor: Executor | None = None) -> None:
-        self.toolkit, self.executor = toolkit, executor or NoWorkers()
-        self.heartbeat: Callable[[], None] = lambda: None
+    def __init__(self, toolkit: Toolkit, executor: Executor) -> None:
+        self.toolkit, self._executor = toolkit, executor
+        self.heartbeat: Callable[[], object] = lambda: None
 
     @property
     def nodes_left(self) -> float:
@@ -42,11 +39,11 @@ class Dispatcher:
         return [search for search in searches if stint.admits(search)]
 
     def advance(self, searches: Sequence[Search], roots_only: bool = False, at_rest: AtRest = lambda _: None) -> None:
-        """One round of work. On return every node that is not closed is back in its search."""
-        if self.executor.size() > 1:
+        """One round of work, widest gap first. On return every node that is not closed is back in its search."""
+        if self._executor.size():
             return self._advance_in_parallel(searches, roots_only, at_rest)
-        for _ in range(len(searches)):
-            if not (ready := self.ready(searches, roots_only)) or self.executor.size() > 1:
+        for _ in searches:  # counting steps rather than seconds keeps a run repeatable
+            if not (ready := self.ready(searches, roots_only)) or self._executor.size():
                 break
             search = max(ready, key=_distance)
             tasks.advance(self.toolkit, search, Stint(steps=1, nodes=0 if roots_only else self.nodes_left))
@@ -54,57 +51,61 @@ class Dispatcher:
             self.heartbeat()
 
     def probe(self, searches: Sequence[Search]) -> None:
-        """Bounds each root once, without tightening or branching."""
+        """Bounds the first node of each search once, without tightening or branching."""
         stint = Stint(steps=1, bound_only=True)
-        subtrees = self.map(tasks.advance, [(search.subtree(search.open[0]), stint) for search in searches])
-        for index, subtree in subtrees:
+        for index, subtree in self.map(tasks.advance, [(search.subtree(search.open[0]), stint) for search in searches]):
             searches[index].pop()
             searches[index].absorb(subtree)
 
     def map(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> Iterator[tuple[int, Any]]:
         """Yields (index, result) in any order. Past the deadline, some may be missing."""
-        waiting, running = list(enumerate(arguments))[::-1], dict[Future[Any], int]()
+        waiting, running = list(range(len(arguments)))[::-1], dict[Future[Report], int]()
         while (waiting or running) and not self.toolkit.deadline.expired():
-            while waiting and self.executor.size() > 1 and len(running) < 2 * self.executor.size():
-                index, own = waiting.pop()
-                running[self._submit(task, *own)] = index
+            room = 2 * self._executor.size() if len(arguments) > 1 else 0
+            while waiting and len(running) < room:
+                running[self._submit(task, *arguments[waiting[-1]])] = waiting[-1]
+                waiting.pop()
             if not running:
-                index, own = waiting.pop()
-                yield index, task(self.toolkit, *own)
+                index = waiting.pop()
+                yield index, task(self.toolkit, *arguments[index])
                 self.heartbeat()
-            for index, delivered, result in self._collect(running):
-                if delivered:
-                    yield index, result
+            for index, report in self._collect(running):
+                if report:
+                    yield index, report.result
                 else:
-                    waiting.append((index, arguments[index]))
+                    waiting.append(index)
 
     def _advance_in_parallel(self, searches: Sequence[Search], roots_only: bool, at_rest: AtRest) -> None:
-        running: dict[Future[Any], tuple[Search, Node]] = {}
-        ends, turn = time.perf_counter() + ROUND_SECONDS, 0
+        running: dict[Future[Report], tuple[Search, Node, float, float]] = {}  # with its node budget and start
+        started, length = time.perf_counter(), ROUND_SECONDS
         while not self.toolkit.deadline.expired():
-            # Nodes that are away still hold the bound down, and may still use up the node limit.
-            ready, size = self.ready(searches, roots_only), self.executor.size()
-            overdue = time.perf_counter() > ends
-            if ready and not overdue and len(running) < size and size > 1:
-                search = ready[(turn := turn + 1) % len(ready)]
-                if not running and len(ready) == 1 and len(search.open) == 1 and self._solves_are_slow():
+            size, away = self._executor.size(), [search for search, *_ in running.values()]
+            budget = 0 if roots_only else self.nodes_left - sum(min(nodes, 1e9) for _, _, nodes, _ in running.values())
+            ready = [search for search in searches if Stint(nodes=budget).admits(search)]
+            if ready and len(running) < size and time.perf_counter() < started + length:
+                search = max(ready, key=lambda search: (search not in away, _distance(search)))
+                if not running and len(ready) == 1 and len(search.open) == 1 and self._worth_scattering():
                     self._step_with_scatter(search)
+                    at_rest(search)
                     continue
-                node = search.pop()
-                nodes = 0 if roots_only else max(self.nodes_left // size, 0)
-                stint = Stint(seconds=TASK_SECONDS, nodes=max(nodes, node.visits == 0 and node.depth > 0))
-                running[self._submit(tasks.advance, search.subtree(node), stint)] = search, node
+                node, nodes = search.pop(), math.ceil(budget / size) if budget < math.inf else budget
+                future = self._submit(tasks.advance, search.subtree(node), Stint(seconds=TASK_SECONDS, nodes=nodes))
+                running[future] = search, node, nodes, time.perf_counter()
                 continue
             if not running:
                 break
-            for (search, node), delivered, subtree in self._collect(running):
-                search.absorb(subtree) if delivered else search.push(node)
-        for search, node in running.values():
+            for (search, node, _, sent), report in self._collect(running):
+                length = min(max(length, ROUND_TASKS * (time.perf_counter() - sent)), LONGEST_ROUND)
+                search.absorb(report.result) if report else search.push(node)
+                away.remove(search)
+                if search not in away:
+                    at_rest(search)
+        for search, node, *_ in running.values():
             search.push(node)
 
-    def _solves_are_slow(self) -> bool:
+    def _worth_scattering(self) -> bool:
         statistics = self.toolkit.settle_statistics()
-        return statistics.convex_seconds >= SCATTER_FROM * statistics.convex_solves
+        return self._executor.size() > 1 and statistics.convex_seconds >= SCATTER_FROM * statistics.convex_solves
 
     def _step_with_scatter(self, search: Search) -> None:
         """A lone node is worked on here, with its tightening solves shared out."""
@@ -115,7 +116,7 @@ class Dispatcher:
             self.toolkit.scatter = None
 
     def _scatter(self, period: int | None, sweep: Sweep) -> Box | None:
-        count = min(self.executor.size(), len(sweep.coordinates))
+        count = max(min(self._executor.size(), len(sweep.coordinates)), 1)
         shares = [(period, replace(sweep, coordinates=sweep.coordinates[k::count])) for k in range(count)]
         boxes = [box for _, box in self.map(tasks.narrow, shares)]
         if None in boxes:
@@ -123,13 +124,23 @@ class Dispatcher:
         box = reduce(Box.intersection, boxes, sweep.box)
         return None if box.is_empty() else box
 
-    def _submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        return self.executor.submit(task, self.toolkit.deadline.remaining, *arguments)
+    def _submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Report]:
+        return self._executor.submit(task, self.toolkit.deadline.remaining, *arguments)
 
-    def _collect(self, running: dict[Future[Any], Any]) -> Iterator[tuple[Any, bool, Any]]:
-        """Yields (label, delivered, result) for the tasks that end within a moment; a lost one is not delivered."""
-        for future in wait(running, timeout=0.1, return_when=FIRST_COMPLETED).done if running else ():
-            label, report = running.pop(future), self.executor.report(future)
+    def _collect(self, running: dict[Future[Report], Any]) -> Iterator[tuple[Any, Report | None]]:
+        """Yields (label, report) for the tasks that end within a moment. A lost task has no report."""
+        if running:
+            wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
+            self._executor.size()  # lets it notice that its workers have gone
+        for future in [future for future in running if future.done()]:
+            report = None if future.cancelled() or future.exception() else future.result()
+            if report and report.error:
+                raise report.error
             if report:
                 self.toolkit.statistics.add(report.statistics)
-            yield label, report is not None, report.result if report else None
+            yield running.pop(future), report
+        self.heartbeat()
+
+
+def _distance(search: Search) -> float:
+    return search.target - search.open[0].bound

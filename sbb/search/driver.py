@@ -1,24 +1,26 @@
 """Runs a search from start to end: limits, Ctrl-C, progress and the final verdict."""
 
 import math
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing
 
 from threadpoolctl import threadpool_limits
 
+from instances.deadline import Deadline
 from instances.formulation import Formulation
 from instances.problem import Point
+from sbb.interrupts import catching_interrupts
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy
+from sbb.parallel.executor import Executor, NoWorkers
+from sbb.parallel.local import LocalWorkers
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.horizon import HorizonSearch, SplitSearch, WholeSearch
 from sbb.search.toolkit import Job, Toolkit
-from sbb.search.executors import NoWorkers
 
 LONGEST_HISTORY = 2000
+WORKERS_AFTER = 0.7  # seconds; starting them takes about as long, so a shorter run gains nothing
 
 
 def run_search(
@@ -30,6 +32,7 @@ def run_search(
     on_progress: Callable[[Progress], None] | None = None,
     traced: Point | None = None,
     heuristics: bool = True,
+    deadline: Deadline | None = None,
 ) -> Outcome:
     """`started` is the time.monotonic() at which the time limit began. `start` need not be feasible.
 
@@ -38,19 +41,38 @@ def run_search(
     """
     started = time.monotonic() if started is None else started
     job = Job(formulation, options, heuristics)
-    toolkit = Toolkit(job)
+    toolkit = Toolkit(job, deadline)
+    deadline = toolkit.deadline
     if options.time_limit is not None:
-        toolkit.deadline.restart(started + options.time_limit - time.monotonic())
-    with _interrupt_as_deadline(toolkit) as interrupted, threadpool_limits(1), closing(NoWorkers()) as executor:
+        deadline.restart(started + options.time_limit - time.monotonic())
+    # Ctrl-C moves the deadline to now, so that the search stops in a state whose bound is valid.
+    with (
+        catching_interrupts(lambda: deadline.restart(0.0)) as interrupted,
+        threadpool_limits(1),
+        closing(_open_executor(job, deadline)) as executor,
+    ):
         dispatcher = Dispatcher(toolkit, executor)
         split = options.split == "periods" and formulation.problem.periods > 1
         horizon = SplitSearch(dispatcher, traced) if split else WholeSearch(dispatcher, traced)
         run = _Run(horizon, toolkit, started, on_progress)
         dispatcher.heartbeat = run.heartbeat
         horizon.begin(start)
-        while run.record() and not toolkit.deadline.expired() and horizon.can_advance():
+        while run.record() and not deadline.expired() and horizon.can_advance():
+            run.save()
             horizon.advance()
+        run.save(force=True)
         return run.outcome(interrupted.is_set())
+
+
+def _open_executor(job: Job, deadline: Deadline) -> Executor:
+    options = job.options
+    if options.scheduler is not None:
+        from sbb.parallel.cluster import ClusterWorkers
+
+        return ClusterWorkers(job, options.scheduler, deadline.remaining)
+    if options.workers == 1:
+        return NoWorkers()
+    return LocalWorkers(job, options.workers, delay=0.0 if options.workers else WORKERS_AFTER)
 
 
 class _Run:
@@ -58,7 +80,19 @@ class _Run:
         self, horizon: HorizonSearch, toolkit: Toolkit, started: float, on_progress: Callable[[Progress], None] | None
     ) -> None:
         self._horizon, self._toolkit, self._started, self._on_progress = horizon, toolkit, started, on_progress
-        self._bound, self._history, self._root = -math.inf, list[Progress](), None
+        self._bound, self._history = -math.inf, list[Progress]()
+        self._root: Root | None = None
+        self._keeper = None
+        if toolkit.options.checkpoint is not None:
+            from sbb.checkpoint.keeper import Keeper
+
+            self._keeper = Keeper(toolkit.options.checkpoint, horizon, toolkit)
+            self._root = self._keeper.resume()
+            self._bound = horizon.known_bound
+
+    def save(self, force: bool = False) -> None:
+        if self._keeper:
+            self._keeper.save(min(self._bound, self._horizon.search.objective), self._root, force)
 
     def heartbeat(self) -> Progress:
         """Safe while nodes are away from their search, because it repeats the last recorded bound."""
@@ -81,10 +115,7 @@ class _Run:
         return not self._closed(now)
 
     def _closed(self, now: Progress) -> bool:
-        if now.objective == math.inf:
-            return now.bound == math.inf
-        options = self._toolkit.options
-        return now.objective - now.bound <= max(options.gap * abs(now.objective), options.abs_gap)
+        return self._horizon.search.closes(now.bound)
 
     def outcome(self, interrupted: bool) -> Outcome:
         search, final = self._horizon.search, self.heartbeat()
@@ -100,22 +131,3 @@ class _Run:
             stopped_by = "exhausted" if self._toolkit.options.branch_on == "binaries" else "numerics"
         statistics = self._toolkit.settle_statistics()
         return Outcome(status, stopped_by, search.incumbent, final, self._root, statistics, [*self._history, final])
-
-
-@contextmanager
-def _interrupt_as_deadline(toolkit: Toolkit) -> Iterator[threading.Event]:
-    """Ctrl-C moves the deadline to now, so that the search stops in a state whose bound is valid."""
-    interrupted = threading.Event()
-
-    def stop(*_: object) -> None:
-        interrupted.set()
-        toolkit.deadline.restart(0.0)
-
-    if threading.current_thread() is not threading.main_thread():
-        yield interrupted
-        return
-    previous = signal.signal(signal.SIGINT, stop)
-    try:
-        yield interrupted
-    finally:
-        signal.signal(signal.SIGINT, signal.SIG_DFL if previous is None else previous)

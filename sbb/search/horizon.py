@@ -24,6 +24,7 @@ class HorizonSearch(ABC):
         problem = self._parts.problem
         region = Box(problem.lower, problem.upper)
         self.search = Search(None, problem.linear, region, options.gap, options.abs_gap)
+        self.planted, self.known_bound = False, problem.cost_range()[0]  # a checkpoint sets these
         self._witness = traced and Witness.of(self._parts.space, traced, problem.linear, "the horizon's tree")
 
     @abstractmethod
@@ -47,11 +48,7 @@ class HorizonSearch(ABC):
         if self._witness:
             self._witness.survives("The first tightening", box, math.inf, self._parts.space)
         if box:
-            self.search.push(Node(box, self._parts.problem.cost_range()[0], witness=self._witness))
-
-    @property
-    def _unplanted(self) -> bool:
-        return not self.search.open and self.search.floor == math.inf
+            self.search.push(Node(box, self.known_bound, witness=self._witness))
 
 
 class WholeSearch(HorizonSearch):
@@ -59,7 +56,7 @@ class WholeSearch(HorizonSearch):
 
     def begin(self, start: Point | None) -> None:
         search = self.search
-        if self._unplanted:
+        if not self.planted:
             self._plant(self._first_box())
         for seed in filter(None, (start, flat_start(self._parts.problem))):
             if not self._toolkit.deadline.expired():
@@ -109,7 +106,7 @@ class SplitSearch(HorizonSearch):
         )
 
     def begin(self, start: Point | None) -> None:
-        if self._unplanted:
+        if not self.planted:
             self._plant(self.search.region)
         if start:
             self._engine.seed(self.search, start, self.search.region)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,7 +42,7 @@ class Job:
 
 
 class Toolkit:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, deadline: Deadline | None = None) -> None:
         self.job, self.options, self.problem = job, job.options, job.formulation.problem
         options, needed = job.options, needs_voltages(job.options.relaxation, self.problem.network)
         if needed and options.branch_on == "flow":
@@ -50,7 +50,7 @@ class Toolkit:
                 f"{options.relaxation} cannot converge on a meshed network by branching on flows; use auto."
             )
         self.voltages = needed or options.branch_on == "voltage"
-        self.deadline, self.statistics = Deadline(), Statistics()
+        self.deadline, self.statistics = deadline or Deadline(), Statistics()
         self.ipopt = Ipopt(self.deadline, enabled=job.heuristics)
         self.backend = open_backend(options.backend, options.relaxation, self.deadline)
         self.sdp_backend = open_backend("mosek" if options.backend == "mosek" else "clarabel", "sdp", self.deadline)
@@ -76,6 +76,12 @@ class Toolkit:
         self.statistics.add(Statistics(local_solves=self.ipopt.solves, local_seconds=self.ipopt.seconds))
         self.ipopt.solves, self.ipopt.seconds = 0, 0.0
         return self.statistics
+
+    def take_statistics(self) -> Statistics:
+        """The counts since the last call."""
+        taken = replace(self.settle_statistics())
+        vars(self.statistics).update(vars(Statistics()))  # in place, because the engines hold it
+        return taken
 
 
 class TreeParts:

@@ -66,6 +66,12 @@ class Search:
     def finished(self) -> bool:
         return not self.open or self.open[0].bound >= self.target
 
+    def closes(self, bound: float) -> bool:
+        """Whether a bound is within the gap of the incumbent, or else proves that there is no feasible point."""
+        if self.objective == math.inf:
+            return bound == math.inf
+        return self.objective - bound <= max(self.gap * abs(self.objective), self.abs_gap)
+
     def goal(self, bound: float) -> Goal:
         """For a node that has left the search, and has that bound."""
         target = self.target

@@ -1,7 +1,5 @@
 """The rows that link periods, and what prices on them mean for each period."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 

@@ -40,14 +40,27 @@ class PeriodTrees:
             self._first_boxes[missing[index]] = first
         if len(self._first_boxes) < len(periods):
             return None
-        charges, even = self._links.charges(prices), allowance / len(periods)
-        searches = [self._search(period, charges, box, even / 2) for period in periods]
-        proof = Proof(prices, self._links.remainder(prices, box), searches)
-        proof.promised = proof.estimate
+        proof, charges, even = self.unplanted(box, prices), self._links.charges(prices), allowance / len(periods)
+        for period, search in enumerate(proof.searches):
+            search.abs_gap = even / 2
+            self._plant(search, period, charges, box)
         # Many periods close at their root, which shows how much slack is left for the others.
         share = max((proof.estimate - target) / len(periods), even) / 2 if proof.estimate < math.inf else 0.0
-        self._dispatcher.probe([s for s in searches if s.open and s.objective - s.bound > share])
+        self._dispatcher.probe([s for s in proof.searches if s.open and s.objective - s.bound > share])
         self._record(proof)
+        return proof
+
+    def unplanted(self, box: Box, prices: Floats) -> Proof:
+        """Its searches have their best known points, but no nodes yet."""
+        charges, searches = self._links.charges(prices), []
+        for period, own in enumerate(self._links.variables):
+            linear = self._kit.tree(period).problem.linear + charges[own]
+            searches.append(Search(period, linear, box.part(own), margin=self._margin))
+            cost, sample = self._samples.best(period, charges, box)
+            if sample:
+                searches[-1].offer(sample.point, cost)
+        proof = Proof(prices, self._links.remainder(prices, box), searches)
+        proof.promised = proof.estimate
         return proof
 
     def advance(self, proof: Proof, ready: list[Search], roots_only: bool) -> None:
@@ -60,12 +73,8 @@ class PeriodTrees:
         self._dispatcher.advance(ready, roots_only, keep_stage)
         self._record(proof)
 
-    def _search(self, period: int, charges: Floats, box: Box, abs_gap: float) -> Search:
-        own, tree, first = self._links.variables[period], self._kit.tree(period), self._first_boxes[period]
-        search = Search(period, tree.problem.linear + charges[own], box.part(own), abs_gap=abs_gap, margin=self._margin)
-        cost, sample = self._samples.best(period, charges, box)
-        if sample:
-            search.offer(sample.point, cost)
+    def _plant(self, search: Search, period: int, charges: Floats, box: Box) -> None:
+        tree, first = self._kit.tree(period), self._first_boxes[period]
         if first and not self._stages[period].resume(search, charges[self._links.powers[period]]):
             search.push(Node(first.narrowed(tree.space.x, search.region.lower, search.region.upper)))
         search.raise_bounds(self._master.period_bound(period, charges, box))
@@ -74,7 +83,6 @@ class PeriodTrees:
             if search.region.contains(point.x, 1e-9):
                 witness = Witness.of(tree.space, point, search.linear, f"the tree of period {period}")
                 search.follow(witness, "Earlier cuts and tightening", tree.space)
-        return search
 
     def _record(self, proof: Proof) -> None:
         charges = self._links.charges(proof.prices)

@@ -44,11 +44,11 @@ class SplitRelaxation:
         self._dispatcher, self._kit = dispatcher, dispatcher.toolkit
         self._problem = problem = self._kit.problem
         periods = [self._kit.tree(period).problem for period in range(problem.periods)]
-        self._links = links = Links(problem)
+        self.links = links = Links(problem)
         self.master = Master(links, [period.cost_range() for period in periods], self._kit.simplex)
-        self._samples = Samples(links, periods, self._kit.simplex, self._kit.sdp_backend)
-        self._pricing = Pricing(self._kit, links, self._samples)
-        self._trees = PeriodTrees(dispatcher, links, self.master, self._samples, traced)
+        self.samples = Samples(links, periods, self._kit.simplex, self._kit.sdp_backend)
+        self._pricing = Pricing(self._kit, links, self.samples)
+        self.trees = PeriodTrees(dispatcher, links, self.master, self.samples, traced)
         self._binaries, self._propagate = Binaries(problem), LinearPropagator.of(problem)
         self._incumbent: Point | None = None
         least, self._ceiling = problem.cost_range()
@@ -61,16 +61,16 @@ class SplitRelaxation:
         narrowed, binaries = self._propagate(box), self._binaries.index
         if narrowed is None:
             return None
-        in_links = self._links.shared | self._problem.linking  # a cut records no other limits
+        in_links = self.links.shared | self._problem.linking  # a cut records no other limits
         fixed = np.flatnonzero((narrowed.width < 1e-9) & (box.width >= 1e-9) & in_links)
         box = box.narrowed(fixed, narrowed.lower[fixed] - 1e-11, narrowed.upper[fixed] + 1e-11)
         return box.narrowed(binaries, narrowed.lower[binaries], narrowed.upper[binaries])
 
     def bound(self, box: Box, goal: Goal, state: SplitState | None) -> Relaxed:
-        state = replace(state) if state else SplitState(np.zeros(len(self._links.offset)))
+        state = replace(state) if state else SplitState(np.zeros(len(self.links.offset)))
         if goal.incumbent and goal.incumbent is not self._incumbent:
             self._incumbent = goal.incumbent
-            self._samples.add_horizon(goal.incumbent)
+            self.samples.add_horizon(goal.incumbent)
         # Without an incumbent, a bound above the cost of every conceivable point proves that there is none.
         target = min(goal.target, self._ceiling + self._spread)
         allowance = goal.allowance if goal.incumbent else 1e-4 * self._spread
@@ -86,7 +86,7 @@ class SplitRelaxation:
     def _plan(self, relaxed: Relaxed, state: SplitState, target: float, allowance: float) -> Relaxed:
         """Decides between exploring, starting a proof and branching."""
         box = relaxed.box
-        mixture = self._samples.cheapest_mixture(box)
+        mixture = self.samples.cheapest_mixture(box)
         ceiling = mixture.cost if mixture else target + self._spread
         cannot_close = mixture is not None and hopeless(ceiling, target, allowance)
         fractional = mixture is not None and bool(self._binaries.fractionality(mixture.x, box).any())
@@ -100,9 +100,9 @@ class SplitRelaxation:
         state.attempts += 1
         if not cannot_close:
             state.prices = self._pricing.improve(state.prices, box, ceiling, target, allowance)
-            if self.past_root and hopeless(self._samples.estimate(state.prices, box), target, allowance / 2):
+            if self.past_root and hopeless(self.samples.estimate(state.prices, box), target, allowance / 2):
                 return relaxed
-        state.proof = self._trees.start(box, state.prices, target, allowance)
+        state.proof = self.trees.start(box, state.prices, target, allowance)
         self._pricing.proved.append(state.prices)
         return replace(relaxed, bound=max(relaxed.bound, state.proof.bound)) if state.proof else relaxed
 
@@ -111,8 +111,8 @@ class SplitRelaxation:
         seed = self._seed(mixture) if mixture else state.seed or flat_start(self._problem)
         state.explored, point = True, self._kit.ipopt.solve(self._problem, seed, box)
         if point:
-            self._samples.add_horizon(point)
-            state.prices, state.seed = self._links.prices_at(point), point
+            self.samples.add_horizon(point)
+            state.prices, state.seed = self.links.prices_at(point), point
         return point
 
     def _seed(self, mixture: Mixture) -> Point:
@@ -129,7 +129,7 @@ class SplitRelaxation:
         if not searches and proof.share_slack(goal):
             searches = proof.searches
         if ready := self._dispatcher.ready(searches, roots_only=not self.past_root):
-            self._trees.advance(proof, ready, roots_only=not self.past_root)
+            self.trees.advance(proof, ready, roots_only=not self.past_root)
         elif not self.past_root:
             self.past_root, parts = True, [search.root_infeasibility for search in proof.searches]
             self.root_infeasibility = None if None in parts else sum(part or 0.0 for part in parts)

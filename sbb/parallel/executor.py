@@ -1,0 +1,43 @@
+"""What the search asks of a set of workers."""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from sbb.outcome import Statistics
+
+
+@dataclass(frozen=True)
+class Report:
+    result: Any
+    statistics: Statistics
+    error: Exception | None = None  # raised by the task itself
+
+
+class Executor(Protocol):
+    def size(self) -> int:
+        """How many tasks can run at once now. With none, the caller does the work itself."""
+
+    def submit(self, task: Callable[..., Any], seconds: float, *arguments: Any) -> Future[Report]:
+        """Runs task(toolkit, *arguments) with a deadline that many seconds away. Fails only if the worker is lost."""
+
+    def close(self) -> None:
+        """Leaves nothing running."""
+
+
+class NoWorkers:
+    def size(self) -> int:
+        return 0
+
+    def submit(self, task: Callable[..., Any], seconds: float, *arguments: Any) -> Future[Report]:
+        return lost()
+
+    def close(self) -> None:
+        pass
+
+
+def lost() -> Future[Report]:
+    future = Future[Report]()
+    future.set_exception(ConnectionError("there is no worker"))
+    return future
