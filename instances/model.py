@@ -16,7 +16,8 @@ Limit = float | list[float | None] | None  # a series in which None means no lim
 
 
 class Record(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True)
+    # defer_build: most records are only ever validated inside another, so building each on import wastes start-up time.
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True, defer_build=True)
 
 
 class Stated(Record):
