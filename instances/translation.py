@@ -54,7 +54,7 @@ def _branch_states(instance: Instance, network: Network, voltage: Complexes) -> 
     flows, currents = network.flows(voltage), network.currents(voltage)
     limits = (network.rate, network.rate, network.current_rate_fr, network.current_rate_to)
     shares = [np.abs(used) / np.maximum(limit, 1e-12) for used, limit in zip((*flows, *currents), limits, strict=True)]
-    loading, rated = np.max(shares, axis=0), np.isfinite(limits).any(axis=0)
+    loading, rated = np.max(shares, axis=0), np.max(np.isfinite(limits), axis=0)
     s_fr, s_to = (flow.T * instance.base_mva for flow in flows)
     return [
         BranchState(

@@ -10,7 +10,6 @@ if TYPE_CHECKING:
     from instances.model import Instance
 
 UNUSED_COSTS = "The generators' costs are not used: the objective prices only curtailment and losses."
-UNUSED_GRID = "The generators' `grid` flags are not used: the objective is the generation cost."
 NO_COSTS = "No generator has a cost, so generation is free."
 UNUSED_REFERENCES = "An island has several reference buses; only one of them fixes the angle."
 
@@ -20,7 +19,6 @@ def current_notes(instance: Instance) -> list[str]:
     generation = instance.objective.kind == "generation"
     applies = {
         UNUSED_COSTS: not generation and has_costs(instance),
-        UNUSED_GRID: generation and any(generator.grid for generator in instance.generators),
         NO_COSTS: generation and not has_costs(instance),
         UNUSED_REFERENCES: _has_spare_references(instance),
     }

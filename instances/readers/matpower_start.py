@@ -56,6 +56,9 @@ def _bus_states(bus: Table, instance: Instance) -> list[BusState]:
     voltages = {str(number): (vm, va) for number, vm, va in columns}
     if missing := [own.id for own in instance.buses if str(own.id) not in voltages]:
         raise InputError(f"has no voltage for bus {listed(missing)} of {instance.name}; give a case of that network")
+    known = {str(name) for own in instance.buses for name in (own.id, *own.merged)}
+    if foreign := [number for number in voltages if number not in known]:
+        raise InputError(f"has bus {listed(foreign)}, which {instance.name} lacks; give a case of that network")
     return [
         BusState(id=own.id, vm=[vm] * instance.periods, va_deg=[va] * instance.periods)
         for own in instance.buses

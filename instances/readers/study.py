@@ -135,7 +135,10 @@ def _horizon(instance: Instance, tables: list[Table], period_hours: float | None
     same = periods == instance.periods
     hours = timeline.hours or period_hours or (instance.period_hours if same or periods == 1 else None)
     if hours is None:
-        raise first.error("nothing says how long a period is; add a column 'time' or 'hour', or give --period-hours")
+        raise first.error(
+            "each row is a period, but nothing says how long one is; "
+            "add a column 'time' or 'hour', or give --period-hours"
+        )
     if period_hours and not math.isclose(hours, period_hours, rel_tol=1e-3):
         raise first.error(f"the periods last {hours:g} h, but --period-hours is {period_hours:g}; drop the option")
     origin = "the time column" if timeline.hours else "--period-hours" if period_hours else "the network"

@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import random
 import re
 
@@ -15,7 +14,7 @@ from instances.readers.json_format import dumps, from_document, parse
 from instances.shipped import shipped_paths
 from tests.readers.cases import INPUTS
 
-ROUNDS = int(os.environ.get("SBB_FUZZ_ROUNDS", "250"))
+ROUNDS = 250
 NUMBERS = b"0 -1 1 2 3 4 0.5 1e-320 1e29 1e308 -1e308 1e999 99999999999999999999 NaN Inf -Inf".split()
 SYNTAX = [
     *rb"""[ ] { } ( ) ; , : ' " % ... = . ^ * / - ~ & end if [] {} null true "\ud800" mpc""".split(),

@@ -157,7 +157,7 @@ def test_unusual_values_are_kept(path, value):
     ("path", "value", "note"),
     [
         ("generators/1/cost", {"linear": 3}, "costs are not used"),
-        ("objective", {"kind": "generation"}, "`grid` flags are not used"),
+        ("objective", {"kind": "generation"}, "generation is free"),
         ("objective", ABSENT, "No kind of objective"),
         ("period_hours", ABSENT, "lasts 1 hour"),
         ("buses/3/reference", True, "several reference buses"),

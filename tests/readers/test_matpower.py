@@ -218,3 +218,6 @@ def test_start_pairs_other_ids_by_bus(tmp_path):
 def test_start_from_another_network_is_refused():
     with pytest.raises(InputError, match=r"bus_numbers\.m: has no voltage for bus 1, 2, 4, 5"):
         read_start(INPUTS / "bus_numbers.m", read(INPUTS / "base.m"))
+    base = read(INPUTS / "base.m")
+    with pytest.raises(InputError, match=r"base\.m: has bus 5, which base lacks"):
+        read_start(INPUTS / "base.m", base.model_copy(update={"buses": base.buses[:4]}))

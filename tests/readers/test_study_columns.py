@@ -18,6 +18,7 @@ def two_hours(headings, first, second):
     [
         (two_hours("load [%]", 50, 150), "load2", [1, 3], [0.5, 1.5]),
         (two_hours("Load_Factor", 0.5, 1.5), "a", [0.5, 1.5], [0.25, 0.75]),
+        (two_hours("Load multiplier", 0.5, 1.5), "a", [0.5, 1.5], [0.25, 0.75]),
         (two_hours("load", "50%", "150 %"), "b", [1.5, 4.5], [0, 0]),
         (two_hours("total load (MW)", 3, 12), "b", [1.5, 6], [0, 0]),
         (two_hours("bus 3 kW", 2000, 8000), "a", [0.5, 2], [0.25, 1]),
@@ -129,3 +130,9 @@ def test_numbers_that_could_name_two_things(tmp_path):
 def test_series_of_another_length_are_refused(tmp_path):
     with pytest.raises(InputError, match="there are 3 periods, but three buses has series for 2"):
         study(tmp_path, study(tmp_path, profiles=DAY), profiles=DAY + "2,1\n")
+
+
+def test_a_share_that_seems_to_have_the_wrong_unit_gets_a_note(tmp_path):
+    assert noted(study(tmp_path, profiles=two_hours("load [%]", 0.5, 0.7)), "never exceeds 0.7%")
+    assert noted(study(tmp_path, profiles=two_hours("load [pu]", 50, 70)), "reaches 70 times")
+    assert not noted(study(tmp_path, profiles=DAY), "its unit is")

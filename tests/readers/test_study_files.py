@@ -30,6 +30,7 @@ GERMAN = "Zeit;LOAD 2 [kW];Price\r\n01.06.2025 00:00;1.250,5;40 €\r\n01.06.202
         GERMAN.replace("\u2212", "-").encode("cp1252"),
         ",time,load 2 [kW],price,note\n0,00:00,1250.5,40,night\n1,00:30,900,-3.25,\n",
         "time,load 2 [kW],price\n-,kW,-\n00:00,1250.5,40\n00:30,900,-3.25\n",
+        "time,load 2 [kW],price [EUR/MWh]\n,kW,€\n00:00,1250.5,40\n00:30,900,-3.25\n",
         "time,load 2,price\n,kW,EUR/MWh\n00:00,1250.5,40\n00:30,900,-3.25\n",
         "time,load 2 [kW],price\n2025-06-01 00:30,900,-3.25\n2025-06-01 00:00,1250.5,40\n",
     ],
@@ -53,6 +54,11 @@ def test_an_ambiguous_number_needs_the_option(tmp_path):
         study(tmp_path, profiles=content)
     assert item(study(tmp_path, profiles=content, decimal=","), "load2").p_mw == [1.25, 2]
     assert item(study(tmp_path, profiles=content, decimal="."), "load2").p_mw == [1250, 2]
+
+
+def test_a_row_of_units_may_not_contradict_the_headings(tmp_path):
+    with pytest.raises(InputError, match=r"row 2, column 'load 2 \[MW\]': the unit 'kW' contradicts"):
+        study(tmp_path, profiles="hour,load 2 [MW]\n,kW\n0,1\n1,2\n")
 
 
 def test_decimal_commas_between_commas_are_refused(tmp_path):

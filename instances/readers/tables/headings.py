@@ -31,7 +31,7 @@ _SPELLINGS = [
     ("mwp?", Unit("MW")),
     ("kwp?", Unit("MW", 1000)),
     ("%|percent|pct", Unit("share", 100)),
-    (r"p\.? ?u\.?|per unit|(?:capacity |scaling |scale )?factor|scale|scaling|share", Unit("share")),
+    (r"p\.? ?u\.?|per unit|(?:capacity |scaling |scale )?factor|scale|scaling|share|multiplier", Unit("share")),
     (CURRENCY, Unit("money")),
 ]
 _ENDINGS = [(re.compile(rf"(?:^| in | |(?=[%$€£¥/]))(?:{spelling})$"), unit) for spelling, unit in _SPELLINGS]

@@ -96,7 +96,19 @@ def _read_column(draft: Draft, table: Table, index: int) -> Column:
         dimensions = ("Mvar",) if ending == "q" else (*dimensions, "Mvar")
     first = table.quantity(table.rows[0], index, dimensions, implied=role == "price").dimension
     values = [table.quantity(row, index, (first,), implied=role == "price").value for row in table.rows]
-    return Column(table, index, "power" if role == "max" and not is_load else role, targets, rank, first, values)
+    column = Column(table, index, "power" if role == "max" and not is_load else role, targets, rank, first, values)
+    if first == "share" and role == "power":
+        _note_doubtful_share(column)
+    return column
+
+
+def _note_doubtful_share(column: Column) -> None:
+    """Factors under a heading in %, or the reverse, would state another problem without any error."""
+    peak = max(map(abs, column.values))
+    if 0 < peak <= 0.02:
+        column.note(f"never exceeds {100 * peak:g}%; if 1 means 100%, its unit is [pu]")
+    elif peak > 10:
+        column.note(f"reaches {peak:g} times the network's value; if 100 means all of it, its unit is [%]")
 
 
 def _targets(draft: Draft, table: Table, heading: Heading, subject: str, role: Role) -> tuple[list[Target], int]:
@@ -181,7 +193,7 @@ def _shares(draft: Draft, column: Column, field: str) -> dict[Target, list[float
                 "what it names sums to 0 in the network, so a total cannot be shared; give each a column"
             )
         factors = [value / total for value, total in zip(column.values, totals, strict=True)]
-        column.note(f"is a total, shared among {len(bases)} in proportion to their size in the network")
+        column.note(f"is a total, shared among {len(bases)} devices in proportion to their size in the network")
     return {target: [a * b for a, b in zip(base, factors, strict=True)] for target, base in bases.items()}
 
 

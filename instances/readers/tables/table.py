@@ -36,9 +36,7 @@ class Table:
         header, *body = sheet.rows[start:]
         titles = [text_of(cell) for cell in header.cells]
         if body and _holds_units(body[0]):
-            for column, cell in enumerate(body.pop(0).cells[: len(titles)]):
-                if (unit := parse_unit(text_of(cell))) and unit != parse_heading(titles[column]).unit:
-                    titles[column] += f" {cell}"
+            self._add_units(titles, body.pop(0))
         for row in sheet.rows[:start]:
             self._skip(row, "is above the headings")
         self.rows = [row for row in body if self._holds_values(row, header)]
@@ -47,6 +45,15 @@ class Table:
         titles += [""] * (max(len(row.cells) for row in self.rows) - len(titles))
         self.headings = [parse_heading(title) for title in titles]
         self.columns = [column for column in range(len(titles)) if self._is_data(column)]
+
+    def _add_units(self, titles: list[str], row: Row) -> None:
+        for column, cell in enumerate(row.cells[: len(titles)]):
+            below, own = parse_unit(text_of(cell)), parse_heading(titles[column]).unit
+            if below and not own:
+                titles[column] += f" {cell}"
+            elif below and own and below != own and (own.dimension, below.dimension) != ("price", "money"):
+                place = f"{self.place}, row {row.number}, column {titles[column]!r}"
+                raise InputError(f"{place}: the unit {text_of(cell)!r} contradicts the heading; keep one of the two")
 
     def _skip(self, row: Row, reason: str) -> None:
         text = " ".join(text_of(cell) for cell in row.cells if cell != "")

@@ -209,7 +209,8 @@ def _from_readings(
 
 
 def _uneven(table: Table, labels: list[str], at: int, gap: bool, remedy: str = "") -> InputError:
-    fault = "leaves a gap; add the missing rows" if gap else "comes too early; remove repeated rows and sort the rest"
+    early = "comes too early; give each period one row, in order, and each bus or unit its own column"
+    fault = "leaves a gap; add the missing rows" if gap else early
     return table.error(
         f"periods must be equally long, but {labels[at]!r} after {labels[at - 1]!r} {fault}{remedy}", table.rows[at]
     )
