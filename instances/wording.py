@@ -26,6 +26,11 @@ def listed(items: Iterable[object]) -> str:
     return ", ".join(texts[:MAX_LISTED]) + (f" and {rest:,} more" if rest > 0 else "")
 
 
+def named(noun: str, key: object) -> str:
+    """Such as "bus 7", but "load7" for an id that says what it is."""
+    return str(key) if str(key).startswith(noun) else f"{noun} {key}"
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str | None:
     """The choice that `word` most likely misspells or abbreviates."""
     by_lower_case = {choice.lower(): choice for choice in choices}

@@ -88,6 +88,15 @@ class Result(Record):
         """The instance that was solved."""
         return self._instance
 
+    def relieved(self, relief: int = 0) -> Instance:
+        """The instance with the changes of `infeasibility.reliefs[relief]`."""
+        from sbb.analysis.relief import apply_relief
+
+        reliefs = self.infeasibility.reliefs if self.infeasibility else []
+        if relief not in range(len(reliefs)):
+            raise InputError(f"there is no relief {relief!r}: the result has {len(reliefs)}, counted from 0.")
+        return apply_relief(self.to_instance(), reliefs[relief])
+
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         result = result_file.load(path, cls)

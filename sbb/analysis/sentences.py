@@ -6,7 +6,7 @@ from itertools import groupby
 
 from instances.model import Instance
 from instances.translation import branch_ids
-from instances.wording import listed
+from instances.wording import listed, named
 from sbb.analysis.fields import TABLES
 from sbb.analysis.records import Change, ReliefKind
 
@@ -58,7 +58,7 @@ def when(instance: Instance, changes: Iterable[Change]) -> str:
 
 def _owner(instance: Instance, change: Change) -> str:
     if change.element != "branch":
-        return f"{change.element} {change.id}"
+        return named(change.element, change.id)
     branch = instance.branches[branch_ids(instance).index(change.id)]
     return f"branch {change.id} (bus {branch.from_bus} to {branch.to_bus})"
 
@@ -112,4 +112,6 @@ def name_faults(instance: Instance, changes: list[Change]) -> str:
         f"the {_LIMITS[group[0].field]} of {_owners(instance, group)}{when(instance, group)}"
         for group in _by_field(changes)
     ]
-    return f"The nearest operating point that was found misses {', and '.join(faults)}."
+    if len(faults) > 1:
+        faults[-1] = f"and {faults[-1]}"
+    return f"The nearest operating point that was found misses {', '.join(faults)}."

@@ -8,8 +8,9 @@ from instances.wording import listed
 from sbb.result import Result
 
 ROUNDING = 1e-3  # per unit: a violation that a file's rounding or a local solver's tolerance can explain
+WIDE_GAP = 1e-3  # beyond it, a bare "optimal" would promise more than the user's tolerance did
 
-HEADLINES = {
+_HEADLINES = {
     "optimal": "Proved globally optimal",
     "feasible": "Feasible, but not proved optimal",
     "infeasible": "Proved infeasible",
@@ -68,6 +69,12 @@ def size_phrase(instance: Instance) -> str:
 def violation_phrase(instance: Instance, what: str, period: int, size: float | None) -> str:
     when = f" in {period_name(instance, period)}" if instance.periods > 1 else ""
     return f"the {what} is off by {math.inf if size is None else size:.1e} per unit{when}"
+
+
+def headline(result: Result) -> str:
+    if result.status == "optimal" and WIDE_GAP < (result.gap or 0) <= result.options.get("gap", 0):
+        return f"Proved within {percent(result.gap)} of the global optimum"
+    return _HEADLINES[result.status]
 
 
 def verdict(result: Result) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from textwrap import wrap
 
 from sbb.analysis.records import Explanation
-from sbb.presentation.phrases import HEADLINES, activation, amount, percent, printable, start_verdict, verdict
+from sbb.presentation.phrases import activation, amount, headline, percent, printable, start_verdict, verdict
 from sbb.result import Result
 
 WIDTH = 100
@@ -12,8 +12,8 @@ MOST_CHANGES_SHOWN = 5
 
 
 def summary(result: Result) -> str:
-    headline = HEADLINES[result.status]
-    lines = [f"{result.instance}: {headline[0].lower()}{headline[1:]}.", *wrap(verdict(result), WIDTH), ""]
+    title = headline(result)
+    lines = [f"{result.instance}: {title[0].lower()}{title[1:]}.", *wrap(verdict(result), WIDTH), ""]
     lines += [f"  {name:<16} {value}" for name, value in _figures(result)]
     for paragraph in filter(None, (activation(result), start_verdict(result))):
         lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]

@@ -126,6 +126,8 @@ class NetworkMap:
 
 def _voltage_levels(bus: Bus, vm: Floats) -> str:
     low, high = -np.inf if bus.vmin is None else bus.vmin, np.inf if bus.vmax is None else bus.vmax
+    if low == high:  # a set point is no bottleneck
+        low, high = -np.inf, np.inf
     return "".join(np.where(_peak_first(np.maximum(low - vm, vm - high)) > -AT_LIMIT, "v", "n"))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from instances.wording import listed
+from instances.wording import listed, named
 from sbb.analysis.records import BindingLimit
 from sbb.presentation import phrases
 from sbb.presentation.table import Table
@@ -66,7 +66,7 @@ def _binding_limits(limits: Sequence[BindingLimit]) -> Table:
     for key in sorted(grouped, key=lambda key: (key[0] not in ("bus", "branch"), -totals[key])):
         element, name, field, unit = key
         periods = _period_ranges([limit.period for limit in grouped[key]])
-        rows.append((f"{element} {name}", field, periods, f"{phrases.amount(totals[key])} per {unit}"))
+        rows.append((named(element, name), field, periods, f"{phrases.amount(totals[key])} per {unit}"))
     return Table(("Element", "Limit", "Periods", "Saving if widened in those periods"), rows)
 
 

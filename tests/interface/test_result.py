@@ -60,6 +60,19 @@ def test_a_damaged_result_is_refused_by_name(edited, change, message):
         sbb.Result.load(edited(change))
 
 
+def test_a_stored_relief_makes_its_instance_solvable(stored):
+    result = sbb.Result.load(stored.infeasible)
+    assert sbb.solve(result.relieved(), sbb.Options(workers=1, gap=0.1)).status == "optimal"
+    with pytest.raises(sbb.InputError, match="there is no relief 0"):
+        sbb.Result.load(stored.result).relieved()
+
+
+def test_a_wide_gap_is_stated_in_the_headline(solved):
+    assert "proved globally optimal" in str(solved)
+    loose = solved.model_copy(update={"gap": 0.04, "options": solved.options | {"gap": 0.05}})
+    assert "proved within 4.00% of the global optimum" in str(loose)
+
+
 def test_tables_add_up_to_the_objective(solved):
     tables = solved.tables()
     hourly = 100 * tables["generators"].curtailed_mw.sum() + 50 * tables["branches"].loss_mw.sum()
