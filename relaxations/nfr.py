@@ -4,7 +4,8 @@
     injections = Σ flows + shunts                    conservation at each bus
     flows, losses and |V|² are linear in the products of e and f, and each product lies in its McCormick envelope
 
-The paper writes the reactive losses as a multiple of the active ones, which fails where r = 0.
+The paper writes the reactive losses as a multiple of the active ones, which fails where r = 0. The loss caps are the
+tighter upper bounds on losses that it leaves to future work.
 """
 
 import numpy as np
@@ -21,14 +22,11 @@ from relaxations.scores import add_angle_scores
 
 
 class NetworkFlowModel:
-    """`cap_losses` adds the tighter upper bounds on losses that the paper leaves to future work."""
-
-    def __init__(self, lifted: Lifted, cap_losses: bool = True) -> None:
+    def __init__(self, lifted: Lifted) -> None:
         self.lifted, self.products = lifted, VoltageProducts(lifted)
         blocks = [*lifted.linear_rows, self.products.links, self.products.envelopes]
         blocks += [cuts.angle_cuts(lifted), lifted.rating_cones(lifted.rated)]
-        if cap_losses:
-            blocks += [cuts.loss_caps(lifted, np.arange(2 * len(lifted.edges))), cuts.current_caps(lifted, lifted.rated)]
+        blocks += [cuts.loss_caps(lifted, np.arange(2 * len(lifted.edges))), cuts.current_caps(lifted, lifted.rated)]
         enforced = np.arange(self.products.variables) < lifted.space.size
         enforced[lifted.space.angle], enforced[self.products.columns[self.products.squares]] = False, True
         self.assembly = Assembly(blocks, enforced)
@@ -37,8 +35,7 @@ class NetworkFlowModel:
         return self.products.extended(box)
 
     def scores(self, box: Box, values: Floats, dual: Floats) -> Floats:
-        prices = self.products.prices(dual[self.assembly.rows_of(self.products.links)])
-        scores = self.products.scores(box, values, prices)
+        scores = self.products.scores(box, values, dual[self.assembly.rows_of(self.products.links)])
         add_angle_scores(self.lifted, box, values[: len(scores)], scores)
         return scores
 

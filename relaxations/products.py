@@ -1,6 +1,5 @@
 """The products of e and f that the physics needs, and their McCormick envelopes."""
 
-import os
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +12,14 @@ from relaxations.conic import sum_by
 from relaxations.lifted import Lifted
 from relaxations.scores import secant_gaps
 
-E = lambda k, d: float(os.environ.get(k, d))
+PRICED_SHARE = 0.7  # of the scores, which follows the multipliers rather than the errors alone
+
+
+def blended(errors: Floats, worth: Floats) -> Floats:
+    """Shifts the errors towards those that are worth most to the relaxation, keeping their sum."""
+    if worth.sum() <= 0:
+        return errors
+    return (1 - PRICED_SHARE) * errors + PRICED_SHARE * errors.sum() * (worth / worth.sum())
 
 
 class VoltageProducts:
@@ -52,7 +58,9 @@ class VoltageProducts:
         by_flows = self.lifted.edge_products.copy()
         by_flows.resize(self.across.shape)
         difference = by_flows - self.across
-        return Rows(Cone.ZERO, [stacked([self._pick(self.lifted.space.w) - self.magnitudes, difference.real, difference.imag])])
+        return Rows(
+            Cone.ZERO, [stacked([self._pick(self.lifted.space.w) - self.magnitudes, difference.real, difference.imag])]
+        )
 
     @cached_property
     def envelopes(self) -> Rows:
@@ -90,20 +98,17 @@ class VoltageProducts:
         at_bus = sum_by(np.concatenate([edges.fr, edges.to]), np.tile(admittance, 2), buses)
         return np.concatenate([np.tile(at_bus + np.abs(self.lifted.grid.shunt), 2), np.tile(admittance, 4)])
 
-    def scores(self, box: Box, values: Floats, prices: Floats) -> Floats:
-        """Shares each product's error between its factors. `prices` is what a unit of each product is worth."""
-        wrong = np.abs(values[self.columns] - values[self.first] * values[self.second])
-        errors, worth = wrong * self.stiffness, wrong * np.abs(prices)
-        if worth.sum() > 0:
-            a = E("PW", 0.7)
-            errors = (1 - a) * errors + a * worth * errors.sum() / worth.sum()
-        factors = np.array([self.first, self.second])
-        g = E("PG", 0.1)
-        room = (secant_gaps(box, values[: len(box.lower)]) + g * box.width**2)[factors] ** E("PP", 1)
-        return sum_by(factors.ravel(), (room * errors / (room.sum(axis=0) + 1e-300)).ravel(), len(box.lower))
+    def room(self, box: Box, values: Floats) -> Floats:
+        """By coordinate, how much error its range allows: at the relaxed value above all, but also elsewhere."""
+        return secant_gaps(box, values[: len(box.lower)]) + 0.1 * box.width**2
 
-    def prices(self, dual_of_links: Floats) -> Floats:
-        return (self._links_by_product @ dual_of_links).astype(float)
+    def scores(self, box: Box, values: Floats, dual_of_links: Floats) -> Floats:
+        """Shares each product's error between its factors."""
+        wrong = np.abs(values[self.columns] - values[self.first] * values[self.second])
+        errors = blended(wrong * self.stiffness, wrong * np.abs(self._links_by_product @ dual_of_links))
+        factors = np.array([self.first, self.second])
+        room = self.room(box, values)[factors]
+        return sum_by(factors.ravel(), (errors * room / (room.sum(axis=0) + 1e-300)).ravel(), len(box.lower))
 
     @cached_property
     def _links_by_product(self) -> sparse.csr_array:

@@ -11,10 +11,8 @@ from instances.box import Box
 from relaxations import cuts
 from relaxations.assembly import Assembly, Cone, Rows, interleaved
 from relaxations.lifted import Lifted
-from relaxations.products import VoltageProducts
+from relaxations.products import VoltageProducts, blended
 from relaxations.scores import add_angle_scores, false_currents, flow_scores
-
-DUAL_SHARE = 0.7  # of the scores, which follows the caps' multipliers rather than the errors alone
 
 
 class SecondOrderModel:
@@ -36,15 +34,12 @@ class SecondOrderModel:
 
     def scores(self, box: Box, values: Floats, dual: Floats) -> Floats:
         lifted, own = self.lifted, values[: self.lifted.space.size]
-        excess = false_currents(lifted, own)
-        errors = excess * np.abs(lifted.edges.z)
-        worth = excess * dual[self.assembly.rows_of(self._caps)].reshape(4, len(excess)).sum(axis=0)
-        if worth.sum() > 0:
-            errors = (1 - DUAL_SHARE) * errors + DUAL_SHARE * worth * errors.sum() / worth.sum()
-        scores = flow_scores(lifted, box, own, errors)
         if self._products:
-            prices = self._products.prices(dual[self.assembly.rows_of(self._products.links)])
-            scores += self._products.scores(box, values, prices)
+            scores = self._products.scores(box, values, dual[self.assembly.rows_of(self._products.links)])
+        else:
+            excess = false_currents(lifted, own)
+            worth = excess * dual[self.assembly.rows_of(self._caps)].reshape(4, len(excess)).sum(axis=0)
+            scores = flow_scores(lifted, box, own, blended(excess * np.abs(lifted.edges.z), worth))
         add_angle_scores(lifted, box, own, scores)
         return scores
 

@@ -75,7 +75,9 @@ class GurobiBackend:
                 model.setParam(name, value)
             x = model.addMVar(len(lower), lower, upper)
             rows = model.addMConstr(matrix, x, senses, right)
-            model.setMObjective(sparse.diags_array(quadratic).tocsr() if quadratic.any() else None, linear, 0.0, x, x, x)
+            model.setMObjective(
+                sparse.diags_array(quadratic).tocsr() if quadratic.any() else None, linear, 0.0, x, x, x
+            )
             variables = x.tolist()
             for head, end in pairwise(heads.tolist()):
                 cone = gurobipy.QuadExpr()

@@ -71,7 +71,9 @@ class _WarmModel:
         self._highs.addVars(columns, lower, np.full(columns, np.inf))
         rows = np.concatenate([shape.row, np.arange(self._linear_rows, shape.rows)])
         entries = np.concatenate([program.entries, -np.ones(len(self._cone))])
-        matrix = sparse.csr_array((entries, (rows, np.concatenate([shape.column, self._members]))), (shape.rows, columns))
+        matrix = sparse.csr_array(
+            (entries, (rows, np.concatenate([shape.column, self._members]))), (shape.rows, columns)
+        )
         self._row_limits = np.zeros(shape.rows)
         self._add_rows(self._row_limits, matrix.indptr[:-1], matrix.indices, matrix.data)
         self._row_limits = np.full(shape.rows, np.nan)
@@ -119,7 +121,9 @@ class _WarmModel:
 
     def _add_tangents(self, values: Floats, quadratic: Floats, harmless: float) -> bool:
         at = values[self._curved]
-        errors = quadratic[self._curved] * np.where(at**2 - values[self._squares] > 2e-9, at**2 - values[self._squares], 0)
+        errors = quadratic[self._curved] * np.where(
+            at**2 - values[self._squares] > 2e-9, at**2 - values[self._squares], 0
+        )
         if errors.sum() <= harmless:
             return False
         loose = np.flatnonzero(errors > harmless / len(errors))

@@ -6,7 +6,6 @@ B·S·Bᵀ with S ⪰ 0, where the few columns of B are recent solutions and eig
 L·Lᵀ is the dual function's curvature in the directions that B leaves out, plus a diagonal.
 """
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,20 +15,21 @@ from instances.arrays import Floats
 from relaxations.conic import Backend, ConicProgram, Shape, sum_by
 from relaxations.lagrangian.dual import Dualisation, Evaluation
 
-E = lambda k, d: float(os.environ.get(k, d))
-LARGEST_RANK = int(E("RANK", 8))  # of the aggregate that is kept
-CURVATURE_COLUMNS = int(E("CC", 40))  # of L; the diagonal takes the rest
+LARGEST_RANK = 8  # of the aggregate's spread that is kept
+NEGLIGIBLE_SHARE, NEGLIGIBLE_VARIANCE = 1e-3, 1e-7  # a direction of spread under either is dropped
+CURVATURE_COLUMNS = 40  # of L; the diagonal takes the rest
+LEAST_STIFFNESS = 1e-3  # of a direction that B leaves out, in units of the dearest power
 UNLIMITED = 1e6
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
-    """The model's best multipliers, and the relaxed solution that goes with them."""
+class Solution:
+    """The relaxed solution that goes with the model's best multipliers."""
 
-    dual: Floats | None = None
-    promise: float = np.inf  # what the dual function would be there if the model were right
-    powers: Floats | None = None  # the power subproblem's variables
-    factors: Floats | None = None  # by period, F with aggregate F·Fᵀ: (1, mean of v), then (0, v's spread) descending
+    promise: float  # what the dual function would be at them if the model were right
+    drag: float  # the proximal term; while it is large, the model's own maximum lies further on
+    powers: Floats  # the power subproblem's variables
+    factors: Floats  # by period, F with aggregate F·Fᵀ: (1, mean of v), then (0, v's spread) descending
 
 
 class BundleModel:
@@ -59,12 +59,17 @@ class BundleModel:
         # A row's scale is its effect on the voltage subproblem; a secant's fades with the width that it spans.
         scale = np.sqrt(sum_by(shape.row[self._power_entries :], entries**2, shape.rows))
         width = (program.upper - program.lower)[self._monomials.coordinates.ravel()]
-        scale[dualisation.secant_rows] *= np.clip(width, 1e-4, 1.0) ** E("SW", 1)
+        scale[dualisation.secant_rows] *= np.clip(width, 1e-4, 1.0)
         stiffness = float(np.median(dualisation.products.stiffness[dualisation.products.squares])) or 1.0
         self._scale = np.maximum(scale / (2 * stiffness), 1e-8)[self._rows]
 
-    def step(self, centre: Evaluation, latest: Evaluation, factors: Floats, weight: float, accuracy: float) -> Step:
-        """`factors` is the last aggregate, `latest` the last evaluation, and `weight` that of the diagonal term."""
+    def step(
+        self, centre: Evaluation, latest: Evaluation, factors: Floats, weight: float, accuracy: float
+    ) -> tuple[Floats | None, Solution | None]:
+        """The model's best multipliers and their solution, as far as the solver found them.
+
+        `factors` is the last aggregate, `latest` the last evaluation, and `weight` that of the diagonal term.
+        """
         program, powers, periods = self._program, self._dualisation.powers, self._monomials.periods
         basis, others = self._subspace(latest, factors)
         high, low = np.tril_indices(basis.shape[2])
@@ -74,7 +79,12 @@ class BundleModel:
 
         shape, at_centre = self._shape(basis.shape[2], curvature.shape[2]), centre.dual[self._rows]
         members = np.concatenate([block[:, :, 1:], np.ones((periods, 1, len(high) - 1))], axis=1)
-        entries = [program.entries[: self._power_entries], members.transpose(0, 2, 1), curvature.transpose(0, 2, 1), diagonal]
+        entries = [
+            program.entries[: self._power_entries],
+            members.transpose(0, 2, 1),
+            curvature.transpose(0, 2, 1),
+            diagonal,
+        ]
         offset = np.concatenate([program.offset, np.tile(high == 0, periods)])
         offset[self._rows] += block[:, :, 0]  # S₀₀ is 1
         slack_costs = np.append(np.einsum("tr,trc->tc", at_centre, curvature), at_centre * diagonal)
@@ -91,13 +101,15 @@ class BundleModel:
         )
         answer = self._backend.solve(master, accuracy)
         dual = None if answer.dual is None else answer.dual[: program.shape.rows]
-        if answer.x is None or not np.isfinite(answer.x).all():
-            return Step(dual)
+        if answer.x is None or not np.abs(answer.x).max() < np.inf:
+            return dual, None
+        x = np.clip(answer.x, master.lower, master.upper)
         weights = np.ones((periods, *2 * (basis.shape[2],)))
-        found = answer.x[powers : powers + len(free)].reshape(periods, -1) * np.where(high == low, 1, np.sqrt(0.5))[1:]
+        found = x[powers : powers + len(free)].reshape(periods, -1) * np.where(high == low, 1, np.sqrt(0.5))[1:]
         weights[:, high[1:], low[1:]] = weights[:, low[1:], high[1:]] = found
-        promise = master.objective(answer.x) + self._price / 2 * float(np.sum(answer.x[-diagonal.size :] ** 2))
-        return Step(dual, promise, np.clip(answer.x, master.lower, master.upper)[:powers], _factorised(basis, weights))
+        promise = master.objective(x) + self._price / 2 * float(np.sum(x[-diagonal.size :] ** 2))
+        drag = self._price / 2 * float(np.sum(x[-len(slack_costs) :] ** 2))
+        return dual, Solution(promise, drag, x[:powers], _factorised(basis, weights))
 
     def _activity(self, one: Floats, other: Floats) -> Floats:
         """By period, dualised row and column."""
@@ -105,8 +117,8 @@ class BundleModel:
 
     def _subspace(self, latest: Evaluation, factors: Floats) -> tuple[Floats, Floats]:
         """B, which starts with the aggregate's (1, mean), and the directions of v that it leaves out."""
-        fresh = factors.shape[2] * E("FM", 0.5) + E("FA", 1)
-        spanning = [factors[:, 1:], latest.voltage.minimiser[:, :, None], latest.voltage.directions[:, :, : int(fresh)]]
+        fresh = factors.shape[2] // 2 + 1
+        spanning = [factors[:, 1:], latest.voltage.minimiser[:, :, None], latest.voltage.directions[:, :, :fresh]]
         vectors = np.concatenate(spanning, axis=2)
         directions = np.pad(np.linalg.qr(vectors, mode="complete")[0], ((0, 0), (1, 0), (0, 0)))
         kept, others = directions[:, :, : vectors.shape[2]], directions[:, :, vectors.shape[2] :]
@@ -114,12 +126,12 @@ class BundleModel:
 
     def _curvature(self, centre: Evaluation, factors: Floats, others: Floats, size: int) -> tuple[Floats, Floats]:
         """Columns of L and a remaining diagonal: how the rows respond when the aggregate turns towards `others`."""
-        if not others.shape[2] or E("NOC", 0):
+        if not others.shape[2]:
             return np.zeros((*self._rows.shape, 0)), np.zeros(self._rows.shape)
         curvatures = centre.voltage.curvatures
         turned = centre.voltage.directions.transpose(0, 2, 1) @ others[:, 1:]
         stiffness, mixing = np.linalg.eigh(turned.transpose(0, 2, 1) @ (curvatures[:, :, None] * turned))
-        stiffness = np.maximum(stiffness, np.maximum(curvatures[:, [size // 2]], E("FL", 1e-3) * self._price))
+        stiffness = np.maximum(stiffness, np.maximum(curvatures[:, [size // 2]], LEAST_STIFFNESS * self._price))
         yielding = others @ mixing * np.sqrt(2 * self._price / stiffness)[:, None, :]
         columns = self._activity(np.repeat(factors, others.shape[2], axis=2), np.tile(yielding, factors.shape[2]))
         columns *= (self._dualised[self._rows] / self._scale)[:, :, None]
@@ -136,14 +148,18 @@ class BundleModel:
             periods, size = len(rows), order * (order + 1) // 2
             cone = own.rows + size * np.arange(periods)[:, None, None] + np.arange(1, size)[:, None]
             groups = [
-                np.concatenate([np.repeat(rows[:, None], size - 1, axis=1), cone], axis=2).reshape(-1, rows.shape[1] + 1),
+                np.concatenate([np.repeat(rows[:, None], size - 1, axis=1), cone], axis=2).reshape(
+                    -1, rows.shape[1] + 1
+                ),
                 np.repeat(rows, columns, axis=0),
                 rows.reshape(-1, 1),
             ]
             heights = np.concatenate([np.full(*group.shape) for group in groups])
             self._shapes[order, columns] = Shape(
                 row=np.concatenate([own.row[: self._power_entries], *(group.ravel() for group in groups)]),
-                column=np.append(own.column[: self._power_entries], powers + np.repeat(np.arange(len(heights)), heights)),
+                column=np.append(
+                    own.column[: self._power_entries], powers + np.repeat(np.arange(len(heights)), heights)
+                ),
                 zero=own.zero,
                 nonnegative=own.nonnegative,
                 second_order=own.second_order,
@@ -158,5 +174,8 @@ def _factorised(basis: Floats, weights: Floats) -> Floats:
     mean = weights[:, :, :1]
     variances, axes = np.linalg.eigh((weights - mean * mean.transpose(0, 2, 1))[:, 1:, 1:])
     variances, axes = np.maximum(variances[:, ::-1], 0.0), axes[:, :, ::-1]
-    rank = min(int((variances > E("RT", 1e-3) * variances[:, :1] + E("RA", 1e-7)).sum(axis=1).max()), LARGEST_RANK)
-    return np.concatenate([basis @ mean, basis[:, :, 1:] @ axes[:, :, :rank] * np.sqrt(variances[:, None, :rank])], axis=2)
+    counts = (variances > NEGLIGIBLE_SHARE * variances[:, :1] + NEGLIGIBLE_VARIANCE).sum(axis=1)
+    rank = min(int(counts.max()), LARGEST_RANK)
+    return np.concatenate(
+        [basis @ mean, basis[:, :, 1:] @ axes[:, :, :rank] * np.sqrt(variances[:, None, :rank])], axis=2
+    )

@@ -7,7 +7,6 @@ The power subproblem is a convex program: the devices' rows or, in the hybrid, t
 dual vector holds its multipliers too, so that its value is certified like that of any other program.
 """
 
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,13 +18,15 @@ from instances.problem import Point
 from relaxations import cuts
 from relaxations.assembly import Assembly, Cone, Form, Patch, Rows, between, select, stacked
 from relaxations.certificate import ROUNDING, Certificate, certify
-from relaxations.conic import Answer, ConicProgram, sum_by
+from relaxations.conic import Answer, Backend, ConicProgram, sum_by
 from relaxations.contracts import Goal
 from relaxations.lagrangian.monomials import Monomials
 from relaxations.lagrangian.trust_region import ShellMinimum, minimise_on_shell
 from relaxations.lifted import Lifted
 from relaxations.nfr import NetworkFlowModel
 from relaxations.products import VoltageProducts
+
+LARGEST_MULTIPLIER = 1e30  # so that no power of it in the voltage subproblem overflows
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +54,23 @@ class Dualisation:
         squared_rate = terminals.current_rate[self._current_limited] ** 2
         self._balance = self._on_voltages(lifted.balance)
         self._magnitudes = self._on_voltages(_limits(w, w))
-        self._currents = self._on_voltages(Rows(Cone.NONNEGATIVE, [-terminals.current[self._current_limited]], squared_rate))
+        self._currents = self._on_voltages(
+            Rows(Cone.NONNEGATIVE, [-terminals.current[self._current_limited]], squared_rate)
+        )
         self._ratings = self._on_voltages(lifted.rating_cones(lifted.rated))
         self._angles = self._on_voltages(cuts.angle_cuts(lifted))
         self._secants = self._on_voltages(self.products.secants(self.monomials.coordinates.ravel()))
         total = select(np.repeat(np.arange(problem.periods), problem.network.size), problem.periods).T.tocsr() @ w
         self._shells = self._on_voltages(_limits(total, total))
-        blocks = [self._balance, self._magnitudes, self._currents, self._ratings, self._angles, self._secants, self._shells]
+        blocks = [
+            self._balance,
+            self._magnitudes,
+            self._currents,
+            self._ratings,
+            self._angles,
+            self._secants,
+            self._shells,
+        ]
 
         enforced = np.zeros(self.powers + len(self.monomials), dtype=bool)
         enforced[space.x] = True
@@ -67,9 +78,6 @@ class Dualisation:
         if self.flows:
             enforced[: self.powers] = self.flows.assembly.shape.enforced
             blocks += self.flows.assembly.blocks
-            if os.environ.get("LINK", "0") != "0":
-                shared = select(np.concatenate([space.w, space.p_fr, space.q_fr] + [space.e, space.f[np.setdiff1d(np.arange(lifted.grid.size), lifted.grid.references)]] * (os.environ["LINK"] == "2")), self.powers)
-                blocks.append(Rows(Cone.ZERO, [sparse.hstack([shared, -shared @ self.expansion], format="csr")]))
         else:
             blocks += self._devices
         self.assembly = Assembly(blocks, enforced)
@@ -86,6 +94,8 @@ class Dualisation:
 
     def evaluate(self, program: ConicProgram, dual: Floats) -> Evaluation | None:
         """None if the multipliers are not numbers of a usable size."""
+        if dual.shape != program.offset.shape or not np.abs(dual).max() < LARGEST_MULTIPLIER:
+            return None
         dual, shape = dual.copy(), program.shape
         dual[self.shell_rows] = 0.0  # the voltage subproblem keeps its shell
         power = certify(program, Answer(program.lower, dual))
@@ -104,12 +114,42 @@ class Dualisation:
         bound = np.inf if empty else power.bound + value - ROUNDING * (abs(power.bound) + abs(value))
         return Evaluation(bound, power.dual, power, voltage)
 
-    def start(self, point: Point) -> Floats:
-        """The dual vector that IPOPT's multipliers stand for."""
-        lifted, known, rows_of = self.lifted, point.multipliers, self.assembly.rows_of
+    def with_box_priced(self, program: ConicProgram, first: Evaluation) -> Evaluation | None:
+        """Raises all of a period's multipliers on the box by the best common step.
+
+        A step that leaves the voltage subproblem slightly indefinite is charged over the whole shell. The ellipsoid
+        round the box charges it far less once the box is small, and its multiplier is this step.
+        """
+        assert first.power.slopes is not None
+        own = self.monomials.coordinates
+        middle, half = (program.lower + program.upper)[own] / 2, (program.upper - program.lower)[own] / 2
+        half, (matrix, vector) = np.maximum(half, 1e-5), self.monomials.quadratic(first.power.slopes[self.powers :])
+        vector = half * (vector + np.einsum("tij,tj->ti", matrix, middle))
+        outer = np.full(len(own), float(own.shape[1]))
+        ball = minimise_on_shell(half[:, :, None] * matrix * half[:, None, :], vector, 0 * outer, outer)
+        dual = first.dual.copy()
+        dual[self.secant_rows] += (np.maximum(ball.shift, 0.0)[:, None] / half**2).ravel()
+        return self.evaluate(program, dual)
+
+    def flows_alone(self, program: ConicProgram, backend: Backend, accuracy: float) -> Evaluation | None:
+        """The hybrid's value when no dualised row is priced, which is the network flow relaxation's bound."""
+        assert self.flows
+        own, kept = self.flows.assembly, slice(self.powers)
+        box = Box(program.lower[kept], program.upper[kept])
+        found = backend.solve(own.program(box, program.linear[kept], program.quadratic[kept]), accuracy).dual
+        if found is None or len(found) != own.shape.rows:
+            return None
+        dual = np.zeros(program.shape.rows)
+        for block in own.blocks:
+            dual[self.assembly.rows_of(block)] = found[own.rows_of(block)]
+        return self.evaluate(program, dual)
+
+    def start(self, point: Point | None) -> Floats:
+        """The dual vector that IPOPT's multipliers stand for; zero without them."""
         dual = np.zeros(self.assembly.shape.rows)
-        if known is None:
+        if point is None or point.multipliers is None:
             return dual
+        lifted, known, rows_of = self.lifted, point.multipliers, self.assembly.rows_of
         grid, edges, problem, vm = lifted.grid, lifted.edges, lifted.problem, np.maximum(np.abs(point.voltage), 1e-3)
         dual[rows_of(self._balance)] = np.concatenate([known.balance.real, known.balance.imag])
         dual[rows_of(self._magnitudes)] = np.concatenate([-known.vm, known.vm]) / np.tile(2 * vm, 2)

@@ -22,6 +22,7 @@ class ShellMinimum:
     """On the shell, the quadratic is at least bound + Σ curvatures·(directionsᵀ·(v − centre))². Periods come first."""
 
     bound: Floats
+    shift: Floats
     centre: Floats
     curvatures: Floats  # positive and ascending
     directions: Floats  # orthonormal columns
@@ -62,4 +63,4 @@ def minimise_on_shell(matrix: Floats, vector: Floats, inner: Floats, outer: Floa
     missing = np.where(inside, 0.0, np.maximum(radius**2 - length, 0.0))
     sideways = np.copysign(np.sqrt(steps[:, 0] ** 2 + missing), steps[:, 0]) - steps[:, 0]
     bound = descent - np.maximum(shift * inner, shift * outer) - margin
-    return ShellMinimum(bound, centre, curvatures, directions, centre + sideways[:, None] * directions[:, :, 0])
+    return ShellMinimum(bound, shift, centre, curvatures, directions, centre + sideways[:, None] * directions[:, :, 0])
