@@ -7,7 +7,7 @@ import numpy as np
 
 from instances.arrays import Floats, Indices, per_period
 from instances.linear_model import LinearModel, Variable
-from instances.model import Cost, Generator, Instance, Limit, Load, Storage
+from instances.model import Cost, Generator, Instance, Limit, Load, Series, Storage
 from instances.network import Network, bus_positions
 from instances.problem import Problem
 
@@ -67,10 +67,10 @@ class Formulation:
         self.problem: Problem = self._model.problem()
         del self._model
 
-    def _per_unit(self, series: Limit, missing: float = np.nan) -> Floats:
+    def _per_unit(self, series: Series | Limit, missing: float = np.nan) -> Floats:
         return per_period(series, self.instance.periods, missing) / self.instance.base_mva
 
-    def _price(self, series: Limit) -> Floats:
+    def _price(self, series: Series | Limit) -> Floats:
         """From a price per MWh to the cost of one per unit held for one period."""
         return per_period(series, self.instance.periods, 0.0) * self.instance.base_mva * self.instance.period_hours
 

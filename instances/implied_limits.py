@@ -64,7 +64,7 @@ class Injectors:
         rises, falls = np.isinf(self.upper), np.isinf(self.lower)
         stated = np.abs(np.concatenate([self.lower[~falls], self.upper[~rises]]))
         reach = total + stated.sum()
-        opposed = [(a, b) for a in np.flatnonzero(rises) for b in np.flatnonzero(falls) if a != b]
+        opposed = [(int(a), int(b)) for a in np.flatnonzero(rises) for b in np.flatnonzero(falls) if a != b]
         if opposed:
             reach += len(self.lower) * max(self._useless_beyond(a, b, stated.max(initial=0.0)) for a, b in opposed)
         return np.where(falls, -ROOM * reach, self.lower), np.where(rises, ROOM * reach, self.upper)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,7 @@ from instances.arrays import Floats, Indices, Mask
 from instances.box import Box
 from relaxations.conic import ConicProgram, Shape, sum_by
 
-Form = sparse.csr_array  # one linear function of the variables per row; missing trailing columns are zero
+Form: TypeAlias = sparse.csr_array  # one linear function of the variables per row; missing trailing columns are zero
 Patch = tuple[Sequence[Floats], Floats]  # a coefficient per term and row, and an offset per row
 
 

@@ -76,8 +76,8 @@ class Extremes:
                 if certificate.bound > far:
                     return None
                 limits = (certificate.bound, np.inf) if side == 0 else (-np.inf, -certificate.bound)
-                narrowed = certificate.shrink(box, far).narrowed(coordinate, *limits)
-                if narrowed.width[coordinate] < 0.98 * (high - low):
+                narrowed: Box | None = certificate.shrink(box, far).narrowed(coordinate, *limits)
+                if narrowed and narrowed.width[coordinate] < 0.98 * (high - low):
                     narrowed = self._propagate(narrowed)
                 if narrowed is None or narrowed.is_empty():
                     return None

@@ -58,7 +58,7 @@ class Options:
         if self.workers is not None and self.scheduler is not None:
             raise InputError("workers and scheduler exclude each other; a Dask cluster sets its own size.")
 
-    def _require_number(self, name: str, kind: type, least: int) -> None:
+    def _require_number(self, name: str, kind: type[float], least: int) -> None:
         value = getattr(self, name)
         if isinstance(value, bool) or not isinstance(value, (int, kind)) or not least <= value < math.inf:
             noun = "a whole number" if kind is int else "a finite number"

@@ -40,7 +40,7 @@ class Keeper:
             raise records.refusal(self._path, "is damaged: its content does not fit its instance") from None
         if not same:
             raise records.refusal(self._path, f"belongs to another instance, named {saved.instance.get('name')!r}")
-        return saved.root and Root(**saved.root.model_dump())
+        return Root(**saved.root.model_dump()) if saved.root else None
 
     def save(self, bound: float, root: Root | None, force: bool = False) -> None:
         """Only between rounds, when every node is at home."""
@@ -51,8 +51,8 @@ class Keeper:
             instance=to_document(self._formulation.instance),
             settings=self._settings,
             bound=bound,
-            incumbent=search.incumbent and to_solution(self._formulation, search.incumbent),
-            root=root and records.RootState(**asdict(root)),
+            incumbent=to_solution(self._formulation, search.incumbent) if search.incumbent else None,
+            root=records.RootState(**asdict(root)) if root else None,
             tree=state.tree_record(search),
             split=state.split_record(horizon.relaxation, search) if isinstance(horizon, SplitSearch) else None,
         )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from instances.arrays import Floats
 from instances.box import Box
 from instances.problem import Point
 from sbb.checkpoint import records
@@ -34,9 +35,7 @@ def split_record(relaxation: SplitRelaxation, outer: Search) -> records.Split:
         records.Period(
             cuts=np.array([[cut.charges, cut.box.lower, cut.box.upper] for cut in cuts]),
             cut_values=np.array([cut.value for cut in cuts]),
-            samples=np.array(
-                [np.concatenate([s.point.x, s.point.voltage.real, s.point.voltage.imag]) for s in samples]
-            ),
+            samples=np.array([_flattened(sample.point) for sample in samples]),
         )
         for cuts, samples in zip(relaxation.master.cuts, relaxation.samples.by_period, strict=True)
     ]
@@ -46,6 +45,10 @@ def split_record(relaxation: SplitRelaxation, outer: Search) -> records.Split:
         if (proof := node.state and node.state.proof)
     ]
     return records.Split(periods=periods, proofs=proofs)
+
+
+def _flattened(point: Point) -> Floats:
+    return np.concatenate([point.x, point.voltage.real, point.voltage.imag])
 
 
 def restore_periods(relaxation: SplitRelaxation, split: records.Split) -> None:

@@ -25,7 +25,7 @@ class HorizonSearch(ABC):
         region = Box(problem.lower, problem.upper)
         self.search = Search(None, problem.linear, region, options.gap, options.abs_gap)
         self.planted, self.known_bound = False, problem.cost_range()[0]  # a checkpoint sets these
-        self._witness = traced and Witness.of(self._parts.space, traced, problem.linear, "the horizon's tree")
+        self._witness = Witness.of(self._parts.space, traced, problem.linear, "the horizon's tree") if traced else None
 
     @abstractmethod
     def begin(self, start: Point | None) -> None:
