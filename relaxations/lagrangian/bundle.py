@@ -16,7 +16,7 @@ from relaxations.conic import Backend, ConicProgram, Shape, sum_by
 from relaxations.lagrangian.dual import Dualisation, Evaluation
 
 LARGEST_RANK = 8  # of the aggregate's spread that is kept
-NEGLIGIBLE_SHARE, NEGLIGIBLE_VARIANCE = 1e-3, 1e-7  # a direction of spread under either is dropped
+NEGLIGIBLE_SHARE, NEGLIGIBLE_VARIANCE = 1e-3, 1e-7  # of a direction of the spread
 CURVATURE_COLUMNS = 40  # of L; the diagonal takes the rest
 LEAST_STIFFNESS = 1e-3  # of a direction that B leaves out, in units of the dearest power
 UNLIMITED = 1e6
@@ -170,12 +170,16 @@ class BundleModel:
 
 
 def _factorised(basis: Floats, weights: Floats) -> Floats:
-    """F with F·Fᵀ = B·S·Bᵀ, without the directions of negligible spread."""
+    """F with F·Fᵀ = B·S·Bᵀ, but for the directions of least spread."""
     mean = weights[:, :, :1]
     variances, axes = np.linalg.eigh((weights - mean * mean.transpose(0, 2, 1))[:, 1:, 1:])
     variances, axes = np.maximum(variances[:, ::-1], 0.0), axes[:, :, ::-1]
+    variances, axes = variances[:, :LARGEST_RANK], axes[:, :, :LARGEST_RANK]
+    return np.concatenate([basis @ mean, basis[:, :, 1:] @ axes * np.sqrt(variances[:, None])], axis=2)
+
+
+def trimmed(factors: Floats) -> Floats:
+    """Without the directions of negligible spread, which makes the next model smaller."""
+    variances = (factors[:, :, 1:] ** 2).sum(axis=1)
     counts = (variances > NEGLIGIBLE_SHARE * variances[:, :1] + NEGLIGIBLE_VARIANCE).sum(axis=1)
-    rank = min(int(counts.max()), LARGEST_RANK)
-    return np.concatenate(
-        [basis @ mean, basis[:, :, 1:] @ axes[:, :, :rank] * np.sqrt(variances[:, None, :rank])], axis=2
-    )
+    return factors[:, :, : 1 + counts.max()]

@@ -10,10 +10,10 @@ import numpy as np
 from instances.arrays import Floats
 from instances.box import Box
 from instances.deadline import Deadline
-from instances.problem import Point
+from instances.problem import NO_BUS, Point
 from relaxations.conic import Backend, ConicProgram
 from relaxations.contracts import Goal, Relaxed
-from relaxations.lagrangian.bundle import BundleModel, Solution
+from relaxations.lagrangian.bundle import BundleModel, Solution, trimmed
 from relaxations.lagrangian.dual import Dualisation, Evaluation
 from relaxations.lifted import Lifted
 from relaxations.products import blended
@@ -44,6 +44,7 @@ class _Ascent:
     factors: Floats
     weight: float
     solution: Solution | None = None
+    misled: bool = False  # the model has promised far too much, so it keeps even the faint directions from now on
 
 
 class LagrangianRelaxation:
@@ -55,17 +56,25 @@ class LagrangianRelaxation:
         self._model = BundleModel(self._dualisation, backend)
 
     def bound(self, box: Box, goal: Goal, state: BundleState | None) -> Relaxed:
-        program = self._dualisation.program(box, goal)
+        as_in_paper = state is None and not self._dualisation.flows and self._lifted.problem.periods > 1
+        program = self._dualisation.program(self._with_stated_limits(box) if as_in_paper else box, goal)
         ascent = self._start(program, goal, state)
         if self._dualisation.flows and ascent.best.bound < goal.target:
             # At zero multipliers the hybrid is NFR: a cheap solve that closes many nodes, and a floor for the rest.
             alone = self._dualisation.flows_alone(program, self._backend, 0.01 * goal.allowance)
             ascent.best = _better(ascent.best, alone)
         self._ascend(ascent, program, goal, at_root=state is None)
-        state, bound = BundleState(ascent.centre.dual, ascent.factors, ascent.weight), ascent.best.bound
+        state, bound = BundleState(ascent.centre.dual, trimmed(ascent.factors), ascent.weight), ascent.best.bound
         if ascent.solution is None or bound == np.inf:
             return Relaxed(bound, box, state=state, doubtful=bound < goal.target)
         return replace(self._relaxed(box, goal, ascent.best, ascent.solution), state=state)
+
+    def _with_stated_limits(self, box: Box) -> Box:
+        """Undoes what propagation inferred about the powers, so that a horizon's root is the plain SDP's dual."""
+        problem, lower, upper = self._lifted.problem, box.lower.copy(), box.upper.copy()
+        inferred = np.flatnonzero(~problem.binary & ~problem.linking & (problem.bus != NO_BUS))
+        lower[inferred], upper[inferred] = problem.lower[inferred], problem.upper[inferred]
+        return Box(lower, upper)
 
     def _start(self, program: ConicProgram, goal: Goal, state: BundleState | None) -> _Ascent:
         """From the parent's multipliers, or else from IPOPT's."""
@@ -97,7 +106,7 @@ class LagrangianRelaxation:
             if latest is None or trial is None or solution is None:
                 ascent.weight, failures = 10 * ascent.weight, failures + 1
                 continue
-            ascent.latest, ascent.solution, ascent.factors = latest, solution, solution.factors
+            ascent.latest, ascent.solution = latest, solution
             if _settle(ascent, trial, solution, _harmless(ascent.best.bound, goal, at_root)):
                 return
 
@@ -138,12 +147,14 @@ class LagrangianRelaxation:
 
 
 def _settle(ascent: _Ascent, trial: Evaluation, solution: Solution, harmless: float) -> bool:
-    """Moves the centre and adapts the weight after a step. True if further steps promise no more than `harmless`."""
+    """Adapts the centre, model and weight after a step. True if further steps promise less than `harmless`."""
     promised, gained = solution.promise - ascent.centre.bound, trial.bound - ascent.centre.bound
     # A heavy weight hides what longer steps would gain.
     settled = solution.promise + solution.drag - ascent.best.bound < harmless and ascent.weight <= FIRST_WEIGHT
     if gained > SERIOUS * promised:
         ascent.centre = trial
+    ascent.misled |= gained < GOOD * promised
+    ascent.factors = solution.factors if ascent.misled else trimmed(solution.factors)
     if gained > GOOD * promised or promised < harmless:
         ascent.weight = max(ascent.weight / 5, LEAST_WEIGHT)
     elif gained < 0:
