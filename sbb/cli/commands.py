@@ -13,6 +13,7 @@ from sbb.atomic import write_atomically
 from sbb.cli import CHECK_FAILED, INTERRUPTED
 from sbb.cli.files import guard_outputs, input_paths, read_input
 from sbb.cli.flags import choice, reading_flags, relaxation_flag, search_flags, take_options
+from sbb.cli.regress import regress
 from sbb.interrupts import catching_interrupts
 
 
@@ -194,3 +195,6 @@ def instances() -> None:
         "A to C use the networks of Gemine, Ernst, Louveaux and Cornélusse, who published no profiles. Network D\n"
         "and all profiles, limits and prices are this project's, so costs and gaps differ from the paper's."
     )
+
+
+commands.add_command(regress)

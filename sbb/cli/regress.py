@@ -1,0 +1,91 @@
+"""The `regress` command."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from instances.errors import InputError
+from sbb.atomic import require_writable
+from sbb.cli import CHECK_FAILED
+
+if TYPE_CHECKING:
+    from sbb.regression.baseline import Baseline, Run
+
+QUICK_TRIALS = 31  # one for each setting
+COUNT = click.IntRange(min=0)
+
+
+@click.command()
+@click.argument("sources", metavar="[INPUT]...", nargs=-1)
+@click.option("--baseline", "file", default="regression/baseline.json", show_default=True, metavar="FILE")
+@click.option("--refresh", is_flag=True, help="Write the new figures into the baseline, and add any new INPUT.")
+@click.option("--relaxations", metavar="LIST", help="With --refresh: add each INPUT with these.  [default: sdp]")
+@click.option("--gap", type=float, metavar="G", help="With --refresh: add each INPUT with this gap.")
+@click.option("--quick", is_flag=True, help=f"Only the runs marked quick, and {QUICK_TRIALS} random instances.")
+@click.option("--random", type=COUNT, metavar="N", help="Random instances to trace.  [default: the baseline's]")
+@click.option("--first-seed", type=COUNT, default=0, metavar="S", help="Of the random instances.  [default: 0]")
+@click.option("--trial", type=COUNT, multiple=True, metavar="SEED", help="Trace only this random instance.")
+@click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Searches at once.  [default: all cores]")
+def regress(
+    sources: tuple[str, ...],
+    file: str,
+    refresh: bool,
+    quick: bool,
+    random: int | None,
+    first_seed: int,
+    trial: tuple[int, ...],
+    jobs: int | None,
+    **settings: Any,
+) -> int:
+    """Hold searches to a baseline, and trace random instances.
+
+    With INPUT, only its runs are repeated. The exit code is 3 if anything fails.
+    """
+    from sbb.presentation.phrases import printable
+    from sbb.regression.baseline import Baseline, input_name
+    from sbb.regression.suite import Suite
+
+    path, given = Path(file), any(value is not None for value in settings.values())
+    if given and not (refresh and sources):
+        raise InputError("--relaxations and --gap describe new runs; give them with --refresh and an INPUT.")
+    if trial and (sources or refresh or quick or random is not None):
+        raise InputError("--trial traces one random instance and nothing else; leave out the other arguments.")
+    if refresh:
+        require_writable(path)
+    baseline = Baseline.empty() if trial or (refresh and sources and not path.exists()) else Baseline.load(path)
+    names = list(dict.fromkeys(input_name(source, path.parent) for source in sources))
+    if refresh:
+        known = [run.input for run in baseline.runs]
+        baseline = _extended(baseline, [name for name in names if given or name not in known], **settings)
+    runs = _selected(baseline, names, quick)
+    if random is None:
+        random = 0 if refresh or sources else min(QUICK_TRIALS, baseline.random) if quick else baseline.random
+    seeds = trial or range(first_seed, first_seed + random)
+    if not runs and not seeds:
+        raise InputError(f"{path}: there is nothing to run; add runs with --refresh INPUT..., or give --random N.")
+    suite = Suite(baseline, path.parent, refresh, lambda text: click.echo("\n".join(map(printable, text.split("\n")))))
+    suite.run(runs, seeds, jobs)
+    if refresh:
+        if not suite.failures:
+            suite.refreshed().save(path)
+        click.echo(printable(f"{path} is left as it was." if suite.failures else f"Wrote {path}."))
+    return CHECK_FAILED if suite.failures else 0
+
+
+def _extended(baseline: "Baseline", names: list[str], relaxations: str | None, gap: float | None) -> "Baseline":
+    from sbb.regression.baseline import Run
+
+    runs = list(baseline.runs)
+    for name in names:
+        for relaxation in (relaxations or "sdp").lower().replace(" ", "").split(","):
+            run = Run(input=name, options={"relaxation": relaxation} | ({} if gap is None else {"gap": gap}))
+            if (name, run.settings()) not in [(old.input, old.settings()) for old in runs]:
+                runs.append(run)
+    return baseline.model_copy(update={"runs": runs})
+
+
+def _selected(baseline: "Baseline", names: list[str], quick: bool) -> list["Run"]:
+    if missing := [name for name in names if all(run.input != name for run in baseline.runs)]:
+        raise InputError(f"The baseline has no run of {missing[0]}; add one with --refresh.")
+    return [run for run in baseline.runs if (not names or run.input in names) and (run.quick or not quick)]
