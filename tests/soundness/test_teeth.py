@@ -1,0 +1,71 @@
+"""Faults planted in the solver are caught, and the report names the step."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from instances.box import Box
+from relaxations.extremes import Extremes
+from relaxations.propagation import NetworkPropagator
+from sbb.regression.ration import Ration
+from sbb.search.branching import LargestError
+from sbb.search.trace import TraceError
+from sbb.split.master import Master
+from tests.soundness.cases import search, solved
+
+
+def test_the_suite_catches_an_invalid_cut(command, deep_loss_caps):
+    Path("random.json").write_text('{"format": "sbb-baseline", "version": 1, "random": 6, "runs": []}')
+    done = command("regress", "--baseline", "random.json", "--jobs", 1)
+    assert done.code == 3
+    assert "the traced point" in done.out
+    assert "To repeat it: sbb regress --trial" in done.out
+
+
+def test_the_suite_catches_a_weakened_branching_rule(command, monkeypatch):
+    runs = [{"input": "D-harsh-4", "options": {"tighten": "none"}}]
+    Path("tree.json").write_text(json.dumps({"format": "sbb-baseline", "version": 1, "runs": runs}))
+    assert command("regress", "--baseline", "tree.json", "--refresh").code == 0
+    assert command("regress", "--baseline", "tree.json").code == 0
+    sound = LargestError.split
+
+    def widest_first(self, box, relaxed):
+        return sound(self, box, relaxed if relaxed.scores is None else replace(relaxed, scores=box.width))
+
+    monkeypatch.setattr(LargestError, "split", widest_first)
+    done = command("regress", "--baseline", "tree.json")
+    assert done.code == 3
+    assert "nodes: " in done.out
+    assert "the ceiling is" in done.out
+
+
+def shaved(box):
+    return box and Box(box.lower + 0.01 * box.width, box.upper - 0.01 * box.width)
+
+
+def raised(cut):
+    return replace(cut, value=cut.value + 0.2 * np.abs(cut.value))
+
+
+FAULTS = {
+    # The first box is propagated with a number of passes, and a node's without.
+    "Propagation": (
+        NetworkPropagator,
+        "__call__",
+        lambda sound: lambda *a, **k: sound(*a, **k) if k else shaved(sound(*a)),
+    ),
+    "Tightening": (Extremes, "sweep", lambda sound: lambda *a: shaved(sound(*a))),
+    "Branching": (LargestError, "split", lambda sound: lambda *a: sound(*a)[:1]),
+    "bound": (Master, "add", lambda sound: lambda self, period, cut: sound(self, period, raised(cut))),
+}
+
+
+@pytest.mark.parametrize("step", FAULTS)
+def test_the_trace_names_the_faulty_step(step, monkeypatch):
+    case, (owner, name, spoil) = solved("D-harsh-4"), FAULTS[step]
+    monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
+    with pytest.raises(TraceError, match=step):
+        search(case.formulation, traced=case.point, heuristics=False, deadline=Ration(1000))
