@@ -20,10 +20,6 @@ WATCHED_FROM = 100  # buses; smaller solves end within moments, and watching the
 SETTINGS = {
     "print_level": 0,
     "sb": "yes",
-    "tol": 1e-9,
-    "constr_viol_tol": 1e-9,
-    "acceptable_tol": 1e-7,
-    "acceptable_constr_viol_tol": 1e-9,
     "acceptable_iter": 3,
     "bound_relax_factor": 1e-11,
     "max_iter": 200,
@@ -101,7 +97,7 @@ class Ipopt:
 
             model, size = PolarModel(problem), problem.grid.size
             watch = clock_watch(self.deadline) if size >= WATCHED_FROM else None
-            options = {"ipopt": SETTINGS, "print_time": False}
+            options = {"ipopt": SETTINGS | _attainable(problem), "print_time": False}
             options |= {"show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True, "inputs_check": False}
             options |= {"iteration_callback": watch} if watch else {}
             self._solvers[key] = model, casadi.nlpsol("local", "ipopt", model.nlp, options), watch
@@ -110,7 +106,14 @@ class Ipopt:
 
 def polish_tolerance(problem: Problem) -> float:
     """POLISH, except that doubles cannot balance a bus with a near-zero impedance that closely."""
-    return min(max(POLISH, 1e-15 / np.abs(problem.network.z).min(initial=1.0)), TOLERANCE / 2)
+    return min(max(POLISH, 1e-15 / np.abs(problem.network.z).min(initial=1.0)), 0.9 * TOLERANCE)
+
+
+def _attainable(problem: Problem) -> dict[str, float]:
+    polish = polish_tolerance(problem)
+    violation = polish / 10 if polish == POLISH else polish / 2
+    tolerances = dict.fromkeys(("tol", "constr_viol_tol", "acceptable_constr_viol_tol"), violation)
+    return tolerances | {"acceptable_tol": 100 * violation}
 
 
 def _multipliers(problem: Problem, model: PolarModel, on_limits: Floats, on_rows: Floats) -> Multipliers:

@@ -8,8 +8,9 @@ currents. Taking y₀ as real turns the Hermitian block y·yᴴ of order k into 
 import numpy as np
 from scipy import sparse
 
+from instances.arrays import Floats
 from instances.box import Box
-from relaxations.assembly import Cone, Rows, select, stacked
+from relaxations.assembly import Cone, Form, Rows, select, stacked
 from relaxations.cliques import chordal_extension
 from relaxations.lifted import Lifted
 
@@ -35,7 +36,7 @@ class ChordalCones:
         self._scale = np.minimum(1 / np.concatenate([np.abs(edges.z), self._paths @ np.abs(edges.z)]), LARGEST_SCALE)
         self._first_free = space.size + 2 * len(paths)
         self._free: list[tuple[int, int]] = []  # for each, the two basis entries whose magnitudes limit it
-        self._products: list[tuple[int, int, complex]] = []  # (row of the cones, row of the products, weight)
+        self._products: list[tuple[int, int, complex]] = []  # (row, row of the products, weight)
         self._free_terms: list[tuple[int, int, float]] = []
         self._rows = 0
 
@@ -53,7 +54,10 @@ class ChordalCones:
         self._free_entries = np.array(self._free, dtype=np.intp).reshape(-1, 2)
         self.rows = [lifted.edge_cones(np.array(plain, dtype=np.intp))]
         if orders:
-            self.rows.append(self._blocks(orders))
+            self.rows.append(Rows(Cone.SEMIDEFINITE, *self._take_rows(), sizes=orders))
+        self.enclosed = np.array(extension.enclosed, dtype=np.intp)
+        self.injected_currents = self._injected_currents() if extension.enclosed else None
+        """|I|² into the network at each enclosed bus."""
         del self._products, self._free_terms, self._free, self._pair
 
     def extended(self, box: Box) -> Box:
@@ -113,7 +117,19 @@ class ChordalCones:
             product, weight = self._pair_index(a, b), weight if (a, b) in self._pair else weight.conjugate()
         self._products.append((self._rows, product, weight))
 
-    def _blocks(self, orders: list[int]) -> Rows:
+    def _injected_currents(self) -> Form:
+        admittance = self._lifted.grid.admittance
+        for bus in self.enclosed:
+            own = slice(*admittance.indptr[bus : bus + 2])
+            current = list(zip(admittance.indices[own].tolist(), admittance.data[own].tolist(), strict=True))
+            for near, left in current:
+                for far, right in current:
+                    self._add_product(near, far, left * right.conjugate())
+            self._rows += 1
+        return self._take_rows()[0][0]
+
+    def _take_rows(self) -> tuple[list[Form], Floats]:
+        """The terms and offsets of the rows that have been added since the last call."""
         lifted, space, count = self._lifted, self._lifted.space, len(self._added)
         size, scale, own = self.variables, self._scale[len(lifted.edges) :], space.size + np.arange(count)
         # An added pair has the variables κ²·|V_a − V_b|² and κ·Im(V_a·conj(V_b)).
@@ -128,4 +144,5 @@ class ChordalCones:
         if self._free_terms:
             row, variable, weight = zip(*self._free_terms, strict=True)
             form = form + sparse.csr_array((weight, (row, variable)), shape=form.shape)
-        return Rows(Cone.SEMIDEFINITE, [form], picks[:, [-1]].toarray().ravel().real, sizes=orders)
+        self._products, self._free_terms, self._rows = [], [], 0
+        return [form], picks[:, [-1]].toarray().ravel().real

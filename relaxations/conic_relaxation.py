@@ -41,6 +41,7 @@ class ConicRelaxation:
         program = self.program(box, goal)
         answer = self.backend.solve(program, accuracy=0.01 * goal.allowance)
         certificate = certify(program, answer)
+        plain = certificate
         if certificate.bound < goal.target:  # the box alone can prove more, as when nothing need be curtailed
             plain = certify(program, Answer(program.lower, np.zeros(program.shape.rows)))
             certificate = plain if plain.bound >= goal.target else certificate
@@ -50,7 +51,7 @@ class ConicRelaxation:
         scores = self.model.scores(box, values, certificate.dual)
         return Relaxed(
             bound=certificate.bound,
-            box=certificate.shrink(box, goal.target),
+            box=plain.shrink(certificate.shrink(box, goal.target), goal.target),
             point=self.point(values),
             values=values[: len(box.lower)],
             scores=scores,

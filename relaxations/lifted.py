@@ -117,12 +117,26 @@ class Lifted:
         return Rows(Cone.ZERO, [stacked([surplus.real, surplus.imag])], np.concatenate([fixed.real, fixed.imag]))
 
     @cached_property
+    def _losses(self) -> Form:
+        """What enters an edge less what it loses, which is zero: active power by edge, then reactive."""
+        space, z = self.space, self.edges.z
+        active = self.form((space.p_fr, 1), (space.p_to, 1), (space.current, -z.real))
+        return stacked([active, self.form((space.q_fr, 1), (space.q_to, 1), (space.current, -z.imag))])
+
+    @cached_property
+    def island_balance(self) -> Rows:
+        """The balances summed over each island, with losses in place of flows. Implied, but intervals cannot see it."""
+        island, islands = self.grid.island, len(self.grid.references)
+        sums = select(np.concatenate([island, islands + island]), 2 * islands).T.tocsr()
+        total = sums @ self.balance.terms[0]
+        total -= total[:, np.concatenate([self.space.p_to, self.space.q_to])] @ self._losses
+        return Rows(Cone.ZERO, [total], sums @ self.balance.offset)
+
+    @cached_property
     def linear_rows(self) -> list[Rows]:
         """Every constraint that is linear in the coordinates and does not depend on the box."""
         space, edges, terminals, problem = self.space, self.edges, self.terminals, self.problem
         r, x = edges.z.real, edges.z.imag
-        losses_p = self.form((space.p_fr, 1), (space.p_to, 1), (space.current, -r))
-        losses_q = self.form((space.q_fr, 1), (space.q_to, 1), (space.current, -x))
         drop = self.form(
             (space.w[edges.fr], -1 / np.abs(edges.tap) ** 2),
             (space.w[edges.to], 1),
@@ -133,7 +147,7 @@ class Lifted:
         limited = np.isfinite(terminals.current_rate)
         return [
             self.balance,
-            Rows(Cone.ZERO, [stacked([losses_p, losses_q, drop])]),
+            Rows(Cone.ZERO, [stacked([self._losses, drop])]),
             Rows(Cone.NONNEGATIVE, [-terminals.current[limited]], terminals.current_rate[limited] ** 2),
             *between(self.widened(problem.rows), problem.row_lower, problem.row_upper),
         ]

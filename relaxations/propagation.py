@@ -64,7 +64,7 @@ class NetworkPropagator(LinearPropagator):
 
     def __init__(self, lifted: Lifted, voltages: bool) -> None:
         forms, offsets = [], []
-        for rows in lifted.linear_rows:
+        for rows in (*lifted.linear_rows, lifted.island_balance):
             for sign in (1, -1) if rows.cone == Cone.ZERO else (1,):
                 forms.append(sign * rows.terms[0])
                 offsets.append(sign * rows.offset * np.ones(len(rows)))

@@ -37,7 +37,7 @@ class CutoffTightener:
     def __init__(self, sdp: ConicRelaxation, sweeper: Sweeper) -> None:
         self._sdp, self.sweeper, self._lifted = sdp, sweeper, sdp.model.lifted
         space = self._lifted.space
-        self._eligible = np.concatenate([space.w, space.p_fr, space.q_fr, space.p_to, space.q_to])
+        self._eligible = np.concatenate([space.x, space.w, space.p_fr, space.q_fr, space.p_to, space.q_to])
 
     def tighten(self, box: Box, goal: Goal, relaxed: Relaxed, depth: int, memory: Round | None) -> Tightened | None:
         """`relaxed` is the SDP's own."""

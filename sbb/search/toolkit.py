@@ -15,7 +15,7 @@ from instances.deadline import Deadline
 from instances.errors import InputError
 from instances.feasibility import check_solution
 from instances.formulation import Formulation
-from instances.problem import Point, Problem
+from instances.problem import NO_BUS, Point, Problem
 from instances.translation import to_solution
 from relaxations.catalog import build_relaxation, needs_voltages, open_backend
 from relaxations.conic_relaxation import ConicRelaxation
@@ -149,6 +149,6 @@ class TreeParts:
         space = self.space
         if self._toolkit.options.branch_on == "binaries":
             return space.x[:0]
-        flows = [space.w, space.p_fr, space.q_fr, space.p_to, space.q_to]
+        flows = [space.x[self.problem.bus != NO_BUS], space.w, space.p_fr, space.q_fr, space.p_to, space.q_to]
         blocks = [space.e, space.f] if self._toolkit.voltages else flows
         return np.concatenate([*blocks, space.angle[self.problem.grid.edges.angle_limited]])
