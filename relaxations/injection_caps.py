@@ -18,9 +18,9 @@ LEEWAY = 1e-5  # on |I|²; without it a bus that injects nothing would leave the
 class InjectionCaps:
     def __init__(self, lifted: Lifted, buses: Indices, squared_currents: Form) -> None:
         injection, size = lifted.widened(lifted.problem.injection_matrix)[buses], lifted.problem.size
-        self._w, self._currents, self._fixed = lifted.space.w[buses], squared_currents, lifted.problem.fixed_injection[buses]
+        self._w, self._currents, fixed = lifted.space.w[buses], squared_currents, lifted.problem.fixed_injection[buses]
         self._forms = stacked([injection.real, injection.imag])[:, :size]
-        self._magnitudes, self._constants = abs(self._forms), np.concatenate([self._fixed.real, self._fixed.imag])
+        self._magnitudes, self._constants = abs(self._forms), np.concatenate([fixed.real, fixed.imag])
         # The terms of |I|² are of the size of the admittances squared, and cancel.
         self._rounding = 1e-14 * (abs(lifted.grid.admittance[buses]) @ lifted.grid.vmax) ** 2
         terms = (injection.real, injection.imag, lifted.form((self._w, 1)), squared_currents)
@@ -32,9 +32,9 @@ class InjectionCaps:
         squares = ((self._forms @ values[:size] + self._constants) ** 2).reshape(2, -1).sum(axis=0)
         current, (least, most) = self._currents @ values, self._ranges(box)[2:]
         excess = np.maximum(current - squares / np.maximum(values[w], 1e-2), 0.0)
-        product = np.minimum((values[w] - box.lower[w]) * (current - least), (box.upper[w] - values[w]) * (most - current))
-        product, gaps = np.maximum(product, 0.0), secant_gaps(box.part(slice(size)), values[:size])
-        weights = self._forms.power(2)
+        above, below = values[w] - box.lower[w], box.upper[w] - values[w]
+        product = np.maximum(np.minimum(above * (current - least), below * (most - current)), 0.0)
+        gaps, weights = secant_gaps(box.part(slice(size)), values[:size]), self._forms.power(2)
         share = excess * multipliers.reshape(2, -1).sum(axis=0)
         share /= (weights @ gaps).reshape(2, -1).sum(axis=0) + product + LEEWAY
         worth = np.zeros(len(box.lower))
