@@ -59,7 +59,7 @@ class Run:
 
 
 def measure(source: str, options: sbb.Options) -> Run:
-    for library in ("casadi", "clarabel", "highspy", "networkx"):
+    for library in ("casadi", "clarabel", "highspy"):
         import_module(library)  # or the first run would be charged for loading them
     formulation, started = Formulation(sbb.read(source)), time.process_time()
     run = Run(run_search(formulation, options), time.process_time() - started)

@@ -85,7 +85,7 @@ class Comparison:
 
     def run(self) -> None:
         try:
-            for library in ("sbb.search.driver", "casadi", "clarabel", "highspy", "networkx"):
+            for library in ("sbb.search.driver", "casadi", "clarabel", "highspy"):
                 import_module(library)  # or the first row would be charged for loading them
             for position, options in self._plan:
                 self.trials.append(trial := Trial(position, self._solve(position, options)))

@@ -80,9 +80,8 @@ class LagrangianRelaxation:
         """From the parent's multipliers, or else from IPOPT's."""
         dualisation, incumbent = self._dualisation, goal.incumbent
         if state is None:
-            mean = dualisation.monomials.vector(
-                incumbent.voltage if incumbent else np.ones(self._lifted.grid.size) + 0j
-            )
+            voltage = incumbent.voltage if incumbent else np.ones(self._lifted.grid.size, dtype=np.complex128)
+            mean = dualisation.monomials.vector(voltage)
             factors = np.pad(mean, ((0, 0), (1, 0)), constant_values=1.0)[:, :, None]
             state = BundleState(dualisation.start(incumbent), factors, FIRST_WEIGHT)
         centre = dualisation.evaluate(program, state.dual) or dualisation.evaluate(program, dualisation.start(None))
