@@ -13,6 +13,7 @@ from relaxations.contracts import Relaxed
 NARROWEST = 1e-7  # a narrower range is not split
 FAINTEST = 1e-11  # a lower score is noise
 TOWARDS_MIDDLE = 0.3  # moves the cut from the relaxed value, so that both sides shrink
+TILT = 0.2  # a seed other than 0 scales each coordinate's score by up to this much
 
 
 class BranchingRule(Protocol):
@@ -21,8 +22,9 @@ class BranchingRule(Protocol):
 
 
 class LargestError:
-    def __init__(self, problem: Problem, continuous: Indices) -> None:
+    def __init__(self, problem: Problem, continuous: Indices, seed: int = 0) -> None:
         self._binaries, self._continuous = Binaries(problem), continuous
+        self._tilt = 1 + TILT * (seed != 0) * np.random.default_rng(seed).random(len(continuous))
         # Of two equally fractional binaries, the dearer one moves the bound more.
         self._weight = np.abs(problem.linear[self._binaries.index]) + 1e-9
 
@@ -32,9 +34,10 @@ class LargestError:
             doubt = self._binaries.fractionality(values[: self._binaries.problem.size], box)
             if doubt.any():
                 return _children(box, binaries[np.argmax(doubt * self._weight)], 0.0, 1.0)
-        candidates = self._continuous[box.width[self._continuous] > NARROWEST]
+        wide = box.width[self._continuous] > NARROWEST
+        candidates = self._continuous[wide]
         if values is not None and relaxed.scores is not None and relaxed.scores[candidates].max(initial=0) > FAINTEST:
-            chosen = candidates[np.argmax(relaxed.scores[candidates])]
+            chosen = candidates[np.argmax(relaxed.scores[candidates] * self._tilt[wide])]
             if len(switch := self._switches(chosen, box)):
                 return _children(box, switch[0], 0.0, 1.0)
             at = np.clip(values[chosen], box.lower[chosen], box.upper[chosen])

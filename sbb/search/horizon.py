@@ -92,13 +92,14 @@ class SplitSearch(HorizonSearch):
         super().__init__(dispatcher, traced)
         kit, problem = self._toolkit, self._parts.problem
         self.relaxation = SplitRelaxation(dispatcher, traced)
+        powers = np.flatnonzero(problem.linking & (kit.options.branch_on != "binaries"))
         self._engine = Engine(
             space=self._parts.space,
             propagate=self.relaxation.fixings,
             relaxation=self.relaxation,
             tightener=None,
             heuristic=self._parts.heuristic,
-            rule=LargestError(problem, np.flatnonzero(problem.linking & (kit.options.branch_on != "binaries"))),
+            rule=LargestError(problem, powers, kit.options.seed),
             deadline=kit.deadline,
             statistics=kit.statistics,
             verify=kit.verify,

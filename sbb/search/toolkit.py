@@ -127,7 +127,7 @@ class TreeParts:
             relaxation=relaxation,
             tightener=tightener,
             heuristic=self.heuristic,
-            rule=LargestError(self.problem, self._splittable()),
+            rule=LargestError(self.problem, self._splittable(), kit.options.seed),
             deadline=kit.deadline,
             statistics=kit.statistics,
             verify=kit.verify if self._period is None else lambda point: self.problem.cost(point.x),
