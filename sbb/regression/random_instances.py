@@ -1,13 +1,14 @@
 """Small random instances, each built round a known feasible point or with a fault that leaves it none."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from instances.arrays import Complexes, Floats
 from instances.model import Branch, Bus, Cost, Flexibility, Generator, Instance, Load, Objective, Storage
 from instances.solution import BusState, DeviceState, LoadState, Solution, StorageState
-from sbb.regression.random_networks import Dice, random_network
+from sbb.regression.random_networks import Dice, Fields, random_network
 
 INFEASIBLE_EVERY = 20  # seeds
 
@@ -96,7 +97,7 @@ class _Devices:
     def _prices(self, scale: float = 1.0) -> list[float]:
         return (scale * self._price * self._series(-1.0 if self._dice.chance(0.25) else 0.2, 1.5)).tolist()
 
-    def _around(self, values: Floats, most: float) -> tuple[list[float], list[float]]:
+    def _around(self, values: Floats, most: float) -> tuple[list[Any], list[Any]]:
         below, above = self._dice.room(most * self.base), self._dice.room(most * self.base)
         return (values - below).tolist(), (values + above).tolist()
 
@@ -182,7 +183,8 @@ def _spoilt(dice: Dice, instance: Instance) -> Instance:
     """Adds a load that cannot be served, behind a line of its own."""
     base, periods, r, x = instance.base_mva, instance.periods, dice.number(0.02, 0.2), dice.number(0.1, 0.4)
     p, excess = dice.number(0.2, 0.6), dice.pick(1.01, 1.1, 2.0)
-    line, source = {"from_bus": "source", "to_bus": "sink", "r": r, "x": x}, {"pmin_mw": 0.0, "pmax_mw": 100 * base}
+    line: Fields = {"from_bus": "source", "to_bus": "sink", "r": r, "x": x}
+    source: Fields = {"pmin_mw": 0.0, "pmax_mw": 100 * base}
     vmin, vmax, flexibility = 0.5, 1.1, None
     match dice.pick("collapse", "surplus", "energy"):
         case "collapse":  # more than any voltage can carry across the line
@@ -192,10 +194,11 @@ def _spoilt(dice: Dice, instance: Instance) -> Instance:
         case "energy":  # each period alone is feasible, but the horizon is not
             line["rate_mva"] = p / excess * base
             flexibility = Flexibility(fee=1.0, pmin_mw=0.0, pmax_mw=periods * p * base)
-    added: dict[str, list[object]] = {
+    added: Fields = {
         "buses": [Bus(id=name, vmin=vmin, vmax=vmax) for name in ("source", "sink")],
         "branches": [Branch(**line)],
         "generators": [Generator(id="source", bus="source", qmin_mvar=None, qmax_mvar=None, grid=True, **source)],
         "loads": [Load(id="sink", bus="sink", p_mw=p * base, q_mvar=0.0, flexibility=flexibility)],
     }
-    return Instance(**dict(instance) | {table: [*getattr(instance, table), *rows] for table, rows in added.items()})
+    tables: Fields = {table: [*getattr(instance, table), *rows] for table, rows in added.items()}
+    return Instance(**dict(instance) | tables)

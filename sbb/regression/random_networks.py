@@ -63,7 +63,12 @@ def random_network(dice: Dice, size: int, periods: int, base: float) -> PlantedN
             shift = float(across[0].round()) if abs(across[0]) > 70 else dice.pick(0.0, 0.0, 0.0, 0.0, 4.0)
             branches.append(_branch(dice, a, b, shift, dice.number(0.1, 0.4) + np.abs(across - shift).max() / 60))
     buses = [_bus(dice, bus, vm[:, bus], fixed[bus], base) for bus in range(size)]
-    bare = {"buses": buses, "branches": [Branch(**branch) for branch in branches], "generators": [], "loads": []}
+    bare: Fields = {
+        "buses": buses,
+        "branches": [Branch(**branch) for branch in branches],
+        "generators": [],
+        "loads": [],
+    }
     network, voltage = Network.of(Instance(name="bare", base_mva=base, **bare)), vm * np.exp(1j * va)
     limited = [Branch(**branch, **_limits(dice, network, voltage, k, base)) for k, branch in enumerate(branches)]
     return PlantedNetwork(buses, limited, roots, voltage, network.withdrawals(voltage) * base)

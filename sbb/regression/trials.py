@@ -64,7 +64,7 @@ def run_trial(seed: int) -> Trial:
 def _try(seed: int, options: Options) -> bool:
     planted, dice = random_instance(seed), Dice(seed, 2)
     formulation = Formulation(planted.instance)
-    known = planted.solution and to_point(formulation, planted.solution)
+    known = to_point(formulation, planted.solution) if planted.solution else None
     first = run_search(formulation, Options(workers=1), traced=known, deadline=Ration(DEFAULT_RATION))
     _judge("The default search", formulation, first, known)
     if known is None:
