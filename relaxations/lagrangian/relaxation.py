@@ -133,7 +133,8 @@ class LagrangianRelaxation:
         """
         dualisation, products, size = self._dualisation, self._dualisation.products, len(box.lower)
         parts, squares = (index[products.squares].reshape(2, -1) for index in (products.first, products.columns))
-        variance = np.maximum(values[squares] - values[parts] ** 2, 0.0).sum(axis=0)
+        # More than the box can hold is the solver's noise, which a thin box's large multiplier would magnify.
+        variance = np.clip(values[squares] - values[parts] ** 2, 0.0, box.width[parts] ** 2 / 4).sum(axis=0)
         prices = np.zeros(size)
         prices[dualisation.monomials.coordinates.ravel()] = best.dual[dualisation.secant_rows]
         errors, worth = variance * products.stiffness[: len(variance)], variance * prices[parts].sum(axis=0)
