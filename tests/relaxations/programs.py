@@ -1,0 +1,63 @@
+"""Small convex programs whose optima are known in closed form."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from instances.box import Box
+from relaxations.assembly import Assembly, Cone, Rows
+from relaxations.conic import ConicProgram
+
+ROOT_2 = np.sqrt(2)
+
+
+@dataclass(frozen=True)
+class Known:
+    cone: str  # the richest that it needs
+    program: ConicProgram
+    optimum: float  # +inf if it has no feasible point
+
+
+def rows(cone, matrix, offset, sizes=()):
+    return Rows(cone, [sparse.csr_array(np.array(matrix, dtype=float))], np.array(offset, dtype=float), sizes=sizes)
+
+
+def program(blocks, linear, quadratic=None, constant=0.0, reach=5.0):
+    size = len(linear)
+    box, quadratic = Box(np.full(size, -reach), np.full(size, reach)), quadratic and np.array(quadratic, dtype=float)
+    return Assembly(blocks, np.ones(size, dtype=bool)).program(box, np.array(linear, dtype=float), quadratic, constant)
+
+
+SUM_IS_ONE = rows(Cone.ZERO, [[1, 1]], [-1])
+DISC = rows(Cone.SECOND_ORDER, [[0, 0], [1, 0], [0, 1]], [1, 0, 0], sizes=[3])
+# The matrix [[1, x₀, x₁], [x₀, 4, x₂], [x₁, x₂, 9]]. Its unequal diagonal shows a wrong order of the entries.
+GRAM = rows(
+    Cone.SEMIDEFINITE,
+    [[0, 0, 0], [ROOT_2, 0, 0], [0, 0, 0], [0, ROOT_2, 0], [0, 0, ROOT_2], [0, 0, 0]],
+    [1, 0, 4, 0, 0, 9],
+    sizes=[3],
+)
+
+
+def at_least(weights, value):
+    return rows(Cone.NONNEGATIVE, [weights], [-value])
+
+
+KNOWN = {
+    "a row binds": Known("linear", program([SUM_IS_ONE, at_least([0, 1], 0.25)], [2, 5], constant=7), 9.75),
+    "the box binds": Known("linear", program([SUM_IS_ONE], [1, 3]), -7.0),
+    "dear units": Known("linear", program([SUM_IS_ONE, at_least([0, 1], 0.25)], [2e6, 5e6]), 2.75e6),
+    "quadratic cost": Known("linear", program([SUM_IS_ONE], [0, 0], [1, 3]), 0.75),
+    "rows conflict": Known("linear", program([SUM_IS_ONE, at_least([1, 1], 2)], [1, 1]), np.inf),
+    "the box conflicts": Known("linear", program([at_least([1, 1], 11)], [1, 1]), np.inf),
+    # HiGHS meets second-order cones with tangent planes, since NFR needs them for ratings.
+    "a disc": Known("linear", program([DISC], [3, 4]), -5.0),
+    "a disc and a quadratic cost": Known("linear", program([DISC], [-6, -8], [1, 1], 25), 16.0),
+    "beside a disc": Known("linear", program([DISC, at_least([1, 1], 1.5)], [1, 0]), np.inf),
+    "a matrix": Known("semidefinite", program([GRAM], [-1, -10, -100], reach=7.0), -632.0),
+    "a matrix, a disc and a row": Known(
+        "semidefinite", program([GRAM, DISC, at_least([0, 0, 1], 1)], [3, 4, 0], [0, 0, 1e-9]), -5.0
+    ),
+    "no such matrix": Known("semidefinite", program([GRAM, at_least([1, 0, 0], 2.5)], [1, 1, 1]), np.inf),
+}

@@ -1,0 +1,95 @@
+"""One suite for every back end. It judges the dual vectors, since only those make bounds."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import sbb
+from instances.deadline import Deadline
+from relaxations.catalog import CONES_OFFERED, open_backend
+from relaxations.certificate import certify
+from tests.relaxations.programs import KNOWN
+
+PACKAGES = {"gurobi": "gurobipy", "mosek": "mosek"}
+
+
+def opened(name):
+    if name in PACKAGES:
+        pytest.importorskip(PACKAGES[name])
+    try:
+        return open_backend(name, "nfr", Deadline())
+    except sbb.InputError as error:
+        if "licence" not in str(error):
+            raise
+        pytest.skip(f"{name} has no licence")
+
+
+@pytest.mark.parametrize(
+    ("name", "case"),
+    [(name, case) for name in CONES_OFFERED for case in KNOWN if KNOWN[case].cone in CONES_OFFERED[name]],
+)
+def test_the_dual_vector_proves_the_optimum(name, case):
+    backend, known = opened(name), KNOWN[case]
+    answer = backend.solve(known.program, 1e-8)
+    bound = certify(known.program, answer).bound
+    assert bound <= known.optimum + 1e-8
+    assert bound == pytest.approx(known.optimum, rel=1e-5)
+    assert answer.infeasible == (known.optimum == np.inf)
+    if not answer.infeasible:
+        assert known.program.objective(answer.x) == pytest.approx(known.optimum, rel=1e-5)
+    assert backend.solves == 1
+
+
+@pytest.mark.parametrize("name", CONES_OFFERED)
+def test_a_second_solve_sees_every_new_number(name):
+    backend, first = opened(name), KNOWN["a row binds"].program
+    changes = [
+        ({}, 9.75),
+        ({"offset": np.array([-1.0, -0.5])}, 10.5),
+        ({"entries": first.entries * [0.5, 1, 1]}, 11.25),
+        ({"linear": np.array([5.0, 2.0])}, -3.0),
+        ({"upper": np.array([0.5, 5.0])}, 10.5),
+        ({"upper": np.array([0.1, 0.3])}, np.inf),
+        ({}, 9.75),
+    ]
+    for change, optimum in changes:
+        program = replace(first, **change)
+        assert certify(program, backend.solve(program, 1e-8)).bound == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "relaxation"),
+    [("highs", "nfr"), ("clarabel", "nfr"), ("gurobi", "nfr"), ("gurobi", "soc"), ("mosek", "sdp"), ("mosek", "lr")],
+)
+def test_a_search_closes_on_its_bounds_alone(name, relaxation, two_periods):
+    opened(name)
+    options = sbb.Options(backend=name, relaxation=relaxation, tighten="none", gap=1e-2, workers=1, node_limit=3000)
+    result = sbb.solve(two_periods.instance, options)
+    assert result.status == "optimal"
+    assert result.bound <= two_periods.objective * (1 + 1e-7)
+    assert result.statistics["closed_by_relaxation"] > 0
+
+
+@pytest.mark.parametrize(("name", "relaxation"), [("highs", "soc"), ("highs", "sdp"), ("gurobi", "lr")])
+def test_a_missing_cone_is_named(name, relaxation):
+    with pytest.raises(
+        sbb.InputError, match=f"^The {name} back end lacks the .* cones that {relaxation} needs; choose"
+    ):
+        sbb.solve("D-curt-4", sbb.Options(backend=name, relaxation=relaxation))
+
+
+@pytest.mark.parametrize(("name", "package"), PACKAGES.items())
+def test_a_missing_package_is_named(name, package, monkeypatch):
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(sbb.InputError, match=f"pip install {package}$"):
+        sbb.solve("D-curt-4", sbb.Options(backend=name, relaxation="soc"))
+
+
+def test_a_program_beyond_gurobis_bundled_licence_is_refused():
+    backend = opened("gurobi")
+    if backend._environment.getParam("LicenseID"):
+        pytest.skip("this Gurobi licence is not the bundled one")
+    with pytest.raises(sbb.InputError, match="too large for this Gurobi licence"):
+        sbb.solve("C-curt-8", sbb.Options(backend="gurobi", relaxation="soc", split="none", workers=1, node_limit=1))
