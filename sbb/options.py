@@ -39,7 +39,7 @@ class Options:
     checkpoint: str | Path | None = None
     """Save the search here regularly; resume from it if it exists."""
     seed: int = 0
-    """Other than 0, it tilts the branching scores at random, to show how much node counts vary."""
+    """Other than 0, it tilts the branching at random, to show how much node counts vary."""
     quiet: bool = True
     """Write no log to standard error."""
 

@@ -13,7 +13,7 @@ from relaxations.contracts import Relaxed
 NARROWEST = 1e-7  # a narrower range is not split
 FAINTEST = 1e-11  # a lower score is noise
 TOWARDS_MIDDLE = 0.3  # moves the cut from the relaxed value, so that both sides shrink
-TILT = 0.2  # a seed other than 0 scales each coordinate's score by up to this much
+TILT = 0.5  # a seed other than 0 raises each coordinate's score and TOWARDS_MIDDLE by up to this share
 
 
 class BranchingRule(Protocol):
@@ -37,11 +37,12 @@ class LargestError:
         wide = box.width[self._continuous] > NARROWEST
         candidates = self._continuous[wide]
         if values is not None and relaxed.scores is not None and relaxed.scores[candidates].max(initial=0) > FAINTEST:
-            chosen = candidates[np.argmax(relaxed.scores[candidates] * self._tilt[wide])]
+            best = np.argmax(relaxed.scores[candidates] * self._tilt[wide])
+            chosen, tilt = candidates[best], self._tilt[wide][best]
             if len(switch := self._switches(chosen, box)):
                 return _children(box, switch[0], 0.0, 1.0)
             at = np.clip(values[chosen], box.lower[chosen], box.upper[chosen])
-            at += TOWARDS_MIDDLE * (box.middle[chosen] - at)
+            at += TOWARDS_MIDDLE * tilt * (box.middle[chosen] - at)
             return _children(box, chosen, at, at)
         if len(undecided := binaries[box.width[binaries] > 0]):
             return _children(box, undecided[0], 0.0, 1.0)

@@ -51,7 +51,7 @@ def test_both_splits_agree(name):
 
 def test_one_worker_repeats_exactly_and_the_seed_matters():
     def run(seed):
-        result = sbb.solve("A-curt-4", sbb.Options(workers=1, tighten="none", split="none", node_limit=30, seed=seed))
+        result = sbb.solve("D-harsh-4", sbb.Options(workers=1, tighten="none", seed=seed))
         return [(step.nodes, step.objective, step.bound) for step in result.history], result.solution
 
     assert run(3) == run(3) != run(0)
