@@ -25,6 +25,7 @@ SMALLEST_SCALE = 0.1  # stretching a thin box further harms the cones more than 
 FIXED = 1e-9  # a variable with a smaller half-width
 FEASIBILITY_SHARE = 1e-4  # of the gap's tolerance: the certificate charges each residual to a whole box
 REFINED_BELOW = 1e-6  # iterative refinement takes a third of the time, and pays only at tolerances under this
+SUPERNODAL_FROM = 17  # the order of a block; Clarabel's own rule switches earlier, and can take twice as long
 WATCHED_FROM = 2000  # entries; smaller programs end within moments
 MUTED_UP_TO = 30_000  # entries; the log would be held back for too long during larger programs
 
@@ -57,7 +58,7 @@ class ClarabelBackend:
             return layout.answer(solution, data)
 
     def _solver(self, layout: "_Layout", data: "_Scaled", settings: Any) -> Any:
-        curved = np.flatnonzero(data.p)
+        curved, settings.direct_solve_method = np.flatnonzero(data.p), layout.factorisation
         if solver := layout.solvers.get(curved.tobytes()):
             # Lists cross into Rust several times faster than arrays do.
             lists = {"P": data.p[curved].tolist(), "q": data.q.tolist(), "A": data.a.tolist(), "b": data.b.tolist()}
@@ -116,6 +117,7 @@ class _Layout:
         self.cones += [clarabel.SecondOrderConeT(size) for size in shape.second_order]
         self.cones += [clarabel.PSDTriangleConeT(order) for order in shape.semidefinite]
         self.may_panic = bool(shape.semidefinite) and len(row) <= MUTED_UP_TO
+        self.factorisation = "faer" if max(shape.semidefinite, default=0) >= SUPERNODAL_FROM else "qdldl"
         self.solvers: dict[bytes, Any] = {}  # by the pattern of the quadratic costs
 
     def scaled(self, program: ConicProgram) -> _Scaled:
