@@ -47,8 +47,7 @@ class GuestTightener:
             own = sdp.bound(box, goal, None)
             if own.bound >= goal.target or own.box.is_empty():
                 return Tightened(None, None)
-            # Depth 0 asks for a round as broad as a root's.
-            tightened = rounds.tighten(own.box, goal, own, 0, _generous(memory, goal.target - own.bound))
+            tightened = rounds.tighten(own.box, goal, own, depth, _generous(memory, goal.target - own.bound))
             if tightened is None:
                 return Tightened(self._narrow_voltages(own.box, goal, depth), FINISHED)
             if tightened.box is None:
