@@ -27,6 +27,8 @@ class Links:
         self.form = scaled(self._sign, problem.rows[self._source])
         self.offset = np.where(self._sign > 0, -problem.row_lower[self._source], problem.row_upper[self._source])
         self.shared = problem.period == NO_PERIOD
+        # A period's cuts record only the box of its linking variables, so the outer tree may branch on no others.
+        assert not (problem.binary & ~self.shared & ~problem.linking).any()
         self.variables = [np.flatnonzero(problem.period == t) for t in range(problem.periods)]
         self.powers = [own[problem.linking[own]] for own in self.variables]
         self.unit = (
