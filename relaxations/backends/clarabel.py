@@ -27,6 +27,7 @@ FEASIBILITY_SHARE = 1e-4  # of the gap's tolerance: the certificate charges each
 REFINED_BELOW = 1e-6  # iterative refinement takes a third of the time, and pays only at tolerances under this
 SUPERNODAL_FROM = 17  # the order of a block; Clarabel's own rule switches earlier, and can take twice as long
 WATCHED_FROM = 2000  # entries; smaller programs end within moments
+KEPT_ENTRIES = 200_000  # in the solvers kept for reuse, whose factors take about 700 bytes for each
 MUTED_UP_TO = 30_000  # entries; the log would be held back for too long during larger programs
 
 
@@ -34,6 +35,7 @@ class ClarabelBackend:
     def __init__(self, deadline: Deadline) -> None:
         self.deadline, self.solves, self.seconds = deadline, 0, 0.0
         self._layouts: WeakKeyDictionary[Shape, _Layout] = WeakKeyDictionary()
+        self._recent: WeakKeyDictionary[_Layout, int] = WeakKeyDictionary()  # entries held, the latest last
 
     def solve(self, program: ConicProgram, accuracy: float) -> Answer:
         if program.shape not in self._layouts:
@@ -43,6 +45,7 @@ class ClarabelBackend:
             data = layout.scaled(program)
             if not np.isfinite(data.a.sum() + data.b.sum() + data.q.sum() + data.p.sum()):
                 return Answer()
+        self._make_room(layout)
         started = time.perf_counter()
         try:
             with muted_if_it_fails() if layout.may_panic else nullcontext():
@@ -56,6 +59,17 @@ class ClarabelBackend:
             self.solves, self.seconds = self.solves + 1, self.seconds + time.perf_counter() - started
         with np.errstate(all="ignore"):
             return layout.answer(solution, data)
+
+    def _make_room(self, layout: "_Layout") -> None:
+        """Each subnetwork has a solver of its own, and on a large network they would fill gigabytes."""
+        known = self._recent.pop(layout, None)
+        if known is None:
+            room = KEPT_ENTRIES - len(layout.indices)
+            for other, entries in reversed(list(self._recent.items())):
+                if (room := room - entries) < 0:
+                    other.solvers.clear()
+                    del self._recent[other]
+        self._recent[layout] = len(layout.indices)
 
     def _solver(self, layout: "_Layout", data: "_Scaled", settings: Any) -> Any:
         curved, settings.direct_solve_method = np.flatnonzero(data.p), layout.factorisation

@@ -59,6 +59,16 @@ def test_a_second_solve_sees_every_new_number(name):
         assert certify(program, backend.solve(program, 1e-8)).bound == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.parametrize(("room", "kept"), [(0, 1), (10**6, len(KNOWN))])
+def test_clarabel_keeps_only_the_solvers_that_it_has_room_for(room, kept, monkeypatch):
+    monkeypatch.setattr("relaxations.backends.clarabel.KEPT_ENTRIES", room)
+    backend = opened("clarabel")
+    programs = [replace(known.program, shape=replace(known.program.shape)) for known in KNOWN.values()]
+    for program, known in 2 * list(zip(programs, KNOWN.values(), strict=True)):
+        assert certify(program, backend.solve(program, 1e-8)).bound == pytest.approx(known.optimum, rel=1e-5)
+    assert sum(len(layout.solvers) for layout in backend._layouts.values()) == kept
+
+
 @pytest.mark.parametrize(
     ("name", "relaxation"),
     [("highs", "nfr"), ("clarabel", "nfr"), ("gurobi", "nfr"), ("gurobi", "soc"), ("mosek", "sdp"), ("mosek", "lr")],
