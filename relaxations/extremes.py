@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
@@ -30,9 +31,22 @@ class Sweep:
     coordinates: Indices
     radius: float = WHOLE  # of the subnetwork round each coordinate, in branches
     room: float = 1.0  # the target less the box's bound
-    solution: Floats | None = None  # of the SDP on this box, by variable; needed with a finite target
+    solution: Floats | None = None  # of the SDP on the first box, by variable; needed with a finite target
     dual: Floats | None = None
     immovable: float = IMMOVABLE
+    first_box: Box | None = None  # if other parts have narrowed the box since
+    seen: Floats | None = None  # the least and the greatest value of each coordinate in their solutions
+
+    def after(self, part: "Swept") -> "Sweep | None":
+        """With what one part has found, or None if the box is then empty."""
+        box = self.box.intersection(part.box)
+        seen = part.seen if self.seen is None else _spanning(self.seen, part.seen)
+        return None if box.is_empty() else replace(self, box=box, first_box=self.first_box or self.box, seen=seen)
+
+
+class Swept(NamedTuple):
+    box: Box
+    seen: Floats
 
 
 class Extremes:
@@ -50,11 +64,16 @@ class Extremes:
 
     def sweep(self, sweep: Sweep) -> Box | None:
         """The box that holds every feasible point under the target, or None if there is none."""
+        swept = self.sweep_part(sweep)
+        return swept.box if swept else None
+
+    def sweep_part(self, sweep: Sweep) -> Swept | None:
         box, size = sweep.box, len(sweep.box.lower)
         centre = np.zeros(self._shape.variables) if sweep.solution is None else sweep.solution
         dual = np.zeros(self._shape.rows) if sweep.dual is None else sweep.dual
-        seen = np.array([box.upper, box.lower] if sweep.solution is None else [centre[:size]] * 2)
-        first = self._sdp.program(box, sweep.goal)
+        if (seen := sweep.seen) is None:
+            seen = np.array([box.upper, box.lower] if sweep.solution is None else [centre[:size]] * 2)
+        first = self._sdp.program(sweep.first_box or box, sweep.goal)
         for coordinate in sweep.coordinates:
             buses = () if sweep.radius == WHOLE else tuple(self._buses[:, coordinate])
             subprogram = self._subprogram(buses, sweep.radius)
@@ -63,7 +82,7 @@ class Extremes:
                 low, high = box.lower[coordinate], box.upper[coordinate]
                 free = seen[0, coordinate] - low if side == 0 else high - seen[1, coordinate]
                 if self._deadline.expired():
-                    return box
+                    return Swept(box, seen)
                 if free <= sweep.immovable * (high - low) or high - low < 1e-7:
                     continue
                 whole = self._sdp.program(box, sweep.goal)
@@ -83,8 +102,8 @@ class Extremes:
                     return None
                 box = narrowed
                 if answer.x is not None and sweep.radius == WHOLE:
-                    seen = np.array([np.fmin(seen[0], answer.x[:size]), np.fmax(seen[1], answer.x[:size])])
-        return box
+                    seen = _spanning(seen, np.array([answer.x[:size]] * 2))
+        return Swept(box, seen)
 
     def _build_subprogram(self, buses: tuple[int, ...], radius: float) -> Subprogram:
         shape, problem = self._shape, self._lifted.problem
@@ -98,3 +117,7 @@ class Extremes:
         costed, curved = np.zeros((2, shape.variables), dtype=bool)
         costed[: problem.size], curved[: problem.size] = True, problem.quadratic > 0
         return Subprogram(shape, kept, enforced, costed, curved)
+
+
+def _spanning(one: Floats, other: Floats) -> Floats:
+    return np.array([np.fmin(one[0], other[0]), np.fmax(one[1], other[1])])

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 from instances.box import Box
@@ -19,6 +18,7 @@ from sbb.search.tree import Node, Search
 TASK_SECONDS = 0.1  # long enough to hide the messages, short enough to balance the load
 ROUND_SECONDS = 1.5  # with workers; a round ends by waiting for all of them,
 ROUND_TASKS, LONGEST_ROUND = 6, 20.0  # so with slow tasks it lasts as long as several
+PART_SECONDS = 0.03  # of a sweep that is shared out
 SCATTER_FROM = 0.002  # seconds per convex solve; quicker ones are not worth sending
 
 AtRest = Callable[[Search], None]  # told when a search has advanced and has all its nodes at home
@@ -59,15 +59,21 @@ class Dispatcher:
 
     def map(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> Iterator[tuple[int, Any]]:
         """Yields (index, result) in any order. Past the deadline, some may be missing."""
-        waiting, running = list(range(len(arguments)))[::-1], dict[Future[Report], int]()
+        return self._map(task, arguments.__getitem__, len(arguments), each=2)
+
+    def _map(
+        self, task: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]], count: int, each: int
+    ) -> Iterator[tuple[int, Any]]:
+        """Asks for a task's arguments only as it is sent, and sends up to `each` tasks for each worker."""
+        waiting, running = list(range(count))[::-1], dict[Future[Report], int]()
         while (waiting or running) and not self.toolkit.deadline.expired():
-            room = 2 * self._executor.size() if len(arguments) > 1 else 0
+            room = each * self._executor.size() if count > 1 else 0
             while waiting and len(running) < room:
-                running[self._submit(task, *arguments[waiting[-1]])] = waiting[-1]
+                running[self._submit(task, *arguments(waiting[-1]))] = waiting[-1]
                 waiting.pop()
             if not running:
                 index = waiting.pop()
-                yield index, task(self.toolkit, *arguments[index])
+                yield index, task(self.toolkit, *arguments(index))
                 self.heartbeat()
             for index, report in self._collect(running):
                 if report:
@@ -116,13 +122,20 @@ class Dispatcher:
             self.toolkit.scatter = None
 
     def _scatter(self, period: int | None, sweep: Sweep) -> Box | None:
-        count = max(min(self._executor.size(), len(sweep.coordinates)), 1)
-        shares = [(period, replace(sweep, coordinates=sweep.coordinates[k::count])) for k in range(count)]
-        boxes = [box for _, box in self.map(tasks.narrow, shares)]
-        if None in boxes:
-            return None
-        box = reduce(Box.intersection, boxes, sweep.box)
-        return None if box.is_empty() else box
+        """A few coordinates at a time, so that each part starts from the limits that earlier ones have proved."""
+        statistics, coordinates = self.toolkit.settle_statistics(), sweep.coordinates
+        seconds = len(coordinates) * statistics.convex_seconds / max(statistics.convex_solves, 1)
+        count = min(max(round(seconds / PART_SECONDS), self._executor.size(), 1), len(coordinates))
+
+        def part(index: int) -> tuple[int | None, Sweep]:
+            own = coordinates[index * len(coordinates) // count : (index + 1) * len(coordinates) // count]
+            return period, replace(sweep, coordinates=own)
+
+        for _, swept in self._map(tasks.narrow, part, count, each=1):
+            if not swept or not (narrowed := sweep.after(swept)):
+                return None
+            sweep = narrowed
+        return sweep.box
 
     def _submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Report]:
         return self._executor.submit(task, self.toolkit.deadline.remaining, *arguments)
