@@ -29,6 +29,7 @@ def solve_with_scip(
         rel_gap=gap / (1 - gap),  # SCIP divides by the bound, and we divide by the objective
         abs_gap=1e-6,
         time_limit=time_limit,
+        solver_options={"display/verblevel": 0},  # a long log fills Pyomo's pipe, and SCIP then waits for ever
         load_solutions=False,
         raise_exception_on_nonoptimal_result=False,
     )
