@@ -51,14 +51,16 @@ class CutoffTightener:
             return None
         if not len(coordinates := heaviest(scores, self._eligible, MOST)):
             return None
-        radius, broad = FIRST_RADIUS if self._lifted.grid.size >= SUBNETWORKS_FROM else WHOLE, False
-        if memory and (room < (1 - GAP_PROGRESS) * memory.room or memory.shrinkage > WIDTH_PROGRESS):
+        broad = False
+        if memory is None:
+            radius = FIRST_RADIUS if self._lifted.grid.size >= SUBNETWORKS_FROM else WHOLE
+        elif room < (1 - GAP_PROGRESS) * memory.room or memory.shrinkage > WIDTH_PROGRESS:
             radius = memory.radius
-        elif memory and depth == 0 and self._needs_breadth(memory, room, scores[coordinates].sum() / scores.sum()):
+        elif depth == 0 and self._needs_breadth(memory, room, scores[coordinates].sum() / scores.sum()):
             radius, broad, coordinates = memory.radius, True, self._broad(scores)
-        elif memory and memory.radius == WHOLE:
+        elif memory.radius == WHOLE:
             return None
-        elif memory:
+        else:
             radius = 2 * memory.radius if memory.radius < LAST_RADIUS else WHOLE
         narrowed = self.sweeper(Sweep(box, goal, coordinates, radius, room, *relaxed.solution))
         if narrowed is None:

@@ -34,22 +34,22 @@ MUTED_UP_TO = 30_000  # entries; the log would be held back for too long during 
 class ClarabelBackend:
     def __init__(self, deadline: Deadline) -> None:
         self.deadline, self.solves, self.seconds = deadline, 0, 0.0
-        self._layouts: WeakKeyDictionary[Shape, _Layout] = WeakKeyDictionary()
-        self._recent: WeakKeyDictionary[_Layout, int] = WeakKeyDictionary()  # entries held, the latest last
+        self._layouts: WeakKeyDictionary[Shape, _Layout] = WeakKeyDictionary()  # the latest used last
 
     def solve(self, program: ConicProgram, accuracy: float) -> Answer:
-        if program.shape not in self._layouts:
-            self._layouts[program.shape] = _Layout(program.shape)
-        layout = self._layouts[program.shape]
+        layout = self._layouts.pop(program.shape, None) or _Layout(program.shape)
+        self._layouts[program.shape] = layout
         with np.errstate(all="ignore"):
             data = layout.scaled(program)
             if not np.isfinite(data.a.sum() + data.b.sum() + data.q.sum() + data.p.sum()):
                 return Answer()
-        self._make_room(layout)
+        if not layout.solvers:
+            self._make_room(len(layout.indices))
         started = time.perf_counter()
         try:
             with muted_if_it_fails() if layout.may_panic else nullcontext():
-                solution = self._solver(layout, data, _settings(accuracy / data.cost_unit)).solve()
+                settings = _settings(accuracy / data.cost_unit, layout.factorisation)
+                solution = self._solver(layout, data, settings).solve()
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException:  # a Rust panic is no Exception
@@ -60,19 +60,15 @@ class ClarabelBackend:
         with np.errstate(all="ignore"):
             return layout.answer(solution, data)
 
-    def _make_room(self, layout: "_Layout") -> None:
+    def _make_room(self, entries: int) -> None:
         """Each subnetwork has a solver of its own, and on a large network they would fill gigabytes."""
-        known = self._recent.pop(layout, None)
-        if known is None:
-            room = KEPT_ENTRIES - len(layout.indices)
-            for other, entries in reversed(list(self._recent.items())):
-                if (room := room - entries) < 0:
-                    other.solvers.clear()
-                    del self._recent[other]
-        self._recent[layout] = len(layout.indices)
+        for layout in reversed([layout for layout in self._layouts.values() if layout.solvers]):
+            entries += len(layout.indices)
+            if entries > KEPT_ENTRIES:
+                layout.solvers.clear()
 
     def _solver(self, layout: "_Layout", data: "_Scaled", settings: Any) -> Any:
-        curved, settings.direct_solve_method = np.flatnonzero(data.p), layout.factorisation
+        curved = np.flatnonzero(data.p)
         if solver := layout.solvers.get(curved.tobytes()):
             # Lists cross into Rust several times faster than arrays do.
             lists = {"P": data.p[curved].tolist(), "q": data.q.tolist(), "A": data.a.tolist(), "b": data.b.tolist()}
@@ -88,9 +84,10 @@ class ClarabelBackend:
         return solver
 
 
-def _settings(accuracy: float) -> Any:
+def _settings(accuracy: float, factorisation: str) -> Any:
     settings, tolerance = clarabel.DefaultSettings(), min(max(accuracy, 1e-9), 1e-2)
     settings.verbose, settings.max_threads, settings.max_iter = False, 1, 80
+    settings.direct_solve_method = factorisation
     settings.presolve_enable = settings.chordal_decomposition_enable = settings.equilibrate_enable = False
     settings.iterative_refinement_enable = tolerance < REFINED_BELOW
     settings.iterative_refinement_reltol = settings.iterative_refinement_abstol = 1e-10

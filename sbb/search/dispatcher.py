@@ -7,6 +7,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from instances.box import Box
 from relaxations.extremes import Sweep
 from sbb.parallel.executor import Executor, Report
@@ -125,13 +127,13 @@ class Dispatcher:
         """A few coordinates at a time, so that each part starts from the limits that earlier ones have proved."""
         statistics, coordinates = self.toolkit.settle_statistics(), sweep.coordinates
         seconds = len(coordinates) * statistics.convex_seconds / max(statistics.convex_solves, 1)
-        count = min(max(round(seconds / PART_SECONDS), self._executor.size(), 1), len(coordinates))
+        count = min(max(round(seconds / PART_SECONDS), self._executor.size()), len(coordinates))
+        shares = np.array_split(coordinates, max(count, 1))
 
         def part(index: int) -> tuple[int | None, Sweep]:
-            own = coordinates[index * len(coordinates) // count : (index + 1) * len(coordinates) // count]
-            return period, replace(sweep, coordinates=own)
+            return period, replace(sweep, coordinates=shares[index])
 
-        for _, swept in self._map(tasks.narrow, part, count, each=1):
+        for _, swept in self._map(tasks.narrow, part, len(shares), each=1):
             if not swept or not (narrowed := sweep.after(swept)):
                 return None
             sweep = narrowed
