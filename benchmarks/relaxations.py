@@ -12,7 +12,6 @@ Exits with 1 if a bound exceeds a best known cost. A target that is missed is re
 """
 
 import argparse
-import json
 import sys
 import time
 from collections.abc import Callable, Iterable
@@ -28,6 +27,7 @@ from instances.formulation import Formulation
 from relaxations.lagrangian.relaxation import TOLERANCE
 from sbb.outcome import Outcome, Root, relative_gap
 from sbb.search.driver import run_search
+from tests.reference import costs
 
 GAP, TIME_LIMIT, NODE_LIMIT = 1e-3, 600.0, 200
 UNDER_THE_SDP, ROOT_SECONDS = 5e-3, 60.0  # targets for LR's root
@@ -106,7 +106,7 @@ def branch(bench: Bench) -> None:
 
 
 def roots(bench: Bench) -> None:
-    plain = json.loads((SHARED / "reference.json").read_text())["plain-sdp-bound"]["cost"]
+    plain = costs("plain-sdp-bound")
     table, misses = [], []
     for name, runs in bench.rows(bench.names, *(ROOT_ONLY | {"relaxation": own} for own in ("nfr", "lr", "hybrid"))):
         best, (nfr, lr, hybrid) = _best(name), (run.root.bound for run in runs)

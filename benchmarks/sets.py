@@ -11,6 +11,7 @@ import numpy as np
 
 import sbb
 from instances.readers.json_format import to_document
+from tests.reference import costs
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 PAPER = [f"{kind}-{periods}" for kind in ("A-gen", "B-gen", "C-gen") for periods in (4, 8)]
@@ -78,8 +79,8 @@ def moved(original: Case, seed: int, folder: Path) -> Case:
 
 @cache
 def _best_known() -> dict[str, float]:
-    groups = json.loads((SHARED / "reference.json").read_text())
-    return {name: cost for key in ("instances", "pglib", "local-optima") for name, cost in groups[key]["cost"].items()}
+    groups = ("instances", "pglib", "local-optima", "controls", "feeders")
+    return {name: cost for group in groups for name, cost in costs(group).items()}
 
 
 def _buses(path: Path) -> int:

@@ -20,7 +20,8 @@ from typing import Any
 
 import psutil
 
-from benchmarks.sets import SHARED, Case, moved, sets
+from benchmarks.sets import Case, moved, sets
+from tests.reference import CHECKER
 
 COLUMNS = ["Case", "Stopped by", "Cost", "Gap", "Seconds", "Command", "Nodes", "Convex solves", "In them", "MB"]
 PEER_COLUMNS = ["SCIP form", "SCIP gap", "SCIP seconds", "SCIP nodes", "SCIP MB", "Ratio"]
@@ -64,7 +65,7 @@ def _fault(case: Case, result: dict[str, Any], path: Path) -> str:
     instance = path.with_name("instance.json")
     instance.write_text(json.dumps(result["instance_data"]))
     known = [] if case.best_known is None else [str(case.best_known)]
-    command = [sys.executable, str(SHARED / "check_result.py"), str(instance), str(path), *known]
+    command = [sys.executable, str(CHECKER), str(instance), str(path), *known]
     check = subprocess.run(command, capture_output=True, text=True, check=False)
     return " ".join((check.stdout + check.stderr).split()) if check.returncode else ""
 

@@ -8,5 +8,5 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 @pytest.fixture(scope="session")
 def shared():
     if not SHARED.is_dir():
-        pytest.skip("needs the third-party cases and the independent checker in ../shared")
+        pytest.skip("needs the third-party cases in ../shared")
     return SHARED

@@ -7,6 +7,7 @@ import pytest
 
 import sbb
 from instances.shipped import shipped_paths
+from tests.reference import CHECKER
 
 
 def test_files_of_version_1_still_open(stored):
@@ -27,9 +28,9 @@ def test_a_saved_result_is_strict_json_and_loads_unchanged(solved, tmp_path):
     assert sbb.Result.load(path) == solved
 
 
-def test_the_independent_checker_accepts_a_result(solved, shared, tmp_path):
+def test_the_independent_checker_accepts_a_result(solved, tmp_path):
     solved.save(path := tmp_path / "result.json")
-    checker = [sys.executable, shared / "check_result.py", shipped_paths()["D-curt-4"], path, "843.514"]
+    checker = [sys.executable, CHECKER, shipped_paths()["D-curt-4"], path, "843.514"]
     done = subprocess.run(checker, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 

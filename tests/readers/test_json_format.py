@@ -1,6 +1,5 @@
 import json
 import math
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +13,7 @@ from instances.readers.dispatch import read
 from instances.readers.json_format import dumps, from_document, parse, to_document
 from instances.shipped import shipped_paths
 from tests.readers.cases import INPUTS, noted
+from tests.reference import check_result
 
 TEXT = shipped_paths()["D-curt-4"].read_text()
 ABSENT = object()
@@ -47,7 +47,7 @@ def test_written_file_is_laid_out_like_the_shipped_ones():
 
 
 @pytest.mark.parametrize("name", ["cost_piecewise.m", "cost_reactive.m", "infinite_limits.m", "capability_curve.m"])
-def test_independent_checker_reads_what_we_write(shared, name):
+def test_independent_checker_reads_what_we_write(name):
     instance = read(INPUTS / name)
     document = json.loads(dumps(instance))
     assert from_document(document) == instance
@@ -57,7 +57,7 @@ def test_independent_checker_reads_what_we_write(shared, name):
         "loads": [{"id": load.id, "p_mw": [load.p_mw], "q_mvar": [load.q_mvar]} for load in instance.loads],
     }
     cost = {"cost_piecewise.m": 310 + 375 + 535.5, "cost_reactive.m": 1237.2}.get(name, 311.2 + 378.5 + 535.5)
-    faults = runpy.run_path(shared / "check_result.py")["faults"](document, {"solution": solution, "objective": cost})
+    faults = check_result.faults(document, {"solution": solution, "objective": cost})
     assert faults
     assert all(fault.startswith("power balance") for fault in faults)  # a flat start is no power flow
 

@@ -1,6 +1,5 @@
 """Each relaxation works under every setting, converges by itself, and is as tight as theory says."""
 
-import json
 from functools import cache
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import sbb
 from instances.readers.json_format import from_document, to_document
 from relaxations.lagrangian.relaxation import TOLERANCE
 from relaxations.sdp import SemidefiniteModel
+from tests.reference import costs
 from tests.soundness.cases import RELAXATIONS
 
 ALONE = {"tighten": "none", "split": "none", "branch_on": "voltage"}
@@ -63,9 +63,8 @@ def test_branching_alone_closes_cases_with_an_sdp_gap(relaxation, path, cost, sh
 
 
 @pytest.mark.parametrize("name", ["A-gen-4", "D-curt-4"])
-def test_lr_reaches_the_plain_sdp_bound_and_the_hybrid_passes_both_parts(name, shared):
-    reference = json.loads((shared / "reference.json").read_text())
-    plain, best = reference["plain-sdp-bound"]["cost"][name], reference["instances"]["cost"][name]
+def test_lr_reaches_the_plain_sdp_bound_and_the_hybrid_passes_both_parts(name):
+    plain, best = costs("plain-sdp-bound")[name], costs("instances")[name]
     root = {"tighten": "none", "split": "none", "node_limit": 1, "gap": 1e-4}
     nfr, lr, hybrid = (solve(name, relaxation=own, **root).root.bound for own in ("nfr", "lr", "hybrid"))
     assert plain - 5e-3 * best <= lr <= plain + 1e-4 * best

@@ -8,38 +8,51 @@ import pytest
 
 import sbb
 from benchmarks import sets
+from tests.reference import CHECKER
 
 ONE_WORKER = sbb.Options(workers=1)
 SHIPPED = ["A-gen-8", "B-gen-4", "C-gen-4", "A-curt-4", "C-curt-4", "D-curt-8", "A-harsh-4", "D-harsh-4"]
-NETWORKS = ["case3_lmbd", "case5_pjm", "case14_ieee", "case30_ieee", "case5_pjm__api", "WB2", "WB5", "case9mod"]
+NETWORKS = {
+    "pglib": ["case3_lmbd", "case5_pjm", "case14_ieee", "case30_ieee", "case5_pjm__api"],
+    "local-optima": ["WB2", "WB5", "case9mod"],
+}
 
 
 def named(name):
     return next(case for cases in sets.sets().values() for case in cases if case.name == name)
 
 
-def require_independent_check(shared, folder, result, *best_known):
+def require_independent_check(folder, result, *best_known):
     result.save(folder / "result.json")
     (folder / "instance.json").write_text(json.dumps(result.instance_data))
-    command = [sys.executable, shared / "check_result.py", folder / "instance.json", folder / "result.json"]
+    command = [sys.executable, CHECKER, folder / "instance.json", folder / "result.json"]
     check = subprocess.run([*command, *map(str, best_known)], capture_output=True, text=True)
     assert check.returncode == 0, check.stdout + check.stderr
 
 
-@pytest.mark.parametrize("name", SHIPPED + NETWORKS)
-def test_the_best_known_cost_is_proved(name, shared, tmp_path):
-    case = named(name)
+def require_proof_of_best_known(case, tmp_path):
     result = sbb.solve(case.source, ONE_WORKER)
     assert (result.status, result.objective) == ("optimal", pytest.approx(case.best_known, rel=1e-4))
-    require_independent_check(shared, tmp_path, result, case.best_known)
+    require_independent_check(tmp_path, result, case.best_known)
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_the_best_known_cost_is_proved(name, tmp_path):
+    require_proof_of_best_known(named(name), tmp_path)
+
+
+@pytest.mark.parametrize("names", NETWORKS.values(), ids=NETWORKS)
+def test_the_best_known_costs_of_published_cases_are_proved(names, shared, tmp_path):
+    for name in names:
+        require_proof_of_best_known(named(name), tmp_path)
 
 
 @pytest.mark.parametrize("name", ["A-curt-4", "B-gen-4", "D-harsh-4"])
-def test_moved_loads_prices_and_wind(name, shared, tmp_path):
+def test_moved_loads_prices_and_wind(name, tmp_path):
     case = named(name)
     result = sbb.solve(sets.moved(case, 1, tmp_path).source, ONE_WORKER)
     assert result.status == "optimal" and result.objective != pytest.approx(case.best_known, rel=1e-4)
-    require_independent_check(shared, tmp_path, result)
+    require_independent_check(tmp_path, result)
 
 
 @pytest.mark.parametrize("name", ["A-gen-4", "D-curt-4", "D-harsh-4"])
