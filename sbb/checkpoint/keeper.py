@@ -11,8 +11,9 @@ from instances.model import Instance
 from instances.readers.json_format import from_document, to_document
 from instances.translation import to_point, to_solution
 from sbb.checkpoint import records, state
+from sbb.decomposition.outer_tree import SplitSearch
 from sbb.outcome import Root
-from sbb.search.horizon import HorizonSearch, SplitSearch
+from sbb.search.horizon import HorizonSearch
 from sbb.search.toolkit import Toolkit
 
 SHORTEST_PAUSE = 2.0  # seconds between saves,

@@ -6,9 +6,9 @@ from instances.arrays import Floats
 from instances.box import Box
 from instances.problem import Point
 from sbb.checkpoint import records
+from sbb.decomposition.cuts import Cut
+from sbb.decomposition.lagrangian import LagrangianDecomposition, OuterNode
 from sbb.search.tree import Node, Search
-from sbb.split.master import Cut
-from sbb.split.relaxation import SplitRelaxation, SplitState
 
 
 def tree_record(search: Search) -> records.Tree:
@@ -30,19 +30,19 @@ def restore_tree(search: Search, tree: records.Tree, size: int) -> list[Node]:
     return nodes
 
 
-def split_record(relaxation: SplitRelaxation, outer: Search) -> records.Split:
+def split_record(relaxation: LagrangianDecomposition, outer: Search) -> records.Split:
     periods = [
         records.Period(
             cuts=np.array([[cut.charges, cut.box.lower, cut.box.upper] for cut in cuts]),
             cut_values=np.array([cut.value for cut in cuts]),
             samples=np.array([_flattened(sample.point) for sample in samples]),
         )
-        for cuts, samples in zip(relaxation.master.cuts, relaxation.samples.by_period, strict=True)
+        for cuts, samples in zip(relaxation.cut_master.cuts, relaxation.master.by_period, strict=True)
     ]
     proofs = [
         records.Proof(node=k, prices=proof.prices, trees=[tree_record(search) for search in proof.searches])
         for k, node in enumerate(outer.open)
-        if (proof := node.state and node.state.proof)
+        if (proof := node.state and node.state.subproblems)
     ]
     return records.Split(periods=periods, proofs=proofs)
 
@@ -51,20 +51,22 @@ def _flattened(point: Point) -> Floats:
     return np.concatenate([point.x, point.voltage.real, point.voltage.imag])
 
 
-def restore_periods(relaxation: SplitRelaxation, split: records.Split) -> None:
+def restore_periods(relaxation: LagrangianDecomposition, split: records.Split) -> None:
     """Cuts and samples, which hold whatever becomes of the outer tree."""
     for period, (saved, own) in enumerate(zip(split.periods, relaxation.links.variables, strict=True)):
         for (charges, lower, upper), value in zip(saved.cuts, saved.cut_values.tolist(), strict=True):
-            relaxation.master.add(period, Cut(charges, value, Box(lower, upper)))
+            relaxation.cut_master.add(period, Cut(charges, value, Box(lower, upper)))
         for sample in saved.samples:
             e, f = np.split(sample[len(own) :], 2)
-            relaxation.samples.add(period, Point(sample[: len(own)], e + 1j * f))
+            relaxation.master.add(period, Point(sample[: len(own)], e + 1j * f))
 
 
-def restore_proofs(relaxation: SplitRelaxation, split: records.Split, nodes: list[Node], sizes: list[int]) -> None:
+def restore_proofs(
+    relaxation: LagrangianDecomposition, split: records.Split, nodes: list[Node], sizes: list[int]
+) -> None:
     """`sizes` are those of the periods' spaces."""
     for saved in split.proofs:
         proof = relaxation.trees.unplanted(nodes[saved.node].box, saved.prices)
         for search, tree, size in zip(proof.searches, saved.trees, sizes, strict=True):
             restore_tree(search, tree, size)
-        nodes[saved.node].state = SplitState(saved.prices, proof=proof)
+        nodes[saved.node].state = OuterNode(saved.prices, subproblems=proof)

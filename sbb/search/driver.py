@@ -10,13 +10,14 @@ from threadpoolctl import threadpool_limits
 from instances.deadline import Deadline
 from instances.formulation import Formulation
 from instances.problem import Point
+from sbb.decomposition.outer_tree import SplitSearch
 from sbb.interrupts import catching_interrupts
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy
 from sbb.parallel.executor import Executor, NoWorkers
 from sbb.parallel.local import LocalWorkers
 from sbb.search.dispatcher import Dispatcher
-from sbb.search.horizon import HorizonSearch, SplitSearch, WholeSearch
+from sbb.search.horizon import HorizonSearch, WholeSearch
 from sbb.search.toolkit import Job, Toolkit
 
 LONGEST_HISTORY = 2000

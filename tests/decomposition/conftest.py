@@ -4,7 +4,7 @@ import sbb
 from instances.box import Box
 from instances.formulation import Formulation
 from instances.readers.json_format import from_document, to_document
-from sbb.split.links import Links
+from sbb.decomposition.links import Links
 
 
 @pytest.fixture(scope="session")

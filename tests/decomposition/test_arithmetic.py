@@ -13,9 +13,9 @@ from instances.box import Box
 from instances.deadline import Deadline
 from instances.problem import NO_PERIOD
 from relaxations.backends.highs import HighsBackend
+from sbb.decomposition.cuts import Cut, CutMaster
+from sbb.decomposition.subproblems import Subproblems
 from sbb.search.tree import Node, Search
-from sbb.split.master import Cut, Master
-from sbb.split.proof import Proof
 
 COST_RANGE = (-1e5, 1e5)
 
@@ -85,7 +85,7 @@ def test_a_cut_dominates_only_what_it_implies_everywhere():
 
 
 def master_with_random_cuts(links, box):
-    master = Master(links, [COST_RANGE] * links.problem.periods, HighsBackend(Deadline()))
+    master = CutMaster(links, [COST_RANGE] * links.problem.periods, HighsBackend(Deadline()))
     cuts = []
     for seed in range(4):
         charges = links.charges(random_prices(links, seed))
@@ -137,7 +137,7 @@ def search_between(bound, objective, floor=math.inf):
 
 
 def test_the_periods_bounds_add_up_and_one_empty_period_empties_the_horizon():
-    proof = Proof(np.zeros(0), 5.0, [search_between(1.0, 2.0), search_between(-4.0, 3.0)])
+    proof = Subproblems(np.zeros(0), 5.0, [search_between(1.0, 2.0), search_between(-4.0, 3.0)])
     assert 2.0 - 1e-9 < proof.bound < 2.0
     assert proof.estimate == 10.0
     proof.searches += [search_between(math.inf, math.inf), search_between(-math.inf, 0.0)]
@@ -146,7 +146,7 @@ def test_the_periods_bounds_add_up_and_one_empty_period_empties_the_horizon():
 
 def test_a_period_that_is_nearly_closed_leaves_its_slack_to_the_others():
     searches = [search_between(9.99, 10.0), search_between(0.0, 10.0), search_between(5.0, 10.0)]
-    assert Proof(np.zeros(0), 0.0, searches).share_slack(27.0)
+    assert Subproblems(np.zeros(0), 0.0, searches).share_slack(27.0)
     assert searches[0].finished
     assert searches[1].target == searches[2].target == pytest.approx(8.5, abs=0.05)
     assert sum(max(search.bound, search.target) for search in searches) >= 27.0
@@ -154,8 +154,8 @@ def test_a_period_that_is_nearly_closed_leaves_its_slack_to_the_others():
 
 def test_slack_that_a_target_has_used_cannot_be_shared_again():
     searches = [search_between(0.0, 10.0, floor=8.0), search_between(0.0, 10.0)]
-    assert Proof(np.zeros(0), 0.0, searches).share_slack(17.0)
+    assert Subproblems(np.zeros(0), 0.0, searches).share_slack(17.0)
     assert searches[0].target <= 8.0
     assert searches[0].target + searches[1].target >= 17.0
-    assert not Proof(np.zeros(0), 0.0, searches).share_slack(18.5)
-    assert not Proof(np.zeros(0), 0.0, searches).share_slack(20.5)
+    assert not Subproblems(np.zeros(0), 0.0, searches).share_slack(18.5)
+    assert not Subproblems(np.zeros(0), 0.0, searches).share_slack(20.5)

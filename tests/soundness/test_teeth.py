@@ -10,10 +10,10 @@ import pytest
 from instances.box import Box
 from relaxations.extremes import Extremes
 from relaxations.propagation import NetworkPropagator
+from sbb.decomposition.cuts import CutMaster
 from sbb.regression.ration import Ration
 from sbb.search.branching import LargestError
 from sbb.search.trace import TraceError
-from sbb.split.master import Master
 from tests.soundness.cases import search, solved
 
 
@@ -59,7 +59,7 @@ FAULTS = {
     ),
     "Tightening": (Extremes, "sweep", lambda sound: lambda *a: shaved(sound(*a))),
     "Branching": (LargestError, "split", lambda sound: lambda *a: sound(*a)[:1]),
-    "bound": (Master, "add", lambda sound: lambda self, period, cut: sound(self, period, raised(cut))),
+    "bound": (CutMaster, "add", lambda sound: lambda self, period, cut: sound(self, period, raised(cut))),
 }
 
 

@@ -7,32 +7,37 @@ import numpy as np
 from instances.arrays import Floats
 from instances.box import Box
 from instances.problem import Point
+from sbb.decomposition.cuts import Cut, CutMaster
+from sbb.decomposition.dantzig_wolfe import RestrictedMaster
+from sbb.decomposition.links import Links
+from sbb.decomposition.snapshots import Snapshots
+from sbb.decomposition.subproblems import Subproblems
 from sbb.search import tasks
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.trace import Witness
 from sbb.search.tree import Node, Search
-from sbb.split.links import Links
-from sbb.split.master import Cut, Master
-from sbb.split.proof import Proof
-from sbb.split.samples import Samples
-from sbb.split.stages import Stages
 
 MARGIN = 0.1  # see `Search.margin`
 
 
 class PeriodTrees:
     def __init__(
-        self, dispatcher: Dispatcher, links: Links, master: Master, samples: Samples, traced: Point | None
+        self,
+        dispatcher: Dispatcher,
+        links: Links,
+        cut_master: CutMaster,
+        master: RestrictedMaster,
+        traced: Point | None,
     ) -> None:
         self._dispatcher, self._kit, self._traced = dispatcher, dispatcher.toolkit, traced
-        self._links, self._master, self._samples = links, master, samples
+        self._links, self._cut_master, self._master = links, cut_master, master
         self._powers = [np.flatnonzero(links.problem.linking[own]) for own in links.variables]
-        self._stages = [Stages(powers) for powers in self._powers]
+        self._snapshots = [Snapshots(powers) for powers in self._powers]
         self._first_boxes: dict[int, Box | None] = {}
         # A weaker relaxation keeps the gap wide for long, and the margin with it.
         self._margin = MARGIN if (self._kit.options.relaxation, self._kit.options.tighten) == ("sdp", "cutoff") else 0.0
 
-    def start(self, box: Box, prices: Floats, target: float, allowance: float) -> Proof | None:
+    def start(self, box: Box, prices: Floats, target: float, allowance: float) -> Subproblems | None:
         """None if the deadline came first."""
         periods = range(len(self._powers))
         missing = [period for period in periods if period not in self._first_boxes]
@@ -40,54 +45,56 @@ class PeriodTrees:
             self._first_boxes[missing[index]] = first
         if len(self._first_boxes) < len(periods):
             return None
-        proof, charges, even = self.unplanted(box, prices), self._links.charges(prices), allowance / len(periods)
-        for period, search in enumerate(proof.searches):
+        subproblems, charges, even = self.unplanted(box, prices), self._links.charges(prices), allowance / len(periods)
+        for period, search in enumerate(subproblems.searches):
             search.abs_gap = even / 2
             self._plant(search, period, charges, box)
         # Many periods close at their root, which shows how much slack is left for the others.
-        share = max((proof.estimate - target) / len(periods), even) / 2 if proof.estimate < math.inf else 0.0
-        self._dispatcher.probe([s for s in proof.searches if s.open and s.objective - s.bound > share])
-        self._record(proof)
-        return proof
+        share = (
+            max((subproblems.estimate - target) / len(periods), even) / 2 if subproblems.estimate < math.inf else 0.0
+        )
+        self._dispatcher.probe([s for s in subproblems.searches if s.open and s.objective - s.bound > share])
+        self._record(subproblems)
+        return subproblems
 
-    def unplanted(self, box: Box, prices: Floats) -> Proof:
+    def unplanted(self, box: Box, prices: Floats) -> Subproblems:
         """Its searches have their best known points, but no nodes yet."""
         charges, searches = self._links.charges(prices), []
         for period, own in enumerate(self._links.variables):
             linear = self._kit.tree(period).problem.linear + charges[own]
             searches.append(Search(period, linear, box.part(own), margin=self._margin))
-            cost, sample = self._samples.best(period, charges, box)
-            if sample:
-                searches[-1].offer(sample.point, cost)
-        proof = Proof(prices, self._links.remainder(prices, box), searches)
-        proof.promised = proof.estimate
-        return proof
+            cost, column = self._master.best(period, charges, box)
+            if column:
+                searches[-1].offer(column.point, cost)
+        subproblems = Subproblems(prices, self._links.remainder(prices, box), searches)
+        subproblems.promised = subproblems.estimate
+        return subproblems
 
-    def advance(self, proof: Proof, ready: list[Search], roots_only: bool) -> None:
-        charges = self._links.charges(proof.prices)
+    def advance(self, subproblems: Subproblems, ready: list[Search], roots_only: bool) -> None:
+        charges = self._links.charges(subproblems.prices)
 
-        def keep_stage(search: Search) -> None:
+        def keep_snapshot(search: Search) -> None:
             assert search.period is not None
-            self._stages[search.period].keep(search, charges[self._links.powers[search.period]])
+            self._snapshots[search.period].keep(search, charges[self._links.powers[search.period]])
 
-        self._dispatcher.advance(ready, roots_only, keep_stage)
-        self._record(proof)
+        self._dispatcher.advance(ready, roots_only, keep_snapshot)
+        self._record(subproblems)
 
     def _plant(self, search: Search, period: int, charges: Floats, box: Box) -> None:
         tree, first = self._kit.tree(period), self._first_boxes[period]
-        if first and not self._stages[period].resume(search, charges[self._links.powers[period]]):
+        if first and not self._snapshots[period].resume(search, charges[self._links.powers[period]]):
             search.push(Node(first.narrowed(tree.space.x, search.region.lower, search.region.upper)))
-        search.raise_bounds(self._master.period_bound(period, charges, box))
+        search.raise_bounds(self._cut_master.period_bound(period, charges, box))
         if self._traced:
             point = self._links.problem.point_in_period(self._traced, period)
             if search.region.contains(point.x, 1e-9):
                 witness = Witness.of(tree.space, point, search.linear, f"the tree of period {period}")
                 search.follow(witness, "Earlier cuts and tightening", tree.space)
 
-    def _record(self, proof: Proof) -> None:
-        charges = self._links.charges(proof.prices)
-        for period, search in enumerate(proof.searches):
+    def _record(self, subproblems: Subproblems) -> None:
+        charges = self._links.charges(subproblems.prices)
+        for period, search in enumerate(subproblems.searches):
             region = search.region.part(self._powers[period])
-            self._master.add(period, Cut(charges[self._links.powers[period]], search.bound, region))
+            self._cut_master.add(period, Cut(charges[self._links.powers[period]], search.bound, region))
             if search.incumbent:
-                self._samples.add(period, search.incumbent)
+                self._master.add(period, search.incumbent)

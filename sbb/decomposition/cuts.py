@@ -10,7 +10,7 @@ from instances.box import Box
 from relaxations.assembly import Assembly, Cone, Rows
 from relaxations.certificate import ROUNDING, certify
 from relaxations.conic import Backend
-from sbb.split.links import Links
+from sbb.decomposition.links import Links
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Cut:
         )
 
 
-class Master:
+class CutMaster:
     def __init__(self, links: Links, cost_ranges: list[tuple[float, float]], backend: Backend) -> None:
         self._links, self._backend, self._cost_ranges = links, backend, np.array(cost_ranges)
         self.cuts: list[list[Cut]] = [[] for _ in cost_ranges]

@@ -13,7 +13,7 @@ LEAST_SHARE = 0.1  # of an even share; a period with less would cost more than a
 
 
 @dataclass(eq=False)
-class Proof:
+class Subproblems:
     prices: Floats
     remainder: float  # the part of the Lagrangian bound that belongs to no period
     searches: list[Search]

@@ -1,4 +1,4 @@
-"""Finds prices that are worth a proof. It uses samples and local solves only, because those are cheap."""
+"""Finds prices that are worth a proof. It uses columns and local solves only, because those are cheap."""
 
 from collections import deque
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from instances.arrays import Floats
 from instances.box import Box
+from sbb.decomposition.dantzig_wolfe import MasterSolution, RestrictedMaster
+from sbb.decomposition.links import Links
 from sbb.search.toolkit import Toolkit
-from sbb.split.links import Links
-from sbb.split.samples import Mixture, Samples
 
 LEAST_SLACK = 0.25  # of the allowed gap; a proof with less to spend costs more than a branch
 GOOD_SHARE = 0.6  # prices are good once they keep this share of the slack that the best ones would
@@ -17,73 +17,73 @@ STRIDE_GROWTH, LONGEST_STRIDE = 6, 1e4  # strides are in typical prices per unit
 
 
 class Pricing:
-    def __init__(self, toolkit: Toolkit, links: Links, samples: Samples) -> None:
-        self._kit, self._links, self._samples = toolkit, links, samples
+    def __init__(self, toolkit: Toolkit, links: Links, master: RestrictedMaster) -> None:
+        self._kit, self._links, self._master = toolkit, links, master
         self.proved: deque[Floats] = deque(maxlen=8)  # prices of recent proofs, whose cuts another proof can reuse
 
     def improve(self, prices: Floats, box: Box, ceiling: float, target: float, allowance: float) -> Floats:
-        """Proximal steps on the samples, each tested by local solves. No prices prove more than `ceiling`."""
-        samples, stride = self._samples, 0.03 * self._links.unit
+        """Proximal steps on the columns, each tested by local solves. No prices prove more than `ceiling`."""
+        master, stride = self._master, 0.03 * self._links.unit
         for known in reversed(self.proved):
             if self._hold(known, box, target + GOOD_SHARE * (ceiling - target)):
                 return known
         for _ in range(MOST_STEPS):
             enough = target + GOOD_SHARE * (ceiling - target)
-            if hopeless(ceiling, target, allowance) or samples.estimate(prices, box) >= enough:
+            if hopeless(ceiling, target, allowance) or master.estimate(prices, box) >= enough:
                 break
             trial, stride = self._step(prices, stride, box, (enough + ceiling) / 2, 0.003 * allowance)
             if trial is prices:
                 break
             self._respond(trial, box)
-            prices = max(prices, trial, key=lambda candidate: samples.estimate(candidate, box))
+            prices = max(prices, trial, key=lambda candidate: master.estimate(candidate, box))
             if self._kit.deadline.expired():
                 break
-            if mixture := samples.cheapest_mixture(box):
-                ceiling = mixture.cost
+            if solution := master.solve(box):
+                ceiling = solution.cost
         return prices
 
-    def concavity(self, mixture: Mixture, box: Box) -> Floats:
+    def concavity(self, solution: MasterSolution, box: Box) -> Floats:
         """By linking power, how much cheaper a period's mixture is than a real point with the same powers."""
         links, scores = self._links, np.zeros(self._links.problem.size)
-        for period, parts in enumerate(mixture.parts):
+        for period, parts in enumerate(solution.parts):
             powers, problem = links.powers[period], self._kit.tree(period).problem
-            spread = np.sum([weight * (sample.powers - mixture.x[powers]) ** 2 for weight, sample in parts], axis=0)
+            spread = np.sum([weight * (column.powers - solution.x[powers]) ** 2 for weight, column in parts], axis=0)
             if len(parts) == 1 or spread.sum() < 1e-14:
                 continue
-            pinned = box.narrowed(powers, mixture.x[powers], mixture.x[powers]).part(links.variables[period])
-            points = [self._kit.ipopt.solve(problem, sample.point, pinned) for _, sample in parts[:2]]
+            pinned = box.narrowed(powers, solution.x[powers], solution.x[powers]).part(links.variables[period])
+            points = [self._kit.ipopt.solve(problem, column.point, pinned) for _, column in parts[:2]]
             for point in filter(None, points):
-                self._samples.add(period, point)
-            mixed = sum(weight * sample.cost for weight, sample in parts) / sum(weight for weight, _ in parts)
+                self._master.add(period, point)
+            mixed = sum(weight * column.cost for weight, column in parts) / sum(weight for weight, _ in parts)
             real = min((problem.cost(point.x) for point in points if point), default=mixed + links.unit)
             scores[powers] = (max(real - mixed, 0.0) / links.unit + 1e-4 * spread.sum()) * spread / spread.sum()
         return scores
 
     def _step(self, prices: Floats, stride: float, box: Box, aim: float, accuracy: float) -> tuple[Floats, float]:
         """The nearest prices whose estimate reaches the aim, or the best that were met; and the next stride."""
-        best, estimate = prices, self._samples.estimate(prices, box)
+        best, estimate = prices, self._master.estimate(prices, box)
         while estimate < aim and stride < LONGEST_STRIDE * self._links.unit and not self._kit.deadline.expired():
-            trial = self._samples.better_prices(prices, stride, box, accuracy)
-            if (promised := self._samples.estimate(trial, box)) > estimate + accuracy:
+            trial = self._master.better_prices(prices, stride, box, accuracy)
+            if (promised := self._master.estimate(trial, box)) > estimate + accuracy:
                 best, estimate = trial, promised
             stride *= STRIDE_GROWTH
         return best, stride / STRIDE_GROWTH**2
 
     def _hold(self, prices: Floats, box: Box, enough: float) -> bool:
-        if not enough <= self._samples.estimate(prices, box) < np.inf:
+        if not enough <= self._master.estimate(prices, box) < np.inf:
             return False
         self._respond(prices, box)
-        return self._samples.estimate(prices, box) >= enough
+        return self._master.estimate(prices, box) >= enough
 
     def _respond(self, prices: Floats, box: Box) -> None:
         """Adds each period's local optimum at the prices."""
         charges = self._links.charges(prices)
         for period, own in enumerate(self._links.variables):
-            problem, (_, sample) = self._kit.tree(period).problem, self._samples.best(period, charges, box)
-            if sample and (box.width[self._links.powers[period]] > 1e-8).any():
-                point = self._kit.ipopt.solve(problem, sample.point, box.part(own), problem.linear + charges[own])
+            problem, (_, column) = self._kit.tree(period).problem, self._master.best(period, charges, box)
+            if column and (box.width[self._links.powers[period]] > 1e-8).any():
+                point = self._kit.ipopt.solve(problem, column.point, box.part(own), problem.linear + charges[own])
                 if point:
-                    self._samples.add(period, point)
+                    self._master.add(period, point)
 
 
 def hopeless(ceiling: float, target: float, allowance: float) -> bool:

@@ -1,0 +1,1 @@
+"""Lagrangian decomposition by period. Start reading at `lagrangian.py`."""

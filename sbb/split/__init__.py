@@ -1,1 +1,0 @@
-"""Splits time: prices the rows that link periods, so that each period gets a tree of its own."""
