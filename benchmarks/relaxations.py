@@ -26,7 +26,7 @@ from benchmarks.sets import PAPER, SHARED, case
 from instances.formulation import Formulation
 from relaxations.lagrangian.relaxation import TOLERANCE
 from sbb.outcome import Outcome, Root, relative_gap
-from sbb.search.driver import run_search
+from sbb.runtime.driver import run_search
 from tests.reference import costs
 
 GAP, TIME_LIMIT, NODE_LIMIT = 1e-3, 600.0, 200

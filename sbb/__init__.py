@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from instances.model import Branch, Bus, Cost, Flexibility, Generator, Instance, Load, Objective, Storage
     from instances.readers.dispatch import read
     from sbb.checking import check
-    from sbb.comparison import compare
+    from sbb.experiments.comparison.running import compare
     from sbb.options import Options
     from sbb.pyomo_model import to_pyomo
     from sbb.result import Result
@@ -42,7 +42,7 @@ _HOMES = dict.fromkeys(__all__, "instances.model") | {
     "Options": "sbb.options",
     "Result": "sbb.result",
     "check": "sbb.checking",
-    "compare": "sbb.comparison",
+    "compare": "sbb.experiments.comparison.running",
     "read": "instances.readers.dispatch",
     "solve": "sbb.solving",
     "to_pyomo": "sbb.pyomo_model",

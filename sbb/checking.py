@@ -13,7 +13,7 @@ from instances.readers.files import blaming
 from sbb.claim import Claim, Tolerances
 from sbb.options import Options
 from sbb.outcome import relative_gap
-from sbb.presentation.phrases import amount, printable, violation_phrase
+from sbb.output.phrases import amount, printable, violation_phrase
 from sbb.result import Result
 
 MOST_FAULTS_SHOWN = 20

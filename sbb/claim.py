@@ -8,9 +8,9 @@ from pydantic import StrictBool, field_validator
 from instances.fields import Number
 from instances.model import Record
 from instances.solution import LoadState, Solution
-from sbb import result_file
 from sbb.options import Options
 from sbb.outcome import Status
+from sbb.output import result_file
 from sbb.result import Result
 
 

@@ -16,13 +16,14 @@ from instances.readers.dispatch import read
 from instances.readers.json_format import to_document
 from instances.translation import to_point, to_solution
 from sbb import __version__
-from sbb.atomic import require_writable
 from sbb.checking import gap_is_closed
-from sbb.interrupts import catching_interrupts
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Statistics, relative_gap
-from sbb.presentation.log import Log
-from sbb.result import Milestone, Result, RootState, finite
+from sbb.output.log import Log
+from sbb.output.record import Milestone, RootState, finite
+from sbb.result import Result
+from sbb.runtime.atomic import require_writable
+from sbb.runtime.interrupts import catching_interrupts
 from sbb.start import Start, StartSource, load_start, worst_violation
 
 ANALYSIS_GRACE = 0.5  # seconds past the time limit, so that a run that ends on it can still get its prices
@@ -54,7 +55,7 @@ def run(instance: Instance, options: Options, start: Start | None, started: floa
     analyses: dict[str, Any] = {}
     with Log(instance, options, started) as log:
         try:
-            from sbb.search.driver import run_search
+            from sbb.runtime.driver import run_search
 
             formulation = Formulation(instance)
             seed = None if start is None else to_point(formulation, start.solution)

@@ -10,7 +10,8 @@ from instances.model import Instance
 from instances.readers.files import blaming
 from instances.solution import Solution
 from sbb.claim import Claim
-from sbb.result import Result, StartVerdict, WorstViolation, finite
+from sbb.output.record import StartVerdict, WorstViolation, finite
+from sbb.result import Result
 
 StartSource = Result | Solution | str | os.PathLike[str]
 

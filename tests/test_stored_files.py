@@ -8,7 +8,7 @@ import pytest
 
 import sbb
 from instances.readers.json_format import to_document
-from sbb.regression.baseline import Baseline
+from sbb.experiments.regression.baseline import Baseline
 
 RELEASED = Path(__file__).with_name("fixtures") / "f4b2392"
 

@@ -9,12 +9,12 @@ import click
 from instances.errors import InputError
 from instances.shipped import shipped_paths
 from sbb import __version__
-from sbb.atomic import write_atomically
 from sbb.cli import CHECK_FAILED, INTERRUPTED
 from sbb.cli.files import guard_outputs, input_paths, read_input
 from sbb.cli.flags import choice, reading_flags, relaxation_flag, search_flags, take_options
 from sbb.cli.regress import regress
-from sbb.interrupts import catching_interrupts
+from sbb.runtime.atomic import write_atomically
+from sbb.runtime.interrupts import catching_interrupts
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -45,7 +45,7 @@ def solve(
     **flags: Any,
 ) -> int:
     """Prove the global optimum."""
-    from sbb.presentation.tables import make_folder, table_paths
+    from sbb.output.tables import make_folder, table_paths
     from sbb.solving import run
     from sbb.start import load_start
 
@@ -91,8 +91,8 @@ def compare(
     The limits hold for each run. The paper's experiment is --split none --node-limit 1, with --tighten paper
     for NFR and --tighten none for LR.
     """
-    from sbb.comparison import Comparison
-    from sbb.presentation.gap_plot import picture_format, write_gap_plot
+    from sbb.experiments.comparison.gap_plot import picture_format, write_gap_plot
+    from sbb.experiments.comparison.running import Comparison
 
     options = take_options(flags)
     comparison = Comparison([read_input(source, flags) for source in sources], relaxations, options, start)
@@ -136,8 +136,8 @@ def check(source: str, result: str, **flags: Any) -> int:
 def convert(source: str, output: str, form: Any, **flags: Any) -> None:
     """Write the instance as .json, or the exact model as .nl."""
     from instances.readers.json_format import dumps
-    from sbb.presentation.log import say_notes
-    from sbb.presentation.phrases import printable, size_phrase
+    from sbb.output.log import say_notes
+    from sbb.output.phrases import printable, size_phrase
 
     path = Path(output)
     suffix = path.suffix.lower()
@@ -164,7 +164,7 @@ def convert(source: str, output: str, form: Any, **flags: Any) -> None:
 @click.option("--csv", metavar="DIR", help="Also write the result's tables into this folder.")
 def report(result: str, output: str | None, csv: str | None) -> None:
     """Write a result as one offline page."""
-    from sbb.presentation.tables import make_folder, table_paths
+    from sbb.output.tables import make_folder, table_paths
     from sbb.result import Result
 
     loaded = Result.load(result)
@@ -181,7 +181,7 @@ def report(result: str, output: str | None, csv: str | None) -> None:
 @commands.command()
 def instances() -> None:
     """List the shipped instances."""
-    from sbb.presentation.table import Table
+    from sbb.output.table import Table
 
     rows = []
     for name, path in shipped_paths().items():

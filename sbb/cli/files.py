@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from instances.errors import InputError
 from instances.shipped import shipped_paths
-from sbb.atomic import require_writable
+from sbb.runtime.atomic import require_writable
 
 if TYPE_CHECKING:
     from instances.model import Instance

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from instances.errors import InputError
-from sbb.atomic import require_writable
 from sbb.cli import CHECK_FAILED
+from sbb.runtime.atomic import require_writable
 
 if TYPE_CHECKING:
-    from sbb.regression.baseline import Baseline, Run
+    from sbb.experiments.regression.baseline import Baseline, Run
 
 QUICK_TRIALS = 31  # one for each setting
 COUNT = click.IntRange(min=0)
@@ -42,9 +42,9 @@ def regress(
 
     With INPUT, only its runs are repeated. The exit code is 3 if anything fails.
     """
-    from sbb.presentation.phrases import printable
-    from sbb.regression.baseline import Baseline, input_name
-    from sbb.regression.suite import Suite
+    from sbb.experiments.regression.baseline import Baseline, input_name
+    from sbb.experiments.regression.suite import Suite
+    from sbb.output.phrases import printable
 
     path, given = Path(file), any(value is not None for value in settings.values())
     if given and not (refresh and sources):
@@ -74,7 +74,7 @@ def regress(
 
 
 def _extended(baseline: "Baseline", names: list[str], relaxations: str | None, gap: float | None) -> "Baseline":
-    from sbb.regression.baseline import Run
+    from sbb.experiments.regression.baseline import Run
 
     runs = list(baseline.runs)
     for name in names:

@@ -11,8 +11,8 @@ import numpy as np
 
 from instances.box import Box
 from relaxations.extremes import Sweep
-from sbb.parallel.executor import Executor, Report
 from sbb.search import tasks
+from sbb.search.executor import Executor, Report
 from sbb.search.tasks import Stint
 from sbb.search.toolkit import Toolkit
 from sbb.search.tree import Node, Search

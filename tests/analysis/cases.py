@@ -7,7 +7,7 @@ from instances.formulation import Formulation
 from instances.model import Branch, Bus, Cost, Flexibility, Generator, Instance, Load, Objective, Storage
 from instances.translation import to_solution
 from sbb.options import Options
-from sbb.search.driver import run_search
+from sbb.runtime.driver import run_search
 
 
 def edited(instance, table, position, **changes):

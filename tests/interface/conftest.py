@@ -51,7 +51,7 @@ def no_search(monkeypatch):
     def fail(*_, **__):
         pytest.fail("the search started")
 
-    monkeypatch.setattr("sbb.search.driver.run_search", fail)
+    monkeypatch.setattr("sbb.runtime.driver.run_search", fail)
 
 
 @pytest.fixture(scope="session")

@@ -4,7 +4,7 @@ import threading
 import pytest
 
 from sbb import InputError
-from sbb.atomic import require_writable, write_atomically
+from sbb.runtime.atomic import require_writable, write_atomically
 
 
 def test_a_failed_write_keeps_the_old_content_and_leaves_no_draft(tmp_path, monkeypatch):

@@ -98,7 +98,7 @@ def test_tables_never_replace_a_profile(command, no_search):
 
 
 def test_an_internal_error_has_its_own_exit_code(command, monkeypatch):
-    monkeypatch.setattr("sbb.search.driver.run_search", None)
+    monkeypatch.setattr("sbb.runtime.driver.run_search", None)
     done = command("solve", "A-gen-4")
     assert done.code == 1
     assert "Internal error" in done.err

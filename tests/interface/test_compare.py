@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import sbb
-from sbb.search import driver
+from sbb.runtime import driver
 
 PROMISED = "instance relaxation status objective bound gap root_bound root_gap root_infeasibility nodes seconds"
 

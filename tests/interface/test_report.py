@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import sbb
-from sbb.report.chart import Chart, round_ticks
-from sbb.report.layout import place
-from sbb.report.page import render
+from sbb.output.report.chart import Chart, round_ticks
+from sbb.output.report.layout import place
+from sbb.output.report.page import render
 
 HOSTILE = "</title></script><img src=x onerror='alert(1)'>\"&{{ 7*7 }}"
 

@@ -8,7 +8,7 @@ import pytest
 import sbb
 from instances.readers.json_format import to_document
 from sbb.outcome import Outcome, Progress, Statistics
-from sbb.search import driver
+from sbb.runtime import driver
 
 ONE_WORKER = sbb.Options(workers=1)
 
@@ -103,8 +103,8 @@ def test_the_log_goes_on_while_the_search_is_silent(monkeypatch):
         enough.wait(30)
         return Outcome("unknown", "time_limit", None, Progress(1, 0, math.inf, -math.inf), None, Statistics())
 
-    monkeypatch.setattr("sbb.presentation.log.LONGEST_SILENCE", 0.01)
-    monkeypatch.setattr("sbb.presentation.log.say", hear)
+    monkeypatch.setattr("sbb.output.log.LONGEST_SILENCE", 0.01)
+    monkeypatch.setattr("sbb.output.log.say", hear)
     monkeypatch.setattr(driver, "run_search", silent)
     instance = sbb.read(to_document(sbb.read("A-gen-4")) | {"notes": ["Something was assumed."]})
     sbb.solve(instance, sbb.Options(quiet=False))

@@ -7,16 +7,16 @@ import pytest
 
 import sbb
 from instances.formulation import Formulation
-from sbb.checkpoint import keeper
-from sbb.regression.ration import Ration
-from sbb.search.driver import run_search
+from sbb.experiments.regression.ration import Ration
+from sbb.runtime.checkpoint import keeper
+from sbb.runtime.driver import run_search
 from tests.search.processes import PATIENCE, solving
 
 FIXTURES = Path(__file__).resolve().parents[1] / "fixtures"
 CASE = "A-curt-4"
 # Saves after every round, and dies just before it would put the given save in place.
 DYING = """
-import os, sys, itertools, sbb.cli, sbb.checkpoint.keeper as keeper
+import os, sys, itertools, sbb.cli, sbb.runtime.checkpoint.keeper as keeper
 keeper.SHORTEST_PAUSE = keeper.PAUSE_PER_SAVE = 0
 saves, replace = itertools.count(1), os.replace
 os.replace = lambda *paths: os.kill(os.getpid(), 9) if next(saves) == {} else replace(*paths)

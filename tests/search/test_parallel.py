@@ -14,10 +14,10 @@ import pytest
 import sbb
 from instances.formulation import Formulation
 from instances.translation import to_point
-from sbb.parallel.executor import lost
-from sbb.parallel.local import LocalWorkers
-from sbb.parallel.worker import packed, run_task
-from sbb.search import driver
+from sbb.runtime import driver
+from sbb.runtime.workers.local import LocalWorkers
+from sbb.runtime.workers.worker import packed, run_task
+from sbb.search.executor import lost
 from tests.search.processes import ENDLESS, PATIENCE, busy_workers, gone, solving, wait_until
 
 CASE = "A-curt-4"
@@ -146,7 +146,7 @@ def dask_cluster(**settings):
 
 
 def test_a_dask_cluster_that_loses_a_worker(alone, monkeypatch):
-    from sbb.parallel.cluster import ClusterWorkers
+    from sbb.runtime.workers.cluster import ClusterWorkers
 
     with dask_cluster(n_workers=2, threads_per_worker=2) as cluster:
         victim = cluster.workers[0].pid

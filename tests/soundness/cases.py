@@ -8,8 +8,8 @@ from instances.feasibility import check_solution
 from instances.formulation import Formulation
 from instances.problem import Point
 from instances.translation import to_point, to_solution
-from sbb.regression.random_instances import random_instance
-from sbb.search.driver import run_search
+from sbb.experiments.regression.random_instances import random_instance
+from sbb.runtime.driver import run_search
 
 RELAXATIONS = ["sdp", "soc", "nfr", "lr", "hybrid"]
 

@@ -8,9 +8,9 @@ import pytest
 import sbb
 from relaxations.certificate import certify
 from relaxations.contracts import Goal
-from sbb.regression.dive import random_box
-from sbb.regression.random_networks import Dice
-from sbb.regression.ration import Ration
+from sbb.experiments.regression.dive import random_box
+from sbb.experiments.regression.random_networks import Dice
+from sbb.experiments.regression.ration import Ration
 from sbb.search.toolkit import Job, Toolkit
 from tests.soundness.cases import RELAXATIONS, planted
 

@@ -12,7 +12,7 @@ import pytest
 from relaxations.backends.clarabel import ClarabelBackend
 from relaxations.backends.highs import HighsBackend
 from relaxations.conic import Answer
-from sbb.regression.ration import Ration
+from sbb.experiments.regression.ration import Ration
 from tests.soundness.cases import RELAXATIONS, search, solved
 
 CASE = "D-harsh-4"  # its plain SDP bound is far from the optimum, so cuts, tightening and branching all take part

@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from relaxations.backends.clarabel import ClarabelBackend
-from sbb.regression.ration import Ration
+from sbb.experiments.regression.ration import Ration
 from tests.soundness.cases import search, solved
 
 SPLITS = pytest.mark.parametrize("split", ["periods", "none"])

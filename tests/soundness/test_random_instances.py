@@ -5,8 +5,8 @@ import pytest
 from instances.feasibility import check_solution
 from instances.formulation import Formulation
 from instances.network import Network
-from sbb.regression.random_instances import INFEASIBLE_EVERY, random_instance
-from sbb.regression.trials import SETTINGS, run_trial, trial_options
+from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
+from sbb.experiments.regression.trials import SETTINGS, run_trial, trial_options
 from tests.soundness.cases import planted, search
 
 

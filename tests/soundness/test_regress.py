@@ -97,7 +97,7 @@ def test_a_refresh_does_not_record_a_contradiction(mine, command):
 
 
 def test_a_crash_fails_its_run_alone(mine, command, monkeypatch):
-    monkeypatch.setattr("sbb.search.driver.run_search", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("sbb.runtime.driver.run_search", lambda *_, **__: 1 / 0)
     done = command(*MINE)
     assert done.code == 3
     assert "ZeroDivisionError" in done.out

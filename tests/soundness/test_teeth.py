@@ -11,7 +11,7 @@ from instances.box import Box
 from relaxations.extremes import Extremes
 from relaxations.propagation import NetworkPropagator
 from sbb.decomposition.cuts import CutMaster
-from sbb.regression.ration import Ration
+from sbb.experiments.regression.ration import Ration
 from sbb.search.branching import LargestError
 from sbb.search.trace import TraceError
 from tests.soundness.cases import search, solved

@@ -1,0 +1,1 @@
+"""Many runs at once: comparisons of relaxations, and the regression suite."""

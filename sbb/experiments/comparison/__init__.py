@@ -1,0 +1,1 @@
+"""Compares relaxations under the same settings."""

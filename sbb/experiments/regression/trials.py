@@ -1,0 +1,97 @@
+"""Tries to make the search exclude a feasible point of a random instance."""
+
+import math
+import time
+import traceback
+import warnings
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import get_args
+
+from instances.formulation import Formulation
+from instances.problem import Point
+from instances.translation import to_point
+from sbb.experiments.regression.dive import dive
+from sbb.experiments.regression.random_instances import random_instance
+from sbb.experiments.regression.random_networks import Dice
+from sbb.experiments.regression.ration import Ration
+from sbb.options import Options, RelaxationName, Split, Tighten
+from sbb.outcome import Outcome
+from sbb.runtime.driver import run_search
+from sbb.search.trace import COST_SLACK, TraceError
+
+SETTINGS = list(product(get_args(RelaxationName), get_args(Tighten), get_args(Split)))
+# Many short searches find more faults than a few long ones.
+DEFAULT_RATION, OTHER_RATION, DIVE_RATION = 200, 100, 40
+
+
+@dataclass(frozen=True)
+class Trial:
+    seed: int
+    settings: str
+    fault: str | None
+    proved: bool  # the default search reached `optimal` or `infeasible` within its ration
+    seconds: float  # of CPU
+
+
+def trial_options(seed: int) -> Options:
+    """Every 31 seeds in a row meet each relaxation with each tightening and each split."""
+    dice, turn = Dice(seed, 1), seed % 31  # a prime, so that the infeasible seeds meet all settings too
+    relaxation, tighten, split = SETTINGS[turn % len(SETTINGS)]
+    return Options(
+        relaxation=relaxation,
+        tighten=tighten,
+        split=split,
+        branch_on="voltage" if relaxation in ("sdp", "soc") and dice.chance(0.25) else "auto",
+        workers=1,
+    )
+
+
+def run_trial(seed: int) -> Trial:
+    options, started, fault, proved = trial_options(seed), time.process_time(), None, False
+    try:
+        with warnings.catch_warnings(action="error", category=RuntimeWarning):
+            proved = _try(seed, options)
+    except TraceError as error:
+        fault = str(error)
+    except Exception:
+        fault = traceback.format_exc().strip()
+    flags = ("relaxation", "tighten", "split", "branch_on")
+    settings = " ".join(f"--{name.replace('_', '-')} {getattr(options, name)}" for name in flags)
+    return Trial(seed, settings, fault, proved, time.process_time() - started)
+
+
+def _try(seed: int, options: Options) -> bool:
+    planted, dice = random_instance(seed), Dice(seed, 2)
+    formulation = Formulation(planted.instance)
+    known = to_point(formulation, planted.solution) if planted.solution else None
+    first = run_search(formulation, Options(workers=1), traced=known, deadline=Ration(DEFAULT_RATION))
+    _judge("The default search", formulation, first, known)
+    if known is None:
+        _judge("The search", formulation, run_search(formulation, options, deadline=Ration(OTHER_RATION)), None)
+        return first.status == "infeasible"
+    # A point is followed only while it is under the target. So trace the best one, and keep the incumbent poor.
+    best, start = first.point or known, known if dice.chance(0.7) else None
+    second = run_search(formulation, options, start=start, traced=best, heuristics=False, deadline=Ration(OTHER_RATION))
+    _judge("The search without heuristics", formulation, second, best)
+    _judge("The default search", formulation, first, second.point or known)
+    if dice.chance(0.5):
+        dive(formulation, options, best, Ration(DIVE_RATION))
+    else:  # the paper's tightening would only repeat what the search has traced
+        tighten = "cutoff" if options.tighten == "paper" else options.tighten
+        dive(formulation, replace(options, tighten=tighten), known, Ration(DIVE_RATION), dice)
+    return first.status == "optimal"
+
+
+def _judge(search: str, formulation: Formulation, outcome: Outcome, feasible: Point | None) -> None:
+    """`feasible` is None for an instance that has no feasible point."""
+    problem, bound = formulation.problem, outcome.final.bound
+    if outcome.stopped_by == "interrupt":
+        raise KeyboardInterrupt
+    if feasible is None:
+        if outcome.point is not None:
+            raise TraceError(f"{search} returned a point, but the instance has none.")
+        return
+    cost = problem.cost(feasible.x)
+    if math.isnan(bound) or bound > cost + COST_SLACK * (abs(problem.linear).max() + problem.quadratic.max()) + 1e-12:
+        raise TraceError(f"{search} ended {outcome.status} with the bound {bound:.12g}, but a point costs {cost:.12g}.")

@@ -1,0 +1,135 @@
+"""Numbers and sentences that the log, the summary and the report share."""
+
+import math
+from collections.abc import Iterable
+
+from instances.model import Bus, Generator, Instance, Load, Storage
+from instances.wording import listed
+from sbb.output.record import ResultRecord
+
+ROUNDING = 1e-3  # per unit: a violation that a file's rounding or a local solver's tolerance can explain
+WIDE_GAP = 1e-3  # beyond it, a bare "optimal" would promise more than the user's tolerance did
+
+_HEADLINES = {
+    "optimal": "Proved globally optimal",
+    "feasible": "Feasible, but not proved optimal",
+    "infeasible": "Proved infeasible",
+    "unknown": "No feasible point found, and none ruled out",
+}
+_STOPS = {
+    "gap": "",
+    "exhausted": "Nothing was left to branch on.",
+    "time_limit": "The time limit ended the search.",
+    "node_limit": "The node limit ended the search.",
+    "interrupt": "The search was interrupted.",
+    "numerics": "Numerical precision ran out.",
+}
+
+
+def amount(value: float | None) -> str:
+    if value is None or not math.isfinite(value):
+        return "-"
+    return f"{value:.2f}" if 100 <= abs(value) < 1e11 else f"{value + 0.0:.5g}"
+
+
+def percent(share: float | None) -> str:
+    if share is None or not math.isfinite(share):
+        return "-"
+    return f"{share:.2%}" if 0.01 <= abs(share) < 1e4 else f"{100 * share:.3g}%"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s")
+
+
+def printable(text: str) -> str:
+    """Keeps a name from a user's file from steering the terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def period_name(instance: Instance, period: int) -> str:
+    labels = instance.period_labels or []
+    return f"period {period + 1}" + (f" ({labels[period]})" if 0 <= period < len(labels) else "")
+
+
+def device_name(device: Bus | Generator | Load | Storage) -> str:
+    return f"{device.id} ({device.name})" if device.name and device.name != device.id else str(device.id)
+
+
+def size_phrase(instance: Instance) -> str:
+    counts = {"bus": len(instance.buses), "branch": len(instance.branches), "period": instance.periods}
+    extras = {
+        "flexible load": sum(load.flexibility is not None for load in instance.loads),
+        "storage unit": len(instance.storage),
+    }
+    counts |= {noun: count for noun, count in extras.items() if count}
+    return ", ".join(counted(count, noun) for noun, count in counts.items())
+
+
+def violation_phrase(instance: Instance, what: str, period: int, size: float | None) -> str:
+    when = f" in {period_name(instance, period)}" if instance.periods > 1 else ""
+    return f"the {what} is off by {math.inf if size is None else size:.1e} per unit{when}"
+
+
+def headline(result: ResultRecord) -> str:
+    if result.status == "optimal" and WIDE_GAP < (result.gap or 0) <= result.options.get("gap", 0):
+        return f"Proved within {percent(result.gap)} of the global optimum"
+    return _HEADLINES[result.status]
+
+
+def verdict(result: ResultRecord) -> str:
+    """What is known, in a sentence or two."""
+    cost, bound = amount(result.objective), amount(result.bound)
+    if result.status == "infeasible":
+        return "No operating point meets all the limits."
+    if result.status == "optimal":
+        return f"This operating point costs {cost}, and no feasible one can cost less than {bound}."
+    if result.status == "feasible":
+        floor = "No lower bound is proved yet." if result.bound is None else f"None can cost less than {bound}."
+        return f"The best point found costs {cost}. {floor} {_STOPS[result.stopped_by]}".strip()
+    floor = "" if result.bound is None else f"If there is one, it costs at least {bound}."
+    return f"{_STOPS[result.stopped_by]} {floor}".strip()
+
+
+def activation(result: ResultRecord) -> str | None:
+    flexible = [load for load in result.solution.loads if load.activated is not None] if result.solution else []
+    if not flexible:
+        return None
+    active = [load.id for load in flexible if load.activated]
+    if not active:
+        return f"Activated none of {counted(len(flexible), 'flexible load')}."
+    return f"Activated {len(active)} of {counted(len(flexible), 'flexible load')}: {_all_or_first(active)}."
+
+
+def _all_or_first(names: Iterable[object]) -> str:
+    texts = [str(name) for name in names]
+    return ", ".join(texts) if len(texts) <= 100 else listed(texts)
+
+
+def start_verdict(result: ResultRecord) -> str | None:
+    if (start := result.start) is None:
+        return None
+    worst, cost = start.worst_violation, amount(start.cost)
+    fault = violation_phrase(result.to_instance(), worst.what, worst.period, worst.size)
+    if start.feasible:
+        return f"The starting point is feasible and costs {cost}. {_distance(result)}".strip()
+    if worst.size is not None and worst.size < ROUNDING:
+        nearly = f"The starting point is not quite feasible, perhaps through rounding: {fault}."
+        return f"{nearly} It costs {cost}. {_distance(result)}".strip()
+    return f"The starting point is not feasible: {fault}. Its cost of {cost} is therefore not comparable."
+
+
+def _distance(result: ResultRecord) -> str:
+    if result.start is None or result.start.excess_at_least is None or result.objective is None:
+        return ""
+    least, most, best = result.start.excess_at_least, result.start.excess_at_most, amount(result.objective)
+    noise = max(result.options.get("gap", 0) * abs(result.objective), result.options.get("abs_gap", 0))
+    share = f" ({percent(least / abs(result.objective))})" if result.objective else ""
+    goal = "the global optimum" if result.status == "optimal" else "the best point found"
+    limit = "" if most is None or result.status == "optimal" else f" It is at most {amount(most)} above the optimum."
+    if abs(least) <= noise:
+        return f"That matches {goal}, within the requested gap.{limit}"
+    if least < 0:
+        reason = "the search keeps only points that it has polished to 1e-8"
+        return f"That is {amount(-least)} below {goal}, {best}; {reason}."
+    return f"That is {amount(least)}{share} above {goal}, {best}.{limit}"

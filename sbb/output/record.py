@@ -1,0 +1,79 @@
+"""The content of a result. It mirrors the result file, so whatever is not finite is None."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+from instances.model import Instance, Record
+from instances.readers.json_format import from_document
+from instances.solution import Solution
+from sbb.analysis.records import Explanation, Sensitivities
+from sbb.outcome import Status, StoppedBy
+
+
+def finite(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+class WorstViolation(Record):
+    what: str
+    period: int  # counted from 0
+    size: float | None  # per unit, radians, or per-unit hours
+
+
+class Milestone(Record):
+    seconds: float
+    nodes: int
+    objective: float | None
+    bound: float | None
+
+
+class RootState(Record):
+    """After root tightening, before any tree branches."""
+
+    bound: float | None
+    seconds: float
+    infeasibility: float | None  # of the relaxed point, by the paper's sum of squares
+
+
+class StartVerdict(Record):
+    """How good the user's starting point was."""
+
+    feasible: bool
+    cost: float | None
+    worst_violation: WorstViolation
+    excess_at_least: float | None  # cost − objective
+    excess_at_most: float | None  # cost − bound
+
+
+class ResultRecord(Record):
+    """The fields of `sbb.Result`, from which every output is made."""
+
+    instance: str
+    status: Status
+    stopped_by: StoppedBy
+    objective: float | None
+    bound: float | None
+    gap: float | None
+    nodes: int
+    seconds: float
+    worst_violation: WorstViolation | None = None
+    notes: list[str] = []
+    options: dict[str, Any] = {}
+    versions: dict[str, str] = {}
+    statistics: dict[str, int | float] = {}
+    root: RootState | None = None
+    start: StartVerdict | None = None
+    infeasibility: Explanation | None = None
+    solution: Solution | None
+    sensitivities: Sensitivities | None = None
+    history: list[Milestone] = []
+    instance_data: dict[str, Any]
+
+    @cached_property
+    def _instance(self) -> Instance:
+        return from_document(self.instance_data)
+
+    def to_instance(self) -> Instance:
+        """The instance that was solved."""
+        return self._instance

@@ -1,0 +1,76 @@
+"""Gathers a result's words, charts and tables, and fills the page's template."""
+
+import base64
+import hashlib
+from collections.abc import Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from instances.wording import listed, named
+from sbb.analysis.records import BindingLimit
+from sbb.output import phrases
+from sbb.output.record import ResultRecord
+from sbb.output.report.convergence import convergence_charts
+from sbb.output.report.network_map import NetworkMap
+from sbb.output.report.schedules import Schedules
+from sbb.output.table import Table
+
+TEMPLATES = Path(__file__).parent / "templates"
+MOST_BRANCHES_LISTED = 8
+
+
+def render(result: ResultRecord) -> str:
+    environment = Environment(
+        loader=FileSystemLoader(TEMPLATES),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"amount": phrases.amount, "percent": phrases.percent}
+    instance, script = result.to_instance(), (TEMPLATES / "period_slider.js").read_text(encoding="utf-8")
+    return environment.get_template("page.html").render(
+        result=result,
+        instance=instance,
+        phrases=phrases,
+        schedules=result.solution and Schedules(instance, result.solution),
+        network=NetworkMap(result),
+        busiest=_busiest_branches(result),
+        binding=_binding_limits(result.sensitivities.binding_limits if result.sensitivities else []),
+        convergence=convergence_charts(result),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+
+
+def _busiest_branches(result: ResultRecord) -> Table:
+    rated = [(row, row.loading) for row in (result.solution.branches if result.solution else []) if row.loading]
+    rated.sort(key=lambda pair: -max(pair[1]))
+    rows = [
+        (row.id, f"{row.from_bus} to {row.to_bus}", loading.index(max(loading)) + 1, f"{max(loading):.1%}")
+        for row, loading in rated[:MOST_BRANCHES_LISTED]
+    ]
+    return Table(("Most loaded branches", "Buses", "Period", "Loading"), rows)
+
+
+def _binding_limits(limits: Sequence[BindingLimit]) -> Table:
+    """One row for each limit, whatever the number of periods in which it binds. The network's come first."""
+    grouped: dict[tuple[Any, ...], list[BindingLimit]] = {}
+    for limit in limits:
+        grouped.setdefault((limit.element, limit.id, limit.limit, limit.unit), []).append(limit)
+    totals = {key: sum(limit.saving for limit in group) for key, group in grouped.items()}
+    rows = []
+    for key in sorted(grouped, key=lambda key: (key[0] not in ("bus", "branch"), -totals[key])):
+        element, name, field, unit = key
+        periods = _period_ranges([limit.period for limit in grouped[key]])
+        rows.append((named(element, name), field, periods, f"{phrases.amount(totals[key])} per {unit}"))
+    return Table(("Element", "Limit", "Periods", "Saving if widened in those periods"), rows)
+
+
+def _period_ranges(periods: Sequence[int]) -> str:
+    numbers = sorted({period + 1 for period in periods})
+    runs = [[number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
+    return listed(f"{run[0]}–{run[-1]}" if len(run) > 1 else run[0] for run in runs)

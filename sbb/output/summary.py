@@ -1,0 +1,49 @@
+"""The closing summary of a run."""
+
+from collections.abc import Iterator
+from textwrap import wrap
+
+from sbb.analysis.records import Explanation
+from sbb.output.phrases import activation, amount, headline, percent, printable, start_verdict, verdict
+from sbb.output.record import ResultRecord
+
+WIDTH = 100
+MOST_CHANGES_SHOWN = 5
+
+
+def summary(result: ResultRecord) -> str:
+    title = headline(result)
+    lines = [f"{result.instance}: {title[0].lower()}{title[1:]}.", *wrap(verdict(result), WIDTH), ""]
+    lines += [f"  {name:<16} {value}" for name, value in _figures(result)]
+    for paragraph in filter(None, (activation(result), start_verdict(result))):
+        lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
+    if result.infeasibility:
+        lines += _explanation(result.infeasibility)
+    return "\n".join(map(printable, lines))
+
+
+def _figures(result: ResultRecord) -> Iterator[tuple[str, str]]:
+    yield "status", f"{result.status} (stopped by {result.stopped_by})"
+    if result.objective is not None:
+        yield "objective", amount(result.objective)
+    if result.bound is not None:
+        yield "bound", amount(result.bound)
+    if result.gap is not None:
+        yield "gap", percent(result.gap)
+    if result.worst_violation:
+        yield "worst violation", f"{result.worst_violation.size:.1e} per unit"
+    yield "nodes", str(result.nodes)
+    yield "seconds", f"{result.seconds:.2f}"
+
+
+def _explanation(explanation: Explanation) -> Iterator[str]:
+    for paragraph in filter(None, (explanation.summary, explanation.flexibility)):
+        yield from ["", *wrap(paragraph, WIDTH)]
+    if explanation.reliefs:
+        yield from ["", "Any one of these reliefs restores feasibility:"]
+    for number, relief in enumerate(explanation.reliefs, 1):
+        yield from wrap(relief.summary, WIDTH, initial_indent=f"  {number}. ", subsequent_indent="     ")
+        for change in relief.changes[:MOST_CHANGES_SHOWN]:
+            yield from wrap(change.description, WIDTH, initial_indent="     - ", subsequent_indent="       ")
+        if len(relief.changes) > MOST_CHANGES_SHOWN:
+            yield f"     - and {len(relief.changes) - MOST_CHANGES_SHOWN} more, which the result file lists"

@@ -1,0 +1,141 @@
+"""A result as tables, in the user's ids and units. Periods are counted from 1."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from instances.arrays import per_period
+from instances.errors import InputError
+from instances.feasibility import match_rows
+from instances.model import Instance
+from instances.solution import Solution
+from sbb.output.record import ResultRecord
+from sbb.output.table import Table
+from sbb.runtime.atomic import write_atomically
+
+_COLUMNS = {
+    "buses": "id name period time vm va_deg vmin vmax price_per_mwh price_per_mvarh",
+    "generators": "id name bus period time p_mw q_mvar pmax_mw curtailed_mw",
+    "loads": "id name bus period time p_mw q_mvar baseline_mw activated",
+    "storage": "id name bus period time p_mw q_mvar energy_mwh",
+    "branches": "id name from_bus to_bus period time p_from_mw q_from_mvar p_to_mw q_to_mvar loss_mw loading",
+    "binding_limits": "element id limit period time value unit saving",
+    "reliefs": "relief kind element id field periods before after unit description",
+    "history": "seconds nodes objective bound",
+}
+
+
+def result_tables(result: ResultRecord) -> dict[str, Table]:
+    """Always the same tables, some perhaps empty, so that a folder never mixes two runs."""
+    instance, solution = result.to_instance(), result.solution
+    rows: dict[str, Iterable[Sequence[Any]]] = {
+        "binding_limits": _binding_limits(instance, result),
+        "reliefs": _reliefs(result),
+        "history": ((step.seconds, step.nodes, step.objective, step.bound) for step in result.history),
+    }
+    if solution:
+        rows |= {
+            "buses": _buses(instance, solution, result),
+            "generators": _generators(instance, solution),
+            "loads": _loads(instance, solution),
+            "storage": _storage(instance, solution),
+            "branches": _branches(instance, solution),
+        }
+    return {name: Table(columns.split(), list(rows.get(name, ()))) for name, columns in _COLUMNS.items()}
+
+
+def table_paths(folder: str | os.PathLike[str]) -> dict[str, Path]:
+    return {name: Path(folder, f"{name}.csv") for name in _COLUMNS}
+
+
+def make_folder(folder: str | os.PathLike[str]) -> None:
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot make a folder there: {error.strerror}. Choose another path.") from None
+
+
+def write_tables(result: ResultRecord, folder: str | os.PathLike[str]) -> None:
+    make_folder(folder)
+    paths = table_paths(folder)
+    for name, table in result_tables(result).items():
+        write_atomically(paths[name], table.to_csv())
+
+
+def _time(instance: Instance, period: int) -> str | float:
+    """The user's label, or else the hours from the start."""
+    return instance.period_labels[period] if instance.period_labels else period * instance.period_hours
+
+
+def _by_period(instance: Instance, key: Sequence[Any], *series: Any) -> Iterator[Sequence[Any]]:
+    for t in range(instance.periods):
+        yield *key, t + 1, _time(instance, t), *(values[t] if isinstance(values, list) else values for values in series)
+
+
+def _buses(instance: Instance, solution: Solution, result: ResultRecord) -> Iterator[Sequence[Any]]:
+    buses = {name: bus for bus in instance.buses for name in (bus.id, *bus.merged)}
+    priced = result.sensitivities.prices if result.sensitivities else []
+    prices = {row.id: (row.p_per_mwh, row.q_per_mvarh) for row in priced}
+    for row in solution.buses:
+        bus = buses[row.id]
+        key = (row.id, bus.name if bus.id == row.id else None)
+        yield from _by_period(instance, key, row.vm, row.va_deg, bus.vmin, bus.vmax, *prices.get(bus.id, (None, None)))
+
+
+def _generators(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
+    curtailed = curtailment(instance, solution)
+    for unit, row in zip(instance.generators, match_rows(instance, solution, "generators"), strict=True):
+        key = (unit.id, unit.name, unit.bus)
+        yield from _by_period(instance, key, row.p_mw, row.q_mvar, unit.pmax_mw, curtailed.get(unit.id))
+
+
+def curtailment(instance: Instance, solution: Solution) -> dict[int | str, list[float]]:
+    """MW by generator and period. Under generation costs, unused capacity is no curtailment."""
+    units = zip(instance.generators, match_rows(instance, solution, "generators"), strict=True)
+    return {
+        unit.id: (per_period(unit.pmax_mw, instance.periods) - row.p_mw).clip(min=0).tolist()
+        for unit, row in units
+        if instance.objective.kind == "curtailment"
+        and not unit.grid
+        and None not in (unit.pmax_mw if isinstance(unit.pmax_mw, list) else [unit.pmax_mw])
+    }
+
+
+def _loads(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
+    for load, row in zip(instance.loads, match_rows(instance, solution, "loads"), strict=True):
+        yield from _by_period(instance, (load.id, load.name, load.bus), row.p_mw, row.q_mvar, load.p_mw, row.activated)
+
+
+def _storage(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
+    for store, row in zip(instance.storage, match_rows(instance, solution, "storage"), strict=True):
+        yield from _by_period(instance, (store.id, store.name, store.bus), row.p_mw, row.q_mvar, row.energy_mwh)
+
+
+def _branches(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
+    for branch, row in zip(instance.branches, solution.branches, strict=True):
+        flows = (row.p_from_mw, row.q_from_mvar, row.p_to_mw, row.q_to_mvar)
+        losses = [near + far for near, far in zip(row.p_from_mw, row.p_to_mw, strict=True)]
+        yield from _by_period(instance, (row.id, branch.name, row.from_bus, row.to_bus), *flows, losses, row.loading)
+
+
+def _binding_limits(instance: Instance, result: ResultRecord) -> Iterator[Sequence[Any]]:
+    for row in result.sensitivities.binding_limits if result.sensitivities else []:
+        yield (
+            row.element,
+            row.id,
+            row.limit,
+            row.period + 1,
+            _time(instance, row.period),
+            row.value,
+            row.unit,
+            row.saving,
+        )
+
+
+def _reliefs(result: ResultRecord) -> Iterator[Sequence[Any]]:
+    for number, relief in enumerate(result.infeasibility.reliefs if result.infeasibility else [], 1):
+        for change in relief.changes:
+            periods = " ".join(str(period + 1) for period in change.periods)
+            edit = (change.field, periods, change.before, change.after, change.unit, change.description)
+            yield number, relief.kind, change.element, change.id, *edit

@@ -1,1 +1,0 @@
-"""Results in words, tables and plots."""

@@ -1,0 +1,1 @@
+"""Runs a search on a real machine: limits and signals, workers and checkpoints."""

@@ -1,0 +1,88 @@
+"""When to save a search, and what of a saved one still holds."""
+
+import logging
+import math
+import os
+import time
+from dataclasses import asdict
+
+from instances.errors import InputError
+from instances.model import Instance
+from instances.readers.json_format import from_document, to_document
+from instances.translation import to_point, to_solution
+from sbb.decomposition.outer_tree import SplitSearch
+from sbb.outcome import Root
+from sbb.runtime.checkpoint import records, state
+from sbb.search.horizon import HorizonSearch
+from sbb.search.toolkit import Toolkit
+
+SHORTEST_PAUSE = 2.0  # seconds between saves,
+PAUSE_PER_SAVE = 30  # or this many times as long as a save takes
+SETTINGS = ("gap", "abs_gap", "relaxation", "tighten", "split", "branch_on", "backend")
+_LOG = logging.getLogger("sbb")
+
+
+class Keeper:
+    def __init__(self, path: str | os.PathLike[str], horizon: HorizonSearch, toolkit: Toolkit) -> None:
+        self._path, self._horizon, self._toolkit, self._due = path, horizon, toolkit, -math.inf
+        self._formulation = toolkit.job.formulation
+        self._settings = {name: getattr(toolkit.options, name) for name in SETTINGS}
+
+    def resume(self) -> Root | None:
+        """Restores the search if the file exists, and returns the root's figures if they were known."""
+        if not os.path.exists(self._path):
+            return None
+        saved = records.read(self._path)
+        try:
+            same = _problem_of(from_document(saved.instance)) == _problem_of(self._formulation.instance)
+            if same:
+                self._restore(saved)
+        except (ValueError, LookupError, InputError):
+            raise records.refusal(self._path, "is damaged: its content does not fit its instance") from None
+        if not same:
+            raise records.refusal(self._path, f"belongs to another instance, named {saved.instance.get('name')!r}")
+        return Root(**saved.root.model_dump()) if saved.root else None
+
+    def save(self, bound: float, root: Root | None, force: bool = False) -> None:
+        """Only between rounds, when every node is at home."""
+        started, horizon, search = time.monotonic(), self._horizon, self._horizon.search
+        if started < self._due and not force:
+            return
+        checkpoint = records.Checkpoint(
+            instance=to_document(self._formulation.instance),
+            settings=self._settings,
+            bound=bound,
+            incumbent=to_solution(self._formulation, search.incumbent) if search.incumbent else None,
+            root=records.RootState(**asdict(root)) if root else None,
+            tree=state.tree_record(search),
+            split=state.split_record(horizon.relaxation, search) if isinstance(horizon, SplitSearch) else None,
+        )
+        try:
+            records.write(self._path, checkpoint)
+        except InputError as error:  # a full disk must not cost the user the search
+            _LOG.warning("The checkpoint was not saved. %s", error)
+        self._due = time.monotonic() + max(SHORTEST_PAUSE, PAUSE_PER_SAVE * (time.monotonic() - started))
+
+    def _restore(self, saved: records.Checkpoint) -> None:
+        horizon, search, kit = self._horizon, self._horizon.search, self._toolkit
+        if saved.incumbent:
+            point = to_point(self._formulation, saved.incumbent)
+            search.offer(point, kit.verify(point))
+        horizon.known_bound = saved.bound
+        split = horizon.relaxation if isinstance(horizon, SplitSearch) else None
+        if split and saved.split:
+            state.restore_periods(split, saved.split)
+            split.past_root = saved.root is not None
+        # What was given up under other settings, such as a wider gap, has to be searched again.
+        given_up = saved.settings != self._settings and not search.closes(saved.tree.floor)
+        if given_up or (split is None) != (saved.split is None):
+            return
+        nodes = state.restore_tree(search, saved.tree, kit.problem.size if split else kit.tree(None).space.size)
+        horizon.planted = True
+        if split and saved.split and saved.settings == self._settings:
+            sizes = [kit.tree(period).space.size for period in range(kit.problem.periods)]
+            state.restore_proofs(split, saved.split, nodes, sizes)
+
+
+def _problem_of(instance: Instance) -> dict[str, object]:
+    return {key: value for key, value in to_document(instance).items() if key not in ("name", "notes")}

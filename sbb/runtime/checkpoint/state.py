@@ -1,0 +1,72 @@
+"""Between the state of a search and the records of a checkpoint."""
+
+import numpy as np
+
+from instances.arrays import Floats
+from instances.box import Box
+from instances.problem import Point
+from sbb.decomposition.cuts import Cut
+from sbb.decomposition.lagrangian import LagrangianDecomposition, OuterNode
+from sbb.runtime.checkpoint import records
+from sbb.search.tree import Node, Search
+
+
+def tree_record(search: Search) -> records.Tree:
+    return records.Tree(
+        floor=search.floor,
+        bounds=np.array([node.bound for node in search.open]),
+        depths=[node.depth for node in search.open],
+        lower=np.array([node.box.lower for node in search.open]),
+        upper=np.array([node.box.upper for node in search.open]),
+    )
+
+
+def restore_tree(search: Search, tree: records.Tree, size: int) -> list[Node]:
+    """Replaces the search's nodes, and returns them in the record's order. Boxes must have `size` coordinates."""
+    sides = (side.reshape(len(tree.depths), size) for side in (tree.lower, tree.upper))
+    rows = zip(*sides, tree.bounds.tolist(), tree.depths, strict=True)
+    nodes = [Node(Box(lower, upper), bound, depth) for lower, upper, bound, depth in rows]
+    search.floor, search.open = tree.floor, sorted(nodes)
+    return nodes
+
+
+def split_record(relaxation: LagrangianDecomposition, outer: Search) -> records.Split:
+    periods = [
+        records.Period(
+            cuts=np.array([[cut.charges, cut.box.lower, cut.box.upper] for cut in cuts]),
+            cut_values=np.array([cut.value for cut in cuts]),
+            samples=np.array([_flattened(sample.point) for sample in samples]),
+        )
+        for cuts, samples in zip(relaxation.cut_master.cuts, relaxation.master.by_period, strict=True)
+    ]
+    proofs = [
+        records.Proof(node=k, prices=proof.prices, trees=[tree_record(search) for search in proof.searches])
+        for k, node in enumerate(outer.open)
+        if (proof := node.state and node.state.subproblems)
+    ]
+    return records.Split(periods=periods, proofs=proofs)
+
+
+def _flattened(point: Point) -> Floats:
+    return np.concatenate([point.x, point.voltage.real, point.voltage.imag])
+
+
+def restore_periods(relaxation: LagrangianDecomposition, split: records.Split) -> None:
+    """Cuts and samples, which hold whatever becomes of the outer tree."""
+    for period, (saved, own) in enumerate(zip(split.periods, relaxation.links.variables, strict=True)):
+        for (charges, lower, upper), value in zip(saved.cuts, saved.cut_values.tolist(), strict=True):
+            relaxation.cut_master.add(period, Cut(charges, value, Box(lower, upper)))
+        for sample in saved.samples:
+            e, f = np.split(sample[len(own) :], 2)
+            relaxation.master.add(period, Point(sample[: len(own)], e + 1j * f))
+
+
+def restore_proofs(
+    relaxation: LagrangianDecomposition, split: records.Split, nodes: list[Node], sizes: list[int]
+) -> None:
+    """`sizes` are those of the periods' spaces."""
+    for saved in split.proofs:
+        proof = relaxation.trees.unplanted(nodes[saved.node].box, saved.prices)
+        for search, tree, size in zip(proof.searches, saved.trees, sizes, strict=True):
+            restore_tree(search, tree, size)
+        nodes[saved.node].state = OuterNode(saved.prices, subproblems=proof)

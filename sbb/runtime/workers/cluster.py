@@ -1,0 +1,84 @@
+"""Workers on a Dask cluster, with one task at a time in each worker process."""
+
+import logging
+import math
+import pickle
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any
+from uuid import uuid4
+
+from instances.errors import InputError
+from sbb import __version__
+from sbb.runtime.workers.worker import packed, run_task
+from sbb.search.executor import Report, lost
+from sbb.search.toolkit import Job
+
+CONNECT_SECONDS = 10
+CENSUS_SECONDS = 0.5  # between two looks at who is in the cluster
+MOST_LOSSES = 50  # tasks in a row; then the caller goes on alone
+_LOG = logging.getLogger("sbb")
+
+
+class ClusterWorkers:
+    def __init__(self, job: Job, address: str, seconds: float) -> None:
+        """`seconds` is what remains of the time limit."""
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError('A scheduler needs Dask: pip install "sbb-opf[dask]".') from None
+        try:
+            self._client = Client(address, timeout=min(max(seconds, 1), CONNECT_SECONDS), set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
+        self._run, self._workers, self._counted_at, self._losses = uuid4().hex, list[str](), -math.inf, 0
+        self._running: dict[Future[Report], str] = {}
+        self._require_same_release()
+        # A task rather than scattered data, so that the scheduler can make it again if its holder dies.
+        self._job = self._client.submit(bytes, pickle.dumps(job), key=f"sbb-job-{self._run}")
+
+    def size(self) -> int:
+        if time.monotonic() > self._counted_at + CENSUS_SECONDS:
+            self._take_census()
+        return len(self._workers)
+
+    def submit(self, task: Callable[..., Any], seconds: float, *arguments: Any) -> Future[Report]:
+        for future in [future for future in self._running if future.done()]:
+            self._losses = self._losses + 1 if future.cancelled() or future.exception() else 0
+            del self._running[future]
+        if not self._workers:
+            return lost()
+        worker = min(self._workers, key=list(self._running.values()).count)
+        try:
+            executor = self._client.get_executor(pure=False, workers=[worker], allow_other_workers=True)
+            future = executor.submit(run_task, self._run, self._job, packed(task, seconds, arguments))
+        except Exception:  # Dask has no one type for a closed connection
+            self._losses += 1
+            return lost()
+        self._running[future] = worker
+        return future
+
+    def close(self) -> None:
+        with suppress(Exception):
+            self._client.close(timeout=2)
+
+    def _take_census(self) -> None:
+        had_workers, self._workers = bool(self._workers) or self._counted_at == -math.inf, []
+        if self._losses < MOST_LOSSES and self._client.status == "running":
+            with suppress(Exception):
+                self._workers = sorted(self._client.nthreads())
+        self._counted_at = time.monotonic()
+        if not self._workers:
+            if had_workers:
+                _LOG.warning("The Dask cluster has no worker that answers; working locally until it has one.")
+            for future in self._running:  # they would wait for a worker for ever
+                future.cancel()
+
+    def _require_same_release(self) -> None:
+        for worker, version in self._client.run(lambda: __import__("sbb").__version__, on_error="return").items():
+            if version != __version__:
+                self.close()
+                found = f"sbb {version}" if isinstance(version, str) else f"no working sbb ({version!r})"
+                raise InputError(f"The Dask worker at {worker} has {found}; install sbb {__version__} there.")
