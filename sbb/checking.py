@@ -12,7 +12,7 @@ from instances.readers.dispatch import read
 from instances.readers.files import blaming
 from sbb.claim import Claim, Tolerances
 from sbb.options import Options
-from sbb.outcome import relative_gap
+from sbb.outcome import allowed_gap, relative_gap
 from sbb.output.phrases import amount, printable, violation_phrase
 from sbb.result import Result
 
@@ -60,7 +60,7 @@ def check(instance: Instance | str | os.PathLike[str], result: Result | str | os
 
 
 def gap_is_closed(objective: float, bound: float, limits: Options | Tolerances) -> bool:
-    return objective - bound <= max(limits.gap * abs(objective), limits.abs_gap) * GAP_ROUNDING
+    return objective - bound <= allowed_gap(objective, limits.gap, limits.abs_gap) * GAP_ROUNDING
 
 
 def _faults_without_solution(claim: Claim) -> Iterator[str]:

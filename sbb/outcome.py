@@ -54,6 +54,11 @@ class Outcome:
     history: list[Progress] = field(default_factory=list)
 
 
+def allowed_gap(objective: float, gap: float, abs_gap: float) -> float:
+    """How far under a finite objective a bound may lie, and still close the gap."""
+    return max(gap * abs(objective), abs_gap)
+
+
 def relative_gap(objective: float, bound: float) -> float:
     """(objective − bound) / |objective|: zero when they meet, and infinite when either is missing."""
     if objective == float("inf") or bound == float("-inf"):

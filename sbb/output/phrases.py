@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from instances.model import Bus, Generator, Instance, Load, Storage
 from instances.wording import listed
+from sbb.outcome import allowed_gap
 from sbb.output.record import ResultRecord
 
 ROUNDING = 1e-3  # per unit: a violation that a file's rounding or a local solver's tolerance can explain
@@ -123,7 +124,7 @@ def _distance(result: ResultRecord) -> str:
     if result.start is None or result.start.excess_at_least is None or result.objective is None:
         return ""
     least, most, best = result.start.excess_at_least, result.start.excess_at_most, amount(result.objective)
-    noise = max(result.options.get("gap", 0) * abs(result.objective), result.options.get("abs_gap", 0))
+    noise = allowed_gap(result.objective, result.options.get("gap", 0), result.options.get("abs_gap", 0))
     share = f" ({percent(least / abs(result.objective))})" if result.objective else ""
     goal = "the global optimum" if result.status == "optimal" else "the best point found"
     limit = "" if most is None or result.status == "optimal" else f" It is at most {amount(most)} above the optimum."

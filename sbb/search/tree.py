@@ -9,6 +9,7 @@ from instances.arrays import Floats
 from instances.box import Box, Space
 from instances.problem import Point
 from relaxations.contracts import Goal
+from sbb.outcome import allowed_gap
 from sbb.search.trace import TraceError, Witness
 
 INSIDE_THE_GAP = 0.995  # the target leaves a little of the gap unused, so that rounding cannot reopen it
@@ -56,7 +57,7 @@ class Search:
     def target(self) -> float:
         if self.objective == math.inf:
             return self.cap
-        return min(self.cap, self.objective - INSIDE_THE_GAP * max(self.gap * abs(self.objective), self.abs_gap))
+        return min(self.cap, self.objective - INSIDE_THE_GAP * allowed_gap(self.objective, self.gap, self.abs_gap))
 
     @property
     def bound(self) -> float:
@@ -70,7 +71,7 @@ class Search:
         """Whether a bound is within the gap of the incumbent, or else proves that there is no feasible point."""
         if self.objective == math.inf:
             return bound == math.inf
-        return self.objective - bound <= max(self.gap * abs(self.objective), self.abs_gap)
+        return self.objective - bound <= allowed_gap(self.objective, self.gap, self.abs_gap)
 
     def goal(self, bound: float) -> Goal:
         """For a node that has left the search, and has that bound."""

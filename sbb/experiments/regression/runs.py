@@ -9,6 +9,7 @@ from instances.errors import InputError
 from instances.model import Instance
 from sbb.experiments.regression.baseline import Figures, Run
 from sbb.options import Options
+from sbb.outcome import allowed_gap
 from sbb.solving import run as solve
 
 SPARE = {"nodes": 4, "convex_solves": 30}  # on top of the headroom: one more branch can double a small count
@@ -58,7 +59,7 @@ def contradictions(old: Figures, new: Figures, options: Options) -> list[str]:
     for whose, proof, other, point in (("new", new, "baseline's", old), ("baseline's", old, "new", new)):
         if point.objective is None:
             continue
-        bound, noise = _bound(proof), max(COST_NOISE * abs(point.objective), options.abs_gap)
+        bound, noise = _bound(proof), allowed_gap(point.objective, COST_NOISE, options.abs_gap)
         if bound > point.objective + noise:
             claim = "proof of infeasibility" if bound == math.inf else f"bound {bound:.10g}"
             excess = "" if bound == math.inf else f", less by {_change(bound, point.objective)}"
@@ -69,7 +70,7 @@ def contradictions(old: Figures, new: Figures, options: Options) -> list[str]:
 def regressions(old: Figures, new: Figures, options: Options, headroom: float) -> list[str]:
     found = [] if new.status == old.status else [f"status: {old.status} -> {new.status}"]
     if old.objective is not None and new.objective is not None:
-        allowed = max(options.gap * max(abs(old.objective), abs(new.objective)), options.abs_gap)
+        allowed = allowed_gap(max(abs(old.objective), abs(new.objective)), options.gap, options.abs_gap)
         # Under the old objective is a better point, or else a contradiction.
         if new.objective > old.objective + allowed + COST_NOISE * abs(old.objective):
             moved = f"{old.objective:.10g} -> {new.objective:.10g}, up {_change(new.objective, old.objective)}"
