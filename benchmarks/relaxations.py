@@ -24,7 +24,7 @@ from typing import Any
 import sbb
 from benchmarks.sets import PAPER, SHARED, case
 from instances.formulation import Formulation
-from relaxations.lagrangian.relaxation import TOLERANCE
+from relaxations.forms.lagrangian.relaxation import TOLERANCE
 from sbb.outcome import Outcome, Root, relative_gap
 from sbb.runtime.driver import run_search
 from tests.reference import costs

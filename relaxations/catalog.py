@@ -5,10 +5,10 @@ from importlib import import_module
 from instances.deadline import Deadline
 from instances.errors import InputError
 from instances.network import Network
-from relaxations.conic import Backend
-from relaxations.conic_relaxation import ConicRelaxation
+from relaxations.branch_flow.lifted import Lifted
+from relaxations.conic.program import Backend
 from relaxations.contracts import Relaxation
-from relaxations.lifted import Lifted
+from relaxations.forms.conic_relaxation import ConicRelaxation
 
 # The richest cone that a relaxation needs. LR and the hybrid need theirs for the small blocks of the bundle's model.
 CONE_NEEDED = {
@@ -29,19 +29,19 @@ CONES_OFFERED = {
 def build_relaxation(name: str, lifted: Lifted, backend: Backend, voltages: bool, deadline: Deadline) -> Relaxation:
     """`voltages` tells that the search branches on (e, f)."""
     if name == "sdp":
-        from relaxations.sdp import SemidefiniteModel
+        from relaxations.forms.sdp import SemidefiniteModel
 
         return ConicRelaxation(SemidefiniteModel(lifted, voltages), backend)
     if name == "soc":
-        from relaxations.soc import SecondOrderModel
+        from relaxations.forms.soc import SecondOrderModel
 
         return ConicRelaxation(SecondOrderModel(lifted, voltages), backend)
     if name == "nfr":
-        from relaxations.nfr import NetworkFlowModel, NetworkFlowRelaxation
+        from relaxations.forms.nfr import NetworkFlowModel, NetworkFlowRelaxation
 
         return NetworkFlowRelaxation(NetworkFlowModel(lifted), backend)
     if name in ("lr", "hybrid"):
-        from relaxations.lagrangian.relaxation import LagrangianRelaxation
+        from relaxations.forms.lagrangian.relaxation import LagrangianRelaxation
 
         return LagrangianRelaxation(lifted, backend, deadline, hybrid=name == "hybrid")
     raise InputError(f"There is no relaxation {name!r}; choose from {', '.join(CONE_NEEDED)}.")
@@ -58,5 +58,5 @@ def open_backend(name: str | None, relaxation: str, deadline: Deadline) -> Backe
     if cone not in CONES_OFFERED[name]:
         able = " or ".join(other for other, cones in CONES_OFFERED.items() if cone in cones)
         raise InputError(f"The {name} back end lacks the {cone} cones that {relaxation} needs; choose {able}.")
-    backend: Backend = getattr(import_module(f"relaxations.backends.{name}"), f"{name.title()}Backend")(deadline)
+    backend: Backend = getattr(import_module(f"relaxations.conic.backends.{name}"), f"{name.title()}Backend")(deadline)
     return backend

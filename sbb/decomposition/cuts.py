@@ -7,9 +7,9 @@ from scipy import sparse
 
 from instances.arrays import Floats
 from instances.box import Box
-from relaxations.assembly import Assembly, Cone, Rows
-from relaxations.certificate import ROUNDING, certify
-from relaxations.conic import Backend
+from relaxations.conic.assembly import Assembly, Cone, Rows
+from relaxations.conic.certificate import ROUNDING, certify
+from relaxations.conic.program import Backend
 from sbb.decomposition.links import Links
 
 

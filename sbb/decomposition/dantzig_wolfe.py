@@ -11,8 +11,8 @@ from scipy import sparse
 from instances.arrays import Floats, Indices
 from instances.box import Box
 from instances.problem import Point, Problem
-from relaxations.assembly import Assembly, Cone, Rows
-from relaxations.conic import Backend, ConicProgram
+from relaxations.conic.assembly import Assembly, Cone, Rows
+from relaxations.conic.program import Backend, ConicProgram
 from sbb.decomposition.links import Links
 
 MOST_KEPT = 60  # per period; the least recently useful go first

@@ -16,7 +16,7 @@ from instances.binaries import Binaries
 from instances.box import Box
 from instances.problem import Point
 from relaxations.contracts import Goal, Relaxed
-from relaxations.propagation import LinearPropagator
+from relaxations.tightening.fbbt import LinearPropagator
 from sbb.decomposition.cuts import CutMaster
 from sbb.decomposition.dantzig_wolfe import MasterSolution, RestrictedMaster
 from sbb.decomposition.links import Links

@@ -6,9 +6,9 @@ from scipy import sparse
 from instances.arrays import Floats
 from instances.box import Box
 from instances.problem import NO_PERIOD, Point, Problem
-from relaxations.assembly import Assembly, Cone, Rows, scaled
-from relaxations.certificate import certify
-from relaxations.conic import Answer
+from relaxations.conic.assembly import Assembly, Cone, Rows, scaled
+from relaxations.conic.certificate import certify
+from relaxations.conic.program import Answer
 
 
 class Links:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from instances.box import Box
-from relaxations.extremes import Sweep
+from relaxations.tightening.obbt import Sweep
 from sbb.search import tasks
 from sbb.search.executor import Executor, Report
 from sbb.search.tasks import Stint

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 
 from instances.box import Box
-from relaxations.extremes import Sweep, Swept
+from relaxations.tightening.obbt import Sweep, Swept
 from sbb.search.toolkit import Toolkit
 from sbb.search.tree import Search
 
@@ -38,7 +38,7 @@ def advance(toolkit: Toolkit, search: Search, stint: Stint) -> Search:
 
 
 def narrow(toolkit: Toolkit, period: int | None, sweep: Sweep) -> Swept | None:
-    return toolkit.tree(period).extremes.sweep_part(sweep)
+    return toolkit.tree(period).obbt.sweep_part(sweep)
 
 
 def first_box(toolkit: Toolkit, period: int | None) -> Box | None:

@@ -17,15 +17,15 @@ from instances.feasibility import check_solution
 from instances.formulation import Formulation
 from instances.problem import NO_BUS, Point, Problem
 from instances.translation import to_solution
+from relaxations.branch_flow.lifted import Lifted
 from relaxations.catalog import build_relaxation, needs_voltages, open_backend
-from relaxations.conic_relaxation import ConicRelaxation
 from relaxations.contracts import Tightener
-from relaxations.extremes import Extremes, Sweep
-from relaxations.guest_tightening import GuestTightener, tighten_as_in_paper
-from relaxations.lifted import Lifted
-from relaxations.propagation import LinearPropagator, NetworkPropagator
-from relaxations.sdp import SemidefiniteModel
-from relaxations.tightening import CutoffTightener
+from relaxations.forms.conic_relaxation import ConicRelaxation
+from relaxations.forms.sdp import SemidefiniteModel
+from relaxations.tightening.auxiliary import AuxiliarySdpTightener, tighten_as_in_paper
+from relaxations.tightening.fbbt import LinearPropagator, NetworkPropagator
+from relaxations.tightening.obbt import Obbt, Sweep
+from relaxations.tightening.rounds import CutoffTightener
 from sbb.options import Options
 from sbb.outcome import Statistics
 from sbb.search.branching import LargestError
@@ -105,8 +105,8 @@ class TreeParts:
         return ConicRelaxation(SemidefiniteModel(self.lifted, self._toolkit.voltages), self._toolkit.sdp_backend)
 
     @cached_property
-    def extremes(self) -> Extremes:
-        return Extremes(self.sdp, self.propagate, self._toolkit.deadline)
+    def obbt(self) -> Obbt:
+        return Obbt(self.sdp, self.propagate, self._toolkit.deadline)
 
     @cached_property
     def heuristic(self) -> RoundAndRepair:
@@ -120,7 +120,7 @@ class TreeParts:
         tightener: Tightener | None = None
         if kit.options.tighten == "cutoff":
             rounds = CutoffTightener(self.sdp, self._sweep)
-            tightener = rounds if own else GuestTightener(self.sdp, rounds, kit.voltages)
+            tightener = rounds if own else AuxiliarySdpTightener(self.sdp, rounds, kit.voltages)
         return Engine(
             space=self.space,
             propagate=self.propagate,
@@ -143,7 +143,7 @@ class TreeParts:
 
     def _sweep(self, sweep: Sweep) -> Box | None:
         scatter = self._toolkit.scatter
-        return scatter(self._period, sweep) if scatter else self.extremes.sweep(sweep)
+        return scatter(self._period, sweep) if scatter else self.obbt.sweep(sweep)
 
     def _splittable(self) -> Indices:
         space = self.space

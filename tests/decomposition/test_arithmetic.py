@@ -12,7 +12,7 @@ from heuristics.seeding import flat_start
 from instances.box import Box
 from instances.deadline import Deadline
 from instances.problem import NO_PERIOD
-from relaxations.backends.highs import HighsBackend
+from relaxations.conic.backends.highs import HighsBackend
 from sbb.decomposition.cuts import Cut, CutMaster
 from sbb.decomposition.subproblems import Subproblems
 from sbb.search.tree import Node, Search

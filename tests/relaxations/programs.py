@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from instances.box import Box
-from relaxations.assembly import Assembly, Cone, Rows
-from relaxations.conic import ConicProgram
+from relaxations.conic.assembly import Assembly, Cone, Rows
+from relaxations.conic.program import ConicProgram
 
 ROOT_2 = np.sqrt(2)
 

@@ -9,7 +9,7 @@ import pytest
 import sbb
 from instances.deadline import Deadline
 from relaxations.catalog import CONES_OFFERED, open_backend
-from relaxations.certificate import certify
+from relaxations.conic.certificate import certify
 from tests.relaxations.programs import KNOWN
 
 PACKAGES = {"gurobi": "gurobipy", "mosek": "mosek"}
@@ -61,7 +61,7 @@ def test_a_second_solve_sees_every_new_number(name):
 
 @pytest.mark.parametrize(("room", "kept"), [(0, 1), (10**6, len(KNOWN))])
 def test_clarabel_keeps_only_the_solvers_that_it_has_room_for(room, kept, monkeypatch):
-    monkeypatch.setattr("relaxations.backends.clarabel.KEPT_ENTRIES", room)
+    monkeypatch.setattr("relaxations.conic.backends.clarabel.KEPT_ENTRIES", room)
     backend = opened("clarabel")
     programs = [replace(known.program, shape=replace(known.program.shape)) for known in KNOWN.values()]
     for program, known in 2 * list(zip(programs, KNOWN.values(), strict=True)):

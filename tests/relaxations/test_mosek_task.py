@@ -9,8 +9,8 @@ from scipy import sparse
 
 import sbb
 from instances.formulation import Formulation
-from relaxations.backends.mosek import read_answer, write_task
-from relaxations.certificate import certify
+from relaxations.conic.backends.mosek import read_answer, write_task
+from relaxations.conic.certificate import certify
 from relaxations.contracts import Goal
 from sbb.search.toolkit import Job, Toolkit
 from tests.relaxations.programs import KNOWN

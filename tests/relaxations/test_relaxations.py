@@ -7,8 +7,8 @@ import pytest
 
 import sbb
 from instances.readers.json_format import from_document, to_document
-from relaxations.lagrangian.relaxation import TOLERANCE
-from relaxations.sdp import SemidefiniteModel
+from relaxations.forms.lagrangian.relaxation import TOLERANCE
+from relaxations.forms.sdp import SemidefiniteModel
 from tests.reference import costs
 from tests.soundness.cases import RELAXATIONS
 

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from relaxations import cuts
+from relaxations.branch_flow import cuts
 from tests.interface.conftest import command  # noqa: F401
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sbb
-from relaxations.certificate import certify
+from relaxations.conic.certificate import certify
 from relaxations.contracts import Goal
 from sbb.experiments.regression.dive import random_box
 from sbb.experiments.regression.random_networks import Dice

@@ -9,9 +9,9 @@ import highspy
 import numpy as np
 import pytest
 
-from relaxations.backends.clarabel import ClarabelBackend
-from relaxations.backends.highs import HighsBackend
-from relaxations.conic import Answer
+from relaxations.conic.backends.clarabel import ClarabelBackend
+from relaxations.conic.backends.highs import HighsBackend
+from relaxations.conic.program import Answer
 from sbb.experiments.regression.ration import Ration
 from tests.soundness.cases import RELAXATIONS, search, solved
 

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from relaxations.backends.clarabel import ClarabelBackend
+from relaxations.conic.backends.clarabel import ClarabelBackend
 from sbb.experiments.regression.ration import Ration
 from tests.soundness.cases import search, solved
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from instances.box import Box
-from relaxations.extremes import Extremes
-from relaxations.propagation import NetworkPropagator
+from relaxations.tightening.fbbt import NetworkPropagator
+from relaxations.tightening.obbt import Obbt
 from sbb.decomposition.cuts import CutMaster
 from sbb.experiments.regression.ration import Ration
 from sbb.search.branching import LargestError
@@ -57,7 +57,7 @@ FAULTS = {
         "__call__",
         lambda sound: lambda *a, **k: sound(*a, **k) if k else shaved(sound(*a)),
     ),
-    "Tightening": (Extremes, "sweep", lambda sound: lambda *a: shaved(sound(*a))),
+    "Tightening": (Obbt, "sweep", lambda sound: lambda *a: shaved(sound(*a))),
     "Branching": (LargestError, "split", lambda sound: lambda *a: sound(*a)[:1]),
     "bound": (CutMaster, "add", lambda sound: lambda self, period, cut: sound(self, period, raised(cut))),
 }

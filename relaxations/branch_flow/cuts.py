@@ -1,0 +1,83 @@
+"""Linear cuts that depend on the box, and become exact as it shrinks."""
+
+import numpy as np
+
+from instances.arrays import Indices
+from instances.box import Box
+from relaxations.branch_flow.lifted import Lifted
+from relaxations.conic.assembly import Cone, Patch, Rows, stacked
+
+
+def loss_caps(lifted: Lifted, ends: Indices) -> Rows:
+    """The side of |V|²·|I|² = P² + Q² that convex relaxations drop, which lets them burn power in false losses.
+
+    Each McCormick underestimator of the product is at most secant(P²) + secant(Q²). The rows are the given ends
+    with the box's lower corner, then with its upper corner.
+    """
+    both, at_upper = np.tile(ends, 2), np.repeat([False, True], len(ends))
+    all_ends = lifted.ends
+    w, current, p, q = all_ends.w[both], all_ends.current[both], all_ends.p[both], all_ends.q[both]
+    gain = all_ends.gain[both]
+
+    def patch(box: Box) -> Patch:
+        lower, upper = box.lower, box.upper
+        w_at, current_at = np.where(at_upper, upper[w], lower[w]), np.where(at_upper, upper[current], lower[current])
+        p_low, p_high, q_low, q_high = lower[p], upper[p], lower[q], upper[q]
+        offset = gain * w_at * current_at - p_low * p_high - q_low * q_high
+        offset += 1e-15 * (p_low**2 + p_high**2 + q_low**2 + q_high**2)  # the sums above can cancel
+        return [p_low + p_high, q_low + q_high, -gain * current_at, -gain * w_at], offset
+
+    return Rows(Cone.NONNEGATIVE, [lifted.form((c, 1)) for c in (p, q, w, current)], patch=patch)
+
+
+def current_caps(lifted: Lifted, terminals: Indices) -> Rows:
+    """A rating caps the current: |I|² ≤ rate² / |V|², which is under its secant in |V|²."""
+    w, squared_rate = lifted.space.w[lifted.terminals.bus[terminals]], lifted.terminals.rate[terminals] ** 2
+
+    def patch(box: Box) -> Patch:
+        low, high = box.lower[w], box.upper[w]
+        return [-low * high, -squared_rate], squared_rate * (low + high)
+
+    return Rows(Cone.NONNEGATIVE, [lifted.terminals.current[terminals], lifted.form((w, 1))], patch=patch)
+
+
+def angle_cuts(lifted: Lifted) -> Rows:
+    """For an angle within φ ± δ, δ ≤ 90°: two half-planes on W = V_fr·conj(V_to), and the two lifted nonlinear cuts.
+
+    The latter (Coffrin, Hijazi and Van Hentenryck, 2017) bound Re(W·e^(−jφ)) ≥ cos δ·|V_fr|·|V_to| from below, by
+    McCormick on the product and secants on the square roots. A wider range gives no cut; branching narrows it.
+    """
+    edges, space = np.flatnonzero(lifted.edges.angle_limited), lifted.space
+    angle, w_fr, w_to = space.angle[edges], space.w[lifted.edges.fr[edges]], space.w[lifted.edges.to[edges]]
+    product, nothing = stacked([lifted.edge_products[edges]] * 4), np.zeros(len(edges))
+
+    def patch(box: Box) -> Patch:
+        low, high = box.lower[angle], box.upper[angle]
+        narrow = np.tile(high - low <= np.pi, 4)
+        middle, cosine = (low + high) / 2, np.cos((high - low) / 2)
+        fr_low, fr_high, to_low, to_high = (np.sqrt(side[w]) for w in (w_fr, w_to) for side in (box.lower, box.upper))
+        fr_sum, to_sum = fr_low + fr_high, to_low + to_high
+        spread = cosine * (fr_high * to_high - fr_low * to_low)
+        along, across = fr_sum * to_sum * np.cos(middle), fr_sum * to_sum * np.sin(middle)
+        columns = [
+            [-np.sin(low), np.sin(high), along, along],
+            [np.cos(low), -np.cos(high), across, across],
+            [nothing, nothing, -cosine * to_high * to_sum, -cosine * to_low * to_sum],
+            [nothing, nothing, -cosine * fr_high * fr_sum, -cosine * fr_low * fr_sum],
+        ]
+        offset = np.concatenate([nothing, nothing, fr_high * to_high * spread, -fr_low * to_low * spread])
+        return [narrow * np.concatenate(column) for column in columns], np.where(narrow, offset + 1e-14, 1.0)
+
+    terms = [product.real, product.imag, lifted.form((np.tile(w_fr, 4), 1)), lifted.form((np.tile(w_to, 4), 1))]
+    return Rows(Cone.NONNEGATIVE, terms, patch=patch)
+
+
+def voltage_secants(lifted: Lifted) -> Rows:
+    """|V|² ≤ secant(e²) + secant(f²), which ties W to the box on (e, f)."""
+    e, f = lifted.space.e, lifted.space.f
+
+    def patch(box: Box) -> Patch:
+        lower, upper = box.lower, box.upper
+        return [lower[e] + upper[e], lower[f] + upper[f], -np.ones(len(e))], -lower[e] * upper[e] - lower[f] * upper[f]
+
+    return Rows(Cone.NONNEGATIVE, [lifted.form((c, 1)) for c in (e, f, lifted.space.w)], patch=patch)

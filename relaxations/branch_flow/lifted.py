@@ -1,0 +1,175 @@
+"""The physics as linear forms in the coordinates of a box.
+
+On an edge with series impedance z, let U = V_fr / tap and I = (U − V_to) / z. Every product of its voltages and
+currents is linear in |U|², S = U·conj(I) and |I|². These keep their precision on short lines, where the entries of
+W = V·Vᴴ cancel. Only |U|²·|I|² = |S|², and agreement of the angles round cycles, are left to the relaxations.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from instances.arrays import Floats, Indices
+from instances.box import Space
+from relaxations.conic.assembly import Cone, Form, Rows, between, interleaved, scaled, select, stacked
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesEnds:
+    """The coordinates in gain·w·current = p² + q², for every edge's from end and then every to end."""
+
+    w: Indices
+    gain: Floats
+    current: Indices
+    p: Indices
+    q: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Terminals:
+    """Every branch's from end, then every to end."""
+
+    bus: Indices
+    power: Form  # complex, into the branch
+    current: Form  # |I|²
+    rate: Floats
+    current_rate: Floats
+
+
+class Lifted:
+    def __init__(self, space: Space) -> None:
+        self.space, self.problem, self.grid, self.edges = (
+            space,
+            space.problem,
+            space.problem.grid,
+            space.problem.grid.edges,
+        )
+        self.ends = SeriesEnds(
+            w=space.w[np.concatenate([self.edges.fr, self.edges.to])],
+            gain=np.concatenate([1 / np.abs(self.edges.tap) ** 2, np.ones(len(self.edges))]),
+            current=np.tile(space.current, 2),
+            p=np.concatenate([space.p_fr, space.p_to]),
+            q=np.concatenate([space.q_fr, space.q_to]),
+        )
+
+    def form(self, *terms: tuple[Indices, object]) -> Form:
+        """Row k is Σ weights[k]·x[coordinates[k]] over the (coordinates, weights) given."""
+        count = len(terms[0][0])
+        columns = np.column_stack([coordinates for coordinates, _ in terms])
+        weights = np.column_stack([np.multiply(weights, np.ones(count)) for _, weights in terms])  # type: ignore[call-overload]
+        starts = np.arange(count + 1) * len(terms)
+        return sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(count, self.space.size))
+
+    @cached_property
+    def terminals(self) -> Terminals:
+        grid, edges, ends = self.grid, self.edges, self.ends
+        edge, at_from = np.tile(edges.of_branch, 2), np.repeat([True, False], len(grid.fr))
+        at_edge_from = at_from != np.tile(edges.flipped, 2)
+        end = np.where(at_edge_from, edge, edge + len(edges))
+        tap, z, charging = np.tile(grid.tap, 2), np.tile(grid.z, 2), np.tile(grid.charging, 2)
+
+        def ratio(edge_has_tap: np.ndarray, branch_has_tap: np.ndarray) -> np.ndarray:
+            over, under = np.where(edge_has_tap, edges.tap[edge], 1), np.where(branch_has_tap, tap, 1)
+            return np.where(over == under, 1, over / under)
+
+        # The branch's own current, behind its tap, is a·N + b·J in the edge's near voltage N and series current J.
+        near, far = ratio(at_edge_from, at_from), ratio(~at_edge_from, ~at_from)
+        a, b = (near - far) / z + charging * near, far * np.where(edges.z[edge] == z, 1, edges.z[edge] / z)
+        w, gain, p, q = ends.w[end], ends.gain[end], ends.p[end], ends.q[end]
+        power = self.form((w, near * a.conj() * gain), (p, near * b.conj()), (q, 1j * near * b.conj()))
+        cross = 2 * a * b.conj()
+        current = self.form(
+            (w, np.abs(a) ** 2 * gain), (p, cross.real), (q, -cross.imag), (ends.current[end], np.abs(b) ** 2)
+        )
+        return Terminals(
+            bus=np.concatenate([grid.fr, grid.to]),
+            power=power,
+            current=scaled(np.where(at_from, 1 / np.abs(tap) ** 2, 1.0), current),
+            rate=np.tile(grid.rate, 2),
+            current_rate=np.concatenate([grid.current_rate_fr, grid.current_rate_to]),
+        )
+
+    @cached_property
+    def edge_products(self) -> Form:
+        """V_fr·conj(V_to), complex. Its real part is written so that the w cancel in differences of voltages."""
+        space, z, tap = self.space, self.edges.z, self.edges.tap
+        return self.form(
+            (space.w[self.edges.fr], tap / np.abs(tap) ** 2 / 2),
+            (space.w[self.edges.to], tap / 2),
+            (space.current, -tap * np.abs(z) ** 2 / 2),
+            (space.p_fr, 1j * tap * z.imag),
+            (space.q_fr, -1j * tap * z.real),
+        )
+
+    def widened(self, form: Form) -> Form:
+        """A form on the problem's variables, as one on the whole space."""
+        return sparse.csr_array((form.data, form.indices, form.indptr), shape=(form.shape[0], self.space.size))
+
+    @cached_property
+    def balance(self) -> Rows:
+        """Injection − withdrawal = 0: active power by bus, then reactive."""
+        gather = select(self.terminals.bus, self.grid.size).T.tocsr()
+        surplus = self.widened(self.problem.injection_matrix) - gather @ self.terminals.power
+        surplus -= self.form((self.space.w, self.grid.shunt.conj()))
+        fixed = self.problem.fixed_injection
+        return Rows(Cone.ZERO, [stacked([surplus.real, surplus.imag])], np.concatenate([fixed.real, fixed.imag]))
+
+    @cached_property
+    def _losses(self) -> Form:
+        """What enters an edge less what it loses, which is zero: active power by edge, then reactive."""
+        space, z = self.space, self.edges.z
+        active = self.form((space.p_fr, 1), (space.p_to, 1), (space.current, -z.real))
+        return stacked([active, self.form((space.q_fr, 1), (space.q_to, 1), (space.current, -z.imag))])
+
+    @cached_property
+    def island_balance(self) -> Rows:
+        """The balances summed over each island, with losses in place of flows. Implied, but intervals cannot see it."""
+        island, islands = self.grid.island, len(self.grid.references)
+        sums = select(np.concatenate([island, islands + island]), 2 * islands).T.tocsr()
+        total = sums @ self.balance.terms[0]
+        total -= total[:, np.concatenate([self.space.p_to, self.space.q_to])] @ self._losses
+        return Rows(Cone.ZERO, [total], sums @ self.balance.offset)
+
+    @cached_property
+    def linear_rows(self) -> list[Rows]:
+        """Every constraint that is linear in the coordinates and does not depend on the box."""
+        space, edges, terminals, problem = self.space, self.edges, self.terminals, self.problem
+        r, x = edges.z.real, edges.z.imag
+        drop = self.form(
+            (space.w[edges.fr], -1 / np.abs(edges.tap) ** 2),
+            (space.w[edges.to], 1),
+            (space.p_fr, 2 * r),
+            (space.q_fr, 2 * x),
+            (space.current, -(np.abs(edges.z) ** 2)),
+        )
+        limited = np.isfinite(terminals.current_rate)
+        return [
+            self.balance,
+            Rows(Cone.ZERO, [stacked([self._losses, drop])]),
+            Rows(Cone.NONNEGATIVE, [-terminals.current[limited]], terminals.current_rate[limited] ** 2),
+            *between(self.widened(problem.rows), problem.row_lower, problem.row_upper),
+        ]
+
+    @cached_property
+    def rated(self) -> Indices:
+        """The terminals whose rating is under the most that Ohm's law lets them carry."""
+        grid, (y_ff, y_ft, y_tf, y_tt) = self.grid, np.abs(self.grid.branch_admittances)
+        v_fr, v_to = grid.vmax[grid.fr], grid.vmax[grid.to]
+        most = np.concatenate([v_fr * (y_ff * v_fr + y_ft * v_to), v_to * (y_tf * v_fr + y_tt * v_to)])
+        return np.flatnonzero(self.terminals.rate < most)
+
+    def rating_cones(self, terminals: Indices) -> Rows:
+        power, nothing = self.terminals.power[terminals], np.zeros(len(terminals))
+        offset = np.column_stack([self.terminals.rate[terminals], nothing, nothing]).ravel()
+        form = interleaved([0 * power.real, power.real, power.imag])
+        return Rows(Cone.SECOND_ORDER, [form], offset, sizes=[3] * len(terminals))
+
+    def edge_cones(self, edges: Indices) -> Rows:
+        """|U|²·|I|² ≥ p² + q²."""
+        ends = self.ends
+        u, current = (ends.w[edges], ends.gain[edges]), ends.current[edges]
+        rows = [self.form(u, (current, 1)), self.form(u, (current, -1))]
+        rows += [self.form((ends.p[edges], 2)), self.form((ends.q[edges], 2))]
+        return Rows(Cone.SECOND_ORDER, [interleaved(rows)], sizes=[4] * len(edges))

@@ -1,0 +1,1 @@
+"""Conic programs, the certificate that turns a dual vector into a bound, and the solvers. No physics is here."""

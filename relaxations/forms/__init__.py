@@ -1,0 +1,1 @@
+"""The relaxations themselves: SDP, SOC, NFR and the Lagrangian relaxation."""

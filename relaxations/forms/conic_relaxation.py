@@ -1,0 +1,74 @@
+"""Bounds a box with one convex solve of a model."""
+
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from instances.arrays import Floats
+from instances.box import Box
+from instances.problem import Point
+from relaxations.branch_flow.lifted import Lifted
+from relaxations.branch_flow.recovery import VoltageRecovery
+from relaxations.conic.assembly import Assembly
+from relaxations.conic.certificate import Certificate, certify
+from relaxations.conic.program import Answer, Backend, ConicProgram
+from relaxations.contracts import Goal, Relaxed
+
+
+class ConicModel(Protocol):
+    """A convex outer approximation. Its variables are the coordinates of the space, then any of its own."""
+
+    lifted: Lifted
+    assembly: Assembly
+
+    def extended(self, box: Box) -> Box:
+        """The box, with finite limits for the model's own variables."""
+
+    def scores(self, box: Box, values: Floats, dual: Floats) -> Floats:
+        """See `Relaxed.scores`. `values` covers every variable."""
+
+
+class ConicRelaxation:
+    def __init__(self, model: ConicModel, backend: Backend) -> None:
+        self.model, self.backend = model, backend
+
+    def program(self, box: Box, goal: Goal) -> ConicProgram:
+        problem = self.model.lifted.problem
+        return self.model.assembly.program(self.model.extended(box), goal.linear, problem.quadratic, problem.constant)
+
+    def bound(self, box: Box, goal: Goal, state: Any) -> Relaxed:
+        program = self.program(box, goal)
+        answer = self.backend.solve(program, accuracy=0.01 * goal.allowance)
+        certificate = certify(program, answer)
+        plain = certificate
+        if certificate.bound < goal.target:  # the box alone can prove more, as when nothing need be curtailed
+            plain = certify(program, Answer(program.lower, np.zeros(program.shape.rows)))
+            certificate = plain if plain.bound >= goal.target else certificate
+        if answer.x is None or certificate.dual is None or not np.isfinite(answer.x).all():
+            return Relaxed(certificate.bound, box, doubtful=True)
+        values = np.clip(answer.x, program.lower, program.upper)
+        scores = self.model.scores(box, values, certificate.dual)
+        return Relaxed(
+            bound=certificate.bound,
+            box=plain.shrink(certificate.shrink(box, goal.target), goal.target),
+            point=self.point(values),
+            values=values[: len(box.lower)],
+            scores=scores,
+            doubtful=_lacks_precision(program.objective(values), certificate, goal),
+            solution=(values, certificate.dual),
+        )
+
+    def point(self, values: Floats) -> Point:
+        return self._recovery.point(values)
+
+    @cached_property
+    def _recovery(self) -> VoltageRecovery:
+        return VoltageRecovery(self.model.lifted)
+
+
+def _lacks_precision(claimed: float, certificate: Certificate, goal: Goal) -> bool:
+    lost = abs(claimed - certificate.bound)
+    if goal.target == np.inf:
+        return lost > 1e-3 * (1 + abs(claimed))
+    return lost + 1e-10 * abs(claimed) > 0.5 * (goal.target - certificate.bound)

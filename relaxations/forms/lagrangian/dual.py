@@ -1,0 +1,178 @@
+"""The Lagrangian dual function: the value of a power subproblem plus that of a voltage subproblem per period.
+
+Dualised are the power balances, the limits on |V|², (x − l)·(x − u) ≤ 0 for each e and f, ratings as
+Re(conj(ν)·S) ≤ |ν|·rate, and current and angle limits. All are quadratic in the voltages and linear in the powers.
+
+The power subproblem is a convex program: the devices' rows or, in the hybrid, the whole network flow relaxation. A
+dual vector holds its multipliers too, so that its value is certified like that of any other program.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from instances.arrays import Floats
+from instances.box import Box
+from instances.problem import Point
+from relaxations.branch_flow import cuts
+from relaxations.branch_flow.lifted import Lifted
+from relaxations.branch_flow.products import VoltageProducts
+from relaxations.conic.assembly import Assembly, Cone, Form, Patch, Rows, between, select, stacked
+from relaxations.conic.certificate import ROUNDING, Certificate, certify
+from relaxations.conic.program import Answer, Backend, ConicProgram, sum_by
+from relaxations.contracts import Goal
+from relaxations.forms.lagrangian.monomials import Monomials
+from relaxations.forms.lagrangian.trust_region import ShellMinimum, minimise_on_shell
+from relaxations.forms.nfr import NetworkFlowModel
+
+LARGEST_MULTIPLIER = 1e30  # so that no power of it in the voltage subproblem overflows
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    bound: float  # safe; +inf if the box is empty
+    dual: Floats
+    power: Certificate
+    voltage: ShellMinimum
+
+
+class Dualisation:
+    """One program of all the rows. Its variables are those of the power subproblem, then the voltages' monomials."""
+
+    def __init__(self, lifted: Lifted, hybrid: bool) -> None:
+        self.lifted, space, problem = lifted, lifted.space, lifted.problem
+        self.flows = NetworkFlowModel(lifted) if hybrid else None
+        self.products = self.flows.products if self.flows else VoltageProducts(lifted)
+        self.monomials = Monomials(self.products)
+        self.expansion, self.powers = self.monomials.expansion(), self.products.variables
+        kept = select(space.x, self.powers)
+        self._substitution = sparse.hstack([kept.T @ kept, self.expansion], format="csr")
+
+        w, terminals = lifted.form((space.w, 1)), lifted.terminals
+        self._current_limited = np.flatnonzero(np.isfinite(terminals.current_rate))
+        squared_rate = terminals.current_rate[self._current_limited] ** 2
+        self._balance = self._on_voltages(lifted.balance)
+        self._magnitudes = self._on_voltages(_limits(w, w))
+        self._currents = self._on_voltages(
+            Rows(Cone.NONNEGATIVE, [-terminals.current[self._current_limited]], squared_rate)
+        )
+        self._ratings = self._on_voltages(lifted.rating_cones(lifted.rated))
+        self._angles = self._on_voltages(cuts.angle_cuts(lifted))
+        self._secants = self._on_voltages(self.products.secants(self.monomials.coordinates.ravel()))
+        total = select(np.repeat(np.arange(problem.periods), problem.network.size), problem.periods).T.tocsr() @ w
+        self._shells = self._on_voltages(_limits(total, total))
+        blocks = [
+            self._balance,
+            self._magnitudes,
+            self._currents,
+            self._ratings,
+            self._angles,
+            self._secants,
+            self._shells,
+        ]
+
+        enforced = np.zeros(self.powers + len(self.monomials), dtype=bool)
+        enforced[space.x] = True
+        self._devices = between(lifted.widened(problem.rows), problem.row_lower, problem.row_upper)
+        if self.flows:
+            enforced[: self.powers] = self.flows.assembly.shape.enforced
+            blocks += self.flows.assembly.blocks
+        else:
+            blocks += self._devices
+        self.assembly = Assembly(blocks, enforced)
+        self.shell_rows, self.secant_rows = self.assembly.rows_of(self._shells), self.assembly.rows_of(self._secants)
+
+    def _on_voltages(self, rows: Rows) -> Rows:
+        return replace(rows, terms=[term @ self._substitution[: term.shape[1]] for term in rows.terms])
+
+    def program(self, box: Box, goal: Goal) -> ConicProgram:
+        """The monomials are held at zero, so a certificate of this program is one of the power subproblem."""
+        box, zeros, problem = self.products.extended(box), np.zeros(len(self.monomials)), self.lifted.problem
+        box = Box(np.concatenate([box.lower, zeros]), np.concatenate([box.upper, zeros]))
+        return self.assembly.program(box, goal.linear, problem.quadratic, problem.constant)
+
+    def evaluate(self, program: ConicProgram, dual: Floats) -> Evaluation | None:
+        """None if the multipliers are not numbers of a usable size."""
+        if dual.shape != program.offset.shape or not np.abs(dual).max() < LARGEST_MULTIPLIER:
+            return None
+        dual, shape = dual.copy(), program.shape
+        dual[self.shell_rows] = 0.0  # the voltage subproblem keeps its shell
+        power = certify(program, Answer(program.lower, dual))
+        if power.dual is None or power.slopes is None:
+            return None
+        w = self.lifted.space.w.reshape(self.monomials.periods, -1)
+        inner, outer = program.lower[w].sum(axis=1) * (1 - 1e-12), program.upper[w].sum(axis=1) * (1 + 1e-12)
+        voltage = minimise_on_shell(*self.monomials.quadratic(power.slopes[self.powers :]), inner, outer)
+        sizes = sum_by(shape.column, np.abs(program.entries * power.dual[shape.row]), shape.variables)[self.powers :]
+        value = float(voltage.bound.sum() - ROUNDING * sizes.sum() * max(program.upper[w].max(), 1.0))
+        if not np.isfinite(value):
+            return None
+        nothing = np.zeros_like(program.linear)
+        costless = replace(program, linear=nothing, quadratic=nothing, constant=value)
+        empty = certify(costless, Answer(program.lower, power.dual)).bound > 0
+        bound = np.inf if empty else power.bound + value - ROUNDING * (abs(power.bound) + abs(value))
+        return Evaluation(bound, power.dual, power, voltage)
+
+    def with_box_priced(self, program: ConicProgram, first: Evaluation) -> Evaluation | None:
+        """Raises all of a period's multipliers on the box by the best common step.
+
+        A step that leaves the voltage subproblem slightly indefinite is charged over the whole shell. The ellipsoid
+        round the box charges it far less once the box is small, and its multiplier is this step.
+        """
+        assert first.power.slopes is not None
+        own = self.monomials.coordinates
+        middle, half = (program.lower + program.upper)[own] / 2, (program.upper - program.lower)[own] / 2
+        half, (matrix, vector) = np.maximum(half, 1e-5), self.monomials.quadratic(first.power.slopes[self.powers :])
+        vector = half * (vector + np.einsum("tij,tj->ti", matrix, middle))
+        outer = np.full(len(own), float(own.shape[1]))
+        ball = minimise_on_shell(half[:, :, None] * matrix * half[:, None, :], vector, 0 * outer, outer)
+        dual = first.dual.copy()
+        dual[self.secant_rows] += (np.maximum(ball.shift, 0.0)[:, None] / half**2).ravel()
+        return self.evaluate(program, dual)
+
+    def flows_alone(self, program: ConicProgram, backend: Backend, accuracy: float) -> Evaluation | None:
+        """The hybrid's value when no dualised row is priced, which is the network flow relaxation's bound."""
+        assert self.flows
+        own, kept = self.flows.assembly, slice(self.powers)
+        box = Box(program.lower[kept], program.upper[kept])
+        found = backend.solve(own.program(box, program.linear[kept], program.quadratic[kept]), accuracy).dual
+        if found is None or len(found) != own.shape.rows:
+            return None
+        dual = np.zeros(program.shape.rows)
+        for block in own.blocks:
+            dual[self.assembly.rows_of(block)] = found[own.rows_of(block)]
+        return self.evaluate(program, dual)
+
+    def start(self, point: Point | None) -> Floats:
+        """The dual vector that IPOPT's multipliers stand for; zero without them."""
+        dual = np.zeros(self.assembly.shape.rows)
+        if point is None or point.multipliers is None:
+            return dual
+        lifted, known, rows_of = self.lifted, point.multipliers, self.assembly.rows_of
+        grid, edges, problem, vm = lifted.grid, lifted.edges, lifted.problem, np.maximum(np.abs(point.voltage), 1e-3)
+        dual[rows_of(self._balance)] = np.concatenate([known.balance.real, known.balance.imag])
+        dual[rows_of(self._magnitudes)] = np.concatenate([-known.vm, known.vm]) / np.tile(2 * vm, 2)
+        limited, current_rate = self._current_limited, lifted.terminals.current_rate
+        dual[rows_of(self._currents)] = known.current.ravel()[limited] / np.maximum(2 * current_rate[limited], 1e-4)
+        flow, price = np.concatenate(grid.flows(point.voltage))[lifted.rated], known.rating.ravel()[lifted.rated]
+        against = -price * np.exp(1j * np.angle(flow))
+        dual[rows_of(self._ratings)] = np.column_stack([price, against.real, against.imag]).ravel()
+        turning = (known.angle / (vm[edges.fr] * vm[edges.to]))[edges.angle_limited]
+        dual[rows_of(self._angles)] = np.concatenate([-turning, turning, 0 * turning, 0 * turning])
+        if not self.flows:
+            equal = problem.row_lower == problem.row_upper
+            sides = equal, np.isfinite(problem.row_lower) & ~equal, np.isfinite(problem.row_upper) & ~equal
+            for block, side, sign in zip(self._devices, sides, (-1, -1, 1), strict=True):
+                dual[rows_of(block)] = sign * known.rows[side]
+        return dual
+
+
+def _limits(form: Form, sums: Form) -> Rows:
+    """A sum of coordinates lies between that of their lower limits and that of their upper limits."""
+
+    def patch(box: Box) -> Patch:
+        lower, upper = sums @ box.lower[: sums.shape[1]], sums @ box.upper[: sums.shape[1]]
+        return [np.ones(2 * len(lower))], np.concatenate([-lower, upper])
+
+    return Rows(Cone.NONNEGATIVE, [stacked([form, -form])], patch=patch)

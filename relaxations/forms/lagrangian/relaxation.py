@@ -1,0 +1,174 @@
+"""The Lagrangian relaxation (Phan, 2012; Gemine, Ernst, Louveaux and Cornélusse), maximised by a bundle method.
+
+Every bound is a value of the dual function (`dual`). The bundle's model (`bundle`) only says where to evaluate it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from instances.arrays import Floats
+from instances.box import Box
+from instances.deadline import Deadline
+from instances.problem import NO_BUS, Point
+from relaxations.branch_flow.lifted import Lifted
+from relaxations.branch_flow.products import blended
+from relaxations.branch_flow.scores import add_angle_scores
+from relaxations.conic.program import Backend, ConicProgram
+from relaxations.contracts import Goal, Relaxed
+from relaxations.forms.lagrangian.bundle import BundleModel, Solution, trimmed
+from relaxations.forms.lagrangian.dual import Dualisation, Evaluation
+
+TOLERANCE = 5e-4  # a root's ascent ends when the model promises less than this share of the bound,
+ROOT_SHARE, NODE_SHARE = 0.005, 0.1  # and any ascent only when it promises less than this share of the open gap
+ROOT_STEPS, NODE_STEPS = 100, 15
+MOST_FAILURES = 3
+MODEL_ACCURACY = 0.02  # of the harmless rise; a rougher solution would mislead the branching
+SERIOUS, GOOD = 0.05, 0.5  # the share of its promise that a step must keep to move the centre, and to lengthen the next
+FIRST_WEIGHT, LEAST_WEIGHT, MOST_WEIGHT = 1e-2, 1e-8, 1e3  # of the proximal term
+PRECISION = 1e-8  # of a bound
+
+
+@dataclass(frozen=True, eq=False)
+class BundleState:
+    dual: Floats
+    factors: Floats  # of the aggregate; see `Solution`
+    weight: float
+
+
+@dataclass(eq=False)
+class _Ascent:
+    centre: Evaluation
+    latest: Evaluation
+    best: Evaluation
+    factors: Floats
+    weight: float
+    solution: Solution | None = None
+    misled: bool = False  # the model has promised far too much, so it keeps even the faint directions from now on
+
+
+class LagrangianRelaxation:
+    """With `hybrid`, the power subproblem is the whole network flow relaxation."""
+
+    def __init__(self, lifted: Lifted, backend: Backend, deadline: Deadline, hybrid: bool) -> None:
+        self._lifted, self._backend, self._deadline = lifted, backend, deadline
+        self._dualisation = Dualisation(lifted, hybrid)
+        self._model = BundleModel(self._dualisation, backend)
+
+    def bound(self, box: Box, goal: Goal, state: BundleState | None) -> Relaxed:
+        as_in_paper = state is None and not self._dualisation.flows and self._lifted.problem.periods > 1
+        program = self._dualisation.program(self._with_stated_limits(box) if as_in_paper else box, goal)
+        ascent = self._start(program, goal, state)
+        if self._dualisation.flows and ascent.best.bound < goal.target:
+            # At zero multipliers the hybrid is NFR: a cheap solve that closes many nodes, and a floor for the rest.
+            alone = self._dualisation.flows_alone(program, self._backend, 0.01 * goal.allowance)
+            ascent.best = _better(ascent.best, alone)
+        self._ascend(ascent, program, goal, at_root=state is None)
+        state, bound = BundleState(ascent.centre.dual, trimmed(ascent.factors), ascent.weight), ascent.best.bound
+        if ascent.solution is None or bound == np.inf:
+            return Relaxed(bound, box, state=state, doubtful=bound < goal.target)
+        return replace(self._relaxed(box, goal, ascent.best, ascent.solution), state=state)
+
+    def _with_stated_limits(self, box: Box) -> Box:
+        """Undoes what propagation inferred about the powers, so that a horizon's root is the plain SDP's dual."""
+        problem, lower, upper = self._lifted.problem, box.lower.copy(), box.upper.copy()
+        inferred = np.flatnonzero(~problem.binary & ~problem.linking & (problem.bus != NO_BUS))
+        lower[inferred], upper[inferred] = problem.lower[inferred], problem.upper[inferred]
+        return Box(lower, upper)
+
+    def _start(self, program: ConicProgram, goal: Goal, state: BundleState | None) -> _Ascent:
+        """From the parent's multipliers, or else from IPOPT's."""
+        dualisation, incumbent = self._dualisation, goal.incumbent
+        if state is None:
+            voltage = incumbent.voltage if incumbent else np.ones(self._lifted.grid.size, dtype=np.complex128)
+            mean = dualisation.monomials.vector(voltage)
+            factors = np.pad(mean, ((0, 0), (1, 0)), constant_values=1.0)[:, :, None]
+            state = BundleState(dualisation.start(incumbent), factors, FIRST_WEIGHT)
+        centre = dualisation.evaluate(program, state.dual) or dualisation.evaluate(program, dualisation.start(None))
+        assert centre  # zero multipliers always have a value
+        return _Ascent(centre, centre, centre, state.factors, min(state.weight, FIRST_WEIGHT))
+
+    def _ascend(self, ascent: _Ascent, program: ConicProgram, goal: Goal, at_root: bool) -> None:
+        self._model.load(program)
+        failures = 0
+        for count in range(ROOT_STEPS if at_root else NODE_STEPS):
+            # A root takes one step in any case, so that it has a relaxed point to report.
+            closed = ascent.best.bound >= goal.target and (count > 0 or not at_root or ascent.best.bound == np.inf)
+            if closed or failures >= MOST_FAILURES or self._deadline.expired():
+                return
+            accuracy = MODEL_ACCURACY * _harmless(ascent.best.bound, goal, at_root)
+            dual, solution = self._model.step(ascent.centre, ascent.latest, ascent.factors, ascent.weight, accuracy)
+            latest = trial = None if dual is None else self._dualisation.evaluate(program, dual)
+            if latest and latest.bound < goal.target:
+                trial = _better(latest, self._dualisation.with_box_priced(program, latest))
+            ascent.best = _better(ascent.best, trial)
+            if latest is None or trial is None or solution is None:
+                ascent.weight, failures = 10 * ascent.weight, failures + 1
+                continue
+            ascent.latest, ascent.solution = latest, solution
+            if _settle(ascent, trial, solution, _harmless(ascent.best.bound, goal, at_root)):
+                return
+
+    def _relaxed(self, box: Box, goal: Goal, best: Evaluation, solution: Solution) -> Relaxed:
+        dualisation, monomials, space = self._dualisation, self._dualisation.monomials, self._lifted.space
+        values = dualisation.expansion @ monomials.bilinear(solution.factors, solution.factors).sum(axis=1)
+        values[space.x] = solution.powers[space.x]
+        point, room = Point(values[space.x], monomials.leading_voltage(solution.factors)), goal.target - best.bound
+        if room <= 0:
+            return Relaxed(best.bound, box, point)
+        scores, values = self._scores(box, values, best, room), values[: space.size]
+        add_angle_scores(self._lifted, box, values, scores)
+        narrowed = replace(best.power, bound=best.bound).shrink(box, goal.target)
+        if room < np.inf:
+            own, centre, reach = monomials.coordinates, best.voltage.centre, best.voltage.reach(room)
+            if (centre - reach > box.lower[own]).any() or (centre + reach < box.upper[own]).any():
+                narrowed = narrowed.narrowed(own.ravel(), (centre - reach).ravel(), (centre + reach).ravel())
+        doubtful = room < PRECISION * abs(best.bound)
+        return Relaxed(best.bound, narrowed, point, np.clip(values, box.lower, box.upper), scores, doubtful=doubtful)
+
+    def _scores(self, box: Box, values: Floats, best: Evaluation, room: float) -> Floats:
+        """Blames each bus for the variance of its voltage in the aggregate.
+
+        That variance can turn freely between e and f, so it goes to whichever has more room, not to where it lies.
+        """
+        dualisation, products, size = self._dualisation, self._dualisation.products, len(box.lower)
+        parts, squares = (index[products.squares].reshape(2, -1) for index in (products.first, products.columns))
+        # More than the box can hold is the solver's noise, which a thin box's large multiplier would magnify.
+        variance = np.clip(values[squares] - values[parts] ** 2, 0.0, box.width[parts] ** 2 / 4).sum(axis=0)
+        prices = np.zeros(size)
+        prices[dualisation.monomials.coordinates.ravel()] = best.dual[dualisation.secant_rows]
+        errors, worth = variance * products.stiffness[: len(variance)], variance * prices[parts].sum(axis=0)
+        if worth.sum() > 0.05 * room:  # less may be the noise of an interior-point solver
+            errors = blended(errors, worth)
+        scores, shares = np.zeros(size), products.room(box, values)[parts] + 1e-300
+        # The last term keeps the node divisible when the ascent has stopped short with an aggregate of rank one.
+        scores[parts] = errors * shares / shares.sum(axis=0) + 1e-6 * box.width[parts] ** 2
+        return scores
+
+
+def _settle(ascent: _Ascent, trial: Evaluation, solution: Solution, harmless: float) -> bool:
+    """Adapts the centre, model and weight after a step. True if further steps promise less than `harmless`."""
+    promised, gained = solution.promise - ascent.centre.bound, trial.bound - ascent.centre.bound
+    # A heavy weight hides what longer steps would gain.
+    settled = solution.promise + solution.drag - ascent.best.bound < harmless and ascent.weight <= FIRST_WEIGHT
+    if gained > SERIOUS * promised:
+        ascent.centre = trial
+    ascent.misled |= gained < GOOD * promised
+    ascent.factors = solution.factors if ascent.misled else trimmed(solution.factors)
+    if gained > GOOD * promised or promised < harmless:
+        ascent.weight = max(ascent.weight / 5, LEAST_WEIGHT)
+    elif gained < 0:
+        ascent.weight = min(ascent.weight * 2, MOST_WEIGHT)
+    return settled
+
+
+def _better(one: Evaluation, other: Evaluation | None) -> Evaluation:
+    return other if other and other.bound > one.bound else one
+
+
+def _harmless(bound: float, goal: Goal, at_root: bool) -> float:
+    """A rise of the bound that is not worth another step."""
+    gap = abs(goal.target - bound) if goal.target < np.inf else 0.05 * abs(bound) + 1e-9
+    if not at_root:
+        return NODE_SHARE * gap
+    return min(max(min(ROOT_SHARE * gap, TOLERANCE * abs(bound)), 0.1 * goal.allowance), NODE_SHARE * gap)

@@ -1,0 +1,55 @@
+"""The chordal semidefinite relaxation (Lavaei and Low, 2012), with the cuts that make it converge on small boxes."""
+
+import numpy as np
+
+from instances.arrays import Floats
+from instances.box import Box
+from relaxations.branch_flow import cuts
+from relaxations.branch_flow.chordal import ChordalCones
+from relaxations.branch_flow.injection_caps import InjectionCaps
+from relaxations.branch_flow.lifted import Lifted
+from relaxations.branch_flow.scores import add_angle_scores, false_currents, flow_scores, voltage_scores
+from relaxations.conic.assembly import Assembly
+
+DUAL_SHARE = 0.7  # of the scores, which follows the caps' multipliers rather than the errors alone
+
+
+class SemidefiniteModel:
+    """With `voltages` it also holds e and f, and feels their box."""
+
+    def __init__(self, lifted: Lifted, voltages: bool) -> None:
+        self.lifted, self.voltages, space = lifted, voltages, lifted.space
+        self._cones = ChordalCones(lifted, voltages)
+        self._caps = cuts.loss_caps(lifted, np.arange(2 * len(lifted.edges)))
+        blocks = [*lifted.linear_rows, *self._cones.rows, self._caps, cuts.angle_cuts(lifted)]
+        blocks += [lifted.rating_cones(lifted.rated), cuts.current_caps(lifted, lifted.rated)]
+        currents = self._cones.injected_currents
+        self._injections = None if currents is None else InjectionCaps(lifted, self._cones.enclosed, currents)
+        blocks += [self._injections.rows] if self._injections else []
+        enforced = np.zeros(self._cones.variables, dtype=bool)
+        enforced[np.concatenate([space.x, space.w, space.p_fr, space.q_fr, space.p_to, space.q_to])] = True
+        if voltages:
+            blocks.append(cuts.voltage_secants(lifted))
+            enforced[space.e] = enforced[space.f] = True
+        self.assembly = Assembly(blocks, enforced)
+
+    def extended(self, box: Box) -> Box:
+        return self._cones.extended(box)
+
+    def scores(self, box: Box, values: Floats, dual: Floats) -> Floats:
+        lifted, count = self.lifted, len(self.lifted.edges)
+        at_buses = np.zeros(lifted.space.size)
+        if self._injections:
+            at_buses = self._injections.worth(box, values, dual[self.assembly.rows_of(self._injections.rows)])
+        values = values[: lifted.space.size]
+        excess = false_currents(lifted, values)
+        errors = excess * np.abs(lifted.edges.z)
+        # Where a cap binds, its multiplier tells what the false current is worth.
+        worth = excess * dual[self.assembly.rows_of(self._caps)].reshape(4, count).sum(axis=0)
+        total = worth.sum() + at_buses.sum()
+        scale = DUAL_SHARE * errors.sum() / total if total > 1e-30 else 0.0
+        scores = flow_scores(lifted, box, values, (1 - DUAL_SHARE) * errors + scale * worth) + scale * at_buses
+        if self.voltages:
+            scores += voltage_scores(lifted, box, values, errors)
+        add_angle_scores(lifted, box, values, scores)
+        return scores

@@ -1,0 +1,1 @@
+"""Shrinks boxes, by interval arithmetic (FBBT) and by optimising over a relaxation (OBBT)."""

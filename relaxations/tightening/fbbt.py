@@ -1,0 +1,122 @@
+"""Bound tightening in closed form. It removes no feasible point, so it needs no target."""
+
+import numpy as np
+
+from instances.arrays import Floats, Indices, Mask
+from instances.box import Box
+from instances.problem import Problem
+from relaxations.branch_flow.lifted import Lifted
+from relaxations.conic.assembly import Cone, Form, stacked
+from relaxations.conic.certificate import ROUNDING
+from relaxations.conic.program import sum_by
+
+WORTHWHILE = 0.03  # another pass follows while some width shrinks by this share
+NEGLIGIBLE_WIDTH = 1e-7
+
+
+class LinearPropagator:
+    """Interval arithmetic on offset + form·x ≥ 0, and on integrality."""
+
+    def __init__(self, form: Form, offset: Floats, binary: Mask) -> None:
+        entries = form.tocoo()
+        kept = np.abs(entries.data) > 0
+        self._row, self._column = entries.row[kept].astype(np.intp), entries.col[kept].astype(np.intp)
+        self._weight, self._offset, self._binary = entries.data[kept], offset, np.flatnonzero(binary)
+        self._raises = self._weight > 0
+        usable = np.abs(self._weight) > 1e-30
+        self._lifts, self._caps = np.flatnonzero(self._raises & usable), np.flatnonzero(~self._raises & usable)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "LinearPropagator":
+        offset = np.concatenate([-problem.row_lower, problem.row_upper])
+        finite = np.isfinite(offset)
+        return cls(stacked([problem.rows, -problem.rows])[finite], offset[finite], problem.binary)
+
+    def narrow(self, lower: Floats, upper: Floats) -> None:
+        best = np.where(self._raises, upper[self._column], lower[self._column])
+        terms, rows = self._weight * best, len(self._offset)
+        room = self._offset + sum_by(self._row, terms, rows)
+        room += ROUNDING * (np.abs(self._offset) + sum_by(self._row, np.abs(terms), rows)) + 1e-13
+        for entries, side, tighter in ((self._lifts, lower, np.maximum), (self._caps, upper, np.minimum)):
+            tighter.at(side, self._column[entries], best[entries] - room[self._row[entries]] / self._weight[entries])
+        if len(self._binary):
+            lower[self._binary], upper[self._binary] = (
+                np.ceil(lower[self._binary] - 1e-9),
+                np.floor(upper[self._binary] + 1e-9),
+            )
+
+    def __call__(self, box: Box, passes: int = 30) -> Box | None:
+        """The narrowed box, or None if it holds no feasible point."""
+        lower, upper = box.lower.copy(), box.upper.copy()
+        width = upper - lower
+        for _ in range(passes):
+            if (width < 0).any():
+                return None
+            self.narrow(lower, upper)
+            before, width = width, upper - lower
+            if not (before - width > WORTHWHILE * before + NEGLIGIBLE_WIDTH).any():
+                break
+        return None if (width < 0).any() else Box(lower, upper)
+
+
+class NetworkPropagator(LinearPropagator):
+    """Adds the balances, ratings and angle limits, |V|²·|I|² = P² + Q², and |V|² = e² + f²."""
+
+    def __init__(self, lifted: Lifted, voltages: bool) -> None:
+        forms, offsets = [], []
+        for rows in (*lifted.linear_rows, lifted.island_balance):
+            for sign in (1, -1) if rows.cone == Cone.ZERO else (1,):
+                forms.append(sign * rows.terms[0])
+                offsets.append(sign * rows.offset * np.ones(len(rows)))
+        terminals, rated = lifted.terminals, lifted.rated
+        power, rate, vmin = terminals.power[rated], terminals.rate[rated], lifted.grid.vmin[terminals.bus[rated]]
+        forms += [power.real, -power.real, power.imag, -power.imag, -terminals.current[rated[vmin > 0]]]
+        offsets += [rate, rate, rate, rate, (rate[vmin > 0] / vmin[vmin > 0]) ** 2]
+        super().__init__(stacked(forms), np.concatenate(offsets), lifted.problem.binary)
+        self._lifted, self._voltages = lifted, voltages
+        self._limited = np.flatnonzero(lifted.edges.angle_limited)
+
+    def __call__(self, box: Box, passes: int = 30) -> Box | None:
+        if box.is_empty():
+            return None
+        return super().__call__(self._cap_currents_by_angle(box) if len(self._limited) else box, passes)
+
+    def narrow(self, lower: Floats, upper: Floats) -> None:
+        super().narrow(lower, upper)
+        ends, space = self._lifted.ends, self._lifted.space
+        u_low, u_high = ends.gain * lower[ends.w], ends.gain * upper[ends.w]
+        least, most = _narrow_disc(lower, upper, ends.p, ends.q, u_high * upper[ends.current])
+        np.maximum.at(lower, ends.current, least / np.maximum(u_high, 1e-30))
+        np.minimum.at(upper, ends.current, np.where(u_low > 1e-30, most / np.maximum(u_low, 1e-30), np.inf))
+        if self._voltages:
+            least, most = _narrow_disc(lower, upper, space.e, space.f, upper[space.w])
+            lower[space.w], upper[space.w] = np.maximum(lower[space.w], least), np.minimum(upper[space.w], most)
+            for one, other in ((space.e, space.f), (space.f, space.e)):
+                hole = lower[space.w] * (1 - 1e-12) - np.maximum(lower[other] ** 2, upper[other] ** 2)
+                hole, low, high = np.sqrt(np.maximum(hole, 0.0)), lower[one], upper[one]
+                lower[one] = np.where(low > -hole, np.maximum(low, hole), low)
+                upper[one] = np.where(high < hole, np.minimum(high, -hole), high)
+
+    def _cap_currents_by_angle(self, box: Box) -> Box:
+        """|z·I|² = |U − V_to|² is greatest at the widest angle, and is convex in the two magnitudes."""
+        space, edges, limited = self._lifted.space, self._lifted.edges, self._limited
+        tap, angle, sides = edges.tap[limited], space.angle[limited], np.array([box.lower, box.upper])
+        widest = np.minimum(np.abs(sides[:, angle] - np.angle(tap)).max(axis=0), np.pi)
+        u, v = (
+            np.sqrt(sides[:, space.w[edges.fr[limited]]]) / np.abs(tap),
+            np.sqrt(sides[:, space.w[edges.to[limited]]]),
+        )
+        drop = ((u[:, None] - v) ** 2 + 4 * u[:, None] * v * np.sin(widest / 2) ** 2).max(axis=(0, 1))
+        return box.narrowed(space.current[limited], 0.0, (drop * (1 + 1e-9) + 1e-20) / np.abs(edges.z[limited]) ** 2)
+
+
+def _narrow_disc(lower: Floats, upper: Floats, a: Indices, b: Indices, most: Floats) -> tuple[Floats, Floats]:
+    """Applies a² + b² ≤ most, and returns the range that a² + b² had."""
+    a_low, a_high, b_low, b_high = lower[a], upper[a], lower[b], upper[b]
+    a_least, b_least = np.maximum(np.maximum(a_low, -a_high), 0) ** 2, np.maximum(np.maximum(b_low, -b_high), 0) ** 2
+    most = most * (1 + 1e-12)
+    a_reach, b_reach = np.sqrt(np.maximum(most - b_least, 0.0)), np.sqrt(np.maximum(most - a_least, 0.0))
+    lower[a], upper[a] = np.maximum(a_low, -a_reach), np.minimum(a_high, a_reach)
+    lower[b], upper[b] = np.maximum(b_low, -b_reach), np.minimum(b_high, b_reach)
+    greatest = np.maximum(-a_low, a_high) ** 2 + np.maximum(-b_low, b_high) ** 2
+    return (a_least + b_least) * (1 - 1e-12), greatest * (1 + 1e-12)
