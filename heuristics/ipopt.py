@@ -9,7 +9,6 @@ from heuristics.nlp import PolarModel
 from instances.arrays import Floats
 from instances.box import Box
 from instances.deadline import Deadline
-from instances.feasibility import TOLERANCE
 from instances.problem import Multipliers, Point, Problem
 
 POLISH = 1e-8
@@ -105,15 +104,25 @@ class Ipopt:
 
 
 def polish_tolerance(problem: Problem) -> float:
-    """POLISH, except that doubles cannot balance a bus with a near-zero impedance that closely."""
-    return min(max(POLISH, 1e-15 / np.abs(problem.network.z).min(initial=1.0)), 0.9 * TOLERANCE)
+    """POLISH, except that doubles cannot balance a bus with a near-zero impedance that closely.
+
+    It is less where the user's base is so small that the check asks for more.
+    """
+    wanted = min(POLISH, 0.1 * problem.tolerance)
+    return min(max(wanted, 1e-15 / np.abs(problem.network.z).min(initial=1.0)), 0.9 * problem.tolerance)
 
 
 def _attainable(problem: Problem) -> dict[str, float]:
     polish = polish_tolerance(problem)
     violation = polish / 10 if polish == POLISH else polish / 2
-    tolerances = dict.fromkeys(("tol", "constr_viol_tol", "acceptable_constr_viol_tol"), violation)
-    return tolerances | {"acceptable_tol": 100 * violation}
+    optimality = max(violation, POLISH / 10)
+    return {
+        "constr_viol_tol": violation,
+        "acceptable_constr_viol_tol": violation,
+        "tol": optimality,
+        "acceptable_tol": 100 * optimality,
+        "bound_relax_factor": min(1e-11, violation / 100),
+    }
 
 
 def _multipliers(problem: Problem, model: PolarModel, on_limits: Floats, on_rows: Floats) -> Multipliers:

@@ -70,7 +70,7 @@ class Space:
 
     def coordinates(self, point: Point) -> Floats:
         grid, edges = self.problem.grid, self.problem.grid.edges
-        voltage = point.voltage * np.exp(-1j * np.angle(point.voltage[grid.references]))[grid.island]
+        voltage = grid.rotated(point.voltage)
         inner, far = voltage[edges.fr] / edges.tap, voltage[edges.to]
         current = (inner - far) / edges.z
         s_fr, s_to = inner * current.conj(), -far * current.conj()

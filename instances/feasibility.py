@@ -10,6 +10,7 @@ from instances.arrays import Complexes, Floats, per_period
 from instances.errors import InputError
 from instances.model import Cost, Instance, Limit, Storage
 from instances.network import Network, bus_positions
+from instances.scaling import working_base
 from instances.solution import Solution
 
 TOLERANCE = 1e-6  # per unit, radians, or per-unit hours
@@ -35,9 +36,16 @@ class Verdict:
         return not self.violations
 
 
-def check_solution(instance: Instance, solution: Solution) -> Verdict:
+def checking_base(instance: Instance) -> float:
+    """The MVA base of the tolerance: the stated one, unless that is so large that it would excuse real errors."""
+    return min(instance.base_mva, working_base(instance))
+
+
+def check_solution(instance: Instance, solution: Solution, base: float | None = None) -> Verdict:
+    """`base` saves working out `checking_base` again."""
+    base = base or checking_base(instance)
     with np.errstate(all="ignore"):  # absurd values must end as violations, not as warnings
-        named = [*_network_excesses(instance, solution), *_device_excesses(instance, solution)]
+        named = [*_network_excesses(instance, solution, base), *_device_excesses(instance, solution, base)]
         cost = _cost(instance, solution)
     sizes = np.maximum(np.nan_to_num(np.array([excess for _, excess in named]), nan=np.inf), 0.0)
     largest, period = sizes.max(axis=1), sizes.argmax(axis=1)
@@ -87,12 +95,12 @@ def _outside(values: Floats, low: Limit, high: Limit) -> Floats:
     return np.maximum(per_period(low, len(values), -np.inf) - values, values - per_period(high, len(values), np.inf))
 
 
-def _network_excesses(instance: Instance, solution: Solution) -> Iterator[Excess]:
-    network, voltage, position = Network.of(instance), voltages(instance, solution), bus_positions(instance)
+def _network_excesses(instance: Instance, solution: Solution, base: float) -> Iterator[Excess]:
+    network, voltage, position = Network.of(instance, base), voltages(instance, solution), bus_positions(instance)
     surplus = -network.withdrawals(voltage)
     for table, sign in (("generators", 1), ("storage", 1), ("loads", -1)):
         for device, _, p, q in _powers(instance, solution, table):
-            surplus[:, position[device.bus]] += sign * (p + 1j * q) / instance.base_mva
+            surplus[:, position[device.bus]] += sign * (p + 1j * q) / base
     excess = network.excesses(voltage)
     for k, (bus, row) in enumerate(zip(instance.buses, match_rows(instance, solution, "buses"), strict=True)):
         yield f"voltage at bus {bus.id}", np.maximum(excess["voltage"][:, k], np.negative(row.vm))
@@ -103,10 +111,10 @@ def _network_excesses(instance: Instance, solution: Solution) -> Iterator[Excess
             yield f"{kind} of branch {branch.from_bus}-{branch.to_bus}", excess[kind][:, k]
 
 
-def _device_excesses(instance: Instance, solution: Solution) -> Iterator[Excess]:
+def _device_excesses(instance: Instance, solution: Solution, base: float) -> Iterator[Excess]:
     for kind in (_generator_excesses, _load_excesses, _storage_excesses):
         for what, megawatts in kind(instance, solution):
-            yield what, megawatts / instance.base_mva
+            yield what, megawatts / base
 
 
 def _at_end(instance: Instance, excess: float) -> Floats:

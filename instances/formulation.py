@@ -1,15 +1,18 @@
 """States an instance as a `Problem`: the equations of generators, flexible loads and storage."""
 
+from copy import copy
 from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
 
 from instances.arrays import Floats, Indices, per_period
+from instances.feasibility import TOLERANCE
 from instances.linear_model import LinearModel, Variable
 from instances.model import Cost, Generator, Instance, Limit, Load, Series, Storage
 from instances.network import Network, bus_positions
 from instances.problem import Problem
+from instances.scaling import working_base
 
 
 @dataclass
@@ -49,7 +52,8 @@ class Formulation:
 
     def __init__(self, instance: Instance) -> None:
         self.instance = instance
-        self._model = LinearModel(Network.of(instance), instance.periods)
+        self.base = working_base(instance)
+        self._model = LinearModel(Network.of(instance, self.base), instance.periods)
         self._position = bus_positions(instance)
         self.epigraphs: list[Epigraph] = []
         self.generators = [self._add_generator(unit) for unit in instance.generators]
@@ -64,15 +68,21 @@ class Formulation:
                 self._constrain_load(load, flexible)
         for store, variables in zip(instance.storage, self.stores, strict=True):
             self._constrain_store(store, variables)
-        self.problem: Problem = self._model.problem()
+        self.problem: Problem = self._model.problem(TOLERANCE * min(1.0, instance.base_mva / self.base))
         del self._model
 
+    def widened(self, amount: float) -> "Formulation":
+        """See `Problem.widened`. Points are still checked against the instance as it stands."""
+        widened = copy(self)
+        widened.problem = self.problem.widened(amount)
+        return widened
+
     def _per_unit(self, series: Series | Limit, missing: float = np.nan) -> Floats:
-        return per_period(series, self.instance.periods, missing) / self.instance.base_mva
+        return per_period(series, self.instance.periods, missing) / self.base
 
     def _price(self, series: Series | Limit) -> Floats:
         """From a price per MWh to the cost of one per unit held for one period."""
-        return per_period(series, self.instance.periods, 0.0) * self.instance.base_mva * self.instance.period_hours
+        return per_period(series, self.instance.periods, 0.0) * self.base * self.instance.period_hours
 
     def _add_powers(
         self, owner: str, device: Generator | Storage, p: tuple[Floats, Floats], in_rows: tuple[bool, bool]
@@ -98,7 +108,7 @@ class Formulation:
         return (priced and unit.cost) or Cost(), (priced and unit.q_cost) or Cost()
 
     def _add_generator(self, unit: Generator) -> Powers:
-        model, goal, base = self._model, self.instance.objective, self.instance.base_mva
+        model, goal, base = self._model, self.instance.objective, self.base
         pmax, (cost, q_cost) = self._per_unit(unit.pmax_mw, np.inf), self._costs(unit)
         in_rows = bool(unit.pq or cost.points or unit.ramp_mw_per_hour is not None), bool(unit.pq or q_cost.points)
         powers = self._add_powers(f"generator {unit.id}", unit, (self._per_unit(unit.pmin_mw, -np.inf), pmax), in_rows)
@@ -112,7 +122,7 @@ class Formulation:
         return powers
 
     def _constrain_generator(self, unit: Generator, powers: Powers) -> None:
-        base = self.instance.base_mva
+        base = self.base
         for a, b, c in unit.pq:
             norm = np.hypot(a, b)
             for p, q in zip(powers.p, powers.q, strict=True):
@@ -126,7 +136,7 @@ class Formulation:
                 self._add_epigraphs(series, np.array(curve.points))
 
     def _add_epigraphs(self, series: Indices, points: Floats) -> None:
-        power, cost = points[:, 0] / self.instance.base_mva, points[:, 1] * self.instance.period_hours
+        power, cost = points[:, 0] / self.base, points[:, 1] * self.instance.period_hours
         slopes = np.diff(cost) / np.diff(power)
         unit = np.abs(slopes).max() or 1.0  # keeps the rows' coefficients near 1
         slopes, offsets = slopes / unit, (cost[:-1] - slopes * power[:-1]) / unit
@@ -172,7 +182,7 @@ class Formulation:
         return Store(powers.p, powers.q)
 
     def _constrain_store(self, store: Storage, variables: Store) -> None:
-        model, base, owner = self._model, self.instance.base_mva, f"storage {store.id}"
+        model, base, owner = self._model, self.base, f"storage {store.id}"
         stored = self.instance.period_hours * store.charge_efficiency
         drawn = self.instance.period_hours / store.discharge_efficiency
         initial = store.initial_mwh / base

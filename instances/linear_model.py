@@ -75,7 +75,7 @@ class LinearModel:
                 for axis in (1, 1j):  # active first: a flexible load's reactive power follows its active power
                     _limit_injections(at_bus[period, bus], axis, totals[period, bus], bus_names[bus])
 
-    def problem(self) -> Problem:
+    def problem(self, tolerance: float) -> Problem:
         def column(name: str, dtype: type) -> np.ndarray:
             return np.array([getattr(variable, name) for variable in self.variables], dtype=dtype)
 
@@ -99,6 +99,7 @@ class LinearModel:
             quadratic=column("quadratic", float),
             linear=column("linear", float),
             constants=self.constants,
+            tolerance=tolerance,
         )
 
 

@@ -4,7 +4,7 @@ A branch is an ideal transformer `tap` at the from end, then a series impedance 
 `charging` on each side. All branches between two buses form one *edge*, led by the one of least impedance.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
 
@@ -55,8 +55,12 @@ class Network:
     angmax: Floats
 
     @classmethod
-    def of(cls, instance: Instance) -> Self:
-        base, buses, branches = instance.base_mva, instance.buses, instance.branches
+    def of(cls, instance: Instance, base: float | None = None) -> Self:
+        """On a base in MVA, by default the instance's own."""
+        base = base or instance.base_mva
+        rebase = base / instance.base_mva  # impedances grow with the base, and admittances shrink
+        buses = instance.buses
+        branches = instance.branches
         position = bus_positions(instance)
 
         def limits(values: list[float | None], missing: float) -> Floats:
@@ -71,8 +75,8 @@ class Network:
             wants_reference=np.array([b.reference for b in buses], dtype=bool),
             fr=np.array([position[b.from_bus] for b in branches], dtype=np.intp),
             to=np.array([position[b.to_bus] for b in branches], dtype=np.intp),
-            z=np.array([complex(b.r, b.x) for b in branches], dtype=complex),
-            charging=np.array([complex(b.g, b.b) / 2 for b in branches], dtype=complex),
+            z=np.array([complex(b.r, b.x) for b in branches], dtype=complex) * rebase,
+            charging=np.array([complex(b.g, b.b) / 2 for b in branches], dtype=complex) / rebase,
             tap=np.array([b.tap * np.exp(1j * np.radians(b.shift_deg)) for b in branches], dtype=complex),
             rate=limits([b.rate_mva for b in branches], np.inf) / base,
             current_rate_fr=current_rate / base,
@@ -93,6 +97,19 @@ class Network:
         offset = np.repeat(np.arange(copies) * self.size, len(self.fr))
         return Network(**tiled | {"fr": tiled["fr"] + offset, "to": tiled["to"] + offset})
 
+    def widened(self, amount: float) -> "Network":
+        """With every limit moved outward, in per unit or radians."""
+        return replace(
+            self,
+            vmin=np.maximum(self.vmin - amount, 0.0),
+            vmax=self.vmax + amount,
+            rate=self.rate + amount,
+            current_rate_fr=self.current_rate_fr + amount,
+            current_rate_to=self.current_rate_to + amount,
+            angmin=np.maximum(self.angmin - amount, -np.pi),
+            angmax=np.minimum(self.angmax + amount, np.pi),
+        )
+
     @cached_property
     def island(self) -> Indices:
         links = sparse.coo_array((np.ones(len(self.fr)), (self.fr, self.to)), shape=(self.size, self.size))
@@ -103,6 +120,10 @@ class Network:
         """For each island, the bus whose angle is zero: its first reference bus, or else its first bus."""
         order = np.lexsort((~self.wants_reference, self.island))
         return order[np.unique(self.island[order], return_index=True)[1]]
+
+    def rotated(self, voltage: Complexes) -> Complexes:
+        """With each island turned so that its reference angle is zero. Leading axes of `voltage` are kept."""
+        return voltage * np.exp(-1j * np.angle(voltage[..., self.references]))[..., self.island]
 
     @cached_property
     def edges(self) -> Edges:

@@ -7,7 +7,7 @@
 Flexible loads, storage, ramps and piecewise costs are only rows here, so no relaxation needs to know them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -56,6 +56,8 @@ class Problem:
     quadratic: Floats
     linear: Floats
     constants: Floats  # by period
+    tolerance: float = 1e-6  # the feasibility check's, in this problem's per unit
+    widening: float = 0.0  # how far its limits lie outside the stated ones
 
     def __post_init__(self) -> None:
         self.rows.sum_duplicates()  # SciPy would otherwise reorder the entries later, under those who index them
@@ -143,6 +145,22 @@ class Problem:
             quadratic=self.quadratic[own],
             linear=self.linear[own],
             constants=self.constants[period : period + 1],
+            tolerance=self.tolerance,
+            widening=self.widening,
+        )
+
+    def widened(self, amount: float) -> "Problem":
+        """A relaxation, in which the limits of the network, of the powers and of the rows move outward."""
+        of_powers = amount * (self.bus != NO_BUS)
+        of_rows = amount * (self.row_lower != self.row_upper)
+        return replace(
+            self,
+            network=self.network.widened(amount),
+            lower=self.lower - of_powers,
+            upper=self.upper + of_powers,
+            row_lower=self.row_lower - of_rows,
+            row_upper=self.row_upper + of_rows,
+            widening=self.widening + amount,
         )
 
     def point_in_period(self, point: Point, period: int) -> Point:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from instances.angles import unwrapped_angles
 from instances.arrays import Complexes, Floats, per_period
 from instances.feasibility import match_rows, stored_energy, voltages
 from instances.formulation import Formulation
@@ -17,8 +18,9 @@ def branch_ids(instance: Instance) -> list[Id]:
 
 def to_solution(formulation: Formulation, point: Point) -> Solution:
     instance, network = formulation.instance, formulation.problem.network
-    power, voltage = point.x * instance.base_mva, point.voltage.reshape(instance.periods, -1)
-    voltage = voltage * np.exp(-1j * np.angle(voltage[:, network.references]))[:, network.island]
+    power, voltage = point.x * formulation.base, point.voltage.reshape(instance.periods, -1)
+    voltage = network.rotated(voltage)
+    angles = np.degrees(unwrapped_angles(network, voltage))
     loads = []
     for load, flexible in zip(instance.loads, formulation.loads, strict=True):
         p, q = per_period(load.p_mw, instance.periods), per_period(load.q_mvar, instance.periods)
@@ -28,8 +30,8 @@ def to_solution(formulation: Formulation, point: Point) -> Solution:
         loads.append(LoadState(id=load.id, p_mw=p.tolist(), q_mvar=q.tolist(), activated=activated))
     return Solution(
         buses=[
-            BusState(id=name, vm=np.abs(v).tolist(), va_deg=np.angle(v, deg=True).tolist())
-            for bus, v in zip(instance.buses, voltage.T, strict=True)
+            BusState(id=name, vm=np.abs(v).tolist(), va_deg=va.tolist())
+            for bus, v, va in zip(instance.buses, voltage.T, angles.T, strict=True)
             for name in (bus.id, *bus.merged)
         ],
         generators=[
@@ -46,7 +48,7 @@ def to_solution(formulation: Formulation, point: Point) -> Solution:
             )
             for store, own in zip(instance.storage, formulation.stores, strict=True)
         ],
-        branches=_branch_states(instance, network, voltage),
+        branches=_branch_states(instance, Network.of(instance), voltage),
     )
 
 
@@ -72,7 +74,7 @@ def _branch_states(instance: Instance, network: Network, voltage: Complexes) -> 
 
 
 def to_point(formulation: Formulation, solution: Solution) -> Point:
-    instance, base = formulation.instance, formulation.instance.base_mva
+    instance, base = formulation.instance, formulation.base
     x: Floats = formulation.problem.lower.copy()
     for own, row in zip(formulation.generators, match_rows(instance, solution, "generators"), strict=True):
         x[own.p], x[own.q] = np.divide(row.p_mw, base), np.divide(row.q_mvar, base)

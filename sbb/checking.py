@@ -4,12 +4,13 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from instances.feasibility import Violation, check_solution
 from instances.model import Instance
 from instances.readers.dispatch import read
 from instances.readers.files import blaming
+from sbb.analysis.remarks import remarks_on
 from sbb.claim import Claim, Tolerances
 from sbb.options import Options
 from sbb.outcome import allowed_gap, relative_gap
@@ -28,6 +29,7 @@ class Check:
     worst_violation: Violation | None
     violations: list[Violation]
     faults: list[str]  # each violation and each false claim, in words
+    notes: list[str] = field(default_factory=list)  # what else one should know about the point
 
     @property
     def passed(self) -> bool:
@@ -45,6 +47,7 @@ class Check:
         lines += [f"  - {fault}" for fault in self.faults[:MOST_FAULTS_SHOWN]]
         if len(self.faults) > MOST_FAULTS_SHOWN:
             lines.append(f"  - and {len(self.faults) - MOST_FAULTS_SHOWN} more")
+        lines += [f"  Note: {note}" for note in self.notes]
         return "\n".join(map(printable, lines))
 
 
@@ -56,7 +59,9 @@ def check(instance: Instance | str | os.PathLike[str], result: Result | str | os
     with nullcontext() if isinstance(result, Result) else blaming(result):
         verdict = check_solution(instance, claim.solution)
     violated = [violation_phrase(instance, v.what, v.period, v.size) for v in verdict.violations]
-    return Check(verdict.cost, verdict.worst, verdict.violations, [*_false_claims(claim, verdict.cost), *violated])
+    faults = [*_false_claims(claim, verdict.cost), *violated]
+    notes = remarks_on(instance, claim.solution) if verdict.feasible else []
+    return Check(verdict.cost, verdict.worst, verdict.violations, faults, notes)
 
 
 def gap_is_closed(objective: float, bound: float, limits: Options | Tolerances) -> bool:

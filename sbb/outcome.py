@@ -52,6 +52,7 @@ class Outcome:
     root: Root | None  # None if the run stopped first
     statistics: Statistics
     history: list[Progress] = field(default_factory=list)
+    widening: float = 0.0  # per unit by which the search had to widen the limits; see `sbb.search.near_miss`
 
 
 def allowed_gap(objective: float, gap: float, abs_gap: float) -> float:

@@ -16,6 +16,7 @@ from instances.readers.dispatch import read
 from instances.readers.json_format import to_document
 from instances.translation import to_point, to_solution
 from sbb import __version__
+from sbb.analysis.remarks import remarks_on, widening_note
 from sbb.checking import gap_is_closed
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Statistics, relative_gap
@@ -123,6 +124,9 @@ def _result(
 ) -> Result:
     final, root = outcome.final, outcome.root
     history = [*(step for step in outcome.history if step.seconds < final.seconds), final]
+    remarks = remarks_on(instance, extra["solution"]) if "solution" in extra else []
+    if outcome.widening:
+        remarks.append(widening_note(outcome.widening))
     return Result(
         instance=instance.name,
         status=outcome.status,
@@ -131,7 +135,7 @@ def _result(
         bound=finite(final.bound),
         gap=finite(relative_gap(final.objective, final.bound)),
         nodes=final.nodes,
-        notes=instance.notes,
+        notes=[*instance.notes, *remarks],
         options=asdict(options) | {"checkpoint": options.checkpoint and os.fspath(options.checkpoint)},
         versions=_versions(),
         statistics=asdict(outcome.statistics),

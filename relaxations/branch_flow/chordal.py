@@ -15,6 +15,7 @@ from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.assembly import Cone, Form, Rows, select, stacked
 
 LARGEST_SCALE = 10  # κ is 1 / |z| up to this
+WEAK_LINK = 5  # past this |z|, κ is 1: the rest of the network sets the voltage difference, and the current vanishes
 ONE = -1  # stands for the constant among the buses
 
 Combination = list[tuple[int, complex]]  # (bus, weight)
@@ -33,7 +34,8 @@ class ChordalCones:
         self._paths = sparse.csr_array((np.ones(len(steps)), steps, starts), shape=(len(paths), len(edges)))
         self._ends = np.concatenate([np.column_stack([edges.fr, edges.to]), self._added])
         self._pair = {(a, b): k for k, (a, b) in enumerate(self._ends.tolist())}
-        self._scale = np.minimum(1 / np.concatenate([np.abs(edges.z), self._paths @ np.abs(edges.z)]), LARGEST_SCALE)
+        impedances = np.concatenate([np.abs(edges.z), self._paths @ np.abs(edges.z)])
+        self._scale = np.where(impedances > WEAK_LINK, 1.0, np.minimum(1 / impedances, LARGEST_SCALE))
         self._first_free = space.size + 2 * len(paths)
         self._free: list[tuple[int, int]] = []  # for each, the two basis entries whose magnitudes limit it
         self._products: list[tuple[int, int, complex]] = []  # (row, row of the products, weight)

@@ -1,5 +1,8 @@
 """Bound tightening in closed form. It removes no feasible point, so it needs no target."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 
 from instances.arrays import Floats, Indices, Mask
@@ -12,10 +15,13 @@ from relaxations.conic.program import sum_by
 
 WORTHWHILE = 0.03  # another pass follows while some width shrinks by this share
 NEGLIGIBLE_WIDTH = 1e-7
+INTEGRALITY = 1e-5  # a value that a binary misses by less is left to a branch, which sees whether it is a near miss
 
 
 class LinearPropagator:
     """Interval arithmetic on offset + form·x ≥ 0, and on integrality."""
+
+    _slack = 0.0
 
     def __init__(self, form: Form, offset: Floats, binary: Mask) -> None:
         entries = form.tocoo()
@@ -32,6 +38,20 @@ class LinearPropagator:
         finite = np.isfinite(offset)
         return cls(stacked([problem.rows, -problem.rows])[finite], offset[finite], problem.binary)
 
+    def tolerating(self, slack: float) -> Self:
+        """A propagator for which each row, and each limit of a box, may be missed by `slack`."""
+        tolerant = copy(self)
+        tolerant._offset = self._offset + slack
+        tolerant._slack = slack
+        return tolerant
+
+    def _loosened(self, box: Box) -> Box:
+        if not self._slack:
+            return box
+        slack = np.full(len(box.lower), self._slack)
+        slack[self._binary] = 0.0
+        return Box(box.lower - slack, box.upper + slack)
+
     def narrow(self, lower: Floats, upper: Floats) -> None:
         best = np.where(self._raises, upper[self._column], lower[self._column])
         terms, rows = self._weight * best, len(self._offset)
@@ -41,12 +61,24 @@ class LinearPropagator:
             tighter.at(side, self._column[entries], best[entries] - room[self._row[entries]] / self._weight[entries])
         if len(self._binary):
             lower[self._binary], upper[self._binary] = (
-                np.ceil(lower[self._binary] - 1e-9),
-                np.floor(upper[self._binary] + 1e-9),
+                np.ceil(lower[self._binary] - INTEGRALITY),
+                np.floor(upper[self._binary] + INTEGRALITY),
             )
 
     def __call__(self, box: Box, passes: int = 30) -> Box | None:
         """The narrowed box, or None if it holds no feasible point."""
+        return self._repeat(self._loosened(box), passes)
+
+    def crossings(self, box: Box, passes: int) -> Mask:
+        """The coordinates whose limits cross. Unlike a call, this goes on past the first, to find unrelated ones."""
+        box = self._loosened(box)
+        lower = box.lower.copy()
+        upper = box.upper.copy()
+        for _ in range(passes):
+            self.narrow(lower, upper)
+        return lower > upper
+
+    def _repeat(self, box: Box, passes: int) -> Box | None:
         lower, upper = box.lower.copy(), box.upper.copy()
         width = upper - lower
         for _ in range(passes):
@@ -77,9 +109,13 @@ class NetworkPropagator(LinearPropagator):
         self._limited = np.flatnonzero(lifted.edges.angle_limited)
 
     def __call__(self, box: Box, passes: int = 30) -> Box | None:
+        if self._slack:
+            squares = np.concatenate([self._lifted.space.w, self._lifted.space.current])
+            # A limit on |V|² moves about twice as far as that on |V|.
+            box = self._loosened(self._loosened(box)).narrowed(squares, 0.0, np.inf)
         if box.is_empty():
             return None
-        return super().__call__(self._cap_currents_by_angle(box) if len(self._limited) else box, passes)
+        return self._repeat(self._cap_currents_by_angle(box) if len(self._limited) else box, passes)
 
     def narrow(self, lower: Floats, upper: Floats) -> None:
         super().narrow(lower, upper)

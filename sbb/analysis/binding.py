@@ -23,7 +23,7 @@ Pressure = tuple[Id, str, Limit, Floats]  # id, field, its value, and the saving
 
 
 def binding_limits(formulation: Formulation, point: Point) -> list[BindingLimit]:
-    instance, on, rows = formulation.instance, point.multipliers, RowFinder(formulation.problem)
+    on, rows = point.multipliers, RowFinder(formulation.problem)
     assert on
     pressures: dict[Element, Iterator[Pressure]] = {
         "bus": _buses(formulation, on),
@@ -41,7 +41,7 @@ def binding_limits(formulation: Formulation, point: Point) -> list[BindingLimit]
             period=int(period),
             value=value,
             unit=unit_of(field),
-            saving=savings[period] / one_per_unit(instance, field),
+            saving=savings[period] / one_per_unit(formulation, field),
         )
         for element, limits in pressures.items()
         for name, field, stated, savings in limits
@@ -86,7 +86,7 @@ def _generators(formulation: Formulation, on: Multipliers, rows: RowFinder) -> I
     price = per_period(instance.objective.curtailment_price, instance.periods, 0.0)
     for unit, own in zip(instance.generators, formulation.generators, strict=True):
         # Curtailment is counted from pmax, so a higher pmax earns no credit for the power that it adds.
-        credit = 0.0 if unit.grid else price * instance.base_mva * instance.period_hours
+        credit = 0.0 if unit.grid else price * formulation.base * instance.period_hours
         yield unit.id, "pmin_mw", unit.pmin_mw, -on.x[own.p]
         yield unit.id, "pmax_mw", unit.pmax_mw, np.where(on.x[own.p] > 0, on.x[own.p] - credit, 0.0)
         yield from _both_sides(unit.id, unit, "qmin_mvar", "qmax_mvar", on.x[own.q])

@@ -36,8 +36,8 @@ def decided_box(formulation: Formulation, x: Floats) -> Box:
         if own and load.flexibility:
             band = load.flexibility
             low, high = (band.pmin_mw, band.pmax_mw) if upper[own.activated] else (load.p_mw, load.p_mw)
-            lower[own.p] = np.fmax(lower[own.p], per_period(low, instance.periods) / instance.base_mva)
-            upper[own.p] = np.fmin(upper[own.p], per_period(high, instance.periods) / instance.base_mva)
+            lower[own.p] = np.fmax(lower[own.p], per_period(low, instance.periods) / formulation.base)
+            upper[own.p] = np.fmin(upper[own.p], per_period(high, instance.periods) / formulation.base)
     for store in formulation.stores:
         if store.charging:
             upper[np.where(upper[store.charging], store.discharge, store.charge)] = 0.0

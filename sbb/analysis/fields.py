@@ -2,7 +2,7 @@
 
 import math
 
-from instances.model import Instance
+from instances.formulation import Formulation
 
 TABLES = {"bus": "buses", "branch": "branches", "generator": "generators", "load": "loads", "storage": "storage"}
 _UNITS = {"mw": "MW", "mvar": "Mvar", "mva": "MVA", "mwh": "MWh", "deg": "deg", "hour": "MW/h", "pq": "MVA"}
@@ -12,7 +12,7 @@ def unit_of(field: str) -> str:
     return _UNITS.get(field.rpartition("_")[2], "p.u.")
 
 
-def one_per_unit(instance: Instance, field: str) -> float:
+def one_per_unit(formulation: Formulation, field: str) -> float:
     """What one unit of the problem, per unit or radians, is in the field's unit."""
-    special = {"p.u.": 1.0, "deg": math.degrees(1.0), "MW/h": instance.base_mva / instance.period_hours}
-    return special.get(unit_of(field), instance.base_mva)
+    special = {"p.u.": 1.0, "deg": math.degrees(1.0), "MW/h": formulation.base / formulation.instance.period_hours}
+    return special.get(unit_of(field), formulation.base)

@@ -43,7 +43,7 @@ class Levers:
     @cached_property
     def _power_weight(self) -> float:
         load = sum(np.abs(per_period(load.p_mw, len(self.periods))) for load in self.instance.loads)
-        return 1 / float(np.clip(np.max(load) / self.instance.base_mva, 1e-3, 10.0))
+        return 1 / float(np.clip(np.max(load) / self.formulation.base, 1e-3, 10.0))
 
     @cached_property
     def _rows(self) -> RowFinder:
@@ -65,7 +65,7 @@ class Levers:
             [([t], value) for t, value in enumerate(stated)] if isinstance(stated, list) else [(self.periods, stated)]
         )
         for periods, value in parts:
-            if value is not None and (most := reach(value / one_per_unit(self.instance, field))) > 0:
+            if value is not None and (most := reach(value / one_per_unit(self.formulation, field))) > 0:
                 slacks = [[(block, int(k), float(direction)) for k in np.ravel(index[t])] for t in periods]
                 yield Lever(*owner, field, value, direction, periods, SlackGroup(slacks, most, weight))
 
@@ -83,7 +83,7 @@ class Levers:
 
     def network_limits(self) -> Iterator[Lever]:
         yield from self._voltages(False, VOLTAGE_REACH)
-        count, base = len(self.instance.branches), self.instance.base_mva
+        count, base = len(self.instance.branches), self.formulation.base
         for k, (name, branch) in enumerate(zip(branch_ids(self.instance), self.instance.branches, strict=True)):
             owner: tuple[Element, Id] = "branch", name
             copies = k + count * np.arange(len(self.periods))
@@ -134,7 +134,7 @@ class Levers:
             if (final := store.initial_mwh if store.final_mwh is None else store.final_mwh) > 0:
                 slacks: list[list[Term]] = [[("row", self._rows(own.energy[-1])[0], -1.0)]]
                 group = SlackGroup(
-                    slacks, final / self.instance.base_mva, self._power_weight / self.instance.period_hours
+                    slacks, final / self.formulation.base, self._power_weight / self.instance.period_hours
                 )
                 yield Lever("storage", store.id, "final_mwh", final, -1, self.periods[-1:], group)
 
@@ -149,7 +149,7 @@ class Levers:
             for t in np.flatnonzero(most > 0).tolist():
                 bus, sign = int(self._buses[t]) + position[load.bus], int(np.sign(p[t]))
                 terms: list[Term] = [("p", bus, sign), ("q", bus, q[t] / abs(p[t]))]
-                group = SlackGroup([terms], most[t] / self.instance.base_mva, self._power_weight)
+                group = SlackGroup([terms], most[t] / self.formulation.base, self._power_weight)
                 yield Lever("load", load.id, "p_mw", float(p[t]), -sign, [t], group)
 
     def _sources(self, field: str, block: Block) -> Iterator[Lever]:

@@ -46,7 +46,7 @@ def _moved(problem: Problem, point: Point, solved: Point) -> bool:
 
 def _bus_prices(formulation: Formulation, multipliers: Multipliers) -> list[BusPrices]:
     instance = formulation.instance
-    prices = multipliers.balance.reshape(instance.periods, -1).T / (instance.base_mva * instance.period_hours)
+    prices = multipliers.balance.reshape(instance.periods, -1).T / (formulation.base * instance.period_hours)
     # Losses are generation less load. The multiplier charges all the extra generation as losses, so take the load off.
     prices = prices - per_period(instance.objective.loss_price, instance.periods, 0.0)
     return [

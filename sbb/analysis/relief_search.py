@@ -48,7 +48,7 @@ class ReliefSearch:
         if found is None:
             return None
         found = self._without_crumbs(model, box, levers, found)
-        amounts = [_rounded_up(self.formulation.instance, *pair) for pair in zip(levers, found.slacks, strict=True)]
+        amounts = [_rounded_up(self.formulation, *pair) for pair in zip(levers, found.slacks, strict=True)]
         changes = self._changes(levers, found.slacks, amounts)
         if any(change.element == "load" for change in changes):
             # A wider limit keeps the point feasible, but rounded shedding moves it.
@@ -106,7 +106,7 @@ class ReliefSearch:
         instance, changes = self.formulation.instance, []
         for k in sorted(np.flatnonzero(amounts), key=lambda k: -slacks[k].max() * levers[k].group.weight):
             lever = levers[k]
-            after = lever.before + lever.direction * amounts[k] * one_per_unit(instance, lever.field)
+            after = lever.before + lever.direction * amounts[k] * one_per_unit(self.formulation, lever.field)
             change = Change(
                 element=lever.element,
                 id=lever.id,
@@ -127,7 +127,7 @@ class ReliefSearch:
         for lever, slacks in zip(levers, found.slacks, strict=True):
             if lever.field.startswith("supply") and lever.id in supplied:
                 axis = 1 if lever.field == "supply_mw" else 1j
-                supplied[lever.id] += axis * lever.direction * slacks * instance.base_mva
+                supplied[lever.id] += axis * lever.direction * slacks * self.formulation.base
         sources = [
             DeviceState(id=unit.id, p_mw=supplied[unit.bus].real.tolist(), q_mvar=supplied[unit.bus].imag.tolist())
             for unit in relieved.generators[len(instance.generators) :]
@@ -140,11 +140,11 @@ class ReliefSearch:
         return solution.model_copy(update={"generators": solution.generators + sources, "loads": loads})
 
 
-def _rounded_up(instance: Instance, lever: Lever, slacks: Floats) -> float:
+def _rounded_up(formulation: Formulation, lever: Lever, slacks: Floats) -> float:
     """The lever's travel in per unit, with a margin, and a round number in the user's unit."""
     if (needed := slacks.max()) <= NEGLIGIBLE:
         return 0.0
-    scale = one_per_unit(instance, lever.field)
+    scale = one_per_unit(formulation, lever.field)
     travel = (needed + max(MARGIN * needed, LEAST_MARGIN)) * scale
     step = 1e-4 if unit_of(lever.field) == "p.u." else 10.0 ** (math.floor(math.log10(travel)) - 2)
     return min(math.ceil(travel / step) * step / scale, lever.group.reach)

@@ -24,6 +24,7 @@ from sbb.decomposition.period_trees import PeriodTrees
 from sbb.decomposition.pricing import Pricing, hopeless
 from sbb.decomposition.subproblems import Subproblems
 from sbb.search.dispatcher import Dispatcher
+from sbb.search.near_miss import NearMissWatch
 
 MOST_ATTEMPTS = 12  # to prove one node
 STALL = 5  # attempts that a proof counts for if it fails although its prices held
@@ -70,6 +71,8 @@ class LagrangianDecomposition:
         """Propagation that keeps only what it fixes: a cut holds in the box it was proved on, so wide boxes pay."""
         narrowed, binaries = self._propagate(box), self._binaries.index
         if narrowed is None:
+            root = Box(self._problem.lower, self._problem.upper)
+            NearMissWatch(self._problem, self._propagate, root).examine(box)
             return None
         in_links = self.links.shared | self._problem.linking  # a cut records no other limits
         fixed = np.flatnonzero((narrowed.width < 1e-9) & (box.width >= 1e-9) & in_links)

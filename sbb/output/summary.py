@@ -15,7 +15,9 @@ def summary(result: ResultRecord) -> str:
     title = headline(result)
     lines = [f"{result.instance}: {title[0].lower()}{title[1:]}.", *wrap(verdict(result), WIDTH), ""]
     lines += [f"  {name:<16} {value}" for name, value in _figures(result)]
-    for paragraph in filter(None, (activation(result), start_verdict(result))):
+    # The log has shown the instance's own notes already.
+    remarks = [note for note in result.notes if note not in result.instance_data.get("notes", [])]
+    for paragraph in filter(None, (activation(result), start_verdict(result), *remarks)):
         lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
     if result.infeasibility:
         lines += _explanation(result.infeasibility)

@@ -18,6 +18,7 @@ from sbb.runtime.workers.local import LocalWorkers
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.executor import Executor, NoWorkers
 from sbb.search.horizon import HorizonSearch, WholeSearch
+from sbb.search.near_miss import NearMiss, contradicted, further_widenings, probe_binaries
 from sbb.search.toolkit import Job, Toolkit
 
 LONGEST_HISTORY = 2000
@@ -41,7 +42,25 @@ def run_search(
     Without `heuristics` IPOPT never runs, so that a poor `start` stays the incumbent.
     """
     started = time.monotonic() if started is None else started
-    job = Job(formulation, options, heuristics)
+    searched = formulation
+    while True:
+        try:
+            return _search(Job(searched, options, heuristics), start, started, on_progress, traced, deadline)
+        except NearMiss as miss:
+            searched = formulation.widened(miss.widening)
+
+
+def _search(
+    job: Job,
+    start: Point | None,
+    started: float,
+    on_progress: Callable[[Progress], None] | None,
+    traced: Point | None,
+    deadline: Deadline | None,
+) -> Outcome:
+    formulation = job.formulation
+    options = job.options
+    probe_binaries(formulation.problem)
     toolkit = Toolkit(job, deadline)
     deadline = toolkit.deadline
     if options.time_limit is not None:
@@ -61,6 +80,7 @@ def run_search(
         while run.record() and not deadline.expired() and horizon.can_advance():
             run.save()
             horizon.advance()
+        run.doubt_bound()
         run.save(force=True)
         return run.outcome(interrupted.is_set())
 
@@ -115,6 +135,22 @@ class _Run:
             self._root = Root(now.bound, now.seconds, self._horizon.root_infeasibility())
         return not self._closed(now)
 
+    def doubt_bound(self) -> None:
+        """A bound that rests on there being no exact point near the incumbent says nothing about points like it."""
+        search = self._horizon.search
+        parts = self._toolkit.tree(None)
+        trivial = parts.problem.cost_range()[0]
+        if self._bound <= trivial or not contradicted(search, parts.space, parts.propagate):
+            return
+        widenings = further_widenings(parts.problem)
+        if widenings and not self._toolkit.deadline.expired():
+            raise NearMiss(widenings[0])
+        self._bound = trivial
+        self._root = None
+        self._history = []
+        search.open.clear()
+        search.discard(trivial)
+
     def _closed(self, now: Progress) -> bool:
         return self._horizon.search.closes(now.bound)
 
@@ -131,4 +167,6 @@ class _Run:
         else:
             stopped_by = "exhausted" if self._toolkit.options.branch_on == "binaries" else "numerics"
         statistics = self._toolkit.settle_statistics()
-        return Outcome(status, stopped_by, search.incumbent, final, self._root, statistics, [*self._history, final])
+        history = [*self._history, final]
+        widening = self._toolkit.problem.widening
+        return Outcome(status, stopped_by, search.incumbent, final, self._root, statistics, history, widening)

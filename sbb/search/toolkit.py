@@ -30,6 +30,7 @@ from sbb.options import Options
 from sbb.outcome import Statistics
 from sbb.search.branching import LargestError
 from sbb.search.engine import Engine
+from sbb.search.near_miss import NearMissWatch
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,9 @@ class Toolkit:
 
     def verify(self, point: Point) -> float:
         """The cost of a point of the horizon, or +inf if it fails the public feasibility check."""
-        verdict = check_solution(self.job.formulation.instance, to_solution(self.job.formulation, point))
+        formulation = self.job.formulation
+        base = min(formulation.base, formulation.instance.base_mva)
+        verdict = check_solution(formulation.instance, to_solution(formulation, point), base)
         return verdict.cost if verdict.feasible else math.inf
 
     def settle_statistics(self) -> Statistics:
@@ -101,6 +104,10 @@ class TreeParts:
         return NetworkPropagator(self.lifted, self._toolkit.voltages)
 
     @cached_property
+    def watch_network(self) -> NearMissWatch:
+        return NearMissWatch(self.problem, self.propagate, self.space.whole())
+
+    @cached_property
     def sdp(self) -> ConicRelaxation:
         return ConicRelaxation(SemidefiniteModel(self.lifted, self._toolkit.voltages), self._toolkit.sdp_backend)
 
@@ -123,7 +130,7 @@ class TreeParts:
             tightener = rounds if own else AuxiliarySdpTightener(self.sdp, rounds, kit.voltages)
         return Engine(
             space=self.space,
-            propagate=self.propagate,
+            propagate=self.watch_network.around(self.propagate),
             relaxation=relaxation,
             tightener=tightener,
             heuristic=self.heuristic,
@@ -137,6 +144,8 @@ class TreeParts:
         """Holds every feasible point, whatever the target and the prices; None if there is none."""
         # Limits travel one branch a pass, and a feeder can be as deep as it is large.
         box = self.propagate(self.space.whole(), passes=min(30 + 4 * self.problem.network.size, 400))
+        if box is None:
+            self.watch_network.examine(self.space.whole())
         if box and self._toolkit.options.tighten == "paper" and self.problem.periods == 1:
             return tighten_as_in_paper(self.lifted, box, self._sweep, self._toolkit.voltages)
         return box

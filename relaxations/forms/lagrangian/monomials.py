@@ -58,7 +58,7 @@ class Monomials:
     def vector(self, voltage: Complexes) -> Floats:
         """v by period, from voltages with any reference angle."""
         voltage, network = voltage.reshape(self.periods, -1), self._network
-        voltage = voltage * np.exp(-1j * np.angle(voltage[:, network.references]))[:, network.island]
+        voltage = network.rotated(voltage)
         return np.hstack([voltage.real, voltage.imag[:, self._has_f]])
 
     def leading_voltage(self, factors: Floats) -> Complexes:
@@ -70,4 +70,4 @@ class Monomials:
         for island in range(len(network.references)):
             vectors, lengths, _ = np.linalg.svd(columns[:, network.island == island], full_matrices=False)
             voltage[:, network.island == island] = vectors[:, :, 0] * lengths[:, :1]
-        return (voltage * np.exp(-1j * np.angle(voltage[:, network.references]))[:, network.island]).ravel()
+        return network.rotated(voltage).ravel()

@@ -13,7 +13,9 @@ from instances.translation import to_point, to_solution
 from sbb.decomposition.outer_tree import SplitSearch
 from sbb.outcome import Root
 from sbb.runtime.checkpoint import records, state
+from sbb.runtime.checkpoint.migration import rebased
 from sbb.search.horizon import HorizonSearch
+from sbb.search.near_miss import NearMiss
 from sbb.search.toolkit import Toolkit
 
 SHORTEST_PAUSE = 2.0  # seconds between saves,
@@ -36,12 +38,14 @@ class Keeper:
         try:
             same = _problem_of(from_document(saved.instance)) == _problem_of(self._formulation.instance)
             if same:
-                self._restore(saved)
+                self._restore(rebased(saved, self._formulation))
         except (ValueError, LookupError, InputError):
             raise records.refusal(self._path, "is damaged: its content does not fit its instance") from None
         if not same:
             raise records.refusal(self._path, f"belongs to another instance, named {saved.instance.get('name')!r}")
-        return Root(**saved.root.model_dump()) if saved.root else None
+        if saved.root is None or saved.widening != self._formulation.problem.widening:
+            return None
+        return Root(**saved.root.model_dump())
 
     def save(self, bound: float, root: Root | None, force: bool = False) -> None:
         """Only between rounds, when every node is at home."""
@@ -56,6 +60,8 @@ class Keeper:
             root=records.RootState(**asdict(root)) if root else None,
             tree=state.tree_record(search),
             split=state.split_record(horizon.relaxation, search) if isinstance(horizon, SplitSearch) else None,
+            base_mva=self._formulation.base,
+            widening=self._formulation.problem.widening,
         )
         try:
             records.write(self._path, checkpoint)
@@ -65,16 +71,21 @@ class Keeper:
 
     def _restore(self, saved: records.Checkpoint) -> None:
         horizon, search, kit = self._horizon, self._horizon.search, self._toolkit
+        if saved.widening > kit.problem.widening:
+            raise NearMiss(saved.widening)
         if saved.incumbent:
             point = to_point(self._formulation, saved.incumbent)
             search.offer(point, kit.verify(point))
+        if saved.widening < kit.problem.widening:
+            return  # its proofs may rest on the near miss
         horizon.known_bound = saved.bound
         split = horizon.relaxation if isinstance(horizon, SplitSearch) else None
         if split and saved.split:
             state.restore_periods(split, saved.split)
             split.past_root = saved.root is not None
         # What was given up under other settings, such as a wider gap, has to be searched again.
-        given_up = saved.settings != self._settings and not search.closes(saved.tree.floor)
+        lost_point = saved.incumbent is not None and search.incumbent is None  # to a stricter check
+        given_up = (saved.settings != self._settings or lost_point) and not search.closes(saved.tree.floor)
         if given_up or (split is None) != (saved.split is None):
             return
         nodes = state.restore_tree(search, saved.tree, kit.problem.size if split else kit.tree(None).space.size)

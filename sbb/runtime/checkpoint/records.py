@@ -21,7 +21,7 @@ from instances.solution import Solution
 from sbb.runtime.atomic import write_atomically
 
 FORMAT = "sbb-checkpoint"
-VERSION = 1
+VERSION = 2
 
 
 def _encode(array: Floats) -> dict[str, Any]:
@@ -85,6 +85,8 @@ class Checkpoint(_Record):
     root: RootState | None
     tree: Tree
     split: Split | None
+    base_mva: float | None = None  # of the arrays. Version 1 has none, and used the instance's.
+    widening: float = 0.0  # of the limits that the search worked with; see `sbb.search.near_miss`
 
 
 def write(path: str | os.PathLike[str], checkpoint: Checkpoint) -> None:
@@ -106,7 +108,7 @@ def read(path: str | os.PathLike[str]) -> Checkpoint:
         raise refusal(path, "is not a checkpoint")
     if type(version := document.get("version")) is int and version > VERSION:
         raise InputError(f"{path}: has format version {version}, and this release reads up to {VERSION}; upgrade sbb.")
-    if version != VERSION or document.get("sha256") != _checksum(document.get("content")):
+    if version not in (1, VERSION) or document.get("sha256") != _checksum(document.get("content")):
         raise refusal(path, "is damaged: its checksum does not match")
     try:
         return Checkpoint.model_validate(document["content"])
