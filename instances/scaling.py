@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from instances.model import Instance, Limit
+from instances.model import Instance, Limit, Series
 
 REASONABLE = (0.01, 25.0)  # per unit; the stated base is kept while the typical power lies in this range
 LEAST_IMPEDANCE = 1e-8  # per unit; behind a smaller one, doubles cannot balance a bus to the check's tolerance
@@ -47,7 +47,7 @@ def _typical_power(instance: Instance, short_circuit_power: float) -> float | No
     return 0.1 * short_circuit_power if math.isfinite(short_circuit_power) else None
 
 
-def _peak(series: Limit, sign: int | None = None) -> float:
+def _peak(series: Series | Limit, sign: int | None = None) -> float:
     """The largest magnitude in a series, or the largest in the direction of `sign`. A missing limit is infinite."""
     values = np.array(series, dtype=float)  # None becomes NaN
     peak = float(np.max(np.abs(values) if sign is None else sign * values, initial=0.0))

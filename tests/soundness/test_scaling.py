@@ -5,7 +5,7 @@ import pytest
 import sbb
 from instances.readers.json_format import from_document, to_document
 from instances.scaling import working_base
-from instances.shipped import shipped_names
+from instances.shipped import shipped_paths
 from tests.reference.check_result import faults
 
 ONE_WORKER = sbb.Options(workers=1, node_limit=50)
@@ -33,7 +33,7 @@ def street(base, load_mw):
 
 
 def test_the_shipped_instances_keep_their_base():
-    for name in shipped_names():
+    for name in shipped_paths():
         instance = sbb.read(name)
         assert working_base(instance) == instance.base_mva
 
