@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from instances.arrays import Floats
 from instances.box import Box, Space
 from instances.problem import Problem
-from relaxations.propagation import LinearPropagator
+from relaxations.tightening.fbbt import LinearPropagator
 from sbb.search.tree import Search
 
 WIDENINGS = (0.01, 0.1, 0.8)  # as shares of the check's tolerance, which the widened problem's points must still pass
