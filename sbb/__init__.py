@@ -53,6 +53,7 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name not in _HOMES:
             raise AttributeError(f"module 'sbb' has no attribute {name!r}")
+        import_module("sbb.shadowing").require_own_packages()
         return getattr(import_module(_HOMES[name]), name)
 
     def __dir__() -> list[str]:

@@ -6,12 +6,15 @@ import platform
 import sys
 import time
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
+from instances.deadline import Deadline
 from instances.errors import InputError
 from instances.feasibility import check_solution
 from instances.formulation import Formulation
 from instances.model import Instance
+from instances.problem import Point
 from instances.readers.dispatch import read
 from instances.readers.json_format import to_document
 from instances.translation import to_point, to_solution
@@ -24,10 +27,11 @@ from sbb.output.log import Log
 from sbb.output.record import Milestone, RootState, finite
 from sbb.result import Result
 from sbb.runtime.atomic import require_writable
-from sbb.runtime.interrupts import catching_interrupts
+from sbb.runtime.budget import Budget
+from sbb.runtime.signals import handling_signals
+from sbb.runtime.watch import OverdueError, Watch
 from sbb.start import Start, StartSource, load_start, worst_violation
 
-ANALYSIS_GRACE = 0.5  # seconds past the time limit, so that a run that ends on it can still get its prices
 LIBRARIES = ("numpy", "scipy", "clarabel", "casadi", "highspy", "gurobipy", "mosek")
 
 
@@ -38,9 +42,12 @@ def solve(
 
     `start` is a result, or the path of a result or of a solved MATPOWER case. It need not be feasible.
     """
-    started = time.monotonic()
-    instance = read(instance)
-    return run(instance, given(options), None if start is None else load_start(instance, start), started)
+    options = given(options)
+    budget = Budget(time.monotonic(), options.time_limit)
+    with handling_signals():
+        loaded = budget.read(partial(read, instance))
+        starting_point = None if start is None else budget.read(partial(load_start, loaded, start))
+        return run(loaded, options, starting_point, budget.started)
 
 
 def given(options: Options | None) -> Options:
@@ -49,56 +56,70 @@ def given(options: Options | None) -> Options:
     return options or Options()
 
 
-def run(instance: Instance, options: Options, start: Start | None, started: float, *, analyse: bool = True) -> Result:
-    """`started` is the time.monotonic() at which the time limit began."""
+def run(
+    instance: Instance, options: Options, start: Start | None, started: float, *, analyse: bool = True, outputs: int = 1
+) -> Result:
+    """`started` is the time.monotonic() at which the time limit began. It leaves time to write so many `outputs`."""
+    from sbb.runtime.driver import run_search
+
     if options.checkpoint is not None:
         require_writable(options.checkpoint)
+    budget = Budget(started, options.time_limit, outputs)
+    grace = budget.grace(instance)
     analyses: dict[str, Any] = {}
-    with Log(instance, options, started) as log:
+    with Watch(budget.search_deadline(instance)) as watch, Log(instance, options, started) as log:
         try:
-            from sbb.runtime.driver import run_search
-
-            formulation = Formulation(instance)
-            seed = None if start is None else to_point(formulation, start.solution)
-            outcome = run_search(formulation, options, start=seed, started=started, on_progress=log.update)
-        except KeyboardInterrupt:  # before the search could take charge of it
+            formulation, seed = watch.call(partial(_set_up, instance, start), grace)
+            outcome = run_search(
+                formulation, options, start=seed, started=started, on_progress=log.update, deadline=watch.deadline
+            )
+        except (KeyboardInterrupt, OverdueError) as error:  # before the search could take charge
+            timed_out = isinstance(error, OverdueError) and not watch.interrupted
             nothing = Progress(time.monotonic() - started, 0, math.inf, -math.inf)
-            outcome = Outcome("unknown", "interrupt", None, nothing, None, Statistics())
+            outcome = Outcome("unknown", "time_limit" if timed_out else "interrupt", None, nothing, None, Statistics())
             return _result(instance, options, outcome, start, started, {})
         log.finish(outcome.final)
         if analyse and outcome.stopped_by != "interrupt":
-            analyses = _analyse(formulation, outcome, _time_left(options, started), log)
-    with catching_interrupts() as late:
+            analyses = _analyse(formulation, outcome, budget.analysis_deadline(instance), grace, log)
         outcome, point_fields = _checked(formulation, outcome, options)
         result = _result(instance, options, outcome, start, started, point_fields | analyses)
-    return result.model_copy(update={"stopped_by": "interrupt"}) if late.is_set() else result
+    if watch.interrupted and not any(analysis.interrupted for analysis in analyses.values()):
+        return result.model_copy(update={"stopped_by": "interrupt"})
+    return result
 
 
-def _time_left(options: Options, started: float) -> float | None:
-    if options.time_limit is None:
-        return None
-    return max(0.0, started + options.time_limit + ANALYSIS_GRACE - time.monotonic())
+def _set_up(instance: Instance, start: Start | None) -> tuple[Formulation, Point | None]:
+    formulation = Formulation(instance)
+    return formulation, None if start is None else to_point(formulation, start.solution)
 
 
-def _analyse(formulation: Formulation, outcome: Outcome, seconds: float | None, log: Log) -> dict[str, Any]:
+def _analyse(
+    formulation: Formulation, outcome: Outcome, deadline: Deadline, grace: float | None, log: Log
+) -> dict[str, Any]:
     """The analyses only add to a finished search, so nothing that goes wrong in them may lose it."""
     from sbb.analysis.records import Explanation, Sensitivities
 
+    seconds = deadline.remaining if deadline.remaining < math.inf else None
     try:
-        if outcome.point is not None:
-            from sbb.analysis.prices import find_sensitivities
+        with Watch(deadline) as watch:
+            if outcome.point is not None:
+                from sbb.analysis.prices import find_sensitivities
 
-            log.activity = "finding prices and binding limits"
-            return {"sensitivities": find_sensitivities(formulation, outcome.point, seconds)}
-        if outcome.status == "infeasible":
-            from sbb.analysis.infeasibility import explain_infeasibility
+                log.activity = "finding prices and binding limits"
+                prices = partial(find_sensitivities, formulation, outcome.point, seconds)
+                return {"sensitivities": watch.call(prices, grace)}
+            if outcome.status == "infeasible":
+                from sbb.analysis.infeasibility import explain_infeasibility
 
-            log.activity = "looking for the least relief"
-            return {"infeasibility": explain_infeasibility(formulation, seconds)}
-        return {}
+                log.activity = "looking for the least relief"
+                return {"infeasibility": watch.call(partial(explain_infeasibility, formulation, seconds), grace)}
+            return {}
     except (KeyboardInterrupt, Exception) as error:
-        interrupted = isinstance(error, KeyboardInterrupt)
-        cause = "the run was interrupted" if interrupted else f"an internal error occurred ({error!r})"
+        interrupted = isinstance(error, KeyboardInterrupt) or watch.interrupted
+        if interrupted:
+            cause = "the run was interrupted"
+        else:
+            cause = watch.cause if isinstance(error, OverdueError) else f"an internal error occurred ({error!r})"
         if outcome.point is not None:
             return {"sensitivities": Sensitivities(note=f"No prices: {cause}.", interrupted=interrupted)}
         return {"infeasibility": Explanation(summary=f"No relief was found: {cause}.", interrupted=interrupted)}

@@ -13,11 +13,11 @@ from instances.islands import islands
 from instances.model import Id, Instance
 from instances.problem import Problem
 from instances.wording import listed
-from sbb.analysis.allowance import Allowance
 from sbb.analysis.levers import Lever, Levers
 from sbb.analysis.records import Explanation, Relief, ReliefKind
 from sbb.analysis.relief_search import ReliefSearch
 from sbb.analysis.sentences import name_faults, name_periods, when
+from sbb.runtime.watch import Watch
 
 MOST_SECONDS = 60.0  # the verdict waits for its explanation, so even a run without a time limit needs one here
 LAST_RESORT = 100.0  # the weight of a new source against that of a wider limit, where they are combined
@@ -28,11 +28,12 @@ Finding = tuple[Relief, list[Lever]]
 
 def explain_infeasibility(formulation: Formulation, seconds: float | None = None) -> Explanation:
     instance, cut_off = formulation.instance, _unsupplied_buses(formulation.instance)
-    with Allowance(MOST_SECONDS if seconds is None else min(seconds, MOST_SECONDS)) as allowance:
+    deadline = Deadline(MOST_SECONDS if seconds is None else min(seconds, MOST_SECONDS))
+    with Watch(deadline) as watch:
         findings: list[Finding] = []
         rigid = None
-        if not allowance.expired():
-            search = ReliefSearch(_without_costs(formulation), allowance)
+        if not deadline.expired():
+            search = ReliefSearch(_without_costs(formulation), deadline)
             findings = list(_alternatives(search, bool(cut_off)))
             if findings and findings[0][0].activated:
                 rigid = search.find(findings[0][0].kind, findings[0][1], flexible=False)
@@ -45,8 +46,8 @@ def explain_infeasibility(formulation: Formulation, seconds: float | None = None
         sentences.append(name_faults(instance, changes))
     elif reliefs and not cut_off:
         sentences.append(f"No wider limits were found that let the network carry its load{when(instance, changes)}.")
-    if allowance.expired():
-        sentences.append(f"{'There may be other reliefs' if reliefs else 'No relief was found'}: {allowance.cause}.")
+    if deadline.expired():
+        sentences.append(f"{'There may be other reliefs' if reliefs else 'No relief was found'}: {watch.cause}.")
     elif not reliefs:
         sentences.append("No relief was found: the local solver did not converge.")
     bus_of = {
@@ -65,7 +66,7 @@ def explain_infeasibility(formulation: Formulation, seconds: float | None = None
         branches=list(dict.fromkeys(change.id for change in changes if change.element == "branch")),
         reliefs=reliefs,
         flexibility=_flexibility(instance, reliefs[0] if reliefs else None, rigid),
-        interrupted=allowance.interrupted,
+        interrupted=watch.interrupted,
     )
 
 

@@ -4,13 +4,14 @@ import numpy as np
 
 from heuristics.ipopt import Ipopt
 from instances.arrays import per_period
+from instances.deadline import Deadline
 from instances.formulation import Formulation
 from instances.problem import Multipliers, Point, Problem
-from sbb.analysis.allowance import Allowance
 from sbb.analysis.binding import binding_limits
 from sbb.analysis.devices import decided_box
 from sbb.analysis.records import BusPrices, Sensitivities
 from sbb.analysis.stationarity import is_stationary, marginal_cost_scale
+from sbb.runtime.watch import Watch
 
 SAME_VOLTAGE = 1e-3  # per unit
 SAME_COST = 1e-5  # as a share of the cost, or of the cost of one per unit of power where that is larger
@@ -23,13 +24,13 @@ NOTE = (
 def find_sensitivities(formulation: Formulation, point: Point, seconds: float | None = None) -> Sensitivities:
     problem, box = formulation.problem, decided_box(formulation, point.x)
     if not is_stationary(problem, point, box):
-        with Allowance(seconds) as allowance:
-            solved = Ipopt(allowance).solve(problem, point, box)
+        with Watch(Deadline(seconds)) as watch:
+            solved = Ipopt(watch.deadline).solve(problem, point, box)
         if solved is None or not is_stationary(problem, solved, box):
-            cause = (
-                allowance.cause if allowance.expired() else "the local solver did not converge at the reported point"
-            )
-            return Sensitivities(note=f"No prices: {cause}.", interrupted=allowance.interrupted)
+            cause = "the local solver did not converge at the reported point"
+            if watch.deadline.expired():
+                cause = watch.cause
+            return Sensitivities(note=f"No prices: {cause}.", interrupted=watch.interrupted)
         if _moved(problem, point, solved):
             return Sensitivities(note="No prices: the local solver moved away from the reported point.")
         point = solved

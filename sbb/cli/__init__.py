@@ -1,30 +1,48 @@
 """The `sbb` command: turns whatever happens into one of the documented exit codes."""
 
 import gc
-import io
 import os
 import sys
 import time
 from collections.abc import Sequence
 
-from instances.errors import InputError
+from sbb.cli.streams import guard_streams
+from sbb.runtime.signals import first_signal, handling_signals
+from sbb.shadowing import require_own_packages
 
 INTERNAL_ERROR, BAD_INPUT, CHECK_FAILED, INTERRUPTED = 1, 2, 3, 130
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # not every terminal can show every name
+    stdout = guard_streams()
+    try:
+        require_own_packages()
+    except ImportError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(BAD_INPUT)
+    from sbb.runtime.watch import abandoned_work_goes_on
+
     # The search runs in parallel by itself, and on its small matrices idle BLAS threads only compete with it.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    code = run(sys.argv[1:])
+    with handling_signals(survive=True):
+        code = run(sys.argv[1:])
+        if code == INTERRUPTED and (number := first_signal()):
+            code = 128 + number  # as a shell reports it
+    stdout.flush()
+    if stdout.error and not isinstance(stdout.error, BrokenPipeError):  # a reader such as `head` may leave early
+        print(f"Error: standard output could not be written: {stdout.error.strerror}.", file=sys.stderr)
+        code = code or BAD_INPUT
+    if abandoned_work_goes_on():
+        sys.stderr.flush()
+        os._exit(code)
     gc.freeze()  # collecting the libraries' objects on the way out would add a sixth to a short run
     sys.exit(code)
 
 
 def run(arguments: Sequence[str]) -> int:
+    from instances.errors import InputError
+
     started = time.monotonic()
     try:
         return _dispatch(arguments, started)

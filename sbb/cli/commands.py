@@ -12,9 +12,11 @@ from sbb import __version__
 from sbb.cli import CHECK_FAILED, INTERRUPTED
 from sbb.cli.files import guard_outputs, input_paths, read_input
 from sbb.cli.flags import choice, reading_flags, relaxation_flag, search_flags, take_options
+from sbb.cli.outputs import Output, write_outputs
 from sbb.cli.regress import regress
 from sbb.runtime.atomic import write_atomically
-from sbb.runtime.interrupts import catching_interrupts
+from sbb.runtime.budget import Budget
+from sbb.runtime.watch import Watch
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -50,23 +52,23 @@ def solve(
     from sbb.start import load_start
 
     options = take_options(flags)
-    instance = read_input(source, flags)
-    starting_point = None if start is None else load_start(instance, start)
+    budget = Budget(started, options.time_limit, outputs=1 + (csv is not None) + (report is not None))
+    instance = budget.read(lambda: read_input(source, flags))
+    starting_point = None if start is None else budget.read(lambda: load_start(instance, start))
     outputs = [output, report, options.checkpoint]
     if csv is not None:
         make_folder(csv)
         outputs += table_paths(csv).values()
     guard_outputs(outputs, input_paths([source, start], flags))
-    result = run(instance, options, starting_point, started)
-    with catching_interrupts() as late:
+    with Watch() as watch:
+        result = run(instance, options, starting_point, started, outputs=budget.outputs)
         try:
-            for path, write in ((output, result.save), (csv, result.write_csv), (report, result.write_report)):
-                if path is not None:
-                    write(path)
+            others = [Output(csv, result.write_csv), Output(report, result.write_report)]
+            write_outputs(others, Output(output, result.save), "result.json", budget.writing_deadline())
         finally:  # if the disk is full, the summary is all that is left
             click.echo(("" if options.quiet else "\n") + str(result))
     analysis = result.sensitivities or result.infeasibility
-    interrupted = result.stopped_by == "interrupt" or (analysis and analysis.interrupted) or late.is_set()
+    interrupted = result.stopped_by == "interrupt" or (analysis and analysis.interrupted) or watch.interrupted
     return INTERRUPTED if interrupted else 0
 
 
@@ -103,7 +105,7 @@ def compare(
         comparison.run()
     finally:  # the finished rows outlive a run that fails
         if comparison.trials:
-            with catching_interrupts():
+            with Watch():
                 if output is not None:
                     write_atomically(output, comparison.table().to_csv())
                 if plot is not None:
@@ -172,9 +174,7 @@ def report(result: str, output: str | None, csv: str | None) -> None:
     if csv is not None:
         make_folder(csv)
     guard_outputs([page, *(() if csv is None else table_paths(csv).values())], [result])
-    loaded.write_report(page)
-    if csv is not None:
-        loaded.write_csv(csv)
+    write_outputs([Output(page, loaded.write_report), Output(csv, loaded.write_csv)])
     click.echo(f"Wrote {page}.")
 
 

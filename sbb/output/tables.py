@@ -59,8 +59,14 @@ def make_folder(folder: str | os.PathLike[str]) -> None:
 def write_tables(result: ResultRecord, folder: str | os.PathLike[str]) -> None:
     make_folder(folder)
     paths = table_paths(folder)
+    failures = []
     for name, table in result_tables(result).items():
-        write_atomically(paths[name], table.to_csv())
+        try:
+            write_atomically(paths[name], table.to_csv())
+        except InputError as error:  # one table that is open in a spreadsheet must not cost the others
+            failures.append(str(error))
+    if failures:
+        raise InputError("\n".join(failures))
 
 
 def _time(instance: Instance, period: int) -> str | float:

@@ -1,9 +1,12 @@
 """Runs a search from start to end: limits, Ctrl-C, progress and the final verdict."""
 
 import math
+import os
 import time
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
@@ -13,7 +16,8 @@ from instances.problem import Point
 from sbb.decomposition.outer_tree import SplitSearch
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy
-from sbb.runtime.interrupts import catching_interrupts
+from sbb.runtime.budget import Budget
+from sbb.runtime.watch import OverdueError, Watch
 from sbb.runtime.workers.local import LocalWorkers
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.executor import Executor, NoWorkers
@@ -40,49 +44,43 @@ def run_search(
 
     With `traced`, a feasible point polished to 1e-8, the first step that wrongly excludes it raises `TraceError`.
     Without `heuristics` IPOPT never runs, so that a poor `start` stays the incumbent.
+    A `deadline` takes the place of the options' time limit. If the search is stopped before it is set up, this
+    raises `OverdueError`.
     """
-    started = time.monotonic() if started is None else started
+    budget = Budget(time.monotonic() if started is None else started, options.time_limit)
+    grace = budget.grace(formulation.instance)
     searched = formulation
-    while True:
-        try:
-            return _search(Job(searched, options, heuristics), start, started, on_progress, traced, deadline)
-        except NearMiss as miss:
-            searched = formulation.widened(miss.widening)
+    with Watch(deadline or budget.search_deadline(formulation.instance)) as watch, threadpool_limits(1):
+        while True:
+            job = Job(searched, options, heuristics)
+            try:
+                return _search(job, start, traced, budget.started, on_progress, watch, grace)
+            except NearMiss as miss:
+                searched = formulation.widened(miss.widening)
 
 
 def _search(
     job: Job,
     start: Point | None,
+    traced: Point | None,
     started: float,
     on_progress: Callable[[Progress], None] | None,
-    traced: Point | None,
-    deadline: Deadline | None,
+    watch: Watch,
+    grace: float | None,
 ) -> Outcome:
-    formulation = job.formulation
-    options = job.options
-    probe_binaries(formulation.problem)
-    toolkit = Toolkit(job, deadline)
-    deadline = toolkit.deadline
-    if options.time_limit is not None:
-        deadline.restart(started + options.time_limit - time.monotonic())
-    # Ctrl-C moves the deadline to now, so that the search stops in a state whose bound is valid.
-    with (
-        catching_interrupts(lambda: deadline.restart(0.0)) as interrupted,
-        threadpool_limits(1),
-        closing(_open_executor(job, deadline)) as executor,
-    ):
-        dispatcher = Dispatcher(toolkit, executor)
-        split = options.split == "periods" and formulation.problem.periods > 1
-        horizon = SplitSearch(dispatcher, traced) if split else WholeSearch(dispatcher, traced)
-        run = _Run(horizon, toolkit, started, on_progress)
-        dispatcher.heartbeat = run.heartbeat
-        horizon.begin(start)
-        while run.record() and not deadline.expired() and horizon.can_advance():
-            run.save()
-            horizon.advance()
+    def set_up() -> _Run:
+        probe_binaries(job.formulation.problem)
+        return _Run(Dispatcher(Toolkit(job, watch.deadline), executor), traced, started, on_progress)
+
+    with closing(_open_executor(job, watch.deadline)) as executor:
+        run = watch.call(set_up, grace)
+        try:
+            watch.call(partial(run.search, start), grace)
+        except OverdueError:
+            run.abandon()
         run.doubt_bound()
         run.save(force=True)
-        return run.outcome(interrupted.is_set())
+        return run.outcome(watch.interrupted)
 
 
 def _open_executor(job: Job, deadline: Deadline) -> Executor:
@@ -98,18 +96,45 @@ def _open_executor(job: Job, deadline: Deadline) -> Executor:
 
 class _Run:
     def __init__(
-        self, horizon: HorizonSearch, toolkit: Toolkit, started: float, on_progress: Callable[[Progress], None] | None
+        self,
+        dispatcher: Dispatcher,
+        traced: Point | None,
+        started: float,
+        on_progress: Callable[[Progress], None] | None,
     ) -> None:
-        self._horizon, self._toolkit, self._started, self._on_progress = horizon, toolkit, started, on_progress
-        self._bound, self._history = -math.inf, list[Progress]()
+        self._toolkit = toolkit = dispatcher.toolkit
+        split = toolkit.options.split == "periods" and toolkit.problem.periods > 1
+        self._horizon: HorizonSearch = SplitSearch(dispatcher, traced) if split else WholeSearch(dispatcher, traced)
+        self._started = started
+        self._on_progress = on_progress
+        self._bound = -math.inf  # the best that was recorded between two rounds
+        self._history: list[Progress] = []
         self._root: Root | None = None
         self._keeper = None
+        self._resumed = False
+        dispatcher.heartbeat = self.heartbeat
         if toolkit.options.checkpoint is not None:
             from sbb.runtime.checkpoint.keeper import Keeper
 
-            self._keeper = Keeper(toolkit.options.checkpoint, horizon, toolkit)
+            self._resumed = os.path.exists(toolkit.options.checkpoint)
+            self._keeper = Keeper(toolkit.options.checkpoint, self._horizon, toolkit)
             self._root = self._keeper.resume()
-            self._bound = horizon.known_bound
+            self._bound = self._horizon.known_bound
+
+    def search(self, start: Point | None) -> None:
+        horizon = self._horizon
+        horizon.begin(start)
+        while self.record() and not self._toolkit.deadline.expired() and horizon.can_advance():
+            self.save()
+            horizon.advance()
+
+    def abandon(self) -> None:
+        """The search was left in the middle of a round, perhaps with nodes missing from their trees.
+
+        The recorded bound and the incumbent still hold, but the trees must not be saved.
+        """
+        self._keeper = None
+        self._on_progress = None
 
     def save(self, force: bool = False) -> None:
         if self._keeper:
@@ -166,7 +191,8 @@ class _Run:
             stopped_by = "node_limit"
         else:
             stopped_by = "exhausted" if self._toolkit.options.branch_on == "binaries" else "numerics"
-        statistics = self._toolkit.settle_statistics()
+        statistics = replace(self._toolkit.settle_statistics())
+        root = None if self._resumed else self._root  # an earlier run solved it, perhaps under other settings
         history = [*self._history, final]
         widening = self._toolkit.problem.widening
-        return Outcome(status, stopped_by, search.incumbent, final, self._root, statistics, history, widening)
+        return Outcome(status, stopped_by, search.incumbent, final, root, statistics, history, widening)

@@ -61,7 +61,7 @@ def started_workers(monkeypatch):
 
     def open_executor(job, _):
         workers = LocalWorkers(job, 2, delay=0.0)
-        wait_until(workers.size)
+        wait_until(lambda: workers.size() == 2)
         return workers
 
     monkeypatch.setattr(driver, "_open_executor", open_executor)
@@ -77,7 +77,7 @@ def test_local_workers(alone, started_workers, monkeypatch):
 def test_a_killed_local_worker_loses_nothing(alone, started_workers, monkeypatch):
     def kill(workers, sent):
         if sent == 9:
-            os.kill(next(iter(workers._pool._processes)), signal.SIGKILL)
+            os.kill(next(iter(workers._pool.ready)).pid, signal.SIGKILL)
 
     futures = watch_submissions(monkeypatch, LocalWorkers, kill)
     traced_search(alone)

@@ -1,9 +1,9 @@
 """Runs searches and random trials side by side, and reports on each as it ends."""
 
-import signal
 import textwrap
 import time
 from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import as_completed
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -13,6 +13,7 @@ from sbb.experiments.regression.baseline import Baseline, Figures, Run
 from sbb.experiments.regression.runs import Measured, contradictions, measure, regressions
 from sbb.experiments.regression.trials import Trial, run_trial
 from sbb.output.phrases import counted
+from sbb.runtime.workers.pool import Pool, core_count
 
 Job = Callable[[], Measured | Trial]
 TRIALS_PER_LINE = 200
@@ -94,16 +95,10 @@ def _described(old: Figures | None, new: Figures) -> str:
 
 
 def _side_by_side(work: Sequence[Job], jobs: int | None) -> Generator[Measured | Trial, None, None]:
-    from loky import ProcessPoolExecutor, as_completed, cpu_count
-
-    jobs = min(jobs or cpu_count(), len(work))
+    jobs = min(jobs or core_count(), len(work))
     if jobs <= 1:
         yield from (job() for job in work)
         return
-    # Ctrl-C reaches the workers too, but it is for this process to end them.
-    executor = ProcessPoolExecutor(jobs, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN))
-    try:
-        for future in as_completed([executor.submit(job) for job in work]):
+    with closing(Pool(jobs)) as pool:
+        for future in as_completed([pool.submit(job) for job in work]):
             yield future.result()
-    finally:
-        executor.shutdown(kill_workers=True)

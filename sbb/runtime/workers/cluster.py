@@ -2,13 +2,14 @@
 
 import logging
 import math
-import pickle
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 from uuid import uuid4
+
+import cloudpickle
 
 from instances.errors import InputError
 from sbb import __version__
@@ -35,9 +36,12 @@ class ClusterWorkers:
             raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
         self._run, self._workers, self._counted_at, self._losses = uuid4().hex, list[str](), -math.inf, 0
         self._running: dict[Future[Report], str] = {}
-        self._require_same_release()
+        self._faults: dict[str, str | None] = {}  # by worker that has been checked: why it cannot be used
+        for worker, fault in self._check_releases(None).items():
+            self.close()
+            raise InputError(f"The Dask worker at {worker} has {fault}; install sbb {__version__} there.")
         # A task rather than scattered data, so that the scheduler can make it again if its holder dies.
-        self._job = self._client.submit(bytes, pickle.dumps(job), key=f"sbb-job-{self._run}")
+        self._job = self._client.submit(bytes, cloudpickle.dumps(job), key=f"sbb-job-{self._run}")
 
     def size(self) -> int:
         if time.monotonic() > self._counted_at + CENSUS_SECONDS:
@@ -53,7 +57,7 @@ class ClusterWorkers:
         worker = min(self._workers, key=list(self._running.values()).count)
         try:
             executor = self._client.get_executor(pure=False, workers=[worker], allow_other_workers=True)
-            future = executor.submit(run_task, self._run, self._job, packed(task, seconds, arguments))
+            future = executor.submit(_run_if_same_release(), self._run, self._job, packed(task, seconds, arguments))
         except Exception:  # Dask has no one type for a closed connection
             self._losses += 1
             return lost()
@@ -68,7 +72,7 @@ class ClusterWorkers:
         had_workers, self._workers = bool(self._workers) or self._counted_at == -math.inf, []
         if self._losses < MOST_LOSSES and self._client.status == "running":
             with suppress(Exception):
-                self._workers = sorted(self._client.nthreads())
+                self._workers = self._usable(sorted(self._client.nthreads()))
         self._counted_at = time.monotonic()
         if not self._workers:
             if had_workers:
@@ -76,9 +80,32 @@ class ClusterWorkers:
             for future in self._running:  # they would wait for a worker for ever
                 future.cancel()
 
-    def _require_same_release(self) -> None:
-        for worker, version in self._client.run(lambda: __import__("sbb").__version__, on_error="return").items():
-            if version != __version__:
-                self.close()
-                found = f"sbb {version}" if isinstance(version, str) else f"no working sbb ({version!r})"
-                raise InputError(f"The Dask worker at {worker} has {found}; install sbb {__version__} there.")
+    def _usable(self, workers: list[str]) -> list[str]:
+        """A latecomer with another release is left out, since ending the run would lose its work."""
+        if newcomers := [worker for worker in workers if worker not in self._faults]:
+            for worker, fault in self._check_releases(newcomers).items():
+                _LOG.warning("The Dask worker at %s has %s, not sbb %s, and is left out.", worker, fault, __version__)
+        return [worker for worker in workers if self._faults.get(worker, "not checked") is None]
+
+    def _check_releases(self, workers: list[str] | None) -> dict[str, str]:
+        """Asks these workers, or all, and returns the faults of those that do not have this release."""
+        versions = self._client.run(lambda: __import__("sbb").__version__, workers=workers, on_error="return")
+        faults = {
+            worker: f"sbb {version}" if isinstance(version, str) else f"no working sbb ({version!r})"
+            for worker, version in versions.items()
+            if version != __version__
+        }
+        self._faults |= dict.fromkeys(versions) | faults
+        return faults
+
+
+def _run_if_same_release() -> Callable[[str, bytes, bytes], Report]:
+    """The scheduler may move a task to a worker that was left out. There it fails, and counts as lost."""
+    release = __version__
+
+    def run(*arguments: Any) -> Report:  # a nested function travels as code, so the worker runs our check
+        if __import__("sbb").__version__ != release:
+            raise RuntimeError(f"this worker does not have sbb {release}")
+        return run_task(*arguments)
+
+    return run

@@ -1,13 +1,12 @@
 """The worker's side: rebuilds a run's parts once, and runs its tasks."""
 
-import os
 import pickle
-import signal
 import threading
-import time
+import traceback
 from collections.abc import Callable
 from typing import Any
 
+import cloudpickle
 from threadpoolctl import ThreadpoolController
 
 from sbb.outcome import Statistics
@@ -22,7 +21,7 @@ _one_at_a_time = threading.Lock()  # a cluster's worker may have several threads
 
 def packed(task: Callable[..., Any], seconds: float, arguments: tuple[Any, ...]) -> bytes:
     """Packed at once, so that the caller may go on changing the arguments."""
-    return pickle.dumps((task, seconds, arguments), pickle.HIGHEST_PROTOCOL)
+    return cloudpickle.dumps((task, seconds, arguments), pickle.HIGHEST_PROTOCOL)
 
 
 def run_task(run: str, job: bytes, call: bytes) -> Report:
@@ -35,13 +34,12 @@ def run_task(run: str, job: bytes, call: bytes) -> Report:
             with threads.limit(limits=1):
                 result = task(toolkit, *arguments)
         except Exception as error:
+            error.add_note(f"In a worker process:\n{traceback.format_exc()}")
             return Report(None, Statistics(), error)
         return Report(result, toolkit.take_statistics())
 
 
-def start_local_worker(run: str, job: bytes, parent: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C, and ends its workers
-    threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
+def prepare_run(run: str, job: bytes) -> None:
     _parts(run, job)
 
 
@@ -51,9 +49,3 @@ def _parts(run: str, job: bytes) -> tuple[Toolkit, ThreadpoolController]:
             del _toolkits[next(iter(_toolkits))]
         _toolkits[run] = Toolkit(pickle.loads(job)), ThreadpoolController()
     return _toolkits[run]
-
-
-def _die_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.2)
-    os._exit(1)

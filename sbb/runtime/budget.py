@@ -1,0 +1,64 @@
+"""Shares a time limit among the stages of a run, so that the whole ends within 10% plus 2 s of it."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar
+
+from instances.deadline import Deadline
+from instances.errors import InputError
+from sbb.runtime.watch import OverdueError, Watch
+
+if TYPE_CHECKING:
+    from instances.model import Instance
+
+SUPERVISED_FROM = 1000  # buses times periods; on less, no stage runs for long without looking at the deadline
+SECONDS_PER_NUMBER = 2e-6  # to check a solution and write it once, as measured on a large one, with room to spare
+ANALYSIS_OVERTIME = 0.5  # seconds, so that a run that ends on its limit can still get its prices
+READING_GRACE = 1.0  # seconds; without an instance there is no result at all
+WRITING_GRACE = 1.2
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Budget:
+    started: float  # the time.monotonic() at which the limit began
+    limit: float | None
+    outputs: int = 1  # how many forms of the result will be written
+
+    def read(self, read: Callable[[], Value]) -> Value:
+        """Calls `read`, but gives up at the limit or on a stop signal."""
+        with Watch(self._deadline(0.05 * (self.limit or 0))) as watch:
+            try:
+                return watch.call(read, READING_GRACE)
+            except OverdueError:
+                if watch.interrupted:
+                    raise KeyboardInterrupt from None
+                raise InputError(
+                    f"The time limit of {self.limit:g} s ran out while the input was being read. Give a longer one."
+                ) from None
+
+    def search_deadline(self, instance: "Instance") -> Deadline:
+        return self._deadline(-self._reserve(instance))
+
+    def analysis_deadline(self, instance: "Instance") -> Deadline:
+        return self._deadline(ANALYSIS_OVERTIME - self._reserve(instance))
+
+    def writing_deadline(self) -> Deadline:
+        return self._deadline(0.09 * (self.limit or 0))
+
+    def grace(self, instance: "Instance") -> float | None:
+        """How long set-up, the search or an analysis may overrun before it is abandoned. None means for ever."""
+        if len(instance.buses) * instance.periods < SUPERVISED_FROM:
+            return None
+        return 0.4 + 0.04 * (self.limit or 0)
+
+    def _reserve(self, instance: "Instance") -> float:
+        """The seconds by which the search ends early, so that a large result can be written in time."""
+        devices = len(instance.generators) + len(instance.loads) + len(instance.storage)
+        numbers = instance.periods * (2 * len(instance.buses) + 5 * len(instance.branches) + 2 * devices)
+        return min(SECONDS_PER_NUMBER * numbers * self.outputs, (self.limit or 0) / 2)
+
+    def _deadline(self, overtime: float) -> Deadline:
+        return Deadline(None if self.limit is None else self.started + self.limit + overtime - time.monotonic())

@@ -1,0 +1,123 @@
+"""Makes a time limit and a stop signal reach any piece of work.
+
+Solvers look at a `Deadline` between their iterations, so a signal only has to move that deadline to now. Other work
+looks at no clock: reading a file, stating a model, or one long call into a library. Such work runs in a thread of its
+own, and is abandoned if it is still going a moment after the deadline.
+"""
+
+import contextvars
+import ctypes
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from contextlib import suppress
+from typing import Self, TypeVar
+
+from instances.deadline import Deadline
+from sbb.runtime.signals import first_signal, listening
+
+GRACE_AFTER_SIGNAL = 1.5  # seconds
+LOOK_EVERY = 0.05  # seconds
+THREAD_NAME = "sbb work"
+
+Value = TypeVar("Value")
+
+
+class OverdueError(Exception):
+    """Work was abandoned. Whatever it was changing may be left half done."""
+
+
+class Watch:
+    """Within a `with` block, a stop signal brings the deadline forward to now."""
+
+    def __init__(self, deadline: Deadline | None = None, *, afresh: bool = False) -> None:
+        """A signal that an enclosing block has had counts here too, unless the watch starts `afresh`."""
+        self.deadline = deadline or Deadline()
+        self.interrupted = False
+        self._afresh = afresh
+        self._listening = listening(self._interrupt)
+
+    def __enter__(self) -> Self:
+        self._listening.__enter__()
+        if first_signal() and not self._afresh:
+            self._interrupt()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._listening.__exit__(None, None, None)
+
+    @property
+    def cause(self) -> str:
+        """Why the deadline has passed."""
+        return "the run was interrupted" if self.interrupted else "the time ran out"
+
+    def call(self, work: Callable[[], Value], grace: float | None) -> Value:
+        """Returns what `work` does, or raises `OverdueError` once it has run `grace` seconds past the deadline.
+
+        With a grace of None the work is trusted to end soon by itself, and runs in the caller's thread.
+        """
+        if grace is None:
+            return work()
+        thread = _AbandonableThread(work)
+        thread.start()
+        late = 0.0
+        try:
+            while late < (GRACE_AFTER_SIGNAL if self.interrupted else grace):
+                expired = not self.deadline.remaining
+                looked = time.monotonic()
+                if wait([thread.future], LOOK_EVERY).done:
+                    return thread.future.result()
+                # Loading a library can take seconds on any input, and must not make a small one fail a short limit.
+                if expired and (self.interrupted or not thread.is_importing()):
+                    late += time.monotonic() - looked
+            raise OverdueError(self.cause)
+        finally:
+            thread.abandon()
+
+    def _interrupt(self) -> None:
+        self.interrupted = True
+        self.deadline.restart(0.0)
+
+
+def abandoned_work_goes_on() -> bool:
+    """Whether some work is still inside a native call. Python would wait for its end before exiting."""
+    threads = [thread for thread in threading.enumerate() if thread.name == THREAD_NAME]
+    for thread in threads:
+        thread.join(2 * LOOK_EVERY)
+    return any(thread.is_alive() for thread in threads)
+
+
+class _AbandonableThread(threading.Thread):
+    def __init__(self, work: Callable[[], object]) -> None:
+        # Not a daemon, because unloading a native library under a running thread can crash the process.
+        super().__init__(name=THREAD_NAME, daemon=False)
+        self.future: Future = Future()
+        self._work = work
+        self._variables = contextvars.copy_context()
+        self._ending = threading.Lock()
+        self._ended = False
+
+    def run(self) -> None:
+        with suppress(KeyboardInterrupt):  # abandoned just as it ended
+            try:
+                self.future.set_result(self._variables.run(self._work))
+            except BaseException as error:
+                if not self.future.done():
+                    self.future.set_exception(error)
+            with self._ending:
+                self._ended = True
+
+    def abandon(self) -> None:
+        """Unfinished work gets a `KeyboardInterrupt` at its next line of Python, which libraries let through."""
+        with self._ending:
+            if self.ident is not None and not self._ended and not self.future.done():
+                exception = ctypes.py_object(KeyboardInterrupt)
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(self.ident), exception)
+
+    def is_importing(self) -> bool:
+        innermost = sys._current_frames().get(self.ident or 0)
+        frames = traceback.walk_stack(innermost) if innermost else ()
+        return any(frame.f_code.co_filename.startswith("<frozen importlib") for frame, _ in frames)

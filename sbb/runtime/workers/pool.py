@@ -1,0 +1,139 @@
+"""A pool of worker processes, each joined to its parent by a pair of pipes and nothing else.
+
+The standard library's pool runs the user's script again in every worker. loky's needs psutil or `pgrep` to kill its
+workers, and restarts those whose caches grow. In both, one worker's death fails the tasks of all the others.
+"""
+
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import Any
+
+import cloudpickle  # unlike pickle, it can send what a user's script defines
+
+from sbb.runtime.signals import STOP_SIGNALS
+from sbb.runtime.workers.serving import GREETING
+
+MOST_STARTS = 4  # of one worker; then the others go on without it
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; from sbb.runtime.workers.serving import serve; serve()"
+
+
+class WorkerLostError(ConnectionError):
+    """A task's worker died, or no worker could be started."""
+
+
+def core_count() -> int:
+    """The cores that this process may use, within its affinity and its container's quota."""
+    from loky import cpu_count
+
+    return cpu_count()
+
+
+class Pool:
+    """One thread for each worker starts it, feeds it from a common queue, and replaces it if it dies."""
+
+    def __init__(self, count: int, prepare: Callable[[], object] = os.getpid) -> None:
+        """Returns at once. Each worker calls `prepare` before it counts as ready."""
+        self.ready: set[subprocess.Popen[bytes]] = set()
+        self._prepare = cloudpickle.dumps(prepare)
+        self._tasks: SimpleQueue[tuple[Future[Any], bytes] | None] = SimpleQueue()
+        self._processes: list[subprocess.Popen[bytes]] = []
+        self._lock = threading.Lock()
+        self._closed = False
+        self._staffed = count  # the threads that have a worker or may still start one
+        self._threads = [threading.Thread(target=self._staff, name="sbb pool", daemon=True) for _ in range(count)]
+        for thread in self._threads:
+            thread.start()
+
+    def submit(self, task: Callable[[], Any]) -> Future[Any]:
+        future: Future[Any] = Future()
+        message = cloudpickle.dumps(task)
+        with self._lock:
+            if self._staffed and not self._closed:
+                self._tasks.put((future, message))
+            else:
+                future.set_exception(WorkerLostError("there is no worker"))
+        return future
+
+    def interrupt(self) -> None:
+        """Passes Ctrl-C on to the workers. On Windows only the console can, and it reaches them by itself."""
+        if sys.platform != "win32":
+            for process in list(self.ready):
+                process.send_signal(signal.SIGINT)
+
+    def close(self) -> None:
+        """Kills the workers, and fails the tasks that are left."""
+        with self._lock:
+            self._closed = True
+            for process in self._processes:
+                process.kill()
+            for _ in self._threads:
+                self._tasks.put(None)
+        for thread in self._threads:
+            thread.join(timeout=1)
+
+    def _staff(self) -> None:
+        if hasattr(signal, "pthread_sigmask"):
+            # A new process inherits this, so no signal can reach it before it has learnt to ignore them.
+            signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        for _ in range(MOST_STARTS):
+            with suppress(OSError, EOFError, pickle.UnpicklingError):  # it died, or no more processes are allowed
+                self._run_worker()
+        with self._lock:
+            self._staffed -= 1
+            while not self._staffed and not self._tasks.empty():
+                if (task := self._tasks.get()) and task[0].set_running_or_notify_cancel():
+                    task[0].set_exception(WorkerLostError("there is no worker"))
+
+    def _run_worker(self) -> None:
+        with self._lock:
+            if self._closed:
+                return
+            command = [sys.executable, "-c", PROGRAM, *map(str, sys.path)]
+            pipe = subprocess.PIPE
+            process = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | ONE_THREAD)
+            self._processes.append(process)
+        with process:
+            try:
+                assert process.stdout
+                if any(line.endswith(GREETING) for line in process.stdout) and _ask(process, self._prepare)[0]:
+                    self.ready.add(process)
+                    self._feed(process)
+            finally:
+                self.ready.discard(process)
+                process.kill()
+
+    def _feed(self, process: "subprocess.Popen[bytes]") -> None:
+        while task := self._tasks.get():
+            future, message = task
+            if not future.set_running_or_notify_cancel():
+                continue
+            try:
+                succeeded, value = _ask(process, message)
+            except (OSError, EOFError, pickle.UnpicklingError):
+                future.set_exception(WorkerLostError("a worker process died, perhaps for lack of memory"))
+                raise
+            if succeeded:
+                future.set_result(value)
+            else:
+                future.set_exception(value)
+
+
+def _ask(process: "subprocess.Popen[bytes]", message: bytes) -> tuple[bool, Any]:
+    """Whether the task succeeded, and its value or else its exception."""
+    assert process.stdin and process.stdout
+    pickle.dump(message, process.stdin)
+    process.stdin.flush()
+    answer = pickle.load(process.stdout)
+    try:
+        return pickle.loads(answer)
+    except Exception as error:
+        return False, error
