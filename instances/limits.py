@@ -9,3 +9,6 @@ MAX_ELEMENT_PERIODS = 100_000_000  # buses, branches and devices, times the peri
 # Beyond these, squares and quotients in per unit are no longer safe.
 LARGEST_NUMBER = 1e30
 SMALLEST_DIVISOR = 1e-12
+
+# The two directions of a branch count as equal up to this relative difference, which network reductions leave behind.
+ROUNDING_ASYMMETRY = 1e-7

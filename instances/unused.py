@@ -5,13 +5,15 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from instances.islands import islands
+from instances.wording import listed
 
 if TYPE_CHECKING:
-    from instances.model import Instance
+    from instances.model import Instance, Storage
 
 UNUSED_COSTS = "The generators' costs are not used: the objective prices only curtailment and losses."
 NO_COSTS = "No generator has a cost, so generation is free."
 UNUSED_REFERENCES = "An island has several reference buses; only one of them fixes the angle."
+IDLE_STORAGE = "Storage that can never charge or discharge, given its power limits and its initial and final energy"
 
 
 def current_notes(instance: Instance) -> list[str]:
@@ -22,11 +24,31 @@ def current_notes(instance: Instance) -> list[str]:
         NO_COSTS: generation and not has_costs(instance),
         UNUSED_REFERENCES: _has_spare_references(instance),
     }
-    return [note for note in instance.notes if note not in applies] + [note for note in applies if applies[note]]
+    if idle := [store.id for store in instance.storage if _never_acts(store)]:
+        applies[f"{IDLE_STORAGE}: {listed(idle)}."] = True
+    kept = [note for note in instance.notes if note not in applies and not note.startswith(IDLE_STORAGE)]
+    return kept + [note for note in applies if applies[note]]
 
 
 def has_costs(instance: Instance) -> bool:
     return any(generator.cost is not None or generator.q_cost is not None for generator in instance.generators)
+
+
+def _never_acts(store: Storage) -> bool:
+    final = store.initial_mwh if store.final_mwh is None else store.final_mwh
+    cannot_charge = _is_always_zero(store.charge_mw)
+    cannot_discharge = _is_always_zero(store.discharge_mw)
+    has_nothing_to_spare = store.initial_mwh <= final
+    is_full = store.initial_mwh == store.capacity_mwh
+    return (
+        store.capacity_mwh == 0
+        or (cannot_charge and (cannot_discharge or has_nothing_to_spare))
+        or (cannot_discharge and is_full)
+    )
+
+
+def _is_always_zero(limit: object) -> bool:
+    return all(value == 0 for value in (limit if isinstance(limit, list) else [limit]))
 
 
 def _has_spare_references(instance: Instance) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 from instances.errors import InputError
 from instances.feasibility import Verdict, check_solution
 from instances.model import Instance
-from instances.readers.files import blaming
+from instances.readers.files import blaming, without_gz
 from instances.solution import Solution
 from sbb.claim import Claim
 from sbb.output.record import StartVerdict, WorstViolation, finite
@@ -52,7 +52,7 @@ def _solution(instance: Instance, source: StartSource) -> Solution | None:
         return source.solution
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"is a {type(source).__name__}; give a Result, or the path of a result or of a solved case")
-    if Path(source).suffix.lower() in (".m", ".mat"):
+    if without_gz(Path(source)).suffix.lower() in (".m", ".mat"):
         from instances.readers.matpower_start import read_start
 
         return read_start(source, instance)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 from instances.errors import InputError
 from instances.model import Instance, Series
 from instances.readers import json_format
-from instances.readers.files import blaming, decode, read_bytes
+from instances.readers.files import blaming, check_encoding, decode, read_bytes, without_gz
 from instances.readers.matpower import from_case
 from instances.readers.matpower_case import MAT_FILE_BANNER, Case, load_case
 from instances.readers.matpower_generators import DispatchableLoads
@@ -33,6 +33,7 @@ def read(
     units: "Source | None" = None,
     period_hours: float | None = None,
     decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
     dispatchable_loads: DispatchableLoads = "auto",
 ) -> Instance:
     """Reads a network and completes it. The instance's `notes` list whatever was dropped, converted or assumed.
@@ -48,6 +49,7 @@ def read(
         units: A table of wind or solar units to add.
         period_hours: The length of a period, for profiles without timestamps.
         decimal: The tables' decimal mark, where their numbers leave it open.
+        encoding: That of text files which are not Unicode, such as "cp1251". By default Windows-1252, with a note.
         dispatchable_loads: What a MATPOWER unit with Pmin < 0 = Pmax is: a load with a "fixed-power-factor" as in
             MATPOWER, "free" in Q as in PGLib, or with "auto" whichever the file calls for.
 
@@ -57,14 +59,15 @@ def read(
     request = Request.of(objective, curtailment_price, loss_price)
     if dispatchable_loads not in get_args(DispatchableLoads):
         raise InputError(f"dispatchable_loads must be one of {', '.join(get_args(DispatchableLoads))}")
+    check_encoding(encoding)
     tables: dict[str, Any] = {"profiles": profiles, "flexibility": flexibility, "units": units}
     tables |= {"period_hours": period_hours, "decimal": decimal}
     label = Path(source) if isinstance(source, str | os.PathLike) else "the network"
 
     with blaming(label):
-        content = _open(label, multi_period=profiles is not None) if isinstance(label, Path) else source
+        content = _open(label, encoding, profiles is not None) if isinstance(label, Path) else source
         if isinstance(content, Case):
-            name = Path(label).stem
+            name = without_gz(Path(label)).stem
             network = from_case(
                 content, name, dispatchable_loads=dispatchable_loads, with_costs=not request.drops_costs
             )
@@ -77,7 +80,7 @@ def read(
     if any(option is not None for option in tables.values()):
         from instances.readers.study import apply_study
 
-        study = apply_study(prepared, **tables)
+        study = apply_study(prepared, encoding=encoding, **tables)
     with blaming(label):
         instance = settle(network, prepared, study, request)
         if isinstance(content, Case) or objective == "generation":
@@ -87,25 +90,31 @@ def read(
     return instance
 
 
-def _open(path: Path, multi_period: bool) -> Case | Instance:
+def _open(path: Path, encoding: str | None, multi_period: bool) -> Case | Instance:
     path = _locate(path)
-    content, suffix = read_bytes(path), path.suffix.lower()
+    content = read_bytes(path)
+    plain = without_gz(path)
+    suffix = plain.suffix.lower()
     if suffix in (".m", ".mat") or content.startswith(MAT_FILE_BANNER):
-        return load_case(path, content)
-    text = decode(content)
+        return load_case(path, content, encoding)
+    assumed: list[str] = []
+    text = decode(content, encoding, assumed)
     if suffix != ".json" and not text.lstrip().startswith("{"):
         if re.search(r"^[ \t]*mpc\.bus[ \t]*=", text, re.MULTILINE):
-            return load_case(path, content)
+            return load_case(path, content, encoding)
         raise InputError(
             "is not a network file that sbb reads; give an instance or a pandapower network (.json) or a MATPOWER "
             "case (.m, .mat). Tables go after --profiles, --flexibility or --units"
         )
     document = json_format.parse(text)
     if document.get("_class") == "pandapowerNet":
-        from instances.readers.pandapower_net import read_pandapower
+        from instances.readers.pandapower_net import from_pandapower, load_net
 
-        return read_pandapower(path, multi_period=multi_period)
-    return json_format.from_document({"name": path.stem} | document)
+        instance = from_pandapower(load_net(document), name=plain.stem, multi_period=multi_period)
+    else:
+        instance = json_format.from_document({"name": plain.stem} | document)
+    instance.notes.extend(f"{path.name}: {note}." for note in assumed)
+    return instance
 
 
 def _locate(path: Path) -> Path:

@@ -1,7 +1,10 @@
-"""Reads a network file's bytes and text, and names the file in whatever goes wrong."""
+"""Reads an input file's bytes and text, and names the file in whatever goes wrong."""
 
 import codecs
+import gzip
+import io
 import os
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +12,12 @@ from pathlib import Path
 from instances.errors import InputError
 from instances.limits import MAX_FILE_BYTES
 
+GUESSED_ENCODING = (
+    "the text is not UTF-8, so its encoding is assumed to be Windows-1252; "
+    "if names look wrong, give another, such as --encoding cp1251"
+)
+
+_GZIP_MARK = b"\x1f\x8b"
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",
@@ -29,7 +38,13 @@ def blaming(source: object) -> Iterator[None]:
         ) from None
 
 
+def without_gz(path: Path) -> Path:
+    """The path whose stem and suffix describe the content: case9.m for case9.m.gz."""
+    return path.with_suffix("") if path.suffix.lower() in (".gz", ".gzip") else path
+
+
 def read_bytes(path: Path) -> bytes:
+    """The file's content, unpacked if it is gzipped."""
     try:
         with path.open("rb") as file:
             size = os.fstat(file.fileno()).st_size  # 0 for a pipe
@@ -38,20 +53,66 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"cannot be read: {error.strerror}") from None
     if max(size, len(content)) > MAX_FILE_BYTES:
         raise InputError(f"is larger than the limit of {MAX_FILE_BYTES // 10**6} MB; study a part of the network")
+    content = unpack(content)
     if not content.strip():
         raise InputError("is empty; save the network again")
     return content
 
 
-def decode(content: bytes) -> str:
-    """Text with "\\n" line ends, from UTF-8, UTF-16, UTF-32 or else Windows-1252."""
-    marked = next((encoding for mark, encoding in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    if marked is None and content[:2].count(0) == 1:
-        marked = "utf-16-be" if content[0] == 0 else "utf-16-le"
+def unpack(content: bytes) -> bytes:
+    """Undoes gzip, whatever the file is called. Other content is returned as it is."""
+    if not content.startswith(_GZIP_MARK):
+        return content
     try:
-        text = content.decode(marked or "utf-8")
-    except UnicodeDecodeError as error:
-        if marked:
-            raise InputError(f"byte {error.start:,} is not valid {error.encoding}; save the file as UTF-8") from None
+        with gzip.GzipFile(fileobj=io.BytesIO(content)) as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+    except (OSError, EOFError, zlib.error):
+        raise InputError("this gzip file is damaged or cut short; copy or pack it again") from None
+    if len(content) > MAX_FILE_BYTES:
+        raise InputError(f"unpacks to more than the limit of {MAX_FILE_BYTES // 10**6} MB; study a part of it")
+    return content
+
+
+def check_encoding(encoding: str | None) -> None:
+    try:
+        if encoding is not None:
+            "a".encode(encoding)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"--encoding {encoding!r} is unknown; give a name such as cp1251, latin2 or gbk") from None
+
+
+def decode(content: bytes, encoding: str | None = None, notes: list[str] | None = None) -> str:
+    """Text with "\\n" line ends. What had to be assumed is added to `notes`.
+
+    `encoding` is the user's choice for files that do not show their own by a byte order mark or by being valid
+    UTF-8. One choice thus serves a table from an old program beside a network file in UTF-8.
+    """
+    notes = [] if notes is None else notes
+    evident = _evident_encoding(content, encoding)
+    if chosen := evident or encoding:
+        try:
+            text = content.decode(chosen)
+        except UnicodeError as error:
+            place = f"byte {error.start:,}" if isinstance(error, UnicodeDecodeError) else "the text"
+            remedy = "save the file as UTF-8" if evident else "give another --encoding, or save the file as UTF-8"
+            raise InputError(f"{place} is not valid {chosen}; {remedy}") from None
+        if evident and encoding and not text.isascii() and not evident.startswith(codecs.lookup(encoding).name):
+            notes.append(f"the text is evidently {evident}, so --encoding does not apply to it")
+    else:
         text = content.decode("cp1252", errors="replace")
+        notes.append(GUESSED_ENCODING)
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+
+
+def _evident_encoding(content: bytes, requested: str | None) -> str | None:
+    if marked := next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None):
+        return marked
+    if requested and (b"\0" in content or b"\x1b" in content):  # UTF-16 and ISO 2022 can pass for UTF-8
+        return None
+    if content[:2].count(0) == 1:
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        return None
+    return "utf-8"

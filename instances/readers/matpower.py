@@ -12,6 +12,7 @@ from instances.readers.matpower_branches import branch_rows
 from instances.readers.matpower_case import Case
 from instances.readers.matpower_columns import NONE, PQ, PV, REF
 from instances.readers.matpower_costs import cost_fields
+from instances.readers.matpower_extras import shunt_conductances
 from instances.readers.matpower_generators import DispatchableLoads, generator_rows
 from instances.readers.matpower_table import Column, Table
 from instances.wording import listed
@@ -33,9 +34,10 @@ def from_case(case: Case, name: str, *, dispatchable_loads: DispatchableLoads, w
     elif generators and len(gencost := Table.of("gencost", case.fields.get("gencost", np.zeros((0, 0))), min_width=4)):
         for generator, costs in zip(generators, cost_fields(gencost, running, notes), strict=True):
             generator.update(costs)
+    conductances = shunt_conductances(case.fields, case.branch, notes)
     fields: dict[str, Any] = {
         "buses": _bus_rows(bus, _bus_names(case, notes)),
-        "branches": branch_rows(case.branch.where(closed), notes),
+        "branches": branch_rows(case.branch.where(closed), conductances[closed], notes),
         "generators": generators,
         "loads": _load_rows(bus),
     }

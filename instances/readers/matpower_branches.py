@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from instances.readers.matpower_table import Table
+from instances.readers.matpower_table import Column, Table
 
 UNLIMITED_RATE = 1e10  # opf_setup skips ratings from here on
 
 
-def branch_rows(branch: Table, notes: list[str]) -> list[dict[str, Any]]:
+def branch_rows(branch: Table, conductances: Column, notes: list[str]) -> list[dict[str, Any]]:
     branch.refuse(~(branch["RATE_A"] >= 0), "give a positive rating, or 0 for none", "RATE_A")
     branch.refuse(branch["TAP"] < 0, "give a positive ratio, or 0 for a line", "TAP")
     unrated = (branch["RATE_A"] == 0) | (branch["RATE_A"] >= UNLIMITED_RATE)
@@ -26,6 +26,7 @@ def branch_rows(branch: Table, notes: list[str]) -> list[dict[str, Any]]:
         "r": branch.numbers("BR_R"),
         "x": branch.numbers("BR_X"),
         "b": branch.numbers("BR_B"),
+        "g": conductances.tolist(),
         "tap": [tap or 1.0 for tap in branch.numbers("TAP")],
         "shift_deg": branch.numbers("SHIFT"),
         "rate_mva": np.where(unrated, math.inf, branch["RATE_A"]).tolist(),

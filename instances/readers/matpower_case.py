@@ -10,10 +10,11 @@ import numpy as np
 
 from instances.errors import InputError
 from instances.fields import show
-from instances.readers.files import decode
+from instances.readers.files import decode, without_gz
 from instances.readers.matlab.mat_file import read_variables
 from instances.readers.matlab.statements import Script
 from instances.readers.matpower_columns import INDEX_FUNCTIONS
+from instances.readers.matpower_extras import EXTRA_FIELDS
 from instances.readers.matpower_table import Table
 from instances.validation import check_bus_count
 from instances.wording import listed, suggestion
@@ -21,7 +22,7 @@ from instances.wording import listed, suggestion
 MAT_FILE_BANNER = (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")
 
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
-_KNOWN = (*_REQUIRED, "gencost", "version", "dcline", "bus_name")
+_KNOWN = (*_REQUIRED, "gencost", "version", "dcline", "bus_name", *EXTRA_FIELDS)
 _VERSION_1_OUTPUTS = (*_REQUIRED, "areas", "gencost")
 
 # Fields that change the problem in MATPOWER, or in PowerModels or pandapower, which write the same format.
@@ -40,7 +41,6 @@ _UNMODELLED = {
         "a DC grid": "busdc convdc branchdc dcbus dcconv dcbranch bus_dc branch_dc source_dc vsc",
         "FACTS devices": "svc ssc tcsc",
         "PowerModels' extra elements or limits": "storage switch branch_currents",
-        "pandapower's extra branch terms": "branch_g branch_r_asym branch_x_asym branch_g_asym branch_b_asym",
     }.items()
     for field in fields.split()
 }
@@ -62,14 +62,17 @@ class Case:
     notes: list[str]
 
 
-def load_case(path: Path, content: bytes) -> Case:
+def load_case(path: Path, content: bytes, encoding: str | None = None) -> Case:
+    path = without_gz(path)
     if path.suffix.lower() == ".mat" or content.startswith(MAT_FILE_BANNER):
         return _from_mat_file(content, path.stem)
-    return _from_script(content)
+    assumed: list[str] = []
+    case = _from_script(decode(content, encoding, assumed))
+    case.notes.extend(f"{path.name}: {note}." for note in assumed)
+    return case
 
 
-def _from_script(content: bytes) -> Case:
-    source = decode(content)
+def _from_script(source: str) -> Case:
     if re.search(r"^function +chgtab\b", source, re.M):
         raise InputError("is a change table (chgtab), not a case; give the case that it applies to")
     script = Script(source, INDEX_FUNCTIONS)

@@ -1,13 +1,9 @@
 """Reads pandapower networks, with the meaning that pandapower gives each column."""
 
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from instances.errors import InputError
 from instances.model import Instance
-from instances.readers.files import blaming, decode, read_bytes
-from instances.readers.json_format import parse
 
 
 def from_pandapower(net: Any, *, name: str | None = None, multi_period: bool = False) -> Instance:
@@ -22,15 +18,12 @@ def from_pandapower(net: Any, *, name: str | None = None, multi_period: bool = F
     return convert(net, name, multi_period)
 
 
-def read_pandapower(path: str | PathLike[str], *, multi_period: bool = False) -> Instance:
-    """Reads a file written by `pandapower.to_json`, whose top level has "_class": "pandapowerNet"."""
-    path = Path(path)
-    with blaming(path):
-        _require_pandapower()
-        from instances.readers.pandapower_parts.document import net_from_document
+def load_net(document: dict[str, Any]) -> Any:
+    """The network in a file written by `pandapower.to_json`, whose top level has "_class": "pandapowerNet"."""
+    _require_pandapower()
+    from instances.readers.pandapower_parts.document import net_from_document
 
-        net = net_from_document(parse(decode(read_bytes(path))))
-        return from_pandapower(net, name=path.stem, multi_period=multi_period)
+    return net_from_document(document)
 
 
 def _require_pandapower() -> None:

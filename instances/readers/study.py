@@ -10,13 +10,15 @@ from instances.model import Instance
 from instances.readers.files import blaming
 from instances.readers.tables import flexibility as flexibility_table
 from instances.readers.tables import units as units_table
+from instances.readers.tables.cells import MAX_TITLE_ROWS, Sheet, text_of
 from instances.readers.tables.draft import Draft
 from instances.readers.tables.headings import fold, parse_heading
 from instances.readers.tables.numerals import Mark
 from instances.readers.tables.profiles import apply_profiles, is_profile
-from instances.readers.tables.sheets import MAX_TITLE_ROWS, Sheet, Source, open_sheets, text_of
+from instances.readers.tables.sheets import Source, open_sheets
 from instances.readers.tables.table import Table, field_of
-from instances.readers.tables.timeline import Timeline, is_time, read_timeline
+from instances.readers.tables.time_columns import is_time
+from instances.readers.tables.timeline import Timeline, read_timeline
 
 _IS_HEADING: dict[str, Callable[[str], bool]] = {
     "profiles": lambda text: is_profile(parse_heading(text)),
@@ -36,6 +38,7 @@ def apply_study(
     units: "Source | None" = None,
     period_hours: float | None = None,
     decimal: Mark | None = None,
+    encoding: str | None = None,
 ) -> Instance:
     """Returns the instance completed by the tables: paths or DataFrames. One workbook may hold all three.
 
@@ -48,7 +51,7 @@ def apply_study(
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal is {decimal!r}; give '.' or ','")
     notes = list(instance.notes)
-    tables = _open_tables({"profiles": profiles, "flexibility": flexibility, "units": units}, decimal, notes)
+    tables = _open_tables({"profiles": profiles, "flexibility": flexibility, "units": units}, decimal, encoding, notes)
     draft = Draft(instance)
     for table in tables["units"]:
         units_table.apply_units(draft, table)
@@ -71,14 +74,16 @@ def apply_study(
     return study.model_copy(update={"objective": objective})
 
 
-def _open_tables(sources: dict[str, Any], decimal: Mark | None, notes: list[str]) -> dict[str, list[Table]]:
+def _open_tables(
+    sources: dict[str, Any], decimal: Mark | None, encoding: str | None, notes: list[str]
+) -> dict[str, list[Table]]:
     """The tables by role. A role's own option outranks a sheet of another option's workbook."""
     tables: dict[str, list[Table]] = {role: [] for role in sources}
     opened: set[str] = set()
     for option, source in sources.items():
         if source is None:
             continue
-        sheets = open_sheets(source, option, _IS_HEADING[option])
+        sheets = open_sheets(source, option, _IS_HEADING[option], encoding)
         roles = [_role(sheet) if len(sheets) > 1 else option for sheet in sheets]
         if option not in roles:
             raise InputError(f"{source}: no sheet holds the {option}; name one {option!r}")
@@ -115,7 +120,9 @@ def _role(sheet: Sheet) -> str | None:
 
 
 def _horizon(instance: Instance, tables: list[Table], period_hours: float | None) -> tuple[list[str] | None, float]:
-    first, periods = tables[0], len(tables[0].rows)
+    timelines = [read_timeline(table, period_hours) for table in tables]
+    first = tables[0]
+    periods = len(first.rows)
     elements = len(instance.buses) + len(instance.branches) + len(instance.generators) + len(instance.loads)
     if periods > (most := min(MAX_PERIODS, MAX_ELEMENT_PERIODS // elements)):
         raise first.error(f"{periods:,} periods exceed this network's limit of {most:,}; shorten the horizon")
@@ -124,8 +131,7 @@ def _horizon(instance: Instance, tables: list[Table], period_hours: float | None
             f"there are {periods} periods, but {instance.name} has series for {instance.periods}; give as many rows"
         )
     timeline = Timeline(None, None)
-    for table in tables:
-        own = read_timeline(table, period_hours)
+    for table, own in zip(tables, timelines, strict=True):
         if not table.columns:
             raise table.error("there is no profile beside the time; add a column such as 'load [%]'")
         if len(table.rows) != periods or (own.labels and timeline.labels and own != timeline):

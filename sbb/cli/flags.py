@@ -67,6 +67,7 @@ reading_flags = _together(
     click.option("--loss-price", type=float, metavar="PRICE", help="Per MWh lost in the network."),
     click.option("--period-hours", type=float, metavar="H", help="A period's length, for profiles without times."),
     click.option("--decimal", type=choice(".", ","), help="The tables' decimal mark, where it is ambiguous."),
+    click.option("--encoding", metavar="NAME", help="Of text files that are not Unicode.  [default: cp1252]"),
     click.option(
         "--dispatchable-loads",
         type=choice("auto", "fixed-power-factor", "free"),

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 from instances.errors import InputError
 from instances.fields import show
 from instances.readers import json_format
-from instances.readers.files import blaming, decode
+from instances.readers.files import blaming, decode, unpack
 from instances.wording import explain
 
 FORMAT = "sbb-result"
@@ -45,7 +45,7 @@ def load(path: str | os.PathLike[str], model: type[Model]) -> Model:
             content = Path(path).read_bytes()
         except OSError as error:
             raise InputError(f"cannot be read: {error.strerror}") from None
-        if not (text := decode(content)).lstrip().startswith("{"):
+        if not (text := decode(unpack(content))).lstrip().startswith("{"):
             raise InputError("is not a result; `sbb solve INPUT -o RESULT.json` writes one")
         document = json_format.parse(text)
         _check_header(document)

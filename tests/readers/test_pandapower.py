@@ -17,7 +17,8 @@ import pandapower.networks as bundled  # noqa: E402
 from instances.errors import InputError  # noqa: E402
 from instances.feasibility import check_solution, voltages  # noqa: E402
 from instances.network import Network  # noqa: E402
-from instances.readers.pandapower_net import from_pandapower, read_pandapower  # noqa: E402
+from instances.readers.dispatch import read  # noqa: E402
+from instances.readers.pandapower_net import from_pandapower  # noqa: E402
 from tests.readers import pandapower_nets as nets  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:tap_dependency_table is missing")  # in a bundled network
@@ -170,12 +171,12 @@ def test_refusals_name_the_element(change, message):
 @pytest.mark.parametrize("name", ["every element", "case33bw"])
 def test_a_file_reads_like_its_object(name, tmp_path):
     pp.to_json(built(name), str(tmp_path / "net.json"))
-    assert read_pandapower(tmp_path / "net.json") == from_pandapower(built(name), name="net")
+    assert read(tmp_path / "net.json") == from_pandapower(built(name), name="net")
 
 
 def test_a_file_in_an_older_format():
     path = Path(bundled.__file__).parent / "power_system_test_case_jsons" / "case14.json"
-    ours, theirs = read_pandapower(path), from_pandapower(built("case14"))
+    ours, theirs = read(path), from_pandapower(built("case14"))
     for table in ("buses", "branches", "generators", "loads"):
         assert by_id(getattr(ours, table)) == by_id(getattr(theirs, table))
 
@@ -189,14 +190,16 @@ def test_a_file_imports_nothing_that_it_names(tmp_path, monkeypatch):
     table = {"columns": ["object", "in_service"], "index": [0], "data": [[planted, True]]}
     document["_object"]["controller"]["_object"] = json.dumps(table)
     (tmp_path / "net.json").write_text(json.dumps(document))
-    assert has_note(read_pandapower(tmp_path / "net.json"), "controller", "not read")
+    assert has_note(read(tmp_path / "net.json"), "controller", "not read")
     assert "planted_module" not in sys.modules
 
 
-def test_a_missing_package_gets_one_line(monkeypatch):
+def test_a_missing_package_gets_one_line(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    Path("net.json").write_text('{"_class": "pandapowerNet"}')
     monkeypatch.setitem(sys.modules, "pandapower", None)
     with pytest.raises(InputError, match=r"^net.json: [^\n]*pip install 'sbb-opf\[pandapower\]'$"):
-        read_pandapower("net.json")
+        read("net.json")
 
 
 def damaged(text, rng):
@@ -224,7 +227,7 @@ def test_damaged_files_are_read_or_refused_cleanly(tmp_path):
     for _ in range(12):
         (tmp_path / "net.json").write_text(damaged(text, rng))
         try:
-            read_pandapower(tmp_path / "net.json")
+            read(tmp_path / "net.json")
         except InputError as error:
             assert "net.json" in str(error)
             refused += 1

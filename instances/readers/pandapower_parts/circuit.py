@@ -1,26 +1,21 @@
-"""Buses and branches. pandapower works out the topology and the impedances; ids and limits are ours."""
+"""A network's buses and branches, with our ids and their limits."""
 
 import cmath
-import copy
 import math
-import warnings
-from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-from pandapower.converter.pypower import to_ppc
-from pandapower.pd2ppc import _pd2ppc
-from pandapower.pypower import idx_brch, idx_bus
-
 from instances.errors import InputError
 from instances.model import Branch, Bus, Id
-from instances.readers.pandapower_parts.elements import BRANCH_TABLES, SHUNT_TABLES, Element, elements, empty_network
+from instances.readers.pandapower_parts.elements import SHUNT_TABLES, Element, Remarks, elements
+from instances.readers.pandapower_parts.pi_models import Pi
+from instances.readers.pandapower_parts.shunts import shunt_power
+from instances.readers.pandapower_parts.topology import Link, Topology
 from instances.wording import listed
 
 VM_RANGE = (0.0, 2.0)  # what runopp takes where a bus has no limits
-_WINDINGS = ("hv", "mv", "lv")
-_PASSIVE_TABLES = ("bus", "switch", *BRANCH_TABLES, *SHUNT_TABLES, "ext_grid", "gen")
+
+Ratings = tuple[float | None, float | None]  # the current limits at both ends, in MVA at 1 p.u.
 
 
 @dataclass
@@ -28,7 +23,7 @@ class Node:
     """One electrical bus: several of pandapower's if switches join them, or the inside of an element."""
 
     ids: list[Id]
-    shunt: complex  # MW and Mvar at 1 p.u., as G + jB
+    shunt: complex = 0j  # MW and Mvar at 1 p.u., as G + jB
     name: str | None = None
     vmin: float = VM_RANGE[0]
     vmax: float = VM_RANGE[1]
@@ -58,69 +53,57 @@ class Node:
 class Circuit:
     def __init__(self, net: Any, notes: list[str]) -> None:
         self._net = net
-        self._ppc, self._lookups = _pandapower_model(net)
+        self._remarks = Remarks()
+        self._topology = Topology(net, self._remarks)
         self._kv = dict(zip(net.bus.index.tolist(), net.bus.vn_kv.tolist(), strict=True))
-        self.nodes: dict[int, Node] = {}  # by row of pandapower's model
+        self._nodes: dict[Id | None, Node] = {}  # by group of joined buses
         self.branches: list[Branch] = []
-        self._remarks: dict[str, list[str]] = defaultdict(list)
         self._add_buses()
-        self._add_branches()
-        notes += [f"{text}: {listed(dict.fromkeys(ids))}." for text, ids in self._remarks.items()]
+        self._add_shunts()
+        for link in self._topology.links:
+            self._add_link(link)
+        notes += self._remarks.notes()
 
     def buses(self) -> list[Bus]:
-        return [node.bus() for node in self.nodes.values()]
+        return [node.bus() for node in self._nodes.values()]
 
-    def node(self, bus: int) -> Node | None:
+    def node(self, bus: Id | None) -> Node | None:
         """None for a bus that is out of service or cut off from every slack."""
-        return self.nodes.get(int(self._lookups["bus"][int(bus)]))
+        return self._nodes.get(self._topology.group(bus))
 
-    def inner_node(self, table: str, position: int) -> Node | None:
-        return self.node(self._lookups["aux"][table][position])
-
-    def _is_live(self, row: int) -> bool:
-        return bool(self._ppc["bus"][row, idx_bus.BUS_TYPE] != idx_bus.NONE)
-
-    def _enter(self, bus: int, key: Id) -> Node | None:
-        row = int(self._lookups["bus"][bus])
-        if not self._is_live(row):
+    def _enter(self, bus: Id) -> Node | None:
+        if (group := self._topology.group(bus)) is None:
             return None
-        shunt = complex(*self._ppc["bus"][row, [idx_bus.GS, idx_bus.BS]])
-        if not cmath.isfinite(shunt):
-            raise InputError(f"bus {key}: a shunt or ward there has a missing value; give its powers, vn_kv and step")
-        node = self.nodes.setdefault(row, Node([], shunt))
-        node.ids.append(key)
+        node = self._nodes.setdefault(group, Node([]))
+        node.ids.append(bus)
         return node
 
     def _add_buses(self) -> None:
         for bus in sorted(elements(self._net, "bus"), key=lambda bus: bus.index):
-            if (node := self._enter(bus.index, bus.index)) is None:
+            if (node := self._enter(bus.index)) is None:
                 reason = "Cut off from every slack" if bus.flag("in_service") else "Out of service"
-                self._remarks[f"{reason}, and left out with all that they connect"].append(bus.id)
+                self._remarks.add(f"{reason}, and left out with all that they connect", bus.id)
                 continue
             if len(node.ids) == 1:
-                node.name, node.vmax = bus.name, math.inf
+                node.name = bus.name
+                node.vmax = math.inf
             else:
-                self._remarks["Joined to another bus by closed switches, with the limits of both"].append(bus.id)
+                self._remarks.add("Joined to another bus by closed switches, with the limits of both", bus.id)
             node.restrict(bus)
-        for node in self.nodes.values():
+        for node in self._nodes.values():
             node.vmax = VM_RANGE[1] if math.isinf(node.vmax) else node.vmax
         for table, label in (("trafo3w", "star"), ("xward", "source")):
-            for index, bus in zip(self._net[table].index, self._lookups["aux"].get(table, ()), strict=False):
-                self._enter(bus, f"{table} {index} {label}")
+            for index in self._net[table].index:
+                self._enter(f"{table} {index} {label}")
 
-    def _add_branches(self) -> None:
-        for table, (start, _) in self._lookups["branch"].items():
-            rows = list(elements(self._net, table))
-            if table == "switch":
-                rows = [row for row, counts in zip(rows, self._lookups["switches"], strict=True) if counts]
-            for position, element in enumerate(rows):
-                if table != "trafo3w":
-                    self._add_branch(element, element.id, start + position, self._ratings(element))
-                    continue
-                for block, winding in enumerate(_WINDINGS):
-                    rating = self._winding_rating(element, winding, element.number(f"sn_{winding}_mva"))
-                    ratings = (rating, None) if winding == "hv" else (None, rating)
-                    self._add_branch(element, f"{element.id} {winding}", start + block * len(rows) + position, ratings)
+    def _add_shunts(self) -> None:
+        for table in SHUNT_TABLES:
+            for element in elements(self._net, table):
+                node = self.node(int(element.number("bus")))
+                if node and element.flag("in_service"):
+                    node.shunt += shunt_power(self._net, element, self._remarks)
+                elif table == "shunt":
+                    self._remarks.add("Out of service or disconnected, and left out", element.id)
 
     def _winding_rating(self, trafo: Element, winding: str, mva: float) -> float | None:
         """loading_percent compares the current with the winding's rated one, whatever the bus's nominal voltage."""
@@ -131,13 +114,16 @@ class Circuit:
             text = (
                 "max_loading_percent limits loading_percent as runpp reports it; runopp would use the buses' vn_kv, for"
             )
-            self._remarks[text].append(trafo.id)
+            self._remarks.add(text, trafo.id)
         return percent / 100 * mva * ratio
 
-    def _ratings(self, element: Element) -> tuple[float | None, float | None]:
-        """The current limits at both ends, in MVA at 1 p.u."""
+    def _ratings(self, link: Link) -> Ratings:
+        element = link.element
+        if link.winding:
+            rating = self._winding_rating(element, link.winding, element.number(f"sn_{link.winding}_mva"))
+            return (rating, None) if link.winding == "hv" else (None, rating)
         if element.table == "impedance":
-            self._remarks["As in runopp, sn_mva also limits the current of"].append(element.id)
+            self._remarks.add("As in runopp, sn_mva also limits the current of", element.id)
             return (element.positive("sn_mva"),) * 2
         if element.table not in ("line", "trafo"):
             return None, None
@@ -145,8 +131,7 @@ class Circuit:
         percent = element.optional("max_loading_percent")
         rated = element.optional("max_i_ka" if element.table == "line" else "sn_mva")
         if not percent or not rated or not multiple:
-            if element.flag("in_service"):
-                self._remarks["No max_loading_percent or no rating, and so no current limit"].append(element.id)
+            self._remarks.add("No max_loading_percent or no rating, and so no current limit", element.id)
             return None, None
         if element.table == "trafo":
             return (
@@ -156,64 +141,65 @@ class Circuit:
         per_kv = percent / 100 * rated * multiple * math.sqrt(3)
         return per_kv * self._kv[int(element.number("from_bus"))], per_kv * self._kv[int(element.number("to_bus"))]
 
-    def _add_branch(self, element: Element, key: str, row: int, ratings: tuple[float | None, float | None]) -> None:
-        data = self._ppc["branch"][row].real
-        rows = [int(data[idx_brch.F_BUS]), int(data[idx_brch.T_BUS])]
-        ends = [self.nodes.get(end) for end in rows]
-        if not data[idx_brch.BR_STATUS] or not all(map(self._is_live, rows)) or ends == [None, None]:
-            self._remarks["Out of service or disconnected, and left out"].append(element.id)
+    def _add_link(self, link: Link) -> None:
+        near, far = (self.node(end) for end in link.ends)
+        is_cut_off = any(end is not None and self.node(end) is None for end in link.ends)
+        if link.pi is None or is_cut_off or (near is None and far is None):
+            self._remarks.add("Out of service or disconnected, and left out", link.element.id)
             return
-        z, shunt = complex(*data[[idx_brch.BR_R, idx_brch.BR_X]]), complex(*data[[idx_brch.BR_G, idx_brch.BR_B]])
-        tap, shift = float(data[idx_brch.TAP]), float(data[idx_brch.SHIFT])
-        if not (cmath.isfinite(z + shunt + shift) and abs(z) > 0 and 0 < tap < math.inf):
-            raise element.error("its impedance or ratio is zero or missing; complete its data, or use a switch instead")
-        if data[idx_brch.BR_R_ASYM] or data[idx_brch.BR_X_ASYM]:
-            raise element.error("an impedance that depends on the direction is not modelled; make both equal")
-        surplus = complex(*data[[idx_brch.BR_G_ASYM, idx_brch.BR_B_ASYM]]) / 2  # more shunt at the to end
-        surplus = surplus if abs(surplus) > 1e-9 * abs(shunt) else 0j
-        near, far = ends
+        pi = link.pi
+        pi.check(link.element, self._remarks)
+        ratings = self._ratings(link)
         if near is None or far is None or near is far:
-            self._fold(
-                key, ends, 1 / z, (shunt / 2, shunt / 2 + surplus), cmath.rect(tap, math.radians(shift)), ratings
-            )
-            return
-        if surplus and ratings[1] is not None:
-            raise element.error(
-                "a current limit with unequal shunts at the two ends is not modelled; "
-                "use leakage ratios of 0.5, or move an impedance's shunts to shunt elements"
-            )
-        far.shunt += surplus * self._net.sn_mva
+            self._fold(link.id, [near, far], pi, ratings)
+        elif pi.shunt_from != pi.shunt_to and ratings[1] is not None:
+            self._add_halves(link, near, far, pi, ratings)
+        else:
+            far.shunt += (pi.shunt_to - pi.shunt_from) * self._net.sn_mva
+            self._add_branch(link.id, link.element, near, far, pi, ratings)
+
+    def _add_halves(self, link: Link, near: Node, far: Node, pi: Pi, ratings: Ratings) -> None:
+        """Our branches have equal shunts at both ends, and a current limit must count the shunt at its own end.
+
+        So the branch is cut in the middle of its series impedance. Each half has its own end's shunt on both sides,
+        and a shunt at the new bus cancels the two inner ones. That is exact.
+        """
+        middle = Node([f"{link.id} middle"], -(pi.shunt_from + pi.shunt_to) * self._net.sn_mva)
+        self._nodes[middle.ids[0]] = middle
+        first = Pi(pi.z / 2, pi.shunt_from, pi.shunt_from, pi.tap, pi.shift_deg)
+        second = Pi(pi.z / 2, pi.shunt_to, pi.shunt_to)
+        sides = ("hv", "lv") if link.element.table == "trafo" else ("from", "to")
+        self._add_branch(f"{link.id} {sides[0]}", link.element, near, middle, first, (ratings[0], None))
+        self._add_branch(f"{link.id} {sides[1]}", link.element, middle, far, second, (None, ratings[1]))
+        self._remarks.add("Listed as two halves with a bus between them, since their two ends differ", link.id)
+
+    def _add_branch(self, key: str, element: Element, near: Node, far: Node, pi: Pi, ratings: Ratings) -> None:
         if ratings[0] is not None and ratings[1] is None:  # only the to end can have a limit of its own, so turn it
-            near, far, ratings = far, near, ratings[::-1]
-            z, shunt, tap, shift = z * tap**2, shunt / tap**2, 1 / tap, -shift
+            near, far = far, near
+            ratings = ratings[::-1]
+            pi = Pi(pi.z * pi.tap**2, pi.shunt_from / pi.tap**2, tap=1 / pi.tap, shift_deg=-pi.shift_deg)
         self.branches.append(
             Branch(
                 id=key,
                 name=element.name,
                 from_bus=near.ids[0],
                 to_bus=far.ids[0],
-                r=z.real,
-                x=z.imag,
-                g=shunt.real,
-                b=shunt.imag,
-                tap=tap,
-                shift_deg=shift,
+                r=pi.z.real,
+                x=pi.z.imag,
+                g=2 * pi.shunt_from.real,
+                b=2 * pi.shunt_from.imag,
+                tap=pi.tap,
+                shift_deg=pi.shift_deg,
                 current_rate_mva=ratings[0],
                 current_rate_to_mva=None if ratings[1] == ratings[0] else ratings[1],
             )
         )
 
-    def _fold(
-        self,
-        key: str,
-        ends: list[Node | None],
-        series: complex,
-        shunts: tuple[complex, complex],
-        tap: complex,
-        ratings: tuple[float | None, float | None],
-    ) -> None:
+    def _fold(self, key: str, ends: list[Node | None], pi: Pi, ratings: Ratings) -> None:
         """A branch that is open at one end, or has both at one bus, is exactly a shunt at that bus."""
-        own = [(series + shunts[0]) / abs(tap) ** 2, series + shunts[1]]
+        series = 1 / pi.z
+        tap = cmath.rect(pi.tap, math.radians(pi.shift_deg))
+        own = [(series + pi.shunt_from) / abs(tap) ** 2, series + pi.shunt_to]
         mutual = [-series / tap.conjugate(), -series / tap]
         for side, node in enumerate(ends):
             if node is None:
@@ -223,37 +209,4 @@ class Circuit:
             node.shunt += admittance
             if (rating := ratings[side]) is not None and admittance:
                 node.ceilings[key] = rating / abs(admittance)
-        self._remarks["Open at one end or bypassed, so only their charging remains, as a bus shunt"].append(key)
-
-
-def _pandapower_model(net: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """pandapower's power-flow model of the passive network, which also covers tap changers and star points."""
-    passive = empty_network()
-    passive.update(sn_mva=net.sn_mva, f_hz=net.f_hz)
-    for table in ("trafo", "trafo3w"):
-        for trafo in elements(net, table):
-            if trafo.flag("tap_dependent_impedance", False):
-                raise trafo.error("spline characteristics are not read; use tap_dependency_table instead")
-    passive.update({table: copy.deepcopy(net[table]) for table in net if table.endswith("_characteristic_table")})
-    for table in _PASSIVE_TABLES:
-        # Of the machines only the slacks matter here, since they decide what is supplied.
-        frame = net[table][[gen.flag("slack", False) for gen in elements(net, table)]] if table == "gen" else net[table]
-        if len(frame):
-            passive[table] = frame.astype({"closed" if table == "switch" else "in_service": bool}).copy()
-    passive.switch = passive.switch.assign(z_ohm=[row.number("z_ohm", 0) for row in elements(net, "switch")])
-    passive.gen = passive.gen.assign(vm_pu=1.0, reactive_capability_curve=False)
-    passive.ext_grid = passive.ext_grid.assign(vm_pu=1.0, va_degree=0.0)
-    if not passive.ext_grid.in_service.any() and not passive.gen.in_service.any():
-        raise InputError("no slack is in service; add an ext_grid, or a gen with slack=True")
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            # to_ppc sets the options, but its own result lacks rows and columns that the lookups refer to.
-            to_ppc(passive, init="flat", mode="pf")
-            model, _ = _pd2ppc(passive)
-    except Exception as error:  # pandapower reports bad tables through many types, UserWarning among them
-        raise InputError(
-            f"pandapower cannot build this network ({type(error).__name__}: {error}); "
-            "correct it until pandapower.runpp accepts it"
-        ) from None
-    return model, passive["_pd2ppc_lookups"] | {"switches": passive["_impedance_bb_switches"]}
+        self._remarks.add("Open at one end or bypassed, so only their charging remains, as a bus shunt", key)

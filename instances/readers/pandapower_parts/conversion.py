@@ -25,7 +25,8 @@ def convert(net: Any, name: str | None, multi_period: bool) -> Instance:
     circuit = Circuit(net, notes)
     devices = Devices(net, circuit, multi_period, notes)
     buses = circuit.buses()
-    if loose := [bus.id for bus in buses if bus.vmin == VM_RANGE[0] or bus.vmax == VM_RANGE[1]]:
+    own = [bus for bus in buses if isinstance(bus.id, int)]  # the others are inside elements
+    if loose := [bus.id for bus in own if bus.vmin == VM_RANGE[0] or bus.vmax == VM_RANGE[1]]:
         notes.append(f"As in runopp, a missing min_vm_pu is 0 and a missing max_vm_pu is 2, at bus {listed(loose)}.")
     return Instance(
         name=name or settings.name or "pandapower network",

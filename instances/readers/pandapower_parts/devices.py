@@ -1,13 +1,12 @@
 """Generators, loads and storage, as pandapower's OPF treats each table."""
 
 import math
-from collections import defaultdict
 from typing import Any
 
 from instances.model import Cost, Generator, Load, Storage
 from instances.readers.pandapower_parts.circuit import Circuit, Node
 from instances.readers.pandapower_parts.costs import CONSUMERS, read_costs
-from instances.readers.pandapower_parts.elements import DEVICE_TABLES, Element, elements
+from instances.readers.pandapower_parts.elements import DEVICE_TABLES, Element, Remarks, elements
 from instances.wording import listed
 
 Range = tuple[float | None, float | None]
@@ -19,32 +18,32 @@ class Devices:
         self.loads: list[Load] = []
         self.storage: list[Storage] = []
         self._costs, self._multi_period = read_costs(net), multi_period
-        self._remarks: dict[str, list[str]] = defaultdict(list)
+        self._remarks = Remarks()
         self._costless = not len(net.poly_cost) and not len(net.pwl_cost)
         for table in (*DEVICE_TABLES, "ward", "xward"):
-            for position, element in enumerate(elements(net, table)):
+            for element in elements(net, table):
                 node = circuit.node(int(element.number("bus")))
                 if node is None or not element.flag("in_service"):
-                    self._remarks["Out of service or not supplied, and left out"].append(element.id)
+                    self._remarks.add("Out of service or not supplied, and left out", element.id)
                 elif table in ("ext_grid", "gen"):
                     self._add_machine(element, node)
                 elif table in ("sgen", *CONSUMERS) and element.flag("controllable", False):
                     self._add_controllable(element, node)
                 else:
                     self._add_fixed(element, node)
-                    if table == "xward" and (source := circuit.inner_node(table, position)):
+                    if table == "xward" and (source := circuit.node(f"{element.id} source")):
                         self._add_source(element, source)
         if self._costless:
             notes.append("The network has no costs, so each controllable MWh costs 1, as in runopp.")
         if self._costs:
             notes.append(f"Absent or not controllable, so their costs do not count: {listed(self._costs)}.")
-        notes += [f"{text}: {listed(ids)}." for text, ids in self._remarks.items()]
+        notes += self._remarks.notes()
 
     def _add_generator(self, element: Element, node: Node, p: Range, q: Range, *, priced: bool, grid: bool) -> None:
         costs = self._costs.pop(element.id, {}) if priced else {}
         if element.table in CONSUMERS and any(c.quadratic or c.constant or c.points for c in costs.values()):
             text = "Costs count as written, in the power consumed; runopp reverses some signs for"
-            self._remarks[text].append(element.id)
+            self._remarks.add(text, element.id)
         self.generators.append(
             Generator(
                 id=element.id,
@@ -69,38 +68,63 @@ class Devices:
         if not is_grid:
             node.restrict(element)
         elif element.number("va_degree", 0):
-            self._remarks["Angles are counted from the slack, without the va_degree of"].append(element.id)
+            self._remarks.add("Angles are counted from the slack, without the va_degree of", element.id)
         if not element.flag("controllable", not is_grid):
             node.setpoints[element.id] = element.positive("vm_pu")
-            self._remarks["Not controllable, so vm_pu replaces the voltage limits at"].append(element.id)
+            self._remarks.add("Not controllable, so vm_pu replaces the voltage limits at", element.id)
             if not is_grid:
                 p = (element.number("p_mw") * element.number("scaling", 1),) * 2
                 if element.number("scaling", 1) != 1:
-                    self._remarks["scaling applies as in runpp, though runopp omits it, to"].append(element.id)
+                    self._remarks.add("scaling applies as in runpp, though runopp omits it, to", element.id)
         elif not is_grid:
             self._note_unscaled(element)
-        self._add_generator(element, node, p, _reactive_limits(element), priced=True, grid=is_slack)
+        q = _reactive_limits(element)
+        if not is_slack:
+            self._note_unlimited(element, p, q)
+        self._add_generator(element, node, p, q, priced=True, grid=is_slack)
 
     def _add_source(self, xward: Element, source: Node) -> None:
         source.setpoints[xward.id] = xward.positive("vm_pu")
-        self._remarks["The inner source keeps vm_pu, as in runpp, in"].append(xward.id)
+        self._remarks.add("The inner source keeps vm_pu, as in runpp, in", xward.id)
         self._add_generator(xward, source, (0.0, 0.0), (None, None), priced=False, grid=False)
 
     def _note_unscaled(self, element: Element) -> None:
         if element.number("scaling", 1) != 1:
-            self._remarks["As in runopp, scaling does not apply to the limits of controllable"].append(element.id)
+            self._remarks.add("As in runopp, scaling does not apply to the limits of controllable", element.id)
+
+    def _note_unlimited(self, element: Element, p: Range, q: Range) -> None:
+        if None in p:
+            self._remarks.add("Without min_p_mw or max_p_mw, active power is unlimited on that side, in", element.id)
+        if None in q:
+            text = "Without min_q_mvar or max_q_mvar, reactive power is unlimited on that side, whatever sn_mva, in"
+            self._remarks.add(text, element.id)
+
+    def _note_energy_ignored(self, store: Element, p: Range) -> None:
+        self._remarks.add("As in runopp, one period has no energy balance for", store.id)
+        ceiling = store.optional("max_e_mwh")
+        percent = store.optional("soc_percent")
+        if ceiling is None or percent is None:
+            return
+        is_empty = percent / 100 * ceiling <= store.number("min_e_mwh", 0)
+        if (is_empty and p[1] == 0) or (percent >= 100 and p[0] == 0):
+            text = (
+                "Storage that starts empty and may not charge, or full and may not discharge, can never act in "
+                "reality. Here it acts only because its energy is not counted; check soc_percent and the P limits of"
+            )
+            self._remarks.add(text, store.id)
 
     def _add_controllable(self, element: Element, node: Node) -> None:
         self._note_unscaled(element)
         p, q = _limits(element, "p_mw"), _reactive_limits(element)
+        self._note_unlimited(element, p, q)
         if element.table == "sgen":
             self._add_generator(element, node, p, q, priced=True, grid=False)
         elif element.table == "storage" and self._multi_period:
             self._add_storage(element, node, p, _reversed(q))
         else:
             if element.table == "storage":
-                self._remarks["As in runopp, one period has no energy balance for"].append(element.id)
-            self._remarks["Listed among the generators, with consumption negative"].append(element.id)
+                self._note_energy_ignored(element, p)
+            self._remarks.add("Listed among the generators, with consumption negative", element.id)
             # Marked as grid, since what a consumer draws is no curtailment.
             self._add_generator(element, node, _reversed(p), _reversed(q), priced=True, grid=True)
 
@@ -114,11 +138,11 @@ class Devices:
         if not floor - 1e-12 <= initial <= ceiling:
             raise element.error(f"soc_percent means {initial:g} MWh, outside min_e_mwh to max_e_mwh; correct it")
         if final is None:
-            self._remarks["No final_e_mwh, so at least the initial energy must be left in"].append(element.id)
+            self._remarks.add("No final_e_mwh, so at least the initial energy must be left in", element.id)
         if floor:
-            self._remarks["Energies are counted above min_e_mwh in"].append(element.id)
+            self._remarks.add("Energies are counted above min_e_mwh in", element.id)
         if element.get("charge_efficiency") is None and element.get("discharge_efficiency") is None:
-            self._remarks["No charge_efficiency or discharge_efficiency, and so lossless"].append(element.id)
+            self._remarks.add("No charge_efficiency or discharge_efficiency, and so lossless", element.id)
         self.storage.append(
             Storage(
                 id=element.id,
@@ -141,21 +165,21 @@ class Devices:
         if element.table == "sgen":
             clipped = _clip(p, _limits(element, "p_mw")), _clip(q, _reactive_limits(element))
             if clipped != (p, q):
-                self._remarks["As in runopp, the setpoint is moved inside the limits of"].append(element.id)
+                self._remarks.add("As in runopp, the setpoint is moved inside the limits of", element.id)
             p, q = clipped
         scaling = element.number("scaling", 1)
         p, q = p * scaling, q * scaling
         if element.table.startswith("asymmetric"):
-            self._remarks["The three phases are summed, as in runpp, for"].append(element.id)
+            self._remarks.add("The three phases are summed, as in runpp, for", element.id)
         if any(element.optional(column) for column in element.values if str(column).startswith("const_")):
-            self._remarks["As in runopp, power does not depend on voltage, despite const_z or const_i, for"].append(
-                element.id
+            self._remarks.add(
+                "As in runopp, power does not depend on voltage, despite const_z or const_i, for", element.id
             )
         if element.table.endswith("sgen"):
             self._add_generator(element, node, (p, p), (q, q), priced=False, grid=False)
             return
         if element.table == "storage":
-            self._remarks["Not controllable, and so listed as a fixed load"].append(element.id)
+            self._remarks.add("Not controllable, and so listed as a fixed load", element.id)
         self.loads.append(Load(id=element.id, name=element.name, bus=node.ids[0], p_mw=p, q_mvar=q))
 
 

@@ -11,10 +11,11 @@ import pandapower
 import pandas as pd
 
 from instances.errors import InputError
+from instances.readers.pandapower_parts.characteristics import StoredCurve
 from instances.readers.pandapower_parts.elements import empty_network
 
 _SETTINGS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version")
-_OBJECT_TABLES = ("controller", "characteristic")  # only their number matters, for the notes
+_OBJECT_TABLES = ("controller", "characteristic")  # they hold objects, which convert_format must not see as plain data
 
 
 def net_from_document(document: dict[str, Any]) -> Any:
@@ -44,6 +45,8 @@ def net_from_document(document: dict[str, Any]) -> Any:
             "upgrade pandapower, or open the file in it and save it again"
         ) from None
     net.update(objects)
+    if "object" in objects.get("characteristic", ()):
+        net["characteristic"]["object"] = [StoredCurve(stored) for stored in net["characteristic"]["object"]]
     if isinstance(entries.get("user_pf_options"), dict):
         net["user_pf_options"] = entries["user_pf_options"]
     return net

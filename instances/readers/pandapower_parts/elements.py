@@ -74,6 +74,19 @@ class Element:
         return str(name).strip() or None if isinstance(name, str | Real) else None
 
 
+class Remarks:
+    """Notes that hold for several elements: each text once, followed by the ids that it applies to."""
+
+    def __init__(self) -> None:
+        self._ids: dict[str, dict[str, None]] = {}  # the inner dict is an ordered set
+
+    def add(self, text: str, key: str) -> None:
+        self._ids.setdefault(text, {})[key] = None
+
+    def notes(self) -> list[str]:
+        return [f"{text}: {listed(ids)}." for text, ids in self._ids.items()]
+
+
 @cache
 def _blank() -> Any:
     return pandapower.create_empty_network(add_stdtypes=False)
@@ -112,6 +125,16 @@ def check_tables(net: Any, notes: list[str]) -> None:
 
 
 def _check_other(net: Any, table: str, notes: list[str]) -> None:
+    if table == "controller":
+        notes.append(
+            f"Table controller ({len(net[table])} rows) is not read, so the taps, shunts and setpoints that its "
+            "controllers would move are held fixed."
+        )
+        return
+    if table == "characteristic":
+        trafos = [*elements(net, "trafo"), *elements(net, "trafo3w")]
+        if any(trafo.flag("tap_dependent_impedance", False) for trafo in trafos):
+            return
     columns = set(map(str, net[table].columns))
     if not (table == "bus_dc" or ("in_service" in columns and any("bus" in column for column in columns))):
         notes.append(f"Table {table} ({len(net[table])} rows) plays no part in an OPF and is not read.")

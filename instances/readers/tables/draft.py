@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from typing import Any, Literal, NamedTuple
 
-from instances.model import Generator, Id, Instance, Limit
+from instances.model import Generator, Id, Instance, Limit, Load
 from instances.readers.tables.headings import fold
 from instances.readers.tables.table import Record
 
@@ -19,6 +19,11 @@ _PREFIXES = {"bus": ("bus", "node"), "load": ("load",), "generator": ("gen", "ge
 class Target(NamedTuple):
     kind: Kind
     position: int
+
+
+def is_consumer(load: Load) -> bool:
+    """False for pandapower's fixed storage and network equivalents, which an instance lists among its loads."""
+    return not re.fullmatch(r"(storage|x?ward) \d+", str(load.id))
 
 
 class Draft:
@@ -54,7 +59,7 @@ class Draft:
                 self._names[bare].add(target)
         if item.name:
             self._names[fold(item.name)].add(target)
-        if target.kind == "load":
+        if target.kind == "load" and is_consumer(item):
             self._loads_at[self._bus_of.get(item.bus, item.bus)].append(target.position)
 
     def __getitem__(self, target: Target) -> Any:
@@ -114,6 +119,9 @@ class Draft:
         known = [self.describe(Target(kind, at)) for kind in kinds for at in range(len(self._items[kind]))]
         close = difflib.get_close_matches(name.casefold(), known[:20_000], 3, cutoff=0.3) or known[:3]
         return f"it has, for example, {', '.join(map(repr, close))}" if close else "it has none"
+
+    def consumers(self) -> list[Target]:
+        return [Target("load", position) for position, load in enumerate(self.loads) if is_consumer(load)]
 
     def loads_at(self, bus: Target) -> list[int]:
         return self._loads_at[self[bus].id]

@@ -19,7 +19,7 @@ _PER = r" ?(?:/|per) ?"
 # A spelling comes before any that it ends with: "EUR/MWh" is a price, not an energy.
 _SPELLINGS = [
     (rf"(?:ct|cents?){_PER}kwh", Unit("price", 0.1)),
-    (rf"{CURRENCY}?{_PER}mwh|{CURRENCY} mwh", Unit("price")),
+    (rf"(?:{CURRENCY}|currency)?{_PER}mwh|{CURRENCY} mwh", Unit("price")),
     (rf"{CURRENCY}?{_PER}kwh|{CURRENCY} kwh", Unit("price", 0.001)),
     (rf"mw{_PER}h(?:our|r)?", Unit("MW/h")),
     (rf"kw{_PER}h(?:our|r)?", Unit("MW/h", 1000)),

@@ -29,6 +29,10 @@ def _split(text: str) -> re.Match[str] | None:
     return found if found and (not found["unit"] or parse_unit(found["unit"])) else None
 
 
+def is_numeral(text: str) -> bool:
+    return _split(text) is not None
+
+
 def _readings(found: re.Match[str]) -> dict[str, float]:
     """The value under each decimal mark that makes sense of the digits."""
     sign = "-" if "-" in found["sign"] + found["inner_sign"] else ""

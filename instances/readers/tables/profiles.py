@@ -6,10 +6,12 @@ from typing import Literal
 
 from instances.errors import InputError
 from instances.model import Cost, Load
-from instances.readers.tables.draft import TECHNOLOGIES, Draft, Target
+from instances.readers.tables.draft import TECHNOLOGIES, Draft, Target, is_consumer
 from instances.readers.tables.headings import Dimension, Heading
+from instances.readers.tables.numerals import is_numeral
 from instances.readers.tables.table import Table
-from instances.readers.tables.timeline import is_time
+from instances.readers.tables.time_columns import is_time
+from instances.wording import listed
 
 Role = Literal["power", "min", "max", "price"]
 
@@ -58,17 +60,21 @@ def apply_profiles(draft: Draft, tables: list[Table]) -> None:
             if not heading.text:
                 raise table.unnamed(index)
             if not (found := _OBJECTIVE_PRICE.fullmatch(heading.subject)):
-                columns.append(_read_column(draft, table, index))
+                if column := _read_column(draft, table, index):
+                    columns.append(column)
             elif (name := f"{found[1]}_price") in prices:
                 raise table.error("another column gives this price already; keep one", column=index)
             else:
                 prices[name] = [table.quantity(row, index, ("price",), implied=True).value for row in table.rows]
+    if not columns and not prices:
+        raise tables[0].error("no column holds a profile; add one such as 'load [%]'")
     chosen = _most_specific(draft, columns)
     _set_loads(draft, chosen, tables[0])
     _set_generators(draft, chosen, tables[0])
 
 
-def _read_column(draft: Draft, table: Table, index: int) -> Column:
+def _read_column(draft: Draft, table: Table, index: int) -> Column | None:
+    """None for a column that names nothing and holds no figures."""
     heading = table.headings[index]
     priced = heading.unit is not None and heading.unit.dimension in ("price", "money")
     for ending, role in _ROLES.items():
@@ -82,6 +88,8 @@ def _read_column(draft: Draft, table: Table, index: int) -> Column:
         if targets:
             break
     else:
+        if _skip_label(table, index):
+            return None
         raise table.error(
             f"this names nothing in the network; {draft.choices(heading.subject, 'load', 'generator', 'bus')}. "
             "Headings look like 'time', 'load [%]', 'bus 18 [kW]', 'wind at bus 18 [MW]' or 'price'; "
@@ -100,6 +108,16 @@ def _read_column(draft: Draft, table: Table, index: int) -> Column:
     if first == "share" and role == "power":
         _note_doubtful_share(column)
     return column
+
+
+def _skip_label(table: Table, index: int) -> bool:
+    """Exports, such as ENTSO-E's prices, have columns that are empty or repeat one label, such as the area."""
+    texts = set(table.texts(index)) - {""}
+    if len(texts) > 1 or any(map(is_numeral, texts)):
+        return False
+    content = f"only repeats {min(texts)!r}" if texts else "is empty"
+    table.note(f"column {table.headings[index].text!r} {content} and was not read")
+    return True
 
 
 def _note_doubtful_share(column: Column) -> None:
@@ -135,7 +153,7 @@ def _targets(draft: Draft, table: Table, heading: Heading, subject: str, role: R
             )
         return links, 1
     if _ALL_LOADS.fullmatch(subject) and role == "power":
-        return [Target("load", position) for position in range(len(draft.loads))], 0
+        return draft.consumers(), 0
     in_mw = role == "power" and heading.unit is not None and heading.unit.dimension in ("MW", "Mvar")
     if (plant := _NEW_PLANT.fullmatch(subject)) and (bus := draft.find(plant[2], "bus")):
         if not in_mw:
@@ -233,8 +251,12 @@ def _set_loads(draft: Draft, chosen: Chosen, table: Table) -> None:
             draft.bands[target.position, side] = edge
     if following := len(active.keys() - reactive.keys()):
         table.note(f"the reactive power of {following} loads follows their profile, at the network's power factor")
-    if constant := len(draft.loads) - len(active):
-        table.note(f"{constant} of {len(draft.loads)} loads have no profile and keep their power from the network")
+    consumers = draft.consumers()
+    if constant := len(set(consumers) - active.keys()):
+        table.note(f"{constant} of {len(consumers)} loads have no profile and keep their power from the network")
+    profiled = {draft[target].id for target in active}
+    if others := [load.id for load in draft.loads if not is_consumer(load) and load.id not in profiled]:
+        table.note(f"storage and wards follow only a column of their own, so these keep their power: {listed(others)}")
 
 
 def _set_generators(draft: Draft, chosen: Chosen, table: Table) -> None:

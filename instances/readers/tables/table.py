@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 from instances.errors import InputError
+from instances.readers.files import GUESSED_ENCODING
+from instances.readers.tables.cells import MAX_TITLE_ROWS, Cell, Percentage, Row, Sheet, Uncomputed, text_of
 from instances.readers.tables.headings import Dimension, Heading, Unit, fold, parse_heading, parse_unit
 from instances.readers.tables.numerals import Mark, evident_marks, parse_numeral
-from instances.readers.tables.sheets import MAX_TITLE_ROWS, Cell, Percentage, Row, Sheet, text_of
 from instances.wording import suggestion
 
 _EXAMPLE_UNITS = {"MW": "MW", "Mvar": "Mvar", "MWh": "MWh", "MW/h": "MW/h", "share": "%", "price": "EUR/MWh"}
@@ -29,8 +31,10 @@ def _holds_units(row: Row) -> bool:
 class Table:
     def __init__(self, sheet: Sheet, is_heading: Callable[[str], bool], decimal: Mark | None) -> None:
         self.place = sheet.place
-        self.notes: list[str] = []
-        self._delimiter, self._decimal = sheet.delimiter, decimal
+        self.notes = [f"{self.place}: {note}." for note in sheet.notes]
+        self._delimiter = sheet.delimiter
+        self._decimal = decimal
+        self._encoding_is_guessed = GUESSED_ENCODING in sheet.notes
         scores = [sum(is_heading(text_of(cell)) for cell in row.cells) for row in sheet.rows[:MAX_TITLE_ROWS]]
         start = scores.index(max(scores))
         header, *body = sheet.rows[start:]
@@ -45,6 +49,18 @@ class Table:
         titles += [""] * (max(len(row.cells) for row in self.rows) - len(titles))
         self.headings = [parse_heading(title) for title in titles]
         self.columns = [column for column in range(len(titles)) if self._is_data(column)]
+        self._refuse_uncomputed([header, *self.rows])
+
+    def _refuse_uncomputed(self, rows: list[Row]) -> None:
+        for row, column in product(rows, self.columns):
+            if isinstance(self.cell(row, column), Uncomputed):
+                from openpyxl.utils import get_column_letter
+
+                raise InputError(
+                    f"{self.place}, cell {get_column_letter(column + 1)}{row.number}: the formula has no stored "
+                    "value, or only a placeholder; open the workbook in a spreadsheet program, recalculate it "
+                    "and save it, or write numbers in place of the formulas"
+                )
 
     def _add_units(self, titles: list[str], row: Row) -> None:
         for column, cell in enumerate(row.cells[: len(titles)]):
@@ -72,7 +88,7 @@ class Table:
         return False
 
     def _is_data(self, column: int) -> bool:
-        heading, texts = self.headings[column], [self.text(row, column) for row in self.rows]
+        heading, texts = self.headings[column], self.texts(column)
         if heading.is_remark:
             self.note(f"column {heading.text!r} holds remarks and was not read")
             return False
@@ -91,6 +107,8 @@ class Table:
         if column is not None:
             title = self.headings[column].text
             where.append(f"column {title!r}" if title else f"column {column + 1}")
+        if self._encoding_is_guessed and not "".join([text, *where[1:]]).isascii():
+            text += f". Note that {GUESSED_ENCODING}"
         return InputError(f"{', '.join(where)}: {text}")
 
     def unnamed(self, column: int) -> InputError:
@@ -104,6 +122,15 @@ class Table:
 
     def text(self, row: Row, column: int) -> str:
         return text_of(self.cell(row, column))
+
+    def texts(self, column: int) -> list[str]:
+        return [self.text(row, column) for row in self.rows]
+
+    def rewrite(self, column: int, texts: list[str]) -> None:
+        """Replaces a column's cells by a plainer spelling of them."""
+        for row, text in zip(self.rows, texts, strict=True):
+            row.cells.extend([""] * (column + 1 - len(row.cells)))
+            row.cells[column] = text
 
     @cached_property
     def _mark(self) -> str | None:
@@ -156,6 +183,7 @@ class Field(NamedTuple):
     spellings: str  # folded, separated by spaces
     dimensions: tuple[Dimension, ...] = ()  # none for text
     implied: bool = False  # whether the unit goes without saying
+    near_one: bool = False  # a share that is never as small as 2%, such as an efficiency
 
 
 def field_of(heading: Heading, fields: Mapping[str, Field]) -> str | None:
@@ -193,9 +221,25 @@ class Record:
     def quantity(self, name: str, least: float = -math.inf) -> Quantity:
         field, text = self._fields[name], self.text(name)
         quantity = self._table.quantity(self._row, self._columns[name], field.dimensions, field.implied)
+        if quantity.dimension == "share":
+            quantity = Quantity(self._plausible_share(name, quantity.value), "share")
         if quantity.value < least:
             raise self.error(f"{text} is too small; it must be at least {least:g}", name)
         return quantity
+
+    def _plausible_share(self, name: str, share: float) -> float:
+        """A factor under a heading in % would state another problem without any error."""
+        column = self._columns[name]
+        heading = self._table.headings[column]
+        written, own_unit = self._table.number(self._row, column)
+        near_one = self._fields[name].near_one
+        only_heading_says_percent = own_unit is None and heading.unit == Unit("share", 100)
+        if near_one and only_heading_says_percent and 0 < written <= 2:
+            self.note(f"{written:g} under {heading.text!r} is read as {100 * written:g}%, not as {written:g}%")
+            return written
+        if (near_one and 0 < share <= 0.02) or (only_heading_says_percent and 0 < written <= 1):
+            self.note(f"{heading.text!r} is only {100 * share:g}%; if 1 means 100%, its unit is [pu]")
+        return share
 
     def number(self, name: str, least: float = -math.inf) -> float | None:
         return self.quantity(name, least).value if name in self else None

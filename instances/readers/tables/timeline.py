@@ -10,22 +10,16 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from instances.errors import InputError
-from instances.readers.tables.headings import Heading
 from instances.readers.tables.table import Table
+from instances.readers.tables.time_columns import counts_hours, take_time_columns
 from instances.readers.tables.timestamps import NO_DATE, from_serial, parse_timestamp
 
-_ZONE = r"(?:utc|gmt|bst|[cew]es?t|mes?z|[ecmp][sd]?t|ae[sd]t|local|iso|hhmm|/|\+\d{1,4}){0,3}"
-_STAMP = re.compile(
-    r"(?:local|utc|period|interval)?(?:date|day|datum|time|timestamp|date/?time|start|starttime|startdate|from|"
-    rf"zeit|uhrzeit|zeitstempel|heure|mtu|snapshot|period|interval|timestep|step|t){_ZONE}"
-)
-_HOUR = re.compile(rf"(?:hours?|hr|h|stunde|hourofday|hourending|timeh|timehours?){_ZONE}")
-_END = re.compile(rf"(?:period|interval)?(?:end|endtime|to|until){_ZONE}")
 # Between them, these change their clocks at the local times that most grids do.
 _CLOCK_CHANGES = (
     "Europe/Brussels Europe/London Europe/Helsinki America/New_York Australia/Sydney Pacific/Auckland America/Santiago"
 )
 _ONE_HOUR = 3600
+_DRIFT = 2  # seconds
 
 
 class Timeline(NamedTuple):
@@ -38,19 +32,16 @@ class _Moment(NamedTuple):
     elapsed: float = 0.0  # seconds since then, where hours are numbered within each day
 
 
-def is_time(heading: Heading) -> bool:
-    return any(pattern.fullmatch(heading.key) for pattern in (_STAMP, _HOUR, _END))
-
-
 def read_timeline(table: Table, period_hours: float | None) -> Timeline:
     """Takes the time columns out of `table.columns`, and puts `table.rows` in order of time."""
-    stamps, counters = _time_columns(table)
+    stamps, counters = take_time_columns(table, period_hours)
     if not stamps and not counters:
         return Timeline(None, None)
+    _drop_skipped_hour(table, stamps)
     texts = _stamp_texts(table, stamps)
-    hour = next((column for column in counters if _HOUR.fullmatch(table.headings[column].key)), None)
-    has_clock = any(re.search(r"[1-9]\d?:\d\d|:[1-5]", text) for text in texts) or len(set(texts)) == len(texts)
-    if stamps and (has_clock or not counters):
+    hour = next((column for column in counters if counts_hours(table.headings[column])), None)
+    has_clock = any(re.search(r"[1-9]\d?:\d\d|:[1-5]", text) for text in texts)
+    if stamps and (has_clock or not counters or _is_one_row_a_day(table, texts, counters)):
         for column in counters:
             table.note(f"column {table.headings[column].text!r} was not read, since the timestamps give the periods")
         return _from_readings(table, texts, _readings(table, texts, None), period_hours)
@@ -61,34 +52,47 @@ def read_timeline(table: Table, period_hours: float | None) -> Timeline:
     labels = [f"{text} {table.text(row, counter)}".strip() for text, row in zip(texts, table.rows, strict=True)]
     if not stamps:
         return _from_counter(table, labels, numbers, hour is not None, period_hours)
-    length = 1.0 if hour is not None else period_hours
+    length = 1.0 if hour is not None else period_hours or _length_from_full_days(numbers)
     if length is None:
         raise table.error("the periods are numbered, which does not give their length; give --period-hours")
     offsets = [number * length * _ONE_HOUR for number in numbers]
     return _from_readings(table, labels, _readings(table, texts, offsets), period_hours)
 
 
-def _time_columns(table: Table) -> tuple[list[int], list[int]]:
-    """The columns that hold timestamps, and those that count periods."""
-    stamps: list[int] = []
-    counters: list[int] = []
-    for column in list(table.columns):
-        heading = table.headings[column]
-        first = table.text(table.rows[0], column)
-        if not is_time(heading) and not (column == 0 and not heading.text and parse_timestamp(first, True)):
-            continue
-        table.columns.remove(column)
-        if _END.fullmatch(heading.key) and stamps:
-            table.note(f"column {heading.text!r} was not read: each period ends where the next starts")
-        elif re.fullmatch(r"-?\d{1,4}(?:[.,]\d+)?", first) and not _is_dotted_clock(table, column):
-            counters.append(column)
+def _is_one_row_a_day(table: Table, dates: list[str], counters: list[int]) -> bool:
+    """The last period of one day and the first of the next also have different dates, but their count starts anew."""
+    if len(set(dates)) < len(dates):
+        return False
+    counts = [[table.number(row, column)[0] for row in table.rows] for column in counters]
+    return any(count == sorted(count) for count in counts)
+
+
+def _length_from_full_days(numbers: list[float]) -> float | None:
+    """Periods that are numbered within each day, from 1 to 24, 48, 96 or 288, show their length at midnight."""
+    last = {before + 1 - after for before, after in pairwise(numbers) if after < before and after in (0, 1)}
+    usual = last & {24, 48, 96, 144, 288}
+    return 24 / min(usual) if len(usual) == 1 else None
+
+
+def _drop_skipped_hour(table: Table, columns: list[int]) -> None:
+    """Some exports keep rows without values for the hour that the clocks skip in spring."""
+    kept = []
+    for row in table.rows:
+        has_values = any(re.search(r"\d", table.text(row, column)) for column in table.columns)
+        text = " ".join(table.text(row, column) for column in columns)
+        if not has_values and table.columns and _never_happens(parse_timestamp(text, True)):
+            table.note(f"row {row.number} has no values and was not read, since the clocks skip its time")
         else:
-            stamps.append(column)
-    return stamps, counters
+            kept.append(row)
+    table.rows[:] = kept or table.rows
 
 
-def _is_dotted_clock(table: Table, column: int) -> bool:
-    return all(re.fullmatch(r"[0-2]\d\.[0-5]\d", table.text(row, column)) for row in table.rows)
+def _never_happens(clock: dt.datetime | None) -> bool:
+    if clock is None or clock.tzinfo:
+        return False
+    # Within a skipped hour, the offset before the change gives a later moment than the offset after it.
+    zoned = (clock.replace(tzinfo=zone) for zone in _zones())
+    return any(time.timestamp() > time.replace(fold=1).timestamp() for time in zoned)
 
 
 def _stamp_texts(table: Table, columns: list[int]) -> list[str]:
@@ -119,6 +123,7 @@ def _readings(table: Table, texts: list[str], offsets: list[float] | None) -> li
             if stamps and (stamp.tzinfo is None) != (stamps[0].tzinfo is None):
                 raise table.error(f"only some times have an offset from UTC ({text!r}); give it for all or none", row)
             stamps.append(stamp)
+        stamps = _without_drift(table, stamps)
         if offsets is None:
             candidates = [[_Moment(stamp) for stamp in _past_midnight(stamps)]]
         else:
@@ -128,6 +133,18 @@ def _readings(table: Table, texts: list[str], offsets: list[float] | None) -> li
                 candidates.append([_Moment(stamp + dt.timedelta(seconds=offset)) for stamp, offset in elapsed])
         readings += [candidate for candidate in candidates if candidate not in readings]
     return readings
+
+
+def _without_drift(table: Table, stamps: list[dt.datetime]) -> list[dt.datetime]:
+    """Spreadsheets hold times as fractions of a day, and an export that cuts them off turns 09:45 into 09:44:59."""
+    shifted = [stamp + dt.timedelta(seconds=_DRIFT) for stamp in stamps]
+    rounded = [stamp.replace(second=0, microsecond=0) for stamp in shifted]
+    near_minutes = all(stamp.second + stamp.microsecond / 1e6 <= 2 * _DRIFT for stamp in shifted)
+    are_seconds_apart = any(0 < abs((after - before).total_seconds()) < 30 for before, after in pairwise(stamps))
+    if rounded == stamps or not near_minutes or are_seconds_apart:
+        return stamps
+    table.note(f"times within {_DRIFT} seconds of a whole minute are rounded to it")
+    return rounded
 
 
 def _past_midnight(stamps: list[dt.datetime]) -> Iterator[dt.datetime]:
@@ -216,12 +233,19 @@ def _uneven(table: Table, labels: list[str], at: int, gap: bool, remedy: str = "
     )
 
 
+def _whole_minutes(hours: float) -> float:
+    """Rounded hours such as 0.3333 and 0.3334 both mean 20 minutes."""
+    minutes = round(60 * hours)
+    return minutes / 60 if minutes and abs(60 * hours - minutes) <= _DRIFT / 60 else hours
+
+
 def _from_counter(
     table: Table, labels: list[str], numbers: list[float], are_hours: bool, period_hours: float | None
 ) -> Timeline:
     steps = [after - before for before, after in pairwise(numbers)]
     if are_hours:  # hours of the day start again at midnight
         steps = [step + 24 if -24 < step <= -12 else step for step in steps]
+        steps = [_whole_minutes(step) for step in steps]
     usual = Counter(steps).most_common(1)[0][0] if steps else None
     for at, step in enumerate(steps, 1):
         if usual is None or step <= 0 or not math.isclose(step, usual, rel_tol=1e-6):

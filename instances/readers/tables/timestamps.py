@@ -17,6 +17,7 @@ _REWRITES = [
     (r"\s*(?:Uhr|\(.*\))$", ""),
     (r"(?:UTC|GMT)(?=[-+])", ""),  # dateutil would reverse the sign, as POSIX does
     (r"^(\d{8})(\d\d)$", r"\1 \2:00"),
+    (r"^(\d{8}|\d{1,4}[-./]\d\d?[-./]\d{1,4})[ :T_](\d\d)(\d\d)$", r"\1 \2:\3"),  # a date, then 0100
 ]
 
 

@@ -16,7 +16,7 @@ FIELDS = {
     "pmin": Field("pmin minp min", ("MW",)),
     "qmin": Field("qmin minq min", ("Mvar",)),
     "qmax": Field("qmax maxq max", ("Mvar",)),
-    "power_factor": Field("powerfactor cosphi pf", ("share",), implied=True),
+    "power_factor": Field("powerfactor cosphi pf", ("share",), implied=True, near_one=True),
     "price": Field("price cost", ("price",), implied=True),
     "ramp": Field("ramp ramprate ramplimit", ("MW/h",)),
     "capacity": Field("capacity energy", ("MWh",)),
@@ -24,11 +24,11 @@ FIELDS = {
     "final": Field("final finalenergy", ("MWh", "share")),
     "charge": Field("charge", ("MW",)),
     "discharge": Field("discharge", ("MW",)),
-    "charge_efficiency": Field("chargeefficiency", ("share",), implied=True),
-    "discharge_efficiency": Field("dischargeefficiency", ("share",), implied=True),
-    "round_trip_efficiency": Field("roundtripefficiency roundtrip", ("share",), implied=True),
-    "vmin": Field("vmin minvm", ("share",), implied=True),
-    "vmax": Field("vmax maxvm", ("share",), implied=True),
+    "charge_efficiency": Field("chargeefficiency chargingefficiency", ("share",), implied=True, near_one=True),
+    "discharge_efficiency": Field("dischargeefficiency dischargingefficiency", ("share",), implied=True, near_one=True),
+    "round_trip_efficiency": Field("roundtripefficiency roundtrip", ("share",), implied=True, near_one=True),
+    "vmin": Field("vmin minvm", ("share",), implied=True, near_one=True),
+    "vmax": Field("vmax maxvm", ("share",), implied=True, near_one=True),
 }
 _STORAGE = ("storage", "battery")
 _TYPES = (*TECHNOLOGIES, "generator", *_STORAGE, "grid", "voltage")
