@@ -31,6 +31,15 @@ class Binaries:
         doubt = np.where(self.problem.linear[self.index] == 0, np.minimum(*self.pulls(x)), np.minimum(value, 1 - value))
         return np.where((doubt > INTEGRAL) & (box.width[self.index] > 0), doubt, 0.0)
 
+    def rounded(self, x: Floats, box: Box) -> Floats:
+        """`x` with its binaries at their nearest values. One that is at 0 or 1 already, and fits, stays there."""
+        up, down = self.pulls(x)
+        value = x[self.index]
+        stays = ((value == 0) & (up <= INTEGRAL)) | ((value == 1) & (down <= INTEGRAL))
+        rounded = x.copy()
+        rounded[self.index] = np.where(stays, value, self.roundings(x, box)[0])
+        return rounded
+
     def roundings(self, x: Floats, box: Box) -> list[Floats]:
         """The nearest values, then, if they differ, those that fit the other variables best."""
         up, down = self.pulls(x)

@@ -11,7 +11,7 @@ from instances.feasibility import TOLERANCE
 from instances.linear_model import LinearModel, Variable
 from instances.model import Cost, Generator, Instance, Limit, Load, Series, Storage
 from instances.network import Network, bus_positions
-from instances.problem import Problem
+from instances.problem import NO_PERIOD, Problem
 from instances.scaling import working_base
 
 
@@ -188,16 +188,19 @@ class Formulation:
         initial = store.initial_mwh / base
         capacity = np.inf if store.capacity_mwh is None else store.capacity_mwh / base
         level, most = model.add(Variable(owner, initial, initial)), initial
-        for p in variables.p:
+        lossy = store.charge_efficiency * store.discharge_efficiency != 1
+        for t, p in enumerate(variables.p):
+            # In its period's subproblem, a lossy store cannot charge and discharge at once, which raises the bound.
+            period = t if lossy else NO_PERIOD
             charge_limit, discharge_limit = -model.variables[p].lower, model.variables[p].upper
             most += stored * charge_limit + 1e-6
-            charge = model.add(Variable(owner, 0.0, charge_limit))
-            discharge = model.add(Variable(owner, 0.0, discharge_limit))
+            charge = model.add(Variable(owner, 0.0, charge_limit, period))
+            discharge = model.add(Variable(owner, 0.0, discharge_limit, period))
             before, level = level, model.add(Variable(owner, 0.0, min(capacity, most)))
             model.add_row({p: 1.0, charge: 1.0, discharge: -1.0}, 0.0, 0.0)
             model.add_row({level: 1.0, before: -1.0, charge: -stored, discharge: drawn}, 0.0, 0.0)
-            if store.charge_efficiency * store.discharge_efficiency != 1:
-                charging = model.add(Variable(owner, 0.0, 1.0, binary=True))
+            if lossy:
+                charging = model.add(Variable(owner, 0.0, 1.0, period, binary=True))
                 model.add_row({charge: 1.0, charging: -charge_limit}, upper=0.0)
                 model.add_row({discharge: 1.0, charging: discharge_limit}, upper=discharge_limit)
                 # Implied once the binary is integral; until then they keep a full or empty store from doing both.

@@ -7,8 +7,14 @@ from pathlib import Path
 import pytest
 
 import sbb
+from instances.formulation import Formulation
 from instances.readers.json_format import to_document
+from sbb.decomposition.outer_tree import SplitSearch
 from sbb.experiments.regression.baseline import Baseline
+from sbb.runtime.checkpoint.keeper import Keeper
+from sbb.search.dispatcher import Dispatcher
+from sbb.search.executor import NoWorkers
+from sbb.search.toolkit import Job, Toolkit
 
 RELEASED = Path(__file__).with_name("fixtures") / "f4b2392"
 
@@ -60,3 +66,21 @@ def test_a_checkpoint_resumes_from_its_open_nodes(name, tmp_path):
     assert finished.status == "optimal"
     assert finished.bound <= optimum * (1 + 1e-7)
     assert finished.objective == pytest.approx(optimum, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["periods", "periods-1000-mva"])
+def test_the_cuts_of_a_checkpoint_with_storage_still_prove_its_bounds(name, tmp_path):
+    path = Path(shutil.copy(RELEASED / f"checkpoint-{name}.json", tmp_path))
+    saved = json.loads(path.read_text())["content"]
+    instance = sbb.read(saved["instance"])
+    toolkit = Toolkit(Job(Formulation(instance), sbb.Options(**saved["settings"])))
+    horizon = SplitSearch(Dispatcher(toolkit, NoWorkers()), None)
+    Keeper(path, horizon, toolkit).resume()
+    decomposition = horizon.relaxation
+    for node in horizon.search.open:
+        assert decomposition.cut_master.bound(node.box) >= node.bound * (1 - 1e-6)
+    for period, pool in enumerate(decomposition.master.pools):
+        problem = toolkit.tree(period).problem
+        assert pool.columns and max(problem.violation(column.point) for column in pool.columns) < 1e-6
+        for cut in decomposition.cut_master.cuts[period]:
+            assert cut.value <= pool.cheapest(cut.charges, cut.box)[0] + 1e-6

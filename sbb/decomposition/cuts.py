@@ -1,4 +1,4 @@
-"""The cuts that the periods' trees have proved, and the linear program that bounds a node with them."""
+"""The Lagrangian cuts that the periods' trees have proved, and the linear master that bounds a node with them."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ from sbb.decomposition.links import Links
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """cost + charges·powers ≥ value, for every feasible point of one period whose linking powers lie in `box`."""
+    """cost + charges·coupling ≥ value, for every feasible point of one period whose coupling variables lie in `box`."""
 
     charges: Floats
     value: float  # +inf if there is no such point
@@ -26,7 +26,8 @@ class Cut:
 
     def implied(self, charges: Floats, box: Box) -> float:
         """The bound that follows at other charges."""
-        extra, reach = charges - self.charges, np.maximum(-box.lower, box.upper)
+        extra = charges - self.charges
+        reach = np.maximum(-box.lower, box.upper)
         rounding = ROUNDING * float((np.abs(charges) + np.abs(self.charges)) @ reach)
         return self.value + float(np.minimum(extra * box.lower, extra * box.upper).sum()) - rounding
 
@@ -39,7 +40,9 @@ class Cut:
 
 class CutMaster:
     def __init__(self, links: Links, cost_ranges: list[tuple[float, float]], backend: Backend) -> None:
-        self._links, self._backend, self._cost_ranges = links, backend, np.array(cost_ranges)
+        self._links = links
+        self._backend = backend
+        self._cost_ranges = np.array(cost_ranges)
         self.cuts: list[list[Cut]] = [[] for _ in cost_ranges]
 
     def add(self, period: int, cut: Cut) -> None:
@@ -48,17 +51,19 @@ class CutMaster:
             known[:] = [*(old for old in known if not cut.dominates(old)), cut]
 
     def valid_cuts(self, period: int, box: Box) -> list[Cut]:
-        own = box.part(self._links.powers[period])
+        own = box.part(self._links.coupling[period])
         return [cut for cut in self.cuts[period] if cut.holds_in(own)]
 
     def period_bound(self, period: int, charges: Floats, box: Box) -> float:
-        powers = self._links.powers[period]
-        bounds = (cut.implied(charges[powers], box.part(powers)) for cut in self.valid_cuts(period, box))
+        coupling = self._links.coupling[period]
+        bounds = (cut.implied(charges[coupling], box.part(coupling)) for cut in self.valid_cuts(period, box))
         return max(bounds, default=-np.inf)
 
     def bound(self, box: Box) -> float:
         """Minimises the periods' costs, as far as the cuts know them, plus the fees."""
-        links, size, unit = self._links, len(box.lower), self._links.unit
+        links = self._links
+        size = len(box.lower)
+        unit = links.unit
         cuts = [(t, cut) for t in range(len(self.cuts)) for cut in self.valid_cuts(t, box)]
         if any(cut.value == np.inf for _, cut in cuts):
             return np.inf
@@ -67,13 +72,13 @@ class CutMaster:
         form.resize((form.shape[0], width))
         blocks = links.rows(form)
         if cuts:
-            columns = [np.append(links.powers[t], size + t) for t, _ in cuts]
+            columns = [np.append(links.coupling[t], size + t) for t, _ in cuts]
             weights = np.concatenate([np.append(cut.charges / unit, 1.0) for _, cut in cuts])
             starts = np.cumsum([0, *map(len, columns)])
             rows = sparse.csr_array((weights, np.concatenate(columns), starts), shape=(len(cuts), width))
             blocks.append(Rows(Cone.NONNEGATIVE, [rows], -np.array([cut.value for _, cut in cuts]) / unit))
         least, most = self._cost_ranges.T / unit
-        enforced = np.concatenate([links.shared | links.problem.linking, np.ones(len(self.cuts), dtype=bool)])
+        enforced = np.concatenate([links.in_masters, np.ones(len(self.cuts), dtype=bool)])
         linear = np.concatenate([np.where(links.shared, links.problem.linear, 0.0), np.full(len(self.cuts), unit)])
         program = Assembly(blocks, enforced).program(
             Box(np.append(box.lower, least), np.append(box.upper, most)), linear

@@ -74,8 +74,7 @@ class LagrangianDecomposition:
             root = Box(self._problem.lower, self._problem.upper)
             NearMissWatch(self._problem, self._propagate, root).examine(box)
             return None
-        in_links = self.links.shared | self._problem.linking  # a cut records no other limits
-        fixed = np.flatnonzero((narrowed.width < 1e-9) & (box.width >= 1e-9) & in_links)
+        fixed = np.flatnonzero((narrowed.width < 1e-9) & (box.width >= 1e-9) & self.links.in_masters)
         box = box.narrowed(fixed, narrowed.lower[fixed] - 1e-11, narrowed.upper[fixed] + 1e-11)
         return box.narrowed(binaries, narrowed.lower[binaries], narrowed.upper[binaries])
 

@@ -1,4 +1,4 @@
-"""The rows that link periods, and what prices on them mean for each period."""
+"""The constraints that link periods, and what prices on them mean for each period."""
 
 import numpy as np
 from scipy import sparse
@@ -12,28 +12,37 @@ from relaxations.conic.program import Answer
 
 
 class Links:
-    """offset + form·x is zero in the first `equalities` rows and non-negative in the others.
+    """offset + form·x is zero in the first `equalities` rows, and non-negative in the others.
 
-    Its variables are the linking powers and those of no period. `prices` are multipliers on its rows.
+    `prices` are Lagrange multipliers on these rows, and `charges` are what they add to the cost of each variable.
+
+    A variable is either shared, like a flexible load's binary or a battery's energy, or belongs to one period. A
+    period's coupling variables are those in the links, and its binaries. The outer tree branches only on shared and
+    coupling variables, so they are all that cuts and columns need to know about a period.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        linking, equal = problem.row_period == NO_PERIOD, problem.row_lower == problem.row_upper
+        linking = problem.row_period == NO_PERIOD
+        equal = problem.row_lower == problem.row_upper
         sides = [equal, ~equal & np.isfinite(problem.row_lower), ~equal & np.isfinite(problem.row_upper)]
         rows = [np.flatnonzero(linking & side) for side in sides]
-        self._source, self._sign = np.concatenate(rows), np.repeat([1.0, 1.0, -1.0], [len(own) for own in rows])
+        self._source = np.concatenate(rows)
+        self._sign = np.repeat([1.0, 1.0, -1.0], [len(own) for own in rows])
         self.equalities = len(rows[0])
         self.form = scaled(self._sign, problem.rows[self._source])
         self.offset = np.where(self._sign > 0, -problem.row_lower[self._source], problem.row_upper[self._source])
+        self._charges_of_prices = sparse.csr_array(-self.form.T)
+
         self.shared = problem.period == NO_PERIOD
-        # A period's cuts record only the box of its linking variables, so the outer tree may branch on no others.
-        assert not (problem.binary & ~self.shared & ~problem.linking).any()
-        self.variables = [np.flatnonzero(problem.period == t) for t in range(problem.periods)]
-        self.powers = [own[problem.linking[own]] for own in self.variables]
-        self.unit = (
-            float(np.abs(problem.linear[~self.shared]).max(initial=0.0) + problem.quadratic.max(initial=0.0)) or 1.0
-        )
+        self.in_masters = self.shared | problem.linking | problem.binary
+        # By period: its variables, where its coupling variables are among them, and where they are in the horizon.
+        self.variables = [np.flatnonzero(problem.period == period) for period in range(problem.periods)]
+        self.coupling_in_period = [np.flatnonzero(self.in_masters[own]) for own in self.variables]
+        self.coupling = [own[self.in_masters[own]] for own in self.variables]
+
+        powers = ~self.shared & ~problem.binary
+        self.unit = float(np.abs(problem.linear[powers]).max(initial=0.0) + problem.quadratic.max(initial=0.0)) or 1.0
         """A typical price; the master programs count cost in this unit."""
         self._assembly = Assembly(self.rows(self.form), np.ones(problem.size, dtype=bool))
 
@@ -45,6 +54,13 @@ class Links:
             Rows(Cone.NONNEGATIVE, [form[split:]], self.offset[split:]),
         ]
 
+    def region(self, period: int, box: Box) -> Box:
+        """The limits on a period's variables in an outer node. A cut records only those of the coupling variables."""
+        own = self.variables[period]
+        coupling = self.coupling[period]
+        stated = Box(self.problem.lower[own], self.problem.upper[own])
+        return stated.narrowed(self.coupling_in_period[period], box.lower[coupling], box.upper[coupling])
+
     def violation(self, x: Floats) -> float:
         values = self.offset + self.form @ x
         return float(np.maximum(-values, values * (np.arange(len(values)) < self.equalities)).max(initial=0.0))
@@ -54,11 +70,15 @@ class Links:
 
     def prices_at(self, point: Point) -> Floats:
         assert point.multipliers
-        return self.admissible(-self._sign * point.multipliers.rows[self._source])
+        return self.prices_of(point.multipliers.rows)
+
+    def prices_of(self, multipliers: Floats) -> Floats:
+        """From multipliers on all the problem's rows, signed as in `Multipliers`."""
+        return self.admissible(-self._sign * multipliers[self._source])
 
     def charges(self, prices: Floats) -> Floats:
         """By variable, what the prices add to its linear cost."""
-        return -(self.form.T @ prices)
+        return self._charges_of_prices @ prices
 
     def remainder(self, prices: Floats, box: Box) -> float:
         """The part of the Lagrangian bound that belongs to no period."""

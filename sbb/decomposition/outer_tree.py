@@ -17,7 +17,7 @@ class SplitSearch(HorizonSearch):
         super().__init__(dispatcher, traced)
         kit, problem = self._toolkit, self._parts.problem
         self.relaxation = LagrangianDecomposition(dispatcher, traced)
-        powers = np.flatnonzero(problem.linking & (kit.options.branch_on != "binaries"))
+        powers = np.flatnonzero(problem.linking & ~problem.binary & (kit.options.branch_on != "binaries"))
         self._engine = Engine(
             space=self._parts.space,
             propagate=self.relaxation.fixings,

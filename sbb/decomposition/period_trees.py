@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from instances.arrays import Floats
 from instances.box import Box
 from instances.problem import Point
@@ -31,7 +29,7 @@ class PeriodTrees:
     ) -> None:
         self._dispatcher, self._kit, self._traced = dispatcher, dispatcher.toolkit, traced
         self._links, self._cut_master, self._master = links, cut_master, master
-        self._powers = [np.flatnonzero(links.problem.linking[own]) for own in links.variables]
+        self._powers = links.coupling_in_period
         self._snapshots = [Snapshots(powers) for powers in self._powers]
         self._first_boxes: dict[int, Box | None] = {}
         # A weaker relaxation keeps the gap wide for long, and the margin with it.
@@ -62,8 +60,8 @@ class PeriodTrees:
         charges, searches = self._links.charges(prices), []
         for period, own in enumerate(self._links.variables):
             linear = self._kit.tree(period).problem.linear + charges[own]
-            searches.append(Search(period, linear, box.part(own), margin=self._margin))
-            cost, column = self._master.best(period, charges, box)
+            searches.append(Search(period, linear, self._links.region(period, box), margin=self._margin))
+            cost, column = self._master.cheapest(period, charges, box)
             if column:
                 searches[-1].offer(column.point, cost)
         subproblems = Subproblems(prices, self._links.remainder(prices, box), searches)
@@ -75,14 +73,14 @@ class PeriodTrees:
 
         def keep_snapshot(search: Search) -> None:
             assert search.period is not None
-            self._snapshots[search.period].keep(search, charges[self._links.powers[search.period]])
+            self._snapshots[search.period].keep(search, charges[self._links.coupling[search.period]])
 
         self._dispatcher.advance(ready, roots_only, keep_snapshot)
         self._record(subproblems)
 
     def _plant(self, search: Search, period: int, charges: Floats, box: Box) -> None:
         tree, first = self._kit.tree(period), self._first_boxes[period]
-        if first and not self._snapshots[period].resume(search, charges[self._links.powers[period]]):
+        if first and not self._snapshots[period].resume(search, charges[self._links.coupling[period]]):
             search.push(Node(first.narrowed(tree.space.x, search.region.lower, search.region.upper)))
         search.raise_bounds(self._cut_master.period_bound(period, charges, box))
         if self._traced:
@@ -95,6 +93,6 @@ class PeriodTrees:
         charges = self._links.charges(subproblems.prices)
         for period, search in enumerate(subproblems.searches):
             region = search.region.part(self._powers[period])
-            self._cut_master.add(period, Cut(charges[self._links.powers[period]], search.bound, region))
+            self._cut_master.add(period, Cut(charges[self._links.coupling[period]], search.bound, region))
             if search.incumbent:
                 self._master.add(period, search.incumbent)

@@ -46,8 +46,8 @@ class Pricing:
         """By linking power, how much cheaper a period's mixture is than a real point with the same powers."""
         links, scores = self._links, np.zeros(self._links.problem.size)
         for period, parts in enumerate(solution.parts):
-            powers, problem = links.powers[period], self._kit.tree(period).problem
-            spread = np.sum([weight * (column.powers - solution.x[powers]) ** 2 for weight, column in parts], axis=0)
+            powers, problem = links.coupling[period], self._kit.tree(period).problem
+            spread = np.sum([weight * (column.coupling - solution.x[powers]) ** 2 for weight, column in parts], axis=0)
             if len(parts) == 1 or spread.sum() < 1e-14:
                 continue
             pinned = box.narrowed(powers, solution.x[powers], solution.x[powers]).part(links.variables[period])
@@ -63,7 +63,7 @@ class Pricing:
         """The nearest prices whose estimate reaches the aim, or the best that were met; and the next stride."""
         best, estimate = prices, self._master.estimate(prices, box)
         while estimate < aim and stride < LONGEST_STRIDE * self._links.unit and not self._kit.deadline.expired():
-            trial = self._master.better_prices(prices, stride, box, accuracy)
+            trial = self._master.proximal_prices(prices, stride, box, accuracy)
             if (promised := self._master.estimate(trial, box)) > estimate + accuracy:
                 best, estimate = trial, promised
             stride *= STRIDE_GROWTH
@@ -79,10 +79,15 @@ class Pricing:
         """Adds each period's local optimum at the prices."""
         charges = self._links.charges(prices)
         for period, own in enumerate(self._links.variables):
-            problem, (_, column) = self._kit.tree(period).problem, self._master.best(period, charges, box)
-            if column and (box.width[self._links.powers[period]] > 1e-8).any():
-                point = self._kit.ipopt.solve(problem, column.point, box.part(own), problem.linear + charges[own])
-                if point:
+            problem, (_, column) = self._kit.tree(period).problem, self._master.cheapest(period, charges, box)
+            if column and (box.width[self._links.coupling[period]] > 1e-8).any():
+                region = self._links.region(period, box)
+                linear = problem.linear + charges[own]
+                point = self._kit.ipopt.solve(problem, column.point, region, linear)
+                if point and problem.binary.any():
+                    for rounded in self._kit.tree(period).heuristic.propose(point, region, linear):
+                        self._master.add(period, rounded)
+                elif point:
                     self._master.add(period, point)
 
 

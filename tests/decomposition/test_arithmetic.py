@@ -89,7 +89,7 @@ def master_with_random_cuts(links, box):
     cuts = []
     for seed in range(4):
         charges = links.charges(random_prices(links, seed))
-        for period, powers in enumerate(links.powers):
+        for period, powers in enumerate(links.coupling):
             cuts.append((period, Cut(charges[powers], 100.0 * seed, box.part(powers))))
             master.add(*cuts[-1])
     return master, cuts
@@ -103,7 +103,7 @@ def plain_master(problem, links, cuts, box):
     limits = [*problem.row_upper[linking], *-problem.row_lower[linking]]
     for period, cut in cuts:
         row = np.zeros(problem.size + problem.periods)
-        row[links.powers[period]] = -cut.charges
+        row[links.coupling[period]] = -cut.charges
         row[problem.size + period] = -1.0
         matrix.append(row)
         limits.append(-cut.value)
@@ -124,7 +124,7 @@ def test_the_master_reaches_the_optimum_of_its_linear_program_from_below(problem
 def test_the_master_uses_a_cut_only_where_it_was_proved(links, box):
     master, _ = master_with_random_cuts(links, box)
     before = master.bound(box)
-    powers = links.powers[1]
+    powers = links.coupling[1]
     half = box.narrowed(powers[0], -np.inf, box.middle[powers[0]])
     master.add(1, Cut(np.zeros(len(powers)), math.inf, half.part(powers)))
     assert master.bound(half) == math.inf

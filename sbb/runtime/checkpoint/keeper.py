@@ -14,6 +14,7 @@ from sbb.decomposition.outer_tree import SplitSearch
 from sbb.outcome import Root
 from sbb.runtime.checkpoint import records, state
 from sbb.runtime.checkpoint.migration import rebased
+from sbb.runtime.checkpoint.storage_migration import with_storage_in_periods
 from sbb.search.horizon import HorizonSearch
 from sbb.search.near_miss import NearMiss
 from sbb.search.toolkit import Toolkit
@@ -38,7 +39,7 @@ class Keeper:
         try:
             same = _problem_of(from_document(saved.instance)) == _problem_of(self._formulation.instance)
             if same:
-                self._restore(rebased(saved, self._formulation))
+                self._restore(rebased(with_storage_in_periods(saved, self._formulation), self._formulation))
         except (ValueError, LookupError, InputError):
             raise records.refusal(self._path, "is damaged: its content does not fit its instance") from None
         if not same:

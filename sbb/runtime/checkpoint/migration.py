@@ -76,7 +76,7 @@ class _Conversion:
 def _period(saved: records.Period, problem: Problem, period: int, ratio: float) -> records.Period:
     whole = _Conversion.of_variables(problem, ratio)
     own = np.flatnonzero(problem.period == period)
-    linking = own[problem.linking[own]]
+    linking = own[(problem.linking | problem.binary)[own]]
     conversion = _Conversion(whole.factors[linking], whole.root.part(linking))
     cuts = saved.cuts.copy()
     if cuts.size:

@@ -35,9 +35,9 @@ def split_record(relaxation: LagrangianDecomposition, outer: Search) -> records.
         records.Period(
             cuts=np.array([[cut.charges, cut.box.lower, cut.box.upper] for cut in cuts]),
             cut_values=np.array([cut.value for cut in cuts]),
-            samples=np.array([_flattened(sample.point) for sample in samples]),
+            samples=np.array([_flattened(sample.point) for sample in pool.columns]),
         )
-        for cuts, samples in zip(relaxation.cut_master.cuts, relaxation.master.by_period, strict=True)
+        for cuts, pool in zip(relaxation.cut_master.cuts, relaxation.master.pools, strict=True)
     ]
     proofs = [
         records.Proof(node=k, prices=proof.prices, trees=[tree_record(search) for search in proof.searches])
