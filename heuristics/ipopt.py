@@ -15,6 +15,7 @@ POLISH = 1e-8
 """The violation allowed in a point that we find. A slack of the check's 1e-6 can be worth more than the gap."""
 
 WATCHED_FROM = 100  # buses; smaller solves end within moments, and watching the clock would slow them
+SET_UP_SECONDS = 1.3e-4  # for each branch and period, to build a solver and reach its first iteration
 
 SETTINGS = {
     "print_level": 0,
@@ -42,7 +43,7 @@ class Ipopt:
         self, problem: Problem, seed: Point, box: Box | None = None, linear: Floats | None = None
     ) -> Point | None:
         """A feasible point near the seed, with binaries relaxed within the box on x, or None."""
-        if self.deadline.expired() or not self.enabled:
+        if self.deadline.expired() or not self.enabled or not self._can_set_up(problem):
             return None
         started = time.perf_counter()
         box = box or Box(problem.lower, problem.upper)
@@ -50,6 +51,11 @@ class Ipopt:
         self.solves, self.seconds = self.solves + 1, self.seconds + time.perf_counter() - started
         with np.errstate(all="ignore"):
             return point if point and problem.violation(point) <= polish_tolerance(problem) else None
+
+    def _can_set_up(self, problem: Problem) -> bool:
+        """Nothing can stop CasADi while it builds a solver, so it must not begin one that would end too late."""
+        seconds = SET_UP_SECONDS * problem.periods * len(problem.network.fr)
+        return seconds <= self.deadline.remaining + 0.5 or PolarModel.structure(problem) in self._solvers
 
     def _run(self, problem: Problem, seed: Point, box: Box, linear: Floats) -> Point | None:
         model, solver, _ = self._solver(problem)
@@ -99,6 +105,7 @@ class Ipopt:
             options = {"ipopt": SETTINGS | _attainable(problem), "print_time": False}
             options |= {"show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True, "inputs_check": False}
             options |= {"iteration_callback": watch} if watch else {}
+            options |= {"jac_g": model.jacobian()}
             self._solvers[key] = model, casadi.nlpsol("local", "ipopt", model.nlp, options), watch
         return self._solvers[key]
 

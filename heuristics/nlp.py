@@ -54,19 +54,35 @@ class PolarModel:
         injected, at = pick(x, self.injecting), problem.bus[self.injecting]
         squares = [pick(p, ends) ** 2 + pick(q, ends) ** 2 for ends in (self.rated, self.current_rated)]
         entries = problem.rows.tocoo()
-        constraints = casadi.vertcat(
+        network = casadi.vertcat(
             gather(p, near, grid.size) + w * grid.shunt.real - gather(gain_p * injected, at, grid.size),
             gather(q, near, grid.size) - w * grid.shunt.imag - gather(gain_q * injected, at, grid.size),
             casadi.vertcat(squares[0], squares[1] / pick(w_near, self.current_rated)) / self.limit_scale,
             pick(va, edges.fr[self.angle_limited]) - pick(va, edges.to[self.angle_limited]),
-            gather(coefficients * pick(x, entries.col), entries.row, problem.rows.shape[0]),
         )
+        rows = gather(coefficients * pick(x, entries.col), entries.row, problem.rows.shape[0])
         self.nlp = {
             "x": casadi.vertcat(x, vm, va),
             "p": casadi.vertcat(linear, quadratic, gain_p, gain_q, coefficients),
             "f": casadi.densify(casadi.dot(quadratic * x + linear, x)),
-            "g": constraints,
+            "g": casadi.vertcat(network, rows),
         }
+        self._network = network
+        shape = problem.rows.shape[0], problem.size + 2 * grid.size
+        pattern = casadi.Sparsity.triplet(*shape, entries.row.tolist(), entries.col.tolist())
+        self._row_matrix = casadi.MX(pattern, pick(coefficients, np.lexsort((entries.row, entries.col))))
+
+    def jacobian(self) -> Any:
+        """The constraints and their derivatives, as IPOPT's `jac_g`.
+
+        The rows' derivatives are their coefficients. CasADi would need one pass over the whole model for each entry
+        of the longest row, which takes minutes where a row spans a year of periods.
+        """
+        import casadi
+
+        x, p, g = (self.nlp[name] for name in "xpg")
+        matrix = casadi.vertcat(casadi.jacobian(self._network, x), self._row_matrix)
+        return casadi.Function("nlp_jac_g", [x, p], [g, matrix], ["x", "p"], ["g", "jac_g_x"])
 
     @staticmethod
     def structure(problem: Problem) -> tuple[object, ...]:
