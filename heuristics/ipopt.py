@@ -55,7 +55,7 @@ class Ipopt:
     def _can_set_up(self, problem: Problem) -> bool:
         """Nothing can stop CasADi while it builds a solver, so it must not begin one that would end too late."""
         seconds = SET_UP_SECONDS * problem.periods * len(problem.network.fr)
-        return seconds <= self.deadline.remaining + 0.5 or PolarModel.structure(problem) in self._solvers
+        return self.deadline.affords(seconds) or PolarModel.structure(problem) in self._solvers
 
     def _run(self, problem: Problem, seed: Point, box: Box, linear: Floats) -> Point | None:
         model, solver, _ = self._solver(problem)

@@ -17,5 +17,9 @@ class Deadline:
     def remaining(self) -> float:
         return max(0.0, self._at - time.monotonic())
 
+    def affords(self, seconds: float) -> bool:
+        """Whether to begin a call that cannot be stopped and takes about that long. It may end a moment late."""
+        return seconds <= self.remaining + 0.5
+
     def expired(self) -> bool:
         return time.monotonic() >= self._at

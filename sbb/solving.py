@@ -67,11 +67,20 @@ def run(
     budget = Budget(started, options.time_limit, outputs)
     grace = budget.grace(instance)
     analyses: dict[str, Any] = {}
-    with Watch(budget.search_deadline(instance)) as watch, Log(instance, options, started) as log:
+    with_solution = budget.deadline_with_solution(instance)
+
+    def on_progress(progress: Progress) -> None:
+        log.update(progress)
+        if progress.objective < math.inf:
+            watch.hasten(with_solution)
+
+    with Watch(budget.search_deadline()) as watch, Log(instance, options, started) as log:
         try:
+            if grace is not None and watch.deadline.expired():
+                raise OverdueError(watch.cause)
             formulation, seed = watch.call(partial(_set_up, instance, start), grace)
             outcome = run_search(
-                formulation, options, start=seed, started=started, on_progress=log.update, deadline=watch.deadline
+                formulation, options, start=seed, started=started, on_progress=on_progress, deadline=watch.deadline
             )
         except (KeyboardInterrupt, OverdueError) as error:  # before the search could take charge
             timed_out = isinstance(error, OverdueError) and not watch.interrupted

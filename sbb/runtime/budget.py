@@ -39,7 +39,11 @@ class Budget:
                     f"The time limit of {self.limit:g} s ran out while the input was being read. Give a longer one."
                 ) from None
 
-    def search_deadline(self, instance: "Instance") -> Deadline:
+    def search_deadline(self) -> Deadline:
+        return self._deadline(0.0)
+
+    def deadline_with_solution(self, instance: "Instance") -> Deadline:
+        """The search's, once it has a point that will have to be written."""
         return self._deadline(-self._reserve(instance))
 
     def analysis_deadline(self, instance: "Instance") -> Deadline:
@@ -58,7 +62,9 @@ class Budget:
         """The seconds by which the search ends early, so that a large result can be written in time."""
         devices = len(instance.generators) + len(instance.loads) + len(instance.storage)
         numbers = instance.periods * (2 * len(instance.buses) + 5 * len(instance.branches) + 2 * devices)
-        return min(SECONDS_PER_NUMBER * numbers * self.outputs, (self.limit or 0) / 2)
+        limit = self.limit or 0
+        beyond_overtime = SECONDS_PER_NUMBER * numbers * self.outputs - 0.05 * limit
+        return min(max(beyond_overtime, 0.0), limit / 2)
 
     def _deadline(self, overtime: float) -> Deadline:
         return Deadline(None if self.limit is None else self.started + self.limit + overtime - time.monotonic())

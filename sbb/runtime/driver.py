@@ -50,7 +50,7 @@ def run_search(
     budget = Budget(time.monotonic() if started is None else started, options.time_limit)
     grace = budget.grace(formulation.instance)
     searched = formulation
-    with Watch(deadline or budget.search_deadline(formulation.instance)) as watch, threadpool_limits(1):
+    with Watch(deadline or budget.search_deadline()) as watch, threadpool_limits(1):
         while True:
             job = Job(searched, options, heuristics)
             try:
@@ -163,6 +163,8 @@ class _Run:
     def doubt_bound(self) -> None:
         """A bound that rests on there being no exact point near the incumbent says nothing about points like it."""
         search = self._horizon.search
+        if search.incumbent is None:
+            return
         parts = self._toolkit.tree(None)
         trivial = parts.problem.cost_range()[0]
         if self._bound <= trivial or not contradicted(search, parts.space, parts.propagate):

@@ -54,6 +54,13 @@ class Watch:
         """Why the deadline has passed."""
         return "the run was interrupted" if self.interrupted else "the time ran out"
 
+    def hasten(self, deadline: Deadline) -> None:
+        """Brings the deadline forward to that one, if it is earlier."""
+        if deadline.remaining < self.deadline.remaining:
+            self.deadline.restart(deadline.remaining)
+            if self.interrupted:  # the signal came between the two lines above
+                self.deadline.restart(0.0)
+
     def call(self, work: Callable[[], Value], grace: float | None) -> Value:
         """Returns what `work` does, or raises `OverdueError` once it has run `grace` seconds past the deadline.
 

@@ -1,5 +1,6 @@
 import csv
 import json
+import pickle
 import subprocess
 import sys
 
@@ -95,3 +96,9 @@ def test_names_stay_text_in_csv_and_numbers_stay_numbers(edited, tmp_path, name)
     assert rows[0]["name"] == f"'{name}"
     assert min(float(row["p_mw"]) for row in rows) < 0
     assert result.tables()["generators"].name[0] == name
+
+
+def test_a_result_can_be_pickled_and_its_parts_keep_their_released_addresses(solved):
+    assert pickle.loads(pickle.dumps(solved)) == solved
+    for part in (solved, solved.root, solved.history[0], solved.worst_violation):
+        assert pickle.loads(f"csbb.result\n{type(part).__name__}\n.".encode()) is type(part)

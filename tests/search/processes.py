@@ -20,9 +20,11 @@ def wait_until(condition):
 
 
 @contextmanager
-def solving(*arguments, program=("-m", "sbb")):
+def solving(*arguments, program=("-m", "sbb"), **settings):
     command = [sys.executable, *program, "solve", *map(str, arguments)]
-    with psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True) as process:
+    with psutil.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True, **settings
+    ) as process:
         try:
             yield process
         finally:

@@ -138,3 +138,8 @@ def test_a_failed_save_does_not_end_the_search(path, monkeypatch, caplog):
     monkeypatch.setattr(keeper.records, "write", refuse)
     assert solve(path, "D-curt-4").status == "optimal"
     assert "was not saved" in caplog.text
+
+
+def test_a_resumed_run_does_not_report_the_first_runs_root(path):
+    assert solve(path, relaxation="nfr", tighten="none", node_limit=1).root is not None
+    assert solve(path).root is None

@@ -1,12 +1,13 @@
 """Real worker processes and a real Dask cluster, on loopback."""
 
+import math
 import os
 import pickle
 import signal
 import socket
 import sys
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from itertools import count
 
 import pytest
@@ -18,6 +19,7 @@ from sbb.runtime import driver
 from sbb.runtime.workers.local import LocalWorkers
 from sbb.runtime.workers.worker import packed, run_task
 from sbb.search.executor import lost
+from sbb.search.toolkit import Job
 from tests.search.processes import ENDLESS, PATIENCE, busy_workers, gone, solving, wait_until
 
 CASE = "A-curt-4"
@@ -119,12 +121,18 @@ def test_workers_keep_the_node_limit(monkeypatch):
 
 
 @POSIX
-def test_ctrl_c_leaves_a_result_and_no_worker(tmp_path):
-    with solving(*ENDLESS, "--workers", 2, "-o", tmp_path / "result.json") as process:
+@pytest.mark.parametrize(("name", "code"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGHUP", 129)])
+def test_a_stop_signal_leaves_a_result_and_no_worker(tmp_path, name, code):
+    """As in a slim container, there is neither psutil nor any program such as pgrep."""
+    program = (
+        "import sys, signal, sbb.cli; sys.modules['psutil'] = None; signal.signal(1, signal.SIG_DFL); sbb.cli.main()"
+    )
+    slim = {"program": ("-c", program), "env": os.environ | {"PATH": ""}}
+    with solving(*ENDLESS, "--workers", 2, "-o", tmp_path / "result.json", **slim) as process:
         children = wait_until(lambda: busy_workers(process))
-        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+        os.killpg(process.pid, getattr(signal, name))  # as a terminal or a batch scheduler does
         _, log = process.communicate(timeout=PATIENCE)
-    assert process.returncode == 130 and b"Traceback" not in log
+    assert process.returncode == code and b"Traceback" not in log
     wait_until(lambda: all(map(gone, children)))
     result = sbb.Result.load(tmp_path / "result.json")
     assert result.stopped_by == "interrupt" and sbb.check(ENDLESS[0], result).passed
@@ -157,6 +165,28 @@ def test_a_dask_cluster_that_loses_a_worker(alone, monkeypatch):
         futures = watch_submissions(monkeypatch, ClusterWorkers, lambda _, sent: sent == 9 and os.kill(victim, 9))
         traced_search(alone, scheduler=cluster.scheduler_address)
         assert answered(futures) > 9
+
+
+def test_a_late_dask_worker_of_another_release_is_left_out(caplog):
+    from sbb.runtime.workers.cluster import ClusterWorkers
+
+    with dask_cluster(n_workers=1, threads_per_worker=1) as cluster, cluster.get_client() as client:
+        [first] = client.nthreads()
+        workers = ClusterWorkers(Job(Formulation(sbb.read(CASE)), sbb.Options()), cluster.scheduler_address, 60)
+        with closing(workers):
+            cluster.scale(2)
+            client.wait_for_workers(2)
+            [late] = set(client.nthreads()) - {first}
+            client.run(lambda: setattr(__import__("sbb"), "__version__", "0.0.1"), workers=[late])
+            assert workers.size() == 1
+            assert f"{late} has sbb 0.0.1" in caplog.text
+            assert workers.submit(lambda toolkit: toolkit.problem.periods, 60).result().result == 4
+
+            client.retire_workers([first])  # so that the scheduler has to use the other one
+            workers._counted_at = math.inf
+            assert "does not have sbb" in str(workers.submit(lambda _: 0, 60).exception(PATIENCE))
+        with pytest.raises(sbb.InputError, match=r"has sbb 0\.0\.1"):
+            sbb.solve(CASE, sbb.Options(scheduler=cluster.scheduler_address))
 
 
 def test_a_dask_cluster_without_workers(alone, caplog):

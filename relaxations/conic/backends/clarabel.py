@@ -28,6 +28,7 @@ REFINED_BELOW = 1e-6  # iterative refinement takes a third of the time, and pays
 SUPERNODAL_FROM = 17  # the order of a block; Clarabel's own rule switches earlier, and can take twice as long
 WATCHED_FROM = 2000  # entries; smaller programs end within moments
 KEPT_ENTRIES = 200_000  # in the solvers kept for reuse, whose factors take about 700 bytes for each
+SET_UP_SECONDS = 3e-6  # for each entry of a large program; no other thread can run meanwhile
 MUTED_UP_TO = 30_000  # entries; the log would be held back for too long during larger programs
 
 
@@ -44,6 +45,9 @@ class ClarabelBackend:
             if not np.isfinite(data.a.sum() + data.b.sum() + data.q.sum() + data.p.sum()):
                 return Answer()
         if not layout.solvers:
+            if not self.deadline.affords(SET_UP_SECONDS * len(layout.indices)):
+                self.deadline.restart(0.0)  # the time limit is the cause, and no numerical failure
+                return Answer()
             self._make_room(len(layout.indices))
         started = time.perf_counter()
         try:
