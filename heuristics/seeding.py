@@ -31,5 +31,5 @@ def joined(problem: Problem, x: Floats, periods: Sequence[Point]) -> Point:
     """One point per period as a point of the horizon; `x` supplies the variables that belong to no period."""
     x = x.copy()
     for period, point in enumerate(periods):
-        x[problem.period == period] = point.x
+        x[problem.variables_in(period)] = point.x
     return Point(x, np.concatenate([point.voltage for point in periods]))

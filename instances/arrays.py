@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from instances.model import Limit, Series
+from instances.record import Limit, Series
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -13,5 +13,7 @@ Mask = NDArray[np.bool_]
 
 def per_period(series: Series | Limit, periods: int, missing: float = np.nan) -> Floats:
     """One value per period, with `missing` in place of None."""
-    values = series if isinstance(series, list) else [series] * periods
-    return np.array([missing if value is None else value for value in values], dtype=float)
+    if not isinstance(series, list):
+        return np.full(periods, missing if series is None else series, dtype=float)
+    values = np.array(series, dtype=float)  # None becomes NaN
+    return np.where(np.isnan(values), missing, values)

@@ -93,7 +93,7 @@ class Space:
     def in_period(self, period: int) -> Indices:
         """Where the coordinates of one period's own space sit in this one."""
         blocks = [getattr(self, kind).reshape(self.problem.periods, -1)[period] for kind in NETWORK_BLOCKS]
-        return np.concatenate([self.x[self.problem.period == period], *blocks])
+        return np.concatenate([self.problem.variables_in(period), *blocks])
 
     def name(self, coordinate: int) -> str:
         for kind in ("x", *NETWORK_BLOCKS):

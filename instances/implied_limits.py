@@ -51,27 +51,34 @@ def withdrawal_limits(network: Network) -> Floats:
 
 @dataclass(frozen=True)
 class Injectors:
-    """The variables that feed one balance at one bus, signed as injections."""
+    """The variables that feed one balance at one bus, signed as injections. Arrays are by unit and period."""
 
+    feeds: Mask  # where it does not, both of its limits are 0
     lower: Floats
     upper: Floats
     quadratic: Floats
     linear: Floats
-    unconstrained: Mask  # in no row, so moving it towards zero keeps a point feasible
+    unconstrained: Mask  # by unit: in no row, so moving it towards zero keeps a point feasible
 
-    def finite_limits(self, total: float) -> tuple[Floats, Floats]:
-        """Limits that keep an optimum, given |Σ x| ≤ total."""
-        rises, falls = np.isinf(self.upper), np.isinf(self.lower)
-        stated = np.abs(np.concatenate([self.lower[~falls], self.upper[~rises]]))
-        reach = total + stated.sum()
-        opposed = [(int(a), int(b)) for a in np.flatnonzero(rises) for b in np.flatnonzero(falls) if a != b]
-        if opposed:
-            reach += len(self.lower) * max(self._useless_beyond(a, b, stated.max(initial=0.0)) for a, b in opposed)
+    def finite_limits(self, total: Floats) -> tuple[Floats, Floats]:
+        """Limits that keep an optimum, given |Σ x| ≤ total in each period."""
+        rises = np.isinf(self.upper)
+        falls = np.isinf(self.lower)
+        stated = np.abs(np.concatenate([np.where(falls, 0.0, self.lower), np.where(rises, 0.0, self.upper)]))
+        useless = np.zeros_like(total)
+        for a in np.flatnonzero(rises.any(axis=1)).tolist():
+            for b in np.flatnonzero(falls.any(axis=1)).tolist():
+                opposed = rises[a] & falls[b]
+                if a != b and opposed.any():
+                    level = np.maximum(self._useless_beyond(a, b, opposed), stated.max(axis=0)[opposed])
+                    useless[opposed] = np.maximum(useless[opposed], level)
+        reach = total + stated.sum(axis=0) + self.feeds.sum(axis=0) * useless
         return np.where(falls, -ROOM * reach, self.lower), np.where(rises, ROOM * reach, self.upper)
 
-    def _useless_beyond(self, a: int, b: int, least: float) -> float:
+    def _useless_beyond(self, a: int, b: int, periods: Mask) -> Floats:
         """A level past which pushing power from unit a into unit b saves nothing, so an optimum need not do it."""
-        gain, curvature = self.linear[b] - self.linear[a], 2 * (self.quadratic[a] + self.quadratic[b])
-        if not (self.unconstrained[a] and self.unconstrained[b]) or (gain > 0 and curvature == 0):
+        gain = (self.linear[b] - self.linear[a])[periods]
+        curvature = 2 * (self.quadratic[a] + self.quadratic[b])[periods]
+        if not (self.unconstrained[a] and self.unconstrained[b]) or ((gain > 0) & (curvature == 0)).any():
             raise NoImpliedLimit([a, b])
-        return max(least, gain / curvature) if gain > 0 else least
+        return np.divide(gain, curvature, out=np.zeros_like(gain), where=gain > 0)

@@ -1,12 +1,8 @@
 """The connected parts of a network as the user states it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from instances.model import Branch, Bus
+from instances.setting import Branch, Bus
 
 
 def islands(buses: Sequence[Bus], branches: Sequence[Branch]) -> list[list[Bus]]:

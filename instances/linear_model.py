@@ -1,129 +1,243 @@
-"""Collects variables and rows, and turns them into a `Problem`."""
+"""Collects the devices' variables and rows, a family at a time, and turns them into a `Problem`.
+
+A family has one member for each period unless it says otherwise. A number in it stands for all of its members.
+"""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
-from instances.arrays import Floats, Indices
+from instances.arrays import Complexes, Floats, Indices, per_period
 from instances.errors import InputError
 from instances.implied_limits import Injectors, NoImpliedLimit, implied_vmax, withdrawal_limits
-from instances.network import Network
+from instances.network import Network, bus_positions
 from instances.problem import NO_BUS, NO_PERIOD, Problem
+from instances.record import Id, Limit, Series
+from instances.setting import Setting
+from instances.tags import Owner, Tag
+
+WHOLE_HORIZON = np.array([NO_PERIOD])  # the periods of a family with one member
+
+Values = Floats | float
 
 
-@dataclass
-class Variable:
-    owner: str
-    lower: float
-    upper: float
-    period: int = NO_PERIOD
-    bus: int = NO_BUS  # of the network
-    gain: complex = 0j
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """Each continuous one is a power or an energy in per unit, so that a change of base scales them all alike."""
+
+    rule: str
+    lower: Values
+    upper: Values
+    periods: Indices | None = None
+    shared: bool = False  # the decomposition keeps them in its master problem, and out of the periods' own trees
     binary: bool = False
-    quadratic: float = 0.0
-    linear: float = 0.0
-    in_rows: bool = False
+    linear: Values = 0.0  # the cost of one unit
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """lower ≤ Σ coefficients·x[variables] ≤ upper, over the terms (variables, coefficients).
+
+    A term has one variable for each row, or one for all. With two axes it has several for each row.
+    """
+
+    rule: str
+    terms: Sequence[tuple[Indices, Values]]
+    lower: Values = -np.inf
+    upper: Values = np.inf
+    periods: Indices | None = None
+
+
+@dataclass(eq=False)
+class _Columns:
+    """A family of variables while the model is built. The fields are those of `Problem`."""
+
+    lower: Floats
+    upper: Floats
+    binary: bool
+    period: Indices | int
+    linear: Floats
+    quadratic: Values = 0.0
+    bus: Indices | int = NO_BUS
+    gain: Complexes | complex = 0j
+    in_rows: bool = True
 
 
 class LinearModel:
-    def __init__(self, network: Network, periods: int) -> None:
-        self.network, self.periods = network, periods
-        self.variables: list[Variable] = []
-        self.fixed_injection = np.zeros((periods, network.size), dtype=complex)
-        self.constants = np.zeros(periods)
-        self._rows: list[tuple[dict[int, float], float, float]] = []
+    def __init__(self, setting: Setting, base: float) -> None:
+        self.setting = setting
+        self.base = base  # in MVA
+        self.periods = setting.periods
+        self.tags: list[Tag] = []
+        self.constants = np.zeros(self.periods)  # of the cost
+        self.loss_price = self.price(setting.objective.loss_price)
+        """Losses are production less consumption, so what a device produces costs this much."""
+        self._network = Network.of(setting, base)
+        self._position = bus_positions(setting)
+        self._references = set(self._network.references.tolist())
+        self._every_period = np.arange(self.periods)
+        self._fixed_injection = np.zeros((self.periods, self._network.size), dtype=complex)
+        self._counts = {"x": 0, "row": 0}
+        self._columns: dict[Tag, _Columns] = {}
+        self._rows: dict[Tag, Rows] = {}
+        self._injections: defaultdict[int, list[Tag]] = defaultdict(list)  # by bus
 
-    def add(self, variable: Variable) -> int:
-        self.variables.append(variable)
-        return len(self.variables) - 1
+    def per_unit(self, series: Series | Limit, missing: float = np.nan) -> Floats:
+        return per_period(series, self.periods, missing) / self.base
+
+    def per_unit_range(self, low: Limit, high: Limit) -> tuple[Floats, Floats]:
+        return self.per_unit(low, -np.inf), self.per_unit(high, np.inf)
+
+    def price(self, series: Series | Limit) -> Floats:
+        """From a price per MWh to the cost of one per unit held for one period."""
+        return per_period(series, self.periods, 0.0) * self.base * self.setting.period_hours
+
+    def is_reference(self, bus: Id) -> bool:
+        return self._position[bus] in self._references
+
+    def limits_of(self, variables: Tag) -> tuple[Floats, Floats]:
+        return self._columns[variables].lower, self._columns[variables].upper
+
+    def add_variables(self, owner: Owner, *families: Variables) -> list[Tag]:
+        """Several families of one length take turns: the first member of each, then the second of each."""
+        tags = self._add_tags(owner, "x", families)
+        for tag, family in zip(tags, families, strict=True):
+            lower, upper, linear = (np.full(len(tag.index), own) for own in (family.lower, family.upper, family.linear))
+            period = NO_PERIOD if family.shared else tag.periods
+            self._columns[tag] = _Columns(lower.astype(float), upper.astype(float), family.binary, period, linear)
+        return tags
 
     def add_injection(
-        self, owner: str, bus: int, gain: complex | np.ndarray, lower: Floats, upper: Floats, in_rows: bool
-    ) -> Indices:
-        gains = np.broadcast_to(gain, self.periods)
-        series = (Variable(owner, lower[t], upper[t], t, bus, gains[t], in_rows=in_rows) for t in range(self.periods))
-        return np.array([self.add(variable) for variable in series])
+        self,
+        owner: Owner,
+        rule: str,
+        bus: Id,
+        gain: Complexes | complex,
+        lower: Values,
+        upper: Values,
+        in_rows: bool = True,
+    ) -> Tag:
+        """Variables that inject gain·x into a bus. Their limits may be infinite. `in_rows` may be false only if
+        no row will hold them."""
+        [tag] = self.add_variables(owner, Variables(rule, lower, upper))
+        columns = self._columns[tag]
+        columns.bus = self._every_period * self._network.size + self._position[bus]
+        columns.gain = gain
+        columns.in_rows = in_rows
+        self._injections[self._position[bus]].append(tag)
+        return tag
 
-    def add_cost(self, series: Indices, linear: Floats, quadratic: Floats | None = None) -> None:
-        for t, index in enumerate(series):
-            self.variables[index].linear += linear[t]
-            self.variables[index].quadratic += 0.0 if quadratic is None else quadratic[t]
+    def add_fixed_injection(self, bus: Id, power: Complexes | complex) -> None:
+        self._fixed_injection[:, self._position[bus]] += power
 
-    def add_row(self, terms: dict[int, float], lower: float = -np.inf, upper: float = np.inf) -> None:
-        self._rows.append((terms, lower, upper))
+    def add_cost(self, variables: Tag, linear: Values, quadratic: Values = 0.0) -> None:
+        columns = self._columns[variables]
+        columns.linear = columns.linear + linear
+        columns.quadratic = columns.quadratic + quadratic
 
-    def make_finite(self, bus_names: list[str]) -> None:
-        """Replaces each infinite limit by one that the physics implies."""
-        injection = np.abs(self.fixed_injection)
-        at_bus = defaultdict(list)
-        for variable in self.variables:
-            if variable.bus != NO_BUS:
-                at_bus[variable.period, variable.bus].append(variable)
-                injection[variable.period, variable.bus] += abs(variable.gain) * max(-variable.lower, variable.upper)
+    def add_rows(self, owner: Owner, *families: Rows) -> list[Tag]:
+        """Several families take turns, as in `add_variables`."""
+        tags = self._add_tags(owner, "row", families)
+        self._rows.update(zip(tags, families, strict=True))
+        return tags
+
+    def _add_tags(self, owner: Owner, block: Literal["x", "row"], families: Sequence[Variables | Rows]) -> list[Tag]:
+        periods = [self._every_period if family.periods is None else family.periods for family in families]
+        if len({len(own) for own in periods}) > 1:
+            raise ValueError(f"the families that {owner} adds together differ in length")
+        firsts = self._counts[block] + len(families) * np.arange(len(periods[0]))
+        tags = [Tag(owner, family.rule, block, firsts + k, periods[k]) for k, family in enumerate(families)]
+        self._counts[block] += len(families) * len(firsts)
+        self.tags += tags
+        return tags
+
+    def make_finite(self) -> None:
+        """Replaces each infinite limit on a voltage or an injection by one that the physics implies."""
+        injection = np.abs(self._fixed_injection)
+        for bus, tags in self._injections.items():
+            for own in map(self._columns.__getitem__, tags):
+                injection[:, bus] += np.abs(own.gain) * np.maximum(-own.lower, own.upper)
         try:
-            self.network = replace(self.network, vmax=implied_vmax(self.network, injection.max(axis=0)))
+            self._network = replace(self._network, vmax=implied_vmax(self._network, injection.max(axis=0)))
         except NoImpliedLimit as error:
             raise InputError(
-                f"Nothing limits the voltage at {bus_names[error.offenders[0]]}, and a proof needs a limit: "
-                "give it a vmax."
+                f"Nothing limits the voltage at bus {self.setting.buses[error.offenders[0]].id}, "
+                "and a proof needs a limit: give it a vmax."
             ) from None
-        if np.isinf(injection).any():
-            totals = withdrawal_limits(self.network) + np.abs(self.fixed_injection)
-            for period, bus in np.argwhere(np.isinf(injection)):
-                for axis in (1, 1j):  # active first: a flexible load's reactive power follows its active power
-                    _limit_injections(at_bus[period, bus], axis, totals[period, bus], bus_names[bus])
+        withdrawals = withdrawal_limits(self._network)
+        for bus in np.flatnonzero(np.isinf(injection).any(axis=0)).tolist():
+            for axis in (1, 1j):  # active first: a flexible load's reactive power follows its active power
+                self._limit_injections(bus, axis, withdrawals[bus] + np.abs(self._fixed_injection[:, bus]))
+
+    def _limit_injections(self, bus: int, axis: complex, total: Floats) -> None:
+        tags = self._injections[bus]
+        families = [self._columns[tag] for tag in tags]
+
+        def stacked(name: str) -> Any:
+            return np.array([np.broadcast_to(getattr(own, name), self.periods) for own in families])
+
+        share = (stacked("gain") / axis).real
+        feeds = share != 0
+        share = np.where(feeds, share, 1.0)
+        ends = np.sort(np.where(feeds, [stacked("lower") * share, stacked("upper") * share], 0.0), axis=0)
+        injectors = Injectors(
+            feeds=feeds,
+            lower=ends[0],
+            upper=ends[1],
+            quadratic=stacked("quadratic") / share**2,
+            linear=stacked("linear") / share,
+            unconstrained=np.array([not own.in_rows for own in families]),
+        )
+        try:
+            lower, upper = np.sort(np.array(injectors.finite_limits(total)) / share, axis=0)
+        except NoImpliedLimit as error:
+            first, second = (tags[index].owner for index in error.offenders)
+            raise InputError(
+                f"At bus {self.setting.buses[bus].id}, {first} can send {second} unlimited "
+                f"{'active' if axis == 1 else 'reactive'} power: give one of them a finite limit."
+            ) from None
+        for k, own in enumerate(families):
+            own.lower = np.where(feeds[k] & np.isinf(own.lower), lower[k], own.lower)
+            own.upper = np.where(feeds[k] & np.isinf(own.upper), upper[k], own.upper)
 
     def problem(self, tolerance: float) -> Problem:
-        def column(name: str, dtype: type) -> np.ndarray:
-            return np.array([getattr(variable, name) for variable in self.variables], dtype=dtype)
+        def gathered(families: dict[Tag, Any], block: str, name: str, dtype: type) -> Any:
+            values: Any = np.zeros(self._counts[block], dtype=dtype)
+            for tag, family in families.items():
+                values[tag.index] = getattr(family, name)
+            return values
 
-        starts = np.cumsum([0] + [len(terms) for terms, _, _ in self._rows])
-        columns = np.array([index for terms, _, _ in self._rows for index in terms], dtype=np.intp)
-        values = np.array([value for terms, _, _ in self._rows for value in terms.values()], dtype=float)
-        period, bus = column("period", np.intp), column("bus", np.intp)
+        for tag, own in self._columns.items():
+            if not (np.isfinite(own.lower).all() and np.isfinite(own.upper).all()):
+                raise ValueError(f"{tag.rule} of {tag.owner} has no finite limits, which every proof needs")
         return Problem(
-            network=self.network,
+            network=self._network,
             periods=self.periods,
-            lower=column("lower", float),
-            upper=column("upper", float),
-            binary=column("binary", bool),
-            period=period,
-            bus=np.where(bus == NO_BUS, NO_BUS, period * self.network.size + bus),
-            gain=column("gain", complex),
-            fixed_injection=self.fixed_injection.ravel(),
-            rows=sparse.csr_array((values, columns, starts), shape=(len(self._rows), len(self.variables))),
-            row_lower=np.array([lower for _, lower, _ in self._rows], dtype=float),
-            row_upper=np.array([upper for _, _, upper in self._rows], dtype=float),
-            quadratic=column("quadratic", float),
-            linear=column("linear", float),
+            lower=gathered(self._columns, "x", "lower", float),
+            upper=gathered(self._columns, "x", "upper", float),
+            binary=gathered(self._columns, "x", "binary", bool),
+            period=gathered(self._columns, "x", "period", np.intp),
+            bus=gathered(self._columns, "x", "bus", np.intp),
+            gain=gathered(self._columns, "x", "gain", complex),
+            fixed_injection=self._fixed_injection.ravel(),
+            rows=self._matrix(),
+            row_lower=gathered(self._rows, "row", "lower", float),
+            row_upper=gathered(self._rows, "row", "upper", float),
+            quadratic=gathered(self._columns, "x", "quadratic", float),
+            linear=gathered(self._columns, "x", "linear", float),
             constants=self.constants,
             tolerance=tolerance,
         )
 
-
-def _limit_injections(variables: list[Variable], axis: complex, total: float, bus_name: str) -> None:
-    feeding = [(v, (v.gain / axis).real) for v in variables if (v.gain / axis).real != 0]
-    if not feeding:
-        return
-    ends = np.array([sorted((v.lower * share, v.upper * share)) for v, share in feeding])
-    injectors = Injectors(
-        lower=ends[:, 0],
-        upper=ends[:, 1],
-        quadratic=np.array([v.quadratic / share**2 for v, share in feeding]),
-        linear=np.array([v.linear / share for v, share in feeding]),
-        unconstrained=np.array([not v.in_rows for v, _ in feeding]),
-    )
-    try:
-        lower, upper = injectors.finite_limits(total)
-    except NoImpliedLimit as error:
-        first, second = (feeding[index][0].owner for index in error.offenders)
-        raise InputError(
-            f"At {bus_name}, {first} can send {second} unlimited {'active' if axis == 1 else 'reactive'} power: "
-            "give one of them a finite limit."
-        ) from None
-    for (variable, share), low, high in zip(feeding, lower, upper, strict=True):
-        low, high = sorted((low / share, high / share))
-        variable.lower = low if np.isinf(variable.lower) else variable.lower
-        variable.upper = high if np.isinf(variable.upper) else variable.upper
+    def _matrix(self) -> sparse.csr_array:
+        entries: list[Sequence[Any]] = [(np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp), np.zeros(0))]
+        for tag, family in self._rows.items():
+            for variables, coefficients in family.terms:
+                rows = tag.index[:, None] if variables.ndim == 2 else tag.index
+                entries.append([part.ravel() for part in np.broadcast_arrays(rows, variables, coefficients)])
+        row, column, value = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((value, (row, column)), shape=(self._counts["row"], self._counts["x"]))

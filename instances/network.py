@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from instances.arrays import Complexes, Floats, Indices, Mask
-from instances.model import Instance
+from instances.setting import Setting
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Network:
     angmax: Floats
 
     @classmethod
-    def of(cls, instance: Instance, base: float | None = None) -> Self:
+    def of(cls, instance: Setting, base: float | None = None) -> Self:
         """On a base in MVA, by default the instance's own."""
         base = base or instance.base_mva
         rebase = base / instance.base_mva  # impedances grow with the base, and admittances shrink
@@ -185,5 +185,5 @@ class Network:
         }
 
 
-def bus_positions(instance: Instance) -> dict[int | str, int]:
+def bus_positions(instance: Setting) -> dict[int | str, int]:
     return {bus.id: position for position, bus in enumerate(instance.buses)}

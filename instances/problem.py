@@ -126,20 +126,38 @@ class Problem:
         used[self.rows[self.row_period == NO_PERIOD].indices] = True
         return used & (self.period != NO_PERIOD)
 
+    @cached_property
+    def _variables_by_period(self) -> "_Groups":
+        return _Groups(self.period, self.periods)
+
+    @cached_property
+    def _rows_by_period(self) -> "_Groups":
+        return _Groups(self.row_period, self.periods)
+
+    def variables_in(self, period: int) -> Indices:
+        return self._variables_by_period.members(period)
+
+    def rows_in(self, period: int) -> Indices:
+        return self._rows_by_period.members(period)
+
     def in_period(self, period: int) -> "Problem":
-        """One period alone, without the rows that link it to others."""
-        own, own_rows, buses = self.period == period, self.row_period == period, self.network.size
+        """One period alone, without the rows that link it to others. The time taken is that of one period."""
+        own = self.variables_in(period)
+        own_rows = self.rows_in(period)
+        buses = self.network.size
+        rows = self.rows[own_rows]
+        columns = np.searchsorted(own, rows.indices)
         return Problem(
             network=self.network,
             periods=1,
             lower=self.lower[own],
             upper=self.upper[own],
             binary=self.binary[own],
-            period=np.zeros(own.sum(), dtype=np.intp),
+            period=np.zeros(len(own), dtype=np.intp),
             bus=np.where(self.bus[own] == NO_BUS, NO_BUS, self.bus[own] - period * buses),
             gain=self.gain[own],
             fixed_injection=self.fixed_injection[period * buses : (period + 1) * buses],
-            rows=self.rows[own_rows][:, own],
+            rows=sparse.csr_array((rows.data, columns, rows.indptr), shape=(len(own_rows), len(own))),
             row_lower=self.row_lower[own_rows],
             row_upper=self.row_upper[own_rows],
             quadratic=self.quadratic[own],
@@ -168,13 +186,25 @@ class Problem:
             count = by_grid.shape[-1] // self.periods
             return by_grid[..., period * count : (period + 1) * count].copy()
 
-        variables, dual = self.period == period, point.multipliers
+        variables = self.variables_in(period)
+        dual = point.multipliers
         if dual:
             network = map(own, (dual.balance, dual.vm, dual.rating, dual.current, dual.angle))
-            dual = Multipliers(*network, x=dual.x[variables], rows=dual.rows[self.row_period == period])  # type: ignore[misc]
+            dual = Multipliers(*network, x=dual.x[variables], rows=dual.rows[self.rows_in(period)])  # type: ignore[misc]
         return Point(point.x[variables], own(point.voltage), dual)
 
     def row_activity(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """The least and the greatest value of each row within limits on x."""
         middle, radius = self.rows @ ((lower + upper) / 2), abs(self.rows) @ ((upper - lower) / 2)
         return middle - radius, middle + radius
+
+
+class _Groups:
+    """The positions in an array of periods, sorted by period."""
+
+    def __init__(self, period: Indices, periods: int) -> None:
+        self._order = np.argsort(period, kind="stable")
+        self._starts = np.searchsorted(period[self._order], np.arange(periods + 1))
+
+    def members(self, period: int) -> Indices:
+        return self._order[self._starts[period] : self._starts[period + 1]]

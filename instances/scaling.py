@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from instances.model import Instance, Limit, Series
+from instances.model import Instance
 
 REASONABLE = (0.01, 25.0)  # per unit; the stated base is kept while the typical power lies in this range
 LEAST_IMPEDANCE = 1e-8  # per unit; behind a smaller one, doubles cannot balance a bus to the check's tolerance
@@ -32,9 +32,9 @@ def _typical_power(instance: Instance, short_circuit_power: float) -> float | No
     A unit counts with no more than the other devices could take from it or give to it. A limit beyond the
     short-circuit power of a typical branch, such as 9999, only stands for "no limit".
     """
-    loads = [math.hypot(_peak(load.p_mw), _peak(load.q_mvar)) for load in instance.loads]
-    ranges = [(_peak(unit.pmax_mw, 1), _peak(unit.pmin_mw, -1)) for unit in instance.generators]
-    ranges += [(_peak(store.discharge_mw), _peak(store.charge_mw)) for store in instance.storage]
+    devices = [kind.size(record) for kind, records in instance.devices().items() for record in records]
+    loads = [size.demand for size in devices]
+    ranges = [(size.gives, size.takes) for size in devices]
     limits = np.array(ranges).reshape(-1, 2)  # by unit: the most that it gives, and the most that it takes
     unlimited = (limits > short_circuit_power) | np.isinf(limits)
     limits[unlimited] = 0.0
@@ -45,10 +45,3 @@ def _typical_power(instance: Instance, short_circuit_power: float) -> float | No
     if sizes:
         return float(np.mean(sizes))
     return 0.1 * short_circuit_power if math.isfinite(short_circuit_power) else None
-
-
-def _peak(series: Series | Limit, sign: int | None = None) -> float:
-    """The largest magnitude in a series, or the largest in the direction of `sign`. A missing limit is infinite."""
-    values = np.array(series, dtype=float)  # None becomes NaN
-    peak = float(np.max(np.abs(values) if sign is None else sign * values, initial=0.0))
-    return math.inf if math.isnan(peak) else peak

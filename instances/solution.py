@@ -1,26 +1,18 @@
 """An operating point in the user's ids and units, as result files hold it. Lists have one value per period."""
 
-from instances.model import Id, Record
+from instances.devices.catalog import DeviceTables
+from instances.devices.contract import DeviceState, Kind
+from instances.devices.load import LoadState
+from instances.devices.storage import StorageState
+from instances.record import Id, Record
+
+__all__ = ["BranchState", "BusState", "DeviceState", "LoadState", "Solution", "StorageState"]
 
 
 class BusState(Record):
     id: Id
     vm: list[float]
     va_deg: list[float]
-
-
-class DeviceState(Record):
-    id: Id
-    p_mw: list[float]
-    q_mvar: list[float]
-
-
-class LoadState(DeviceState):
-    activated: bool | None = None  # None for a load without flexibility
-
-
-class StorageState(DeviceState):
-    energy_mwh: list[float] = []  # at the end of each period
 
 
 class BranchState(Record):
@@ -36,9 +28,13 @@ class BranchState(Record):
     loading: list[float] | None = None  # the largest share of a rating in use; None for an unrated branch
 
 
-class Solution(Record):
+class Solution(DeviceTables):
     buses: list[BusState]
     generators: list[DeviceState]
     loads: list[LoadState]
     storage: list[StorageState] = []
     branches: list[BranchState] = []
+
+    @classmethod
+    def row_type(cls, kind: Kind) -> type[Record]:
+        return kind.state

@@ -8,7 +8,6 @@ from pydantic import ValidationError
 
 from instances.fields import show
 
-NOUNS = {"buses": "bus", "branches": "branch", "generators": "generator", "loads": "load", "storage": "storage"}
 MAX_LISTED = 5
 
 _EXPECTED = {
@@ -40,17 +39,23 @@ def suggestion(word: str, choices: Iterable[str]) -> str | None:
     return by_lower_case[matches[0]] if matches else None
 
 
-def row_name(table: str, position: int, key: object) -> str:
+def row_name(table: str, noun: str, position: int, key: object) -> str:
     """Names a row by its id, or else by its position, counted from 1."""
     if type(key) in (int, str):
-        return f"{NOUNS.get(table, table)} {show(key)}"
+        return f"{noun} {show(key)}"
     return f"{table}, row {position + 1}"
 
 
-def explain(error: ValidationError, data: Mapping[str, Any], fields: Mapping[str, Sequence[str]]) -> str:
+def explain(
+    error: ValidationError,
+    data: Mapping[str, Any],
+    fields: Mapping[str, Sequence[str]],
+    nouns: Mapping[str, str] | None = None,
+) -> str:
     """Says where in `data` pydantic's first complaint lies, and what to do.
 
-    `fields` gives the keys allowed under each key, and under "" those allowed at the top.
+    `fields` gives the keys allowed under each key, and under "" those allowed at the top. `nouns` gives what a
+    row of each table is called.
     """
     problems = error.errors(include_url=False)
     # A misspelt key is also a missing one, and the spelling is the cause.
@@ -61,7 +66,7 @@ def explain(error: ValidationError, data: Mapping[str, Any], fields: Mapping[str
         allowed = fields.get(next((step for step in reversed(steps) if isinstance(step, str)), ""), [])
         nearest = suggestion(key, allowed)
         remedy = f"did you mean {nearest!r}?" if nearest else f"remove it or use one of {', '.join(allowed)}"
-        return ": ".join([*_place(steps, data), f"unknown field {show(key)}; {remedy}"])
+        return ": ".join([*_place(steps, data, nouns or {}), f"unknown field {show(key)}; {remedy}"])
     if kind == "missing" and isinstance(steps[-1], int):
         steps.pop()
         complaint = "has too few numbers"
@@ -77,18 +82,18 @@ def explain(error: ValidationError, data: Mapping[str, Any], fields: Mapping[str
         complaint = f"must be {_EXPECTED[kind]}, not {show(problem['input'])}"
     else:
         complaint = f"is not valid: {problem['msg']}"
-    return f"{': '.join(_place(steps, data))} {complaint}".strip()
+    return f"{': '.join(_place(steps, data, nouns or {}))} {complaint}".strip()
 
 
-def _place(steps: Sequence[int | str], data: Mapping[str, Any]) -> list[str]:
+def _place(steps: Sequence[int | str], data: Mapping[str, Any], nouns: Mapping[str, str]) -> list[str]:
     names: list[str] = []
     for step in steps:
         if isinstance(step, str) or not names:
             names.append(str(step))
-        elif len(names) == 1 and names[0] in NOUNS:
+        elif len(names) == 1 and names[0] in nouns:
             rows = data.get(names[0])
             row = rows[step] if isinstance(rows, Sequence) else None
-            names[0] = row_name(names[0], step, row.get("id") if isinstance(row, Mapping) else None)
+            names[0] = row_name(names[0], nouns[names[0]], step, row.get("id") if isinstance(row, Mapping) else None)
         else:
             names[-1] += f", entry {step + 1}"
     return names

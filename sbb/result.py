@@ -3,11 +3,12 @@
 import os
 from typing import TYPE_CHECKING, Self
 
+from instances.devices.catalog import KINDS
 from instances.errors import InputError
 from instances.feasibility import match_rows
 from instances.model import Instance
 from instances.readers.files import blaming
-from instances.translation import branch_ids
+from instances.setting import branch_ids
 from sbb.output import result_file
 from sbb.output.record import Milestone, ResultRecord, RootState, StartVerdict, WorstViolation
 from sbb.runtime.atomic import write_atomically
@@ -43,7 +44,7 @@ class Result(ResultRecord):
         instance, solution = self.to_instance(), self.solution
         if solution is None:
             return
-        for table in ("buses", "generators", "loads", "storage"):
+        for table in ("buses", *KINDS):
             match_rows(instance, solution, table)
         if [row.id for row in solution.branches] != branch_ids(instance):
             raise InputError("the solution's branches are not those of instance_data; solve again")

@@ -2,10 +2,15 @@
 
 import math
 
+from instances.devices.catalog import KINDS
 from instances.formulation import Formulation
 
-TABLES = {"bus": "buses", "branch": "branches", "generator": "generators", "load": "loads", "storage": "storage"}
 _UNITS = {"mw": "MW", "mvar": "Mvar", "mva": "MVA", "mwh": "MWh", "deg": "deg", "hour": "MW/h", "pq": "MVA"}
+
+
+def tables() -> dict[str, str]:
+    """The table of each element."""
+    return {"bus": "buses", "branch": "branches"} | {kind.record.noun(): table for table, kind in KINDS.items()}
 
 
 def unit_of(field: str) -> str:

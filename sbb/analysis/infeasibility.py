@@ -50,15 +50,10 @@ def explain_infeasibility(formulation: Formulation, seconds: float | None = None
         sentences.append(f"{'There may be other reliefs' if reliefs else 'No relief was found'}: {watch.cause}.")
     elif not reliefs:
         sentences.append("No relief was found: the local solver did not converge.")
-    bus_of = {
-        element: {device.id: device.bus for device in devices}
-        for element, devices in (
-            ("generator", instance.generators),
-            ("load", instance.loads),
-            ("storage", instance.storage),
-        )
-    }
-    at_buses = [c.id if c.element == "bus" else bus_of[c.element][c.id] for c in changes if c.element != "branch"]
+    buses_of = {("bus", bus.id): [bus.id] for bus in instance.buses}
+    for kind, devices in instance.devices().items():
+        buses_of |= {(kind.record.noun(), device.id): list(kind.buses(device)) for device in devices}
+    at_buses = [bus for change in changes for bus in buses_of.get((change.element, change.id), [])]
     return Explanation(
         summary=" ".join(sentences),
         periods=sorted(_periods(reliefs[0])) if reliefs else [],
@@ -72,15 +67,16 @@ def explain_infeasibility(formulation: Formulation, seconds: float | None = None
 
 def _without_costs(formulation: Formulation) -> Formulation:
     """A piecewise cost is a variable with limits of its own, which would hold a generator inside its stated range."""
-    if not formulation.epigraphs:
+    if not any(cost and cost.points for unit in formulation.instance.generators for cost in (unit.cost, unit.q_cost)):
         return formulation
     units = [unit.model_copy(update={"cost": None, "q_cost": None}) for unit in formulation.instance.generators]
     return Formulation(formulation.instance.model_copy(update={"generators": units}))
 
 
 def _unsupplied_buses(instance: Instance) -> list[Id]:
-    """Those with a load, in islands without a generator or a store."""
-    sources = {unit.bus for unit in instance.generators} | {store.bus for store in instance.storage}
+    """Those with a load, in islands with no other kind of device."""
+    others = {kind: devices for kind, devices in instance.devices().items() if kind.table != "loads"}
+    sources = {bus for kind, devices in others.items() for device in devices for bus in kind.buses(device)}
     loaded = {load.bus for load in instance.loads if np.any(load.p_mw) or np.any(load.q_mvar)}
     dead = (island for island in islands(instance.buses, instance.branches) if not any(b.id in sources for b in island))
     return [bus.id for island in dead for bus in island if bus.id in loaded]
@@ -111,10 +107,7 @@ def _alternatives(search: ReliefSearch, cut_off: bool) -> Iterator[Finding]:
         ("network_limits", [*levers.network_limits()]),
         ("source_voltage", [*levers.source_voltages()]),
     ]
-    devices: list[Plan] = [
-        ("device_limits", [*offered])
-        for offered in (levers.final_energies(), levers.ramps(), levers.generator_limits())
-    ]
+    devices: list[Plan] = [("device_limits", offered) for offered in levers.device_limits()]
     balanced = _devices_can_balance(search.formulation.problem, search.deadline)
     limits = network + devices if balanced else devices + network
     every_limit = [lever for _, offered in limits for lever in offered]

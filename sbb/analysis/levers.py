@@ -1,10 +1,10 @@
 """The edits that could relieve an instance, each with its slacks in the elastic problem."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from heuristics.relief import Block, SlackGroup, Term
 from instances.arrays import Indices, per_period
 from instances.formulation import Formulation
 from instances.model import Id, Limit
-from instances.translation import branch_ids
-from sbb.analysis.devices import RowFinder
-from sbb.analysis.fields import one_per_unit
+from instances.setting import branch_ids
+from instances.tags import Owner, StatedLimit
+from sbb.analysis.fields import one_per_unit, unit_of
 from sbb.analysis.records import Element
 
 VOLTAGE_REACH = 0.5  # per unit; a wider band is no advice
 SET_POINT_REACH = 0.2
+LIKELY_CULPRITS = ("final energy", "ramp", "output")  # see `StatedLimit.relief`
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,6 @@ class Levers:
         load = sum(np.abs(per_period(load.p_mw, len(self.periods))) for load in self.instance.loads)
         return 1 / float(np.clip(np.max(load) / self.formulation.base, 1e-3, 10.0))
 
-    @cached_property
-    def _rows(self) -> RowFinder:
-        return RowFinder(self.formulation.problem)
-
     def _limit(
         self,
         owner: tuple[Element, Id],
@@ -59,13 +56,10 @@ class Levers:
         weight: float,
         reach: Callable[[float], float] = lambda _: math.inf,
     ) -> Iterator[Lever]:
-        """One lever for a single number, or one per period for a series. `constraints` has a row for each period."""
+        """`constraints` has a row for each period."""
         block, index = constraints
-        parts = (
-            [([t], value) for t, value in enumerate(stated)] if isinstance(stated, list) else [(self.periods, stated)]
-        )
-        for periods, value in parts:
-            if value is not None and (most := reach(value / one_per_unit(self.formulation, field))) > 0:
+        for periods, value in _parts(stated, self.periods):
+            if (most := reach(value / one_per_unit(self.formulation, field))) > 0:
                 slacks = [[(block, int(k), float(direction)) for k in np.ravel(index[t])] for t in periods]
                 yield Lever(*owner, field, value, direction, periods, SlackGroup(slacks, most, weight))
 
@@ -103,40 +97,29 @@ class Levers:
                 owner, "angmax_deg", branch.angmax_deg, 1, ("angle", copies), 1.0, lambda a: np.pi - a
             )
 
-    def generator_limits(self) -> Iterator[Lever]:
-        sources, weight = {self.instance.buses[k].id for k in self.network.references}, self._power_weight
-        for unit, own in zip(self.instance.generators, self.formulation.generators, strict=True):
-            owner: tuple[Element, Id] = "generator", unit.id
+    def device_limits(self) -> list[list[Lever]]:
+        """One list for each relief that the devices' limits name, the likelier culprits first."""
+        reliefs: dict[str, list[Lever]] = {name: [] for name in LIKELY_CULPRITS}
+        for device in self.formulation.devices():
+            for limit in device.limits():
+                if limit.relief:
+                    reliefs.setdefault(limit.relief, []).extend(self._device_limit(device.owner, limit))
+        return list(reliefs.values())
 
-            def down(pmin: float, absorbs: bool = unit.grid or unit.bus in sources) -> float:
-                """A plant's minimum stops at zero; a source that stands for the upstream grid can take power."""
-                return pmin if pmin > 0 or (pmin == 0 and not absorbs) else math.inf
-
-            yield from self._limit(owner, "pmin_mw", unit.pmin_mw, -1, ("x", own.p), weight, down)
-            yield from self._limit(owner, "pmax_mw", unit.pmax_mw, 1, ("x", own.p), weight)
-            yield from self._limit(owner, "qmin_mvar", unit.qmin_mvar, -1, ("x", own.q), weight)
-            yield from self._limit(owner, "qmax_mvar", unit.qmax_mvar, 1, ("x", own.q), weight)
-
-    def ramps(self) -> Iterator[Lever]:
-        for unit, own in zip(self.instance.generators, self.formulation.generators, strict=True):
-            if unit.ramp_mw_per_hour is not None and len(self.periods) > 1:
-                slacks: list[list[Term]] = [
-                    [("row", self._rows(*step)[0], sign)] for step in pairwise(own.p) for sign in (1.0, -1.0)
-                ]
-                periods, group = (
-                    np.repeat(self.periods[1:], 2).tolist(),
-                    SlackGroup(slacks, math.inf, self._power_weight),
-                )
-                yield Lever("generator", unit.id, "ramp_mw_per_hour", unit.ramp_mw_per_hour, 1, periods, group)
-
-    def final_energies(self) -> Iterator[Lever]:
-        for store, own in zip(self.instance.storage, self.formulation.stores, strict=True):
-            if (final := store.initial_mwh if store.final_mwh is None else store.final_mwh) > 0:
-                slacks: list[list[Term]] = [[("row", self._rows(own.energy[-1])[0], -1.0)]]
-                group = SlackGroup(
-                    slacks, final / self.formulation.base, self._power_weight / self.instance.period_hours
-                )
-                yield Lever("storage", store.id, "final_mwh", final, -1, self.periods[-1:], group)
+    def _device_limit(self, owner: Owner, limit: StatedLimit) -> Iterator[Lever]:
+        direction = -1 if limit.side == "lower" else 1
+        moves = (1.0, -1.0) if limit.side == "both" else (float(direction),)
+        weight = self._power_weight / (self.instance.period_hours if unit_of(limit.field) == "MWh" else 1.0)
+        members: defaultdict[int, list[tuple[Block, int]]] = defaultdict(list)  # by period
+        for tag in limit.tags:
+            for period, index in zip(tag.charged_periods(len(self.periods)).tolist(), tag.index.tolist(), strict=True):
+                members[period].append((tag.block, index))
+        for periods, value in _parts(limit.value, list(members)):
+            if periods and (most := limit.reach(value / one_per_unit(self.formulation, limit.field))) > 0:
+                slacks = [[(*member, move * limit.weight) for member in members[t]] for t in periods for move in moves]
+                group = SlackGroup(slacks, most, weight)
+                of_slacks = np.repeat(periods, len(moves)).tolist()
+                yield Lever(owner.element, owner.id, limit.field, value, direction, of_slacks, group)
 
     def load_shedding(self) -> Iterator[Lever]:
         """A load shrinks at its power factor, even a negative one. A flexible load's band moves with it, down to 0."""
@@ -164,3 +147,9 @@ class Levers:
 
     def active_supply(self) -> Iterator[Lever]:
         return self._sources("supply_mw", "p")
+
+
+def _parts(stated: Limit, periods: list[int]) -> list[tuple[list[int], float]]:
+    """A single number moves for all periods at once, and a series period by period."""
+    parts = [([t], stated[t]) for t in periods] if isinstance(stated, list) else [(periods, stated)]
+    return [(own, value) for own, value in parts if value is not None]

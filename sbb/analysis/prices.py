@@ -8,7 +8,6 @@ from instances.deadline import Deadline
 from instances.formulation import Formulation
 from instances.problem import Multipliers, Point, Problem
 from sbb.analysis.binding import binding_limits
-from sbb.analysis.devices import decided_box
 from sbb.analysis.records import BusPrices, Sensitivities
 from sbb.analysis.stationarity import is_stationary, marginal_cost_scale
 from sbb.runtime.watch import Watch
@@ -22,7 +21,7 @@ NOTE = (
 
 
 def find_sensitivities(formulation: Formulation, point: Point, seconds: float | None = None) -> Sensitivities:
-    problem, box = formulation.problem, decided_box(formulation, point.x)
+    problem, box = formulation.problem, formulation.decided_box(point.x)
     if not is_stationary(problem, point, box):
         with Watch(Deadline(seconds)) as watch:
             solved = Ipopt(watch.deadline).solve(problem, point, box)

@@ -14,7 +14,7 @@ from typing import Literal
 
 from instances.model import Id, Record
 
-Element = Literal["bus", "branch", "generator", "load", "storage"]
+Element = str  # "bus", "branch", or the noun of a kind of device, such as "generator", "load" or "storage"
 ReliefKind = Literal[
     "network_limits", "source_voltage", "device_limits", "load_shedding", "reactive_support", "new_supply", "combined"
 ]

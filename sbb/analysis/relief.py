@@ -5,8 +5,8 @@ from typing import Any
 
 from instances.errors import InputError
 from instances.model import Id, Instance
-from instances.translation import branch_ids
-from sbb.analysis.fields import TABLES
+from instances.setting import branch_ids
+from sbb.analysis.fields import tables
 from sbb.analysis.records import Change, Relief
 
 Row = dict[str, Any]
@@ -16,9 +16,9 @@ _SOURCE_LIMITS = {"supply_mw": ("pmin_mw", "pmax_mw"), "supply_mvar": ("qmin_mva
 def apply_relief(instance: Instance, relief: Relief) -> Instance:
     """A copy of the instance with the relief's changes. A new source is a generator without a cost."""
     data = instance.model_dump(warnings=False)
-    ids = {element: [row["id"] for row in data[table]] for element, table in TABLES.items()}
+    ids = {element: [row["id"] for row in data.get(table, [])] for element, table in tables().items()}
     ids["branch"] = branch_ids(instance)
-    rows = {element: dict(zip(ids[element], data[table], strict=True)) for element, table in TABLES.items()}
+    rows = {element: dict(zip(ids[element], data.get(table, []), strict=True)) for element, table in tables().items()}
     sources: dict[Id, Row] = {}
     for change in relief.changes:
         if (row := rows[change.element].get(change.id)) is None or max(change.periods) >= instance.periods:

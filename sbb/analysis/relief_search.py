@@ -10,12 +10,12 @@ from heuristics.relief import ElasticModel, Stretched
 from instances.arrays import Floats, per_period
 from instances.box import Box
 from instances.deadline import Deadline
+from instances.devices.load import FlexibleLoad
 from instances.feasibility import check_solution
 from instances.formulation import Formulation
 from instances.model import Instance
 from instances.solution import DeviceState, Solution
 from instances.translation import to_solution
-from sbb.analysis.devices import decided_box
 from sbb.analysis.fields import one_per_unit, unit_of
 from sbb.analysis.levers import Lever
 from sbb.analysis.records import Change, Relief, ReliefKind
@@ -35,9 +35,10 @@ class ReliefSearch:
         self.formulation, self.deadline = formulation, deadline
         self._polar = PolarModel(formulation.problem)
         self._x_cost = np.zeros(formulation.problem.size)
-        for own in filter(None, formulation.loads):
-            span = formulation.problem.upper[own.p] - formulation.problem.lower[own.p]
-            self._x_cost[own.activated] = ACTIVATION_COST * min(span.max(), 1.0)
+        self._flexible = [device for device in formulation.devices() if isinstance(device, FlexibleLoad)]
+        for own in self._flexible:
+            span = formulation.problem.upper[own.p.index] - formulation.problem.lower[own.p.index]
+            self._x_cost[own.activated.index] = ACTIVATION_COST * min(span.max(), 1.0)
 
     def find(self, kind: ReliefKind, levers: list[Lever], flexible: bool = True) -> Relief | None:
         if not levers or self.deadline.expired():
@@ -71,25 +72,16 @@ class ReliefSearch:
         formulation, problem = self.formulation, self.formulation.problem
         box = Box(problem.lower, problem.upper)
         if not flexible:
-            idle = decided_box(formulation, np.zeros(problem.size))
-            of_loads = np.concatenate([np.append(own.p, own.activated) for own in formulation.loads if own])
+            idle = formulation.decided_box(np.zeros(problem.size))
+            of_loads = np.concatenate([np.append(own.p.index, own.activated.index) for own in self._flexible])
             box = box.narrowed(of_loads, idle.lower[of_loads], idle.upper[of_loads])
         found = model.solve(box, self._x_cost)
         if found is None or not box.width[problem.binary].any():
             return box, found
         x = found.point.x.copy()
-        for load, own in zip(formulation.instance.loads, formulation.loads, strict=True):
-            if own and load.flexibility:
-                usual, low, high = (
-                    per_period(series, problem.periods)
-                    for series in (load.p_mw, load.flexibility.pmin_mw, load.flexibility.pmax_mw)
-                )
-                forces_a_shift = ((low > usual) | (high < usual)).any()
-                x[own.activated] = x[own.activated] > (0.5 if forces_a_shift else 1e-3)
-        for store in formulation.stores:
-            if store.charging:
-                x[store.charging] = x[store.p] < 0
-        box = decided_box(formulation, x)
+        for device in formulation.devices():
+            device.round_for_relief(x)
+        box = formulation.decided_box(x)
         return box, model.solve(box, self._x_cost, found.point)
 
     def _without_crumbs(self, model: ElasticModel, box: Box, levers: list[Lever], found: Stretched) -> Stretched:

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from itertools import groupby
 
 from instances.model import Instance
-from instances.translation import branch_ids
+from instances.setting import branch_ids
 from instances.wording import listed, named
-from sbb.analysis.fields import TABLES
+from sbb.analysis.fields import tables
 from sbb.analysis.records import Change, ReliefKind
 
 _ACTIONS: dict[ReliefKind, str] = {
@@ -65,7 +65,7 @@ def _owner(instance: Instance, change: Change) -> str:
 
 def _owners(instance: Instance, changes: list[Change]) -> str:
     ids = list(dict.fromkeys(change.id for change in changes))
-    return _owner(instance, changes[0]) if len(ids) == 1 else f"{TABLES[changes[0].element]} {listed(ids)}"
+    return _owner(instance, changes[0]) if len(ids) == 1 else f"{tables()[changes[0].element]} {listed(ids)}"
 
 
 def _size(change: Change) -> float:
@@ -109,7 +109,7 @@ def summarise_relief(instance: Instance, kind: ReliefKind, changes: list[Change]
 def name_faults(instance: Instance, changes: list[Change]) -> str:
     """The limits that a relief has to move, as a sentence."""
     faults = [
-        f"the {_LIMITS[group[0].field]} of {_owners(instance, group)}{when(instance, group)}"
+        f"the {_LIMITS.get(group[0].field, group[0].field)} of {_owners(instance, group)}{when(instance, group)}"
         for group in _by_field(changes)
     ]
     if len(faults) > 1:

@@ -17,6 +17,8 @@ from sbb.pyomo_model.network import Form, add_network
 
 __all__ = ["Form", "to_pyomo", "write_nl"]
 
+MODELLED = ("generators", "loads", "storage")
+
 
 def to_pyomo(instance: Instance, form: Form = "rectangular") -> pyo.ConcreteModel:
     """The model, in per unit, indexed by the instance's ids and by periods counted from 0.
@@ -26,6 +28,8 @@ def to_pyomo(instance: Instance, form: Form = "rectangular") -> pyo.ConcreteMode
     """
     if form not in get_args(Form):
         raise InputError(f"form is {form!r}; choose from {', '.join(get_args(Form))}.")
+    if strangers := [kind.table for kind in instance.devices() if kind.table not in MODELLED]:
+        raise InputError(f"the Pyomo model has no equations for `{strangers[0]}`; remove them, or solve with sbb.")
     model = pyo.ConcreteModel(name=instance.name)
     model.periods = pyo.Set(initialize=range(instance.periods))
     add_generators(model, instance)

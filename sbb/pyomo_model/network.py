@@ -9,7 +9,7 @@ import networkx as nx
 import pyomo.environ as pyo
 
 from instances.model import Branch, Id, Instance
-from instances.translation import branch_ids
+from instances.setting import branch_ids
 from sbb.pyomo_model.devices import Range, at
 
 Form = Literal["rectangular", "lifted"]

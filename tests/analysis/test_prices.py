@@ -10,8 +10,7 @@ from instances.formulation import Formulation
 from instances.model import Branch, Cost, Load, Storage
 from instances.problem import Point
 from instances.translation import to_point, to_solution
-from sbb.analysis.devices import decided_box
-from sbb.analysis.fields import TABLES
+from sbb.analysis.fields import tables
 from sbb.analysis.prices import find_sensitivities
 from tests.analysis.cases import edited, feeder, generator, search, windy_feeder, with_flexibility, with_ramp_and_curves
 
@@ -52,7 +51,7 @@ CASES = {
 
 def widened(instance, limit):
     """Widens a series in the limit's period, and a single number in all."""
-    table = TABLES[limit.element]
+    table = tables()[limit.element]
     position = [row.id for row in getattr(instance, table)].index(limit.id)
     row = getattr(instance, table)[position]
     holder = row.flexibility if limit.element == "load" else row
@@ -76,7 +75,7 @@ def test_prices_and_savings_match_finite_differences(name):
     def rise_in_cost(changed):
         other = Formulation(changed)
         seed = to_point(other, solution)
-        point = Ipopt(Deadline()).solve(other.problem, seed, decided_box(other, seed.x))
+        point = Ipopt(Deadline()).solve(other.problem, seed, other.decided_box(seed.x))
         return (other.problem.cost(point.x) - formulation.problem.cost(outcome.point.x)) / STEP
 
     assert expected <= {limit.limit for limit in found.binding_limits}

@@ -89,8 +89,8 @@ def solution_at(instance, angle_deg):
     angles = np.radians([20 + angle_deg, 20, 0, 0, -35, 0])
     voltage = np.array([1.1, 0.9, 1.0, 0.8, 1.05, 0.7]) * np.exp(1j * angles)
     x = formulation.problem.lower.copy()
-    for own, taken in zip(formulation.generators, Network.of(instance).withdrawals(voltage), strict=True):
-        x[own.p], x[own.q] = taken.real, taken.imag
+    for own, taken in zip(formulation.tables["generators"], Network.of(instance).withdrawals(voltage), strict=True):
+        x[own.p.index], x[own.q.index] = taken.real, taken.imag
     return to_solution(formulation, Point(x, voltage))
 
 

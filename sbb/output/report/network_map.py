@@ -9,7 +9,7 @@ from instances.arrays import Floats
 from instances.feasibility import match_rows
 from instances.model import Bus, Id
 from instances.network import bus_positions
-from instances.translation import branch_ids
+from instances.setting import branch_ids
 from sbb.output.phrases import device_name, period_name
 from sbb.output.record import ResultRecord
 from sbb.output.report.layout import place

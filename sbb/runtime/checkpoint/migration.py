@@ -27,8 +27,9 @@ def rebased(saved: records.Checkpoint, formulation: Formulation) -> records.Chec
         return saved.model_copy(update=changes | {"base_mva": formulation.base})
     periods = [problem.in_period(period) for period in range(problem.periods)]
     in_trees = [_Conversion.of_space(period, ratio) for period in periods]
+    whole = _Conversion.of_variables(problem, ratio)
     split = records.Split(
-        periods=[_period(own, problem, period, ratio) for period, own in enumerate(saved.split.periods)],
+        periods=[_period(own, problem, period, whole) for period, own in enumerate(saved.split.periods)],
         proofs=[
             records.Proof(
                 node=proof.node,
@@ -38,7 +39,7 @@ def rebased(saved: records.Checkpoint, formulation: Formulation) -> records.Chec
             for proof in saved.split.proofs
         ],
     )
-    tree = _Conversion.of_variables(problem, ratio).tree(saved.tree)
+    tree = whole.tree(saved.tree)
     return saved.model_copy(update={"tree": tree, "split": split, "base_mva": formulation.base})
 
 
@@ -73,10 +74,9 @@ class _Conversion:
         return tree.model_copy(update={"lower": self.limits(tree.lower), "upper": self.limits(tree.upper)})
 
 
-def _period(saved: records.Period, problem: Problem, period: int, ratio: float) -> records.Period:
-    whole = _Conversion.of_variables(problem, ratio)
-    own = np.flatnonzero(problem.period == period)
-    linking = own[(problem.linking | problem.binary)[own]]
+def _period(saved: records.Period, problem: Problem, period: int, whole: _Conversion) -> records.Period:
+    own = problem.variables_in(period)
+    linking = own[problem.linking[own] | problem.binary[own]]
     conversion = _Conversion(whole.factors[linking], whole.root.part(linking))
     cuts = saved.cuts.copy()
     if cuts.size:

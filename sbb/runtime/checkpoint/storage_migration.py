@@ -7,18 +7,21 @@ so a value, a range or a price of the net power translates exactly into theirs.
 import numpy as np
 
 from instances.arrays import Floats, Indices
+from instances.devices.storage import StorageModel
 from instances.formulation import Formulation
 from sbb.runtime.checkpoint import records
 
 
 def with_storage_in_periods(saved: records.Checkpoint, formulation: Formulation) -> records.Checkpoint:
-    stores = [store for store in formulation.stores if len(store.charging)]
+    stores = [
+        [store.p.index, store.charge.index, store.discharge.index, store.charging.index]
+        for store in formulation.devices()
+        if isinstance(store, StorageModel) and store.charging
+    ]
     if saved.base_mva is not None or saved.split is None or not stores:
         return saved
     # By kind (net power, charge, discharge, direction), period and store.
-    storage = np.array([[store.p, store.charge, store.discharge, store.charging] for store in stores]).transpose(
-        1, 2, 0
-    )
+    storage = np.array(stores).transpose(1, 2, 0)
     periods = [_period(own, formulation, period, storage[:, period]) for period, own in enumerate(saved.split.periods)]
     lower = saved.tree.lower.reshape(-1, formulation.problem.size).copy()
     upper = saved.tree.upper.reshape(-1, formulation.problem.size).copy()

@@ -1,0 +1,88 @@
+"""What a kind of device provides. docs/develop/device.md is the recipe."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from instances.arrays import Floats
+from instances.linear_model import LinearModel
+from instances.problem import Multipliers
+from instances.record import Id, Limit, Record, Series, Stated
+from instances.setting import Setting
+from instances.tags import Owner, StatedLimit
+
+
+class DeviceState(Record):
+    id: Id
+    p_mw: list[float]
+    q_mvar: list[float]
+
+
+class Device(ABC):
+    """One device, as a part of the problem. A subclass's constructor adds its injections and their cost."""
+
+    def __init__(self, record: Any, model: LinearModel) -> None:
+        self.owner = Owner(record.noun(), record.id)
+        self.base = model.base
+        self.periods = model.periods
+
+    @abstractmethod
+    def constrain(self, model: LinearModel) -> None:
+        """Adds its other variables and its rows. By now every injection has finite limits."""
+
+    @abstractmethod
+    def state(self, x: Floats) -> Record:
+        """Its row of the solution."""
+
+    @abstractmethod
+    def place(self, state: Any, x: Floats) -> None:
+        """The reverse of `state`: sets all of its variables in x."""
+
+    @abstractmethod
+    def limits(self) -> Iterator[StatedLimit]:
+        """The fields that can bind, or that a relief may widen."""
+
+    def saving(self, limit: StatedLimit, x: Floats, on: Multipliers) -> Floats:
+        """By period, the fall in cost for each per unit by which the limit is widened; not positive if idle."""
+        signed = limit.weight * np.sum([tag.multipliers(on, self.periods) for tag in limit.tags], axis=0)
+        return {"lower": -signed, "upper": signed, "both": np.abs(signed)}[limit.side]
+
+    def decide(self, lower: Floats, upper: Floats) -> None:  # noqa: B027
+        """Its binaries are fixed within these limits on x. Narrows its other variables to what they then allow.
+
+        The rows imply as much, but rows with no interior trouble IPOPT.
+        """
+
+    def round_for_relief(self, x: Floats) -> None:  # noqa: B027
+        """Sets those of its binaries in a relaxed x for which the nearest value is not the most helpful."""
+
+
+@dataclass(frozen=True)
+class Size:
+    """In MVA, and infinite where unlimited. The sizes of all devices choose the base that the solver works on."""
+
+    gives: float = 0.0  # at most
+    takes: float = 0.0  # at most
+    demand: float = 0.0  # what it takes whatever is decided
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    table: str  # its key in instance files and in solutions
+    record: type[Stated]  # its fields, with an `id`
+    state: type[Record]  # its row of the solution, with an `id`; each list has one value per period
+    validate: Callable[[Any, Setting], None]  # raises `InputError`
+    formulate: Callable[[Any, LinearModel], Device]
+    size: Callable[[Any], Size]
+    buses: Callable[[Any], Sequence[Id]] = lambda record: (record.bus,)
+
+
+def peak(series: Series | Limit, sign: int | None = None) -> float:
+    """The largest magnitude in a series, or the largest in the direction of `sign`. A missing limit is infinite."""
+    values = np.array(series, dtype=float)  # None becomes NaN
+    largest = float(np.max(np.abs(values) if sign is None else sign * values, initial=0.0))
+    return math.inf if math.isnan(largest) else largest

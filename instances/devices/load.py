@@ -1,0 +1,151 @@
+"""Loads. A flexible one stays at its baseline unless it is activated, by the binary z:
+
+    baseline + z·(pmin − baseline) ≤ P ≤ baseline + z·(pmax − baseline)        Σ P = Σ baseline
+
+Q keeps each period's power factor, and stays as it is where the baseline's P is 0.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from instances.arrays import Floats, per_period
+from instances.devices.contract import Device, DeviceState, Kind, Size, peak
+from instances.fields import Key, Lowers, Number, Numbers, Text, Uppers
+from instances.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
+from instances.problem import Multipliers
+from instances.record import Stated
+from instances.requirements import inside, require_lengths, require_range
+from instances.setting import Setting
+from instances.tags import StatedLimit
+
+
+class Flexibility(Stated):
+    fee: Number
+    pmin_mw: Lowers
+    pmax_mw: Uppers
+
+
+class Load(Stated):
+    id: Key
+    bus: Key
+    p_mw: Numbers
+    q_mvar: Numbers
+    flexibility: Flexibility | None = None
+    name: Text | None = None
+
+
+class LoadState(DeviceState):
+    activated: bool | None = None  # None for a load without flexibility
+
+
+def _check_load(load: Load, instance: Setting) -> None:
+    require_lengths(load, instance.periods, "p_mw", "q_mvar")
+    if load.flexibility is not None:
+        with inside("flexibility"):
+            require_range(load.flexibility, instance.periods, "pmin_mw", "pmax_mw")
+
+
+class FixedLoad(Device):
+    """It has no variables."""
+
+    def __init__(self, load: Load, model: LinearModel) -> None:
+        super().__init__(load, model)
+        self.load = load
+        p = model.per_unit(load.p_mw)
+        model.add_fixed_injection(load.bus, -(p + 1j * model.per_unit(load.q_mvar)))
+        model.constants -= model.loss_price * p
+
+    def constrain(self, model: LinearModel) -> None:
+        pass
+
+    def state(self, x: Floats) -> LoadState:
+        p = per_period(self.load.p_mw, self.periods)
+        q = per_period(self.load.q_mvar, self.periods)
+        return LoadState(id=self.load.id, p_mw=p.tolist(), q_mvar=q.tolist())
+
+    def place(self, state: LoadState, x: Floats) -> None:
+        pass
+
+    def limits(self) -> Iterator[StatedLimit]:
+        return iter(())
+
+
+class FlexibleLoad(Device):
+    def __init__(self, load: Load, band: Flexibility, model: LinearModel) -> None:
+        super().__init__(load, model)
+        self.load = load
+        self._band = band
+        self._baseline = p = model.per_unit(load.p_mw)
+        self._low, self._high = model.per_unit_range(band.pmin_mw, band.pmax_mw)
+        q = model.per_unit(load.q_mvar)
+        model.add_fixed_injection(load.bus, -1j * np.where(p == 0, q, 0.0))
+        gain = -1 - 1j * np.divide(q, p, out=np.zeros_like(q), where=p != 0)
+        self.p = model.add_injection(
+            self.owner, "p", load.bus, gain, np.minimum(self._low, p), np.maximum(self._high, p)
+        )
+        model.add_cost(self.p, -model.loss_price)
+        activated = Variables("activated", 0.0, 1.0, WHOLE_HORIZON, binary=True, linear=band.fee)
+        [self.activated] = model.add_variables(self.owner, activated)
+
+    def constrain(self, model: LinearModel) -> None:
+        p = self.p.index
+        z = self.activated.index
+        usual = self._baseline
+        model.add_rows(self.owner, Rows("energy", [(p[None, :], 1.0)], usual.sum(), usual.sum(), WHOLE_HORIZON))
+        lower, upper = model.limits_of(self.p)
+        self._shifts = model.add_rows(
+            self.owner,
+            Rows("shift down", [(p, 1.0), (z, usual - np.maximum(self._low, lower))], lower=usual),
+            Rows("shift up", [(p, 1.0), (z, usual - np.minimum(self._high, upper))], upper=usual),
+        )
+
+    def _is_activated(self, x: Floats) -> bool:
+        return bool(x[self.activated.index[0]] > 0.5)
+
+    def state(self, x: Floats) -> LoadState:
+        p = per_period(self.load.p_mw, self.periods)
+        q = per_period(self.load.q_mvar, self.periods)
+        if self._is_activated(x):
+            shifted = x[self.p.index] * self.base
+            q = q * np.divide(shifted, p, out=np.ones_like(p), where=p != 0)
+            p = shifted
+        return LoadState(id=self.load.id, p_mw=p.tolist(), q_mvar=q.tolist(), activated=self._is_activated(x))
+
+    def place(self, state: LoadState, x: Floats) -> None:
+        x[self.p.index] = np.divide(state.p_mw, self.base)
+        x[self.activated.index] = bool(state.activated)
+
+    def limits(self) -> Iterator[StatedLimit]:
+        tags = (self.p, *self._shifts)
+        yield StatedLimit("pmin_mw", self._band.pmin_mw, "lower", tags)
+        yield StatedLimit("pmax_mw", self._band.pmax_mw, "upper", tags)
+
+    def saving(self, limit: StatedLimit, x: Floats, on: Multipliers) -> Floats:
+        return super().saving(limit, x, on) * self._is_activated(x)
+
+    def decide(self, lower: Floats, upper: Floats) -> None:
+        p = self.p.index
+        activated = self._is_activated(upper)
+        lower[p] = np.maximum(lower[p], self._low if activated else self._baseline)
+        upper[p] = np.minimum(upper[p], self._high if activated else self._baseline)
+
+    def round_for_relief(self, x: Floats) -> None:
+        """A band that holds the baseline can do no harm, so the least sign of use activates it."""
+        forces_a_shift = ((self._low > self._baseline) | (self._high < self._baseline)).any()
+        x[self.activated.index] = x[self.activated.index] > (0.5 if forces_a_shift else 1e-3)
+
+
+def _formulate(load: Load, model: LinearModel) -> Device:
+    return FlexibleLoad(load, load.flexibility, model) if load.flexibility else FixedLoad(load, model)
+
+
+LOADS = Kind(
+    table="loads",
+    record=Load,
+    state=LoadState,
+    validate=_check_load,
+    formulate=_formulate,
+    size=lambda load: Size(demand=math.hypot(peak(load.p_mw), peak(load.q_mvar))),
+)

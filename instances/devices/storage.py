@@ -1,0 +1,196 @@
+"""Storage. With the energy E at the start of a period, efficiencies η, and the binary z for charging:
+
+    P = discharge − charge                    E' = E + hours·(η·charge − discharge / η)
+    charge ≤ z·charge limit                   discharge ≤ (1 − z)·discharge limit
+    E + hours·η·charge ≤ capacity             E − hours·discharge / η ≥ 0
+
+The limits are cut to what fills or empties the store in one period. The last four rows are then the convex hull of one
+period's choices: of charging within its limit and the capacity, and of discharging within its limit and the energy.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from instances.arrays import Floats, Mask, per_period
+from instances.devices.contract import Device, DeviceState, Kind, Size, peak
+from instances.errors import InputError
+from instances.fields import Key, Lower, Number, Text, Upper
+from instances.limits import SMALLEST_DIVISOR
+from instances.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
+from instances.problem import Multipliers
+from instances.record import Stated
+from instances.requirements import require_not_negative, require_range
+from instances.setting import Setting
+from instances.tags import StatedLimit, Tag
+
+
+class Storage(Stated):
+    id: Key
+    bus: Key
+    charge_mw: Upper
+    discharge_mw: Upper
+    capacity_mwh: Upper
+    initial_mwh: Number
+    final_mwh: Number | None = None  # at least this much is left; the initial energy if absent
+    charge_efficiency: Number = 1.0
+    discharge_efficiency: Number = 1.0
+    qmin_mvar: Lower = 0.0
+    qmax_mvar: Upper = 0.0
+    name: Text | None = None
+
+
+class StorageState(DeviceState):
+    energy_mwh: list[float] = []  # at the end of each period
+
+
+def _check_storage(storage: Storage, instance: Setting) -> None:
+    require_not_negative(storage, "charge_mw", "discharge_mw", "capacity_mwh", "initial_mwh", "final_mwh")
+    require_range(storage, 1, "initial_mwh", "capacity_mwh")
+    require_range(storage, 1, "final_mwh", "capacity_mwh")
+    require_range(storage, 1, "qmin_mvar", "qmax_mvar")
+    for field in ("charge_efficiency", "discharge_efficiency"):
+        if not SMALLEST_DIVISOR <= (share := getattr(storage, field)) <= 1:
+            raise InputError(f"{field} is {share:g}; give a share above 0 and at most 1, such as 0.95")
+
+
+class StorageModel(Device):
+    def __init__(self, store: Storage, model: LinearModel) -> None:
+        super().__init__(store, model)
+        self.store = store
+        hours = model.setting.period_hours
+        self._stored = hours * store.charge_efficiency  # the energy gained by charging at one per unit
+        self._drawn = hours / store.discharge_efficiency
+        self._final_mwh = store.initial_mwh if store.final_mwh is None else store.final_mwh
+        self.charging: Tag | None = None  # a lossless store gains nothing by doing both, so it needs no binaries
+
+        fill = model.per_unit(store.capacity_mwh, np.inf) / hours
+        charge = np.minimum(model.per_unit(store.charge_mw, np.inf), fill / store.charge_efficiency)
+        discharge = np.minimum(model.per_unit(store.discharge_mw, np.inf), fill * store.discharge_efficiency)
+        q_limits = model.per_unit_range(store.qmin_mvar, store.qmax_mvar)
+        self.p = model.add_injection(self.owner, "p", store.bus, 1, -charge, discharge)
+        self.q = model.add_injection(self.owner, "q", store.bus, 1j, *q_limits, in_rows=False)
+        model.add_cost(self.p, model.loss_price)
+
+    def constrain(self, model: LinearModel) -> None:
+        store = self.store
+        lowest, discharge_limit = model.limits_of(self.p)
+        charge_limit = -lowest
+        initial = store.initial_mwh / self.base
+        reachable = np.cumsum(np.append(initial, self._stored * charge_limit + 1e-6))[1:]
+        capacity = np.minimum(model.per_unit(store.capacity_mwh, np.inf), reachable)
+
+        [self._initial] = model.add_variables(self.owner, Variables("initial energy", initial, initial, WHOLE_HORIZON))
+        # In its period's subproblem, a lossy store cannot charge and discharge at once, which raises the bound.
+        lossy = store.charge_efficiency * store.discharge_efficiency != 1
+        variables = [
+            Variables("charge", 0.0, charge_limit, shared=not lossy),
+            Variables("discharge", 0.0, discharge_limit, shared=not lossy),
+            Variables("energy", 0.0, capacity, shared=True),
+        ]
+        if lossy:
+            variables.append(Variables("charging", 0.0, 1.0, binary=True))
+        self.charge, self.discharge, self.energy, *binaries = model.add_variables(self.owner, *variables)
+
+        charge = self.charge.index
+        discharge = self.discharge.index
+        after = self.energy.index
+        before = np.append(self._initial.index, after[:-1])
+        change = [(after, 1.0), (before, -1.0), (charge, -self._stored), (discharge, self._drawn)]
+        rows = [
+            Rows("power", [(self.p.index, 1.0), (charge, 1.0), (discharge, -1.0)], 0.0, 0.0),
+            Rows("energy balance", change, 0.0, 0.0),
+        ]
+        if binaries:
+            [self.charging] = binaries
+            z = self.charging.index
+            rows += [
+                Rows("charge switch", [(charge, 1.0), (z, -charge_limit)], upper=0.0),
+                Rows("discharge switch", [(discharge, 1.0), (z, discharge_limit)], upper=discharge_limit),
+                # Implied once the binary is integral; until then they keep a full or empty store from doing both.
+                Rows("room to charge", [(before, 1.0), (charge, self._stored)], upper=capacity),
+                Rows("energy to discharge", [(before, 1.0), (discharge, -self._drawn)], lower=0.0),
+            ]
+        final = Rows("final energy", [(after[-1:], 1.0)], lower=self._final_mwh / self.base, periods=WHOLE_HORIZON)
+        tags = model.add_rows(self.owner, *rows) + model.add_rows(self.owner, final)
+        self._rows = {tag.rule: tag for tag in tags}
+
+    def _energy_mwh(self, p_mw: Floats) -> Floats:
+        return self.store.initial_mwh - np.cumsum(p_mw * np.where(p_mw > 0, self._drawn, self._stored))
+
+    def state(self, x: Floats) -> StorageState:
+        p = x[self.p.index] * self.base
+        q = x[self.q.index] * self.base
+        energy = self._energy_mwh(p)
+        return StorageState(id=self.store.id, p_mw=p.tolist(), q_mvar=q.tolist(), energy_mwh=energy.tolist())
+
+    def place(self, state: StorageState, x: Floats) -> None:
+        p = np.divide(state.p_mw, self.base)
+        x[self.p.index] = p
+        x[self.q.index] = np.divide(state.q_mvar, self.base)
+        x[self.charge.index] = np.maximum(-p, 0.0)
+        x[self.discharge.index] = np.maximum(p, 0.0)
+        x[self._initial.index] = self.store.initial_mwh / self.base
+        x[self.energy.index] = self._energy_mwh(np.array(state.p_mw)) / self.base
+        if self.charging:
+            x[self.charging.index] = p < 0
+
+    def limits(self) -> Iterator[StatedLimit]:
+        store = self.store
+        yield StatedLimit("qmin_mvar", store.qmin_mvar, "lower", (self.q,))
+        yield StatedLimit("qmax_mvar", store.qmax_mvar, "upper", (self.q,))
+        yield StatedLimit("charge_mw", store.charge_mw, "upper", (self.charge,))
+        yield StatedLimit("discharge_mw", store.discharge_mw, "upper", (self.discharge,))
+        yield StatedLimit("capacity_mwh", store.capacity_mwh, "upper", (self.energy,))
+        final = (self._rows["final energy"],)
+        yield StatedLimit("final_mwh", self._final_mwh, "lower", final, relief="final energy", reach=lambda mwh: mwh)
+
+    def saving(self, limit: StatedLimit, x: Floats, on: Multipliers) -> Floats:
+        if limit.field in ("charge_mw", "discharge_mw", "capacity_mwh"):
+            return self._savings_on_sizes(x, on)[limit.field]
+        return super().saving(limit, x, on)
+
+    def _savings_on_sizes(self, x: Floats, on: Multipliers) -> dict[str, Floats]:
+        """Each of these limits is stated in several ways, and the multiplier spreads over them."""
+
+        def pressure(tag: Tag, sign: int = 1) -> Floats:
+            return np.maximum(sign * tag.multipliers(on, self.periods), 0.0)
+
+        charging: Mask = x[self.charging.index] > 0.5 if self.charging else x[self.p.index] < 0
+        savings = {"capacity_mwh": pressure(self.energy)}
+        if self.charging:
+            # While the store does not charge, the room to charge limits only the energy of the period before.
+            limited = np.maximum(np.arange(self.periods) - ~charging, 0)
+            np.add.at(savings["capacity_mwh"], limited, pressure(self._rows["room to charge"]))
+        for power, sign, in_use, energy_per_power in (
+            (self.charge, -1, charging, self._stored),
+            (self.discharge, 1, ~charging, self._drawn),
+        ):
+            field = f"{power.rule}_mw"
+            saving = pressure(self.p, sign) + pressure(power)
+            if self.charging:
+                saving = (saving + pressure(self._rows[f"{power.rule} switch"])) * in_use
+            # Where one period could fill or empty the whole store, it is the capacity that limits the power.
+            energy = per_period(getattr(self.store, field), self.periods, np.inf) * energy_per_power
+            by_capacity = energy > per_period(self.store.capacity_mwh, self.periods, np.inf)
+            savings[field] = saving * ~by_capacity
+            savings["capacity_mwh"] += saving * by_capacity / energy_per_power
+        return savings
+
+    def decide(self, lower: Floats, upper: Floats) -> None:
+        if self.charging:
+            upper[np.where(upper[self.charging.index], self.discharge.index, self.charge.index)] = 0.0
+
+    def round_for_relief(self, x: Floats) -> None:
+        if self.charging:
+            x[self.charging.index] = x[self.p.index] < 0
+
+
+STORAGE = Kind(
+    table="storage",
+    record=Storage,
+    state=StorageState,
+    validate=_check_storage,
+    formulate=StorageModel,
+    size=lambda store: Size(gives=peak(store.discharge_mw), takes=peak(store.charge_mw)),
+)

@@ -1,0 +1,150 @@
+"""The devices' rules, as the feasibility check applies them, in MW and Mvar.
+
+They are stated here a second time on purpose, and share no equation with `instances.devices`: a slip in the search's
+rows then gives a point that is refused, rather than a wrong result.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from instances.arrays import Complexes, Floats, per_period
+from instances.errors import InputError
+from instances.model import Cost, Generator, Id, Instance, Limit, Load, Storage
+
+Excess = tuple[str, Floats]  # a constraint's name, and by how much it is exceeded in each period
+
+
+class Rule(ABC):
+    """Judges one device's row of a solution."""
+
+    def __init__(self, instance: Instance, device: Any, row: Any) -> None:
+        self.instance = instance
+        self.device = device
+        self.row = row
+
+    @abstractmethod
+    def injections(self) -> Iterator[tuple[Id, Complexes]]:
+        """Each bus that it feeds, with P + jQ by period."""
+
+    @abstractmethod
+    def excesses(self) -> Iterator[Excess]:
+        """In MW, Mvar or MWh; not positive where the constraint holds."""
+
+    @abstractmethod
+    def cost(self) -> float:
+        """Its part of the objective."""
+
+    def priced(self, price: Any, power: Floats) -> float:
+        """The cost of a power by period, at a series of prices per MWh. No price means no cost."""
+        prices = per_period(price, self.instance.periods, 0.0)
+        return float(np.where(prices == 0, 0.0, prices * power).sum()) * self.instance.period_hours
+
+    def at_end(self, excess: float) -> Floats:
+        """A constraint on the whole horizon is charged to the last period."""
+        return np.append(np.zeros(self.instance.periods - 1), excess)
+
+
+def outside(values: Floats, low: Limit, high: Limit) -> Floats:
+    return np.maximum(per_period(low, len(values), -np.inf) - values, values - per_period(high, len(values), np.inf))
+
+
+class _AtOneBus(Rule):
+    sign = 1  # of its power, as an injection
+
+    def __init__(self, instance: Instance, device: Any, row: Any) -> None:
+        super().__init__(instance, device, row)
+        self.p = np.array(row.p_mw)
+        self.q = np.array(row.q_mvar)
+
+    def injections(self) -> Iterator[tuple[Id, Complexes]]:
+        yield self.device.bus, self.sign * (self.p + 1j * self.q)
+
+    def cost(self) -> float:
+        """Losses are all production less all consumption."""
+        return self.priced(self.instance.objective.loss_price, self.sign * self.p)
+
+
+class GeneratorRule(_AtOneBus):
+    device: Generator
+
+    def excesses(self) -> Iterator[Excess]:
+        unit = self.device
+        yield f"active power of generator {unit.id}", outside(self.p, unit.pmin_mw, unit.pmax_mw)
+        yield f"reactive power of generator {unit.id}", outside(self.q, unit.qmin_mvar, unit.qmax_mvar)
+        for a, b, c in unit.pq:
+            yield f"capability of generator {unit.id}", (a * self.p + b * self.q - c) / np.hypot(a, b)
+        if unit.ramp_mw_per_hour is not None:
+            step = unit.ramp_mw_per_hour * self.instance.period_hours
+            yield f"ramp of generator {unit.id}", np.abs(np.diff(self.p, prepend=self.p[0])) - step
+
+    def cost(self) -> float:
+        unit = self.device
+        goal = self.instance.objective
+        if goal.kind == "generation":
+            hourly = _hourly_cost(unit.cost, self.p) + _hourly_cost(unit.q_cost, self.q)
+            return float(hourly.sum()) * self.instance.period_hours
+        curtailed = per_period(unit.pmax_mw, len(self.p)) - self.p
+        return super().cost() + (0.0 if unit.grid else self.priced(goal.curtailment_price, curtailed))
+
+
+def _hourly_cost(curve: Cost | None, power: Floats) -> Floats:
+    if curve is None:
+        return np.zeros_like(power)
+    if curve.points:
+        knots, costs = np.array(curve.points).T
+        return np.max(costs[:-1] + np.diff(costs) / np.diff(knots) * (power[:, None] - knots[:-1]), axis=1)
+    a, b, c = (per_period(series, len(power)) for series in (curve.quadratic, curve.linear, curve.constant))
+    return (a * power + b) * power + c
+
+
+class LoadRule(_AtOneBus):
+    device: Load
+    sign = -1
+
+    def excesses(self) -> Iterator[Excess]:
+        load = self.device
+        band: tuple[Any, Any] = (load.p_mw, load.p_mw)
+        if self.row.activated:
+            if not load.flexibility:
+                raise InputError(f"The solution activates load {load.id!r}, which is not flexible.")
+            band = (load.flexibility.pmin_mw, load.flexibility.pmax_mw)
+        usual_p = per_period(load.p_mw, len(self.p))
+        usual_q = per_period(load.q_mvar, len(self.p))
+        share = np.where(usual_p == 0, 1.0, self.p / usual_p)
+        yield f"active power of load {load.id}", outside(self.p, *band)
+        yield f"reactive power of load {load.id}", np.abs(self.q - usual_q * share)
+        yield f"energy of load {load.id}", self.at_end(abs(np.sum(self.p - usual_p)))
+
+    def cost(self) -> float:
+        flexibility = self.device.flexibility
+        return super().cost() + (flexibility.fee if flexibility and self.row.activated else 0.0)
+
+
+class StorageRule(_AtOneBus):
+    device: Storage
+
+    def excesses(self) -> Iterator[Excess]:
+        store = self.device
+        energy = stored_energy(store, self.p, self.instance.period_hours)
+        final = store.initial_mwh if store.final_mwh is None else store.final_mwh
+        yield f"charging of storage {store.id}", outside(-self.p, None, store.charge_mw)
+        yield f"discharging of storage {store.id}", outside(self.p, None, store.discharge_mw)
+        yield f"reactive power of storage {store.id}", outside(self.q, store.qmin_mvar, store.qmax_mvar)
+        yield f"energy in storage {store.id}", outside(energy, 0.0, store.capacity_mwh)
+        yield f"final energy in storage {store.id}", self.at_end(final - energy[-1])
+
+
+def conversion_losses(store: Storage, p_mw: Floats) -> Floats:
+    """By period, the MW lost in charging or discharging."""
+    return np.where(p_mw > 0, p_mw / store.discharge_efficiency, p_mw * store.charge_efficiency) - p_mw
+
+
+def stored_energy(store: Storage, p_mw: Floats, hours: float) -> Floats:
+    return store.initial_mwh - hours * np.cumsum(p_mw + conversion_losses(store, p_mw))
+
+
+RULES: dict[str, type[Rule]] = {"generators": GeneratorRule, "loads": LoadRule, "storage": StorageRule}
+"""By table. Every kind in the catalog needs one."""
