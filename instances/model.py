@@ -49,6 +49,10 @@ class Instance(Setting, DeviceTables):
         """The records of each kind that the instance has."""
         return {kind: rows for kind in KINDS.values() if (rows := self.table(kind.table))}
 
+    def file_version(self) -> int:
+        devices = [record for records in self.devices().values() for record in records]
+        return max(record.file_version() for record in (self.objective, *self.buses, *self.branches, *devices))
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         validate(self, self.devices())

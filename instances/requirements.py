@@ -47,8 +47,11 @@ def require_range(record: object, periods: int, low_field: str, high_field: str)
 
 def require_not_negative(record: object, *fields: str) -> None:
     for field in fields:
-        if (value := getattr(record, field)) is not None and value < 0:
-            raise InputError(f"{field} is {value:g}; it must be 0 or more")
+        series = getattr(record, field)
+        for period, value in enumerate(values_of(series), 1):
+            if value is not None and value < 0:
+                when = f" in period {period}" if isinstance(series, list) else ""
+                raise InputError(f"{field} is {value:g}{when}; it must be 0 or more")
 
 
 def require_positive_limits(record: object, *fields: str) -> None:

@@ -136,6 +136,11 @@ class StorageRule(_AtOneBus):
         yield f"energy in storage {store.id}", outside(energy, 0.0, store.capacity_mwh)
         yield f"final energy in storage {store.id}", self.at_end(final - energy[-1])
 
+    def cost(self) -> float:
+        wear = self.priced(self.device.cycle_cost, np.maximum(self.p, 0.0))
+        losses = self.priced(self.instance.objective.storage_loss_price, conversion_losses(self.device, self.p))
+        return super().cost() + wear + losses
+
 
 def conversion_losses(store: Storage, p_mw: Floats) -> Floats:
     """By period, the MW lost in charging or discharging."""

@@ -12,6 +12,10 @@ class Objective(Stated):
     kind: Literal["generation", "curtailment"] = "generation"
     curtailment_price: Numbers | None = None  # per MWh
     loss_price: Numbers | None = None  # per MWh
+    storage_loss_price: Numbers = 0.0  # per MWh lost in charging and discharging, with either kind
+
+    def file_version(self) -> int:
+        return 1 if self.storage_loss_price == 0 else 2
 
 
 class Bus(Stated):

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 UNUSED_COSTS = "The generators' costs are not used: the objective prices only curtailment and losses."
 NO_COSTS = "No generator has a cost, so generation is free."
 UNUSED_REFERENCES = "An island has several reference buses; only one of them fixes the angle."
+UNUSED_STORAGE_PRICE = "storage_loss_price has no effect, since no storage unit has an efficiency under 1."
 IDLE_STORAGE = "Storage that can never charge or discharge, given its power limits and its initial and final energy"
 
 
@@ -23,6 +24,8 @@ def current_notes(instance: Instance) -> list[str]:
         UNUSED_COSTS: not generation and has_costs(instance),
         NO_COSTS: generation and not has_costs(instance),
         UNUSED_REFERENCES: _has_spare_references(instance),
+        UNUSED_STORAGE_PRICE: not _is_always_zero(instance.objective.storage_loss_price)
+        and all(store.charge_efficiency * store.discharge_efficiency == 1 for store in instance.storage),
     }
     if idle := [store.id for store in instance.storage if _never_acts(store)]:
         applies[f"{IDLE_STORAGE}: {listed(idle)}."] = True

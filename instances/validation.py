@@ -68,6 +68,7 @@ def _check_size(instance: Setting, elements: int) -> None:
 
 def _check_objective(instance: Setting) -> None:
     objective = instance.objective
+    require_lengths(objective, instance.periods, "storage_loss_price")
     for field in ("curtailment_price", "loss_price"):
         given = getattr(objective, field) is not None
         if objective.kind == "curtailment" and not given:

@@ -15,12 +15,12 @@ import numpy as np
 from instances.arrays import Floats, Mask, per_period
 from instances.devices.contract import Device, DeviceState, Kind, Size, peak
 from instances.errors import InputError
-from instances.fields import Key, Lower, Number, Text, Upper
+from instances.fields import Key, Lower, Number, Text, Upper, Uppers
 from instances.limits import SMALLEST_DIVISOR
 from instances.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
 from instances.problem import Multipliers
 from instances.record import Stated
-from instances.requirements import require_not_negative, require_range
+from instances.requirements import require_lengths, require_not_negative, require_range
 from instances.setting import Setting
 from instances.tags import StatedLimit, Tag
 
@@ -28,8 +28,8 @@ from instances.tags import StatedLimit, Tag
 class Storage(Stated):
     id: Key
     bus: Key
-    charge_mw: Upper
-    discharge_mw: Upper
+    charge_mw: Uppers
+    discharge_mw: Uppers
     capacity_mwh: Upper
     initial_mwh: Number
     final_mwh: Number | None = None  # at least this much is left; the initial energy if absent
@@ -37,7 +37,12 @@ class Storage(Stated):
     discharge_efficiency: Number = 1.0
     qmin_mvar: Lower = 0.0
     qmax_mvar: Upper = 0.0
+    cycle_cost: Number = 0.0  # per MWh delivered
     name: Text | None = None
+
+    def file_version(self) -> int:
+        varies = isinstance(self.charge_mw, list) or isinstance(self.discharge_mw, list)
+        return 2 if varies or self.cycle_cost else 1
 
 
 class StorageState(DeviceState):
@@ -45,6 +50,7 @@ class StorageState(DeviceState):
 
 
 def _check_storage(storage: Storage, instance: Setting) -> None:
+    require_lengths(storage, instance.periods, "charge_mw", "discharge_mw")
     require_not_negative(storage, "charge_mw", "discharge_mw", "capacity_mwh", "initial_mwh", "final_mwh")
     require_range(storage, 1, "initial_mwh", "capacity_mwh")
     require_range(storage, 1, "final_mwh", "capacity_mwh")
@@ -62,7 +68,7 @@ class StorageModel(Device):
         self._stored = hours * store.charge_efficiency  # the energy gained by charging at one per unit
         self._drawn = hours / store.discharge_efficiency
         self._final_mwh = store.initial_mwh if store.final_mwh is None else store.final_mwh
-        self.charging: Tag | None = None  # a lossless store gains nothing by doing both, so it needs no binaries
+        self.charging: Tag | None = None  # the binaries z, if it needs them
 
         fill = model.per_unit(store.capacity_mwh, np.inf) / hours
         charge = np.minimum(model.per_unit(store.charge_mw, np.inf), fill / store.charge_efficiency)
@@ -81,14 +87,18 @@ class StorageModel(Device):
         capacity = np.minimum(model.per_unit(store.capacity_mwh, np.inf), reachable)
 
         [self._initial] = model.add_variables(self.owner, Variables("initial energy", initial, initial, WHOLE_HORIZON))
-        # In its period's subproblem, a lossy store cannot charge and discharge at once, which raises the bound.
-        lossy = store.charge_efficiency * store.discharge_efficiency != 1
+        loss_price = model.price(model.setting.objective.storage_loss_price)
+        charge_cost = loss_price * (1 - store.charge_efficiency)
+        discharge_cost = loss_price * (1 / store.discharge_efficiency - 1) + model.price(store.cycle_cost)
+        # Charging and discharging at once can pay only if it wastes energy, or if cycling is rewarded.
+        exclusive = store.charge_efficiency * store.discharge_efficiency != 1 or store.cycle_cost < 0
+        # Such a store decides its direction in its period's subproblem, which raises the bound.
         variables = [
-            Variables("charge", 0.0, charge_limit, shared=not lossy),
-            Variables("discharge", 0.0, discharge_limit, shared=not lossy),
+            Variables("charge", 0.0, charge_limit, shared=not exclusive, linear=charge_cost),
+            Variables("discharge", 0.0, discharge_limit, shared=not exclusive, linear=discharge_cost),
             Variables("energy", 0.0, capacity, shared=True),
         ]
-        if lossy:
+        if exclusive:
             variables.append(Variables("charging", 0.0, 1.0, binary=True))
         self.charge, self.discharge, self.energy, *binaries = model.add_variables(self.owner, *variables)
 

@@ -28,6 +28,7 @@ def read(
     objective: str | None = None,
     curtailment_price: Series | None = None,
     loss_price: Series | None = None,
+    storage_loss_price: Series | None = None,
     profiles: "Source | None" = None,
     flexibility: "Source | None" = None,
     units: "Source | None" = None,
@@ -44,6 +45,7 @@ def read(
         objective: "generation", "curtailment" or "losses", in place of the file's own.
         curtailment_price: Per MWh curtailed: one number, or one for each period.
         loss_price: Per MWh lost: one number, or one for each period.
+        storage_loss_price: Per MWh lost in charging and discharging, with any objective.
         profiles: A CSV file, workbook or DataFrame of loads, available generation and prices by period.
         flexibility: A table of the flexible loads' fees and bands.
         units: A table of wind or solar units to add.
@@ -56,7 +58,7 @@ def read(
     Raises:
         InputError: The input is faulty, or holds something that would change the problem and is not modelled.
     """
-    request = Request.of(objective, curtailment_price, loss_price)
+    request = Request.of(objective, curtailment_price, loss_price, storage_loss_price)
     if dispatchable_loads not in get_args(DispatchableLoads):
         raise InputError(f"dispatchable_loads must be one of {', '.join(get_args(DispatchableLoads))}")
     check_encoding(encoding)

@@ -13,7 +13,7 @@ from instances.validation import check_bus_count
 from instances.wording import suggestion
 
 FORMAT = "sbb-instance"
-VERSION = 1
+VERSION = 2  # the newest; an instance is written in the oldest version that can hold it
 
 
 def parse(text: str) -> dict[str, Any]:
@@ -94,13 +94,13 @@ def _check_header(document: Mapping[str, Any]) -> None:
         raise InputError(
             f"format version {show(version)} is newer than this release reads ({VERSION}); upgrade sbb-opf"
         )
-    if isinstance(version, bool) or version != VERSION:
+    if isinstance(version, bool) or version not in range(1, VERSION + 1):
         raise InputError(f'version is {show(version)}; write "version": {VERSION}')
 
 
 def to_document(instance: Instance) -> dict[str, Any]:
     fields = instance.model_dump(mode="json", by_alias=True, exclude_defaults=True)
-    head = {"format": FORMAT, "version": VERSION, "name": instance.name, "base_mva": instance.base_mva}
+    head = {"format": FORMAT, "version": instance.file_version(), "name": instance.name, "base_mva": instance.base_mva}
     head |= {"periods": instance.periods, "period_hours": instance.period_hours}
     head["objective"] = {"kind": instance.objective.kind, **fields.pop("objective", {})}
     return head | fields

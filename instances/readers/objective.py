@@ -21,12 +21,23 @@ class Request:
 
     kind: str | None
     prices: dict[str, Series]
+    storage_loss_price: Series | None = None
 
     @classmethod
-    def of(cls, kind: str | None, curtailment_price: Series | None, loss_price: Series | None) -> "Request":
+    def of(
+        cls,
+        kind: str | None,
+        curtailment_price: Series | None,
+        loss_price: Series | None,
+        storage_loss_price: Series | None = None,
+    ) -> "Request":
         if kind not in (None, *KINDS):
             raise InputError(f"the objective {kind!r} is unknown; use one of {', '.join(KINDS)}")
-        return cls(kind, _prices(Objective(curtailment_price=curtailment_price, loss_price=loss_price)))
+        if storage_loss_price is not None:
+            storage_loss_price = Objective(storage_loss_price=storage_loss_price).storage_loss_price
+        return cls(
+            kind, _prices(Objective(curtailment_price=curtailment_price, loss_price=loss_price)), storage_loss_price
+        )
 
     @property
     def drops_costs(self) -> bool:
@@ -65,14 +76,25 @@ def settle(network: Instance, prepared: Instance, study: Instance, request: Requ
         objective = Objective(kind="curtailment", **_curtailment_prices(from_file | given, notes))
         if not from_file:
             notes += _roles(network, links)
-    if from_file and objective != study.objective:
+    if from_file and (objective.kind, _prices(objective)) != (study.objective.kind, _prices(study.objective)):
         notes.append("The file's own objective is replaced as requested.")
+    objective = objective.model_copy(update={"storage_loss_price": _storage_loss_price(network, request, notes)})
     changes: dict[str, Any] = {"objective": objective, "generators": generators, "notes": study.notes + notes}
     return Instance(**dict(study) | changes)
 
 
 def _prices(objective: Objective) -> dict[str, Any]:
     return {name: price for name in _PRICES if (price := getattr(objective, name)) is not None}
+
+
+def _storage_loss_price(network: Instance, request: Request, notes: list[str]) -> Series:
+    """It goes with every kind of objective, so the file's stays unless the option replaces it."""
+    stated = network.objective.storage_loss_price
+    if request.storage_loss_price is None:
+        return stated
+    if stated not in (0, request.storage_loss_price):
+        notes.append("The option's storage_loss_price replaces that of the file.")
+    return request.storage_loss_price
 
 
 def _loss_prices(given: dict[str, Any], notes: list[str]) -> dict[str, Any]:

@@ -157,4 +157,5 @@ def _has_series(instance: Instance) -> bool:
     parts += [cost for unit in instance.generators for cost in (unit.cost, unit.q_cost)]
     values = [getattr(part, name, None) for part in parts for name in _SERIES]
     prices = [instance.objective.curtailment_price, instance.objective.loss_price]
-    return any(isinstance(value, list) for value in values + prices)
+    values += [limit for store in instance.storage for limit in (store.charge_mw, store.discharge_mw)]
+    return any(isinstance(value, list) for value in (*values, *prices, instance.objective.storage_loss_price))

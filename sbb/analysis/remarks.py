@@ -1,14 +1,54 @@
 """What a user should know about a solution, beyond its cost and its feasibility."""
 
+import numpy as np
+
 from instances.angles import winding_note
-from instances.feasibility import voltages
+from instances.arrays import Mask, per_period
+from instances.feasibility import checking_base, match_rows, voltages
 from instances.model import Instance
+from instances.rules import conversion_losses
 from instances.solution import Solution
+
+NEGLIGIBLE_SHARE = 1e-3  # of the largest power of any storage unit
 
 
 def remarks_on(instance: Instance, solution: Solution) -> list[str]:
-    remarks = [winding_note(instance, voltages(instance, solution))]
+    remarks = [winding_note(instance, voltages(instance, solution)), _waste_note(instance, solution)]
     return [remark for remark in remarks if remark]
+
+
+def _waste_note(instance: Instance, solution: Solution) -> str | None:
+    """Says so if storage discharges while other units charge or power is curtailed, and its losses are too cheap."""
+    if not instance.storage:
+        return None
+    p = np.array([row.p_mw for row in match_rows(instance, solution, "storage")])
+    losses = np.array([conversion_losses(store, own) for store, own in zip(instance.storage, p, strict=True)])
+    least = max(NEGLIGIBLE_SHARE * np.abs(p).max(), 1e-6 * checking_base(instance))
+    goal = instance.objective
+    price = per_period(goal.storage_loss_price, instance.periods)
+    too_cheap = (price <= 0) | (price < per_period(goal.curtailment_price, instance.periods, 0.0))
+    discharges_at_a_loss = (p > least) & losses.any(axis=1, keepdims=True)
+    surplus = (p < -least).any(axis=0) | _curtails(instance, solution, least)
+    wasteful = discharges_at_a_loss.any(axis=0) & surplus & too_cheap
+    if not wasteful.any():
+        return None
+    lost = losses.sum() * instance.period_hours
+    remedy = "at or above the curtailment price" if goal.kind == "curtailment" else "at what the energy is worth"
+    return (
+        f"Storage loses {lost:.3g} MWh in charging and discharging. In {wasteful.sum()} of {instance.periods} periods "
+        "it discharges while other units charge or power is curtailed, which suggests that it wastes energy because "
+        f"those losses are {'too cheap' if price.any() else 'free'}. To stop that, set --storage-loss-price "
+        f"(storage_loss_price in the objective) {remedy}."
+    )
+
+
+def _curtails(instance: Instance, solution: Solution, least_mw: float) -> Mask:
+    """By period, whether curtailment is being paid for."""
+    curtailed = np.zeros(instance.periods)
+    for unit, row in zip(instance.generators, match_rows(instance, solution, "generators"), strict=True):
+        if not unit.grid:
+            curtailed += per_period(unit.pmax_mw, instance.periods, np.inf) - row.p_mw
+    return (curtailed > least_mw) & (per_period(instance.objective.curtailment_price, instance.periods, 0.0) > 0)
 
 
 def widening_note(widening: float) -> str:

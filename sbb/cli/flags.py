@@ -65,6 +65,7 @@ reading_flags = _together(
     click.option("--units", metavar="FILE", help="Wind, solar and storage units to add, as CSV or Excel."),
     click.option("--curtailment-price", type=float, metavar="PRICE", help="Per MWh curtailed."),
     click.option("--loss-price", type=float, metavar="PRICE", help="Per MWh lost in the network."),
+    click.option("--storage-loss-price", type=float, metavar="PRICE", help="Per MWh lost in charging and discharging."),
     click.option("--period-hours", type=float, metavar="H", help="A period's length, for profiles without times."),
     click.option("--decimal", type=choice(".", ","), help="The tables' decimal mark, where it is ambiguous."),
     click.option("--encoding", metavar="NAME", help="Of text files that are not Unicode.  [default: cp1252]"),

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from instances.model import Id, Instance
+from instances.model import Id, Instance, Storage
 from sbb.pyomo_model.devices import at
 
 
@@ -13,7 +13,21 @@ def add_cost(model: pyo.ConcreteModel, instance: Instance) -> None:
     add_hourly_cost = _add_generation_cost if instance.objective.kind == "generation" else _add_curtailment_cost
     add_hourly_cost(model, instance)
     fees = sum(load.flexibility.fee * model.activated[load.id] for load in instance.loads if load.flexibility)
-    model.cost = pyo.Objective(expr=instance.period_hours * sum(model.hourly_cost.values()) + fees)
+    _add_storage_cost(model, instance)
+    hourly = sum(model.hourly_cost.values()) + sum(model.hourly_storage_cost.values())
+    model.cost = pyo.Objective(expr=instance.period_hours * hourly + fees)
+
+
+def _add_storage_cost(model: pyo.ConcreteModel, instance: Instance) -> None:
+    def cost_of(store: Storage, t: int) -> Any:
+        charge = model.charge[store.id, t]
+        discharge = model.discharge[store.id, t]
+        lost = (1 - store.charge_efficiency) * charge + (1 / store.discharge_efficiency - 1) * discharge
+        return at(instance.objective.storage_loss_price, t) * lost + store.cycle_cost * discharge
+
+    @model.Expression(model.periods)
+    def hourly_storage_cost(_: Any, t: int) -> Any:
+        return instance.base_mva * sum(cost_of(store, t) for store in instance.storage)
 
 
 def _add_generation_cost(model: pyo.ConcreteModel, instance: Instance) -> None:

@@ -94,16 +94,16 @@ def add_storage(model: pyo.ConcreteModel, instance: Instance) -> None:
         return at(store.capacity_mwh, 0, math.inf) / base
 
     # No period can move more energy than the store holds.
-    most_charge = {
-        s: min(at(store.charge_mw, 0, math.inf) / base, capacity(store) / hours / store.charge_efficiency)
-        for s, store in stores.items()
-    }
-    most_discharge = {
-        s: min(at(store.discharge_mw, 0, math.inf) / base, capacity(store) / hours * store.discharge_efficiency)
-        for s, store in stores.items()
-    }
-    model.charge = pyo.Var(*index, bounds=lambda _, s, t: (0.0, most_charge[s]))
-    model.discharge = pyo.Var(*index, bounds=lambda _, s, t: (0.0, most_discharge[s]))
+    def most_charge(s: Id, t: int) -> float:
+        store = stores[s]
+        return min(at(store.charge_mw, t, math.inf) / base, capacity(store) / hours / store.charge_efficiency)
+
+    def most_discharge(s: Id, t: int) -> float:
+        store = stores[s]
+        return min(at(store.discharge_mw, t, math.inf) / base, capacity(store) / hours * store.discharge_efficiency)
+
+    model.charge = pyo.Var(*index, bounds=lambda _, s, t: (0.0, most_charge(s, t)))
+    model.discharge = pyo.Var(*index, bounds=lambda _, s, t: (0.0, most_discharge(s, t)))
     model.charging = pyo.Var(*index, domain=pyo.Binary)
     model.energy = pyo.Var(*index, bounds=lambda _, s, t: (0.0, capacity(stores[s])))
     model.storage_p = pyo.Expression(*index, rule=lambda m, s, t: m.discharge[s, t] - m.charge[s, t])
@@ -113,11 +113,11 @@ def add_storage(model: pyo.ConcreteModel, instance: Instance) -> None:
 
     @model.Constraint(*index)
     def charge_switch(m: Any, s: Id, t: int) -> Any:
-        return _only_if(m.charging[s, t], m.charge[s, t], most_charge[s])
+        return _only_if(m.charging[s, t], m.charge[s, t], most_charge(s, t))
 
     @model.Constraint(*index)
     def discharge_switch(m: Any, s: Id, t: int) -> Any:
-        return _only_if(1 - m.charging[s, t], m.discharge[s, t], most_discharge[s])
+        return _only_if(1 - m.charging[s, t], m.discharge[s, t], most_discharge(s, t))
 
     @model.Constraint(*index)
     def energy_balance(m: Any, s: Id, t: int) -> Any:

@@ -45,6 +45,9 @@ CASES = {
     "discharge": (with_arbitrage(discharge_mw=1.0), {"discharge_mw"}),
     "capacity": (with_arbitrage(capacity_mwh=4.0), {"capacity_mwh"}),
     "capacity in one period": (with_arbitrage(capacity_mwh=4.0, initial_mwh=0.0), {"capacity_mwh"}),
+    "charge by period": (with_arbitrage(charge_mw=[1.0, 0.0], discharge_mw=[0.0, None]), {"charge_mw"}),
+    "wear": (with_arbitrage(discharge_mw=[5.0, 1.0], cycle_cost=15.0), {"discharge_mw"}),
+    "lossless wear": (with_arbitrage(efficiency=1.0, charge_mw=1.0, cycle_cost=15.0), {"charge_mw"}),
     "lossless": (with_arbitrage(efficiency=1.0, charge_mw=1.0), {"charge_mw"}),
 }
 

@@ -65,7 +65,7 @@ def test_independent_checker_reads_what_we_write(name):
 @pytest.mark.parametrize(
     ("path", "value", "words"),
     [
-        ("version", 2, "version 2 is newer"),
+        ("version", 3, "version 3 is newer"),
         ("version", True, "version is true"),
         ("format", ABSENT, '"format" is missing'),
         ("format", "sbb-result", "is a result"),

@@ -8,6 +8,16 @@ from instances.readers.json_format import from_document, to_document
 from tests.soundness.cases import search, solved
 
 SEEDS = [2, 3, 4, 5, 6, 8, 9]
+PRICES = {
+    "curtailment_price",
+    "loss_price",
+    "storage_loss_price",
+    "cycle_cost",
+    "quadratic",
+    "linear",
+    "constant",
+    "fee",
+}
 
 
 def renumber(document):
@@ -50,8 +60,8 @@ def scale_costs(factor):
     def scale(document):
         curves = [unit[key] for unit in document["generators"] for key in ("cost", "q_cost") if key in unit]
         bands = [load["flexibility"] for load in document["loads"] if "flexibility" in load]
-        for priced in (document["objective"], *curves, *bands):
-            for key in {"curtailment_price", "loss_price", "quadratic", "linear", "constant", "fee"} & set(priced):
+        for priced in (document["objective"], *curves, *bands, *document.get("storage", [])):
+            for key in PRICES & set(priced):
                 priced[key] = np.multiply(priced[key], factor).tolist()
             if "points" in priced:
                 priced["points"] = np.multiply(priced["points"], [1.0, factor]).tolist()

@@ -23,7 +23,7 @@ def random_instance(seed: int) -> Planted:
     """The same seed gives the same instance: 1 to 6 buses and 1 to 3 periods."""
     dice = Dice(seed)
     size, periods = dice.pick(1, 2, 2, 2, 3, 3, 3, 3, 3, 4, 4, 4, 5, 6), dice.pick(1, 1, 2, 2, 2, 3)
-    devices = _Devices(dice, periods)
+    devices = _Devices(dice, Dice(seed, 3), periods)
     network = random_network(dice, size, periods, devices.base)
     buses, unlimited_voltage = network.buses, dice.chance(0.05)
     for bus in range(size):
@@ -60,7 +60,8 @@ def random_instance(seed: int) -> Planted:
 class _Devices:
     """Each device comes with its state at the known point. Powers are in MVA."""
 
-    def __init__(self, dice: Dice, periods: int) -> None:
+    def __init__(self, dice: Dice, storage_dice: Dice, periods: int) -> None:
+        self._storage_dice = storage_dice  # a stream of its own, so that the rest of each seed's instance stays
         self._dice, self._periods = dice, periods
         self.base, self.hours = dice.pick(1.0, 10.0, 100.0, 100.0), dice.pick(0.25, 1.0, 1.0, 6.0)
         self._price = dice.pick(0.0, 1e-6, *[1.0, 40.0, 40.0, 40.0] * 5, 5000.0)  # a typical one, per MWh
@@ -68,6 +69,10 @@ class _Devices:
         if dice.chance(0.4):
             prices = {"curtailment_price": self._prices(), "loss_price": self._prices(dice.pick(0.0, 0.3, 1.0))}
             self.objective = Objective(kind="curtailment", **prices)
+        if storage_dice.chance(0.4):
+            low = storage_dice.pick(0.0, 0.0, -0.5)
+            price = (self._price * storage_dice.numbers(low, 1.5, periods)).tolist()
+            self.objective = self.objective.model_copy(update={"storage_loss_price": price})
         self.generators: list[tuple[Generator, DeviceState]] = []
         self.loads: list[tuple[Load, LoadState]] = []
         self.storage: list[tuple[Storage, StorageState]] = []
@@ -141,8 +146,17 @@ class _Devices:
             qmin_mvar=-0.1 * self.base * reactive,
             qmax_mvar=0.1 * self.base * reactive,
         )
+        store = self._with_wear_and_absences(store, p)
         self.storage.append((store, StorageState(id=name, p_mw=p.tolist(), q_mvar=q.tolist())))
         return p + 1j * q
+
+    def _with_wear_and_absences(self, store: Storage, p: Floats) -> Storage:
+        dice = self._storage_dice
+        changes: Fields = {"cycle_cost": self._price * dice.pick(0.0, 0.0, 0.05, 0.5, -0.1)}
+        if dice.chance(0.4):
+            for field, used in (("charge_mw", -p), ("discharge_mw", p)):
+                changes[field] = [max(float(power), 0.0) + dice.room(0.2 * self.base) for power in used]
+        return store.model_copy(update=changes)
 
     def _generator(self, bus: int, power: Complexes, may_be_unlimited: bool) -> Complexes:
         dice, name, p, q = self._dice, f"G{len(self.generators)}", power.real, power.imag
