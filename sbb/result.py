@@ -1,7 +1,7 @@
 """What a run gives the user: a result's record, with a method for each of its forms."""
 
 import os
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from instances.devices.catalog import KINDS
 from instances.errors import InputError
@@ -72,6 +72,23 @@ class Result(ResultRecord):
         from sbb.output.tables import write_tables
 
         write_tables(self, folder)
+
+    def write_xlsx(self, path: str | os.PathLike[str]) -> None:
+        """Writes one workbook, with a summary, the notes and every table."""
+        from sbb.output.workbook import workbook
+
+        write_atomically(path, workbook(self))
+
+    def to_pandapower(self, net: Any, period: int | str = 1) -> Any:
+        """A copy of the pandapower network that was solved, with one period's setpoints, ready for `runpp`.
+
+        `period` counts from 1, as in the tables, or is one of the period labels. `net` is left unchanged.
+        """
+        from sbb.output.pandapower_export import with_setpoints
+
+        if self.solution is None:
+            raise InputError(f"the result is {self.status}, so it has no operating point to hand to pandapower")
+        return with_setpoints(net, self.to_instance(), self.solution, period)
 
     def write_report(self, path: str | os.PathLike[str]) -> None:
         """Writes one offline HTML page."""

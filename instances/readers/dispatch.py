@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -14,6 +15,15 @@ from instances.readers.matpower import from_case
 from instances.readers.matpower_case import MAT_FILE_BANNER, Case, load_case
 from instances.readers.matpower_generators import DispatchableLoads
 from instances.readers.objective import Request, prepare, settle
+from instances.readers.pandapower_net import (
+    SIMBENCH_CODE,
+    from_pandapower,
+    is_pandapower,
+    load_net,
+    simbench_net,
+    unit_types,
+)
+from instances.readers.simbench.days import Day, Days, Resolution
 from instances.shipped import shipped_paths
 from instances.unused import has_costs
 from instances.wording import listed, suggestion
@@ -36,12 +46,15 @@ def read(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     dispatchable_loads: DispatchableLoads = "auto",
+    day: Day | None = None,
+    days: int | None = None,
+    resolution: Resolution | None = None,
 ) -> Instance:
     """Reads a network and completes it. The instance's `notes` list whatever was dropped, converted or assumed.
 
     Args:
         source: A shipped instance's name; the path of an instance file, a MATPOWER case (.m or .mat) or a pandapower
-            JSON file; a pandapower network; an `Instance`; or an instance file's content as a dict.
+            JSON file; a pandapower network; a SimBench code; an `Instance`; or an instance file's content as a dict.
         objective: "generation", "curtailment" or "losses", in place of the file's own.
         curtailment_price: Per MWh curtailed: one number, or one for each period.
         loss_price: Per MWh lost: one number, or one for each period.
@@ -54,6 +67,10 @@ def read(
         encoding: That of text files which are not Unicode, such as "cp1251". By default Windows-1252, with a note.
         dispatchable_loads: What a MATPOWER unit with Pmin < 0 = Pmax is: a load with a "fixed-power-factor" as in
             MATPOWER, "free" in Q as in PGLib, or with "auto" whichever the file calls for.
+        day: The day to take from a SimBench network's own profiles, such as "2016-07-25", or a range such as
+            "2016-07-25..2016-07-31".
+        days: How many days to take, from `day` on. By default 1.
+        resolution: The length of their periods, such as "1h". By default that of the profiles, 15 minutes.
 
     Raises:
         InputError: The input is faulty, or holds something that would change the problem and is not modelled.
@@ -64,25 +81,36 @@ def read(
     check_encoding(encoding)
     tables: dict[str, Any] = {"profiles": profiles, "flexibility": flexibility, "units": units}
     tables |= {"period_hours": period_hours, "decimal": decimal}
+    chosen_days = Days.of(day, days, resolution, period_hours)
     label = Path(source) if isinstance(source, str | os.PathLike) else "the network"
 
     with blaming(label):
-        content = _open(label, encoding, profiles is not None) if isinstance(label, Path) else source
-        if isinstance(content, Case):
-            name = without_gz(Path(label)).stem
+        notes: list[str] = []
+        content = _open(label, encoding, notes) if isinstance(label, Path) else source
+        name = without_gz(label).stem if isinstance(label, Path) else None
+        if is_pandapower(content):
+            name = str(label) if SIMBENCH_CODE.fullmatch(str(label)) else name
+            network = from_pandapower(content, name=name, multi_period=profiles is not None, days=chosen_days)
+        elif chosen_days:
+            raise InputError("--day applies only to a SimBench network with its own profiles; use --profiles")
+        elif isinstance(content, Case):
             network = from_case(
-                content, name, dispatchable_loads=dispatchable_loads, with_costs=not request.drops_costs
+                content, str(name), dispatchable_loads=dispatchable_loads, with_costs=not request.drops_costs
             )
         else:
-            network = _from_object(content, multi_period=profiles is not None)
-            if dispatchable_loads != "auto":
-                note = "--dispatchable-loads is not used, since it applies only to MATPOWER cases."
-                network = network.model_copy(update={"notes": [*network.notes, note]})
+            network = _from_object(content)
+        if dispatchable_loads != "auto" and not isinstance(content, Case):
+            notes.append("--dispatchable-loads is not used, since it applies only to MATPOWER cases.")
+        if notes:
+            network = network.model_copy(update={"notes": [*network.notes, *notes]})
     study = prepared = prepare(network, request)
     if any(option is not None for option in tables.values()):
         from instances.readers.study import apply_study
 
-        study = apply_study(prepared, encoding=encoding, **tables)
+        types = unit_types(content) if is_pandapower(content) else {}
+        study = apply_study(prepared, encoding=encoding, unit_types=types, **tables)
+    if chosen_days and request.kind is None and not has_costs(study):
+        request = replace(request, kind="curtailment")  # SimBench states no costs
     with blaming(label):
         instance = settle(network, prepared, study, request)
         if isinstance(content, Case) or objective == "generation":
@@ -92,7 +120,10 @@ def read(
     return instance
 
 
-def _open(path: Path, encoding: str | None, multi_period: bool) -> Case | Instance:
+def _open(path: Path, encoding: str | None, notes: list[str]) -> object:
+    """A MATPOWER case, a pandapower network, or an instance file's content."""
+    if SIMBENCH_CODE.fullmatch(str(path)) and not os.path.exists(path):
+        return simbench_net(str(path))
     path = _locate(path)
     content = read_bytes(path)
     plain = without_gz(path)
@@ -109,14 +140,8 @@ def _open(path: Path, encoding: str | None, multi_period: bool) -> Case | Instan
             "case (.m, .mat). Tables go after --profiles, --flexibility or --units"
         )
     document = json_format.parse(text)
-    if document.get("_class") == "pandapowerNet":
-        from instances.readers.pandapower_net import from_pandapower, load_net
-
-        instance = from_pandapower(load_net(document), name=plain.stem, multi_period=multi_period)
-    else:
-        instance = json_format.from_document({"name": plain.stem} | document)
-    instance.notes.extend(f"{path.name}: {note}." for note in assumed)
-    return instance
+    notes += [f"{path.name}: {note}." for note in assumed]
+    return load_net(document) if document.get("_class") == "pandapowerNet" else {"name": plain.stem} | document
 
 
 def _locate(path: Path) -> Path:
@@ -132,13 +157,9 @@ def _locate(path: Path) -> Path:
     return path
 
 
-def _from_object(source: object, multi_period: bool) -> Instance:
+def _from_object(source: object) -> Instance:
     if isinstance(source, Instance):
         return source
-    if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
-        from instances.readers.pandapower_net import from_pandapower
-
-        return from_pandapower(source, multi_period=multi_period)
     if isinstance(source, Mapping):
         return json_format.from_document(source)
     raise InputError(f"is a {type(source).__name__}; give a path, a shipped name, a pandapower network or an Instance")

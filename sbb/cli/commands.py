@@ -30,8 +30,9 @@ def commands() -> None:
 
 @commands.command()
 @click.argument("source", metavar="INPUT")
-@click.option("-o", "--output", metavar="RESULT.json", help="Write the result here.")
+@click.option("-o", "--output", metavar="RESULT.json", help="Write the result here; as a workbook if it ends in .xlsx.")
 @click.option("--csv", metavar="DIR", help="Write the result's tables into this folder.")
+@click.option("--xlsx", metavar="BOOK.xlsx", help="Write the result's tables as one workbook.")
 @click.option("--report", metavar="REPORT.html", help="Write the report here.")
 @relaxation_flag
 @search_flags
@@ -42,6 +43,7 @@ def solve(
     source: str,
     output: str | None,
     csv: str | None,
+    xlsx: str | None,
     report: str | None,
     start: str | None,
     **flags: Any,
@@ -52,10 +54,12 @@ def solve(
     from sbb.start import load_start
 
     options = take_options(flags)
-    budget = Budget(started, options.time_limit, outputs=1 + (csv is not None) + (report is not None))
+    if xlsx is None and output is not None and output.lower().endswith(".xlsx"):
+        output, xlsx = None, output
+    budget = Budget(started, options.time_limit, outputs=1 + sum(path is not None for path in (csv, xlsx, report)))
     instance = budget.read(lambda: read_input(source, flags))
     starting_point = None if start is None else budget.read(lambda: load_start(instance, start))
-    outputs = [output, report, options.checkpoint]
+    outputs = [output, xlsx, report, options.checkpoint]
     if csv is not None:
         make_folder(csv)
         outputs += table_paths(csv).values()
@@ -63,7 +67,11 @@ def solve(
     with Watch() as watch:
         result = run(instance, options, starting_point, started, outputs=budget.outputs)
         try:
-            others = [Output(csv, result.write_csv), Output(report, result.write_report)]
+            others = [
+                Output(csv, result.write_csv),
+                Output(report, result.write_report),
+                Output(xlsx, result.write_xlsx),
+            ]
             write_outputs(others, Output(output, result.save), "result.json", budget.writing_deadline())
         finally:  # if the disk is full, the summary is all that is left
             click.echo(("" if options.quiet else "\n") + str(result))
@@ -164,18 +172,21 @@ def convert(source: str, output: str, form: Any, **flags: Any) -> None:
 @click.argument("result", metavar="RESULT.json")
 @click.option("-o", "--output", metavar="REPORT.html", help="Write the page here.  [default: RESULT.html]")
 @click.option("--csv", metavar="DIR", help="Also write the result's tables into this folder.")
-def report(result: str, output: str | None, csv: str | None) -> None:
+@click.option("--xlsx", metavar="BOOK.xlsx", help="Also write them as one workbook.")
+def report(result: str, output: str | None, csv: str | None, xlsx: str | None) -> None:
     """Write a result as one offline page."""
     from sbb.output.tables import make_folder, table_paths
     from sbb.result import Result
 
     loaded = Result.load(result)
-    page = Path(result).with_suffix(".html") if output is None else output
+    page: str | Path | None = Path(result).with_suffix(".html") if output is None else output
+    if xlsx is None and str(page).lower().endswith(".xlsx"):
+        page, xlsx = None, output
     if csv is not None:
         make_folder(csv)
-    guard_outputs([page, *(() if csv is None else table_paths(csv).values())], [result])
-    write_outputs([Output(page, loaded.write_report), Output(csv, loaded.write_csv)])
-    click.echo(f"Wrote {page}.")
+    guard_outputs([page, xlsx, *(() if csv is None else table_paths(csv).values())], [result])
+    write_outputs([Output(page, loaded.write_report), Output(csv, loaded.write_csv), Output(xlsx, loaded.write_xlsx)])
+    click.echo(f"Wrote {' and '.join(str(path) for path in (page, xlsx) if path)}.")
 
 
 @commands.command()

@@ -67,6 +67,9 @@ reading_flags = _together(
     click.option("--loss-price", type=float, metavar="PRICE", help="Per MWh lost in the network."),
     click.option("--storage-loss-price", type=float, metavar="PRICE", help="Per MWh lost in charging and discharging."),
     click.option("--period-hours", type=float, metavar="H", help="A period's length, for profiles without times."),
+    click.option("--day", metavar="DATE", help="Of a SimBench network's own profiles: 2016-07-25, or FIRST..LAST."),
+    click.option("--days", type=int, metavar="N", help="How many days, from --day on.  [default: 1]"),
+    click.option("--resolution", metavar="LENGTH", help="Of those days' periods, such as 1h.  [default: 15min]"),
     click.option("--decimal", type=choice(".", ","), help="The tables' decimal mark, where it is ambiguous."),
     click.option("--encoding", metavar="NAME", help="Of text files that are not Unicode.  [default: cp1252]"),
     click.option(

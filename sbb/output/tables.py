@@ -2,27 +2,29 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from instances.arrays import per_period
 from instances.errors import InputError
 from instances.feasibility import match_rows
 from instances.model import Instance
 from instances.solution import Solution
 from sbb.output.record import ResultRecord
 from sbb.output.table import Table
+from sbb.output.totals import Totals, conversion_loss, curtailment
 from sbb.runtime.atomic import write_atomically
 
 _COLUMNS = {
     "buses": "id name period time vm va_deg vmin vmax price_per_mwh price_per_mvarh",
     "generators": "id name bus period time p_mw q_mvar pmax_mw curtailed_mw",
     "loads": "id name bus period time p_mw q_mvar baseline_mw activated",
-    "storage": "id name bus period time p_mw q_mvar energy_mwh",
+    "storage": "id name bus period time p_mw q_mvar energy_mwh conversion_loss_mw",
     "branches": "id name from_bus to_bus period time p_from_mw q_from_mvar p_to_mw q_to_mvar loss_mw loading",
     "binding_limits": "element id limit period time value unit saving",
     "reliefs": "relief kind element id field periods before after unit description",
     "history": "seconds nodes objective bound",
+    "totals": " ".join(["period time", *(field.name for field in fields(Totals))]),
 }
 
 
@@ -41,6 +43,7 @@ def result_tables(result: ResultRecord) -> dict[str, Table]:
             "loads": _loads(instance, solution),
             "storage": _storage(instance, solution),
             "branches": _branches(instance, solution),
+            "totals": _totals(instance, solution),
         }
     return {name: Table(columns.split(), list(rows.get(name, ()))) for name, columns in _COLUMNS.items()}
 
@@ -96,18 +99,6 @@ def _generators(instance: Instance, solution: Solution) -> Iterator[Sequence[Any
         yield from _by_period(instance, key, row.p_mw, row.q_mvar, unit.pmax_mw, curtailed.get(unit.id))
 
 
-def curtailment(instance: Instance, solution: Solution) -> dict[int | str, list[float]]:
-    """MW by generator and period. Under generation costs, unused capacity is no curtailment."""
-    units = zip(instance.generators, match_rows(instance, solution, "generators"), strict=True)
-    return {
-        unit.id: (per_period(unit.pmax_mw, instance.periods) - row.p_mw).clip(min=0).tolist()
-        for unit, row in units
-        if instance.objective.kind == "curtailment"
-        and not unit.grid
-        and None not in (unit.pmax_mw if isinstance(unit.pmax_mw, list) else [unit.pmax_mw])
-    }
-
-
 def _loads(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
     for load, row in zip(instance.loads, match_rows(instance, solution, "loads"), strict=True):
         yield from _by_period(instance, (load.id, load.name, load.bus), row.p_mw, row.q_mvar, load.p_mw, row.activated)
@@ -115,7 +106,13 @@ def _loads(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
 
 def _storage(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
     for store, row in zip(instance.storage, match_rows(instance, solution, "storage"), strict=True):
-        yield from _by_period(instance, (store.id, store.name, store.bus), row.p_mw, row.q_mvar, row.energy_mwh)
+        series = (row.p_mw, row.q_mvar, row.energy_mwh, conversion_loss(store, row.p_mw).tolist())
+        yield from _by_period(instance, (store.id, store.name, store.bus), *series)
+
+
+def _totals(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
+    totals = Totals.of(instance, solution)
+    return _by_period(instance, (), *(getattr(totals, field.name).tolist() for field in fields(totals)))
 
 
 def _branches(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:

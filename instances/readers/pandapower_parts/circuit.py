@@ -62,7 +62,7 @@ class Circuit:
         self._add_shunts()
         for link in self._topology.links:
             self._add_link(link)
-        notes += self._remarks.notes()
+        self._remarks.write(notes)
 
     def buses(self) -> list[Bus]:
         return [node.bus() for node in self._nodes.values()]

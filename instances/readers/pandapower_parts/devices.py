@@ -13,13 +13,13 @@ Range = tuple[float | None, float | None]
 
 
 class Devices:
-    def __init__(self, net: Any, circuit: Circuit, multi_period: bool, notes: list[str]) -> None:
+    def __init__(self, net: Any, circuit: Circuit, multi_period: bool, default_costs: bool, notes: list[str]) -> None:
         self.generators: list[Generator] = []
         self.loads: list[Load] = []
         self.storage: list[Storage] = []
         self._costs, self._multi_period = read_costs(net), multi_period
         self._remarks = Remarks()
-        self._costless = not len(net.poly_cost) and not len(net.pwl_cost)
+        self._costless = default_costs and not len(net.poly_cost) and not len(net.pwl_cost)
         for table in (*DEVICE_TABLES, "ward", "xward"):
             for element in elements(net, table):
                 node = circuit.node(int(element.number("bus")))
@@ -37,7 +37,7 @@ class Devices:
             notes.append("The network has no costs, so each controllable MWh costs 1, as in runopp.")
         if self._costs:
             notes.append(f"Absent or not controllable, so their costs do not count: {listed(self._costs)}.")
-        notes += self._remarks.notes()
+        self._remarks.write(notes)
 
     def _add_generator(self, element: Element, node: Node, p: Range, q: Range, *, priced: bool, grid: bool) -> None:
         costs = self._costs.pop(element.id, {}) if priced else {}
@@ -94,10 +94,10 @@ class Devices:
 
     def _note_unlimited(self, element: Element, p: Range, q: Range) -> None:
         if None in p:
-            self._remarks.add("Without min_p_mw or max_p_mw, active power is unlimited on that side, in", element.id)
+            self._remarks.warn("Without min_p_mw or max_p_mw, active power is unlimited on that side, in", element.id)
         if None in q:
             text = "Without min_q_mvar or max_q_mvar, reactive power is unlimited on that side, whatever sn_mva, in"
-            self._remarks.add(text, element.id)
+            self._remarks.warn(text, element.id)
 
     def _note_energy_ignored(self, store: Element, p: Range) -> None:
         self._remarks.add("As in runopp, one period has no energy balance for", store.id)
@@ -111,7 +111,7 @@ class Devices:
                 "Storage that starts empty and may not charge, or full and may not discharge, can never act in "
                 "reality. Here it acts only because its energy is not counted; check soc_percent and the P limits of"
             )
-            self._remarks.add(text, store.id)
+            self._remarks.warn(text, store.id)
 
     def _add_controllable(self, element: Element, node: Node) -> None:
         self._note_unscaled(element)

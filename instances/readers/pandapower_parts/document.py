@@ -5,6 +5,7 @@ pandapower's own loader imports the modules and builds the classes that a file n
 
 import json
 import warnings
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pandapower
@@ -49,7 +50,31 @@ def net_from_document(document: dict[str, Any]) -> Any:
         net["characteristic"]["object"] = [StoredCurve(stored) for stored in net["characteristic"]["object"]]
     if isinstance(entries.get("user_pf_options"), dict):
         net["user_pf_options"] = entries["user_pf_options"]
+    if isinstance(entries.get("profiles"), dict):
+        net["profiles"] = _StoredTables(entries["profiles"])
     return net
+
+
+class _StoredTables(Mapping[str, pd.DataFrame]):
+    """SimBench's profiles. A year of them is large, so a table is decoded only when it is asked for."""
+
+    def __init__(self, entries: dict[str, Any]) -> None:
+        self._entries = {name: entry for name, entry in entries.items() if isinstance(entry, dict)}
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        entry = self._entries[name]
+        frame = _table(f"profiles[{name!r}]", entry)
+        types = entry.get("dtype")
+        if isinstance(types, dict) and str(types.get("time")).startswith("datetime") and "time" in frame:
+            is_numeric = pd.api.types.is_numeric_dtype(frame["time"])
+            frame["time"] = pd.to_datetime(frame["time"], unit="ms" if is_numeric else None, errors="coerce")
+        return frame
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
 
 
 def _embedded(value: object, what: str) -> dict[str, Any]:

@@ -79,12 +79,21 @@ class Remarks:
 
     def __init__(self) -> None:
         self._ids: dict[str, dict[str, None]] = {}  # the inner dict is an ordered set
+        self._warnings: set[str] = set()
 
     def add(self, text: str, key: str) -> None:
         self._ids.setdefault(text, {})[key] = None
 
-    def notes(self) -> list[str]:
-        return [f"{text}: {listed(ids)}." for text, ids in self._ids.items()]
+    def warn(self, text: str, key: str) -> None:
+        """For an assumption that the user may not expect, and that can change the cost by much."""
+        self.add(text, key)
+        self._warnings.add(text)
+
+    def write(self, notes: list[str]) -> None:
+        """Puts the warnings before the existing notes, and the rest after them."""
+        worded = {text: f"{text}: {listed(ids)}." for text, ids in self._ids.items()}
+        notes[:0] = [note for text, note in worded.items() if text in self._warnings]
+        notes += [note for text, note in worded.items() if text not in self._warnings]
 
 
 @cache

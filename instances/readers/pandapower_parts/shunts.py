@@ -12,7 +12,7 @@ def shunt_power(net: Any, element: Element, remarks: Remarks) -> complex:
     if element.table != "shunt":
         return complex(element.number("pz_mw"), -element.number("qz_mvar"))
     if element.flag("controllable", False):
-        remarks.add("Shunts are held fixed at their step, though marked as controllable", element.id)
+        remarks.warn("Shunts are held fixed at their step, though marked as controllable", element.id)
     bus_kv = float(net.bus.vn_kv.at[int(element.number("bus"))])
     ratio = (bus_kv / element.positive("vn_kv", bus_kv)) ** 2
     step = element.number("step")

@@ -46,10 +46,10 @@ def _is_off_neutral(trafo: Element) -> bool:
 def _note_position(trafo: Element, remarks: Remarks) -> None:
     if any(trafo.get(flag) in (True, "1") for flag in _REGULATION_FLAGS):
         text = "Taps are held fixed at tap_pos, though marked as controllable; moving them may cost much less, in"
-        remarks.add(text, trafo.id)
+        remarks.warn(text, trafo.id)
     has_type = "tap_changer_type" not in trafo.values or trafo.get("tap_changer_type") in _CHANGER_TYPES
     if _is_off_neutral(trafo) and not has_type and not trafo.flag("tap_dependency_table", False):
-        remarks.add("As in runpp, tap_pos has no effect without a tap_changer_type, in", trafo.id)
+        remarks.warn("As in runpp, tap_pos has no effect without a tap_changer_type, in", trafo.id)
 
 
 def _table_row(net: Any, trafo: Element) -> pd.DataFrame:
@@ -90,11 +90,11 @@ def _star_point_repair(trafo: Element, remarks: Remarks) -> dict[str, Any]:
         return {}
     if trafo.get("tap_changer_type") == "Ideal" or trafo.flag("tap_phase_shifter", False):
         text = "A phase shifter at the star point turns by its stated step, though runpp misreads it, in"
-        remarks.add(text, trafo.id)
+        remarks.warn(text, trafo.id)
         return {"tap_at_star_point": False}  # a pure rotation acts the same at either end of the winding
     acts = "tap_changer_type" not in trafo.values or trafo.get("tap_changer_type") in ("Ratio", "Symmetrical")
     if acts and trafo.optional("tap_step_percent") and trafo.optional("tap_step_degree") is None:
         text = "A tap at the star point acts with a tap_step_degree of 0, though runpp ignores it without one, in"
-        remarks.add(text, trafo.id)
+        remarks.warn(text, trafo.id)
         return {"tap_step_degree": 0.0}
     return {}

@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 from instances.model import Generator, Id, Instance, Limit, Load
@@ -27,13 +28,14 @@ def is_consumer(load: Load) -> bool:
 
 
 class Draft:
-    def __init__(self, instance: Instance) -> None:
+    def __init__(self, instance: Instance, unit_types: Mapping[Id, Technology]) -> None:
         self.periods = instance.periods
         self.notes: list[str] = []
         self.prices: dict[str, list[float]] = {}  # of curtailment and losses, by the objective's field
         self.buses, self.loads = list(instance.buses), list(instance.loads)
         self.generators, self.storage = list(instance.generators), list(instance.storage)
-        self.technology: dict[int, Technology] = {}  # by position among the generators
+        self.technology: dict[int, Technology] = {}  # of the units that tables add or declare, by position
+        self._unit_types = unit_types  # as the network file gives them
         self.bands: dict[tuple[int, str], list[float]] = {}  # the "min" and "max" that profiles give a load
         self._own_generators = len(self.generators)
         self._ids: dict[str, set[Target]] = defaultdict(set)
@@ -119,6 +121,13 @@ class Draft:
         known = [self.describe(Target(kind, at)) for kind in kinds for at in range(len(self._items[kind]))]
         close = difflib.get_close_matches(name.casefold(), known[:20_000], 3, cutoff=0.3) or known[:3]
         return f"it has, for example, {', '.join(map(repr, close))}" if close else "it has none"
+
+    def units_of(self, technology: Technology) -> list[Target]:
+        return [
+            Target("generator", position)
+            for position, unit in enumerate(self.generators)
+            if self.technology.get(position, self._unit_types.get(unit.id)) == technology
+        ]
 
     def consumers(self) -> list[Target]:
         return [Target("load", position) for position, load in enumerate(self.loads) if is_consumer(load)]

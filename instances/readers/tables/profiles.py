@@ -132,13 +132,15 @@ def _note_doubtful_share(column: Column) -> None:
 def _targets(draft: Draft, table: Table, heading: Heading, subject: str, role: Role) -> tuple[list[Target], int]:
     """What a heading is about, and how specific it is. A bus without a load, or a plant, is added on the way."""
     if subject in TECHNOLOGIES:
-        alike = [Target("generator", at) for at, kind in draft.technology.items() if kind == TECHNOLOGIES[subject]]
+        alike = draft.units_of(TECHNOLOGIES[subject])
         named = draft.find(subject, "generator")
         if alike and (named is None or named in alike):
+            _note_typed_units(draft, table, heading, alike)
             return alike, 0
         if named is None:
             raise ValueError(
-                f"there is no {subject} unit; add one in the units table, or write '{subject} at bus N [MW]'"
+                f"there is no {subject} unit; add one in the units table, write '{subject} at bus N [MW]', "
+                "or give a pandapower sgen the type 'PV' or 'WP'"
             )
     if subject and (device := draft.find(subject, "load", "generator")):
         bus = draft.find(subject, "bus")
@@ -171,6 +173,14 @@ def _targets(draft: Draft, table: Table, heading: Heading, subject: str, role: R
             table.note(f"column {heading.text!r} adds a load at {draft.describe(bus)}")
         return [Target("load", position) for position in draft.loads_at(bus)], 1
     return [], 0
+
+
+def _note_typed_units(draft: Draft, table: Table, heading: Heading, units: list[Target]) -> None:
+    own = [draft[unit] for unit in units if unit.position not in draft.technology]
+    if own:
+        table.note(f"column {heading.text!r} applies, by their type in the network, to {listed(u.id for u in own)}")
+    if idle := [unit.id for unit in own if not any(draft.series(unit.pmax_mw))]:
+        table.note(f"these units have no power in the network, so any share of it is 0: {listed(idle)}")
 
 
 Chosen = dict[tuple[Target, str], Column]  # by device, and by role or "reactive"
@@ -262,8 +272,13 @@ def _set_loads(draft: Draft, chosen: Chosen, table: Table) -> None:
 def _set_generators(draft: Draft, chosen: Chosen, table: Table) -> None:
     available = _parts(draft, chosen, "generator", "power", "pmax_mw")
     least = _parts(draft, chosen, "generator", "min", "pmax_mw")
+    remarks: dict[tuple[int, str], tuple[Column, list[str]]] = {}  # a column may cover hundreds of units
     for target, pmax in available.items():
-        _set_available(draft, target, chosen[target, "power"], pmax)
+        column = chosen[target, "power"]
+        for remark in _set_available(draft, target, column, pmax):
+            remarks.setdefault((id(column), remark), (column, []))[1].append(draft.describe(target))
+    for (_, remark), (column, names) in remarks.items():
+        column.note(remark.format(listed(names)))
     for target, pmin in least.items():
         for period, (low, high) in enumerate(zip(pmin, draft.series(draft[target].pmax_mw), strict=True)):
             if high is not None and low > high:
@@ -278,7 +293,8 @@ def _set_generators(draft: Draft, chosen: Chosen, table: Table) -> None:
             table.note(f"{draft.describe(target)} has no profile, so its rated power is available throughout")
 
 
-def _set_available(draft: Draft, target: Target, column: Column, pmax: list[float]) -> None:
+def _set_available(draft: Draft, target: Target, column: Column, pmax: list[float]) -> list[str]:
+    """Returns what is to be noted, with {} for the unit."""
     unit, name = draft[target], draft.describe(target)
     pmin, rated = draft.series(unit.pmin_mw), draft.series(unit.pmax_mw)
     fixed = pmin == rated and None not in rated and target.position not in draft.technology
@@ -292,15 +308,16 @@ def _set_available(draft: Draft, target: Target, column: Column, pmax: list[floa
                 period,
             )
     if fixed:
-        column.note(f"fixes the output of {name}; to let it be curtailed, give it pmin 0 in the units table")
         draft.change(target, pmin_mw=pmax, pmax_mw=pmax)
         if unit.qmin_mvar == unit.qmax_mvar and None not in draft.series(unit.qmax_mvar):
             q_mvar = _same_power_factor(draft.series(unit.qmax_mvar), rated, pmax)
             draft.change(target, qmin_mvar=q_mvar, qmax_mvar=q_mvar)
-        return
+        return ["fixes the output of {}; to let it be curtailed, give it pmin 0 in the units table"]
+    remarks = []
     if any(limit is not None and value > limit * (1 + 1e-9) for value, limit in zip(pmax, rated, strict=True)):
-        column.note(f"exceeds the pmax that the network gives {name}, and replaces it")
+        remarks.append("exceeds the pmax that the network gives {}, and replaces it")
     lowered = [low if low is None else min(low, high) for low, high in zip(pmin, pmax, strict=True)]
     if lowered != pmin:
-        column.note(f"falls below the pmin of {name}, which is lowered to match in those periods")
+        remarks.append("falls below the pmin of {}, which is lowered to match in those periods")
     draft.change(target, pmax_mw=pmax, pmin_mw=unit.pmin_mw if lowered == pmin else lowered)
+    return remarks

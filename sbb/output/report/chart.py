@@ -12,7 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from instances.arrays import Floats
+from instances.model import Instance
 
+FULL, HALF, THIRD = 1020, 500, 330  # widths, in pixels
 LEFT, RIGHT, TOP, BOTTOM = 54, 12, 8, 24  # margins, in pixels
 CHARACTER_WIDTH = 6.6
 LONGEST_TICK_LABEL = 16
@@ -134,6 +136,14 @@ class Drawing:
                 texts = dict.fromkeys(f"{10**end if self.chart.logarithmic else round(end, 6):.6g}" for end in ends)
                 readings.append(f"{layer.label}: {' to '.join(texts)} {self.chart.unit}".rstrip())
         return readings
+
+
+def period_slots(instance: Instance) -> list[str]:
+    """The user's labels, without a date that they all share."""
+    if not (labels := instance.period_labels):
+        return [str(period) for period in range(1, instance.periods + 1)]
+    dates, _, times = zip(*(label.replace("T", " ", 1).partition(" ") for label in labels), strict=True)
+    return list(times) if len(set(dates)) == 1 and all(":" in time for time in times) else labels
 
 
 def round_ticks(low: float, high: float, least_step: float = 0.0) -> Floats:

@@ -14,6 +14,7 @@ from sbb.analysis.records import BindingLimit
 from sbb.output import phrases
 from sbb.output.record import ResultRecord
 from sbb.output.report.convergence import convergence_charts
+from sbb.output.report.fleet import Fleet
 from sbb.output.report.network_map import NetworkMap
 from sbb.output.report.schedules import Schedules
 from sbb.output.table import Table
@@ -37,6 +38,8 @@ def render(result: ResultRecord) -> str:
         instance=instance,
         phrases=phrases,
         schedules=result.solution and Schedules(instance, result.solution),
+        fleet=result.solution and Fleet(instance, result.solution),
+        remarks=[note for note in result.notes if note not in instance.notes],
         network=NetworkMap(result),
         busiest=_busiest_branches(result),
         binding=_binding_limits(result.sensitivities.binding_limits if result.sensitivities else []),

@@ -1,4 +1,4 @@
-"""Charts of the operating point: loads, generation, storage, voltages and prices."""
+"""Charts of the operating point: loads, generation, voltages and prices."""
 
 from collections.abc import Sequence
 
@@ -10,18 +10,18 @@ from instances.model import Generator, Instance, Load
 from instances.solution import Solution
 from sbb.analysis.records import BusPrices
 from sbb.output.phrases import amount, device_name
-from sbb.output.report.chart import Chart
-from sbb.output.tables import curtailment
+from sbb.output.report.chart import FULL, HALF, THIRD, Chart, period_slots
+from sbb.output.totals import curtailment
 
-FULL, HALF, THIRD = 1020, 500, 330  # widths, in pixels
 MOST_SERIES = 7
+MOST_LOADS_DRAWN = 24  # the tables hold the rest
 NEGLIGIBLE_MW = 1e-5
 
 
 class Schedules:
     def __init__(self, instance: Instance, solution: Solution) -> None:
         self._instance, self._solution = instance, solution
-        self._periods = _period_slots(instance)
+        self._periods = period_slots(instance)
 
     def _series(self, values: float | list | None, missing: float = np.nan) -> Floats:
         return per_period(values, self._instance.periods, missing)
@@ -33,7 +33,7 @@ class Schedules:
         active = [(load, np.array(row.p_mw)) for load, row in self._rows("loads") if row.activated and load.flexibility]
         active.sort(key=lambda pair: -self._shifted_mwh(*pair))
         width, charts = {1: FULL, 2: HALF, 4: HALF}.get(len(active), THIRD), []
-        for load, schedule in active:
+        for load, schedule in active[:MOST_LOADS_DRAWN]:
             chart = Chart(device_name(load), "MW", self._periods, width, 180)
             band = self._series(load.flexibility.pmin_mw, -np.inf), self._series(load.flexibility.pmax_mw, np.inf)
             chart.span("area", "allowed", "allowed", *band)
@@ -80,22 +80,6 @@ class Schedules:
             chart.caption = f"{energy} MWh is curtailed, {total / available:.1%} of what is available."
         return chart
 
-    def storage(self) -> list[Chart]:
-        charts = []
-        for store, row in self._rows("storage"):
-            power = Chart(f"{device_name(store)}: power", "MW", self._periods, HALF, 180)
-            limits = -self._series(store.charge_mw, np.inf), self._series(store.discharge_mw, np.inf)
-            power.span("area", "allowed", "allowed", *limits)
-            power.span("bars", "discharge", "series-0", 0.0, np.clip(row.p_mw, 0, None))
-            power.span("bars", "charge", "series-1", 0.0, np.clip(row.p_mw, None, 0))
-            power.caption = f"Bus {store.bus}."
-            energy = Chart(f"{device_name(store)}: energy", "MWh", self._periods, HALF, 180)
-            energy.span("area", "capacity", "allowed", 0.0, self._series(store.capacity_mwh, np.inf))
-            energy.line("stored", "main", row.energy_mwh)
-            energy.caption = f"At the end of each period, from {amount(store.initial_mwh)} MWh at the start."
-            charts += [power, energy]
-        return charts
-
     def voltages(self) -> list[Chart]:
         buses = self._instance.buses
         vm = np.array([row.vm for _, row in self._rows("buses")])
@@ -133,14 +117,6 @@ class Schedules:
         by_period.span("area", "range over the buses", "range", values.min(axis=0), values.max(axis=0))
         by_period.line("median", "main", np.median(values, axis=0))
         return [by_bus, by_period] if several else [by_bus]
-
-
-def _period_slots(instance: Instance) -> list[str]:
-    """The user's labels, without a date that they all share."""
-    if not (labels := instance.period_labels):
-        return [str(period) for period in range(1, instance.periods + 1)]
-    dates, _, times = zip(*(label.replace("T", " ", 1).partition(" ") for label in labels), strict=True)
-    return list(times) if len(set(dates)) == 1 and all(":" in time for time in times) else labels
 
 
 def _largest(series: Sequence[tuple[Generator, list[float]]]) -> list[tuple[str, Floats]]:

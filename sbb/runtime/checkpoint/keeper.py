@@ -37,7 +37,7 @@ class Keeper:
             return None
         saved = records.read(self._path)
         try:
-            same = _problem_of(from_document(saved.instance)) == _problem_of(self._formulation.instance)
+            same = _same_problem(from_document(saved.instance), self._formulation.instance)
             if same:
                 self._restore(rebased(with_storage_in_periods(saved, self._formulation), self._formulation))
         except (ValueError, LookupError, InputError):
@@ -94,6 +94,17 @@ class Keeper:
         if split and saved.split and saved.settings == self._settings:
             sizes = [kit.tree(period).space.size for period in range(kit.problem.periods)]
             state.restore_proofs(split, saved.split, nodes, sizes)
+
+
+def _same_problem(saved: Instance, current: Instance) -> bool:
+    """Release 0.1.0 took a network's shunts from pandapower, whose running sums leave them off by rounding."""
+    if len(saved.buses) != len(current.buses):
+        return False
+    buses = []
+    for old, new in zip(saved.buses, current.buses, strict=True):
+        is_rounding = abs(complex(old.gs_mw - new.gs_mw, old.bs_mvar - new.bs_mvar)) <= 1e-11
+        buses.append(old.model_copy(update={"gs_mw": new.gs_mw, "bs_mvar": new.bs_mvar}) if is_rounding else old)
+    return _problem_of(saved.model_copy(update={"buses": buses})) == _problem_of(current)
 
 
 def _problem_of(instance: Instance) -> dict[str, object]:

@@ -1,0 +1,1 @@
+"""Days from a SimBench network's own year of profiles."""

@@ -1,0 +1,82 @@
+"""An operating point's totals by period, which the tables, the workbook and the report share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from instances.arrays import Floats, per_period
+from instances.feasibility import match_rows
+from instances.model import Instance, Storage
+from instances.solution import Solution
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Each field has one value for each period, and is a column of the table `totals`."""
+
+    load_mw: Floats
+    generation_mw: Floats  # of all units but the links to the grid
+    import_mw: Floats  # through the grid links at reference buses; negative for exports
+    curtailed_mw: Floats
+    charge_mw: Floats
+    discharge_mw: Floats
+    energy_mwh: Floats  # in all storage, at the end of the period
+    conversion_loss_mw: Floats  # in charging and discharging
+    network_loss_mw: Floats  # in branches and shunts
+
+    @classmethod
+    def of(cls, instance: Instance, solution: Solution) -> "Totals":
+        def total(series: list) -> Floats:
+            return np.reshape(np.array(series, dtype=float), (-1, instance.periods)).sum(axis=0) + 0.0
+
+        units = list(zip(instance.generators, match_rows(instance, solution, "generators"), strict=True))
+        stores = list(zip(instance.storage, match_rows(instance, solution, "storage"), strict=True))
+        references = {bus.id for bus in instance.buses if bus.reference}
+        links = {unit.id for unit in instance.generators if unit.grid and unit.bus in references}
+        load = total([row.p_mw for row in solution.loads])
+        supply = total([row.p_mw for _, row in (*units, *stores)])
+        return cls(
+            load_mw=load,
+            generation_mw=total([row.p_mw for unit, row in units if unit.id not in links]),
+            import_mw=total([row.p_mw for unit, row in units if unit.id in links]),
+            curtailed_mw=total(list(curtailment(instance, solution).values())),
+            charge_mw=total([np.maximum(np.negative(row.p_mw), 0) for _, row in stores]),
+            discharge_mw=total([np.maximum(row.p_mw, 0) for _, row in stores]),
+            energy_mwh=total([row.energy_mwh for _, row in stores]),
+            conversion_loss_mw=total([conversion_loss(store, row.p_mw) for store, row in stores]),
+            network_loss_mw=supply - load,
+        )
+
+    def energies(self, period_hours: float) -> dict[str, float]:
+        """MWh over the whole horizon, by a label for people."""
+        powers = {
+            "Load": self.load_mw,
+            "Generation": self.generation_mw,
+            "Imported": np.maximum(self.import_mw, 0),
+            "Exported": np.maximum(-self.import_mw, 0),
+            "Curtailed": self.curtailed_mw,
+            "Network losses": self.network_loss_mw,
+            "Charged": self.charge_mw,
+            "Discharged": self.discharge_mw,
+            "Conversion losses": self.conversion_loss_mw,
+        }
+        return {label: float(power.sum()) * period_hours for label, power in powers.items()}
+
+
+def conversion_loss(store: Storage, p_mw: list[float]) -> Floats:
+    """MW by period, for a unit that delivers `p_mw` to the network."""
+    charge = np.maximum(np.negative(p_mw), 0)
+    discharge = np.maximum(p_mw, 0)
+    return np.asarray((1 - store.charge_efficiency) * charge + (1 / store.discharge_efficiency - 1) * discharge)
+
+
+def curtailment(instance: Instance, solution: Solution) -> dict[int | str, list[float]]:
+    """MW by generator and period. Under generation costs, unused capacity is no curtailment."""
+    units = zip(instance.generators, match_rows(instance, solution, "generators"), strict=True)
+    return {
+        unit.id: (per_period(unit.pmax_mw, instance.periods) - row.p_mw).clip(min=0).tolist()
+        for unit, row in units
+        if instance.objective.kind == "curtailment"
+        and not unit.grid
+        and None not in (unit.pmax_mw if isinstance(unit.pmax_mw, list) else [unit.pmax_mw])
+    }

@@ -1,0 +1,78 @@
+"""A result as an .xlsx workbook: a summary, the reader's notes, and one sheet for each table."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import xlsxwriter
+
+from sbb.output import phrases
+from sbb.output.record import ResultRecord
+from sbb.output.table import Table
+from sbb.output.tables import result_tables
+from sbb.output.totals import Totals
+
+MOST_ROWS = 1_048_575  # that a sheet holds below its headings
+ROWS_MEASURED = 200  # for the width of a column
+
+
+def workbook(result: ResultRecord) -> bytes:
+    tables = result_tables(result)
+    sheets = {"summary": _summary(result), "totals": tables.pop("totals"), **tables}
+    sheets["notes"] = Table(["note"], [(note,) for note in result.notes])
+    buffer = io.BytesIO()
+    with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
+        heading_style = book.add_format({"bold": True, "bottom": 1})
+        for name, table in sheets.items():
+            for part, first in enumerate(range(0, max(len(table.rows), 1), MOST_ROWS), 1):
+                sheet = book.add_worksheet(name if part == 1 else f"{name} {part}")
+                _fill(sheet, table.columns, table.rows[first : first + MOST_ROWS], heading_style)
+    return buffer.getvalue()
+
+
+def _summary(result: ResultRecord) -> Table:
+    instance = result.to_instance()
+    rows: list[Sequence[Any]] = [
+        ("Instance", result.instance),
+        ("Size", phrases.size_phrase(instance)),
+        ("Status", result.status),
+        ("Verdict", phrases.verdict(result)),
+        ("Cost", result.objective),
+        ("Proven bound", result.bound),
+        ("Gap (as a share)", result.gap),
+        ("Stopped by", result.stopped_by),
+        ("Seconds", result.seconds),
+        ("Period length (h)", instance.period_hours),
+    ]
+    if result.infeasibility:
+        rows.append(("Cause", result.infeasibility.summary))
+    if result.solution:
+        energies = Totals.of(instance, result.solution).energies(instance.period_hours)
+        rows += [(f"{label} (MWh)", energy) for label, energy in energies.items()]
+    return Table(["item", "value"], rows)
+
+
+def _fill(sheet: Any, columns: Sequence[str], rows: Sequence[Sequence[Any]], heading_style: Any) -> None:
+    for column, heading in enumerate(columns):
+        texts = [row[column] for row in rows[:ROWS_MEASURED] if isinstance(row[column], str)]
+        sheet.set_column(column, column, min(max(10, len(heading) + 2, *map(len, texts)) + 2, 150))
+        sheet.write_string(0, column, heading, heading_style)
+    sheet.freeze_panes(1, 0)
+    if "period" in columns and rows:
+        sheet.autofilter(0, 0, len(rows), len(columns) - 1)
+    # Each cell's type is stated, because the general `write` would turn a name that starts with = into a formula.
+    for number, row in enumerate(rows, 1):
+        for column, cell in enumerate(row):
+            if isinstance(cell, bool):
+                sheet.write_boolean(number, column, cell)
+            elif isinstance(cell, int | float) and math.isfinite(cell):
+                sheet.write_number(number, column, cell)
+            elif cell is not None:
+                _write_text(sheet, number, column, str(cell))
+
+
+def _write_text(sheet: Any, row: int, column: int, text: str) -> None:
+    # XlsxWriter takes text between <r> and </r> for its own markup, and would copy it into the file unescaped.
+    is_like_markup = text.startswith("<r>") and text.endswith("</r>")
+    sheet.write_string(row, column, text + " " * is_like_markup)
