@@ -6,7 +6,7 @@ from instances.deadline import Deadline
 from instances.errors import InputError
 from instances.network import Network
 from relaxations.branch_flow.lifted import Lifted
-from relaxations.conic.program import Backend
+from relaxations.conic.backend import Backend
 from relaxations.contracts import Relaxation
 from relaxations.forms.conic_relaxation import ConicRelaxation
 
@@ -19,6 +19,7 @@ CONE_NEEDED = {
     "hybrid": "semidefinite",
 }
 CONES_OFFERED = {
+    "native": ("linear", "second-order", "semidefinite"),
     "clarabel": ("linear", "second-order", "semidefinite"),
     "highs": ("linear",),
     "gurobi": ("linear", "second-order"),
@@ -54,7 +55,7 @@ def needs_voltages(name: str, network: Network) -> bool:
 
 def open_backend(name: str | None, relaxation: str, deadline: Deadline) -> Backend:
     """None is the default, which never depends on what is installed."""
-    name, cone = name or ("highs" if relaxation == "nfr" else "clarabel"), CONE_NEEDED[relaxation]
+    name, cone = name or ("highs" if relaxation == "nfr" else "native"), CONE_NEEDED[relaxation]
     if cone not in CONES_OFFERED[name]:
         able = " or ".join(other for other, cones in CONES_OFFERED.items() if cone in cones)
         raise InputError(f"The {name} back end lacks the {cone} cones that {relaxation} needs; choose {able}.")

@@ -11,7 +11,7 @@ RelaxationName = Literal["sdp", "soc", "nfr", "lr", "hybrid"]
 Tighten = Literal["cutoff", "paper", "none"]
 Split = Literal["periods", "none"]
 BranchOn = Literal["auto", "voltage", "flow", "binaries"]
-BackendName = Literal["clarabel", "highs", "gurobi", "mosek"]
+BackendName = Literal["native", "clarabel", "highs", "gurobi", "mosek"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +31,7 @@ class Options:
     branch_on: BranchOn = "auto"
     """What is split besides the binaries. With `binaries` nothing is, so a gap may remain."""
     backend: BackendName | None = None
-    """The convex solver for node bounds. The default is HiGHS for NFR, and else Clarabel."""
+    """The convex solver for node bounds. The default is HiGHS for NFR, and else the native kernel."""
     workers: int | None = None
     """Local processes. The default is all cores, once a run is long enough to gain."""
     scheduler: str | None = None

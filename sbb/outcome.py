@@ -18,6 +18,8 @@ class Statistics:
     closed_by_tightening: int = 0
     convex_solves: int = 0
     convex_seconds: float = 0.0  # inside the convex solvers, summed over workers
+    native_solves: int = 0  # of those, by the native kernel
+    fallback_solves: int = 0  # and by Clarabel in its place
     local_solves: int = 0
     local_seconds: float = 0.0  # inside IPOPT
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,17 +9,10 @@ from scipy import sparse
 
 from instances.arrays import Floats, Indices, Mask
 from instances.box import Box
-from relaxations.conic.program import ConicProgram, Shape, sum_by
+from relaxations.conic.program import Cone, ConicProgram, Shape, sum_by
 
 Form: TypeAlias = sparse.csr_array  # one linear function of the variables per row; missing trailing columns are zero
 Patch = tuple[Sequence[Floats], Floats]  # a coefficient per term and row, and an offset per row
-
-
-class Cone(IntEnum):
-    ZERO = 0
-    NONNEGATIVE = 1
-    SECOND_ORDER = 2
-    SEMIDEFINITE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +23,7 @@ class Rows:
     terms: Sequence[Form]
     offset: Floats | float = 0.0
     patch: Callable[[Box], Patch] | None = None
-    sizes: Sequence[int] = ()  # of the second-order cones, or the orders of the semidefinite blocks
+    sizes: Sequence[int] = ()  # of the second-order cones, or the orders of the blocks
 
     def __len__(self) -> int:
         return int(self.terms[0].shape[0])
@@ -99,6 +91,7 @@ class Assembly:
             nonnegative=sum(map(len, by_cone[Cone.NONNEGATIVE])),
             second_order=tuple(int(size) for block in by_cone[Cone.SECOND_ORDER] for size in block.sizes),
             semidefinite=tuple(int(size) for block in by_cone[Cone.SEMIDEFINITE] for size in block.sizes),
+            hermitian=tuple(int(size) for block in by_cone[Cone.HERMITIAN] for size in block.sizes),
             enforced=enforced,
         )
 

@@ -3,18 +3,42 @@
     minimise    Σ quadratic·x² + linear·x + constant
     subject to  offset + matrix·x ∈ cones,  lower ≤ x ≤ upper
 
-The rows come in the order zero, non-negative, second-order, semidefinite. A second-order cone is (t, v) with
-‖v‖ ≤ t. A semidefinite block is its upper triangle by columns, with off-diagonal entries times √2.
+The rows come in the order of `Cone`.
+
+- A second-order cone is (t, v) with ‖v‖ ≤ t.
+- A semidefinite block is real. Its rows are its upper triangle by columns, with off-diagonal entries times √2.
+- A Hermitian block S of order k has k² rows. Row i·k + j is S[i, i] if i = j, √2·Re S[i, j] if i > j, and
+  √2·Im S[j, i] if i < j.
+
+With the factors √2, each of these cones is its own dual.
 """
 
+import hashlib
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from instances.arrays import Floats, Indices, Mask
-from instances.deadline import Deadline
+
+
+class Cone(IntEnum):
+    ZERO = 0
+    NONNEGATIVE = 1
+    SECOND_ORDER = 2
+    SEMIDEFINITE = 3
+    HERMITIAN = 4
+
+
+class MatrixBlocks(NamedTuple):
+    """The blocks of one kind and order. Their lower triangles are real_share·rows[real] + j·√½·rows[imaginary]."""
+
+    real: Indices  # by block, i and j
+    imaginary: Indices | None
+    diagonal: Indices  # by block and i
+    real_share: Floats  # by i and j
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +52,7 @@ class Shape:
     second_order: tuple[int, ...]  # rows of each cone
     semidefinite: tuple[int, ...]  # order of each block
     enforced: Mask  # by variable: the solver must be told its limits; the other limits are true but add little
+    hermitian: tuple[int, ...] = ()  # order of each block
 
     @property
     def variables(self) -> int:
@@ -35,24 +60,44 @@ class Shape:
 
     @cached_property
     def cone_starts(self) -> Indices:
-        """The first row of each second-order and semidefinite cone, then the number of rows."""
-        sizes = [*self.second_order, *(order * (order + 1) // 2 for order in self.semidefinite)]
+        """The first row of each second-order cone and of each block, then the number of rows."""
+        real = (order * (order + 1) // 2 for order in self.semidefinite)
+        sizes = [*self.second_order, *real, *(order * order for order in self.hermitian)]
         return self.zero + self.nonnegative + np.cumsum([0, *sizes])
 
-    @property
+    @cached_property
     def rows(self) -> int:
         return int(self.cone_starts[-1])
 
     @cached_property
-    def semidefinite_groups(self) -> list[tuple[Indices, Indices, Floats]]:
-        """For each order: the row of every (block, i, j), the rows of the diagonals, and the weight of each (i, j)."""
-        orders, starts = np.array(self.semidefinite), self.cone_starts[len(self.second_order) : -1]
+    def key(self) -> bytes:
+        """The same for equal shapes, such as those of the periods of a horizon."""
+        counts = (len(self.row), self.zero, self.nonnegative, self.second_order, self.semidefinite, self.hermitian)
+        digest = hashlib.sha256(repr(counts).encode())
+        for array in (self.row, self.column, self.enforced):
+            digest.update(array.tobytes())
+        return digest.digest()
+
+    @cached_property
+    def columns_in_use(self) -> tuple[Indices, Indices]:
+        """The variables that have entries, and the first entry of each."""
+        first = np.flatnonzero(np.diff(self.column, prepend=-1))
+        return self.column[first], first
+
+    @cached_property
+    def matrix_blocks(self) -> list[MatrixBlocks]:
+        starts = self.cone_starts[len(self.second_order) : -1]
         groups = []
-        for order in np.unique(orders):
-            i, j = np.indices((order, order))
-            high, low = np.maximum(i, j), np.minimum(i, j)
-            rows = starts[orders == order, None, None] + high * (high + 1) // 2 + low
-            groups.append((rows, rows[:, i == j], np.where(i == j, 1.0, np.sqrt(0.5))))
+        for orders, own in ((self.semidefinite, starts), (self.hermitian, starts[len(self.semidefinite) :])):
+            for order in sorted(set(orders)):
+                first = own[np.flatnonzero(np.equal(orders, order)), None, None]
+                i, j = np.indices((order, order))
+                high, low = np.maximum(i, j), np.minimum(i, j)
+                if own is starts:
+                    real, imaginary = first + high * (high + 1) // 2 + low, None
+                else:
+                    real, imaginary = first + high * order + low, first + low * order + high
+                groups.append(MatrixBlocks(real, imaginary, real[:, i == j], np.where(i == j, 1.0, np.sqrt(0.5))))
         return groups
 
 
@@ -66,6 +111,12 @@ class ConicProgram:
     linear: Floats
     quadratic: Floats
     constant: float = 0.0
+    interior: Floats | None = None  # a guess at a point well inside the constraints, from which a solver may start
+
+    def with_linear(self, linear: Floats) -> "ConicProgram":
+        """The same constraints under another objective. Programs that share their arrays also share their set-up."""
+        arrays = (self.entries, self.offset, self.lower, self.upper, linear, self.quadratic)
+        return ConicProgram(self.shape, *arrays, self.constant, self.interior)
 
     def objective(self, x: Floats) -> float:
         return float((self.quadratic * x + self.linear) @ x) + self.constant
@@ -81,15 +132,6 @@ class Answer:
     x: Floats | None = None  # None unless the solver has a nearly feasible point
     dual: Floats | None = None  # by row: z in the dual cone, with Lagrangian objective − z·(offset + matrix·x)
     infeasible: bool = False  # `dual` is then a ray
-
-
-class Backend(Protocol):
-    deadline: Deadline
-    solves: int
-    seconds: float  # inside the solver
-
-    def solve(self, program: ConicProgram, accuracy: float) -> Answer:
-        """Never raises on a solver's failure. `accuracy` is the absolute error in the objective that is harmless."""
 
 
 def sum_by(index: Indices, values: Floats, size: int) -> Floats:

@@ -11,8 +11,9 @@ from instances.problem import Point
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.recovery import VoltageRecovery
 from relaxations.conic.assembly import Assembly
-from relaxations.conic.certificate import Certificate, certify
-from relaxations.conic.program import Answer, Backend, ConicProgram
+from relaxations.conic.backend import Backend
+from relaxations.conic.certificate import Certificate, certify, certify_box
+from relaxations.conic.program import ConicProgram
 from relaxations.contracts import Goal, Relaxed
 
 
@@ -42,13 +43,14 @@ class ConicRelaxation:
         answer = self.backend.solve(program, accuracy=0.01 * goal.allowance)
         certificate = certify(program, answer)
         plain = certificate
+        dual = certificate.dual
         if certificate.bound < goal.target:  # the box alone can prove more, as when nothing need be curtailed
-            plain = certify(program, Answer(program.lower, np.zeros(program.shape.rows)))
+            plain = certify_box(program)
             certificate = plain if plain.bound >= goal.target else certificate
-        if answer.x is None or certificate.dual is None or not np.isfinite(answer.x).all():
+        if answer.x is None or dual is None or not np.isfinite(answer.x).all():
             return Relaxed(certificate.bound, box, doubtful=True)
         values = np.clip(answer.x, program.lower, program.upper)
-        scores = self.model.scores(box, values, certificate.dual)
+        scores = self.model.scores(box, values, dual)
         return Relaxed(
             bound=certificate.bound,
             box=plain.shrink(certificate.shrink(box, goal.target), goal.target),
@@ -56,7 +58,7 @@ class ConicRelaxation:
             values=values[: len(box.lower)],
             scores=scores,
             doubtful=_lacks_precision(program.objective(values), certificate, goal),
-            solution=(values, certificate.dual),
+            solution=(values, dual),
         )
 
     def point(self, values: Floats) -> Point:

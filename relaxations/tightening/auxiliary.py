@@ -32,7 +32,7 @@ class AuxiliarySdpTightener:
         if voltages:
             lifted, backend = sdp.model.lifted, sdp.backend
             self._plain_sdp = ConicRelaxation(SemidefiniteModel(lifted, voltages=False), backend)
-            obbt = Obbt(self._plain_sdp, NetworkPropagator(lifted, voltages), backend.deadline)
+            obbt = Obbt(self._plain_sdp, NetworkPropagator(lifted, voltages))
             self._plain_rounds = CutoffTightener(self._plain_sdp, obbt.sweep)
 
     def tighten(

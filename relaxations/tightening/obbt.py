@@ -1,123 +1,165 @@
-"""Narrows a box by minimising and maximising its coordinates over the SDP."""
+"""Optimisation-based bound tightening (OBBT): narrows a box by minimising and maximising its coordinates.
+
+The programs of a sweep differ only in their objective, so they go to the back end in batches. After each batch the
+new limits are propagated, which sharpens the cuts for the next.
+"""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
+from scipy import sparse
 
-from instances.arrays import Floats, Indices
+from instances.arrays import Floats, Indices, Mask
 from instances.box import Box
-from instances.deadline import Deadline
 from instances.problem import NO_BUS
-from relaxations.conic.certificate import certify
+from relaxations.conic.certificate import certify_each
+from relaxations.conic.program import Answer, ConicProgram
 from relaxations.contracts import Goal
 from relaxations.forms.conic_relaxation import ConicRelaxation
 from relaxations.tightening.fbbt import NetworkPropagator
-from relaxations.tightening.subprogram import Subprogram, touching_rows
+from relaxations.tightening.subprogram import Cutoff, Subprogram, touching_rows
 
 ACCURACY = 0.01  # of a new limit, as a share of the old width
 IMMOVABLE = 0.1  # a limit is skipped if an earlier solution came within this share of the width of it
+NARROWEST = 1e-7  # a narrower range is left alone
+CLUSTER_RADIUS = 2  # limits within this many branches of each other share a subnetwork, and so a batch
 WHOLE = np.inf
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """One pass over some coordinates. Plain data, so that parts of it can go to other workers."""
+    """One pass over some coordinates."""
 
     box: Box
     goal: Goal
     coordinates: Indices
-    radius: float = WHOLE  # of the subnetwork round each coordinate, in branches
+    radius: float = WHOLE  # of the subnetwork round the coordinates of a batch, in branches
     room: float = 1.0  # the target less the box's bound
-    solution: Floats | None = None  # of the SDP on the first box, by variable; needed with a finite target
+    solution: Floats | None = None  # of the relaxation on the box, by variable; needed with a finite target
     dual: Floats | None = None
     immovable: float = IMMOVABLE
-    first_box: Box | None = None  # if other parts have narrowed the box since
-    seen: Floats | None = None  # the least and the greatest value of each coordinate in their solutions
-
-    def after(self, part: "Swept") -> "Sweep | None":
-        """With what one part has found, or None if the box is then empty."""
-        box = self.box.intersection(part.box)
-        seen = part.seen if self.seen is None else _spanning(self.seen, part.seen)
-        return None if box.is_empty() else replace(self, box=box, first_box=self.first_box or self.box, seen=seen)
 
 
-class Swept(NamedTuple):
-    box: Box
-    seen: Floats
+class Limits(NamedTuple):
+    """Some limits of a box. A sign of 1 stands for the lower limit, which is found by minimising."""
+
+    coordinates: Indices
+    signs: Floats
+
+    def only(self, chosen: Mask | Indices) -> "Limits":
+        return Limits(self.coordinates[chosen], self.signs[chosen])
 
 
 class Obbt:
-    def __init__(self, sdp: ConicRelaxation, propagate: NetworkPropagator, deadline: Deadline) -> None:
-        self._sdp, self._propagate, self._deadline = sdp, propagate, deadline
-        self._shape, lifted = sdp.model.assembly.shape, sdp.model.lifted
-        space, edges, self._lifted = lifted.space, lifted.edges, lifted
-        self._buses = np.full((2, self._shape.variables), NO_BUS)  # at which a variable sits
-        self._buses[:, space.x] = lifted.problem.bus
-        for by_bus in (space.w, space.e, space.f):
-            self._buses[:, by_bus] = np.arange(lifted.grid.size)
-        for by_edge in (space.p_fr, space.q_fr, space.p_to, space.q_to, space.current, space.angle):
-            self._buses[:, by_edge] = edges.fr, edges.to
+    def __init__(self, relaxation: ConicRelaxation, propagate: NetworkPropagator) -> None:
+        self._relaxation = relaxation
+        self._backend = relaxation.backend
+        self._propagate = propagate
+        self._shape = relaxation.model.assembly.shape
+        self._lifted = relaxation.model.lifted
         self._subprogram = lru_cache(maxsize=64)(self._build_subprogram)
 
     def sweep(self, sweep: Sweep) -> Box | None:
         """The box that holds every feasible point under the target, or None if there is none."""
-        swept = self.sweep_part(sweep)
-        return swept.box if swept else None
-
-    def sweep_part(self, sweep: Sweep) -> Swept | None:
         box, size = sweep.box, len(sweep.box.lower)
         centre = np.zeros(self._shape.variables) if sweep.solution is None else sweep.solution
         dual = np.zeros(self._shape.rows) if sweep.dual is None else sweep.dual
-        if (seen := sweep.seen) is None:
-            seen = np.array([box.upper, box.lower] if sweep.solution is None else [centre[:size]] * 2)
-        first = self._sdp.program(sweep.first_box or box, sweep.goal)
-        for coordinate in sweep.coordinates:
-            buses = () if sweep.radius == WHOLE else tuple(self._buses[:, coordinate])
-            subprogram = self._subprogram(buses, sweep.radius)
-            sides = (0, 1) if centre[coordinate] > box.middle[coordinate] else (1, 0)
-            for side in sides:
-                low, high = box.lower[coordinate], box.upper[coordinate]
-                free = seen[0, coordinate] - low if side == 0 else high - seen[1, coordinate]
-                if self._deadline.expired():
-                    return Swept(box, seen)
-                if free <= sweep.immovable * (high - low) or high - low < 1e-7:
-                    continue
-                whole = self._sdp.program(box, sweep.goal)
-                program = subprogram.program(whole, first, sweep.goal.target, sweep.room, centre, dual)
-                sign, direction = 1 - 2 * side, np.zeros(self._shape.variables)
-                direction[coordinate] = sign
-                program = replace(program, linear=direction)
-                answer = self._sdp.backend.solve(program, ACCURACY * min(high - low, 1.0))
-                certificate, far = certify(program, answer), high if side == 0 else -low
-                if certificate.bound > far:
-                    return None
-                limits = (certificate.bound, np.inf) if side == 0 else (-np.inf, -certificate.bound)
-                narrowed: Box | None = certificate.shrink(box, far).narrowed(coordinate, *limits)
-                if narrowed and narrowed.width[coordinate] < 0.98 * (high - low):
-                    narrowed = self._propagate(narrowed)
-                if narrowed is None or narrowed.is_empty():
-                    return None
-                box = narrowed
-                if answer.x is not None and sweep.radius == WHOLE:
-                    seen = _spanning(seen, np.array([answer.x[:size]] * 2))
-        return Swept(box, seen)
+        # The least and the greatest value that each coordinate has had in a solution. No limit can pass those.
+        reached = Box(box.upper, box.lower) if sweep.solution is None else Box(centre[:size], centre[:size])
+        farther = np.where(centre[sweep.coordinates] > box.middle[sweep.coordinates], 1.0, -1.0)
+        waiting = Limits(np.repeat(sweep.coordinates, 2), np.column_stack([farther, -farther]).ravel())
+        first = whole = self._relaxation.program(box, sweep.goal)
+        cutoffs: dict[Subprogram, Cutoff] = {}
+        interior = None
+        while not self._backend.deadline.expired():
+            waiting = waiting.only(_movable(waiting, box, reached, sweep.immovable))
+            if not len(waiting.coordinates):
+                break
+            chosen, subprogram = self._next_batch(waiting, sweep.radius)
+            batch, waiting = waiting.only(chosen), waiting.only(~chosen)
+            if subprogram not in cutoffs:
+                cutoffs[subprogram] = subprogram.cutoff(first, sweep.goal.target, sweep.room, centre, dual)
+            whole = whole if box is sweep.box else self._relaxation.program(box, sweep.goal)
+            program = replace(subprogram.program(whole, cutoffs[subprogram]), interior=interior)
+            narrowed, answers = self._solve(program, batch, box)
+            if narrowed is None or (narrowed := self._propagate(narrowed)) is None:
+                return None
+            box = narrowed
+            points = [answer.x for answer in answers if answer.x is not None and np.isfinite(answer.x).all()]
+            if points and sweep.radius == WHOLE:
+                interior = np.mean(points, axis=0)
+                values = np.array(points)[:, :size]
+                reached = Box(np.fmin(reached.lower, values.min(axis=0)), np.fmax(reached.upper, values.max(axis=0)))
+        return box
 
-    def _build_subprogram(self, buses: tuple[int, ...], radius: float) -> Subprogram:
+    def _solve(self, program: ConicProgram, batch: Limits, box: Box) -> tuple[Box | None, list[Answer]]:
+        """Each solve proves one limit, and its dual vector narrows other coordinates too."""
+        coordinates, signs = batch
+        objectives = np.zeros((len(signs), program.shape.variables))
+        objectives[np.arange(len(signs)), coordinates] = signs
+        programs = [program.with_linear(objective) for objective in objectives]
+        answers = self._backend.solve_many(programs, (ACCURACY * np.minimum(box.width[coordinates], 1.0)).tolist())
+        opposite = np.where(signs > 0, box.upper[coordinates], -box.lower[coordinates])
+        for coordinate, sign, far, certificate in zip(*batch, opposite, certify_each(programs, answers), strict=True):
+            if certificate.bound > far:
+                return None, answers
+            limits = (certificate.bound, np.inf) if sign > 0 else (-np.inf, -certificate.bound)
+            box = certificate.shrink(box, far).narrowed(coordinate, *limits)
+        return None if box.is_empty() else box, answers
+
+    def _next_batch(self, waiting: Limits, radius: float) -> tuple[Mask, Subprogram]:
+        """The first waiting limits that one subprogram can serve."""
+        chosen = np.ones(len(waiting.signs), dtype=bool)
+        if radius == WHOLE:
+            return np.cumsum(chosen) <= self._backend.batch, self._subprogram(b"")
+        buses = self._buses[:, waiting.coordinates]
+        if self._backend.batch > 1:
+            chosen = np.append(self._within(buses[:, 0], CLUSTER_RADIUS), False)[buses].all(axis=0)
+            chosen[0] = True
+        chosen &= np.cumsum(chosen) <= self._backend.batch
+        near = self._within(buses[:, chosen].ravel(), int(radius))
+        return chosen, self._subprogram(near.tobytes() if near.any() else b"")
+
+    def _within(self, buses: Indices, branches: int) -> Mask:
+        near = np.zeros(self._lifted.grid.size, dtype=bool)
+        near[buses[buses != NO_BUS]] = True
+        for _ in range(branches):
+            near = near | (self._links @ near)
+        return near
+
+    @cached_property
+    def _links(self) -> sparse.csr_array:
+        return self._lifted.grid.admittance.astype(bool)
+
+    @cached_property
+    def _buses(self) -> Indices:
+        """By variable, the two buses at which it sits."""
+        space, edges = self._lifted.space, self._lifted.edges
+        buses = np.full((2, self._shape.variables), NO_BUS)
+        buses[:, space.x] = self._lifted.problem.bus
+        for by_bus in (space.w, space.e, space.f):
+            buses[:, by_bus] = np.arange(self._lifted.grid.size)
+        for by_edge in (space.p_fr, space.q_fr, space.p_to, space.q_to, space.current, space.angle):
+            buses[:, by_edge] = edges.fr, edges.to
+        return buses
+
+    def _build_subprogram(self, subnetwork: bytes) -> Subprogram:
+        """`subnetwork` is a mask by bus, or empty for the whole network."""
         shape, problem = self._shape, self._lifted.problem
         kept, enforced = np.ones(shape.rows, dtype=bool), shape.enforced
-        if buses:
-            links = abs(self._lifted.grid.admittance)
-            near = np.isfinite(dijkstra(links, False, list(buses), unweighted=True, limit=radius, min_only=True))
-            local = np.append(near, False)[self._buses].any(axis=0)
+        if subnetwork:
+            local = np.append(np.frombuffer(subnetwork, dtype=bool), False)[self._buses].any(axis=0)
             kept = touching_rows(shape, local)
             enforced = enforced | (~local & (self._buses[0] != NO_BUS))
         costed, curved = np.zeros((2, shape.variables), dtype=bool)
-        costed[: problem.size], curved[: problem.size] = True, problem.quadratic > 0
+        costed[: problem.size] = True
+        curved[: problem.size] = problem.quadratic > 0
         return Subprogram(shape, kept, enforced, costed, curved)
 
 
-def _spanning(one: Floats, other: Floats) -> Floats:
-    return np.array([np.fmin(one[0], other[0]), np.fmax(one[1], other[1])])
+def _movable(limits: Limits, box: Box, reached: Box, immovable: float) -> Mask:
+    own, seen = box.part(limits.coordinates), reached.part(limits.coordinates)
+    free = np.where(limits.signs > 0, seen.lower - own.lower, own.upper - seen.upper)
+    return (free > immovable * own.width) & (own.width >= NARROWEST)

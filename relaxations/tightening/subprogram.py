@@ -1,4 +1,6 @@
-"""The constraints that a tightening solve keeps: some or all rows of a program, and cost ≤ target."""
+"""The constraints that a tightening solve keeps: some or all rows of a program, and the cutoff cost ≤ target."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,82 +19,89 @@ def touching_rows(shape: Shape, variables: Mask) -> Mask:
     return rows
 
 
+@dataclass(frozen=True, eq=False)
+class Cutoff:
+    """Σ (roots·(x − centre))² + slopes·x ≤ level, in units of the room between the bound and the target."""
+
+    slopes: Floats
+    level: float
+    roots: Floats
+    centre: Floats
+
+
 class Subprogram:
     """Rows that are left out move into the cost at given multipliers, so the cutoff stays valid and keeps its bite.
 
-    With a quadratic cost the cutoff is Σ quadratic·(x − centre)² ≤ s, where s is the target less the tangent at the
-    centre. It is stated as the cone (s + 1, s − 1, 2·√quadratic·(x − centre)), in units of the room under the target.
+    Each square u² of the cutoff gets a variable a, after the program's own, and the cone (a + 1, a − 1, 2u), which says
+    a ≥ u². The cutoff itself is then one linear row, and the Newton system stays sparse.
     """
 
     def __init__(self, shape: Shape, kept: Mask, enforced: Mask, costed: Mask, curved: Mask) -> None:
-        self._kept, self._kept_entries = kept, kept[shape.row]
+        self._kept = kept
+        self._kept_entries = kept[shape.row]
         self._inside = np.zeros(shape.variables, dtype=bool)
         self._inside[shape.column[self._kept_entries]] = True
         self._inside |= kept.all()
         costed = costed | curved
         costed[shape.column[~self._kept_entries]] = True
-        self._costed, self._curved = np.flatnonzero(costed & self._inside), np.flatnonzero(curved & self._inside)
-        costs, curves = len(self._costed), len(self._curved)
+        self._costed = np.flatnonzero(costed & self._inside)
+        self._curved = np.flatnonzero(curved & self._inside)
 
-        linear_rows, cones = shape.zero + shape.nonnegative, kept[shape.cone_starts[:-1]]
-        self._at, added = int(kept[:linear_rows].sum()), 2 + curves if curves else 1
-        row = (np.cumsum(kept) - 1)[shape.row[self._kept_entries]]
-        rows, columns = [row + added * (row >= self._at)], [shape.column[self._kept_entries]]
-        rows += [np.full(costs, self._at)]
-        columns += [self._costed]
-        if curves:
-            rows += [np.full(costs, self._at + 1), self._at + 2 + np.arange(curves)]
-            columns += [self._costed, self._curved]
-        row, column = np.concatenate(rows), np.concatenate(columns)
+        linear_rows = shape.zero + shape.nonnegative
+        self._at = int(kept[:linear_rows].sum())  # the cutoff's row, which its cones follow
+        squares = shape.variables + np.arange(len(self._curved))
+        heads = self._at + 1 + 3 * np.arange(len(squares))
+        own = (np.cumsum(kept) - 1)[shape.row[self._kept_entries]]
+        own += (1 + 3 * len(squares)) * (own >= self._at)
+        row = np.concatenate([own, np.full(len(self._costed) + len(squares), self._at), heads, heads + 1, heads + 2])
+        column = np.concatenate([shape.column[self._kept_entries], self._costed, *[squares] * 3, self._curved])
         self._order = np.lexsort((row, column))
-        second_order = np.array(shape.second_order, dtype=int)[cones[: len(shape.second_order)]].tolist()
+        cones = iter(kept[shape.cone_starts[:-1]].tolist())
         self.shape = Shape(
             row=row[self._order],
             column=column[self._order],
             zero=int(kept[: shape.zero].sum()),
-            nonnegative=int(kept[shape.zero : linear_rows].sum()) + (not curves),
-            second_order=tuple([added] * bool(curves) + second_order),
-            semidefinite=tuple(np.array(shape.semidefinite, dtype=int)[cones[len(shape.second_order) :]].tolist()),
-            enforced=enforced & self._inside,
+            nonnegative=int(kept[shape.zero : linear_rows].sum()) + 1,
+            second_order=(3,) * len(squares) + tuple(size for size in shape.second_order if next(cones)),
+            semidefinite=tuple(order for order in shape.semidefinite if next(cones)),
+            hermitian=tuple(order for order in shape.hermitian if next(cones)),
+            enforced=np.append(enforced & self._inside, np.ones(len(squares), dtype=bool)),
         )
 
-    def program(
-        self, whole: ConicProgram, priced: ConicProgram, target: float, room: float, centre: Floats, dual: Floats
-    ) -> ConicProgram:
-        """The rows of `whole` without an objective, and the cutoff, which is idle if the target is infinite.
+    def cutoff(self, priced: ConicProgram, target: float, room: float, centre: Floats, dual: Floats) -> Cutoff:
+        """It is idle if the target is infinite. Variables outside the subprogram take their cheapest value in the box.
 
         `priced` is the program, on this box or a wider one, whose rows `dual` prices; it must lie in the dual cone.
         """
-        slopes, level, root = np.zeros(len(self._costed)), 1.0, np.zeros(len(self._curved))
-        if target < np.inf:
-            slopes, level = self._tangent(priced, target, centre, np.where(self._kept, 0.0, dual))
-            slopes, level, root = slopes / room, level / room, 2 * np.sqrt(whole.quadratic[self._curved] / room)
-        if len(self._curved):
-            entries, offset = [-slopes, -slopes, root], [[level + 1, level - 1], -root * centre[self._curved]]
-        else:
-            entries, offset = [-slopes], [[level]]
-        kept, nothing = whole.offset[self._kept], np.zeros(self.shape.variables)
+        if target == np.inf:
+            return Cutoff(np.zeros(len(self._costed)), 1.0, np.zeros(len(self._curved)), centre[self._curved])
+        shape, reach = priced.shape, np.maximum(-priced.lower, priced.upper)
+        dual = np.where(self._kept, 0.0, dual)
+        weighted = priced.entries * dual[shape.row]
+        slopes = priced.linear - sum_by(shape.column, weighted, shape.variables) + 2 * priced.quadratic * centre
+        fixed = priced.constant - dual @ priced.offset - priced.quadratic @ centre**2
+        fixed += np.minimum(slopes * priced.lower, slopes * priced.upper)[~self._inside].sum()
+        magnitude = abs(target) + abs(priced.constant) + np.abs(dual) @ np.abs(priced.offset)
+        magnitude += np.abs(weighted) @ reach[shape.column]
+        magnitude += (np.abs(priced.linear) + 4 * priced.quadratic * reach) @ reach
+        level = float(target - fixed + ROUNDING * magnitude)
+        roots = np.sqrt(priced.quadratic[self._curved] / room)
+        return Cutoff(slopes[self._costed] / room, level / room, roots, centre[self._curved])
+
+    def program(self, whole: ConicProgram, cutoff: Cutoff) -> ConicProgram:
+        """The kept rows of `whole` and the cutoff, without an objective."""
+        ones = np.ones(len(self._curved))
+        entries = [whole.entries[self._kept_entries], -cutoff.slopes, -ones, ones, ones, 2 * cutoff.roots]
+        cones = np.array([ones, -ones, -2 * cutoff.roots * cutoff.centre]).T.ravel()
+        kept = whole.offset[self._kept]
+        farthest = np.maximum(whole.upper[self._curved] - cutoff.centre, cutoff.centre - whole.lower[self._curved])
+        nothing = np.zeros(self.shape.variables)
         return ConicProgram(
             self.shape,
-            np.concatenate([whole.entries[self._kept_entries], *entries])[self._order],
-            np.concatenate([kept[: self._at], *offset, kept[self._at :]]),
-            whole.lower,
-            whole.upper,
+            np.concatenate(entries)[self._order],
+            np.concatenate([kept[: self._at], [cutoff.level], cones, kept[self._at :]]),
+            np.concatenate([whole.lower, 0 * ones]),
+            np.concatenate([whole.upper, 1.001 * (cutoff.roots * farthest) ** 2 + 1e-3]),
             nothing,
             nothing,
         )
-
-    def _tangent(self, whole: ConicProgram, target: float, centre: Floats, dual: Floats) -> tuple[Floats, float]:
-        """s = level − slopes·x over the variables inside; those outside take their cheapest value in the box."""
-        shape, outside, reach = whole.shape, ~self._inside, np.maximum(-whole.lower, whole.upper)
-        weighted = whole.entries * dual[shape.row]
-        linear = whole.linear - sum_by(shape.column, weighted, shape.variables)
-        slopes = linear + 2 * whole.quadratic * centre
-        fixed = whole.constant - dual @ whole.offset - whole.quadratic @ centre**2
-        fixed += np.minimum(slopes * whole.lower, slopes * whole.upper)[outside].sum()
-        magnitude = abs(target) + abs(whole.constant) + np.abs(dual) @ np.abs(whole.offset)
-        magnitude += (
-            np.abs(weighted) @ reach[shape.column]
-            + (np.abs(whole.linear) + 4 * whole.quadratic * np.abs(centre)) @ reach
-        )
-        return slopes[self._costed], float(target - fixed + ROUNDING * magnitude)

@@ -8,8 +8,8 @@ from scipy import sparse
 from instances.arrays import Floats
 from instances.box import Box
 from relaxations.conic.assembly import Assembly, Cone, Rows
+from relaxations.conic.backend import Backend
 from relaxations.conic.certificate import ROUNDING, certify
-from relaxations.conic.program import Backend
 from sbb.decomposition.links import Links
 
 

@@ -12,7 +12,8 @@ from instances.arrays import Floats, Indices
 from instances.box import Box
 from instances.problem import Point, Problem
 from relaxations.conic.assembly import Assembly, Cone, Rows
-from relaxations.conic.program import Backend, ConicProgram
+from relaxations.conic.backend import Backend
+from relaxations.conic.program import ConicProgram
 from sbb.decomposition.columns import Column, ColumnPool
 from sbb.decomposition.links import Links
 

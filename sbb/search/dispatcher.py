@@ -4,13 +4,8 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from instances.box import Box
-from relaxations.tightening.obbt import Sweep
 from sbb.search import tasks
 from sbb.search.executor import Executor, Report
 from sbb.search.tasks import Stint
@@ -20,8 +15,6 @@ from sbb.search.tree import Node, Search
 TASK_SECONDS = 0.1  # long enough to hide the messages, short enough to balance the load
 ROUND_SECONDS = 1.5  # with workers; a round ends by waiting for all of them,
 ROUND_TASKS, LONGEST_ROUND = 6, 20.0  # so with slow tasks it lasts as long as several
-PART_SECONDS = 0.03  # of a sweep that is shared out
-SCATTER_FROM = 0.002  # seconds per convex solve; quicker ones are not worth sending
 
 AtRest = Callable[[Search], None]  # told when a search has advanced and has all its nodes at home
 
@@ -92,10 +85,6 @@ class Dispatcher:
             ready = [search for search in searches if Stint(nodes=budget).admits(search)]
             if ready and len(running) < size and time.perf_counter() < started + length:
                 search = max(ready, key=lambda search: (search not in away, _distance(search)))
-                if not running and len(ready) == 1 and len(search.open) == 1 and self._worth_scattering():
-                    self._step_with_scatter(search)
-                    at_rest(search)
-                    continue
                 node, nodes = search.pop(), math.ceil(budget / size) if budget < math.inf else budget
                 future = self._submit(tasks.advance, search.subtree(node), Stint(seconds=TASK_SECONDS, nodes=nodes))
                 running[future] = search, node, nodes, time.perf_counter()
@@ -110,34 +99,6 @@ class Dispatcher:
                     at_rest(search)
         for search, node, *_ in running.values():
             search.push(node)
-
-    def _worth_scattering(self) -> bool:
-        statistics = self.toolkit.settle_statistics()
-        return self._executor.size() > 1 and statistics.convex_seconds >= SCATTER_FROM * statistics.convex_solves
-
-    def _step_with_scatter(self, search: Search) -> None:
-        """A lone node is worked on here, with its tightening solves shared out."""
-        self.toolkit.scatter = self._scatter
-        try:
-            tasks.advance(self.toolkit, search, Stint(steps=1))
-        finally:
-            self.toolkit.scatter = None
-
-    def _scatter(self, period: int | None, sweep: Sweep) -> Box | None:
-        """A few coordinates at a time, so that each part starts from the limits that earlier ones have proved."""
-        statistics, coordinates = self.toolkit.settle_statistics(), sweep.coordinates
-        seconds = len(coordinates) * statistics.convex_seconds / max(statistics.convex_solves, 1)
-        count = min(max(round(seconds / PART_SECONDS), self._executor.size()), len(coordinates))
-        shares = np.array_split(coordinates, max(count, 1))
-
-        def part(index: int) -> tuple[int | None, Sweep]:
-            return period, replace(sweep, coordinates=shares[index])
-
-        for _, swept in self._map(tasks.narrow, part, len(shares), each=1):
-            if not swept or not (narrowed := sweep.after(swept)):
-                return None
-            sweep = narrowed
-        return sweep.box
 
     def _submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Report]:
         return self._executor.submit(task, self.toolkit.deadline.remaining, *arguments)

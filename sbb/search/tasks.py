@@ -5,7 +5,6 @@ import time
 from dataclasses import dataclass
 
 from instances.box import Box
-from relaxations.tightening.obbt import Sweep, Swept
 from sbb.search.toolkit import Toolkit
 from sbb.search.tree import Search
 
@@ -35,10 +34,6 @@ def advance(toolkit: Toolkit, search: Search, stint: Stint) -> Search:
         if steps >= stint.steps or time.perf_counter() - started >= stint.seconds:
             break
     return search
-
-
-def narrow(toolkit: Toolkit, period: int | None, sweep: Sweep) -> Swept | None:
-    return toolkit.tree(period).obbt.sweep_part(sweep)
 
 
 def first_box(toolkit: Toolkit, period: int | None) -> Box | None:

@@ -1,7 +1,6 @@
 """Picks the parts of the engine by option, and keeps them for the life of a process."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,7 +23,7 @@ from relaxations.forms.conic_relaxation import ConicRelaxation
 from relaxations.forms.sdp import SemidefiniteModel
 from relaxations.tightening.auxiliary import AuxiliarySdpTightener, tighten_as_in_paper
 from relaxations.tightening.fbbt import LinearPropagator, NetworkPropagator
-from relaxations.tightening.obbt import Obbt, Sweep
+from relaxations.tightening.obbt import Obbt
 from relaxations.tightening.rounds import CutoffTightener
 from sbb.options import Options
 from sbb.outcome import Statistics
@@ -54,9 +53,10 @@ class Toolkit:
         self.deadline, self.statistics = deadline or Deadline(), Statistics()
         self.ipopt = Ipopt(self.deadline, enabled=job.heuristics)
         self.backend = open_backend(options.backend, options.relaxation, self.deadline)
-        self.sdp_backend = open_backend("mosek" if options.backend == "mosek" else "clarabel", "sdp", self.deadline)
+        self.sdp_backend = open_backend(
+            options.backend if options.backend in ("mosek", "clarabel") else None, "sdp", self.deadline
+        )
         self.simplex = open_backend("highs", "nfr", self.deadline)
-        self.scatter: Callable[[int | None, Sweep], Box | None] | None = None  # set while other workers can help
         self._trees: dict[int | None, TreeParts] = {}
 
     def tree(self, period: int | None) -> "TreeParts":
@@ -74,7 +74,10 @@ class Toolkit:
     def settle_statistics(self) -> Statistics:
         """Moves the solvers' counters into `statistics`."""
         for backend in (self.backend, self.sdp_backend, self.simplex):
-            self.statistics.add(Statistics(convex_solves=backend.solves, convex_seconds=backend.seconds))
+            self.statistics.add(
+                Statistics(convex_solves=backend.solves, convex_seconds=backend.seconds, **backend.counts)
+            )
+            backend.counts.clear()
             backend.solves, backend.seconds = 0, 0.0
         self.statistics.add(Statistics(local_solves=self.ipopt.solves, local_seconds=self.ipopt.seconds))
         self.ipopt.solves, self.ipopt.seconds = 0, 0.0
@@ -113,7 +116,7 @@ class TreeParts:
 
     @cached_property
     def obbt(self) -> Obbt:
-        return Obbt(self.sdp, self.propagate, self._toolkit.deadline)
+        return Obbt(self.sdp, self.propagate)
 
     @cached_property
     def heuristic(self) -> RoundAndRepair:
@@ -126,7 +129,7 @@ class TreeParts:
         relaxation = self.sdp if own else build_relaxation(name, self.lifted, kit.backend, kit.voltages, kit.deadline)
         tightener: Tightener | None = None
         if kit.options.tighten == "cutoff":
-            rounds = CutoffTightener(self.sdp, self._sweep)
+            rounds = CutoffTightener(self.sdp, self.obbt.sweep)
             tightener = rounds if own else AuxiliarySdpTightener(self.sdp, rounds, kit.voltages)
         return Engine(
             space=self.space,
@@ -147,12 +150,8 @@ class TreeParts:
         if box is None:
             self.watch_network.examine(self.space.whole())
         if box and self._toolkit.options.tighten == "paper" and self.problem.periods == 1:
-            return tighten_as_in_paper(self.lifted, box, self._sweep, self._toolkit.voltages)
+            return tighten_as_in_paper(self.lifted, box, self.obbt.sweep, self._toolkit.voltages)
         return box
-
-    def _sweep(self, sweep: Sweep) -> Box | None:
-        scatter = self._toolkit.scatter
-        return scatter(self._period, sweep) if scatter else self.obbt.sweep(sweep)
 
     def _splittable(self) -> Indices:
         space = self.space

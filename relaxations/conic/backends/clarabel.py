@@ -16,7 +16,9 @@ from scipy import sparse
 
 from instances.arrays import Floats
 from instances.deadline import Deadline
-from relaxations.conic.backends.panics import muted_if_it_fails
+from relaxations.conic.backend import Backend
+from relaxations.conic.backends.embedding import real_embedding
+from relaxations.conic.backends.panics import is_panic, muted_if_it_fails
 from relaxations.conic.program import Answer, ConicProgram, Shape, sum_by
 
 HAS_POINT = {"Solved", "AlmostSolved", "MaxIterations", "InsufficientProgress", "NumericalError", "CallbackTerminated"}
@@ -32,12 +34,18 @@ SET_UP_SECONDS = 3e-6  # for each entry of a large program; no other thread can 
 MUTED_UP_TO = 30_000  # entries; the log would be held back for too long during larger programs
 
 
-class ClarabelBackend:
+class ClarabelBackend(Backend):
     def __init__(self, deadline: Deadline) -> None:
-        self.deadline, self.solves, self.seconds = deadline, 0, 0.0
+        super().__init__(deadline)
         self._layouts: WeakKeyDictionary[Shape, _Layout] = WeakKeyDictionary()  # the latest used last
 
     def solve(self, program: ConicProgram, accuracy: float) -> Answer:
+        if not program.shape.hermitian:
+            return self._solve_real(program, accuracy)
+        embedding = real_embedding(program.shape)
+        return embedding.answer(self._solve_real(embedding.program(program), accuracy))
+
+    def _solve_real(self, program: ConicProgram, accuracy: float) -> Answer:
         layout = self._layouts.pop(program.shape, None) or _Layout(program.shape)
         self._layouts[program.shape] = layout
         with np.errstate(all="ignore"):
@@ -54,10 +62,10 @@ class ClarabelBackend:
             with muted_if_it_fails() if layout.may_panic else nullcontext():
                 settings = _settings(accuracy / data.cost_unit, layout.factorisation)
                 solution = self._solver(layout, data, settings).solve()
-        except (KeyboardInterrupt, SystemExit):
-            raise
-        except BaseException:  # a Rust panic is no Exception
+        except BaseException as error:
             layout.solvers.clear()
+            if not is_panic(error):
+                raise
             return Answer()
         finally:
             self.solves, self.seconds = self.solves + 1, self.seconds + time.perf_counter() - started

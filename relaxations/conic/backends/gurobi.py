@@ -9,6 +9,7 @@ from scipy import sparse
 
 from instances.deadline import Deadline
 from instances.errors import InputError
+from relaxations.conic.backend import Backend
 from relaxations.conic.program import Answer, ConicProgram
 
 SETTINGS = {
@@ -22,9 +23,9 @@ SETTINGS = {
 }
 
 
-class GurobiBackend:
+class GurobiBackend(Backend):
     def __init__(self, deadline: Deadline) -> None:
-        self.deadline, self.solves, self.seconds = deadline, 0, 0.0
+        super().__init__(deadline)
         try:
             import gurobipy
         except ImportError:
@@ -36,7 +37,7 @@ class GurobiBackend:
             raise InputError(f"Gurobi has no usable licence ({reason}); renew it or choose another back end.") from None
 
     def solve(self, program: ConicProgram, accuracy: float) -> Answer:
-        if program.shape.semidefinite:
+        if program.shape.semidefinite or program.shape.hermitian:
             raise ValueError("Gurobi has no semidefinite cones")
         started = time.perf_counter()
         answer = self._optimise(program, elastic=False)

@@ -13,10 +13,12 @@ from scipy import sparse
 
 from instances.arrays import Floats, Indices
 from instances.deadline import Deadline
+from relaxations.conic.backend import Backend
 from relaxations.conic.program import Answer, ConicProgram, Shape, sum_by
 
 SETTINGS = {
     "output_flag": False,
+    "parallel": "off",
     "presolve": "off",  # it would discard the basis and the ray
     "solver": "simplex",
     "primal_feasibility_tolerance": 1e-9,
@@ -28,13 +30,13 @@ CONE_TOLERANCE = 1e-7
 SPARE_PLANES = 4  # per square or cone; beyond that many, the slack ones are dropped
 
 
-class HighsBackend:
+class HighsBackend(Backend):
     def __init__(self, deadline: Deadline) -> None:
-        self.deadline, self.solves, self.seconds = deadline, 0, 0.0
+        super().__init__(deadline)
         self._models: WeakKeyDictionary[Shape, dict[bytes, _WarmModel]] = WeakKeyDictionary()
 
     def solve(self, program: ConicProgram, accuracy: float) -> Answer:
-        if program.shape.semidefinite:
+        if program.shape.semidefinite or program.shape.hermitian:
             raise ValueError("HiGHS has no semidefinite cones")
         started, curved = time.perf_counter(), np.flatnonzero(program.quadratic)
         models, key = self._models.setdefault(program.shape, {}), curved.tobytes()

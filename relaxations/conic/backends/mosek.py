@@ -8,12 +8,14 @@ import numpy as np
 from instances.arrays import Floats, Indices
 from instances.deadline import Deadline
 from instances.errors import InputError
+from relaxations.conic.backend import Backend
+from relaxations.conic.backends.embedding import real_embedding
 from relaxations.conic.program import Answer, ConicProgram, Shape
 
 
-class MosekBackend:
+class MosekBackend(Backend):
     def __init__(self, deadline: Deadline) -> None:
-        self.deadline, self.solves, self.seconds = deadline, 0, 0.0
+        super().__init__(deadline)
         try:
             import mosek
         except ImportError:
@@ -27,6 +29,12 @@ class MosekBackend:
             ) from None
 
     def solve(self, program: ConicProgram, accuracy: float) -> Answer:
+        if not program.shape.hermitian:
+            return self._solve_real(program, accuracy)
+        embedding = real_embedding(program.shape)
+        return embedding.answer(self._solve_real(embedding.program(program), accuracy))
+
+    def _solve_real(self, program: ConicProgram, accuracy: float) -> Answer:
         import mosek
 
         started = time.perf_counter()
@@ -55,6 +63,7 @@ def write_task(task: Any, program: ConicProgram) -> None:
     task.putintparam(mosek.iparam.intpnt_basis, mosek.basindtype.never)
     task.appendvars(variables + len(curved))
     keys = [mosek.boundkey.fx if fixed else mosek.boundkey.ra for fixed in program.lower == program.upper]
+    keys = [mosek.boundkey.fr if free else key for key, free in zip(keys, np.isinf(program.lower), strict=True)]
     task.putvarboundslice(0, variables, keys, program.lower, program.upper)
     task.putvarboundsliceconst(variables, variables + len(curved), mosek.boundkey.fr, -np.inf, np.inf)
     costs = np.concatenate([program.linear, program.quadratic[curved]])

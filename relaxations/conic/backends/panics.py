@@ -12,6 +12,11 @@ STDERR = 2
 _REDIRECTING = threading.Lock()
 
 
+def is_panic(error: BaseException) -> bool:
+    """PyO3 raises a panic as a class that no module exports, so it is known by its name alone."""
+    return type(error).__name__ == "PanicException"
+
+
 @contextmanager
 def muted_if_it_fails() -> Iterator[None]:
     """Holds back what the process writes to standard error, and passes it on unless the block raises."""

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Floats
-from relaxations.conic.program import Backend, ConicProgram, Shape, sum_by
+from relaxations.conic.backend import Backend
+from relaxations.conic.program import ConicProgram, Shape, sum_by
 from relaxations.forms.lagrangian.dual import Dualisation, Evaluation
 
 LARGEST_RANK = 8  # of the aggregate's spread that is kept

@@ -19,8 +19,9 @@ from relaxations.branch_flow import cuts
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.products import VoltageProducts
 from relaxations.conic.assembly import Assembly, Cone, Form, Patch, Rows, between, select, stacked
+from relaxations.conic.backend import Backend
 from relaxations.conic.certificate import ROUNDING, Certificate, certify
-from relaxations.conic.program import Answer, Backend, ConicProgram, sum_by
+from relaxations.conic.program import Answer, ConicProgram, sum_by
 from relaxations.contracts import Goal
 from relaxations.forms.lagrangian.monomials import Monomials
 from relaxations.forms.lagrangian.trust_region import ShellMinimum, minimise_on_shell

@@ -14,7 +14,8 @@ from instances.problem import NO_BUS, Point
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.products import blended
 from relaxations.branch_flow.scores import add_angle_scores
-from relaxations.conic.program import Backend, ConicProgram
+from relaxations.conic.backend import Backend
+from relaxations.conic.program import ConicProgram
 from relaxations.contracts import Goal, Relaxed
 from relaxations.forms.lagrangian.bundle import BundleModel, Solution, trimmed
 from relaxations.forms.lagrangian.dual import Dualisation, Evaluation

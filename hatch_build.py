@@ -1,0 +1,115 @@
+"""Compiles the kernel as part of the package's build. Without a working C++17 compiler the build goes on without it.
+
+    python hatch_build.py               compiles it again in place, after a change to its source
+    python hatch_build.py sanitized     compiles a variant for the address and undefined-behaviour sanitizers
+
+The kernel is a plain shared library that is loaded by ctypes, so one wheel serves every version of Python.
+"""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+PACKAGE = "relaxations/conic/kernel"
+HOME = Path(__file__).parent / PACKAGE
+REQUIRED = "SBB_REQUIRE_KERNEL"  # with this environment variable, a failure to compile fails the build
+WINDOWS = sys.platform == "win32"
+
+if WINDOWS:
+    COMMON = "/nologo /std:c++17 /O2 /EHsc /utf-8 /fp:precise /fp:contract /MT /LD"
+    FLAGS = {"portable": "", "avx2": "/arch:AVX2 /DSBB_LANES=4", "avx512": "/arch:AVX512 /DSBB_LANES=8"}
+else:
+    COMMON = "-std=c++17 -O3 -ffp-contract=fast -fno-math-errno -fvisibility=hidden -fPIC -shared"
+    FLAGS = {
+        "portable": "",
+        "avx2": "-mavx2 -mfma -DSBB_LANES=4",
+        "avx512": "-mavx512f -mavx512dq -mavx512vl -mfma -DSBB_LANES=8",
+        # It also tries what no other variant can on most machines: eight lanes, and lanes without vector types.
+        "sanitized": "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all -DSBB_LANES=8 -DSBB_PLAIN_LANES",
+    }
+
+
+def platform_tag() -> str:
+    """The build's own platform. On macOS that is one architecture, even if Python itself has two."""
+    if sys.platform == "darwin":
+        version = os.environ.setdefault("MACOSX_DEPLOYMENT_TARGET", "11.0")
+        return f"macosx_{version.split('.')[0]}_0_{os.uname().machine}"
+    return sysconfig.get_platform().replace("-", "_").replace(".", "_")
+
+
+def default_variants() -> list[str]:
+    return ["portable", "avx2", "avx512"] if platform_tag().endswith(("x86_64", "amd64")) else ["portable"]
+
+
+def compile_variant(variant: str, folder: Path) -> Path:
+    library = folder / f"kernel-{variant}.{'dll' if WINDOWS else 'so'}"
+    arguments = [*COMMON.split(), *FLAGS[variant].split(), str(HOME / "src" / "kernel.cpp")]
+    with tempfile.TemporaryDirectory() as scratch:
+        if WINDOWS:
+            environment = _visual_studio_environment()
+            compiler = shutil.which("cl", path=environment.get("PATH")) or "cl"
+            command = [compiler, *arguments, f"/Fe{library.name}"]
+        else:
+            environment = dict(os.environ)
+            command = [*shlex.split(os.environ.get("CXX") or "c++"), *arguments, "-o", library.name]
+        subprocess.run(command, cwd=scratch, env=environment, check=True, capture_output=True)
+        library.unlink(missing_ok=True)  # a running process keeps the old one
+        shutil.move(Path(scratch, library.name), library)
+    return library
+
+
+def _visual_studio_environment() -> dict[str, str]:
+    """The variables that the newest Visual Studio's own script sets for its compiler."""
+    if shutil.which("cl"):
+        return dict(os.environ)
+    finder = Path(os.environ.get("PROGRAMFILES(X86)", ""), "Microsoft Visual Studio/Installer/vswhere.exe")
+    query = [str(finder), "-latest", "-products", "*", "-property", "installationPath"]
+    script = Path(subprocess.check_output(query, text=True).strip(), "VC/Auxiliary/Build/vcvarsall.bat")
+    target = "arm64" if platform_tag().endswith("arm64") else "x64"
+    listing = subprocess.check_output(f'cmd /u /c "{script}" {target} && set', encoding="utf-16le", errors="replace")
+    settings = (line.partition("=") for line in listing.splitlines())
+    return {name.upper(): value for name, _, value in settings if name and value}
+
+
+def compile_all(variants: list[str], folder: Path) -> tuple[list[Path], list[str]]:
+    """The libraries that were built, and a message for each that was not."""
+    built, faults = [], []
+    with ThreadPoolExecutor() as pool:
+        for variant, future in [(variant, pool.submit(compile_variant, variant, folder)) for variant in variants]:
+            try:
+                built.append(future.result())
+            except OSError as error:
+                faults.append(f"The {variant} kernel was not compiled, for want of a C++ compiler: {error}")
+            except subprocess.CalledProcessError as error:
+                output = b"".join(part for part in (error.stdout, error.stderr) if isinstance(part, bytes))
+                faults.append(f"The {variant} kernel did not compile:\n{output.decode(errors='replace')[-3000:]}")
+    return built, faults
+
+
+class KernelBuildHook(BuildHookInterface):
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        self._scratch = tempfile.TemporaryDirectory()
+        built, faults = compile_all(default_variants(), HOME if version == "editable" else Path(self._scratch.name))
+        if faults and os.environ.get(REQUIRED):
+            raise RuntimeError("\n".join(faults))
+        for fault in faults:
+            self.app.display_warning(fault)
+        if built and version != "editable":
+            build_data["force_include"] |= {str(library): f"{PACKAGE}/{library.name}" for library in built}
+            build_data |= {"pure_python": False, "tag": f"py3-none-{platform_tag()}"}
+
+    def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
+        self._scratch.cleanup()
+
+
+if __name__ == "__main__":
+    sys.exit("\n".join(compile_all(sys.argv[1:] or default_variants(), HOME)[1]) or None)

@@ -1,0 +1,30 @@
+"""What a solver of conic programs has to offer."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Sequence
+from typing import ClassVar
+
+from instances.deadline import Deadline
+from relaxations.conic.program import Answer, ConicProgram
+
+
+class Backend(ABC):
+    batch: ClassVar[int] = 1
+    """How many programs it likes to be given at once."""
+
+    def __init__(self, deadline: Deadline) -> None:
+        self.deadline = deadline
+        self.solves = 0
+        self.seconds = 0.0  # inside the solver
+        self.counts: Counter[str] = Counter()  # further statistics of the run, by name
+
+    @abstractmethod
+    def solve(self, program: ConicProgram, accuracy: float) -> Answer:
+        """`accuracy` is the absolute error in the objective that is harmless.
+
+        A solver's numerical failure is an empty `Answer`. A programming error is raised like any other.
+        """
+
+    def solve_many(self, programs: Sequence[ConicProgram], accuracies: Sequence[float]) -> list[Answer]:
+        return [self.solve(program, accuracy) for program, accuracy in zip(programs, accuracies, strict=True)]

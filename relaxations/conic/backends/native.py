@@ -1,0 +1,135 @@
+"""Our own kernel (see `relaxations.conic.kernel`). Clarabel takes over any program that it fails on."""
+
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+
+from instances.deadline import Deadline
+from relaxations.conic.backend import Backend
+from relaxations.conic.certificate import certify_each
+from relaxations.conic.kernel.library import Status, chosen_variant, load
+from relaxations.conic.kernel.solver import Plan, Solved, Workspace
+from relaxations.conic.program import Answer, ConicProgram, Shape
+
+MEMORY = 1e9  # bytes for the workspaces of one call; past it, programs run one at a time and not in lanes
+KEPT_MEMORY = 2e8  # for the workspaces and plans of other shapes
+THREADS_FROM = 1e5  # bytes for each lane; smaller programs are done before a thread has started
+
+
+class NativeBackend(Backend):
+    batch = 8
+
+    def __init__(self, deadline: Deadline, variant: str | None = None) -> None:
+        super().__init__(deadline)
+        variant = variant or chosen_variant()
+        self.threads = 1
+        """How many it may use. The answers do not depend on it."""
+        self._library = load(variant) if variant else None
+        self._kept: dict[bytes, _Kept] = {}  # by the key of the shape, the latest used last
+
+    def solve(self, program: ConicProgram, accuracy: float) -> Answer:
+        return self.solve_many([program], [accuracy])[0]
+
+    def solve_many(self, programs: Sequence[ConicProgram], accuracies: Sequence[float]) -> list[Answer]:
+        started = time.perf_counter()
+        by_shape = defaultdict(list)
+        for index, program in enumerate(programs):
+            by_shape[program.shape.key].append(index)
+        answers = [Answer()] * len(programs)
+        for indices in by_shape.values():
+            found = self._run([programs[k] for k in indices], [accuracies[k] for k in indices])
+            for k, solved in zip(indices, found, strict=True):
+                answers[k] = self._answer(programs[k], accuracies[k], solved)
+        self.solves += len(programs)
+        self.seconds += time.perf_counter() - started
+        return answers
+
+    @cached_property
+    def _fallback(self) -> Backend:
+        from relaxations.conic.backends.clarabel import ClarabelBackend
+
+        return ClarabelBackend(self.deadline)
+
+    def _answer(self, program: ConicProgram, accuracy: float, solved: Solved | None) -> Answer:
+        own = Answer()
+        if solved is not None:
+            has_point = solved.status in (Status.SOLVED, Status.INEXACT)
+            own = Answer(solved.x if has_point else None, solved.dual, solved.status == Status.INFEASIBLE)
+            if solved.status not in (Status.INEXACT, Status.FAILED) or self.deadline.expired():
+                self.counts["native_solves"] += 1
+                return own
+        self.counts["fallback_solves"] += 1
+        other = self._fallback.solve(program, accuracy)
+        ours, theirs = certify_each([program, program], [own, other])
+        if ours.bound <= theirs.bound:
+            return other
+        return Answer(own.x if other.x is None else other.x, own.dual)
+
+    def _run(self, programs: list[ConicProgram], accuracies: list[float]) -> Sequence[Solved | None]:
+        if self._library is None:
+            return [None] * len(programs)
+        try:
+            workspaces = self._workspaces(programs[0].shape, len(programs))
+            if len(workspaces) == 1:
+                return workspaces[0].solve(programs, accuracies, self.deadline.expired)
+            return self._run_in_threads(workspaces, programs, accuracies)
+        except MemoryError:
+            self._kept.clear()
+            return [None] * len(programs)
+
+    def _run_in_threads(
+        self, workspaces: list[Workspace], programs: list[ConicProgram], accuracies: list[float]
+    ) -> list[Solved]:
+        abandoned = threading.Event()  # set by an exception here, such as Ctrl-C
+        step = len(workspaces)
+
+        def run(part: int) -> list[Solved]:
+            return workspaces[part].solve(
+                programs[part::step], accuracies[part::step], lambda: abandoned.is_set() or self.deadline.expired()
+            )
+
+        with ThreadPoolExecutor(step - 1) as pool:
+            try:
+                others = [pool.submit(run, part) for part in range(1, step)]
+                parts = [run(0), *(future.result() for future in others)]
+            finally:
+                abandoned.set()
+        return [parts[k % step][k // step] for k in range(len(programs))]
+
+    def _workspaces(self, shape: Shape, count: int) -> list[Workspace]:
+        """One for each thread that is worth using."""
+        assert self._library
+        kept = self._kept.pop(shape.key, None) or _Kept(Plan(self._library, shape))
+        size = kept.plan.bytes_per_lane
+        lanes = self._library.sbb_lanes() if count > 1 else 1
+        if lanes * size > MEMORY:
+            lanes = 1
+        threads = min(self.threads, -(-count // lanes), int(MEMORY / (1 + lanes * size)))
+        threads = max(threads, 1) if size >= THREADS_FROM else 1
+        own = kept.workspaces[lanes]
+        if len(own) < threads:
+            self._make_room()
+            own += [Workspace(kept.plan, lanes) for _ in range(threads - len(own))]
+        self._kept[shape.key] = kept
+        return own[:threads]
+
+    def _make_room(self) -> None:
+        total = 0.0
+        for key, kept in reversed(list(self._kept.items())):
+            total += kept.size
+            if total > KEPT_MEMORY:
+                del self._kept[key]
+
+
+class _Kept:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.workspaces: dict[int, list[Workspace]] = defaultdict(list)  # by their number of lanes
+
+    @property
+    def size(self) -> float:
+        """In bytes. A plan takes about as much as one lane."""
+        return self.plan.bytes_per_lane * (1 + sum(lanes * len(own) for lanes, own in self.workspaces.items()))

@@ -1,0 +1,118 @@
+"""The kernel's objects for one shape, and the passing of programs to them."""
+
+import ctypes
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from instances.arrays import Floats
+from relaxations.conic.kernel.library import Job, PlanFigures, ShapeRecord, Status, WorkFigures
+from relaxations.conic.program import ConicProgram, Shape
+
+SLICE_WORK = 2e7  # multiplications and bytes between two looks at the clock, which is some hundredths of a second
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    status: Status
+    x: Floats
+    dual: Floats
+    iterations: int
+
+
+class Plan:
+    """The ordering and the symbolic factorisation of one shape. Raises `MemoryError` if they do not fit."""
+
+    def __init__(self, library: ctypes.CDLL, shape: Shape) -> None:
+        cones = (shape.second_order, shape.semidefinite, shape.hermitian)
+        kinds = np.repeat(np.arange(len(cones)), [len(own) for own in cones])
+        orders = [order for own in cones for order in own]
+        arrays = [np.ascontiguousarray(own, dtype=np.int64) for own in (shape.row, shape.column, kinds, orders)]
+        enforced = np.ascontiguousarray(shape.enforced, dtype=bool)
+        _require_valid(shape)
+        counts = (shape.variables, shape.rows, len(shape.row), shape.zero, shape.nonnegative, len(orders))
+        record = ShapeRecord(*counts, *(array.ctypes.data for array in arrays), enforced.ctypes.data)
+        figures = PlanFigures()
+        self.library = library
+        self.shape = shape
+        self.handle = library.sbb_plan_new(record, figures)
+        if not self.handle:
+            raise MemoryError
+        weakref.finalize(self, library.sbb_plan_delete, self.handle).atexit = False
+        self.bytes_per_lane: float = figures.bytes_per_lane
+        self.multiplications: float = figures.multiplications
+
+
+class Workspace:
+    """The memory for one thread's work on a plan. Raises `MemoryError` if it does not fit."""
+
+    def __init__(self, plan: Plan, lanes: int) -> None:
+        self.plan = plan
+        self.lanes = lanes
+        self.work = WorkFigures()  # of the last call
+        self._handle = plan.library.sbb_batch_new(plan.handle, lanes)
+        if not self._handle:
+            raise MemoryError
+        weakref.finalize(self, plan.library.sbb_batch_delete, self._handle).atexit = False
+
+    def solve(
+        self, programs: Sequence[ConicProgram], accuracies: Sequence[float], must_stop: Callable[[], bool]
+    ) -> list[Solved]:
+        """The kernel returns here now and then, so that `must_stop` is asked and signals are handled."""
+        library, shape = self.plan.library, self.plan.shape
+        points = np.zeros((len(programs), shape.variables))
+        duals = np.zeros((len(programs), shape.rows))
+        addresses = _Addresses()
+        first_point, first_dual = points.ctypes.data, duals.ctypes.data
+        jobs = (Job * len(programs))()
+        for k, (program, accuracy) in enumerate(zip(programs, accuracies, strict=True)):
+            by_variable = (program.lower, program.upper, program.interior, program.linear, program.quadratic)
+            jobs[k] = Job(
+                addresses.of(program.entries, len(shape.row)),
+                addresses.of(program.offset, shape.rows),
+                *[addresses.of(array, shape.variables) for array in by_variable],
+                first_point + 8 * k * shape.variables,
+                first_dual + 8 * k * shape.rows,
+                accuracy,
+            )
+        iterations = 1 + int(SLICE_WORK / (1 + self.plan.multiplications + self.plan.bytes_per_lane))
+        library.sbb_batch_begin(self._handle, jobs, len(programs))
+        try:
+            while not (finished := library.sbb_batch_advance(self._handle, iterations)) and not must_stop():
+                pass
+        finally:
+            library.sbb_batch_end(self._handle, self.work)
+        if finished < 0:
+            raise MemoryError
+        return [Solved(Status(job.status), x, z, job.iterations) for job, x, z in zip(jobs, points, duals, strict=True)]
+
+
+class _Addresses:
+    """Keeps arrays alive while the kernel reads them. An array that programs share has one address."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[int, Floats]] = {}
+
+    def of(self, array: Floats | None, size: int) -> int | None:
+        if array is None:
+            return None
+        if array.shape != (size,):
+            raise ValueError(f"an array of the program has the shape {array.shape}, and not ({size},)")
+        if id(array) not in self._known:
+            packed = np.ascontiguousarray(array, dtype=np.float64)
+            self._known[id(array)] = packed.ctypes.data, packed
+        return self._known[id(array)][0]
+
+
+def _require_valid(shape: Shape) -> None:
+    """The kernel trusts its indices, so a faulty shape must not reach it."""
+    row, column = shape.row, shape.column
+    sizes = (*shape.second_order, *shape.semidefinite, *shape.hermitian)
+    if row.shape != column.shape or min(shape.zero, shape.nonnegative) < 0 or min(sizes, default=1) < 1:
+        raise ValueError("the sizes of the shape do not fit each other")
+    if len(row) and not (0 <= row.min() <= row.max() < shape.rows and 0 <= column[0] <= column[-1] < shape.variables):
+        raise ValueError("an entry of the shape lies outside its matrix")
+    if (np.diff(column * shape.rows + row) <= 0).any():
+        raise ValueError("the entries of the shape are not sorted by column and then by row")

@@ -1,0 +1,216 @@
+// One iteration of a primal-dual interior-point method, with Mehrotra's corrector, in every lane at once.
+//
+// With the residuals rp = h + G·y − s and rd = p·y + q − Gᵀ·z, the Newton direction solves
+//
+//     ds = rp + G·dy,    dz = t − H·ds,    p·dy − Gᵀ·dz = −rd,
+//
+// where H is the HKM scaling and t says where the products of s and z should go.
+#pragma once
+
+#include <algorithm>
+#include <chrono>
+#include <vector>
+
+#include "cones.hpp"
+#include "lanes.hpp"
+#include "ldl.hpp"
+#include "plan.hpp"
+#include "rows.hpp"
+#include "schur.hpp"
+
+namespace sbb {
+
+// How good an iterate is.
+template <class T>
+struct Measures {
+    T cost;
+    T bound;      // that z proves over the box, as in certificate.py but with no margin for rounding
+    T gap;        // s·z
+    T violation;  // the largest of |rp|
+};
+
+template <class T>
+class InteriorPoint {
+  public:
+    using Vector = std::vector<T>;
+
+    // The programs (see scaling.hpp) and their iterates. The caller fills each lane.
+    Vector g, h, p, q, lower, upper;
+    Vector y, s, z;
+    SbbWorkFigures work{};
+
+    explicit InteriorPoint(const Plan& plan)
+        : g(plan.entries()), plan_(plan), ldl_(plan.factor, plan.variables), schur_(plan), system_(plan.factor.size()) {
+        for (Vector* by_variable : {&p, &q, &lower, &upper, &y, &dy_, &rd_}) by_variable->resize(plan.variables);
+        for (Vector* by_row : {&h, &s, &z, &ds_, &dz_, &rp_, &t_, &inverse_, &scaled_rp_}) by_row->resize(plan.rows);
+    }
+
+    static double bytes_per_lane(const Plan& plan) {
+        const double block = plan.largest_block;
+        return 8 *
+               (1.0 * plan.factor.stored + plan.entries() + 10.0 * plan.rows + 11.0 * plan.variables + block * block);
+    }
+
+    // Also computes the residuals that `step` needs.
+    Measures<T> measure() {
+        Measures<T> found{};
+        for (int r = 0; r < plan_.rows; r++) {
+            rp_[r] = h[r] - s[r];
+            found.gap += s[r] * z[r];
+        }
+        add_product(plan_, g, y, rp_);
+        for (int r = 0; r < plan_.rows; r++) found.violation = greater_of(found.violation, magnitude(rp_[r]));
+        for (int r = 0; r < plan_.short_end; r++) found.bound -= h[r] * z[r];
+        std::fill(rd_.begin(), rd_.end(), T{});
+        add_transposed(plan_, g, z, rd_);
+        for (int j = 0; j < plan_.variables; j++) {
+            const T slope = q[j] - rd_[j];
+            const T best = lesser_of(greater_of(-slope / (p[j] + 1e-100), lower[j]), upper[j]);
+            found.bound += (slope + 0.5 * p[j] * best) * best;
+            found.cost += (q[j] + 0.5 * p[j] * y[j]) * y[j];
+            rd_[j] = slope + p[j] * y[j] - limits_transposed(plan_, z, j);
+        }
+        return found;
+    }
+
+    // Moves the lanes flagged `live`. Those flagged `refined` solve their Newton system twice, for more precision.
+    void step(T gap, T live, T refined) {
+        factorise();
+        for (int r = 0; r < plan_.rows; r++) t_[r] = -z[r];
+        find_direction();
+        const T primal = longest_step(s, ds_, live, 0);
+        const T dual = longest_step(z, dz_, live, 0);
+        T predicted{};
+        for (int r = plan_.zero_end; r < plan_.rows; r++)
+            predicted += (s[r] + primal * ds_[r]) * (z[r] + dual * dz_[r]);
+        const T ratio = lesser_of(predicted / gap, splat<T>(1));
+        aim_at(greater_of(ratio * ratio, splat<T>(LEAST_CENTRING)) * gap / std::max(plan_.degree, 1.0));
+        find_direction();
+        if (any_set(refined)) refine_direction(refined);
+        move(longest_step(s, ds_, live, 2) * STEP_SHARE, longest_step(z, dz_, live, 2) * STEP_SHARE, live);
+    }
+
+  private:
+    static constexpr double STEP_SHARE = 0.97;      // of the way to the boundary
+    static constexpr double LEAST_CENTRING = 0.02;  // the share of the gap that a step aims to leave
+    // These make the Newton system quasi-definite. A larger first one stalls programs with very short lines.
+    static constexpr double VARIABLE_REGULARISATION = 1e-11;
+    static constexpr double EQUALITY_REGULARISATION = 1e-9;
+
+    void factorise() {
+        for_nonnegative_rows(plan_, [&](int r) { inverse_[r] = 1.0 / s[r]; });
+        for_cones([&](const auto& cone, int r) { cone.invert(&s[r], &inverse_[r]); });
+        Vector& matrix = ldl_.entries;
+        std::fill(matrix.begin(), matrix.end(), T{});
+        const int* diagonal = plan_.diagonal_slots.data();
+        for (int j = 0; j < plan_.variables; j++) matrix[diagonal[j]] = p[j] + VARIABLE_REGULARISATION;
+        for (int r = 0; r < plan_.kept_end; r++) {
+            matrix[diagonal[plan_.variables + r]] =
+                r < plan_.zero_end ? splat<T>(-EQUALITY_REGULARISATION) : -s[r] / z[r] - 1e-12;
+        }
+        for (int entry = 0; entry < plan_.kept_entries; entry++) matrix[plan_.kept_slots[entry]] += g[entry];
+        schur_.add(g, z, inverse_, matrix);
+
+        const auto began = std::chrono::steady_clock::now();
+        ldl_.factorise();
+        work.factorisation_seconds += std::chrono::duration<double>(std::chrono::steady_clock::now() - began).count();
+        work.factorisations++;
+
+        std::fill(scaled_rp_.begin(), scaled_rp_.end(), T{});
+        subtract_scaled(rp_, scaled_rp_);
+    }
+
+    // t = μ·s⁻¹ − z, less the second-order term of the predicted direction.
+    void aim_at(T mu) {
+        for (int r = plan_.zero_end; r < plan_.rows; r++) t_[r] = mu * inverse_[r] - z[r];
+        for_nonnegative_rows(plan_, [&](int r) { t_[r] -= dz_[r] * ds_[r] * inverse_[r]; });
+        for_cones([&](const auto& cone, int r) { cone.subtract_triple(&dz_[r], &ds_[r], &inverse_[r], &t_[r]); });
+    }
+
+    void find_direction() {
+        std::fill(dy_.begin(), dy_.end(), T{});
+        std::fill_n(dz_.begin(), plan_.kept_end, T{});
+        std::copy_n(rp_.begin(), plan_.kept_end, ds_.begin());
+        for (int r = plan_.kept_end; r < plan_.rows; r++) dz_[r] = t_[r] + scaled_rp_[r];
+        refine_direction(splat<T>(1));
+    }
+
+    // Solves for what the present direction leaves of the Newton equations, and adds that in the flagged lanes.
+    void refine_direction(T flag) {
+        const int n = plan_.variables;
+        for (int j = 0; j < n; j++) system_[j] = limits_transposed(plan_, dz_, j) - rd_[j] - p[j] * dy_[j];
+        add_transposed(plan_, g, dz_, system_);
+        for (int r = 0; r < plan_.kept_end; r++) {
+            system_[n + r] = r < plan_.zero_end ? -ds_[r] : (t_[r] - dz_[r]) * s[r] / z[r] - ds_[r];
+        }
+        ldl_.solve(system_);
+        for (int j = 0; j < n; j++) dy_[j] += if_set(flag, system_[j], T{});
+        for (int r = 0; r < plan_.kept_end; r++) dz_[r] -= if_set(flag, system_[n + r], T{});
+        ds_ = rp_;
+        add_product(plan_, g, dy_, ds_);
+        std::copy(t_.begin() + plan_.kept_end, t_.end(), dz_.begin() + plan_.kept_end);
+        subtract_scaled(ds_, dz_);
+    }
+
+    // out −= H·v, on the eliminated rows.
+    void subtract_scaled(const Vector& v, Vector& out) {
+        for_cones([&](const auto& cone, int r) { cone.subtract_triple(&z[r], &v[r], &inverse_[r], &out[r]); });
+        for (int r = plan_.cones_end; r < plan_.rows; r++) out[r] -= z[r] * inverse_[r] * v[r];
+    }
+
+    // Nearly the longest step that stays inside the cones, found by trial factorisations rather than eigenvalues.
+    T longest_step(const Vector& x, const Vector& dx, T live, int bisections) {
+        T room = splat<T>(1);
+        T fall = splat<T>(STEP_SHARE);  // room / fall is the step, kept as a fraction to spare the divisions
+        for_nonnegative_rows(plan_, [&](int r) {
+            const T own = -dx[r] * room;
+            const T known = fall * x[r];
+            room = if_greater(own, known, x[r], room);
+            fall = if_greater(own, known, -dx[r], fall);
+        });
+        T step = if_set(live, room / fall, T{});
+        for_cones([&](const auto& cone, int r) {
+            const auto fails = [&](T trial) {
+                return if_greater(splat<T>(1e-300), cone.margin(&x[r], &dx[r], trial), if_set(trial, live, T{}), T{});
+            };
+            T failed = step;  // the shortest step known to be too long, in the lanes that have one
+            int tries = 0;
+            for (T flag = fails(step); any_set(flag); flag = fails(step), tries++) {
+                failed = if_set(flag, step, failed);
+                step = if_set(flag, step * (tries < 3 ? 0.85 : tries < 30 ? 0.6 : 0.0), step);
+            }
+            for (int count = 0; tries > 0 && count < bisections; count++) {
+                const T middle = 0.5 * (step + failed);
+                const T flag = fails(middle);
+                failed = if_set(flag, middle, failed);
+                step = if_set(flag, step, middle);
+            }
+        });
+        return step;
+    }
+
+    void move(T primal, T dual, T live) {
+        for (int j = 0; j < plan_.variables; j++) y[j] = if_set(live, y[j] + primal * dy_[j], y[j]);
+        for (int r = plan_.zero_end; r < plan_.rows; r++) s[r] = if_set(live, s[r] + primal * ds_[r], s[r]);
+        for (int r = 0; r < plan_.rows; r++) z[r] = if_set(live, z[r] + dual * dz_[r], z[r]);
+    }
+
+    // Calls `action(cone, first row)` for each cone.
+    template <class Action>
+    void for_cones(Action action) const {
+        for (const Block& block : plan_.blocks) {
+            with_cone<T>(block.hermitian, block.order, [&](const auto& cone) { action(cone, block.row); });
+        }
+    }
+
+    const Plan& plan_;
+    Ldl<T> ldl_;
+    SchurComplement<T> schur_;
+    Vector system_;  // a right-hand side, and then its solution: the variables, then −dz of the kept rows
+    Vector dy_, ds_, dz_;
+    Vector rp_, rd_, t_;
+    Vector inverse_;    // s⁻¹
+    Vector scaled_rp_;  // −H·rp
+};
+
+}  // namespace sbb

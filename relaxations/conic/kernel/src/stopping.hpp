@@ -1,0 +1,74 @@
+// When one program is done. It stops on the bound that its dual vector proves, since nothing else is of use.
+//
+// A bound above the greatest cost in the box proves that no point is feasible, so no homogeneous embedding is needed.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "interface.hpp"
+#include "interior_point.hpp"
+
+namespace sbb {
+
+class StoppingRule {
+  public:
+    int iterations = 0;
+
+    StoppingRule() = default;
+
+    // `floor` and `ceiling` are the least and the greatest cost in the box. All three are in scaled units.
+    StoppingRule(double accuracy, double floor, double ceiling)
+        : tolerance_(std::clamp(accuracy, FINEST, COARSEST)), best_(floor), ceiling_(ceiling) {}
+
+    // Takes in an iterate, and tells whether its dual vector is the best so far.
+    bool observe(const Measures<double>& now) {
+        const bool progress = now.gap > 1000 * tolerance_ || now.bound > highest_ + 0.01 * tolerance_ ||
+                              (now.gap > 0.1 * tolerance_ && now.gap < 0.9 * latest_.gap) ||
+                              (now.violation > 1e-6 && now.violation < 0.9 * latest_.violation);
+        idle_ = progress ? 0 : idle_ + 1;
+        highest_ = std::max(highest_, now.bound);
+        latest_ = now;
+        const bool better = now.bound > best_;
+        if (better) best_ = now.bound;
+        return better;
+    }
+
+    [[nodiscard]] bool done() const {
+        return infeasible() || converged() || idle_ > PATIENCE || iterations >= MOST_ITERATIONS || broken();
+    }
+
+    [[nodiscard]] bool needs_precision() const { return latest_.gap < 1e-4; }
+
+    [[nodiscard]] SbbStatus status() const {
+        if (infeasible()) return SBB_INFEASIBLE;
+        if (broken() || latest_.violation > NEARLY_FEASIBLE) return SBB_FAILED;
+        const double acceptable = std::max(10 * tolerance_, 1e-6 * (1 + std::abs(latest_.cost)));
+        return shortfall() < acceptable ? SBB_SOLVED : SBB_INEXACT;
+    }
+
+  private:
+    static constexpr double FINEST = 1e-9;
+    static constexpr double COARSEST = 0.1;
+    static constexpr double NEARLY_FEASIBLE = 1e-3;
+    static constexpr int PATIENCE = 3;  // iterations without progress, near the end
+    static constexpr int MOST_ITERATIONS = 80;
+
+    [[nodiscard]] bool infeasible() const { return best_ > ceiling_ + 1e-6 * (1 + std::abs(ceiling_)); }
+    [[nodiscard]] bool broken() const { return !(std::abs(latest_.gap + latest_.cost) < 1e100); }
+    [[nodiscard]] double shortfall() const { return latest_.cost - best_; }
+
+    // An infeasible iterate can cost less than the optimum, so the products of s and z must be small as well.
+    [[nodiscard]] bool converged() const {
+        return std::abs(shortfall()) < tolerance_ && latest_.gap < 2 * tolerance_ && latest_.violation < 1e-4;
+    }
+
+    double tolerance_ = 0;
+    double best_ = 0;  // the box alone proves the floor, with a dual vector of zero
+    double ceiling_ = 0;
+    double highest_ = -1e300;  // of the iterates' own bounds
+    Measures<double> latest_{};
+    int idle_ = 0;
+};
+
+}  // namespace sbb
