@@ -14,6 +14,8 @@ class Statistics:
     """Counts over all trees."""
 
     nodes: int = 0
+    outer_nodes: int = 0  # those in the tree that links the periods; none with `split` none
+    closed_by_propagation: int = 0
     closed_by_relaxation: int = 0
     closed_by_tightening: int = 0
     convex_solves: int = 0
@@ -22,6 +24,11 @@ class Statistics:
     fallback_solves: int = 0  # and by Clarabel in its place
     local_solves: int = 0
     local_seconds: float = 0.0  # inside IPOPT
+    tightening_solves: int = 0  # the convex solves that served bound tightening
+
+    def to_dict(self) -> dict[str, int | float]:
+        """With `bounding_solves`, all the other convex solves: nodes' bounds and the master programs."""
+        return vars(self) | {"bounding_solves": self.convex_solves - self.tightening_solves}
 
     def add(self, other: "Statistics") -> None:
         for name, value in vars(other).items():
@@ -34,6 +41,7 @@ class Progress:
     nodes: int
     objective: float  # +inf without a feasible point
     bound: float  # never above the objective; −inf without a bound, +inf once infeasibility is proved
+    convex_solves: int = 0
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,7 @@ def run(
         if progress.objective < math.inf:
             watch.hasten(with_solution)
 
-    with Watch(budget.search_deadline()) as watch, Log(instance, options, started) as log:
+    with Watch(budget.search_deadline(instance)) as watch, Log(instance, options, started) as log:
         try:
             if grace is not None and watch.deadline.expired():
                 raise OverdueError(watch.cause)
@@ -157,7 +157,7 @@ def _result(
     remarks = remarks_on(instance, extra["solution"]) if "solution" in extra else []
     if outcome.widening:
         remarks.append(widening_note(outcome.widening))
-    return Result(
+    result = Result(
         instance=instance.name,
         status=outcome.status,
         stopped_by=outcome.stopped_by,
@@ -168,14 +168,18 @@ def _result(
         notes=[*instance.notes, *remarks],
         options=asdict(options) | {"checkpoint": options.checkpoint and os.fspath(options.checkpoint)},
         versions=_versions(),
-        statistics=asdict(outcome.statistics),
+        statistics=outcome.statistics.to_dict(),
         root=None
         if root is None
         else RootState(bound=finite(root.bound), seconds=root.seconds, infeasibility=finite(root.infeasibility)),
         start=None if start is None else start.judged(final.objective, final.bound),
         history=[
             Milestone(
-                seconds=step.seconds, nodes=step.nodes, objective=finite(step.objective), bound=finite(step.bound)
+                seconds=step.seconds,
+                nodes=step.nodes,
+                objective=finite(step.objective),
+                bound=finite(step.bound),
+                convex_solves=step.convex_solves,
             )
             for step in history
         ],
@@ -183,6 +187,8 @@ def _result(
         seconds=time.monotonic() - started,
         **{"solution": None} | extra,
     )
+    vars(result)["_instance"] = instance  # the outputs would otherwise validate all of it again
+    return result
 
 
 def _versions() -> dict[str, str]:

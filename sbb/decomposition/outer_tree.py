@@ -43,7 +43,9 @@ class SplitSearch(HorizonSearch):
     def advance(self) -> None:
         # A proof that has begun is finished first, because the next one may reuse its cuts.
         proving = (node for node in self.search.open if node.state and node.state.subproblems)
-        self._engine.step(self.search, self.search.pop(next(proving, None)))
+        node = self.search.pop(next(proving, None))
+        self._toolkit.statistics.outer_nodes += node.visits == 0
+        self._engine.step(self.search, node)
 
     def past_root(self) -> bool:
         return self.relaxation.past_root or self.search.finished

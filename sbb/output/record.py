@@ -26,6 +26,7 @@ class Milestone(Record):
     nodes: int
     objective: float | None
     bound: float | None
+    convex_solves: int | None = None  # release 0.1.0 did not record them
 
 
 class RootState(Record):

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 SUPERVISED_FROM = 1000  # buses times periods; on less, no stage runs for long without looking at the deadline
 SECONDS_PER_NUMBER = 2e-6  # to check a solution and write it once, as measured on a large one, with room to spare
+SECONDS_PER_STATED_NUMBER = 7e-7  # a result holds its instance too
 ANALYSIS_OVERTIME = 0.5  # seconds, so that a run that ends on its limit can still get its prices
 READING_GRACE = 1.0  # seconds; without an instance there is no result at all
 WRITING_GRACE = 1.2
@@ -39,15 +40,15 @@ class Budget:
                     f"The time limit of {self.limit:g} s ran out while the input was being read. Give a longer one."
                 ) from None
 
-    def search_deadline(self) -> Deadline:
-        return self._deadline(0.0)
+    def search_deadline(self, instance: "Instance") -> Deadline:
+        return self._deadline(-self._reserve(instance, solved=False))
 
     def deadline_with_solution(self, instance: "Instance") -> Deadline:
         """The search's, once it has a point that will have to be written."""
-        return self._deadline(-self._reserve(instance))
+        return self._deadline(-self._reserve(instance, solved=True))
 
     def analysis_deadline(self, instance: "Instance") -> Deadline:
-        return self._deadline(ANALYSIS_OVERTIME - self._reserve(instance))
+        return self._deadline(ANALYSIS_OVERTIME - self._reserve(instance, solved=True))
 
     def writing_deadline(self) -> Deadline:
         return self._deadline(0.09 * (self.limit or 0))
@@ -58,13 +59,17 @@ class Budget:
             return None
         return 0.4 + 0.04 * (self.limit or 0)
 
-    def _reserve(self, instance: "Instance") -> float:
+    def _reserve(self, instance: "Instance", solved: bool) -> float:
         """The seconds by which the search ends early, so that a large result can be written in time."""
-        devices = len(instance.generators) + len(instance.loads) + len(instance.storage)
-        numbers = instance.periods * (2 * len(instance.buses) + 5 * len(instance.branches) + 2 * devices)
-        limit = self.limit or 0
-        beyond_overtime = SECONDS_PER_NUMBER * numbers * self.outputs - 0.05 * limit
-        return min(max(beyond_overtime, 0.0), limit / 2)
+        if not self.limit:
+            return 0.0
+        devices = [*instance.generators, *instance.loads, *instance.storage]
+        stated = sum(len(value) for device in devices for _, value in device if isinstance(value, list))
+        seconds = SECONDS_PER_STATED_NUMBER * stated
+        if solved:
+            by_period = 2 * len(instance.buses) + 5 * len(instance.branches) + 2 * len(devices)
+            seconds += SECONDS_PER_NUMBER * instance.periods * by_period * self.outputs
+        return min(max(seconds - 0.05 * self.limit, 0.0), self.limit / 2)
 
     def _deadline(self, overtime: float) -> Deadline:
         return Deadline(None if self.limit is None else self.started + self.limit + overtime - time.monotonic())

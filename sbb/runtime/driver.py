@@ -15,7 +15,7 @@ from instances.formulation import Formulation
 from instances.problem import Point
 from sbb.decomposition.outer_tree import SplitSearch
 from sbb.options import Options
-from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy
+from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy, relative_gap
 from sbb.runtime.budget import Budget
 from sbb.runtime.watch import OverdueError, Watch
 from sbb.runtime.workers.local import LocalWorkers
@@ -50,7 +50,7 @@ def run_search(
     budget = Budget(time.monotonic() if started is None else started, options.time_limit)
     grace = budget.grace(formulation.instance)
     searched = formulation
-    with Watch(deadline or budget.search_deadline()) as watch, threadpool_limits(1):
+    with Watch(deadline or budget.search_deadline(formulation.instance)) as watch, threadpool_limits(1):
         while True:
             job = Job(searched, options, heuristics)
             try:
@@ -92,6 +92,14 @@ def _open_executor(job: Job, deadline: Deadline) -> Executor:
     if options.workers == 1:
         return NoWorkers()
     return LocalWorkers(job, options.workers, delay=0.0 if options.workers else WORKERS_AFTER)
+
+
+def _thinned(history: list[Progress]) -> list[Progress]:
+    """Every other step, and each at which the gap first reached a power of ten, since comparisons report those."""
+    gaps = [relative_gap(step.objective, step.bound) for step in history]
+    levels = [10.0**-digits for digits in range(9)]
+    firsts = {next((k for k, gap in enumerate(gaps) if gap <= level), 0) for level in levels}
+    return [step for k, step in enumerate(history) if k % 2 == 0 or k in firsts]
 
 
 class _Run:
@@ -143,8 +151,9 @@ class _Run:
     def heartbeat(self) -> Progress:
         """Safe while nodes are away from their search, because it repeats the last recorded bound."""
         objective = self._horizon.search.objective
-        seconds, nodes = time.monotonic() - self._started, self._toolkit.statistics.nodes
-        progress = Progress(seconds, nodes, objective, min(self._bound, objective))
+        counts = self._toolkit.settle_statistics()
+        seconds = time.monotonic() - self._started
+        progress = Progress(seconds, counts.nodes, objective, min(self._bound, objective), counts.convex_solves)
         if self._on_progress:
             self._on_progress(progress)
         return progress
@@ -155,7 +164,7 @@ class _Run:
         now, history = self.heartbeat(), self._history
         if not history or (now.objective, now.bound) != (history[-1].objective, history[-1].bound):
             history.append(now)
-            history[:] = history if len(history) < LONGEST_HISTORY else history[::2]
+            history[:] = history if len(history) < LONGEST_HISTORY else _thinned(history)
         if self._root is None and (self._horizon.past_root() or self._closed(now)):
             self._root = Root(now.bound, now.seconds, self._horizon.root_infeasibility())
         return not self._closed(now)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
 from heuristics.rounding import Heuristic
@@ -29,13 +30,14 @@ class Engine:
     statistics: Statistics
     verify: Callable[[Point], float]  # the cost of a point without prices, or +inf if it fails the feasibility check
     seeds_always: bool = False  # the relaxation offers a point only when it is worth a local solve
+    counting_tightening: Callable[[], AbstractContextManager[None]] = nullcontext
 
     def step(self, search: Search, node: Node, bound_only: bool = False) -> None:
         """Works on a node that has left the search, and puts back what remains of it."""
         self.statistics.nodes += node.visits == 0
         node = replace(node, visits=node.visits + 1)
         if not self._narrow(search, node, self.propagate(node.box), math.inf, "Propagation"):
-            self.statistics.closed_by_tightening += 1
+            self.statistics.closed_by_propagation += 1
             return
         relaxed = self._bound(search, node, search.goal(node.bound))
         if relaxed.point and node.bound < search.target and self._worth_seeding(search, node):
@@ -78,7 +80,8 @@ class Engine:
 
     def _tighten(self, search: Search, node: Node, relaxed: Relaxed) -> bool:
         goal = search.goal(node.bound)
-        tightened = self.tightener and self.tightener.tighten(node.box, goal, relaxed, node.depth, node.memory)
+        with self.counting_tightening():
+            tightened = self.tightener and self.tightener.tighten(node.box, goal, relaxed, node.depth, node.memory)
         if not tightened:
             return False
         if self._narrow(search, node, tightened.box, goal.target, "Tightening"):

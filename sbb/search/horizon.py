@@ -70,7 +70,8 @@ class WholeSearch(HorizonSearch):
         return self.search.root_infeasibility
 
     def _first_box(self) -> Box | None:
-        box, problem = self._parts.first_box(), self._parts.problem
+        box = tasks.first_box(self._toolkit, None)
+        problem = self._parts.problem
         if box is None or problem.periods == 1 or self._toolkit.options.tighten != "paper":
             return box
         for period, own in self._dispatcher.map(tasks.first_box, [(t,) for t in range(problem.periods)]):

@@ -37,4 +37,5 @@ def advance(toolkit: Toolkit, search: Search, stint: Stint) -> Search:
 
 
 def first_box(toolkit: Toolkit, period: int | None) -> Box | None:
-    return toolkit.tree(period).first_box()
+    with toolkit.counting_tightening():
+        return toolkit.tree(period).first_box()

@@ -1,6 +1,8 @@
 """Picks the parts of the engine by option, and keeps them for the life of a process."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -83,6 +85,14 @@ class Toolkit:
         self.ipopt.solves, self.ipopt.seconds = 0, 0.0
         return self.statistics
 
+    @contextmanager
+    def counting_tightening(self) -> Iterator[None]:
+        """Counts the convex solves inside the block as tightening."""
+        before = self.settle_statistics().convex_solves
+        yield
+        solves = self.settle_statistics().convex_solves - before
+        self.statistics.tightening_solves += solves
+
     def take_statistics(self) -> Statistics:
         """The counts since the last call."""
         taken = replace(self.settle_statistics())
@@ -140,6 +150,7 @@ class TreeParts:
             rule=LargestError(self.problem, self._splittable(), kit.options.seed),
             deadline=kit.deadline,
             statistics=kit.statistics,
+            counting_tightening=kit.counting_tightening,
             verify=kit.verify if self._period is None else lambda point: self.problem.cost(point.x),
         )
 

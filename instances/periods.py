@@ -1,0 +1,62 @@
+"""Cuts an instance down to some of its periods."""
+
+import re
+from typing import Any, TypeVar, get_args
+
+from instances.errors import InputError
+from instances.fields import Lowers, Numbers, Uppers
+from instances.model import Instance, Record
+
+Part = TypeVar("Part", bound=Record)
+
+# A field is a series if it is declared as one of these types, which their validators tell apart.
+_SERIES_MARKS = [get_args(kind)[1] for kind in (Numbers, Lowers, Uppers)]
+
+
+def keep_periods(instance: Instance, periods: int | str) -> Instance:
+    """`periods` is one period or a range such as "1-4", counted from 1. They become a horizon of their own."""
+    first, last = _parse(periods, instance.periods)
+    if (first, last) == (1, instance.periods):
+        return instance
+    kept = slice(first - 1, last)
+    note = f"Only period {first} is" if first == last else f"Only periods {first} to {last} are"
+    note += f" kept, of {instance.periods}; the result counts from 1 again."
+    if any(load.flexibility for load in instance.loads):
+        note += " A flexible load keeps its energy over the kept periods alone."
+    if instance.storage:
+        note += " Storage has its initial and final energy at their ends."
+    fields = dict(_cut(instance, kept))
+    fields["periods"] = last - first + 1
+    fields["period_labels"] = instance.period_labels and instance.period_labels[kept]
+    fields["notes"] = [*instance.notes, note]
+    return Instance(**fields)
+
+
+def _parse(periods: int | str, count: int) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(\d{1,9})\s*(?:[-–]\s*(\d{1,9})\s*)?", str(periods))
+    if not match:
+        raise InputError(f"--periods is {periods!r}; give one period, such as 3, or a range, such as 1-4")
+    first = int(match[1])
+    last = int(match[2] or first)
+    if not 1 <= first <= last <= count:
+        raise InputError(f"--periods is {periods}, but the periods run from 1 to {count}")
+    return first, last
+
+
+def _cut(record: Part, kept: slice) -> Part:
+    changes: dict[str, Any] = {}
+    for name, value in record:
+        if isinstance(value, Record):
+            changes[name] = _cut(value, kept)
+        elif isinstance(value, list) and _is_series(record, name):
+            changes[name] = value[kept]
+        elif isinstance(value, list) and value and isinstance(value[0], Record):
+            changes[name] = [_cut(part, kept) for part in value]
+    return record.model_copy(update=changes)
+
+
+def _is_series(record: Record, name: str) -> bool:
+    field = type(record).model_fields[name]
+    alternatives = get_args(field.annotation)  # as in `Numbers | None`
+    marks = [*field.metadata, *(mark for kind in alternatives for mark in getattr(kind, "__metadata__", ()))]
+    return any(mark in _SERIES_MARKS for mark in marks)
