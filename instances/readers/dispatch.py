@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from instances.errors import InputError
 from instances.model import Instance, Series
+from instances.periods import keep_periods
 from instances.readers import json_format
 from instances.readers.files import blaming, check_encoding, decode, read_bytes, without_gz
 from instances.readers.matpower import from_case
@@ -49,6 +50,7 @@ def read(
     day: Day | None = None,
     days: int | None = None,
     resolution: Resolution | None = None,
+    periods: int | str | None = None,
 ) -> Instance:
     """Reads a network and completes it. The instance's `notes` list whatever was dropped, converted or assumed.
 
@@ -71,6 +73,7 @@ def read(
             "2016-07-25..2016-07-31".
         days: How many days to take, from `day` on. By default 1.
         resolution: The length of their periods, such as "1h". By default that of the profiles, 15 minutes.
+        periods: Keep only this period, or a range such as "1-4", counted from 1.
 
     Raises:
         InputError: The input is faulty, or holds something that would change the problem and is not modelled.
@@ -117,7 +120,7 @@ def read(
             _require_costs(
                 instance, "mpc.gencost is missing" if isinstance(content, Case) else "no generator has a cost"
             )
-    return instance
+        return instance if periods is None else keep_periods(instance, periods)
 
 
 def _open(path: Path, encoding: str | None, notes: list[str]) -> object:

@@ -60,6 +60,7 @@ reading_flags = _together(
         type=choice("generation", "curtailment", "losses"),
         help="What to minimise.  [default: what the files price]",
     ),
+    click.option("--periods", metavar="3|1-4", help="Keep only these periods, counted from 1."),
     click.option("--profiles", metavar="FILE", help="Loads, generation and prices by period, as CSV or Excel."),
     click.option("--flexibility", metavar="FILE", help="Fees and bands of flexible loads, as CSV or Excel."),
     click.option("--units", metavar="FILE", help="Wind, solar and storage units to add, as CSV or Excel."),
