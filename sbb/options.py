@@ -1,17 +1,18 @@
 """The settings of a run."""
 
 import math
-from dataclasses import dataclass
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from instances.errors import InputError
+from relaxations.parts import Part
+from sbb.registry import Registry
 
-RelaxationName = Literal["sdp", "soc", "nfr", "lr", "hybrid"]
-Tighten = Literal["cutoff", "paper", "none"]
 Split = Literal["periods", "none"]
 BranchOn = Literal["auto", "voltage", "flow", "binaries"]
-BackendName = Literal["native", "clarabel", "highs", "gurobi", "mosek"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,15 +24,19 @@ class Options:
     """Seconds for the whole run."""
     node_limit: int | None = None
     """Nodes in all trees together. The outer root and its periods' roots always finish."""
-    relaxation: RelaxationName = "sdp"
-    tighten: Tighten = "cutoff"
-    """SDP bound tightening: against a target just inside the gap; once and without a cutoff; or off."""
+    relaxation: str = "sdp"
+    tighten: str = "cutoff"
+    """How boxes are narrowed by optimising over a relaxation."""
     split: Split = "periods"
     """One spatial tree per period, or one tree over the whole horizon."""
     branch_on: BranchOn = "auto"
     """What is split besides the binaries. With `binaries` nothing is, so a gap may remain."""
-    backend: BackendName | None = None
-    """The convex solver for node bounds. The default is HiGHS for NFR, and else the native kernel."""
+    branching: str = "largest-error"
+    """The rule that chooses among what may be split."""
+    backend: str | None = None
+    """The convex solver. Each relaxation has its own default."""
+    plugins: Sequence[Part] = ()
+    """Parts of your own. The fields above choose a relaxation, a branching rule or a back end among them by name."""
     workers: int | None = None
     """Local processes. The default is all cores, once a run is long enough to gain."""
     scheduler: str | None = None
@@ -50,14 +55,44 @@ class Options:
         for name, kind, least in (("time_limit", float, 0), ("node_limit", int, 1), ("workers", int, 1)):
             if getattr(self, name) is not None:
                 self._require_number(name, kind, least)
-        choices = {"relaxation": RelaxationName, "tighten": Tighten, "split": Split, "branch_on": BranchOn}
-        for name, allowed in (choices | ({} if self.backend is None else {"backend": BackendName})).items():
-            if getattr(self, name) not in get_args(allowed):
-                raise InputError(f"{name} is {getattr(self, name)!r}; choose from {', '.join(get_args(allowed))}.")
-        if self.branch_on == "flow" and self.relaxation in ("nfr", "lr", "hybrid"):
+        self._require_known_names()
+        if self.branch_on == "flow" and self.registry.relaxations[self.relaxation].branches_on == "voltage":
             raise InputError(f"{self.relaxation} cannot converge by branching on flows; branch on voltage or auto.")
         if self.workers is not None and self.scheduler is not None:
             raise InputError("workers and scheduler exclude each other; a Dask cluster sets its own size.")
+
+    @property
+    def registry(self) -> Registry:
+        return Registry(self.plugins)
+
+    def as_record(self) -> dict[str, Any]:
+        """As plain data, for a result."""
+        record = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "plugins"}
+        record["checkpoint"] = self.checkpoint and os.fspath(self.checkpoint)
+        if self.plugins:
+            record["plugins"] = [part.name for part in self.plugins]
+        return record
+
+    def _require_known_names(self) -> None:
+        if not isinstance(self.plugins, list | tuple) or not all(isinstance(part, Part) for part in self.plugins):
+            raise InputError(f"plugins is {self.plugins!r}; it must be a list of parts made with sbb.plugins.")
+        object.__setattr__(self, "plugins", tuple(self.plugins))
+        registry = self.registry
+        choices = {
+            "relaxation": list(registry.relaxations),
+            "tighten": list(registry.tightenings),
+            "split": list(get_args(Split)),
+            "branch_on": list(get_args(BranchOn)),
+            "branching": list(registry.branching_rules),
+        }
+        if self.backend is not None:
+            choices["backend"] = list(registry.backends)
+        for name, allowed in choices.items():
+            value = getattr(self, name)
+            if isinstance(value, Part):
+                raise InputError(f"{name} takes a name; give {name}={value.name!r}, and list the part in plugins.")
+            if value not in allowed:
+                raise InputError(f"{name} is {value!r}; choose from {', '.join(allowed)}.")
 
     def _require_number(self, name: str, kind: type[float], least: int) -> None:
         value = getattr(self, name)

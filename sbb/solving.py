@@ -5,7 +5,7 @@ import os
 import platform
 import sys
 import time
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -32,7 +32,7 @@ from sbb.runtime.signals import handling_signals
 from sbb.runtime.watch import OverdueError, Watch
 from sbb.start import Start, StartSource, load_start, worst_violation
 
-LIBRARIES = ("numpy", "scipy", "clarabel", "casadi", "highspy", "gurobipy", "mosek")
+LIBRARIES = ("numpy", "scipy", "casadi")  # besides those of the back ends
 
 
 def solve(
@@ -166,8 +166,8 @@ def _result(
         gap=finite(relative_gap(final.objective, final.bound)),
         nodes=final.nodes,
         notes=[*instance.notes, *remarks],
-        options=asdict(options) | {"checkpoint": options.checkpoint and os.fspath(options.checkpoint)},
-        versions=_versions(),
+        options=options.as_record(),
+        versions=_versions(options),
         statistics=outcome.statistics.to_dict(),
         root=None
         if root is None
@@ -191,12 +191,13 @@ def _result(
     return result
 
 
-def _versions() -> dict[str, str]:
+def _versions(options: Options) -> dict[str, str]:
     """Of the libraries that this process has loaded."""
     from importlib.metadata import PackageNotFoundError, version
 
     versions = {"sbb": __version__, "python": platform.python_version()}
-    for name in filter(sys.modules.__contains__, LIBRARIES):
+    solvers = [part.library for part in options.registry.backends.values() if part.library]
+    for name in filter(sys.modules.__contains__, [*LIBRARIES, *solvers]):
         try:
             versions[name] = getattr(sys.modules[name], "__version__", None) or version(name)
         except PackageNotFoundError:

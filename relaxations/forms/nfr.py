@@ -19,6 +19,7 @@ from relaxations.branch_flow.products import VoltageProducts
 from relaxations.branch_flow.scores import add_angle_scores
 from relaxations.conic.assembly import Assembly
 from relaxations.forms.conic_relaxation import ConicRelaxation
+from relaxations.parts import Setting
 
 
 class NetworkFlowModel:
@@ -45,3 +46,7 @@ class NetworkFlowRelaxation(ConicRelaxation):
         """As in the paper, the voltages are the program's own e and f."""
         space = self.model.lifted.space
         return Point(values[space.x], values[space.e] + 1j * values[space.f])
+
+
+def build(setting: Setting) -> NetworkFlowRelaxation:
+    return NetworkFlowRelaxation(NetworkFlowModel(setting.lifted), setting.backend)

@@ -14,6 +14,7 @@ from sbb.cli.files import guard_outputs, input_paths, read_input
 from sbb.cli.flags import choice, reading_flags, relaxation_flag, search_flags, take_options
 from sbb.cli.outputs import Output, write_outputs
 from sbb.cli.regress import regress
+from sbb.registry import SHIPPED
 from sbb.runtime.atomic import write_atomically
 from sbb.runtime.budget import Budget
 from sbb.runtime.watch import Watch
@@ -87,7 +88,7 @@ def solve(
     default="nfr,lr",
     show_default=True,
     metavar="LIST",
-    help="Any of sdp, soc, nfr, lr and hybrid, with commas between them.",
+    help=f"Any of {', '.join(SHIPPED.relaxations)}, with commas between them.",
 )
 @click.option("-o", "--output", metavar="TABLE.csv", help="Write the table here, with all its columns.")
 @click.option("--plot", metavar="FILE", help="Draw the gap against nodes and time, as .png, .svg or .pdf.")

@@ -1,14 +1,16 @@
 """Flags that several commands share. Each is named like the argument of `read` or `Options` that it sets."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import Any, get_args
 
 import click
 
 from instances.errors import InputError
-from sbb.options import BackendName, BranchOn, Options, RelaxationName, Split, Tighten
+from sbb.cli.plugin_files import plugin_flag
+from sbb.options import BranchOn, Options, Split
+from sbb.registry import SHIPPED
 
 Decorator = Callable[[Any], Any]
 
@@ -31,7 +33,18 @@ def _setting(name: str, kind: Any, text: str, metavar: str | None = None) -> Dec
     return click.option(f"--{name}", type=kind, default=default, show_default=True, metavar=metavar, help=text)
 
 
-relaxation_flag = _setting("relaxation", choice(*get_args(RelaxationName)), "The bound at each node.")
+def _part(name: str, shipped: Iterable[str], text: str) -> Decorator:
+    """A plugin may add to the choices, so `Options` judges the name."""
+    return _setting(name, str.lower, text, f"[{'|'.join(shipped)}]")
+
+
+def _default_backends() -> str:
+    usual = SHIPPED.relaxations[Options.relaxation].backend
+    others = [f"{part.backend} for {part.name}" for part in SHIPPED.relaxations.values() if part.backend != usual]
+    return ", ".join([*others, f"else {usual}"]) if others else usual
+
+
+relaxation_flag = _part("relaxation", SHIPPED.relaxations, "The bound at each node.")
 
 search_flags = _together(
     _setting("gap", float, "Stop once objective - bound <= max(G*|objective|, A).", "G"),
@@ -40,12 +53,14 @@ search_flags = _together(
     _setting("node-limit", int, "Nodes in all trees together. The roots always finish.", "N"),
     _setting(
         "tighten",
-        choice(*get_args(Tighten)),
-        "SDP bound tightening: against a target just inside the gap; once and without a cutoff; or off.",
+        choice(*SHIPPED.tightenings),
+        "Bound tightening. " + " ".join(f"{part.name}: {part.summary}" for part in SHIPPED.tightenings.values()),
     ),
     _setting("split", choice(*get_args(Split)), "One spatial tree per period, or one for the whole horizon."),
     _setting("branch-on", choice(*get_args(BranchOn)), "What to split besides the binaries."),
-    _setting("backend", choice(*get_args(BackendName)), "The convex solver.  [default: highs for nfr, else clarabel]"),
+    _part("branching", SHIPPED.branching_rules, "How to choose among what may be split."),
+    _part("backend", SHIPPED.backends, f"The convex solver.  [default: {_default_backends()}]"),
+    plugin_flag,
     _setting("workers", int, "Local processes.  [default: all cores, once a run is long enough to gain]", "N"),
     _setting("scheduler", str, "Run on this Dask cluster.", "ADDRESS"),
     _setting("checkpoint", str, "Save the search here regularly; resume from it if it exists.", "FILE"),

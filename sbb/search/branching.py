@@ -1,12 +1,13 @@
 """Splits a box: binaries first, then the coordinate that the relaxation blames most."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from instances.arrays import Indices
 from instances.binaries import Binaries
-from instances.box import Box
+from instances.box import Box, Space
 from instances.problem import Problem
 from relaxations.contracts import Relaxed
 
@@ -19,6 +20,19 @@ TILT = 0.5  # a seed other than 0 raises each coordinate's score and TOWARDS_MID
 class BranchingRule(Protocol):
     def split(self, box: Box, relaxed: Relaxed) -> list[Box]:
         """Boxes that together hold every point of the box; none if nothing is left to split."""
+
+
+@dataclass(frozen=True, eq=False)
+class BranchingSetting:
+    """What a rule is built for."""
+
+    space: Space
+    continuous: Indices  # the coordinates that may be split besides the binaries
+    seed: int
+
+
+def largest_error(setting: BranchingSetting) -> BranchingRule:
+    return LargestError(setting.space.problem, setting.continuous, setting.seed)
 
 
 class LargestError:

@@ -19,17 +19,17 @@ from instances.formulation import Formulation
 from instances.problem import NO_BUS, Point, Problem
 from instances.translation import to_solution
 from relaxations.branch_flow.lifted import Lifted
-from relaxations.catalog import build_relaxation, needs_voltages, open_backend
 from relaxations.contracts import Tightener
 from relaxations.forms.conic_relaxation import ConicRelaxation
 from relaxations.forms.sdp import SemidefiniteModel
+from relaxations.parts import Setting
 from relaxations.tightening.auxiliary import AuxiliarySdpTightener, tighten_as_in_paper
 from relaxations.tightening.fbbt import LinearPropagator, NetworkPropagator
 from relaxations.tightening.obbt import Obbt
 from relaxations.tightening.rounds import CutoffTightener
 from sbb.options import Options
 from sbb.outcome import Statistics
-from sbb.search.branching import LargestError
+from sbb.search.branching import BranchingSetting
 from sbb.search.engine import Engine
 from sbb.search.near_miss import NearMissWatch
 
@@ -46,7 +46,9 @@ class Job:
 class Toolkit:
     def __init__(self, job: Job, deadline: Deadline | None = None) -> None:
         self.job, self.options, self.problem = job, job.options, job.formulation.problem
-        options, needed = job.options, needs_voltages(job.options.relaxation, self.problem.network)
+        options = job.options
+        self.registry = registry = options.registry
+        needed = registry.relaxations[options.relaxation].needs_voltages(self.problem.network)
         if needed and options.branch_on == "flow":
             raise InputError(
                 f"{options.relaxation} cannot converge on a meshed network by branching on flows; use auto."
@@ -54,11 +56,9 @@ class Toolkit:
         self.voltages = needed or options.branch_on == "voltage"
         self.deadline, self.statistics = deadline or Deadline(), Statistics()
         self.ipopt = Ipopt(self.deadline, enabled=job.heuristics)
-        self.backend = open_backend(options.backend, options.relaxation, self.deadline)
-        self.sdp_backend = open_backend(
-            options.backend if options.backend in ("mosek", "clarabel") else None, "sdp", self.deadline
-        )
-        self.simplex = open_backend("highs", "nfr", self.deadline)
+        self.backend = registry.backend_for(options.relaxation, options.backend).build(self.deadline)
+        self.sdp_backend = registry.backend_for_sdp(options.backend).build(self.deadline)
+        self.simplex = registry.backends["highs"].build(self.deadline)
         self._trees: dict[int | None, TreeParts] = {}
 
     def tree(self, period: int | None) -> "TreeParts":
@@ -136,7 +136,9 @@ class TreeParts:
     def engine(self) -> Engine:
         kit, name = self._toolkit, self._toolkit.options.relaxation
         own = name == "sdp"
-        relaxation = self.sdp if own else build_relaxation(name, self.lifted, kit.backend, kit.voltages, kit.deadline)
+        setting = Setting(self.lifted, kit.backend, kit.voltages)
+        relaxation = self.sdp if own else kit.registry.relaxations[name].build(setting)
+        rule = kit.registry.branching_rules[kit.options.branching]
         tightener: Tightener | None = None
         if kit.options.tighten == "cutoff":
             rounds = CutoffTightener(self.sdp, self.obbt.sweep)
@@ -147,7 +149,7 @@ class TreeParts:
             relaxation=relaxation,
             tightener=tightener,
             heuristic=self.heuristic,
-            rule=LargestError(self.problem, self._splittable(), kit.options.seed),
+            rule=rule.build(BranchingSetting(self.space, self._splittable(), kit.options.seed)),
             deadline=kit.deadline,
             statistics=kit.statistics,
             counting_tightening=kit.counting_tightening,

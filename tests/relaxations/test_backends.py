@@ -8,7 +8,7 @@ import pytest
 
 import sbb
 from instances.deadline import Deadline
-from relaxations.catalog import CONES_OFFERED, open_backend
+from relaxations.catalog import BACKENDS, open_backend
 from relaxations.conic.certificate import certify
 from tests.relaxations.programs import KNOWN
 
@@ -19,7 +19,7 @@ def opened(name):
     if name in PACKAGES:
         pytest.importorskip(PACKAGES[name])
     try:
-        return open_backend(name, "nfr", Deadline())
+        return open_backend(name, Deadline())
     except sbb.InputError as error:
         if "licence" not in str(error):
             raise
@@ -28,7 +28,7 @@ def opened(name):
 
 @pytest.mark.parametrize(
     ("name", "case"),
-    [(name, case) for name in CONES_OFFERED for case in KNOWN if KNOWN[case].cone in CONES_OFFERED[name]],
+    [(name, case) for name in BACKENDS for case in KNOWN if KNOWN[case].cone in BACKENDS[name].cones],
 )
 def test_the_dual_vector_proves_the_optimum(name, case):
     backend, known = opened(name), KNOWN[case]
@@ -42,7 +42,7 @@ def test_the_dual_vector_proves_the_optimum(name, case):
     assert backend.solves == 1
 
 
-@pytest.mark.parametrize("name", CONES_OFFERED)
+@pytest.mark.parametrize("name", BACKENDS)
 def test_a_second_solve_sees_every_new_number(name):
     backend, first = opened(name), KNOWN["a row binds"].program
     changes = [

@@ -9,9 +9,10 @@ from instances.formulation import Formulation
 from instances.problem import Point
 from instances.translation import to_point, to_solution
 from sbb.experiments.regression.random_instances import random_instance
+from sbb.registry import SHIPPED
 from sbb.runtime.driver import run_search
 
-RELAXATIONS = ["sdp", "soc", "nfr", "lr", "hybrid"]
+RELAXATIONS = list(SHIPPED.relaxations)
 
 
 def search(formulation, *, start=None, traced=None, deadline=None, on_progress=None, heuristics=True, **options):

@@ -6,7 +6,8 @@ from instances.feasibility import check_solution
 from instances.formulation import Formulation
 from instances.network import Network
 from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
-from sbb.experiments.regression.trials import SETTINGS, run_trial, trial_options
+from sbb.experiments.regression.trials import CYCLE, SETTINGS, run_trial, trial_options
+from sbb.registry import SHIPPED
 from tests.soundness.cases import planted, search
 
 
@@ -81,9 +82,9 @@ def test_an_infeasible_instance_is_proved_so(seed, split):
 
 
 def test_the_trials_meet_every_setting():
-    met = {(options.relaxation, options.tighten, options.split) for options in map(trial_options, range(31))}
+    met = {(options.relaxation, options.tighten, options.split) for options in map(trial_options, range(CYCLE))}
     assert met == set(SETTINGS)
-    assert len(met) == 5 * 3 * 2
+    assert len(met) == len(SHIPPED.relaxations) * len(SHIPPED.tightenings) * 2
 
 
 @pytest.mark.parametrize("seed", range(62))

@@ -19,6 +19,7 @@ from relaxations.conic.program import ConicProgram
 from relaxations.contracts import Goal, Relaxed
 from relaxations.forms.lagrangian.bundle import BundleModel, Solution, trimmed
 from relaxations.forms.lagrangian.dual import Dualisation, Evaluation
+from relaxations.parts import Setting
 
 TOLERANCE = 5e-4  # a root's ascent ends when the model promises less than this share of the bound,
 ROOT_SHARE, NODE_SHARE = 0.005, 0.1  # and any ascent only when it promises less than this share of the open gap
@@ -145,6 +146,10 @@ class LagrangianRelaxation:
         # The last term keeps the node divisible when the ascent has stopped short with an aggregate of rank one.
         scores[parts] = errors * shares / shares.sum(axis=0) + 1e-6 * box.width[parts] ** 2
         return scores
+
+
+def build(setting: Setting, hybrid: bool) -> LagrangianRelaxation:
+    return LagrangianRelaxation(setting.lifted, setting.backend, setting.backend.deadline, hybrid)
 
 
 def _settle(ascent: _Ascent, trial: Evaluation, solution: Solution, harmless: float) -> bool:

@@ -11,11 +11,11 @@ from typing import Any
 from instances.errors import InputError
 from sbb.outcome import relative_gap
 from sbb.output.phrases import printable
+from sbb.registry import SHIPPED
 from sbb.result import Result
 from sbb.runtime.atomic import write_atomically
 
 FORMATS = ("png", "svg", "pdf")
-COLOURS = {"sdp": "#0072b2", "soc": "#56b4e9", "nfr": "#d55e00", "lr": "#009e73", "hybrid": "#cc79a7"}
 INSTANCES_PER_COLUMN = 7
 
 
@@ -53,6 +53,7 @@ def _draw(axes: Any, runs: Sequence[Result], measure: str, least: float) -> None
     axes.set(xscale="log", yscale="log", xlabel=measure)
     axes.axhline(100 * wanted, color="0.6", linestyle=":", label="requested")
     axes.update_datalim([(least if measure == "nodes" else runs[0].seconds, 100 * wanted)])
+    colours = SHIPPED.colours(run.options["relaxation"] for run in runs)
     for number, run in enumerate(runs):
         name = run.options["relaxation"]
         # A closed gap is drawn a decade under the requested one, since a logarithmic axis has no zero.
@@ -65,8 +66,8 @@ def _draw(axes: Any, runs: Sequence[Result], measure: str, least: float) -> None
         x, y = zip(*steps, strict=True) if steps else ((), ())
         label = name if steps else f"{name} (no gap)"
         width = 1.3 + 0.9 * (len(runs) - 1 - number)  # so that equal curves do not hide each other
-        axes.step(x, y, where="post", color=COLOURS[name], label=label, linewidth=width)
-        axes.plot(x[-1:], y[-1:], "o", color=COLOURS[name], markersize=4 + 2 * width)
+        axes.step(x, y, where="post", color=colours[name], label=label, linewidth=width)
+        axes.plot(x[-1:], y[-1:], "o", color=colours[name], markersize=4 + 2 * width)
     axes.autoscale_view()
     for axis in (axes.xaxis, axes.yaxis):
         low, high = axis.get_view_interval()

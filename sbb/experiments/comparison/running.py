@@ -7,17 +7,18 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any
 
 from instances.errors import InputError
 from instances.model import Instance
 from instances.readers.dispatch import read
 from sbb.experiments.comparison.gap_plot import picture_format, write_gap_plot
 from sbb.experiments.comparison.text import comparison_text
-from sbb.options import Options, RelaxationName
+from sbb.options import Options
 from sbb.outcome import relative_gap
 from sbb.output.record import finite
 from sbb.output.table import Table
+from sbb.registry import SHIPPED
 from sbb.result import Result
 from sbb.runtime.atomic import require_writable
 from sbb.solving import given, run
@@ -128,7 +129,7 @@ def _relaxation_names(relaxations: str | Iterable[str]) -> list[Any]:
     given_names = relaxations.split(",") if isinstance(relaxations, str) else relaxations
     names = list(dict.fromkeys(filter(None, (str(name).strip().lower() for name in given_names))))
     if not names:
-        raise InputError(f"No relaxation is named; choose from {', '.join(get_args(RelaxationName))}.")
+        raise InputError(f"No relaxation is named; choose from {', '.join(SHIPPED.relaxations)}.")
     return names
 
 

@@ -17,9 +17,8 @@ from sbb.outcome import Status
 from sbb.runtime.atomic import write_atomically
 
 # A run has one worker and starts afresh, so that its counts repeat.
-SETTABLE = [
-    field.name for field in fields(Options) if field.name not in ("workers", "scheduler", "checkpoint", "quiet")
-]
+FIXED = ("workers", "scheduler", "checkpoint", "quiet", "plugins")
+SETTABLE = [field.name for field in fields(Options) if field.name not in FIXED]
 
 
 class Figures(Record):

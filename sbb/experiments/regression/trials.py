@@ -5,22 +5,25 @@ import time
 import traceback
 import warnings
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import count, product
 from typing import get_args
 
 from instances.formulation import Formulation
 from instances.problem import Point
 from instances.translation import to_point
 from sbb.experiments.regression.dive import dive
-from sbb.experiments.regression.random_instances import random_instance
+from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
 from sbb.experiments.regression.random_networks import Dice
 from sbb.experiments.regression.ration import Ration
-from sbb.options import Options, RelaxationName, Split, Tighten
+from sbb.options import Options, Split
 from sbb.outcome import Outcome
+from sbb.registry import SHIPPED
 from sbb.runtime.driver import run_search
 from sbb.search.trace import COST_SLACK, TraceError
 
-SETTINGS = list(product(get_args(RelaxationName), get_args(Tighten), get_args(Split)))
+SETTINGS = list(product(SHIPPED.relaxations, SHIPPED.tightenings, get_args(Split)))
+# It shares no factor with the infeasible seeds' spacing, so that those meet all settings too.
+CYCLE = next(length for length in count(len(SETTINGS)) if math.gcd(length, INFEASIBLE_EVERY) == 1)
 # Many short searches find more faults than a few long ones.
 DEFAULT_RATION, OTHER_RATION, DIVE_RATION = 200, 100, 40
 
@@ -35,14 +38,17 @@ class Trial:
 
 
 def trial_options(seed: int) -> Options:
-    """Every 31 seeds in a row meet each relaxation with each tightening and each split."""
-    dice, turn = Dice(seed, 1), seed % 31  # a prime, so that the infeasible seeds meet all settings too
+    """`CYCLE` seeds in a row meet each relaxation with each tightening and each split."""
+    dice, turn = Dice(seed, 1), seed % CYCLE
     relaxation, tighten, split = SETTINGS[turn % len(SETTINGS)]
+    has_choice = SHIPPED.relaxations[relaxation].branches_on != "voltage"
+    rules = list(SHIPPED.branching_rules)
     return Options(
         relaxation=relaxation,
         tighten=tighten,
         split=split,
-        branch_on="voltage" if relaxation in ("sdp", "soc") and dice.chance(0.25) else "auto",
+        branch_on="voltage" if has_choice and dice.chance(0.25) else "auto",
+        branching=rules[seed // CYCLE % len(rules)],
         workers=1,
     )
 
@@ -56,7 +62,7 @@ def run_trial(seed: int) -> Trial:
         fault = str(error)
     except Exception:
         fault = traceback.format_exc().strip()
-    flags = ("relaxation", "tighten", "split", "branch_on")
+    flags = ("relaxation", "tighten", "split", "branch_on", "branching")
     settings = " ".join(f"--{name.replace('_', '-')} {getattr(options, name)}" for name in flags)
     return Trial(seed, settings, fault, proved, time.process_time() - started)
 

@@ -1,0 +1,86 @@
+"""Every part that a run can choose by name. Like the descriptions that it holds, it imports nothing numerical."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar
+
+from instances.errors import InputError
+from relaxations.catalog import BACKENDS, RELAXATIONS, lazily
+from relaxations.parts import BackendPart, Part, RelaxationPart
+
+if TYPE_CHECKING:
+    from sbb.search.branching import BranchingRule, BranchingSetting
+
+Kind = TypeVar("Kind", bound=Part)
+
+SPARE_COLOURS = ("#000000", "#8c564b", "#7f7f7f", "#6a3d9a", "#b2b200")  # for relaxations that name none
+
+
+@dataclass(frozen=True, kw_only=True)
+class BranchingPart(Part):
+    build: Callable[[BranchingSetting], BranchingRule]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TighteningPart(Part):
+    by_sdp: bool  # the SDP does the work, whichever relaxation bounds the nodes
+
+
+_BRANCHING_RULES = (
+    BranchingPart(
+        name="largest-error",
+        summary="The coordinate whose width causes most of the relaxation's error.",
+        build=lazily("sbb.search.branching:largest_error"),
+    ),
+)
+
+_TIGHTENINGS = (
+    TighteningPart(name="cutoff", summary="By the SDP at each node, against a target inside the gap.", by_sdp=True),
+    TighteningPart(name="paper", summary="By the SDP, once for each period and without a cutoff.", by_sdp=True),
+    TighteningPart(name="none", summary="Only propagation in closed form.", by_sdp=False),
+)
+
+
+class Registry:
+    """The parts that ship with sbb, and then those of `plugins`. Each table is by name."""
+
+    def __init__(self, plugins: Iterable[Part] = ()) -> None:
+        self.plugins = tuple(plugins)
+        self.relaxations = self._table(RelaxationPart, RELAXATIONS.values())
+        self.backends = self._table(BackendPart, BACKENDS.values())
+        self.branching_rules = self._table(BranchingPart, _BRANCHING_RULES)
+        self.tightenings = {part.name: part for part in _TIGHTENINGS}
+
+    def _table(self, kind: type[Kind], shipped: Iterable[Kind]) -> Mapping[str, Kind]:
+        table = {part.name: part for part in shipped}
+        for part in self.plugins:
+            if isinstance(part, kind) and table.setdefault(part.name, part) is not part:
+                raise InputError(f"The name {part.name!r} is taken; give the plugin another.")
+        return table
+
+    def backend_for(self, relaxation: str, chosen: str | None) -> BackendPart:
+        """The back end that bounds nodes. None chooses the relaxation's default."""
+        part = self.relaxations[relaxation]
+        backend = self.backends[chosen or part.backend]
+        if part.cone not in backend.cones:
+            able = " or ".join(other.name for other in self.backends.values() if part.cone in other.cones)
+            raise InputError(
+                f"The {backend.name} back end lacks the {part.cone} cones that {relaxation} needs; choose {able}."
+            )
+        return backend
+
+    def backend_for_sdp(self, chosen: str | None) -> BackendPart:
+        """Tightening by the SDP follows the chosen back end, if that has the cones."""
+        is_able = chosen is not None and self.relaxations["sdp"].cone in self.backends[chosen].cones
+        return self.backend_for("sdp", chosen if is_able else None)
+
+    def colours(self, relaxations: Iterable[str]) -> dict[str, str]:
+        """One for each name, whether it is known here or not."""
+        own = {name: name in self.relaxations and self.relaxations[name].colour for name in relaxations}
+        spare = (SPARE_COLOURS[count % len(SPARE_COLOURS)] for count in range(len(own)))
+        return {name: colour or next(spare) for name, colour in own.items()}
+
+
+SHIPPED = Registry()

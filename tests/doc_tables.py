@@ -1,0 +1,51 @@
+"""The docs' tables of parts, made from the registry. `python -m tests.doc_tables` writes them into their page."""
+
+import re
+from pathlib import Path
+
+from sbb.registry import SHIPPED
+
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "relaxations.md"
+TABLE = re.compile(r"(<!-- table: ([\w ]+) -->\n)(?:\|.*\n)*")
+BRANCHES_ON = {"flow": "|V|², P, Q", "voltage": "e, f", "flow if radial": "|V|², P, Q if radial, else e, f"}
+
+
+def tables():
+    """By title, the headings and then the rows."""
+    relaxations = SHIPPED.relaxations.values()
+
+    def served(backend):
+        names = [f"`{part.name}`" for part in relaxations if part.cone in backend.cones]
+        return "all" if len(names) == len(relaxations) else ", ".join(names)
+
+    return {
+        "relaxations": [
+            ("`--relaxation`", "Program", "Branches on, with `--branch-on auto`", "Default back end"),
+            *((f"`{p.name}`", p.summary, BRANCHES_ON[p.branches_on], f"`{p.backend}`") for p in relaxations),
+        ],
+        "tightenings": [
+            ("`--tighten`", "How boxes are narrowed"),
+            *((f"`{part.name}`", part.summary) for part in SHIPPED.tightenings.values()),
+        ],
+        "branching rules": [
+            ("`--branching`", "What is split"),
+            *((f"`{part.name}`", part.summary) for part in SHIPPED.branching_rules.values()),
+        ],
+        "back ends": [
+            ("`--backend`", "Serves", "Notes"),
+            *((f"`{part.name}`", served(part), part.summary) for part in SHIPPED.backends.values()),
+        ],
+    }
+
+
+def markdown(table):
+    lines = ["| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |\n" for row in table]
+    return "".join([lines[0], "|---" * len(table[0]) + "|\n", *lines[1:]])
+
+
+def refreshed(text):
+    return TABLE.sub(lambda found: found[1] + markdown(tables()[found[2]]), text)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(refreshed(PAGE.read_text(encoding="utf-8")), encoding="utf-8")
