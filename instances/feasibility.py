@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from instances.arrays import Complexes
+from instances.controls.operation import Operation
 from instances.devices.catalog import KINDS
 from instances.errors import InputError
 from instances.model import Instance
-from instances.network import Network, bus_positions
+from instances.network import bus_positions
 from instances.rules import RULES, Excess, Rule
 from instances.scaling import working_base
 from instances.solution import Solution
@@ -50,10 +51,12 @@ def check_solution(instance: Instance, solution: Solution, base: float | None = 
         for table in KINDS
         for device, row in zip(instance.table(table), match_rows(instance, solution, table), strict=True)
     ]
+    operation = operation_of(instance, solution)
     with np.errstate(all="ignore"):  # absurd values must end as violations, not as warnings
-        named = list(_network_excesses(instance, solution, base, rules))
+        named = list(_network_excesses(instance, solution, base, rules, operation))
+        named += operation.excesses()
         named += [(what, megawatts / base) for rule in rules for what, megawatts in rule.excesses()]
-        cost = float(sum(rule.cost() for rule in rules))
+        cost = float(sum(rule.cost() for rule in rules)) + operation.cost()
     sizes = np.maximum(np.nan_to_num(np.array([excess for _, excess in named]), nan=np.inf), 0.0)
     largest, period = sizes.max(axis=1), sizes.argmax(axis=1)
     order = np.argsort(-largest, kind="stable")[: max(1, int((largest > TOLERANCE).sum()))]
@@ -89,13 +92,21 @@ def voltages(instance: Instance, solution: Solution) -> Complexes:
     return (np.array([row.vm for row in rows]) * np.exp(1j * np.radians([row.va_deg for row in rows]))).T
 
 
-def _network_excesses(instance: Instance, solution: Solution, base: float, rules: list[Rule]) -> Iterator[Excess]:
-    network, voltage, position = Network.of(instance, base), voltages(instance, solution), bus_positions(instance)
-    surplus = -network.withdrawals(voltage)
+def operation_of(instance: Instance, solution: Solution) -> Operation:
+    return Operation.read(instance, solution.branches, match_rows(instance, solution, "shunts"))
+
+
+def _network_excesses(
+    instance: Instance, solution: Solution, base: float, rules: list[Rule], operation: Operation
+) -> Iterator[Excess]:
+    grid = operation.grid(base)
+    voltage = voltages(instance, solution).ravel()
+    position = bus_positions(instance)
+    surplus = -grid.withdrawals(voltage).reshape(instance.periods, -1)
     for rule in rules:
         for name, power in rule.injections():
             surplus[:, position[name]] += power / base
-    excess = network.excesses(voltage)
+    excess = {kind: own.reshape(instance.periods, -1) for kind, own in grid.excesses(voltage).items()}
     for k, (bus, row) in enumerate(zip(instance.buses, match_rows(instance, solution, "buses"), strict=True)):
         yield f"voltage at bus {bus.id}", np.maximum(excess["voltage"][:, k], np.negative(row.vm))
         yield f"active power balance at bus {bus.id}", np.abs(surplus[:, k].real)

@@ -6,6 +6,7 @@ from copy import copy
 from instances.arrays import Floats
 from instances.box import Box
 from instances.devices.contract import Device
+from instances.errors import InputError
 from instances.feasibility import TOLERANCE
 from instances.linear_model import LinearModel
 from instances.model import Instance
@@ -17,6 +18,8 @@ class Formulation:
 
     def __init__(self, instance: Instance) -> None:
         self.instance = instance
+        if instance.shunts or any(branch.file_version() > 1 for branch in instance.branches):
+            raise InputError("Tap changers, switched shunts and switches can be checked, but not yet optimised.")
         self.base = working_base(instance)  # in MVA; the problem is in per unit of this
         model = LinearModel(instance, self.base)
         self.tables: dict[str, list[Device]] = {

@@ -4,6 +4,7 @@ MAX_FILE_BYTES = 200_000_000  # also after decompression
 MAX_NESTING = 40  # brackets, parentheses and blocks
 MAX_BUSES = 500_000
 MAX_PERIODS = 200_000
+MAX_POSITIONS = 500  # of a tap changer or a switched shunt
 MAX_ELEMENT_PERIODS = 100_000_000  # buses, branches and devices, times the periods
 
 # Beyond these, squares and quotients in per unit are no longer safe.

@@ -8,10 +8,11 @@ from instances.devices.catalog import KINDS, DeviceTables
 from instances.devices.contract import Kind
 from instances.devices.generator import Cost, Generator
 from instances.devices.load import Flexibility, Load
+from instances.devices.shunt import Shunt
 from instances.devices.storage import Storage
 from instances.fields import Text
 from instances.record import Id, Limit, Record, Series
-from instances.setting import Branch, Bus, Objective, Setting
+from instances.setting import Branch, Bus, Objective, Setting, Switch, TapChanger, TapPosition
 from instances.unused import current_notes
 from instances.validation import validate
 
@@ -28,7 +29,11 @@ __all__ = [
     "Objective",
     "Record",
     "Series",
+    "Shunt",
     "Storage",
+    "Switch",
+    "TapChanger",
+    "TapPosition",
 ]
 
 
@@ -38,6 +43,7 @@ class Instance(Setting, DeviceTables):
     generators: list[Generator]
     loads: list[Load]
     storage: list[Storage] = Field(default_factory=list)
+    shunts: list[Shunt] = Field(default_factory=list)
     period_labels: list[Text] | None = None  # the user's timestamps
     notes: list[Text] = Field(default_factory=list)  # what the reader dropped, converted or assumed
 
@@ -51,7 +57,8 @@ class Instance(Setting, DeviceTables):
 
     def file_version(self) -> int:
         devices = [record for records in self.devices().values() for record in records]
-        return max(record.file_version() for record in (self.objective, *self.buses, *self.branches, *devices))
+        records = (self.objective, *self.buses, *self.branches, *devices)
+        return 2 if self.radial else max(record.file_version() for record in records)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -53,10 +53,11 @@ class Network:
     current_rate_to: Floats
     angmin: Floats
     angmax: Floats
+    closed: Mask  # an open branch carries nothing
 
     @classmethod
     def of(cls, instance: Setting, base: float | None = None) -> Self:
-        """On a base in MVA, by default the instance's own."""
+        """On a base in MVA, by default the instance's own. Every switch is closed, and no tap position is applied."""
         base = base or instance.base_mva
         rebase = base / instance.base_mva  # impedances grow with the base, and admittances shrink
         buses = instance.buses
@@ -83,6 +84,7 @@ class Network:
             current_rate_to=np.where(np.isnan(current_rate_to), current_rate, current_rate_to) / base,
             angmin=np.radians(np.maximum(limits([b.angmin_deg for b in branches], -180.0), -180.0)),
             angmax=np.radians(np.minimum(limits([b.angmax_deg for b in branches], 180.0), 180.0)),
+            closed=np.ones(len(branches), dtype=bool),
         )
 
     @property
@@ -110,10 +112,15 @@ class Network:
             angmax=np.minimum(self.angmax + amount, np.pi),
         )
 
+    def with_closed(self, closed: Mask) -> "Network":
+        """An open branch has no limit on its angle. It keeps its ratings, which it cannot exceed."""
+        angmin = np.where(closed, self.angmin, -np.pi)
+        angmax = np.where(closed, self.angmax, np.pi)
+        return replace(self, closed=closed, angmin=angmin, angmax=angmax)
+
     @cached_property
     def island(self) -> Indices:
-        links = sparse.coo_array((np.ones(len(self.fr)), (self.fr, self.to)), shape=(self.size, self.size))
-        return connected_components(links, directed=False)[1].astype(np.intp)
+        return components(self.size, self.fr[self.closed], self.to[self.closed])
 
     @cached_property
     def references(self) -> Indices:
@@ -144,8 +151,9 @@ class Network:
     @cached_property
     def branch_admittances(self) -> tuple[Complexes, Complexes, Complexes, Complexes]:
         """(y_ff, y_ft, y_tf, y_tt), with I_fr = y_ff·V_fr + y_ft·V_to and I_to = y_tf·V_fr + y_tt·V_to."""
-        y = 1 / self.z
-        return (y + self.charging) / np.abs(self.tap) ** 2, -y / self.tap.conj(), -y / self.tap, y + self.charging
+        y = self.closed / self.z
+        own = y + self.closed * self.charging
+        return own / np.abs(self.tap) ** 2, -y / self.tap.conj(), -y / self.tap, own
 
     @cached_property
     def admittance(self) -> sparse.csr_array:
@@ -157,7 +165,8 @@ class Network:
 
     def currents(self, voltage: Complexes) -> tuple[Complexes, Complexes]:
         """The current into each branch at its from and to ends. Leading axes of `voltage` are kept."""
-        inner, far = voltage[..., self.fr] / self.tap, voltage[..., self.to]
+        inner = self.closed * voltage[..., self.fr] / self.tap
+        far = self.closed * voltage[..., self.to]
         series = (inner - far) / self.z
         return (series + self.charging * inner) / self.tap.conj(), self.charging * far - series
 
@@ -183,6 +192,12 @@ class Network:
             "current": np.maximum(np.abs(current_fr) - self.current_rate_fr, np.abs(current_to) - self.current_rate_to),
             "angle": np.maximum(self.angmin - angle, angle - self.angmax),
         }
+
+
+def components(size: int, fr: Indices, to: Indices) -> Indices:
+    """For each of `size` buses, the number of the connected part that these links put it in."""
+    links = sparse.coo_array((np.ones(len(fr)), (fr, to)), shape=(size, size))
+    return connected_components(links, directed=False)[1].astype(np.intp)
 
 
 def bus_positions(instance: Setting) -> dict[int | str, int]:

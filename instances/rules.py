@@ -151,5 +151,23 @@ def stored_energy(store: Storage, p_mw: Floats, hours: float) -> Floats:
     return store.initial_mwh - hours * np.cumsum(p_mw + conversion_losses(store, p_mw))
 
 
-RULES: dict[str, type[Rule]] = {"generators": GeneratorRule, "loads": LoadRule, "storage": StorageRule}
+class ShuntRule(Rule):
+    """A switched shunt is a part of the network, so `instances.controls.operation` judges it."""
+
+    def injections(self) -> Iterator[tuple[Id, Complexes]]:
+        return iter(())
+
+    def excesses(self) -> Iterator[Excess]:
+        return iter(())
+
+    def cost(self) -> float:
+        return 0.0
+
+
+RULES: dict[str, type[Rule]] = {
+    "generators": GeneratorRule,
+    "loads": LoadRule,
+    "storage": StorageRule,
+    "shunts": ShuntRule,
+}
 """By table. Every kind in the catalog needs one."""

@@ -29,6 +29,30 @@ class Bus(Stated):
     merged: list[Key] = Field(default_factory=list)  # buses joined to this one by closed switches; results list them
 
 
+class TapPosition(Stated):
+    """The fields of a branch that one position of its tap changer overrides."""
+
+    tap: Number | None = None
+    shift_deg: Number | None = None
+    r: Number | None = None
+    x: Number | None = None
+    g: Number | None = None
+    b: Number | None = None
+
+
+class TapChanger(Stated):
+    positions: list[TapPosition]
+    initial: Count | None = None  # the position before the first period, counted from 0
+    max_moves: Count | None = None
+    move_cost: Number = 0.0
+    group: Key | None = None  # its branches move together, and count and pay once, by the first one's fields
+
+
+class Switch(Stated):
+    closed: Flag = True  # the present state
+    cost: Number = 0.0  # of leaving the present state
+
+
 class Branch(Stated):
     id: Key | None = None
     from_bus: Key = Field(validation_alias=AliasChoices("from", "from_bus"), serialization_alias="from")
@@ -45,6 +69,21 @@ class Branch(Stated):
     angmin_deg: Lower = None
     angmax_deg: Upper = None
     name: Text | None = None
+    tap_changer: TapChanger | None = None
+    switch: Switch | None = None
+
+    def file_version(self) -> int:
+        return 2 if self.tap_changer or self.switch else 1
+
+    def at_position(self, position: int) -> "Branch":
+        """With the fields that a position of its tap changer gives it."""
+        if self.tap_changer is None:
+            return self
+        return self.model_copy(update=self.tap_changer.positions[position].model_dump(exclude_none=True))
+
+    def at_each_position(self) -> list["Branch"]:
+        count = len(self.tap_changer.positions) if self.tap_changer else 1
+        return [self.at_position(position) for position in range(count)]
 
 
 class Setting(Stated):
@@ -59,8 +98,19 @@ class Setting(Stated):
     objective: Objective = Objective()
     buses: list[Bus]
     branches: list[Branch]
+    radial: Flag = False  # the closed branches may form no loop, and each island has one reference bus
 
 
 def branch_ids(setting: Setting) -> list[Id]:
     """A branch without an id goes by its position, counted from 1."""
     return [number if branch.id is None else branch.id for number, branch in enumerate(setting.branches, 1)]
+
+
+def tap_groups(setting: Setting) -> list[list[int]]:
+    """The branches with a tap changer, by their index, gathered into the groups that move together."""
+    groups: dict[tuple[str, Id], list[int]] = {}
+    for index, branch in enumerate(setting.branches):
+        if changer := branch.tap_changer:
+            key = ("alone", index) if changer.group is None else ("group", changer.group)
+            groups.setdefault(key, []).append(index)
+    return list(groups.values())

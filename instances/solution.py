@@ -1,12 +1,18 @@
 """An operating point in the user's ids and units, as result files hold it. Lists have one value per period."""
 
+from typing import Any
+
+from pydantic import SerializerFunctionWrapHandler, model_serializer
+
 from instances.devices.catalog import DeviceTables
 from instances.devices.contract import DeviceState, Kind
 from instances.devices.load import LoadState
+from instances.devices.shunt import ShuntState
 from instances.devices.storage import StorageState
+from instances.fields import Count, Flag
 from instances.record import Id, Record
 
-__all__ = ["BranchState", "BusState", "DeviceState", "LoadState", "Solution", "StorageState"]
+__all__ = ["BranchState", "BusState", "DeviceState", "LoadState", "ShuntState", "Solution", "StorageState"]
 
 
 class BusState(Record):
@@ -15,10 +21,22 @@ class BusState(Record):
     va_deg: list[float]
 
 
-class BranchState(Record):
-    """Flows into the branch at each end. A branch without an id goes by its position, counted from 1."""
+class BranchDecision(Record):
+    """How a branch's controls are set. A branch without an id goes by its place in the table, counted from 1."""
 
     id: Id
+    position: list[Count] | None = None  # of its tap changer, counted from 0
+    closed: Flag | None = None  # None for a branch without a switch
+
+    @model_serializer(mode="wrap")
+    def _without_absent_controls(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        fields = serialise(self)
+        return {key: value for key, value in fields.items() if value is not None or key not in ("position", "closed")}
+
+
+class BranchState(BranchDecision):
+    """Adds the flows into the branch at each end."""
+
     from_bus: Id
     to_bus: Id
     p_from_mw: list[float]
@@ -33,6 +51,7 @@ class Solution(DeviceTables):
     generators: list[DeviceState]
     loads: list[LoadState]
     storage: list[StorageState] = []
+    shunts: list[ShuntState] = []
     branches: list[BranchState] = []
 
     @classmethod

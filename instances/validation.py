@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import hypot
 from typing import Any
 
+from instances.controls.validation import check_groups, check_radial, check_tap_changer
 from instances.devices.contract import Kind
 from instances.errors import InputError
 from instances.fields import show
@@ -44,6 +45,8 @@ def validate(instance: Setting, devices: Mapping[Kind, Sequence[Any]]) -> None:
 
     check_rows("buses", lambda bus: (), _check_bus)
     check_rows("branches", lambda branch: (branch.from_bus, branch.to_bus), _check_branch)
+    check_groups(instance)
+    check_radial(instance)
     for kind in devices:
         check_rows(kind.table, kind.buses, kind.validate)
 
@@ -110,10 +113,20 @@ def _check_bus(bus: Bus, instance: Setting) -> None:
 def _check_branch(branch: Branch, instance: Setting) -> None:
     if branch.from_bus == branch.to_bus:
         raise InputError("both ends are the same bus; correct one end, or remove the branch")
-    if hypot(branch.r, branch.x) < SMALLEST_DIVISOR:
-        raise InputError("r and x are both zero; give it a small impedance, or merge its two buses")
-    require_divisors(branch, "tap")
+    _check_pi_model(branch)
+    if branch.tap_changer:
+        with inside("tap_changer"):
+            check_tap_changer(branch.tap_changer)
+            for position, own in enumerate(branch.at_each_position()):
+                with inside(f"position {position}"):
+                    _check_pi_model(own)
     require_positive_limits(branch, "rate_mva", "current_rate_mva", "current_rate_to_mva")
     require_range(branch, 1, "angmin_deg", "angmax_deg")
     if (branch.angmin_deg or 0) > 180 or (branch.angmax_deg or 0) < -180:
         raise InputError("no angle difference between -180 and 180 degrees meets its limits; shift them by 360")
+
+
+def _check_pi_model(branch: Branch) -> None:
+    if hypot(branch.r, branch.x) < SMALLEST_DIVISOR:
+        raise InputError("r and x are both zero; give it a small impedance, or merge its two buses")
+    require_divisors(branch, "tap")

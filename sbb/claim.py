@@ -7,7 +7,7 @@ from pydantic import StrictBool, field_validator
 
 from instances.fields import Number
 from instances.model import Record
-from instances.solution import LoadState, Solution
+from instances.solution import BranchDecision, LoadState, Solution
 from sbb.options import Options
 from sbb.outcome import Status
 from sbb.output import result_file
@@ -20,6 +20,7 @@ class _ClaimedLoad(LoadState):
 
 class _ClaimedSolution(Solution):
     loads: list[_ClaimedLoad]  # type: ignore[assignment]
+    branches: list[BranchDecision] = []  # type: ignore[assignment]
 
 
 class Tolerances(Record):
@@ -38,8 +39,12 @@ class Claim(Record):
     @field_validator("solution", mode="before")
     @classmethod
     def _without_flows(cls, solution: Any) -> Any:
-        """Flows follow from the voltages, and each program spells them its own way."""
-        return solution | {"branches": []} if isinstance(solution, dict) else solution
+        """Flows follow from the voltages, and each program spells them its own way. Only the controls are read."""
+        if not isinstance(solution, dict):
+            return solution
+        rows = solution.get("branches")
+        rows = [row for row in rows if isinstance(row, dict)] if isinstance(rows, list) else []
+        return solution | {"branches": [row for row in rows if "position" in row or "closed" in row]}
 
     @classmethod
     def of(cls, source: Result | str | os.PathLike[str]) -> Self:

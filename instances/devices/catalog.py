@@ -14,11 +14,12 @@ from pydantic import (
 from instances.devices.contract import Kind
 from instances.devices.generator import GENERATORS
 from instances.devices.load import LOADS
+from instances.devices.shunt import SHUNTS
 from instances.devices.storage import STORAGE
 from instances.errors import InputError
 from instances.record import Record, explain_fault
 
-KINDS: dict[str, Kind] = {kind.table: kind for kind in (GENERATORS, LOADS, STORAGE)}
+KINDS: dict[str, Kind] = {kind.table: kind for kind in (GENERATORS, LOADS, STORAGE, SHUNTS)}
 """By table. Variables and rows are stated in this order, which checkpoints rely on, so a new kind goes last."""
 
 
