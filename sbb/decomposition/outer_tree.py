@@ -26,7 +26,7 @@ class SplitSearch(HorizonSearch):
             heuristic=self._parts.heuristic,
             rule=LargestError(problem, powers, kit.options.seed),
             deadline=kit.deadline,
-            statistics=kit.statistics,
+            observers=self._parts.observers,
             verify=kit.verify,
             seeds_always=True,
         )

@@ -18,6 +18,8 @@ TILT = 0.5  # a seed other than 0 raises each coordinate's score and TOWARDS_MID
 
 
 class BranchingRule(Protocol):
+    """A rule that learns, as by pseudocosts, also has `hear(origin, gain)`: see `observers.reporting_gains`."""
+
     def split(self, box: Box, relaxed: Relaxed) -> list[Box]:
         """Boxes that together hold every point of the box; none if nothing is left to split."""
 

@@ -32,6 +32,7 @@ from sbb.outcome import Statistics
 from sbb.search.branching import BranchingSetting
 from sbb.search.engine import Engine
 from sbb.search.near_miss import NearMissWatch
+from sbb.search.observers import Observer, counting, tracing
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,7 @@ class Toolkit:
         self.backend = registry.backend_for(options.relaxation, options.backend).build(self.deadline)
         self.sdp_backend = registry.backend_for_sdp(options.backend).build(self.deadline)
         self.simplex = registry.backends["highs"].build(self.deadline)
+        self.observers: list[Observer] = []  # of every tree; add to them before the first engine is built
         self._trees: dict[int | None, TreeParts] = {}
 
     def tree(self, period: int | None) -> "TreeParts":
@@ -133,6 +135,10 @@ class TreeParts:
         return RoundAndRepair(self.problem, self._toolkit.ipopt, LinearPropagator.of(self.problem))
 
     @cached_property
+    def observers(self) -> list[Observer]:
+        return [counting(self._toolkit.statistics), tracing(self.space), *self._toolkit.observers]
+
+    @cached_property
     def engine(self) -> Engine:
         kit, name = self._toolkit, self._toolkit.options.relaxation
         own = name == "sdp"
@@ -151,7 +157,7 @@ class TreeParts:
             heuristic=self.heuristic,
             rule=rule.build(BranchingSetting(self.space, self._splittable(), kit.options.seed)),
             deadline=kit.deadline,
-            statistics=kit.statistics,
+            observers=self.observers,
             counting_tightening=kit.counting_tightening,
             verify=kit.verify if self._period is None else lambda point: self.problem.cost(point.x),
         )

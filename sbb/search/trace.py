@@ -36,6 +36,10 @@ class Witness:
         values = self.coordinates[: len(box.lower)]
         return np.maximum(box.lower - values, values - box.upper) / (1 + np.abs(values))
 
+    def nearest(self, boxes: list[Box]) -> int:
+        """The position of the box that the point misses least."""
+        return int(np.argmin([self.outside(box).clip(min=0).sum() for box in boxes]))
+
     def check_bound(self, step: str, bound: float) -> None:
         if bound > self.cost + self.cost_slack:
             raise TraceError(f"{step} in {self.tree} gave the bound {bound!r}, above the traced point's {self.cost!r}.")

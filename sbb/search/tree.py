@@ -10,6 +10,7 @@ from instances.box import Box, Space
 from instances.problem import Point
 from relaxations.contracts import Goal
 from sbb.outcome import allowed_gap
+from sbb.search.inferences import Bound, Inference, Narrowing, Origin, Pruning, Split
 from sbb.search.trace import TraceError, Witness
 
 INSIDE_THE_GAP = 0.995  # the target leaves a little of the gap unused, so that rounding cannot reopen it
@@ -26,6 +27,15 @@ class Node:
     state: Any = None  # the relaxation's
     memory: Any = None  # the tightener's
     witness: Witness | None = None  # set while a traced point must lie in this node
+    origin: Origin | None = None  # the split that made it, until a rule has heard what that gained
+
+    def children(self, split: Split) -> list["Node"]:
+        children = [Node(box, self.bound, self.depth + 1, doubts=split.doubts, state=self.state) for box in split.boxes]
+        for child in children:
+            child.origin = Origin.of(self.box, self.bound, child.box, split.relaxed)
+        if self.witness:
+            children[self.witness.nearest(split.boxes)].witness = self.witness
+        return children
 
     def __lt__(self, other: "Node") -> bool:
         return (self.bound, -self.depth) < (other.bound, -other.depth)
@@ -82,6 +92,26 @@ class Search:
             target = max(target, min(self.floor, target + self.margin * distance))
         return Goal(self.linear, target, allowance, self.incumbent)
 
+    def apply(self, node: Node, inference: Inference) -> None:
+        """Changes a node that has left the search. After a split or a pruning, the search has all that remains."""
+        match inference:
+            case Bound(relaxed):
+                node.bound = max(node.bound, relaxed.bound)
+                node.state = relaxed.state
+            case Narrowing(box=box, target=target):
+                self.discard(target)  # what a target removes has that target as its bound
+                if box is None or box.is_empty():
+                    node.bound = target
+                else:
+                    node.box = box
+            case Pruning() if self.margin and node.bound < self.floor:
+                self.push(node)  # within the margin it stays, so as not to lower the floor
+            case Pruning() | Split(boxes=[]):
+                self.discard(node.bound)
+            case Split():
+                for child in node.children(inference):
+                    self.push(child)
+
     def push(self, node: Node) -> None:
         heapq.heappush(self.open, node)
 
@@ -109,7 +139,7 @@ class Search:
             if witness.cost + witness.cost_slack < self.floor:
                 raise TraceError(f"{step} in {witness.tree} left no node for the traced point.")
             return
-        node = min(self.open, key=lambda node: witness.outside(node.box).clip(min=0).sum())
+        node = self.open[witness.nearest([node.box for node in self.open])]
         if witness.survives(step, node.box, self.floor, space):
             witness.check_bound(step, node.bound)
             node.witness = witness
