@@ -37,6 +37,9 @@ class Formulation:
         for devices in self.tables.values():
             yield from devices
 
+    def scheduled_devices(self) -> list[Device]:
+        return [device for device in self.devices() if device.schedule]
+
     def decided_box(self, x: Floats) -> Box:
         """Fixes the binaries as in x, and states their effect as limits."""
         binary = self.problem.binary

@@ -42,7 +42,8 @@ class Variables:
 class Rows:
     """lower ≤ Σ coefficients·x[variables] ≤ upper, over the terms (variables, coefficients).
 
-    A term has one variable for each row, or one for all. With two axes it has several for each row.
+    A term has one variable for each row, or one for all. With two axes it has several for each row, and those with
+    a coefficient of 0 are left out.
     """
 
     rule: str
@@ -238,6 +239,8 @@ class LinearModel:
         for tag, family in self._rows.items():
             for variables, coefficients in family.terms:
                 rows = tag.index[:, None] if variables.ndim == 2 else tag.index
-                entries.append([part.ravel() for part in np.broadcast_arrays(rows, variables, coefficients)])
+                parts = np.broadcast_arrays(rows, variables, coefficients)
+                kept = parts[2] != 0 if variables.ndim == 2 else ...
+                entries.append([part[kept].ravel() for part in parts])
         row, column, value = map(np.concatenate, zip(*entries, strict=True))
         return sparse.csr_array((value, (row, column)), shape=(self._counts["row"], self._counts["x"]))

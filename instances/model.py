@@ -4,8 +4,11 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
+from instances.devices.block import Block
 from instances.devices.catalog import KINDS, DeviceTables
+from instances.devices.commitment import Commitment
 from instances.devices.contract import Kind
+from instances.devices.dc_line import DcLine
 from instances.devices.generator import Cost, Generator
 from instances.devices.load import Flexibility, Load
 from instances.devices.shunt import Shunt
@@ -17,9 +20,12 @@ from instances.unused import current_notes
 from instances.validation import validate
 
 __all__ = [
+    "Block",
     "Branch",
     "Bus",
+    "Commitment",
     "Cost",
+    "DcLine",
     "Flexibility",
     "Generator",
     "Id",
@@ -44,6 +50,7 @@ class Instance(Setting, DeviceTables):
     loads: list[Load]
     storage: list[Storage] = Field(default_factory=list)
     shunts: list[Shunt] = Field(default_factory=list)
+    dc_lines: list[DcLine] = Field(default_factory=list)
     period_labels: list[Text] | None = None  # the user's timestamps
     notes: list[Text] = Field(default_factory=list)  # what the reader dropped, converted or assumed
 

@@ -5,14 +5,24 @@ from typing import Any
 from pydantic import SerializerFunctionWrapHandler, model_serializer
 
 from instances.devices.catalog import DeviceTables
-from instances.devices.contract import DeviceState, Kind
-from instances.devices.load import LoadState
+from instances.devices.contract import Kind
+from instances.devices.dc_line import DcLineState
 from instances.devices.shunt import ShuntState
+from instances.devices.states import DeviceState, GeneratorState, LoadState
 from instances.devices.storage import StorageState
 from instances.fields import Count, Flag
 from instances.record import Id, Record
 
-__all__ = ["BranchState", "BusState", "DeviceState", "LoadState", "ShuntState", "Solution", "StorageState"]
+__all__ = [
+    "BranchState",
+    "BusState",
+    "DeviceState",
+    "GeneratorState",
+    "LoadState",
+    "ShuntState",
+    "Solution",
+    "StorageState",
+]
 
 
 class BusState(Record):
@@ -48,11 +58,12 @@ class BranchState(BranchDecision):
 
 class Solution(DeviceTables):
     buses: list[BusState]
-    generators: list[DeviceState]
+    generators: list[GeneratorState]
     loads: list[LoadState]
     storage: list[StorageState] = []
     shunts: list[ShuntState] = []
     branches: list[BranchState] = []
+    dc_lines: list[DcLineState] = []
 
     @classmethod
     def row_type(cls, kind: Kind) -> type[Record]:

@@ -5,7 +5,20 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from instances.errors import InputError
-    from instances.model import Branch, Bus, Cost, Flexibility, Generator, Instance, Load, Objective, Storage
+    from instances.model import (
+        Block,
+        Branch,
+        Bus,
+        Commitment,
+        Cost,
+        DcLine,
+        Flexibility,
+        Generator,
+        Instance,
+        Load,
+        Objective,
+        Storage,
+    )
     from instances.readers.dispatch import read
     from sbb.checking import check
     from sbb.experiments.comparison.running import compare
@@ -17,9 +30,12 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Block",
     "Branch",
     "Bus",
+    "Commitment",
     "Cost",
+    "DcLine",
     "Flexibility",
     "Generator",
     "InputError",

@@ -56,9 +56,13 @@ class Result(ResultRecord):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         fields = self.model_dump()
-        for load in fields["solution"]["loads"] if self.solution else []:
-            if load["activated"] is None:  # the format wants a boolean or nothing
-                del load["activated"]
+        if self.solution:
+            # The format has these fields only for the devices that they apply to.
+            offers = {load["id"] for load in self.instance_data["loads"] if "block" in load}
+            for row in (*fields["solution"]["generators"], *fields["solution"]["loads"]):
+                for name in ("on", "activated", *(["start"] * (row["id"] not in offers))):
+                    if row.get(name) is None:
+                        row.pop(name, None)
         write_atomically(path, result_file.dumps(fields).encode())
 
     def tables(self) -> "dict[str, DataFrame]":

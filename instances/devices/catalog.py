@@ -12,6 +12,7 @@ from pydantic import (
 )
 
 from instances.devices.contract import Kind
+from instances.devices.dc_line import DC_LINES
 from instances.devices.generator import GENERATORS
 from instances.devices.load import LOADS
 from instances.devices.shunt import SHUNTS
@@ -19,7 +20,7 @@ from instances.devices.storage import STORAGE
 from instances.errors import InputError
 from instances.record import Record, explain_fault
 
-KINDS: dict[str, Kind] = {kind.table: kind for kind in (GENERATORS, LOADS, STORAGE, SHUNTS)}
+KINDS: dict[str, Kind] = {kind.table: kind for kind in (GENERATORS, LOADS, STORAGE, SHUNTS, DC_LINES)}
 """By table. Variables and rows are stated in this order, which checkpoints rely on, so a new kind goes last."""
 
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from instances.arrays import Floats
+from instances.arrays import Floats, Indices, Mask
+from instances.box import Box
 from instances.linear_model import LinearModel
 from instances.problem import Multipliers
 from instances.record import Id, Limit, Record, Series, Stated
@@ -16,14 +17,25 @@ from instances.setting import Setting
 from instances.tags import Owner, StatedLimit
 
 
-class DeviceState(Record):
-    id: Id
-    p_mw: list[float]
-    q_mvar: list[float]
+class Schedule(ABC):
+    """Binaries of one device that make sense only together, so that rounding must treat them as one."""
+
+    index: Indices
+
+    @abstractmethod
+    def cheapest(self, cost: Floats) -> Floats:
+        """The values that keep the device's own rules, and minimise cost·values."""
+
+    def cheapest_within(self, cost: Floats, box: Box) -> Floats:
+        """The same within a box on x. If no values there keep the rules, the answer lies outside it."""
+        penalty = 2 * np.abs(cost).sum() + 1.0
+        return self.cheapest(cost + penalty * (1 - box.upper[self.index] - box.lower[self.index]))
 
 
 class Device(ABC):
     """One device, as a part of the problem. A subclass's constructor adds its injections and their cost."""
+
+    schedule: Schedule | None = None
 
     def __init__(self, record: Any, model: LinearModel) -> None:
         self.owner = Owner(record.noun(), record.id)
@@ -59,6 +71,16 @@ class Device(ABC):
 
     def round_for_relief(self, x: Floats) -> None:  # noqa: B027
         """Sets those of its binaries in a relaxed x for which the nearest value is not the most helpful."""
+
+    def is_off(self, x: Floats) -> Mask:
+        """By period, whether its binaries in x put its limits out of use."""
+        return np.zeros(self.periods, dtype=bool)
+
+    def schedule_costs(self, linear: Floats, quadratic: Floats) -> Floats:
+        """For each binary of its schedule, an estimate of what a 1 costs, where x has these costs and the device's
+        powers are at their best. It only guides the local search."""
+        assert self.schedule
+        return linear[self.schedule.index]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,10 @@
 """Generators, and links to another grid.
 
 pmin ≤ P ≤ pmax        qmin ≤ Q ≤ qmax        a·P + b·Q ≤ c for each row of `pq`        |P(t) − P(t−1)| ≤ ramp·hours
+
+With commitment, the binary u of `instances.devices.commitment` multiplies each limit, c, and each constant of the cost.
+That is the convex hull of "off" and "on" in one period. A ramp's row allows ramp·hours between two periods on, and the
+unit's whole range at a start or a stop.
 """
 
 import math
@@ -11,12 +15,14 @@ from itertools import pairwise
 import numpy as np
 from pydantic import Field
 
-from instances.arrays import Floats
-from instances.devices.contract import Device, DeviceState, Kind, Size, peak
+from instances.arrays import Floats, Mask
+from instances.devices.commitment import Commitment, OnOff, check_commitment
+from instances.devices.contract import Device, Kind, Size, peak
+from instances.devices.states import GeneratorState
 from instances.errors import InputError
 from instances.fields import Flag, Key, Lowers, Number, Numbers, Text, Upper, Uppers
 from instances.limits import SMALLEST_DIVISOR
-from instances.linear_model import LinearModel, Rows, Variables
+from instances.linear_model import LinearModel, Rows, Values, Variables
 from instances.problem import Multipliers
 from instances.record import Stated
 from instances.requirements import inside, require_lengths, require_not_negative, require_range, side_by_side, values_of
@@ -25,6 +31,8 @@ from instances.tags import StatedLimit, Tag
 
 # How far rounding may lift a cost point above the convex curve, as a share of the largest cost.
 CONVEXITY_TOLERANCE = 1e-7
+
+Range = tuple[Floats, Floats]  # a lower and an upper limit by period, in per unit
 
 
 class Cost(Stated):
@@ -49,12 +57,19 @@ class Generator(Stated):
     grid: Flag = False
     ramp_mw_per_hour: Upper = None
     name: Text | None = None
+    commitment: Commitment | None = None
+
+    def file_version(self) -> int:
+        return 2 if self.commitment else 1
 
 
 def _check_generator(generator: Generator, instance: Setting) -> None:
     require_range(generator, instance.periods, "pmin_mw", "pmax_mw")
     require_range(generator, instance.periods, "qmin_mvar", "qmax_mvar")
     require_not_negative(generator, "ramp_mw_per_hour")
+    if generator.commitment is not None:
+        with inside("commitment"):
+            check_commitment(generator.commitment)
     for position, (a, b, _) in enumerate(generator.pq, 1):
         if math.hypot(a, b) < SMALLEST_DIVISOR:
             raise InputError(f"pq, entry {position} has a = b = 0 and so involves neither P nor Q; remove it")
@@ -107,6 +122,8 @@ class _Epigraph:
 
 
 class GeneratorModel(Device):
+    """A unit that is always on."""
+
     def __init__(self, unit: Generator, model: LinearModel) -> None:
         super().__init__(unit, model)
         self.unit = unit
@@ -119,18 +136,33 @@ class GeneratorModel(Device):
 
         p_limits = model.per_unit_range(unit.pmin_mw, unit.pmax_mw)
         q_limits = model.per_unit_range(unit.qmin_mvar, unit.qmax_mvar)
+        self._add_powers(model, p_limits, q_limits)
+
+        model.add_cost(self.p, model.loss_price)
+        for power, curve in zip((self.p, self.q), self._curves, strict=True):
+            model.add_cost(power, model.price(curve.linear), model.price(curve.quadratic) * self.base)
+            self._add_running_cost(model, model.price(curve.constant) / self.base)
+        self._curtailment_price = model.price(None if unit.grid else goal.curtailment_price)
+        model.add_cost(self.p, -self._curtailment_price)
+        model.constants += self._curtailment_price * np.where(self._curtailment_price != 0, p_limits[1], 0.0)
+
+    def _add_powers(self, model: LinearModel, p_limits: Range, q_limits: Range) -> None:
+        unit = self.unit
         p_in_rows = bool(unit.pq or self._curves[0].points or unit.ramp_mw_per_hour is not None)
         q_in_rows = bool(unit.pq or self._curves[1].points)
         self.p = model.add_injection(self.owner, "p", unit.bus, 1, *p_limits, in_rows=p_in_rows)
         self.q = model.add_injection(self.owner, "q", unit.bus, 1j, *q_limits, in_rows=q_in_rows)
 
-        model.add_cost(self.p, model.loss_price)
-        for power, curve in zip((self.p, self.q), self._curves, strict=True):
-            model.add_cost(power, model.price(curve.linear), model.price(curve.quadratic) * self.base)
-            model.constants += model.price(curve.constant) / self.base
-        self._curtailment_price = model.price(None if unit.grid else goal.curtailment_price)
-        model.add_cost(self.p, -self._curtailment_price)
-        model.constants += self._curtailment_price * np.where(self._curtailment_price != 0, p_limits[1], 0.0)
+    def _add_running_cost(self, model: LinearModel, cost: Floats) -> None:
+        model.constants += cost
+
+    def _while_on(self, rows: Rows) -> Rows:
+        """Restates rows with one side so that they hold only while the unit is on."""
+        return rows
+
+    def _ramp_rows(self, step: float) -> list[Rows]:
+        p = self.p.index
+        return [Rows("ramp", [(p[1:], 1.0), (p[:-1], -1.0)], -step, step, periods=self.p.periods[1:])]
 
     def constrain(self, model: LinearModel) -> None:
         p = self.p.index
@@ -138,12 +170,12 @@ class GeneratorModel(Device):
         for a, b, c in self.unit.pq:
             norm = np.hypot(a, b)
             terms = [(p, a / norm), (self.q.index, b / norm)]
-            self._capabilities += model.add_rows(self.owner, Rows("capability", terms, upper=c / norm / self.base))
+            capability = Rows("capability", terms, upper=c / norm / self.base)
+            self._capabilities += model.add_rows(self.owner, self._while_on(capability))
         self._ramps: list[Tag] = []
         if self.unit.ramp_mw_per_hour is not None:
             step = self.unit.ramp_mw_per_hour * model.setting.period_hours / self.base
-            ramp = Rows("ramp", [(p[1:], 1.0), (p[:-1], -1.0)], -step, step, periods=self.p.periods[1:])
-            self._ramps = model.add_rows(self.owner, ramp)
+            self._ramps = model.add_rows(self.owner, *self._ramp_rows(step))
         for power, curve in zip((self.p, self.q), self._curves, strict=True):
             if curve.points:
                 self._add_epigraph(model, power, np.array(curve.points))
@@ -158,55 +190,147 @@ class GeneratorModel(Device):
         ends = np.multiply.outer(model.limits_of(argument), slopes) + offsets  # by end, period and segment
         least = ends.min(axis=0).max(axis=1) - 1e-6
         most = ends.max(axis=(0, 2)) + 1e-6
+        if self.unit.commitment:
+            least = np.minimum(least, -1e-6)
+            most = np.maximum(most, 1e-6)
         rule = f"cost of {argument.rule}"
         [epigraph] = model.add_variables(self.owner, Variables(rule, least, most, linear=unit))
         segments = [
-            Rows(rule, [(epigraph.index, 1.0), (argument.index, -slope)], lower=offset)
+            self._while_on(Rows(rule, [(epigraph.index, 1.0), (argument.index, -slope)], lower=offset))
             for slope, offset in zip(slopes, offsets, strict=True)
         ]
         model.add_rows(self.owner, *segments)
         self._epigraphs.append(_Epigraph(epigraph, argument, slopes, offsets))
 
-    def state(self, x: Floats) -> DeviceState:
+    def state(self, x: Floats) -> GeneratorState:
         p = x[self.p.index] * self.base
         q = x[self.q.index] * self.base
-        return DeviceState(id=self.unit.id, p_mw=p.tolist(), q_mvar=q.tolist())
+        return GeneratorState(id=self.unit.id, p_mw=p.tolist(), q_mvar=q.tolist())
 
-    def place(self, state: DeviceState, x: Floats) -> None:
+    def place(self, state: GeneratorState, x: Floats) -> None:
         x[self.p.index] = np.divide(state.p_mw, self.base)
         x[self.q.index] = np.divide(state.q_mvar, self.base)
         for epigraph in self._epigraphs:
             segments = np.outer(x[epigraph.argument.index], epigraph.slopes) + epigraph.offsets
-            x[epigraph.cost.index] = segments.max(axis=1)
+            x[epigraph.cost.index] = segments.max(axis=1) * ~self.is_off(x)
 
     def limits(self) -> Iterator[StatedLimit]:
         unit = self.unit
-        yield StatedLimit("pmin_mw", unit.pmin_mw, "lower", (self.p,), relief="output", reach=self._room_below)
-        yield StatedLimit("pmax_mw", unit.pmax_mw, "upper", (self.p,), relief="output")
-        yield StatedLimit("qmin_mvar", unit.qmin_mvar, "lower", (self.q,), relief="output")
-        yield StatedLimit("qmax_mvar", unit.qmax_mvar, "upper", (self.q,), relief="output")
+        p = self._limited(self.p)
+        q = self._limited(self.q)
+        yield StatedLimit("pmin_mw", unit.pmin_mw, "lower", p, relief="output", reach=self._room_below)
+        yield StatedLimit("pmax_mw", unit.pmax_mw, "upper", p, relief="output")
+        yield StatedLimit("qmin_mvar", unit.qmin_mvar, "lower", q, relief="output")
+        yield StatedLimit("qmax_mvar", unit.qmax_mvar, "upper", q, relief="output")
         for (a, b, c), rows in zip(unit.pq, self._capabilities, strict=True):
             yield StatedLimit("pq", c, "upper", (rows,), weight=1 / math.hypot(a, b))
-        for rows in self._ramps:
-            yield StatedLimit("ramp_mw_per_hour", unit.ramp_mw_per_hour, "both", (rows,), relief="ramp")
+        if self._ramps:
+            yield StatedLimit("ramp_mw_per_hour", unit.ramp_mw_per_hour, "both", tuple(self._ramps), relief="ramp")
+
+    def _limited(self, power: Tag) -> tuple[Tag, ...]:
+        """The constraints that state a power's limits."""
+        return (power,)
 
     def _room_below(self, pmin: float) -> float:
         """A plant's minimum stops at zero."""
         return pmin if pmin > 0 or (pmin == 0 and not self._absorbs) else math.inf
 
     def saving(self, limit: StatedLimit, x: Floats, on: Multipliers) -> Floats:
-        saving = super().saving(limit, x, on)
+        saving = super().saving(limit, x, on) * ~self.is_off(x)
         if limit.field != "pmax_mw":
             return saving
         # Curtailment is counted from pmax, so a higher pmax earns no credit for the power that it adds.
         return np.where(saving > 0, saving - self._curtailment_price, 0.0)
 
 
+class CommittedGenerator(GeneratorModel):
+    """A unit that may be switched off."""
+
+    schedule: OnOff
+
+    def _add_powers(self, model: LinearModel, p_limits: Range, q_limits: Range) -> None:
+        assert self.unit.commitment
+        self._ranges: dict[Tag, Range] = {}  # while it is on
+        for rule, gain, (low, high) in (("p", 1, p_limits), ("q", 1j, q_limits)):
+            power = model.add_injection(self.owner, rule, self.unit.bus, gain, np.minimum(low, 0), np.maximum(high, 0))
+            self._ranges[power] = low, high
+        self.p, self.q = self._ranges
+        self.schedule = OnOff(self.owner, self.unit.commitment, model)
+
+    def _add_running_cost(self, model: LinearModel, cost: Floats) -> None:
+        model.add_cost(self.schedule.on, cost)
+
+    def _while_on(self, rows: Rows) -> Rows:
+        is_lower = np.isfinite(rows.lower).all()
+        side: Values = rows.lower if is_lower else rows.upper
+        terms = [*rows.terms, (self.schedule.on.index, -side)]
+        return Rows(rows.rule, terms, lower=0.0) if is_lower else Rows(rows.rule, terms, upper=0.0)
+
+    def _ramp_rows(self, step: float) -> list[Rows]:
+        p = self.p.index
+        low, high = self._ranges[self.p]
+        rise = [(p[1:], 1.0), (p[:-1], -1.0)]
+        less_most = self.schedule.transitions(-np.minimum(step, high[1:] - low[:-1]), -high[1:], low[:-1])
+        less_least = self.schedule.transitions(np.minimum(step, high[:-1] - low[1:]), -low[1:], high[:-1])
+        return [
+            Rows("ramp up", rise + less_most, upper=0.0, periods=self.p.periods[1:]),
+            Rows("ramp down", rise + less_least, lower=0.0, periods=self.p.periods[1:]),
+        ]
+
+    def constrain(self, model: LinearModel) -> None:
+        self._switches: dict[Tag, list[Tag]] = {}
+        for power, (low, high) in self._ranges.items():
+            least, most = model.limits_of(power)
+            low = np.where(np.isinf(low), least, low)
+            high = np.where(np.isinf(high), most, high)
+            self._ranges[power] = low, high
+            self._switches[power] = model.add_rows(
+                self.owner,
+                self._while_on(Rows(f"least {power.rule}", [(power.index, 1.0)], lower=low)),
+                self._while_on(Rows(f"most {power.rule}", [(power.index, 1.0)], upper=high)),
+            )
+        self.schedule.constrain(model)
+        super().constrain(model)
+
+    def _limited(self, power: Tag) -> tuple[Tag, ...]:
+        return power, *self._switches[power]
+
+    def is_off(self, x: Floats) -> Mask:
+        return x[self.schedule.on.index] < 0.5
+
+    def state(self, x: Floats) -> GeneratorState:
+        on = ~self.is_off(x)
+        p, q = (np.where(on, x[power.index] * self.base, 0.0).tolist() for power in self._ranges)
+        return GeneratorState(id=self.unit.id, p_mw=p, q_mvar=q, on=on.tolist())
+
+    def place(self, state: GeneratorState, x: Floats) -> None:
+        x[self.schedule.index] = self.schedule.values(np.array(state.on or [True] * self.periods))
+        super().place(state, x)
+
+    def decide(self, lower: Floats, upper: Floats) -> None:
+        off = self.is_off(upper)
+        for power, (low, high) in self._ranges.items():
+            lower[power.index] = np.where(off, 0.0, low)
+            upper[power.index] = np.where(off, 0.0, high)
+
+    def schedule_costs(self, linear: Floats, quadratic: Floats) -> Floats:
+        """Each power takes the best of a few values across its range."""
+        costs = linear[self.schedule.index]
+        for power, (low, high) in self._ranges.items():
+            values = np.linspace(low, high, 17)
+            running = (quadratic[power.index] * values + linear[power.index]) * values
+            for curve in (own for own in self._epigraphs if own.argument is power):
+                heights = (np.multiply.outer(values, curve.slopes) + curve.offsets).max(axis=2)
+                running += linear[curve.cost.index] * heights
+            costs[: self.periods] += running.min(axis=0)
+        return costs
+
+
 GENERATORS = Kind(
     table="generators",
     record=Generator,
-    state=DeviceState,
+    state=GeneratorState,
     validate=_check_generator,
-    formulate=GeneratorModel,
+    formulate=lambda unit, model: (CommittedGenerator if unit.commitment else GeneratorModel)(unit, model),
     size=lambda unit: Size(gives=peak(unit.pmax_mw, 1), takes=peak(unit.pmin_mw, -1)),
 )

@@ -11,7 +11,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from instances.arrays import Floats, per_period
-from instances.devices.contract import Device, DeviceState, Kind, Size, peak
+from instances.devices.block import Block, BlockLoad, check_block
+from instances.devices.contract import Device, Kind, Size, peak
+from instances.devices.states import LoadState
+from instances.errors import InputError
 from instances.fields import Key, Lowers, Number, Numbers, Text, Uppers
 from instances.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
 from instances.problem import Multipliers
@@ -34,10 +37,10 @@ class Load(Stated):
     q_mvar: Numbers
     flexibility: Flexibility | None = None
     name: Text | None = None
+    block: Block | None = None
 
-
-class LoadState(DeviceState):
-    activated: bool | None = None  # None for a load without flexibility
+    def file_version(self) -> int:
+        return 2 if self.block else 1
 
 
 def _check_load(load: Load, instance: Setting) -> None:
@@ -45,6 +48,11 @@ def _check_load(load: Load, instance: Setting) -> None:
     if load.flexibility is not None:
         with inside("flexibility"):
             require_range(load.flexibility, instance.periods, "pmin_mw", "pmax_mw")
+    if load.block is not None:
+        if load.flexibility is not None:
+            raise InputError("flexibility and block are both given; keep one, or give the block a load of its own")
+        with inside("block"):
+            check_block(load.block, instance.periods)
 
 
 class FixedLoad(Device):
@@ -138,7 +146,14 @@ class FlexibleLoad(Device):
 
 
 def _formulate(load: Load, model: LinearModel) -> Device:
+    if load.block:
+        return BlockLoad(load, load.block, model)
     return FlexibleLoad(load, load.flexibility, model) if load.flexibility else FixedLoad(load, model)
+
+
+def _size(load: Load) -> Size:
+    added = float(np.abs(load.block.shape()).max()) if load.block else 0.0
+    return Size(demand=math.hypot(peak(load.p_mw), peak(load.q_mvar)) + added)
 
 
 LOADS = Kind(
@@ -147,5 +162,5 @@ LOADS = Kind(
     state=LoadState,
     validate=_check_load,
     formulate=_formulate,
-    size=lambda load: Size(demand=math.hypot(peak(load.p_mw), peak(load.q_mvar))),
+    size=_size,
 )

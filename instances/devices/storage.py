@@ -13,7 +13,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from instances.arrays import Floats, Mask, per_period
-from instances.devices.contract import Device, DeviceState, Kind, Size, peak
+from instances.devices.contract import Device, Kind, Size, peak
+from instances.devices.states import DeviceState
 from instances.errors import InputError
 from instances.fields import Key, Lower, Number, Text, Upper, Uppers
 from instances.limits import SMALLEST_DIVISOR

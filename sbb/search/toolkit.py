@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from heuristics.ipopt import Ipopt
-from heuristics.rounding import RoundAndRepair
+from heuristics.rounding import Heuristic, RoundAndRepair
+from heuristics.scheduling import ScheduleSearch
 from instances.arrays import Indices
 from instances.box import Box, Space
 from instances.deadline import Deadline
@@ -131,8 +132,10 @@ class TreeParts:
         return Obbt(self.sdp, self.propagate)
 
     @cached_property
-    def heuristic(self) -> RoundAndRepair:
-        return RoundAndRepair(self.problem, self._toolkit.ipopt, LinearPropagator.of(self.problem))
+    def heuristic(self) -> Heuristic:
+        repair = RoundAndRepair(self.problem, self._toolkit.ipopt, LinearPropagator.of(self.problem))
+        scheduled = self._toolkit.job.formulation.scheduled_devices() if self._period is None else []
+        return ScheduleSearch(self.problem, scheduled, repair, self._toolkit.deadline) if scheduled else repair
 
     @cached_property
     def observers(self) -> list[Observer]:

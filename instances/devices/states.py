@@ -1,0 +1,22 @@
+"""The rows of a solution for devices at one bus. Each list has one value for each period."""
+
+from pydantic import ConfigDict, StrictBool, StrictInt
+
+from instances.record import Id, Record
+
+
+class DeviceState(Record):
+    id: Id
+    p_mw: list[float]
+    q_mvar: list[float]
+
+
+class GeneratorState(DeviceState):
+    model_config = ConfigDict(from_attributes=True)  # a plain `DeviceState` serves for a unit that is always on
+
+    on: list[StrictBool] | None = None  # None for a unit without commitment
+
+
+class LoadState(DeviceState):
+    activated: bool | None = None  # None for a load without flexibility
+    start: StrictInt | None = None  # of its block, counted from 0; None if it has none, or does not use it
