@@ -89,7 +89,7 @@ class Ipopt:
         except RuntimeError:  # how CasADi refuses, for one, limits that cross
             return None
         values, on_limits, on_rows = (answer[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
-        if not (np.isfinite(values).all() and np.isfinite(on_limits).all() and np.isfinite(on_rows).all()):
+        if not all((np.abs(own) < 1e100).all() for own in (values, on_limits, on_rows)):
             return None
         x, vm, va = np.split(values, [problem.size, problem.size + grid.size])
         multipliers = _multipliers(problem, model, on_limits * unit, on_rows * unit)

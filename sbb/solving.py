@@ -18,6 +18,7 @@ from instances.problem import Point
 from instances.readers.dispatch import read
 from instances.readers.json_format import to_document
 from instances.translation import to_point, to_solution
+from relaxations.conic.kernel.library import chosen_variant
 from sbb import __version__
 from sbb.analysis.remarks import remarks_on, widening_note
 from sbb.checking import gap_is_closed
@@ -192,10 +193,10 @@ def _result(
 
 
 def _versions(options: Options) -> dict[str, str]:
-    """Of the libraries that this process has loaded."""
+    """Of the libraries that this process has loaded. The kernel's variant counts, since each rounds in its own way."""
     from importlib.metadata import PackageNotFoundError, version
 
-    versions = {"sbb": __version__, "python": platform.python_version()}
+    versions = {"sbb": __version__, "python": platform.python_version(), "kernel": chosen_variant() or "none"}
     solvers = [part.library for part in options.registry.backends.values() if part.library]
     for name in filter(sys.modules.__contains__, [*LIBRARIES, *solvers]):
         try:

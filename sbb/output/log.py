@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Self
 
 from instances.model import Instance
+from relaxations.conic.kernel.library import chosen_variant, usable_variants
 from sbb import __version__
 from sbb.options import Options
 from sbb.outcome import Progress, relative_gap
@@ -36,6 +37,7 @@ class Log:
         instance, options = self._instance, self._options
         if not options.quiet:
             say_notes(instance)
+            _say_if_kernel_is_missing(options)
             say(f"sbb {__version__}, {instance.name}: {size_phrase(instance)}")
             settings = [f"{name} {getattr(options, name)}" for name in ("relaxation", "tighten", "split", "branch_on")]
             say(f"{', '.join(settings).replace('_', ' ')}, gap {percent(options.gap)}")
@@ -88,6 +90,17 @@ def _figures(progress: Progress) -> tuple[int, str, str, str]:
 def say_notes(instance: Instance) -> None:
     for note in instance.notes:
         say(f"Note: {note}")
+
+
+def _say_if_kernel_is_missing(options: Options) -> None:
+    if options.registry.backend_for_sdp(options.backend).name != "native" or chosen_variant():
+        return
+    cost = "Clarabel takes its place: the results are as valid, but hard cases take several times as long."
+    if usable_variants():
+        say(f"Note: SBB_KERNEL=none turns the native kernel off. {cost}")
+    else:
+        remedy = "Install a C++17 compiler (g++, Xcode's command line tools or Visual Studio), and then sbb again."
+        say(f"Note: This installation lacks the native kernel, which needs a compiler to build. {cost} {remedy}")
 
 
 def say(line: str) -> None:

@@ -38,6 +38,15 @@ GRAM = rows(
     [1, 0, 4, 0, 0, 9],
     sizes=[3],
 )
+# The matrix [[1, x₀ − j·x₁], [x₀ + j·x₁, 4]], which confines (x₀, x₁) to a disc of radius 2.
+PHASOR = rows(Cone.HERMITIAN, [[0, 0], [0, ROOT_2], [ROOT_2, 0], [0, 0]], [1, 0, 0, 4], sizes=[2])
+# A diagonal of (1, 4, 9), and below it S₁₀ = x₀ + j·x₁, S₂₀ = x₂ + j·x₃ and S₂₁ = x₄ + j·x₅.
+LOOP = rows(
+    Cone.HERMITIAN,
+    ROOT_2 * np.eye(9)[:, [3, 1, 6, 2, 7, 5]],
+    [1, 0, 0, 0, 4, 0, 0, 0, 9],
+    sizes=[3],
+)
 
 
 def at_least(weights, value):
@@ -60,4 +69,11 @@ KNOWN = {
         "semidefinite", program([GRAM, DISC, at_least([0, 0, 1], 1)], [3, 4, 0], [0, 0, 1e-9]), -5.0
     ),
     "no such matrix": Known("semidefinite", program([GRAM, at_least([1, 0, 0], 2.5)], [1, 1, 1]), np.inf),
+    "a Hermitian matrix": Known("semidefinite", program([PHASOR], [3, 4]), -10.0),
+    # y·yᴴ with y = (1, 2j, −3) has S₁₀ = 2j, S₂₀ = −3 and S₂₁ = 6j. A wrong sign in any entry would rule it out.
+    "phases that add up": Known("semidefinite", program([LOOP], [0, -1, 10, 0, 0, -100], reach=7.0), -632.0),
+    # Three angles that should each be 90° but must add up round the loop: the best is to miss each by 60°.
+    "phases that conflict": Known("semidefinite", program([LOOP], [0, -3, -2, 0, 0, -1], reach=7.0), -9.0),
+    "a real and a Hermitian matrix": Known("semidefinite", program([GRAM, PHASOR], [-3, -4, 0], reach=7.0), -10.0),
+    "no such Hermitian matrix": Known("semidefinite", program([PHASOR, at_least([1, 1], 2.9)], [1, 1]), np.inf),
 }

@@ -16,19 +16,29 @@ PACKAGES = {"gurobi": "gurobipy", "mosek": "mosek"}
 
 
 def opened(name):
-    if name in PACKAGES:
-        pytest.importorskip(PACKAGES[name])
+    return open_backend(name, Deadline())
+
+
+def absence(name):
+    """Why an optional back end cannot be tested here, or None."""
     try:
-        return open_backend(name, Deadline())
+        opened(name)
     except sbb.InputError as error:
-        if "licence" not in str(error):
+        if "licence" not in str(error) and "pip install" not in str(error):
             raise
-        pytest.skip(f"{name} has no licence")
+        return str(error)
+    return None
+
+
+ABSENT = {name: reason for name in PACKAGES if (reason := absence(name))}
+PRESENT = [name for name in BACKENDS if name not in ABSENT]
 
 
 @pytest.mark.parametrize(
     ("name", "case"),
-    [(name, case) for name in BACKENDS for case in KNOWN if KNOWN[case].cone in BACKENDS[name].cones],
+    [(name, case) for name in PRESENT for case in KNOWN if KNOWN[case].cone in BACKENDS[name].cones]
+    # One skip stands for all the tests of an absent back end.
+    + [pytest.param(name, "all", marks=pytest.mark.skip(reason=reason)) for name, reason in ABSENT.items()],
 )
 def test_the_dual_vector_proves_the_optimum(name, case):
     backend, known = opened(name), KNOWN[case]
@@ -42,7 +52,17 @@ def test_the_dual_vector_proves_the_optimum(name, case):
     assert backend.solves == 1
 
 
-@pytest.mark.parametrize("name", BACKENDS)
+@pytest.mark.parametrize("name", PRESENT)
+def test_a_batch_of_mixed_shapes_is_answered_in_order(name):
+    backend = opened(name)
+    cases = 2 * [known for known in KNOWN.values() if known.cone in BACKENDS[name].cones]
+    answers = backend.solve_many([known.program for known in cases], [1e-8] * len(cases))
+    bounds = [certify(known.program, answer).bound for known, answer in zip(cases, answers, strict=True)]
+    assert bounds == pytest.approx([known.optimum for known in cases], rel=1e-5)
+    assert backend.solves == len(cases)
+
+
+@pytest.mark.parametrize("name", PRESENT)
 def test_a_second_solve_sees_every_new_number(name):
     backend, first = opened(name), KNOWN["a row binds"].program
     changes = [
@@ -69,12 +89,17 @@ def test_clarabel_keeps_only_the_solvers_that_it_has_room_for(room, kept, monkey
     assert sum(len(layout.solvers) for layout in backend._layouts.values()) == kept
 
 
-@pytest.mark.parametrize(
-    ("name", "relaxation"),
-    [("highs", "nfr"), ("clarabel", "nfr"), ("gurobi", "nfr"), ("gurobi", "soc"), ("mosek", "sdp"), ("mosek", "lr")],
-)
+SEARCHES = {
+    "native": ["nfr"],  # its other relaxations are the defaults of most tests
+    "clarabel": ["nfr", "sdp", "lr"],
+    "highs": ["nfr"],
+    "gurobi": ["nfr", "soc"],
+    "mosek": ["sdp", "lr"],
+}
+
+
+@pytest.mark.parametrize(("name", "relaxation"), [(name, own) for name in PRESENT for own in SEARCHES[name]])
 def test_a_search_closes_on_its_bounds_alone(name, relaxation, two_periods):
-    opened(name)
     options = sbb.Options(backend=name, relaxation=relaxation, tighten="none", gap=1e-2, workers=1, node_limit=3000)
     result = sbb.solve(two_periods.instance, options)
     assert result.status == "optimal"
@@ -98,8 +123,7 @@ def test_a_missing_package_is_named(name, package, monkeypatch):
 
 
 def test_a_program_beyond_gurobis_bundled_licence_is_refused():
-    backend = opened("gurobi")
-    if backend._environment.getParam("LicenseID"):
-        pytest.skip("this Gurobi licence is not the bundled one")
+    if "gurobi" in ABSENT or opened("gurobi")._environment.getParam("LicenseID"):
+        pytest.skip("needs the licence that comes with Gurobi's wheel")
     with pytest.raises(sbb.InputError, match="too large for this Gurobi licence"):
         sbb.solve("C-curt-8", sbb.Options(backend="gurobi", relaxation="soc", split="none", workers=1, node_limit=1))

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import sbb
 from instances.formulation import Formulation
-from relaxations.conic.backends.mosek import read_answer, write_task
+from relaxations.conic.backends.mosek import MosekBackend, read_answer, write_task
 from relaxations.conic.certificate import certify
 from relaxations.contracts import Goal
 from sbb.search.toolkit import Job, Toolkit
@@ -63,11 +63,21 @@ def solved_from_file(path):
     return SimpleNamespace(getsolsta=lambda _: status, getxx=lambda _: found.x, getaccdotys=lambda _: duals)
 
 
+class ThroughAFile(MosekBackend):
+    """The back end, but for its licence and its call of the solver."""
+
+    def __init__(self, path):
+        self._path = path
+
+    def _solve_real(self, program, accuracy):
+        with mosek.Task() as task:
+            write_task(task, program)
+            task.writedata(str(self._path))
+        return read_answer(solved_from_file(self._path), program)
+
+
 def bound_through_a_file(program, folder):
-    with mosek.Task() as task:
-        write_task(task, program)
-        task.writedata(str(folder / "program.task"))
-    return certify(program, read_answer(solved_from_file(folder / "program.task"), program)).bound
+    return certify(program, ThroughAFile(folder / "program.task").solve(program, 1e-8)).bound
 
 
 @pytest.mark.parametrize("case", KNOWN)

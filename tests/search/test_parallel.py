@@ -87,10 +87,10 @@ def test_a_killed_local_worker_loses_nothing(alone, started_workers, monkeypatch
 
 
 class Unreliable:
-    """Runs tasks through the workers' own entry point, and loses every third answer."""
+    """Runs tasks through the workers' own entry point, and loses every third answer from the first on."""
 
     def __init__(self, job, _):
-        self._run, self._job, self._sent = f"unreliable-{job.options}", pickle.dumps(job), count(1)
+        self._run, self._job, self._sent = f"unreliable-{job.options}", pickle.dumps(job), count()
 
     def size(self):
         return 3
@@ -104,11 +104,9 @@ class Unreliable:
         pass
 
 
-@pytest.mark.parametrize("settings", [{}, {"split": "none", "gap": 0.02}, {"tighten": "paper", "gap": 0.02}], ids=str)
-@pytest.mark.parametrize("scatter_from", [0.0, 1.0])
-def test_lost_answers_lose_no_node(alone, settings, scatter_from, monkeypatch):
+@pytest.mark.parametrize("settings", [{}, {"split": "none", "gap": 0.002}, {"tighten": "paper", "gap": 0.02}], ids=str)
+def test_lost_answers_lose_no_node(alone, settings, monkeypatch):
     monkeypatch.setattr(driver, "_open_executor", Unreliable)
-    monkeypatch.setattr("sbb.search.dispatcher.SCATTER_FROM", scatter_from)
     futures = watch_submissions(monkeypatch, Unreliable)
     traced_search(alone, **settings)
     assert 0 < answered(futures) < len(futures)

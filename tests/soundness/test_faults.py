@@ -11,6 +11,9 @@ import pytest
 
 from relaxations.conic.backends.clarabel import ClarabelBackend
 from relaxations.conic.backends.highs import HighsBackend
+from relaxations.conic.backends.native import NativeBackend
+from relaxations.conic.kernel.library import Status
+from relaxations.conic.kernel.solver import Workspace
 from relaxations.conic.program import Answer
 from sbb.experiments.regression.ration import Ration
 from tests.soundness.cases import RELAXATIONS, search, solved
@@ -50,14 +53,21 @@ def lying(monkeypatch):
 
     def plant(lies, share):
         random, told = np.random.default_rng(0), []
+
+        def spoilt(program, answer):
+            if random.random() >= share:
+                return answer
+            told.append(lies[random.integers(len(lies))])
+            return LIES[told[-1]](random, answer, program.offset)
+
+        def solve_many(self, programs, accuracies, honest=NativeBackend.solve_many):
+            return list(map(spoilt, programs, honest(self, programs, accuracies)))
+
+        monkeypatch.setattr(NativeBackend, "solve_many", solve_many)  # its `solve` is a batch of one
         for backend in (ClarabelBackend, HighsBackend):
 
             def solve(self, program, accuracy, honest=backend.solve):
-                answer = honest(self, program, accuracy)
-                if random.random() >= share:
-                    return answer
-                told.append(lies[random.integers(len(lies))])
-                return LIES[told[-1]](random, answer, program.offset)
+                return spoilt(program, honest(self, program, accuracy))
 
             monkeypatch.setattr(backend, "solve", solve)
         return told
@@ -102,8 +112,24 @@ def test_a_back_end_that_never_works_ends_on_numerics(lie, split, lying):
     assert outcome.stopped_by in (("numerics",) if lie == "no answer" else ("numerics", "gap"))
 
 
-class Panic(BaseException):
-    """Like the panics of Rust code, it is no Exception."""
+@pytest.mark.parametrize("status", Status, ids=lambda status: status.name)
+def test_faults_inside_the_kernel(status, monkeypatch):
+    """Garbage under each status, so that it also meets the fallback to Clarabel."""
+    case, real, random, told = solved(CASE), Workspace.solve, np.random.default_rng(0), []
+
+    def spoilt(honest):
+        if random.random() >= 0.3:
+            return honest
+        told.append(scale := random.choice([1.0, 1e6, np.nan]))
+        return replace(honest, status=status, x=noise(random, honest.x, scale), dual=noise(random, honest.dual, scale))
+
+    monkeypatch.setattr(Workspace, "solve", lambda *arguments: list(map(spoilt, real(*arguments))))
+    case.require_sound(search(case.formulation, traced=case.point, deadline=Ration(100)))
+    assert len(told) > 3
+
+
+class PanicException(BaseException):
+    """Named like the panics of Rust code, and like them no Exception."""
 
 
 @pytest.mark.parametrize("fault", ["panic", "MaxTime", "PrimalInfeasible", "DualInfeasible", "AStatusOfTheFuture"])
@@ -122,12 +148,12 @@ def test_faults_inside_clarabel(fault, monkeypatch):
             if len(calls) % 3:
                 return solution
             if fault == "panic":
-                raise Panic
+                raise PanicException
             fields = {name: getattr(solution, name) for name in dir(solution) if not name.startswith("_")}
             return SimpleNamespace(**fields | {"status": fault})
 
     monkeypatch.setattr(clarabel, "DefaultSolver", Faulty)
-    case.require_sound(search(case.formulation, traced=case.point, deadline=Ration(100)))
+    case.require_sound(search(case.formulation, backend="clarabel", traced=case.point, deadline=Ration(100)))
     assert len(calls) > 3
 
 

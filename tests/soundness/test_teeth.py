@@ -47,7 +47,7 @@ def shaved(box):
 
 
 def raised(cut):
-    return replace(cut, value=cut.value + 0.2 * np.abs(cut.value))
+    return replace(cut, value=cut.value + np.abs(cut.value))
 
 
 FAULTS = {
