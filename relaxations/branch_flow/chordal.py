@@ -108,7 +108,13 @@ class ChordalCones:
         weight = np.where(i == j, 1, np.where(i > j, np.sqrt(2), 1j * np.sqrt(2)))
         products = [(near[i], far[j], weight * left[i] * right[j]) for near, left in terms for far, right in terms]
         form, offset = self._real_sums(np.tile(np.arange(len(i)), 4), *map(np.concatenate, zip(*products, strict=True)))
-        return Rows(Cone.HERMITIAN, [form], offset, sizes=orders.tolist())
+        hints = {"orders": orders, "buses": np.array([plus, minus]), "weights": np.array([scale, terms[1][1]])}
+        hints |= {
+            "pairs": self._added.T,
+            "path_edges": self._paths.indices,
+            "path_lengths": np.diff(self._paths.indptr),
+        }
+        return Rows(Cone.HERMITIAN, [form], offset, sizes=orders.tolist(), family=("cliques", hints))
 
     def _injected_currents(self) -> Form:
         admittance = self._lifted.grid.admittance[self.enclosed]

@@ -27,7 +27,8 @@ def loss_caps(lifted: Lifted, ends: Indices) -> Rows:
         offset += 1e-15 * (p_low**2 + p_high**2 + q_low**2 + q_high**2)  # the sums above can cancel
         return [p_low + p_high, q_low + q_high, -gain * current_at, -gain * w_at], offset
 
-    return Rows(Cone.NONNEGATIVE, [lifted.form((c, 1)) for c in (p, q, w, current)], patch=patch)
+    terms = [lifted.form((c, 1)) for c in (p, q, w, current)]
+    return Rows(Cone.NONNEGATIVE, terms, patch=patch, family=("loss caps", {"ends": ends}))
 
 
 def current_caps(lifted: Lifted, terminals: Indices) -> Rows:
@@ -38,7 +39,8 @@ def current_caps(lifted: Lifted, terminals: Indices) -> Rows:
         low, high = box.lower[w], box.upper[w]
         return [-low * high, -squared_rate], squared_rate * (low + high)
 
-    return Rows(Cone.NONNEGATIVE, [lifted.terminals.current[terminals], lifted.form((w, 1))], patch=patch)
+    terms = [lifted.terminals.current[terminals], lifted.form((w, 1))]
+    return Rows(Cone.NONNEGATIVE, terms, patch=patch, family=("current caps", {"terminals": terminals}))
 
 
 def angle_cuts(lifted: Lifted) -> Rows:
@@ -69,7 +71,7 @@ def angle_cuts(lifted: Lifted) -> Rows:
         return [narrow * np.concatenate(column) for column in columns], np.where(narrow, offset + 1e-14, 1.0)
 
     terms = [product.real, product.imag, lifted.form((np.tile(w_fr, 4), 1)), lifted.form((np.tile(w_to, 4), 1))]
-    return Rows(Cone.NONNEGATIVE, terms, patch=patch)
+    return Rows(Cone.NONNEGATIVE, terms, patch=patch, family=("angle cuts", {"edges": edges}))
 
 
 def voltage_secants(lifted: Lifted) -> Rows:
@@ -80,4 +82,5 @@ def voltage_secants(lifted: Lifted) -> Rows:
         lower, upper = box.lower, box.upper
         return [lower[e] + upper[e], lower[f] + upper[f], -np.ones(len(e))], -lower[e] * upper[e] - lower[f] * upper[f]
 
-    return Rows(Cone.NONNEGATIVE, [lifted.form((c, 1)) for c in (e, f, lifted.space.w)], patch=patch)
+    terms = [lifted.form((c, 1)) for c in (e, f, lifted.space.w)]
+    return Rows(Cone.NONNEGATIVE, terms, patch=patch, family=("voltage secants", {}))

@@ -24,7 +24,8 @@ class InjectionCaps:
         # The terms of |I|² are of the size of the admittances squared, and cancel.
         self._rounding = 1e-14 * (abs(lifted.grid.admittance[buses]) @ lifted.grid.vmax) ** 2
         terms = (injection.real, injection.imag, lifted.form((self._w, 1)), squared_currents)
-        self.rows = Rows(Cone.NONNEGATIVE, [stacked([term, term]) for term in terms], patch=self._patch)
+        family = ("injection caps", {"buses": buses})
+        self.rows = Rows(Cone.NONNEGATIVE, [stacked([term, term]) for term in terms], patch=self._patch, family=family)
 
     def worth(self, box: Box, values: Floats, multipliers: Floats) -> Floats:
         """By coordinate, the share of the false currents that is due to its width, at the caps' multipliers."""

@@ -114,7 +114,8 @@ class Lifted:
         surplus = self.widened(self.problem.injection_matrix) - gather @ self.terminals.power
         surplus -= self.form((self.space.w, self.grid.shunt.conj()))
         fixed = self.problem.fixed_injection
-        return Rows(Cone.ZERO, [stacked([surplus.real, surplus.imag])], np.concatenate([fixed.real, fixed.imag]))
+        offset = np.concatenate([fixed.real, fixed.imag])
+        return Rows(Cone.ZERO, [stacked([surplus.real, surplus.imag])], offset, family=("balances", {}))
 
     @cached_property
     def _losses(self) -> Form:
@@ -145,10 +146,11 @@ class Lifted:
             (space.current, -(np.abs(edges.z) ** 2)),
         )
         limited = np.isfinite(terminals.current_rate)
+        family = ("current limits", {"terminals": np.flatnonzero(limited)})
         return [
             self.balance,
-            Rows(Cone.ZERO, [stacked([self._losses, drop])]),
-            Rows(Cone.NONNEGATIVE, [-terminals.current[limited]], terminals.current_rate[limited] ** 2),
+            Rows(Cone.ZERO, [stacked([self._losses, drop])], family=("losses and drops", {})),
+            Rows(Cone.NONNEGATIVE, [-terminals.current[limited]], terminals.current_rate[limited] ** 2, family=family),
             *between(self.widened(problem.rows), problem.row_lower, problem.row_upper),
         ]
 
@@ -164,7 +166,8 @@ class Lifted:
         power, nothing = self.terminals.power[terminals], np.zeros(len(terminals))
         offset = np.column_stack([self.terminals.rate[terminals], nothing, nothing]).ravel()
         form = interleaved([0 * power.real, power.real, power.imag])
-        return Rows(Cone.SECOND_ORDER, [form], offset, sizes=[3] * len(terminals))
+        family = ("ratings", {"terminals": terminals})
+        return Rows(Cone.SECOND_ORDER, [form], offset, sizes=[3] * len(terminals), family=family)
 
     def edge_cones(self, edges: Indices) -> Rows:
         """|U|²·|I|² ≥ p² + q²."""
@@ -172,4 +175,6 @@ class Lifted:
         u, current = (ends.w[edges], ends.gain[edges]), ends.current[edges]
         rows = [self.form(u, (current, 1)), self.form(u, (current, -1))]
         rows += [self.form((ends.p[edges], 2)), self.form((ends.q[edges], 2))]
-        return Rows(Cone.SECOND_ORDER, [interleaved(rows)], sizes=[4] * len(edges))
+        return Rows(
+            Cone.SECOND_ORDER, [interleaved(rows)], sizes=[4] * len(edges), family=("edge cones", {"edges": edges})
+        )

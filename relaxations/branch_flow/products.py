@@ -58,9 +58,8 @@ class VoltageProducts:
         by_flows = self.lifted.edge_products.copy()
         by_flows.resize(self.across.shape)
         difference = by_flows - self.across
-        return Rows(
-            Cone.ZERO, [stacked([self._pick(self.lifted.space.w) - self.magnitudes, difference.real, difference.imag])]
-        )
+        form = stacked([self._pick(self.lifted.space.w) - self.magnitudes, difference.real, difference.imag])
+        return Rows(Cone.ZERO, [form], family=("product links", {}))
 
     @cached_property
     def envelopes(self) -> Rows:
@@ -88,7 +87,9 @@ class VoltageProducts:
             b_at = np.where(second_at_upper, box.upper[b], box.lower[b])
             return [sign, -sign * b_at, -sign * a_at], sign * a_at * b_at
 
-        return Rows(Cone.NONNEGATIVE, [self._pick(c) for c in (self.columns[products], a, b)], patch=patch)
+        terms = [self._pick(c) for c in (self.columns[products], a, b)]
+        family = ("envelopes", {"products": products, "at_upper": np.array([first_at_upper, second_at_upper])})
+        return Rows(Cone.NONNEGATIVE, terms, patch=patch, family=family)
 
     @cached_property
     def stiffness(self) -> Floats:

@@ -13,6 +13,7 @@ from relaxations.conic.program import Cone, ConicProgram, Shape, sum_by
 
 Form: TypeAlias = sparse.csr_array  # one linear function of the variables per row; missing trailing columns are zero
 Patch = tuple[Sequence[Floats], Floats]  # a coefficient per term and row, and an offset per row
+Family: TypeAlias = tuple[str, dict[str, Any]]  # a name in `sbb.verify.families`, and the arrays that it takes
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Rows:
     offset: Floats | float = 0.0
     patch: Callable[[Box], Patch] | None = None
     sizes: Sequence[int] = ()  # of the second-order cones, or the orders of the blocks
+    family: Family | None = None  # tells the proof checker to build the same rows; without it no proof can be saved
 
     def __len__(self) -> int:
         return int(self.terms[0].shape[0])
@@ -52,13 +54,13 @@ def interleaved(forms: Sequence[Form]) -> Form:
 
 
 def between(form: Form, lower: Floats, upper: Floats) -> list[Rows]:
-    """lower ≤ form ≤ upper, without the infinite sides."""
+    """lower ≤ form ≤ upper, without the infinite sides. Their families suit the rows of a `Problem`."""
     equal = lower == upper
     above, below = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
     return [
-        Rows(Cone.ZERO, [form[equal]], -lower[equal]),
-        Rows(Cone.NONNEGATIVE, [form[above]], -lower[above]),
-        Rows(Cone.NONNEGATIVE, [-form[below]], upper[below]),
+        Rows(Cone.ZERO, [form[equal]], -lower[equal], family=("equations", {"rows": np.flatnonzero(equal)})),
+        Rows(Cone.NONNEGATIVE, [form[above]], -lower[above], family=("floors", {"rows": np.flatnonzero(above)})),
+        Rows(Cone.NONNEGATIVE, [-form[below]], upper[below], family=("ceilings", {"rows": np.flatnonzero(below)})),
     ]
 
 

@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 from instances.deadline import Deadline
+from relaxations.conic.evidence import Evidence
 from relaxations.conic.program import Answer, ConicProgram
 
 
@@ -18,6 +19,7 @@ class Backend(ABC):
         self.solves = 0
         self.seconds = 0.0  # inside the solver
         self.counts: Counter[str] = Counter()  # further statistics of the run, by name
+        self.listener: Callable[[Evidence], None] | None = None  # those who use its answers tell this what they proved
 
     @abstractmethod
     def solve(self, program: ConicProgram, accuracy: float) -> Answer:

@@ -58,7 +58,7 @@ def certify_each(programs: Sequence[ConicProgram], answers: Sequence[Answer]) ->
             certificates[k] = certificate
         for k, dual in zip(usable, duals, strict=True):
             if answers[k].x is None and _lagrangian_bounds([_without_cost(programs[k])], dual[None])[0].bound > 0:
-                certificates[k] = Certificate(np.inf)
+                certificates[k] = Certificate(np.inf, dual=dual)
     return certificates
 
 

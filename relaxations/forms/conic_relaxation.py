@@ -13,6 +13,7 @@ from relaxations.branch_flow.recovery import VoltageRecovery
 from relaxations.conic.assembly import Assembly
 from relaxations.conic.backend import Backend
 from relaxations.conic.certificate import Certificate, certify, certify_box
+from relaxations.conic.evidence import DualBound, DualLimits
 from relaxations.conic.program import ConicProgram
 from relaxations.contracts import Goal, Relaxed
 
@@ -44,6 +45,9 @@ class ConicRelaxation:
         certificate = certify(program, answer)
         plain = certificate
         dual = certificate.dual
+        subject = (self.model.lifted.space, self.model.assembly, box, goal.linear)
+        if self.backend.listener and dual is not None:
+            self.backend.listener(DualBound(*subject, dual, certificate.bound))
         if certificate.bound < goal.target:  # the box alone can prove more, as when nothing need be curtailed
             plain = certify_box(program)
             certificate = plain if plain.bound >= goal.target else certificate
@@ -51,9 +55,13 @@ class ConicRelaxation:
             return Relaxed(certificate.bound, box, doubtful=True)
         values = np.clip(answer.x, program.lower, program.upper)
         scores = self.model.scores(box, values, dual)
+        narrowed = plain.shrink(certificate.shrink(box, goal.target), goal.target)
+        if self.backend.listener and narrowed is not box:
+            duals = np.array([dual, 0 * dual])  # the second stands for the box alone
+            self.backend.listener(DualLimits(*subject, goal.target, duals, np.ones(2), narrowed, program, np.zeros(2)))
         return Relaxed(
             bound=certificate.bound,
-            box=plain.shrink(certificate.shrink(box, goal.target), goal.target),
+            box=narrowed,
             point=self.point(values),
             values=values[: len(box.lower)],
             scores=scores,

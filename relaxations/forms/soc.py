@@ -48,4 +48,5 @@ def _voltage_cones(lifted: Lifted) -> Rows:
     """|V|² ≥ e² + f², as ‖(|V|² − 1, 2e, 2f)‖ ≤ |V|² + 1."""
     space, buses = lifted.space, lifted.grid.size
     rows = [lifted.form(term) for term in ((space.w, 1), (space.w, 1), (space.e, 2), (space.f, 2))]
-    return Rows(Cone.SECOND_ORDER, [interleaved(rows)], np.tile([1.0, -1.0, 0.0, 0.0], buses), sizes=[4] * buses)
+    offset = np.tile([1.0, -1.0, 0.0, 0.0], buses)
+    return Rows(Cone.SECOND_ORDER, [interleaved(rows)], offset, sizes=[4] * buses, family=("voltage cones", {}))

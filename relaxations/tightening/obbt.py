@@ -14,7 +14,8 @@ from scipy import sparse
 from instances.arrays import Floats, Indices, Mask
 from instances.box import Box
 from instances.problem import NO_BUS
-from relaxations.conic.certificate import certify_each
+from relaxations.conic.certificate import Certificate, certify_each
+from relaxations.conic.evidence import DualLimits, OutsidePrices
 from relaxations.conic.program import Answer, ConicProgram
 from relaxations.contracts import Goal
 from relaxations.forms.conic_relaxation import ConicRelaxation
@@ -22,6 +23,7 @@ from relaxations.tightening.fbbt import NetworkPropagator
 from relaxations.tightening.subprogram import Cutoff, Subprogram, touching_rows
 
 ACCURACY = 0.01  # of a new limit, as a share of the old width
+SPARE = 0.01  # of that accuracy is given away, so that a saved proof can store the dual vector with few digits
 IMMOVABLE = 0.1  # a limit is skipped if an earlier solution came within this share of the width of it
 NARROWEST = 1e-7  # a narrower range is left alone
 CLUSTER_RADIUS = 2  # limits within this many branches of each other share a subnetwork, and so a batch
@@ -83,8 +85,12 @@ class Obbt:
                 cutoffs[subprogram] = subprogram.cutoff(first, sweep.goal.target, sweep.room, centre, dual)
             whole = whole if box is sweep.box else self._relaxation.program(box, sweep.goal)
             program = replace(subprogram.program(whole, cutoffs[subprogram]), interior=interior)
-            narrowed, answers = self._solve(program, batch, box)
-            if narrowed is None or (narrowed := self._propagate(narrowed)) is None:
+            answers, certificates = self._solve(program, batch, box)
+            narrowed = _narrowed(box, batch, certificates)
+            narrowed = narrowed and self._propagate(narrowed)
+            if self._backend.listener:
+                self._testify(sweep, whole, subprogram, batch, certificates, box, narrowed)
+            if narrowed is None:
                 return None
             box = narrowed
             points = [answer.x for answer in answers if answer.x is not None and np.isfinite(answer.x).all()]
@@ -94,20 +100,38 @@ class Obbt:
                 reached = Box(np.fmin(reached.lower, values.min(axis=0)), np.fmax(reached.upper, values.max(axis=0)))
         return box
 
-    def _solve(self, program: ConicProgram, batch: Limits, box: Box) -> tuple[Box | None, list[Answer]]:
-        """Each solve proves one limit, and its dual vector narrows other coordinates too."""
+    def _solve(self, program: ConicProgram, batch: Limits, box: Box) -> tuple[list[Answer], list[Certificate]]:
         coordinates, signs = batch
         objectives = np.zeros((len(signs), program.shape.variables))
         objectives[np.arange(len(signs)), coordinates] = signs
         programs = [program.with_linear(objective) for objective in objectives]
-        answers = self._backend.solve_many(programs, (ACCURACY * np.minimum(box.width[coordinates], 1.0)).tolist())
-        opposite = np.where(signs > 0, box.upper[coordinates], -box.lower[coordinates])
-        for coordinate, sign, far, certificate in zip(*batch, opposite, certify_each(programs, answers), strict=True):
-            if certificate.bound > far:
-                return None, answers
-            limits = (certificate.bound, np.inf) if sign > 0 else (-np.inf, -certificate.bound)
-            box = certificate.shrink(box, far).narrowed(coordinate, *limits)
-        return None if box.is_empty() else box, answers
+        answers = self._backend.solve_many(programs, _accuracies(box, batch).tolist())
+        return answers, certify_each(programs, answers)
+
+    def _testify(
+        self,
+        sweep: Sweep,
+        whole: ConicProgram,
+        subprogram: Subprogram,
+        batch: Limits,
+        certificates: list[Certificate],
+        box: Box,
+        narrowed: Box | None,
+    ) -> None:
+        """Tells the back end's listener why one batch left no more than `narrowed` of the box."""
+        assert self._backend.listener
+        nothing = np.zeros(subprogram.shape.rows)
+        duals, on_cutoff = subprogram.multipliers(
+            np.array([nothing if c.dual is None else c.dual for c in certificates])
+        )
+        goal = sweep.goal
+        weights = on_cutoff / sweep.room if goal.target < np.inf else 0 * on_cutoff
+        prices = None
+        if sweep.dual is not None and subprogram.outside.any():
+            prices = OutsidePrices(sweep.box, sweep.dual, subprogram.outside)
+        spares = SPARE * _accuracies(box, batch) * [c.bound < np.inf for c in certificates]
+        subject = (self._lifted.space, self._relaxation.model.assembly, box, goal.linear)
+        self._backend.listener(DualLimits(*subject, goal.target, duals, weights, narrowed, whole, spares, prices))
 
     def _next_batch(self, waiting: Limits, radius: float) -> tuple[Mask, Subprogram]:
         """The first waiting limits that one subprogram can serve."""
@@ -157,6 +181,23 @@ class Obbt:
         costed[: problem.size] = True
         curved[: problem.size] = problem.quadratic > 0
         return Subprogram(shape, kept, enforced, costed, curved)
+
+
+def _accuracies(box: Box, batch: Limits) -> Floats:
+    return ACCURACY * np.minimum(box.width[batch.coordinates], 1.0)
+
+
+def _narrowed(box: Box, batch: Limits, certificates: list[Certificate]) -> Box | None:
+    """Each certificate proves one limit, and its dual vector narrows other coordinates too."""
+    opposite = np.where(batch.signs > 0, box.upper[batch.coordinates], -box.lower[batch.coordinates])
+    spares = SPARE * _accuracies(box, batch)
+    for coordinate, sign, far, spare, certificate in zip(*batch, opposite, spares, certificates, strict=True):
+        bound = certificate.bound - spare
+        if bound > far:
+            return None
+        limits = (bound, np.inf) if sign > 0 else (-np.inf, -bound)
+        box = certificate.shrink(box, far + spare).narrowed(coordinate, *limits)
+    return None if box.is_empty() else box
 
 
 def _movable(limits: Limits, box: Box, reached: Box, immovable: float) -> Mask:

@@ -38,6 +38,7 @@ class Subprogram:
 
     def __init__(self, shape: Shape, kept: Mask, enforced: Mask, costed: Mask, curved: Mask) -> None:
         self._kept = kept
+        self.outside = ~kept
         self._kept_entries = kept[shape.row]
         self._inside = np.zeros(shape.variables, dtype=bool)
         self._inside[shape.column[self._kept_entries]] = True
@@ -87,6 +88,12 @@ class Subprogram:
         level = float(target - fixed + ROUNDING * magnitude)
         roots = np.sqrt(priced.quadratic[self._curved] / room)
         return Cutoff(slopes[self._costed] / room, level / room, roots, centre[self._curved])
+
+    def multipliers(self, duals: Floats) -> tuple[Floats, Floats]:
+        """From dual vectors of the subprogram, one in each row: those of the whole program, and the cutoff's own."""
+        whole = np.zeros((len(duals), len(self._kept)))
+        whole[:, self._kept] = np.hstack([duals[:, : self._at], duals[:, self._at + 1 + 3 * len(self._curved) :]])
+        return whole, duals[:, self._at]
 
     def program(self, whole: ConicProgram, cutoff: Cutoff) -> ConicProgram:
         """The kept rows of `whole` and the cutoff, without an objective."""
