@@ -52,11 +52,19 @@ _RELAXATIONS = (
     RelaxationPart(
         name="nfr",
         summary="The paper's network flow relaxation: a linear program but for quadratic costs and ratings.",
-        build=lazily("relaxations.forms.nfr:build"),
+        build=lazily("relaxations.forms.nfr:build", cones=False),
         cone="linear",
         branches_on="voltage",
         backend="highs",
         colour="#d55e00",
+    ),
+    RelaxationPart(
+        name="nfr-cone",
+        summary="NFR with each edge's cone, the convex side of its losses.",
+        build=lazily("relaxations.forms.nfr:build", cones=True),
+        cone="second-order",
+        branches_on="voltage",
+        colour="#e69f00",
     ),
     # LR and the hybrid need their cone for the small blocks of the bundle's model.
     RelaxationPart(

@@ -34,6 +34,16 @@ _BRANCHING_RULES = (
         summary="The coordinate whose width causes most of the relaxation's error.",
         build=lazily("sbb.search.branching:largest_error"),
     ),
+    BranchingPart(
+        name="pseudocost",
+        summary="Likewise, with each error weighed by what earlier splits of that coordinate gained.",
+        build=lazily("sbb.search.pseudocosts:Pseudocosts"),
+    ),
+    BranchingPart(
+        name="reliability",
+        summary="Pseudocosts, but until they are known the children of the four best candidates are bounded first.",
+        build=lazily("sbb.search.pseudocosts:Reliability"),
+    ),
 )
 
 _TIGHTENINGS = (

@@ -23,11 +23,15 @@ from relaxations.parts import Setting
 
 
 class NetworkFlowModel:
-    def __init__(self, lifted: Lifted) -> None:
+    """With `cones`, each edge also has |V|²·|I|² ≥ P² + Q², the convex side of its losses. That is not in the paper."""
+
+    def __init__(self, lifted: Lifted, cones: bool = False) -> None:
         self.lifted, self.products = lifted, VoltageProducts(lifted)
         blocks = [*lifted.linear_rows, self.products.links, self.products.envelopes]
         blocks += [cuts.angle_cuts(lifted), lifted.rating_cones(lifted.rated)]
         blocks += [cuts.loss_caps(lifted, np.arange(2 * len(lifted.edges))), cuts.current_caps(lifted, lifted.rated)]
+        if cones:
+            blocks.append(lifted.edge_cones(np.arange(len(lifted.edges))))
         enforced = np.arange(self.products.variables) < lifted.space.size
         enforced[lifted.space.angle], enforced[self.products.columns[self.products.squares]] = False, True
         self.assembly = Assembly(blocks, enforced)
@@ -48,5 +52,5 @@ class NetworkFlowRelaxation(ConicRelaxation):
         return Point(values[space.x], values[space.e] + 1j * values[space.f])
 
 
-def build(setting: Setting) -> NetworkFlowRelaxation:
-    return NetworkFlowRelaxation(NetworkFlowModel(setting.lifted), setting.backend)
+def build(setting: Setting, cones: bool) -> NetworkFlowRelaxation:
+    return NetworkFlowRelaxation(NetworkFlowModel(setting.lifted, cones), setting.backend)

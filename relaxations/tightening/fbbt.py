@@ -12,6 +12,7 @@ from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.assembly import Cone, Form, stacked
 from relaxations.conic.certificate import ROUNDING
 from relaxations.conic.program import sum_by
+from relaxations.tightening.ohms_law import OhmsLaw
 
 WORTHWHILE = 0.03  # another pass follows while some width shrinks by this share
 NEGLIGIBLE_WIDTH = 1e-7
@@ -92,7 +93,10 @@ class LinearPropagator:
 
 
 class NetworkPropagator(LinearPropagator):
-    """Adds the balances, ratings and angle limits, |V|²·|I|² = P² + Q², and |V|² = e² + f²."""
+    """Adds the balances, ratings and angle limits, and |V|²·|I|² = P² + Q².
+
+    With `voltages`, also |V|² = e² + f², and Ohm's law between the voltages and the flows.
+    """
 
     def __init__(self, lifted: Lifted, voltages: bool) -> None:
         forms, offsets = [], []
@@ -106,6 +110,7 @@ class NetworkPropagator(LinearPropagator):
         offsets += [rate, rate, rate, rate, (rate[vmin > 0] / vmin[vmin > 0]) ** 2]
         super().__init__(stacked(forms), np.concatenate(offsets), lifted.problem.binary)
         self._lifted, self._voltages = lifted, voltages
+        self._ohms_law = OhmsLaw(lifted) if voltages and len(lifted.edges) else None
         self._limited = np.flatnonzero(lifted.edges.angle_limited)
 
     def __call__(self, box: Box, passes: int = 30) -> Box | None:
@@ -124,6 +129,8 @@ class NetworkPropagator(LinearPropagator):
         least, most = _narrow_disc(lower, upper, ends.p, ends.q, u_high * upper[ends.current])
         np.maximum.at(lower, ends.current, least / np.maximum(u_high, 1e-30))
         np.minimum.at(upper, ends.current, np.where(u_low > 1e-30, most / np.maximum(u_low, 1e-30), np.inf))
+        if self._ohms_law:
+            self._ohms_law.narrow(lower, upper)
         if self._voltages:
             least, most = _narrow_disc(lower, upper, space.e, space.f, upper[space.w])
             lower[space.w], upper[space.w] = np.maximum(lower[space.w], least), np.minimum(upper[space.w], most)

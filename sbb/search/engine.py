@@ -103,5 +103,5 @@ class Engine:
 
     def _branch(self, search: Search, node: Node, relaxed: Relaxed) -> None:
         doubts = node.doubts + 1 if relaxed.doubtful else max(node.doubts - 1, 0)
-        boxes = self.rule.split(node.box, relaxed) if doubts <= MOST_DOUBTS else []
+        boxes = self.rule.split(node.box, relaxed, search.goal(node.bound)) if doubts <= MOST_DOUBTS else []
         self._infer(search, node, Split(boxes, relaxed, doubts))

@@ -54,6 +54,7 @@ class Origin:
     upward: bool  # the node's lower limit rose; otherwise its upper limit fell
     distance: float  # from the parent's relaxed value to the node's range; 0 if that is inside it, or unknown
     parent_bound: float
+    score: float = 0.0  # the error that the parent's relaxation blamed on the coordinate
 
     @classmethod
     def of(cls, parent: Box, bound: float, child: Box, relaxed: Relaxed) -> "Origin":
@@ -63,4 +64,5 @@ class Origin:
         upper = float(child.upper[coordinate])
         value = lower if relaxed.values is None else float(relaxed.values[coordinate])
         upward = bool(lower > parent.lower[coordinate])
-        return cls(coordinate, upward, max(lower - value, value - upper, 0.0), bound)
+        score = 0.0 if relaxed.scores is None else float(relaxed.scores[coordinate])
+        return cls(coordinate, upward, max(lower - value, value - upper, 0.0), bound, score)

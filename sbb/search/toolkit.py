@@ -32,6 +32,7 @@ from sbb.options import Options
 from sbb.outcome import Statistics
 from sbb.search.branching import BranchingSetting
 from sbb.search.engine import Engine
+from sbb.search.look_ahead import LookAhead
 from sbb.search.near_miss import NearMissWatch
 from sbb.search.observers import Observer, counting, tracing
 
@@ -158,7 +159,11 @@ class TreeParts:
             relaxation=relaxation,
             tightener=tightener,
             heuristic=self.heuristic,
-            rule=rule.build(BranchingSetting(self.space, self._splittable(), kit.options.seed)),
+            rule=rule.build(
+                BranchingSetting(
+                    self.space, self._splittable(), kit.options.seed, LookAhead(relaxation, self.propagate)
+                )
+            ),
             deadline=kit.deadline,
             observers=self.observers,
             counting_tightening=kit.counting_tightening,
