@@ -1,4 +1,4 @@
-"""Rounding and local search for schedules: binaries that make sense only together, such as a unit's on/off states."""
+"""Finds good schedules for units that can be switched off, and for blocks: by rounding, and then by local search."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,76 +6,19 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
+from heuristics.ipopt import Ipopt
 from heuristics.rounding import Heuristic
-from instances.arrays import Floats, Indices
+from heuristics.schedule_rounding import ScheduleRounding
+from instances.arrays import Floats
 from instances.box import Box
-from instances.deadline import Deadline
 from instances.devices.contract import Device, Schedule
 from instances.problem import Point, Problem
 
-GENEROUS = 0.02  # the last rounding turns on whatever the relaxed point uses more than this
+MOST_RETRIES = 6  # of a rounding, before the first point is known
 MOST_FLIPS = 48  # binaries of one schedule that the local search tries to flip
 MOST_FAILURES = 4  # moves in a row that bring nothing end the local search
 LEAST_GAIN = 1e-5  # as a share of the cost
-BALANCING_NODES = 200
-BALANCING_SECONDS = 5.0
-
-
-def roundings(
-    problem: Problem, schedules: Sequence[Schedule], x: Floats, box: Box, deadline: Deadline
-) -> Iterator[Floats]:
-    """Copies of a relaxed x whose schedules keep their own rules and lie in the box, the most promising first.
-
-    The first is the nearest. The second is the nearest with which the devices can still meet the load. The third
-    has more units on.
-    """
-
-    def nearest(target: Floats, threshold: float) -> Floats:
-        rounded = x.copy()
-        for schedule in schedules:
-            rounded[schedule.index] = schedule.cheapest_within(threshold - target[schedule.index], box)
-        return rounded
-
-    def candidates() -> Iterator[Floats]:
-        yield nearest(x, 0.5)
-        if (balanced := _nearest_balanced(problem, index, x, box, deadline)) is not None:
-            yield nearest(balanced, 0.5)
-        yield nearest(x, GENEROUS)
-
-    index = np.concatenate([schedule.index for schedule in schedules])
-    seen: set[bytes] = set()
-    for candidate in candidates():
-        if (key := candidate[index].tobytes()) not in seen and box.part(index).contains(candidate[index]):
-            seen.add(key)
-            yield candidate
-
-
-def _nearest_balanced(problem: Problem, index: Indices, x: Floats, box: Box, deadline: Deadline) -> Floats | None:
-    """Solves a small MILP, in which each island's devices supply as nearly as they can what they do at x."""
-    if not box.width[index].any() or deadline.expired():
-        return None
-    island = problem.grid.island
-    supply = sparse.csr_array((np.ones(len(island)), (island, np.arange(len(island))))) @ problem.injection_matrix
-    totals = sparse.vstack([supply.real, supply.imag])
-    count = totals.shape[0]
-    unit = sparse.eye_array(count)
-    matrix = sparse.block_array([[totals, unit, -unit], [problem.rows, None, None]], format="csr")
-    cost = np.zeros(problem.size)
-    cost[index] = 0.5 - x[index]
-    miss_cost = np.tile(np.repeat([1e4, 1e2], count // 2), 2)  # of P and of Q, in per unit
-    answer = milp(
-        np.append(cost, miss_cost),
-        integrality=np.isin(np.arange(matrix.shape[1]), index),
-        bounds=Bounds(np.append(box.lower, np.zeros(2 * count)), np.append(box.upper, np.full(2 * count, np.inf))),
-        constraints=LinearConstraint(
-            matrix, np.append(totals @ x, problem.row_lower), np.append(totals @ x, problem.row_upper)
-        ),
-        options={"node_limit": BALANCING_NODES, "time_limit": min(BALANCING_SECONDS, deadline.remaining)},
-    )
-    return None if answer.x is None else np.asarray(answer.x[: problem.size])
 
 
 class ScheduleSearch:
@@ -85,24 +28,56 @@ class ScheduleSearch:
     network's cost is convex no move gains more than that. So only moves with a positive estimate are solved.
     """
 
-    def __init__(self, problem: Problem, devices: Sequence[Device], repair: Heuristic, deadline: Deadline) -> None:
+    def __init__(self, problem: Problem, devices: Sequence[Device], repair: Heuristic, ipopt: Ipopt) -> None:
         self._problem = problem
         self._devices = [(device, device.schedule) for device in devices if device.schedule]
-        self._schedules = [schedule for _, schedule in self._devices]
-        self._index = np.concatenate([schedule.index for schedule in self._schedules])
         self._repair = repair
-        self._deadline = deadline
+        self._ipopt = ipopt
+        self._deadline = ipopt.deadline
+        self._rounding = ScheduleRounding(problem, [schedule for _, schedule in self._devices], ipopt.deadline)
+        self._index = self._rounding.index
         self._best_cost = math.inf
-        self._visited: set[bytes] = set()  # the schedules that have given a point, or that a move has tried
+        self._visited: set[bytes] = set()  # the schedules that have been tried
+        self._examined: set[tuple[int, bytes]] = set()  # each a period, and its binaries
 
     def propose(self, seed: Point, box: Box, linear: Floats) -> Iterator[Point]:
-        for x in roundings(self._problem, self._schedules, seed.x, box, self._deadline):
+        for x in self._roundings(seed, box):
             if points := self._points(replace(seed, x=x), box, linear):
                 yield from points
                 best = min(points, key=lambda point: self._problem.cost(point.x))
                 if self._improves(best):
                     yield from self._descend(best, box, linear)
                 return
+
+    def _roundings(self, seed: Point, box: Box) -> Iterator[Floats]:
+        """The caller asks for another only if the last gave no point. Until one has, failures are studied."""
+        x = None
+        for x in self._rounding.candidates(seed.x, box):
+            yield x
+        for _ in range(MOST_RETRIES if self._best_cost == math.inf and self._ipopt.enabled else 0):
+            if x is None or not self._avoid_failing_periods(Point(x, seed.voltage), box):
+                return
+            if (x := self._rounding.balanced(seed.x, box)) is not None:
+                yield x
+
+    def _avoid_failing_periods(self, seed: Point, box: Box) -> bool:
+        """Solves each period alone, since the rounding cannot see the network. Returns whether any failed."""
+        problem = self._problem
+        fixed = box.narrowed(self._index, seed.x[self._index], seed.x[self._index])
+        for device, _ in self._devices:
+            device.decide(fixed.lower, fixed.upper)
+        failed = False
+        for period in range(problem.periods):
+            own = self._index[problem.period[self._index] == period]
+            if (key := (period, seed.x[own].tobytes())) in self._examined or self._deadline.expired():
+                continue
+            self._examined.add(key)
+            alone = problem.in_period(period)
+            limits = fixed.part(problem.variables_in(period))
+            if not self._ipopt.solve(alone, problem.point_in_period(seed, period), limits):
+                self._rounding.avoid(own, seed.x[own])
+                failed = True
+        return failed
 
     def _points(self, seed: Point, box: Box, linear: Floats) -> list[Point]:
         values = seed.x[self._index]

@@ -136,7 +136,7 @@ class TreeParts:
     def heuristic(self) -> Heuristic:
         repair = RoundAndRepair(self.problem, self._toolkit.ipopt, LinearPropagator.of(self.problem))
         scheduled = self._toolkit.job.formulation.scheduled_devices() if self._period is None else []
-        return ScheduleSearch(self.problem, scheduled, repair, self._toolkit.deadline) if scheduled else repair
+        return ScheduleSearch(self.problem, scheduled, repair, self._toolkit.ipopt) if scheduled else repair
 
     @cached_property
     def observers(self) -> list[Observer]:
