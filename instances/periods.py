@@ -5,7 +5,8 @@ from typing import Any, TypeVar, get_args
 
 from instances.errors import InputError
 from instances.fields import Lowers, Numbers, Uppers
-from instances.model import Instance, Record
+from instances.model import Instance, Load, Record
+from instances.wording import listed
 
 Part = TypeVar("Part", bound=Record)
 
@@ -26,6 +27,13 @@ def keep_periods(instance: Instance, periods: int | str) -> Instance:
     if instance.storage:
         note += " Storage has its initial and final energy at their ends."
     fields = dict(_cut(instance, kept))
+    fields["loads"] = [_with_block_cut(load, instance.periods, kept) for load in fields["loads"]]
+    if lost := [
+        old.id for old, new in zip(instance.loads, fields["loads"], strict=True) if old.block and not new.block
+    ]:
+        note += f" These loads' blocks fit nowhere in them, and are left out: {listed(lost)}."
+    if any(unit.commitment for unit in instance.generators):
+        note += " Units have their initial on/off state at their start."
     fields["periods"] = last - first + 1
     fields["period_labels"] = instance.period_labels and instance.period_labels[kept]
     fields["notes"] = [*instance.notes, note]
@@ -53,6 +61,16 @@ def _cut(record: Part, kept: slice) -> Part:
         elif isinstance(value, list) and value and isinstance(value[0], Record):
             changes[name] = [_cut(part, kept) for part in value]
     return record.model_copy(update=changes)
+
+
+def _with_block_cut(load: Load, periods: int, kept: slice) -> Load:
+    """Keeps the starts from which the whole block lies in the kept periods."""
+    if load.block is None:
+        return load
+    last = kept.stop - len(load.block.p_mw)
+    starts = [start - kept.start for start in load.block.allowed_starts(periods) if kept.start <= start <= last]
+    block = load.block.model_copy(update={"starts": load.block.starts and starts})
+    return load.model_copy(update={"block": block if starts else None})
 
 
 def _is_series(record: Record, name: str) -> bool:

@@ -270,8 +270,8 @@ class CommittedGenerator(GeneratorModel):
         p = self.p.index
         low, high = self._ranges[self.p]
         rise = [(p[1:], 1.0), (p[:-1], -1.0)]
-        less_most = self.schedule.transitions(-np.minimum(step, high[1:] - low[:-1]), -high[1:], low[:-1])
-        less_least = self.schedule.transitions(np.minimum(step, high[:-1] - low[1:]), -low[1:], high[:-1])
+        less_most = self.schedule.transitions(-step, -high[1:], low[:-1])
+        less_least = self.schedule.transitions(step, -low[1:], high[:-1])
         return [
             Rows("ramp up", rise + less_most, upper=0.0, periods=self.p.periods[1:]),
             Rows("ramp down", rise + less_least, lower=0.0, periods=self.p.periods[1:]),

@@ -17,6 +17,7 @@ from sbb.analysis.levers import Lever, Levers
 from sbb.analysis.records import Explanation, Relief, ReliefKind
 from sbb.analysis.relief_search import ReliefSearch
 from sbb.analysis.sentences import name_faults, name_periods, when
+from sbb.analysis.waivers import waive_rules
 from sbb.runtime.watch import Watch
 
 MOST_SECONDS = 60.0  # the verdict waits for its explanation, so even a run without a time limit needs one here
@@ -37,6 +38,9 @@ def explain_infeasibility(formulation: Formulation, seconds: float | None = None
             findings = list(_alternatives(search, bool(cut_off)))
             if findings and findings[0][0].activated:
                 rigid = search.find(findings[0][0].kind, findings[0][1], flexible=False)
+            # A point that needs only a waiver keeps every physical limit, so it names the fault best.
+            if waiver := waive_rules(search.formulation, deadline):
+                findings.insert(0, (waiver, []))
     reliefs = [relief for relief, _ in findings]
     changes = reliefs[0].changes if reliefs else []
     sentences = [f"No source is connected to the load at bus{'es' * (len(cut_off) > 1)} {listed(cut_off)}."] * bool(

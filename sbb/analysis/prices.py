@@ -15,8 +15,8 @@ from sbb.runtime.watch import Watch
 SAME_VOLTAGE = 1e-3  # per unit
 SAME_COST = 1e-5  # as a share of the cost, or of the cost of one per unit of power where that is larger
 NOTE = (
-    "Prices and savings are local sensitivities of the reported point, with the choice of flexible loads and the "
-    "direction of storage held fixed. They hold for small changes, and the global proof does not cover them."
+    "Prices and savings are local sensitivities of the reported point, with all discrete decisions, such as flexible "
+    "loads and storage's direction, held fixed. They hold for small changes, and the global proof does not cover them."
 )
 
 

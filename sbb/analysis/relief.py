@@ -10,6 +10,7 @@ from sbb.analysis.fields import tables
 from sbb.analysis.records import Change, Relief
 
 Row = dict[str, Any]
+_INNER_RECORDS = {"min_up_hours": "commitment", "min_down_hours": "commitment", "required": "block", "starts": "block"}
 _SOURCE_LIMITS = {"supply_mw": ("pmin_mw", "pmax_mw"), "supply_mvar": ("qmin_mvar", "qmax_mvar")}
 
 
@@ -27,9 +28,20 @@ def apply_relief(instance: Instance, relief: Relief) -> Instance:
             source = sources.setdefault(change.id, _new_source(instance, change.id))
             source[_SOURCE_LIMITS[change.field][change.after > 0]] = change.after
             continue
-        if not _stands_as_before(row, change):
+        if change.field in _INNER_RECORDS:
+            row = row.get(_INNER_RECORDS[change.field]) or {}
+        if (
+            change.field == "starts"
+            and change.before in (row.get("starts") or ())
+            and change.after not in row["starts"]
+        ):
+            row["starts"].append(int(change.after))
+            continue
+        if change.field == "starts" or not _stands_as_before(row, change):
             raise _mismatch(instance, change)
-        if change.element == "load":
+        if change.field == "required":
+            row["required"] = False
+        elif change.element == "load":
             _shed(row, change, instance.periods)
         elif isinstance(row[change.field], list):
             row[change.field][change.periods[0]] = change.after

@@ -7,6 +7,7 @@ import numpy as np
 
 from heuristics.nlp import PolarModel
 from heuristics.relief import ElasticModel, Stretched
+from heuristics.schedule_rounding import ScheduleRounding
 from instances.arrays import Floats, per_period
 from instances.box import Box
 from instances.deadline import Deadline
@@ -14,7 +15,7 @@ from instances.devices.load import FlexibleLoad
 from instances.feasibility import check_solution
 from instances.formulation import Formulation
 from instances.model import Instance
-from instances.solution import DeviceState, Solution
+from instances.solution import GeneratorState, Solution
 from instances.translation import to_solution
 from sbb.analysis.fields import one_per_unit, unit_of
 from sbb.analysis.levers import Lever
@@ -45,7 +46,7 @@ class ReliefSearch:
             return None
         groups = [replace(lever.group, weight=EMPHASIS * lever.group.weight) for lever in levers]
         model = ElasticModel(self.formulation.problem, self._polar, groups, self.deadline)
-        box, found = self._minimise(model, flexible)
+        box, found = self._minimise(model, levers, flexible)
         if found is None:
             return None
         found = self._without_crumbs(model, box, levers, found)
@@ -67,7 +68,7 @@ class ReliefSearch:
         relieved = apply_relief(self.formulation.instance, relief)
         return relief if check_solution(relieved, self._witness(relieved, solution, levers, found)).feasible else None
 
-    def _minimise(self, model: ElasticModel, flexible: bool) -> tuple[Box, Stretched | None]:
+    def _minimise(self, model: ElasticModel, levers: list[Lever], flexible: bool) -> tuple[Box, Stretched | None]:
         """Solves with the binaries relaxed, and again with them rounded."""
         formulation, problem = self.formulation, self.formulation.problem
         box = Box(problem.lower, problem.upper)
@@ -81,8 +82,22 @@ class ReliefSearch:
         x = found.point.x.copy()
         for device in formulation.devices():
             device.round_for_relief(x)
-        box = formulation.decided_box(x)
-        return box, model.solve(box, self._x_cost, found.point)
+        schedules = [device.schedule for device in formulation.devices() if device.schedule]
+        roundings = ScheduleRounding(problem, schedules, self.deadline).candidates(x, box) if schedules else [x]
+        best: tuple[float, Box, Stretched | None] = math.inf, box, None
+        for rounded in roundings:
+            decided = formulation.decided_box(rounded)
+            if trial := model.solve(decided, self._x_cost, found.point, self._usable(levers, rounded)):
+                size = sum(lever.group.weight * own.max() for lever, own in zip(levers, trial.slacks, strict=True))
+                best = min(best, (size, decided, trial), key=lambda entry: entry[0])
+        return best[1:]
+
+    def _usable(self, levers: list[Lever], x: Floats) -> Box:
+        """Limits on the slacks: no wider limit lets a unit produce while it is off."""
+        off = {(own.owner.element, own.owner.id): own.is_off(x) for own in self.formulation.scheduled_devices()}
+        never = np.zeros(self.formulation.problem.periods, dtype=bool)
+        idle = np.concatenate([off.get((lever.element, lever.id), never)[lever.periods] for lever in levers])
+        return Box(np.zeros(len(idle)), np.where(idle, 0.0, np.inf))
 
     def _without_crumbs(self, model: ElasticModel, box: Box, levers: list[Lever], found: Stretched) -> Stretched:
         """Losses reward spreading a source over many buses, in amounts that nobody would build."""
@@ -92,7 +107,8 @@ class ReliefSearch:
         if not (sizes[crumbs] > NEGLIGIBLE).any():
             return found
         upper = np.repeat(np.where(crumbs, 0.0, np.inf), [len(slacks) for slacks in found.slacks])
-        return model.solve(box, self._x_cost, found.point, Box(np.zeros_like(upper), upper)) or found
+        limits = self._usable(levers, found.point.x).narrowed(slice(None), 0.0, upper)
+        return model.solve(box, self._x_cost, found.point, limits) or found
 
     def _changes(self, levers: list[Lever], slacks: list[Floats], amounts: list[float]) -> list[Change]:
         instance, changes = self.formulation.instance, []
@@ -121,7 +137,7 @@ class ReliefSearch:
                 axis = 1 if lever.field == "supply_mw" else 1j
                 supplied[lever.id] += axis * lever.direction * slacks * self.formulation.base
         sources = [
-            DeviceState(id=unit.id, p_mw=supplied[unit.bus].real.tolist(), q_mvar=supplied[unit.bus].imag.tolist())
+            GeneratorState(id=unit.id, p_mw=supplied[unit.bus].real.tolist(), q_mvar=supplied[unit.bus].imag.tolist())
             for unit in relieved.generators[len(instance.generators) :]
         ]
         loads = []

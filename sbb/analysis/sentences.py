@@ -32,6 +32,10 @@ _LIMITS = {
     "qmin_mvar": "minimum reactive output",
     "qmax_mvar": "maximum reactive output",
     "ramp_mw_per_hour": "ramp limit",
+    "min_up_hours": "minimum up time",
+    "min_down_hours": "minimum down time",
+    "required": "required block",
+    "starts": "allowed starts",
     "final_mwh": "final energy",
     "p_mw": "demand",
     "supply_mw": "active power balance",
@@ -106,10 +110,15 @@ def summarise_relief(instance: Instance, kind: ReliefKind, changes: list[Change]
     return f"{_ACTIONS[kind]}{when(instance, changes)}: {'; '.join(parts)}".removesuffix(".") + "."
 
 
+def _limit_name(change: Change) -> str:
+    is_output = change.field in ("pmin_mw", "pmax_mw")
+    return change.field if is_output and change.element != "generator" else _LIMITS.get(change.field, change.field)
+
+
 def name_faults(instance: Instance, changes: list[Change]) -> str:
     """The limits that a relief has to move, as a sentence."""
     faults = [
-        f"the {_LIMITS.get(group[0].field, group[0].field)} of {_owners(instance, group)}{when(instance, group)}"
+        f"the {_limit_name(group[0])} of {_owners(instance, group)}{when(instance, group)}"
         for group in _by_field(changes)
     ]
     if len(faults) > 1:

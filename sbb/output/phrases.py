@@ -62,6 +62,12 @@ def size_phrase(instance: Instance) -> str:
     extras = {
         "flexible load": sum(load.flexibility is not None for load in instance.loads),
         "storage unit": len(instance.storage),
+        "block": sum(load.block is not None for load in instance.loads),
+        "on/off unit": sum(unit.commitment is not None for unit in instance.generators),
+        "DC line": len(instance.dc_lines),
+        "tap changer": sum(branch.tap_changer is not None for branch in instance.branches),
+        "switched shunt": len(instance.shunts),
+        "switch": sum(branch.switch is not None for branch in instance.branches),
     }
     counts |= {noun: count for noun, count in extras.items() if count}
     return ", ".join(counted(count, noun) for noun, count in counts.items())

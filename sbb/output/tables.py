@@ -4,8 +4,10 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, get_origin
 
+from instances.devices.catalog import KINDS
+from instances.devices.contract import Kind
 from instances.errors import InputError
 from instances.feasibility import match_rows
 from instances.model import Instance
@@ -17,15 +19,34 @@ from sbb.runtime.atomic import write_atomically
 
 _COLUMNS = {
     "buses": "id name period time vm va_deg vmin vmax price_per_mwh price_per_mvarh",
-    "generators": "id name bus period time p_mw q_mvar pmax_mw curtailed_mw",
-    "loads": "id name bus period time p_mw q_mvar baseline_mw activated",
+    "generators": "id name bus period time p_mw q_mvar pmax_mw curtailed_mw on",
+    "loads": "id name bus period time p_mw q_mvar baseline_mw activated block_running",
     "storage": "id name bus period time p_mw q_mvar energy_mwh conversion_loss_mw",
-    "branches": "id name from_bus to_bus period time p_from_mw q_from_mvar p_to_mw q_to_mvar loss_mw loading",
+    "branches": (
+        "id name from_bus to_bus period time p_from_mw q_from_mvar p_to_mw q_to_mvar loss_mw loading position closed"
+    ),
     "binding_limits": "element id limit period time value unit saving",
     "reliefs": "relief kind element id field periods before after unit description",
     "history": "seconds nodes objective bound",
     "totals": " ".join(["period time", *(field.name for field in fields(Totals))]),
 }
+
+
+def series_of(kind: Kind) -> list[str]:
+    """The fields of a kind's row in the solution that have a value for each period."""
+    return [name for name, field in kind.state.model_fields.items() if get_origin(field.annotation) is list]
+
+
+def _columns() -> dict[str, list[str]]:
+    """A kind of device without columns of its own gets those of its row in the solution."""
+    columns = {name: own.split() for name, own in _COLUMNS.items()}
+    for table, kind in KINDS.items():
+        columns.setdefault(table, ["id", "name", *_bus_fields(kind), "period", "time", *series_of(kind)])
+    return columns
+
+
+def _bus_fields(kind: Kind) -> list[str]:
+    return [name for name in kind.record.model_fields if name.split("_")[-1] == "bus"]
 
 
 def result_tables(result: ResultRecord) -> dict[str, Table]:
@@ -45,11 +66,12 @@ def result_tables(result: ResultRecord) -> dict[str, Table]:
             "branches": _branches(instance, solution),
             "totals": _totals(instance, solution),
         }
-    return {name: Table(columns.split(), list(rows.get(name, ()))) for name, columns in _COLUMNS.items()}
+        rows |= {table: _devices(instance, solution, kind) for table, kind in KINDS.items() if table not in rows}
+    return {name: Table(columns, list(rows.get(name, ()))) for name, columns in _columns().items()}
 
 
 def table_paths(folder: str | os.PathLike[str]) -> dict[str, Path]:
-    return {name: Path(folder, f"{name}.csv") for name in _COLUMNS}
+    return {name: Path(folder, f"{name}.csv") for name in _columns()}
 
 
 def make_folder(folder: str | os.PathLike[str]) -> None:
@@ -96,12 +118,24 @@ def _generators(instance: Instance, solution: Solution) -> Iterator[Sequence[Any
     curtailed = curtailment(instance, solution)
     for unit, row in zip(instance.generators, match_rows(instance, solution, "generators"), strict=True):
         key = (unit.id, unit.name, unit.bus)
-        yield from _by_period(instance, key, row.p_mw, row.q_mvar, unit.pmax_mw, curtailed.get(unit.id))
+        on = row.on if unit.commitment else None
+        yield from _by_period(instance, key, row.p_mw, row.q_mvar, unit.pmax_mw, curtailed.get(unit.id), on)
 
 
 def _loads(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
     for load, row in zip(instance.loads, match_rows(instance, solution, "loads"), strict=True):
-        yield from _by_period(instance, (load.id, load.name, load.bus), row.p_mw, row.q_mvar, load.p_mw, row.activated)
+        running = None
+        if load.block:
+            steps = range(0) if row.start is None else range(row.start, row.start + len(load.block.p_mw))
+            running = [t in steps for t in range(instance.periods)]
+        series = (row.p_mw, row.q_mvar, load.p_mw, row.activated, running)
+        yield from _by_period(instance, (load.id, load.name, load.bus), *series)
+
+
+def _devices(instance: Instance, solution: Solution, kind: Kind) -> Iterator[Sequence[Any]]:
+    for device, row in zip(instance.table(kind.table), match_rows(instance, solution, kind.table), strict=True):
+        key = (device.id, device.name, *(getattr(device, field) for field in _bus_fields(kind)))
+        yield from _by_period(instance, key, *(getattr(row, field) for field in series_of(kind)))
 
 
 def _storage(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
@@ -119,7 +153,8 @@ def _branches(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]
     for branch, row in zip(instance.branches, solution.branches, strict=True):
         flows = (row.p_from_mw, row.q_from_mvar, row.p_to_mw, row.q_to_mvar)
         losses = [near + far for near, far in zip(row.p_from_mw, row.p_to_mw, strict=True)]
-        yield from _by_period(instance, (row.id, branch.name, row.from_bus, row.to_bus), *flows, losses, row.loading)
+        series = (*flows, losses, row.loading, branch.tap_changer and row.position, branch.switch and row.closed)
+        yield from _by_period(instance, (row.id, branch.name, row.from_bus, row.to_bus), *series)
 
 
 def _binding_limits(instance: Instance, result: ResultRecord) -> Iterator[Sequence[Any]]:

@@ -22,7 +22,7 @@ class Totals:
     discharge_mw: Floats
     energy_mwh: Floats  # in all storage, at the end of the period
     conversion_loss_mw: Floats  # in charging and discharging
-    network_loss_mw: Floats  # in branches and shunts
+    network_loss_mw: Floats  # in branches, shunts and DC lines
 
     @classmethod
     def of(cls, instance: Instance, solution: Solution) -> "Totals":

@@ -8,6 +8,7 @@ from typing import Any
 import xlsxwriter
 
 from sbb.output import phrases
+from sbb.output.decisions import decisions
 from sbb.output.record import ResultRecord
 from sbb.output.table import Table
 from sbb.output.tables import result_tables
@@ -50,6 +51,7 @@ def _summary(result: ResultRecord) -> Table:
     if result.solution:
         energies = Totals.of(instance, result.solution).energies(instance.period_hours)
         rows += [(f"{label} (MWh)", energy) for label, energy in energies.items()]
+        rows += [("Decisions", sentence) for sentence in decisions(instance, result.solution)]
     return Table(["item", "value"], rows)
 
 

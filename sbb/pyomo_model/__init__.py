@@ -14,10 +14,11 @@ from instances.model import Instance
 from sbb.pyomo_model.costs import add_cost
 from sbb.pyomo_model.devices import add_generators, add_loads, add_storage
 from sbb.pyomo_model.network import Form, add_network
+from sbb.pyomo_model.offers import add_blocks, add_commitment, add_dc_lines
 
 __all__ = ["Form", "to_pyomo", "write_nl"]
 
-MODELLED = ("generators", "loads", "storage")
+MODELLED = ("generators", "loads", "storage", "dc_lines")
 
 
 def to_pyomo(instance: Instance, form: Form = "rectangular") -> pyo.ConcreteModel:
@@ -32,9 +33,12 @@ def to_pyomo(instance: Instance, form: Form = "rectangular") -> pyo.ConcreteMode
         raise InputError(f"the Pyomo model has no equations for `{strangers[0]}`; remove them, or solve with sbb.")
     model = pyo.ConcreteModel(name=instance.name)
     model.periods = pyo.Set(initialize=range(instance.periods))
+    add_commitment(model, instance)
     add_generators(model, instance)
+    add_blocks(model, instance)
     add_loads(model, instance)
     add_storage(model, instance)
+    add_dc_lines(model, instance)
     add_network(model, instance, form)
     add_cost(model, instance)
     return model

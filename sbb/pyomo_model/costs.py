@@ -6,13 +6,17 @@ from typing import Any
 import pyomo.environ as pyo
 
 from instances.model import Id, Instance, Storage
-from sbb.pyomo_model.devices import at
+from sbb.pyomo_model.devices import at, running
 
 
 def add_cost(model: pyo.ConcreteModel, instance: Instance) -> None:
     add_hourly_cost = _add_generation_cost if instance.objective.kind == "generation" else _add_curtailment_cost
     add_hourly_cost(model, instance)
     fees = sum(load.flexibility.fee * model.activated[load.id] for load in instance.loads if load.flexibility)
+    fees += sum(load.block.fee * model.block_used[load.id] for load in instance.loads if load.block)
+    for unit in instance.generators:
+        if unit.commitment:
+            fees += unit.commitment.startup_cost * sum(model.startup[unit.id, t] for t in model.periods)
     _add_storage_cost(model, instance)
     hourly = sum(model.hourly_cost.values()) + sum(model.hourly_storage_cost.values())
     model.cost = pyo.Objective(expr=instance.period_hours * hourly + fees)
@@ -46,13 +50,14 @@ def _add_generation_cost(model: pyo.ConcreteModel, instance: Instance) -> None:
     @model.Constraint([(*key, k) for key, pieces in segments.items() for k in range(len(pieces))], model.periods)
     def cost_segment(m: Any, g: Id, axis: str, k: int, t: int) -> Any:
         (x0, y0), (x1, y1) = segments[g, axis][k]
-        return m.piecewise_cost[g, axis, t] >= y0 + (y1 - y0) / (x1 - x0) * (output(g, axis, t) - x0)
+        on = running(m, g, t)
+        return m.piecewise_cost[g, axis, t] >= y0 * on + (y1 - y0) / (x1 - x0) * (output(g, axis, t) - x0 * on)
 
     def cost_of(g: Id, axis: str, t: int) -> Any:
         if (g, axis) in segments:
             return model.piecewise_cost[g, axis, t]
         curve, power = curves[g, axis], output(g, axis, t)
-        affine = at(curve.linear, t) * power + at(curve.constant, t)
+        affine = at(curve.linear, t) * power + at(curve.constant, t) * running(model, g, t)
         return at(curve.quadratic, t) * power**2 + affine if at(curve.quadratic, t) else affine
 
     model.hourly_cost = pyo.Expression(model.periods, rule=lambda _, t: sum(cost_of(*key, t) for key in curves))

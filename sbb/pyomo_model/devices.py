@@ -24,26 +24,52 @@ def _only_if(switch: Any, amount: Any, limit: float) -> Any:
     return amount <= limit * switch if math.isfinite(limit) else amount * (1 - switch) <= 0
 
 
+def running(model: pyo.ConcreteModel, g: Id, t: int) -> Any:
+    return model.on[g, t] if g in model.committed_units else 1
+
+
 def add_generators(model: pyo.ConcreteModel, instance: Instance) -> None:
     units, base = {unit.id: unit for unit in instance.generators}, instance.base_mva
     model.generators = pyo.Set(initialize=list(units))
     index = model.generators, model.periods
-    model.generator_p = pyo.Var(*index, bounds=lambda _, g, t: _per_unit(units[g].pmin_mw, units[g].pmax_mw, t, base))
-    model.generator_q = pyo.Var(
-        *index, bounds=lambda _, g, t: _per_unit(units[g].qmin_mvar, units[g].qmax_mvar, t, base)
-    )
+
+    def while_on(g: Id, axis: str, t: int) -> Range:
+        unit = units[g]
+        return _per_unit(*((unit.pmin_mw, unit.pmax_mw) if axis == "p" else (unit.qmin_mvar, unit.qmax_mvar)), t, base)
+
+    def on_or_off(g: Id, axis: str, t: int) -> Range:
+        low, high = while_on(g, axis, t)
+        return (min(low, 0.0), max(high, 0.0)) if units[g].commitment else (low, high)
+
+    model.generator_p = pyo.Var(*index, bounds=lambda _, g, t: on_or_off(g, "p", t))
+    model.generator_q = pyo.Var(*index, bounds=lambda _, g, t: on_or_off(g, "q", t))
+
+    @model.Constraint(model.committed_units, ["p", "q"], ["lower", "upper"], model.periods)
+    def output_switch(m: Any, g: Id, axis: str, side: str, t: int) -> Any:
+        power = (m.generator_p if axis == "p" else m.generator_q)[g, t]
+        low, high = while_on(g, axis, t)
+        return _only_if(m.on[g, t], -power, -low) if side == "lower" else _only_if(m.on[g, t], power, high)
 
     @model.Constraint([(g, row) for g, unit in units.items() for row in range(len(unit.pq))], model.periods)
     def capability(m: Any, g: Id, row: int, t: int) -> Any:
         a, b, c = (value / math.hypot(*units[g].pq[row][:2]) for value in units[g].pq[row])
-        return a * m.generator_p[g, t] + b * m.generator_q[g, t] <= c / base
+        return a * m.generator_p[g, t] + b * m.generator_q[g, t] <= c / base * running(m, g, t)
 
     @model.Constraint(*index)
     def ramp(m: Any, g: Id, t: int) -> Any:
-        if t == 0 or (rate := units[g].ramp_mw_per_hour) is None:
+        if t == 0 or (rate := units[g].ramp_mw_per_hour) is None or units[g].commitment:
             return pyo.Constraint.Skip
         step = rate * instance.period_hours / base
         return -step, m.generator_p[g, t] - m.generator_p[g, t - 1], step
+
+    @model.Constraint(model.committed_units, [1, -1], model.periods)
+    def ramp_while_on(m: Any, g: Id, sign: int, t: int) -> Any:
+        if t == 0 or (rate := units[g].ramp_mw_per_hour) is None:
+            return pyo.Constraint.Skip
+        excess = sign * (m.generator_p[g, t] - m.generator_p[g, t - 1]) - rate * instance.period_hours / base
+        changes = m.startup[g, t] + m.shutdown[g, t]
+        most = max(abs(limit) for period in (t - 1, t) for limit in while_on(g, "p", period))
+        return _only_if(changes, excess, most)
 
 
 def add_loads(model: pyo.ConcreteModel, instance: Instance) -> None:
@@ -62,6 +88,8 @@ def add_loads(model: pyo.ConcreteModel, instance: Instance) -> None:
 
     def p_range(_: Any, d: Id, t: int) -> Range:
         down, up = shift_range(d, t)
+        if block := loads[d].block:
+            down, up = min(block.p_mw) / base, max(block.p_mw) / base
         return usual(d, t) + min(down, 0.0), usual(d, t) + max(up, 0.0)
 
     model.load_p = pyo.Var(model.loads, model.periods, bounds=p_range, initialize=lambda _, d, t: usual(d, t))
@@ -70,6 +98,8 @@ def add_loads(model: pyo.ConcreteModel, instance: Instance) -> None:
     @model.Expression(model.loads, model.periods)
     def load_q(m: Any, d: Id, t: int) -> Any:
         q = at(loads[d].q_mvar, t) / base
+        if loads[d].block:
+            return q + m.block_q[d, t]
         return q / usual(d, t) * m.load_p[d, t] if loads[d].flexibility and usual(d, t) else q
 
     @model.Constraint(model.flexible_loads, model.periods)
@@ -79,6 +109,10 @@ def add_loads(model: pyo.ConcreteModel, instance: Instance) -> None:
     @model.Constraint(model.flexible_loads, model.periods)
     def shift_up(m: Any, d: Id, t: int) -> Any:
         return _only_if(m.activated[d], m.load_p[d, t] - usual(d, t), shift_range(d, t)[1])
+
+    @model.Constraint(model.block_loads, model.periods)
+    def block_power(m: Any, d: Id, t: int) -> Any:
+        return m.load_p[d, t] == usual(d, t) + m.block_p[d, t]
 
     @model.Constraint(model.flexible_loads)
     def load_energy(m: Any, d: Id) -> Any:

@@ -267,6 +267,11 @@ def _add_balances(model: pyo.ConcreteModel, instance: Instance, branches: Branch
             for device in devices:
                 p_terms[device.bus, t].append(sign * p[device.id, t])
                 q_terms[device.bus, t].append(sign * q[device.id, t])
+        for line in instance.dc_lines:
+            p_terms[line.from_bus, t].append(-model.dc_p_from[line.id, t])
+            p_terms[line.to_bus, t].append(model.dc_p_to[line.id, t])
+            q_terms[line.from_bus, t].append(model.dc_q_from[line.id, t])
+            q_terms[line.to_bus, t].append(model.dc_q_to[line.id, t])
         for k, branch in branches.items():
             for end in ENDS:
                 p_terms[_bus_at(branch, end), t].append(-model.flow_p[k, end, t])

@@ -42,6 +42,14 @@ def worst_violation_and_cost(instance, solution, form):
                 values[f"generator_{axis}", unit.id] = power / base
                 if curve and curve.points:
                     values["piecewise_cost", unit.id, axis] = np.interp(power, *zip(*curve.points, strict=True))
+            if unit.commitment:
+                on, before = state.on[t], [unit.commitment.initially_on, *state.on][t]
+                values |= {("on", unit.id): on, ("startup", unit.id): on and not before}
+                values |= {} if on else {("piecewise_cost", unit.id, axis): 0 for axis in "pq"}
+        for state in solution.dc_lines:
+            values["dc_p_from", state.id] = state.p_from_mw[t] / base
+            values |= {(f"dc_q_{end}", state.id): getattr(state, f"q_{end}_mvar")[t] / base for end in ("from", "to")}
+        values |= {("block_start", state.id): state.start == t for state in solution.loads}
         for state in solution.storage:
             s, p = state.id, state.p_mw[t] / base
             values |= {("charge", s): max(-p, 0), ("discharge", s): max(p, 0), ("charging", s): int(p < 0)}

@@ -14,6 +14,7 @@ from instances.translation import to_point
 from sbb.experiments.regression.dive import dive
 from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
 from sbb.experiments.regression.random_networks import Dice
+from sbb.experiments.regression.random_offers import OFFERS, with_offers
 from sbb.experiments.regression.ration import Ration
 from sbb.options import Options, Split
 from sbb.outcome import Outcome
@@ -24,6 +25,7 @@ from sbb.search.trace import COST_SLACK, TraceError
 SETTINGS = list(product(SHIPPED.relaxations, SHIPPED.tightenings, get_args(Split)))
 # It shares no factor with the infeasible seeds' spacing, so that those meet all settings too.
 CYCLE = next(length for length in count(len(SETTINGS)) if math.gcd(length, INFEASIBLE_EVERY) == 1)
+OFFER_SHARE = 0.15  # of the trials have commitment, and as many a block, and as many a DC line
 # Many short searches find more faults than a few long ones.
 DEFAULT_RATION, OTHER_RATION, DIVE_RATION = 200, 100, 40
 
@@ -69,6 +71,8 @@ def run_trial(seed: int) -> Trial:
 
 def _try(seed: int, options: Options) -> bool:
     planted, dice = random_instance(seed), Dice(seed, 2)
+    offers = Dice(seed, 5)
+    planted = with_offers(planted, offers, tuple(kind for kind in OFFERS if offers.chance(OFFER_SHARE)))
     formulation = Formulation(planted.instance)
     known = to_point(formulation, planted.solution) if planted.solution else None
     first = run_search(formulation, Options(workers=1), traced=known, deadline=Ration(DEFAULT_RATION))

@@ -39,6 +39,7 @@ class Chart:
         self.layers: list[Layer] = []
         self.times: Floats | None = None  # where the slots begin and the last ends, if they are not evenly wide
         self.window: tuple[float, float] | None = None  # the values to show, if not all
+        self.whole_numbers = False  # the scale then has no ticks between them
         self.logarithmic = False  # values are then given as their decimal logarithms
 
     def line(self, label: str, style: str, values: ArrayLike) -> None:
@@ -72,7 +73,7 @@ class Drawing:
         values = np.concatenate([[], *(end for layer in chart.layers for end in (layer.low, layer.high))])
         values = values[np.isfinite(values)]
         low, high = chart.window or ((values.min(), values.max()) if len(values) else (0.0, 1.0))
-        self._levels = round_ticks(low, high, least_step=1.0 if chart.logarithmic else 0.0)
+        self._levels = round_ticks(low, high, least_step=1.0 if chart.logarithmic or chart.whole_numbers else 0.0)
 
     def _to_x(self, edges: Floats) -> Floats:
         return np.interp(edges, self._edges[[0, -1]], [self.left, self.right])

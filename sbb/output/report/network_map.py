@@ -7,7 +7,7 @@ import numpy as np
 
 from instances.arrays import Floats
 from instances.feasibility import match_rows
-from instances.model import Bus, Id
+from instances.model import Branch, Bus, DcLine, Id
 from instances.network import bus_positions
 from instances.setting import branch_ids
 from sbb.output.phrases import device_name, period_name
@@ -25,13 +25,14 @@ class Line:
     path: str
     tooltip: str
     levels: str
-    """A CSS class's suffix for the worst period, then for each period: 0 to 3 by loading, u if unrated, x at fault."""
+    """A CSS class's suffix for the worst period, then for each period: 0 to 3 by loading, u if unrated, x at fault,
+    o if open, d for a DC line."""
     widths: str  # likewise, a digit
 
     @property
     def emphasis(self) -> int:
         """The most loaded lines are drawn last, on top."""
-        return "u0123x".index(self.levels[0])
+        return "odu0123x".index(self.levels[0])
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ class NetworkMap:
     def __init__(self, result: ResultRecord) -> None:
         self._result, self._instance = result, (instance := result.to_instance())
         position, size = bus_positions(instance), len(instance.buses)
-        self._ends = np.array([(position[b.from_bus], position[b.to_bus]) for b in instance.branches], dtype=int)
+        links: list[Branch | DcLine] = [*instance.branches, *instance.dc_lines]
+        self._ends = np.array([(position[link.from_bus], position[link.to_bus]) for link in links], dtype=int)
         self._ends = self._ends.reshape(-1, 2)
         points = place(size, *self._ends.T)
         extent, tallest = np.maximum(np.ptp(points, axis=0), 1e-9), float(np.clip(70 * size**0.5, 180, 760))
@@ -60,6 +62,7 @@ class NetworkMap:
         self.radius = round(float(np.clip(50 / size**0.5, 1.5, 7)), 1)
         self.periods = [period_name(instance, t) for t in range(instance.periods)] if result.solution else []
         self.lines, self.dots = self._lines(), self._dots()
+        self.levels = {line.levels[0] for line in self.lines}
         self.shows_faults = bool(result.infeasibility and (result.infeasibility.buses or result.infeasibility.branches))
 
     def _lines(self) -> list[Line]:
@@ -67,12 +70,19 @@ class NetworkMap:
         at_fault = set(faults.branches if faults else ())
         flows = [np.hypot(row.p_from_mw, row.q_from_mvar) for row in solution.branches] if solution else []
         largest, lines = max([1e-9, *(flow.max() for flow in flows)]), []
-        for k, (name, branch, path) in enumerate(
-            zip(branch_ids(self._instance), self._instance.branches, self._paths(), strict=True)
-        ):
+        paths = self._paths()
+        frames = 1 + len(self.periods)
+        for line, path in zip(self._instance.dc_lines, paths[len(self._instance.branches) :], strict=True):
+            tooltip = f"DC line {line.name or line.id}, from bus {line.from_bus} to bus {line.to_bus}"
+            lines.append(Line(path, tooltip, "d" * frames, "2" * frames))
+        for k, (name, branch) in enumerate(zip(branch_ids(self._instance), self._instance.branches, strict=True)):
+            path = paths[k]
             tooltip = f"Branch {branch.name or name}, from bus {branch.from_bus} to bus {branch.to_bus}"
             if solution is None:
                 lines.append(Line(path, tooltip, *(("x", "7") if name in at_fault else ("u", "2"))))
+                continue
+            if branch.switch and not solution.branches[k].closed:
+                lines.append(Line(path, f"{tooltip}\nopen", "o" * frames, "0" * frames))
                 continue
             flow, loading = _peak_first(flows[k]), solution.branches[k].loading
             widths = _digits(np.rint(9 * np.sqrt(flow / largest)))

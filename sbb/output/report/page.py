@@ -3,16 +3,17 @@
 import base64
 import hashlib
 from collections.abc import Sequence
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from instances.wording import listed, named
+from instances.wording import named
 from sbb.analysis.records import BindingLimit
 from sbb.output import phrases
+from sbb.output.decisions import decisions, period_ranges
 from sbb.output.record import ResultRecord
+from sbb.output.report.controls import ControlCharts
 from sbb.output.report.convergence import convergence_charts
 from sbb.output.report.fleet import Fleet
 from sbb.output.report.network_map import NetworkMap
@@ -39,6 +40,8 @@ def render(result: ResultRecord) -> str:
         phrases=phrases,
         schedules=result.solution and Schedules(instance, result.solution),
         fleet=result.solution and Fleet(instance, result.solution),
+        decisions=decisions(instance, result.solution) if result.solution else [],
+        controls=result.solution and ControlCharts(instance, result.solution),
         remarks=[note for note in result.notes if note not in instance.notes],
         network=NetworkMap(result),
         busiest=_busiest_branches(result),
@@ -68,12 +71,6 @@ def _binding_limits(limits: Sequence[BindingLimit]) -> Table:
     rows = []
     for key in sorted(grouped, key=lambda key: (key[0] not in ("bus", "branch"), -totals[key])):
         element, name, field, unit = key
-        periods = _period_ranges([limit.period for limit in grouped[key]])
+        periods = period_ranges([limit.period for limit in grouped[key]])
         rows.append((named(element, name), field, periods, f"{phrases.amount(totals[key])} per {unit}"))
     return Table(("Element", "Limit", "Periods", "Saving if widened in those periods"), rows)
-
-
-def _period_ranges(periods: Sequence[int]) -> str:
-    numbers = sorted({period + 1 for period in periods})
-    runs = [[number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
-    return listed(f"{run[0]}–{run[-1]}" if len(run) > 1 else run[0] for run in runs)

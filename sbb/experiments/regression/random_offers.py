@@ -1,0 +1,154 @@
+"""Adds unit commitment, blocks and DC lines to a random instance, so that its known point stays feasible."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from instances.arrays import Complexes, Mask
+from instances.devices.dc_line import DcLineState
+from instances.model import Block, Commitment, Cost, DcLine, Generator, Id, Instance, Load
+from instances.solution import GeneratorState, LoadState
+from sbb.experiments.regression.random_instances import Planted
+from sbb.experiments.regression.random_networks import Dice
+
+OFFERS = ("commitment", "block", "dc line")
+
+
+def with_offers(planted: Planted, dice: Dice, kinds: tuple[str, ...] = OFFERS) -> Planted:
+    """An instance without a known point stays as it is, since a new device could make it feasible."""
+    if planted.solution is None or not kinds:
+        return planted
+    offers = _Offers(planted.instance, dice)
+    for kind in kinds:
+        {"commitment": offers.add_unit, "block": offers.add_block, "dc line": offers.add_dc_line}[kind]()
+    instance = planted.instance
+    records = {table: instance.table(table) + [record for record, _ in own] for table, own in offers.added.items()}
+    states = {table: planted.solution.table(table) + [row for _, row in own] for table, own in offers.added.items()}
+    return Planted(Instance(**dict(instance) | records), planted.solution.model_copy(update=states))
+
+
+class _Offers:
+    """Each new device comes with a load that cancels its power at the known point. Powers are in MVA."""
+
+    def __init__(self, instance: Instance, dice: Dice) -> None:
+        self._instance = instance
+        self._dice = dice
+        self._base = instance.base_mva
+        self._periods = instance.periods
+        self._price = dice.pick(1.0, 40.0, 40.0)
+        self._fee = self._price * self._base * instance.period_hours  # a typical one
+        # A bus without a vmax needs limits on all of its devices.
+        self._buses = [bus.id for bus in instance.buses if bus.vmax is not None]
+        self.added: dict[str, list[tuple[Any, Any]]] = {"generators": [], "loads": [], "dc_lines": []}
+
+    def _series(self, low: float, high: float) -> Any:
+        return self._dice.numbers(low, high, self._periods) * self._base
+
+    def _around(self, values: Any) -> tuple[Any, Any]:
+        return values - self._dice.room(0.1 * self._base), values + self._dice.room(0.3 * self._base)
+
+    def _load(self, bus: Id, baseline: Complexes, power: Complexes, block: Block | None = None, **state: Any) -> None:
+        name = f"offer {len(self.added['loads'])}"
+        load = Load(id=name, bus=bus, p_mw=baseline.real.tolist(), q_mvar=baseline.imag.tolist(), block=block)
+        row = LoadState(id=name, p_mw=power.real.tolist(), q_mvar=power.imag.tolist(), **state)
+        self.added["loads"].append((load, row))
+
+    def add_unit(self) -> None:
+        dice = self._dice
+        on = self._series(0, 1) < 0.6 * self._base
+        p = self._series(0.05, 0.4)
+        q = self._series(-0.1, 0.2)
+        pmin, pmax = self._around(p)
+        qmin, qmax = self._around(q)
+        ramp = np.abs(np.diff(p))[on[1:] & on[:-1]].max(initial=0.0) + dice.room(0.05 * self._base)
+        cost = Cost(
+            quadratic=dice.pick(0.0, self._price / self._base),
+            linear=self._price * dice.number(-0.2, 1.5),
+            constant=self._price * self._base * dice.number(-0.02, 0.2),
+        )
+        if dice.chance(0.3):
+            knots = self._base * np.array([0.1, 0.2, 0.5])
+            cost = Cost(points=list(zip(knots, self._price * knots * [1.0, 0.8, 1.5], strict=True)))
+        unit = Generator(
+            id=f"committed {len(self.added['generators'])}",
+            bus=dice.pick(*self._buses),
+            pmin_mw=pmin,
+            pmax_mw=pmax,
+            qmin_mvar=qmin,
+            qmax_mvar=qmax,
+            pq=[(-0.5, 1.0, (q - 0.5 * p).max() + dice.room(0.1 * self._base))] * dice.chance(0.2),
+            cost=cost if self._instance.objective.kind == "generation" else None,
+            ramp_mw_per_hour=ramp / self._instance.period_hours if dice.chance(0.4) else None,
+            commitment=self._commitment(on),
+        )
+        row = GeneratorState(id=unit.id, p_mw=(p * on).tolist(), q_mvar=(q * on).tolist(), on=on.tolist())
+        self.added["generators"].append((unit, row))
+        self._load(unit.bus, (p + 1j * q) * on, (p + 1j * q) * on)
+
+    def _commitment(self, on: Mask) -> Commitment:
+        dice = self._dice
+        initially_on = dice.chance(0.5)
+        changes = np.flatnonzero(np.diff(on, prepend=initially_on))
+
+        def least_hours(state: bool) -> float:
+            kept = min((end - start for start, end in pairwise(changes) if on[start] == state), default=4)
+            return float(dice.pick(0, kept, kept, kept - 0.5) * self._instance.period_hours)
+
+        return Commitment(
+            startup_cost=self._fee * dice.pick(0.0, 0.01, 0.1, -0.01),
+            min_up_hours=least_hours(True),
+            min_down_hours=least_hours(False),
+            initially_on=initially_on,
+        )
+
+    def add_block(self) -> None:
+        dice = self._dice
+        length = dice.pick(1, *range(1, self._periods + 1))
+        powers = [0.0, *(dice.numbers(-0.15, 0.15, 2) * self._base * complex(1, dice.pick(0.0, 0.3, -1.0)))]
+        shape = np.array([dice.pick(*powers, powers[1]) for _ in range(length)], dtype=complex)
+        fitting = range(self._periods - length + 1)
+        required = dice.chance(0.4)
+        start = dice.pick(*fitting) if required or dice.chance(0.5) else None
+        block = Block(
+            p_mw=shape.real.tolist(),
+            q_mvar=shape.imag.tolist() if shape.imag.any() else None,
+            fee=self._fee * dice.pick(0.0, 0.003, 0.03, -0.003),
+            starts=[own for own in fitting if own == (start or 0) or dice.chance(0.5)] if dice.chance(0.4) else None,
+            required=required,
+        )
+        added = np.zeros(self._periods, dtype=complex)
+        if start is not None:
+            added[start : start + length] = shape
+        self._load(dice.pick(*self._buses), -added, 0 * added, block, start=start)
+
+    def add_dc_line(self) -> None:
+        dice = self._dice
+        if len(self._buses) < 2:
+            return
+        source = dice.pick(*self._buses)
+        sink = dice.pick(*(bus for bus in self._buses if bus != source))
+        sent = self._series(-0.2, 0.3)
+        q_from = self._series(-0.1, 0.1) * dice.chance(0.5)
+        q_to = self._series(-0.1, 0.1)
+        line = DcLine(
+            id=f"link {len(self.added['dc_lines'])}",
+            from_bus=source,
+            to_bus=sink,
+            pmin_mw=None if dice.chance(0.05) and not self._has_unlimited_units() else self._around(sent.min())[0],
+            pmax_mw=self._around(sent.max())[1],
+            loss_mw=dice.pick(0.0, 0.01) * self._base,
+            loss_share=dice.pick(0.0, 0.02, 0.3),
+            qmin_from_mvar=q_from.min(),
+            qmax_from_mvar=q_from.max(),
+            qmin_to_mvar=self._around(q_to.min())[0],
+            qmax_to_mvar=self._around(q_to.max())[1],
+        )
+        row = DcLineState(id=line.id, p_from_mw=sent.tolist(), q_from_mvar=q_from.tolist(), q_to_mvar=q_to.tolist())
+        self.added["dc_lines"].append((line, row))
+        arriving = (1 - line.loss_share) * sent - line.loss_mw + 1j * q_to
+        self._load(source, 1j * q_from - sent, 1j * q_from - sent)
+        self._load(sink, arriving, arriving)
+
+    def _has_unlimited_units(self) -> bool:
+        return any(unit.pmax_mw is None for unit in self._instance.generators)

@@ -1,0 +1,77 @@
+"""A solution's discrete decisions in words, for the summary, the report and the workbook."""
+
+from collections.abc import Iterable
+from itertools import groupby
+
+import numpy as np
+
+from instances.controls.operation import moves
+from instances.feasibility import match_rows, operation_of
+from instances.model import Generator, Instance
+from instances.setting import branch_ids
+from instances.solution import GeneratorState, Solution
+from instances.wording import listed
+from sbb.output.phrases import counted, period_name
+
+MOST_SWITCHES_NAMED = 40
+
+
+def decisions(instance: Instance, solution: Solution) -> list[str]:
+    """One sentence for each kind of decision that the instance has."""
+    kinds = (_commitment, _blocks, _positions, _switches)
+    return [sentence for describe in kinds if (sentence := describe(instance, solution))]
+
+
+def period_ranges(periods: Iterable[int]) -> str:
+    """Such as "1–3, 7", counted from 1."""
+    numbers = sorted({int(period) + 1 for period in periods})
+    runs = [[number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
+    return listed(f"{run[0]}–{run[-1]}" if len(run) > 1 else run[0] for run in runs)
+
+
+def startups(unit: Generator, row: GeneratorState) -> int:
+    assert unit.commitment and row.on
+    return int((np.diff([unit.commitment.initially_on, *map(int, row.on)]) > 0).sum())
+
+
+def _commitment(instance: Instance, solution: Solution) -> str | None:
+    pairs = zip(instance.generators, match_rows(instance, solution, "generators"), strict=True)
+    if not (units := [(unit, row) for unit, row in pairs if unit.commitment]):
+        return None
+    running = sum(any(row.on) for _, row in units)
+    starts = counted(sum(startups(*pair) for pair in units), "start-up")
+    idle = [unit.id for unit, row in units if not any(row.on)]
+    sentence = f"Runs {running} of {counted(len(units), 'unit')} that can be switched off, with {starts}."
+    return sentence + f" Never on: {listed(idle)}." * bool(idle)
+
+
+def _blocks(instance: Instance, solution: Solution) -> str | None:
+    pairs = zip(instance.loads, match_rows(instance, solution, "loads"), strict=True)
+    if not (offers := [row for load, row in pairs if load.block]):
+        return None
+    used = [f"{row.id} from {period_name(instance, row.start)}" for row in offers if row.start is not None]
+    return f"Uses {len(used) or 'none'} of {counted(len(offers), 'block')}" + (f": {listed(used)}." if used else ".")
+
+
+def _positions(instance: Instance, solution: Solution) -> str | None:
+    parts = []
+    for name, rules, last, positions in operation_of(instance, solution).stepped():
+        ends = " to ".join(dict.fromkeys(str(end) for end in (positions.min(), positions.max())))
+        parts.append(f"{name} at {ends} of {last} ({counted(int(moves(rules, positions).sum()), 'move')})")
+    return f"Positions, counted from 0: {listed(parts)}." if parts else None
+
+
+def _switches(instance: Instance, solution: Solution) -> str | None:
+    if not (count := sum(branch.switch is not None for branch in instance.branches)):
+        return None
+    operation = operation_of(instance, solution)
+    if not (switched := operation.switched()):
+        return f"Changes none of {counted(count, 'switch')}."
+    names = branch_ids(instance)
+    parts = []
+    for verb, closed in (("opens", False), ("closes", True)):
+        branches = [(names[k], instance.branches[k]) for k in switched if operation.closed[k] == closed]
+        texts = [f"{name} ({branch.from_bus}–{branch.to_bus})" for name, branch in branches]
+        if texts:
+            parts.append(f"{verb} {', '.join(texts) if len(texts) <= MOST_SWITCHES_NAMED else listed(texts)}")
+    return f"Changes {len(switched)} of {counted(count, 'switch')}: {'; '.join(parts)}."
