@@ -45,7 +45,7 @@ class Rule(ABC):
 
     def broken(self, where: Mask) -> Floats:
         """A discrete rule holds or it does not. Where it does not, it counts as off by at least one per unit."""
-        return where * self.instance.base_mva
+        return np.where(where, self.instance.base_mva, 0.0)
 
     def at_end(self, excess: float) -> Floats:
         """A constraint on the whole horizon is charged to the last period."""

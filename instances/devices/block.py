@@ -124,8 +124,8 @@ class BlockLoad(Device):
         place = {start: k for k, start in enumerate(self.schedule.starts)}
         for z, steps in zip(self._z, self._steps, strict=True):
             causes = np.array([[place.get(t - k, -1) for k in steps] for t in range(self.periods)])
-            terms = [(z.index, 1.0), (self._y.index[causes], -1.0 * (causes >= 0))]
-            model.add_rows(self.owner, Rows("level", terms, 0.0, 0.0))
+            starts = (self._y.index[causes], np.where(causes >= 0, -1.0, 0.0))
+            model.add_rows(self.owner, Rows("level", [(z.index, 1.0), starts], 0.0, 0.0))
         if len(self._z) > 1:
             model.add_rows(self.owner, Rows("one level", [(z.index, 1.0) for z in self._z], upper=1.0))
         for power, values in self._added:

@@ -59,11 +59,13 @@ class OnOff(Schedule):
 
         def recent_starts(span: int) -> tuple[Indices, Floats]:
             window = t[:, None] - np.arange(span)
-            return s[np.maximum(window, 0)], (window >= 0) * 1.0
+            return s[np.maximum(window, 0)], np.where(window >= 0, 1.0, 0.0)
 
         def earlier_state(lag: int) -> tuple[tuple[Indices, Floats], Floats]:
             """u(t − lag), as a term and a constant."""
-            return (u[np.maximum(t - lag, 0)], (t >= lag) * 1.0), (t < lag) * float(self._initial)
+            return (u[np.maximum(t - lag, 0)], np.where(t >= lag, 1.0, 0.0)), np.where(
+                t < lag, float(self._initial), 0.0
+            )
 
         before, initial = earlier_state(1)
         long_before, long_initial = earlier_state(self._least_down)

@@ -9,7 +9,7 @@ unit's whole range at a start or a stop.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -297,6 +297,20 @@ class CommittedGenerator(GeneratorModel):
 
     def is_off(self, x: Floats) -> Mask:
         return x[self.schedule.on.index] < 0.5
+
+    def saving(self, limit: StatedLimit, x: Floats, on: Multipliers) -> Floats:
+        """At a start or a stop, the ramps' rows only restate the limits on P, so their multipliers move there."""
+        if not self._ramps:
+            return super().saving(limit, x, on)
+        off = self.is_off(x)
+        p = self.p.index
+        moved = replace(on, x=on.x.copy(), rows=on.rows.copy())
+        for rows in self._ramps:
+            on_change = on.rows[rows.index] * (off[1:] | off[:-1])
+            moved.rows[rows.index] -= on_change
+            moved.x[p[1:]] += on_change
+            moved.x[p[:-1]] -= on_change
+        return super().saving(limit, x, moved)
 
     def state(self, x: Floats) -> GeneratorState:
         on = ~self.is_off(x)

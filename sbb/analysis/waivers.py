@@ -33,13 +33,19 @@ Device = tuple[str, Id]  # its element and its id
 def waive_rules(formulation: Formulation, deadline: Deadline) -> Relief | None:
     instance = formulation.instance
     waived = set(_bound_by_rules(instance))
-    solution = _any_point(instance, waived, deadline) if waived else None
+    if not waived:
+        return None
+    # Moving a required block is milder than dropping it.
+    solution = _any_point(instance, waived, deadline, drops_blocks=False)
+    drops_blocks = solution is None and any(load.block and load.block.required for load in instance.loads)
+    if drops_blocks:
+        solution = _any_point(instance, waived, deadline, drops_blocks)
     if solution is None:
         return None
     changes = list(_needed(formulation, solution))
     for device in list(dict.fromkeys((change.element, change.id) for change in changes))[:MOST_RESTORED]:
         others = {(change.element, change.id) for change in changes} - {device}
-        if others and (stricter := _any_point(instance, others, deadline)):
+        if others and (stricter := _any_point(instance, others, deadline, drops_blocks)):
             solution = stricter
             changes = list(_needed(formulation, solution))
     if not changes:
@@ -61,7 +67,7 @@ def _bound_by_rules(instance: Instance) -> Iterator[Device]:
             yield "load", load.id
 
 
-def _any_point(instance: Instance, waived: set[Device], deadline: Deadline) -> Solution | None:
+def _any_point(instance: Instance, waived: set[Device], deadline: Deadline, drops_blocks: bool) -> Solution | None:
     def edited(record: Any, part: str, **changes: Any) -> Any:
         if (record.noun(), record.id) not in waived:
             return record
@@ -70,7 +76,8 @@ def _any_point(instance: Instance, waived: set[Device], deadline: Deadline) -> S
     if deadline.expired():
         return None
     units = [edited(unit, "commitment", min_up_hours=0.0, min_down_hours=0.0) for unit in instance.generators]
-    loads = [edited(load, "block", required=False, starts=None) for load in instance.loads]
+    freedom = {"starts": None, "required": False} if drops_blocks else {"starts": None}
+    loads = [edited(load, "block", **freedom) for load in instance.loads]
     lenient = Formulation(instance.model_copy(update={"generators": units, "loads": loads}))
     try:
         point = run_search(lenient, ANY_POINT, deadline=deadline).point

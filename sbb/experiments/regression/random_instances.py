@@ -7,7 +7,7 @@ import numpy as np
 
 from instances.arrays import Complexes, Floats
 from instances.model import Branch, Bus, Cost, Flexibility, Generator, Instance, Load, Objective, Storage
-from instances.solution import BusState, DeviceState, LoadState, Solution, StorageState
+from instances.solution import BusState, DeviceState, GeneratorState, LoadState, Solution, StorageState
 from sbb.experiments.regression.random_networks import Dice, Fields, random_network
 
 INFEASIBLE_EVERY = 20  # seeds
@@ -50,7 +50,7 @@ def random_instance(seed: int) -> Planted:
             BusState(id=bus, vm=np.abs(v).tolist(), va_deg=np.angle(v, deg=True).tolist())
             for bus, v in enumerate(network.voltage.T)
         ],
-        generators=[state for _, state in devices.generators],
+        generators=[GeneratorState.model_validate(state) for _, state in devices.generators],
         loads=[state for _, state in devices.loads],
         storage=[state for _, state in devices.storage],
     )

@@ -23,7 +23,9 @@ def with_offers(planted: Planted, dice: Dice, kinds: tuple[str, ...] = OFFERS) -
     for kind in kinds:
         {"commitment": offers.add_unit, "block": offers.add_block, "dc line": offers.add_dc_line}[kind]()
     instance = planted.instance
-    records = {table: instance.table(table) + [record for record, _ in own] for table, own in offers.added.items()}
+    records: dict[str, Any] = {
+        table: instance.table(table) + [record for record, _ in own] for table, own in offers.added.items()
+    }
     states = {table: planted.solution.table(table) + [row for _, row in own] for table, own in offers.added.items()}
     return Planted(Instance(**dict(instance) | records), planted.solution.model_copy(update=states))
 
