@@ -48,6 +48,7 @@ _BRANCHING_RULES = (
 
 _TIGHTENINGS = (
     TighteningPart(name="cutoff", summary="By the SDP at each node, against a target inside the gap.", by_sdp=True),
+    TighteningPart(name="self", summary="Likewise, but by the relaxation that bounds the nodes.", by_sdp=False),
     TighteningPart(name="paper", summary="By the SDP, once for each period and without a cutoff.", by_sdp=True),
     TighteningPart(name="none", summary="Only propagation in closed form.", by_sdp=False),
 )

@@ -15,6 +15,7 @@ from relaxations.conic.program import sum_by
 from relaxations.tightening.ohms_law import OhmsLaw
 
 WORTHWHILE = 0.03  # another pass follows while some width shrinks by this share
+WORTHWHILE_WITH_VOLTAGES = 0.1  # Ohm's law makes a pass dearer, and creeps on for long
 NEGLIGIBLE_WIDTH = 1e-7
 INTEGRALITY = 1e-5  # a value that a binary misses by less is left to a branch, which sees whether it is a near miss
 
@@ -23,6 +24,7 @@ class LinearPropagator:
     """Interval arithmetic on offset + form·x ≥ 0, and on integrality."""
 
     _slack = 0.0
+    _worthwhile = WORTHWHILE
 
     def __init__(self, form: Form, offset: Floats, binary: Mask) -> None:
         entries = form.tocoo()
@@ -87,7 +89,7 @@ class LinearPropagator:
                 return None
             self.narrow(lower, upper)
             before, width = width, upper - lower
-            if not (before - width > WORTHWHILE * before + NEGLIGIBLE_WIDTH).any():
+            if not (before - width > self._worthwhile * before + NEGLIGIBLE_WIDTH).any():
                 break
         return None if (width < 0).any() else Box(lower, upper)
 
@@ -111,6 +113,7 @@ class NetworkPropagator(LinearPropagator):
         super().__init__(stacked(forms), np.concatenate(offsets), lifted.problem.binary)
         self._lifted, self._voltages = lifted, voltages
         self._ohms_law = OhmsLaw(lifted) if voltages and len(lifted.edges) else None
+        self._worthwhile = WORTHWHILE_WITH_VOLTAGES if voltages else WORTHWHILE
         self._limited = np.flatnonzero(lifted.edges.angle_limited)
 
     def __call__(self, box: Box, passes: int = 30) -> Box | None:

@@ -10,6 +10,7 @@ from instances.box import Box, Space
 from instances.deadline import Deadline
 from instances.problem import Point
 from relaxations.contracts import Relaxation, Relaxed, Tightener
+from sbb.search.back_off import BackOff
 from sbb.search.branching import BranchingRule
 from sbb.search.inferences import Bound, Inference, Narrowing, Pruning, Split
 from sbb.search.observers import Observer, reporting_gains
@@ -33,6 +34,7 @@ class Engine:
     counting_tightening: Callable[[], AbstractContextManager[None]] = nullcontext
 
     def __post_init__(self) -> None:
+        self._back_off = BackOff()
         hear = getattr(self.rule, "hear", None)
         self._observers = [*self.observers, reporting_gains(hear)] if hear else self.observers
 
@@ -85,7 +87,9 @@ class Engine:
     def _worth_seeding(self, search: Search, node: Node) -> bool:
         if self.seeds_always or search.incumbent is None:
             return True
-        return node.visits % 3 == 1 and (node.depth < 3 or node.depth % 2 == 0)
+        if node.visits % 3 != 1:
+            return False
+        return node.depth < 3 or (node.depth % 2 == 0 and self._back_off.is_due(search.objective))
 
     def _tighten(self, search: Search, node: Node, relaxed: Relaxed) -> bool:
         """Whether a round of tightening took the place of a split."""

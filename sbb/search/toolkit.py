@@ -27,6 +27,7 @@ from relaxations.parts import Setting
 from relaxations.tightening.auxiliary import AuxiliarySdpTightener, tighten_as_in_paper
 from relaxations.tightening.fbbt import LinearPropagator, NetworkPropagator
 from relaxations.tightening.obbt import Obbt
+from relaxations.tightening.own import own_tightener
 from relaxations.tightening.rounds import CutoffTightener
 from sbb.options import Options
 from sbb.outcome import Statistics
@@ -150,6 +151,8 @@ class TreeParts:
         relaxation = self.sdp if own else kit.registry.relaxations[name].build(setting)
         rule = kit.registry.branching_rules[kit.options.branching]
         tightener: Tightener | None = None
+        if kit.options.tighten == "self":
+            tightener = own_tightener(relaxation, setting, self.propagate)
         if kit.options.tighten == "cutoff":
             rounds = CutoffTightener(self.sdp, self.obbt.sweep)
             tightener = rounds if own else AuxiliarySdpTightener(self.sdp, rounds, kit.voltages)

@@ -1,0 +1,24 @@
+"""Spaces out local solves in a large tree, where they cost more than the bounds and seldom find anything."""
+
+import math
+
+PATIENCE = 8  # after each run of this many solves without a better point, one more chance in a row is passed over
+
+
+class BackOff:
+    def __init__(self) -> None:
+        self._objective = math.inf
+        self._fruitless = 0
+        self._passed = 0
+
+    def is_due(self, objective: float) -> bool:
+        """Whether to take this chance. `objective` is the tree's best cost; any change in it ends the pause."""
+        if objective != self._objective:
+            self._objective = objective
+            self._fruitless = 0
+        if self._passed < self._fruitless // PATIENCE:
+            self._passed += 1
+            return False
+        self._passed = 0
+        self._fruitless += 1
+        return True
