@@ -31,7 +31,12 @@ template <class T>
 class BatchOf final : public Batch {
   public:
     explicit BatchOf(const Plan& plan)
-        : plan_(plan), method_(plan), best_z_(plan.short_end), p_(plan.variables), q_(plan.variables) {}
+        : plan_(plan),
+          method_(plan),
+          best_y_(plan.variables),
+          best_z_(plan.short_end),
+          p_(plan.variables),
+          q_(plan.variables) {}
 
     void begin(SbbJob* jobs, int count) override {
         next_ = jobs;
@@ -119,17 +124,21 @@ class BatchOf final : public Batch {
         slot = {&job, latest_, unit, StoppingRule(job.accuracy / unit, floor, ceiling), false};
     }
 
-    // Keeps the best dual vectors, finishes the jobs that are done, and flags the lanes that go on.
+    // Keeps the best iterates, finishes the jobs that are done, and flags the lanes that go on.
     void judge(const Measures<T>& all, T& live, T& refined) {
-        T better{};
+        T better_y{};
+        T better_z{};
         for (int i = 0; i < LANES; i++) {
             Slot& slot = slots_[i];
             if (!slot.job || std::exchange(slot.judged, true)) continue;
-            lane(better, i) =
+            const StoppingRule::Verdict verdict =
                 slot.rule.observe({lane(all.cost, i), lane(all.bound, i), lane(all.gap, i), lane(all.violation, i)});
+            lane(better_y, i) = verdict.primal;
+            lane(better_z, i) = verdict.dual;
         }
-        if (any_set(better)) {
-            for (int r = 0; r < plan_.short_end; r++) best_z_[r] = if_set(better, method_.z[r], best_z_[r]);
+        for (int j = 0; j < plan_.variables; j++) best_y_[j] = if_set(better_y, method_.y[j], best_y_[j]);
+        if (any_set(better_z)) {
+            for (int r = 0; r < plan_.short_end; r++) best_z_[r] = if_set(better_z, method_.z[r], best_z_[r]);
         }
         for (int i = 0; i < LANES; i++) {
             const Slot& slot = slots_[i];
@@ -143,7 +152,7 @@ class BatchOf final : public Batch {
         Slot& slot = slots_[index];
         SbbJob& job = *std::exchange(slot.job, nullptr);
         slot.constraints->write_answer(
-            job, slot.unit, [&](int j) { return lane(method_.y[j], index); },
+            job, slot.unit, [&](int j) { return lane(best_y_[j], index); },
             [&](int r) { return lane(best_z_[r], index); });
         job.status = status;
         job.iterations = slot.rule.iterations;
@@ -151,6 +160,7 @@ class BatchOf final : public Batch {
 
     const Plan& plan_;
     InteriorPoint<T> method_;
+    std::vector<T> best_y_;
     std::vector<T> best_z_;
     Numbers p_;
     Numbers q_;

@@ -21,29 +21,37 @@ class StoppingRule {
     StoppingRule(double accuracy, double floor, double ceiling)
         : tolerance_(std::clamp(accuracy, FINEST, COARSEST)), best_(floor), ceiling_(ceiling) {}
 
-    // Takes in an iterate, and tells whether its dual vector is the best so far.
-    bool observe(const Measures<double>& now) {
+    // Which parts of an iterate are the best so far.
+    struct Verdict {
+        bool primal;
+        bool dual;
+    };
+
+    Verdict observe(const Measures<double>& now) {
+        broken_ = !(std::abs(now.gap + now.cost) < 1e100);
+        // In exact arithmetic no step adds to the violation, so one that does has lost its precision.
+        const bool sound = !broken_ && (iterations == 0 || now.violation < std::max(2 * latest_.violation, 1e-7));
         const bool progress = now.gap > 1000 * tolerance_ || now.bound > highest_ + 0.01 * tolerance_ ||
                               (now.gap > 0.1 * tolerance_ && now.gap < 0.9 * latest_.gap) ||
                               (now.violation > 1e-6 && now.violation < 0.9 * latest_.violation);
-        idle_ = progress ? 0 : idle_ + 1;
+        idle_ = progress && sound ? 0 : idle_ + 1;
         highest_ = std::max(highest_, now.bound);
-        latest_ = now;
+        if (sound) latest_ = now;
         const bool better = now.bound > best_;
         if (better) best_ = now.bound;
-        return better;
+        return {sound, better};
     }
 
     [[nodiscard]] bool done() const {
-        return infeasible() || converged() || idle_ > PATIENCE || iterations >= MOST_ITERATIONS || broken();
+        return infeasible() || converged() || idle_ > PATIENCE || iterations >= MOST_ITERATIONS || broken_;
     }
 
     [[nodiscard]] bool needs_precision() const { return latest_.gap < 1e-4; }
 
     [[nodiscard]] SbbStatus status() const {
         if (infeasible()) return SBB_INFEASIBLE;
-        if (broken() || latest_.violation > NEARLY_FEASIBLE) return SBB_FAILED;
-        const double acceptable = std::max(10 * tolerance_, 1e-6 * (1 + std::abs(latest_.cost)));
+        if (!(latest_.violation < NEARLY_FEASIBLE)) return SBB_FAILED;
+        const double acceptable = std::max(10 * tolerance_, 3e-6 * (1 + std::abs(latest_.cost)));
         return shortfall() < acceptable ? SBB_SOLVED : SBB_INEXACT;
     }
 
@@ -55,7 +63,6 @@ class StoppingRule {
     static constexpr int MOST_ITERATIONS = 80;
 
     [[nodiscard]] bool infeasible() const { return best_ > ceiling_ + 1e-6 * (1 + std::abs(ceiling_)); }
-    [[nodiscard]] bool broken() const { return !(std::abs(latest_.gap + latest_.cost) < 1e100); }
     [[nodiscard]] double shortfall() const { return latest_.cost - best_; }
 
     // An infeasible iterate can cost less than the optimum, so the products of s and z must be small as well.
@@ -66,9 +73,10 @@ class StoppingRule {
     double tolerance_ = 0;
     double best_ = 0;  // the box alone proves the floor, with a dual vector of zero
     double ceiling_ = 0;
-    double highest_ = -1e300;  // of the iterates' own bounds
-    Measures<double> latest_{};
+    double highest_ = -1e300;                      // of the iterates' own bounds
+    Measures<double> latest_{0, 0, 1e300, 1e300};  // of the last sound iterate
     int idle_ = 0;
+    bool broken_ = false;
 };
 
 }  // namespace sbb
