@@ -50,6 +50,8 @@ class Tightened:
     """Holds every feasible point that costs less than the target; None if there is none."""
     memory: Any
     """Plain data for the next call on the same node."""
+    state: Any = None
+    """If given, it replaces the node's `Relaxed.state`, as when a stronger form of the relaxation should take over."""
 
 
 class Tightener(Protocol):

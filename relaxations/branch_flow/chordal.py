@@ -9,7 +9,7 @@ from scipy import sparse
 
 from instances.arrays import Complexes, Floats, Indices
 from instances.box import Box
-from relaxations.branch_flow.cliques import chordal_extension
+from relaxations.branch_flow.cliques import Enclosure, chordal_extension
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.assembly import Form, Rows, select, stacked
 from relaxations.conic.program import Cone
@@ -21,10 +21,10 @@ WEAK_LINK = 5  # past this |z|, κ is 1: the rest of the network sets the voltag
 class ChordalCones:
     """Adds two variables after those of the space for each added pair of buses: κ²·|V_a − V_b|² and κ·Im(V_a·V_b*)."""
 
-    def __init__(self, lifted: Lifted, voltages: bool) -> None:
+    def __init__(self, lifted: Lifted, voltages: bool, enclosure: Enclosure = frozenset()) -> None:
         self._lifted = lifted
         edges = lifted.edges
-        extension = chordal_extension(lifted.problem.network, lifted.problem.periods)
+        extension = chordal_extension(lifted.problem.network, lifted.problem.periods, enclosure)
         self._added = np.array(list(extension.paths), dtype=np.intp).reshape(-1, 2)
         paths = list(extension.paths.values())
         steps = np.array([edge for path in paths for edge in path], dtype=np.intp)

@@ -1,32 +1,46 @@
-"""The cliques of a chordal extension of the network, and a short path between any two buses of one."""
+"""The cliques of a chordal extension of the network, and a short path between any two buses of one.
+
+A bus is *enclosed* if one clique holds it and all its neighbours. Only then can the SDP cap the current that the bus
+injects (see `injection_caps`). Enclosing more buses makes the bound stronger and the cliques larger.
+"""
 
 import heapq
 from dataclasses import dataclass
 from itertools import combinations
+from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from instances.network import Network
 
-ENCLOSURE_WORTH = 2.5  # in added pairs; an enclosed bus gets the cuts of `injection_caps`
+ENCLOSURE_WORTH = 2.5  # in added pairs, when the order of elimination is chosen
+REMEMBERED = 16  # extensions of one network
+
+Enclosure: TypeAlias = frozenset[int]  # the buses that must be enclosed
+Pair: TypeAlias = tuple[int, int]  # low bus, high bus
 
 
 @dataclass(frozen=True)
 class ChordalExtension:
     cliques: list[list[int]]  # maximal; each starts with the bus that is electrically nearest to the others
-    paths: dict[tuple[int, int], list[int]]  # the edges on a path, for each added pair (low bus, high bus)
-    enclosed: list[int]  # the buses that share one clique with all of their two or more neighbours
+    paths: dict[Pair, list[int]]  # the edges on a path, for each added pair
+    enclosed: list[int]  # without the buses that have fewer than two neighbours
+    work: float  # an estimate of the multiplications in one iteration of an interior-point method
 
 
-_KNOWN: WeakKeyDictionary[Network, ChordalExtension] = WeakKeyDictionary()
+_KNOWN: WeakKeyDictionary[Network, dict[Enclosure, ChordalExtension]] = WeakKeyDictionary()
 
 
-def chordal_extension(network: Network, copies: int) -> ChordalExtension:
+def chordal_extension(network: Network, copies: int, enclosure: Enclosure = frozenset()) -> ChordalExtension:
     """For `network.repeated(copies)`."""
-    if network not in _KNOWN:
-        _KNOWN[network] = _extend(network)
-    one, shifts = _KNOWN[network], [(t * network.size, t * len(network.edges)) for t in range(copies)]
+    known = _KNOWN.setdefault(network, {})
+    one = known[enclosure] = known.pop(enclosure, None) or _extend(network, enclosure)
+    if len(known) > REMEMBERED:
+        del known[next(iter(known))]
+    if copies == 1:
+        return one
+    shifts = [(t * network.size, t * len(network.edges)) for t in range(copies)]
     return ChordalExtension(
         [[bus + buses for bus in clique] for buses, _ in shifts for clique in one.cliques],
         {
@@ -35,67 +49,144 @@ def chordal_extension(network: Network, copies: int) -> ChordalExtension:
             for (a, b), path in one.paths.items()
         },
         [bus + buses for buses, _ in shifts for bus in one.enclosed],
+        copies * one.work,
     )
 
 
-def _extend(network: Network) -> ChordalExtension:
-    edges, neighbours = network.edges, [set[int]() for _ in range(network.size)]
-    routes: dict[tuple[int, int], tuple[float, list[int]]] = {}  # the length and the edges of a path
-    for edge, (a, b, z) in enumerate(zip(edges.fr.tolist(), edges.to.tolist(), np.abs(edges.z).tolist(), strict=True)):
+class _Routes:
+    """The shortest known path between pairs of buses, by impedance. A pair with an edge keeps that edge."""
+
+    def __init__(self, network: Network) -> None:
+        edges = network.edges
+        pairs = map(_pair, edges.fr.tolist(), edges.to.tolist())
+        self.length = dict(zip(pairs, np.abs(edges.z).tolist(), strict=True))
+        self._edges = {pair: [edge] for edge, pair in enumerate(self.length)}
+        self.added: dict[Pair, list[int]] = {}
+
+    def join(self, buses: set[int], through: int) -> None:
+        """Offers each pair of the buses the path through another bus, to which they all have a route."""
+        legs = {bus: _pair(bus, through) for bus in sorted(buses)}
+        for pair in combinations(legs, 2):
+            first, second = legs[pair[0]], legs[pair[1]]
+            length = self.length[first] + self.length[second]
+            if pair not in self._edges and length < self.length.get(pair, np.inf):
+                self.length[pair] = length
+                self.added[pair] = self._path(first) + self._path(second)
+
+    def _path(self, pair: Pair) -> list[int]:
+        return self._edges.get(pair) or self.added[pair]
+
+
+def _extend(network: Network, enclosure: Enclosure) -> ChordalExtension:
+    routes = _Routes(network)
+    neighbours = [set[int]() for _ in range(network.size)]
+    for a, b in routes.length:
         neighbours[a].add(b)
         neighbours[b].add(a)
-        routes[_pair(a, b)] = z, [edge]
-    real, cliques, holding = set(routes), list[set[int]](), [list[set[int]]() for _ in neighbours]
-    for bus, later in _eliminate(neighbours):
-        for a, b in combinations(sorted(later), 2):
-            (near, first), (far, second) = routes[_pair(a, bus)], routes[_pair(bus, b)]
-            if (a, b) not in real and near + far < routes.get((a, b), (np.inf,))[0]:
-                routes[a, b] = near + far, first + second
-        if later and not any(later < clique for clique in holding[bus]):
-            cliques.append(later | {bus})
-            for member in cliques[-1]:
-                holding[member].append(cliques[-1])
+    graph = [set(own) for own in neighbours]
+    for bus in sorted(enclosure):
+        routes.join(neighbours[bus], bus)
+        for other in neighbours[bus]:
+            graph[other] |= neighbours[bus] - {other}
+    order = _eliminate(graph, neighbours)
+    for bus, later in order:
+        routes.join(later, bus)
+    cliques, work = _merged_cliques(order, routes)
+    holding: list[list[set[int]]] = [[] for _ in neighbours]
+    for clique in cliques:
+        for member in clique:
+            holding[member].append(clique)
 
     def centred(clique: set[int]) -> list[int]:
-        return sorted(clique, key=lambda a: (sum(routes[_pair(a, b)][0] for b in clique if b != a), a))
+        return sorted(clique, key=lambda a: (sum(routes.length[_pair(a, b)] for b in clique if b != a), a))
 
     return ChordalExtension(
         [centred(clique) for clique in cliques],
-        {pair: path for pair, (_, path) in routes.items() if pair not in real},
+        routes.added,
         [bus for bus, own in enumerate(neighbours) if len(own) > 1 and any(own < clique for clique in holding[bus])],
+        work,
     )
 
 
-def _eliminate(original: list[set[int]]) -> list[tuple[int, set[int]]]:
-    """Each bus with its remaining neighbours, least fill first.
+def _merged_cliques(order: list[tuple[int, set[int]]], routes: _Routes) -> tuple[list[set[int]], float]:
+    """Walks the clique tree from its roots, and merges a clique into its parent where that saves work."""
+    position = {bus: index for index, (bus, _) in enumerate(order)}
+    cliques: list[set[int]] = []
+    separators: list[int] = []  # by clique, how many buses it shares with its parent
+    owner: dict[int, int] = {}  # by bus, the clique that holds it and its later neighbours
+    for bus, later in reversed(order):
+        parent = owner[min(later, key=position.__getitem__)] if later else None
+        if parent is not None and len(later) == len(cliques[parent]):
+            cliques[parent].add(bus)
+            owner[bus] = parent
+        else:
+            owner[bus] = len(cliques)
+            cliques.append(later | {bus})
+            separators.append(len(later))
+    parents = {}
+    for bus, later in order:
+        if later and (parent := owner[min(later, key=position.__getitem__)]) != owner[bus]:
+            parents[owner[bus]] = parent
+    home = list(range(len(cliques)))  # the clique that each has been merged into
+    for child, parent in sorted(parents.items()):
+        own, host = cliques[child], cliques[home[parent]]
+        shared = separators[home[parent]]
+        if _work(len(own | host), shared) < _work(len(own), separators[child]) + _work(len(host), shared):
+            for through in sorted(own & host):
+                routes.join((own | host) - {through}, through)
+            host |= own
+            home[child] = home[parent]
+    kept = [index for index, clique in enumerate(cliques) if home[index] == index and len(clique) > 1]
+    return [cliques[index] for index in kept], sum(_work(len(cliques[index]), separators[index]) for index in kept)
 
-    A bus that has lost no neighbour is preferred, because its clique then encloses it.
+
+def _work(order: int, separator: int) -> float:
+    """Of one block: scaling its order² rows, and eliminating the variables that it does not share with its parent."""
+    return 10 * order**4 + 0.1 * (order**6 - separator**6)
+
+
+def _eliminate(start: list[set[int]], neighbours: list[set[int]]) -> list[tuple[int, set[int]]]:
+    """Each bus with its remaining neighbours in the graph, least fill first.
+
+    A bus that has lost none of its neighbours in the network is preferred, because its clique then encloses it.
     """
-    graph, order = [set(own) for own in original], []
+    graph = [set(own) for own in start]
+    fill = [_missing_pairs(graph, own) for own in graph]
+    intact = [True] * len(graph)
 
-    def rank(bus: int) -> tuple[float, ...]:
-        own = graph[bus]
-        fill = (len(own) * (len(own) - 1) - sum(len(own & graph[other]) for other in own)) // 2
-        intact = original[bus] <= own
-        return fill - ENCLOSURE_WORTH * intact, len(own), bus
+    def rank(bus: int) -> tuple[float, int, int]:
+        return fill[bus] - ENCLOSURE_WORTH * intact[bus], len(graph[bus]), bus
 
-    ranks = {bus: rank(bus) for bus in range(len(graph))}
-    heap = sorted(ranks.values())
+    heap = sorted(map(rank, range(len(graph))))
+    order: dict[int, set[int]] = {}
     while heap:
-        bus = int((entry := heapq.heappop(heap))[-1])
-        if ranks.get(bus) != entry:
+        entry = heapq.heappop(heap)
+        bus = entry[-1]
+        if bus in order or rank(bus) != entry:
             continue
-        del ranks[bus]
-        later = graph[bus]
-        order.append((bus, later))
+        later = order[bus] = graph[bus]
+        changed = set(later)
+        for a, b in combinations(later, 2):
+            if b not in graph[a]:
+                common = graph[a] & graph[b]
+                for other in common:
+                    fill[other] -= 1
+                changed |= common
+                for one, other in ((a, b), (b, a)):
+                    fill[one] += len(graph[one]) - len(common)
+                    graph[one].add(other)
         for other in later:
-            graph[other] = (graph[other] | later) - {bus, other}
-        for other in later.union(*(graph[other] for other in later if len(later) > 1)):
-            if (new := rank(other)) != ranks[other]:
-                ranks[other] = new
-                heapq.heappush(heap, new)
-    return order
+            graph[other].remove(bus)
+            fill[other] -= len(graph[other]) - (len(later) - 1)
+            intact[other] &= other not in neighbours[bus]
+        for other in changed - {bus}:
+            heapq.heappush(heap, rank(other))
+    return list(order.items())
 
 
-def _pair(a: int, b: int) -> tuple[int, int]:
+def _missing_pairs(graph: list[set[int]], buses: set[int]) -> int:
+    return (len(buses) * (len(buses) - 1) - sum(len(buses & graph[other]) for other in buses)) // 2
+
+
+def _pair(a: int, b: int) -> Pair:
     return (a, b) if a < b else (b, a)

@@ -35,6 +35,10 @@ class ConicRelaxation:
     def __init__(self, model: ConicModel, backend: Backend) -> None:
         self.model, self.backend = model, backend
 
+    def in_state(self, state: Any) -> "ConicRelaxation":
+        """The relaxation that bounds a node in that state."""
+        return self
+
     def program(self, box: Box, goal: Goal) -> ConicProgram:
         problem = self.model.lifted.problem
         return self.model.assembly.program(self.model.extended(box), goal.linear, problem.quadratic, problem.constant)

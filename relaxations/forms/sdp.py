@@ -6,6 +6,7 @@ from instances.arrays import Floats
 from instances.box import Box
 from relaxations.branch_flow import cuts
 from relaxations.branch_flow.chordal import ChordalCones
+from relaxations.branch_flow.cliques import Enclosure
 from relaxations.branch_flow.injection_caps import InjectionCaps
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.scores import add_angle_scores, false_currents, flow_scores, voltage_scores
@@ -17,9 +18,9 @@ DUAL_SHARE = 0.7  # of the scores, which follows the caps' multipliers rather th
 class SemidefiniteModel:
     """With `voltages` it also holds e and f, and feels their box."""
 
-    def __init__(self, lifted: Lifted, voltages: bool) -> None:
+    def __init__(self, lifted: Lifted, voltages: bool, enclosure: Enclosure = frozenset()) -> None:
         self.lifted, self.voltages, space = lifted, voltages, lifted.space
-        self._cones = ChordalCones(lifted, voltages)
+        self._cones = ChordalCones(lifted, voltages, enclosure)
         self._caps = cuts.loss_caps(lifted, np.arange(2 * len(lifted.edges)))
         blocks = [*lifted.linear_rows, *self._cones.rows, self._caps, cuts.angle_cuts(lifted)]
         blocks += [lifted.rating_cones(lifted.rated), cuts.current_caps(lifted, lifted.rated)]

@@ -6,7 +6,7 @@ new limits are propagated, which sharpens the cuts for the next.
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -42,6 +42,7 @@ class Sweep:
     solution: Floats | None = None  # of the relaxation on the box, by variable; needed with a finite target
     dual: Floats | None = None
     immovable: float = IMMOVABLE
+    state: Any = None  # the node's, which picks the form of the relaxation
 
 
 class Limits(NamedTuple):
@@ -62,9 +63,12 @@ class Obbt:
         self._shape = relaxation.model.assembly.shape
         self._lifted = relaxation.model.lifted
         self._subprogram = lru_cache(maxsize=64)(self._build_subprogram)
+        self._for_form = lru_cache(maxsize=1)(lambda form: Obbt(form, propagate))
 
     def sweep(self, sweep: Sweep) -> Box | None:
         """The box that holds every feasible point under the target, or None if there is none."""
+        if (form := self._relaxation.in_state(sweep.state)) is not self._relaxation:
+            return self._for_form(form).sweep(replace(sweep, state=None))
         box, size = sweep.box, len(sweep.box.lower)
         centre = np.zeros(self._shape.variables) if sweep.solution is None else sweep.solution
         dual = np.zeros(self._shape.rows) if sweep.dual is None else sweep.dual

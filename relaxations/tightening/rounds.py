@@ -12,18 +12,18 @@ from relaxations.forms.conic_relaxation import ConicRelaxation
 from relaxations.tightening.obbt import WHOLE, Sweep
 
 COVERED = 0.9  # a round takes the coordinates that carry this share of the error,
-MOST, MOST_IN_BROAD = 12, 128  # up to this many
+MOST, MOST_AT_ROOT, MOST_IN_BROAD = 12, 32, 128  # up to this many
 GAP_PROGRESS = 0.15  # a round paid if it closed this share of the gap,
 WIDTH_PROGRESS = 0.25  # or took this share off the widths that it worked on
-PLATEAU = 0.03  # a root needs a broad round if the last one closed less than this share of the gap,
-DIFFUSE = 0.55  # or if a narrow one would cover less than this share of the error
-SUBNETWORKS_FROM = 50  # buses
+ROOT_PATIENCE = 0.4  # at a root, whose limits serve the whole tree, this share of that progress is enough
+RECOVERY = 0.15  # see `Round.promise`
+SUBNETWORKS_FROM = 400  # buses
 FIRST_RADIUS, LAST_RADIUS = 2, 4
 
 Sweeper = Callable[[Sweep], Box | None]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Round:
     """The last round on a node."""
 
@@ -31,49 +31,56 @@ class Round:
     shrinkage: float
     radius: float
     broad: bool
+    promise: Floats
+    """By coordinate, from 0 to 1: how much a solve is likely to narrow it. A coordinate that hardly moved gives way to
+    others, and wins back the share RECOVERY of its promise in each round."""
+
+    def paid(self, room: float, patience: float = 1.0) -> bool:
+        return room < (1 - patience * GAP_PROGRESS) * self.room or self.shrinkage > patience * WIDTH_PROGRESS
 
 
 class CutoffTightener:
     """Adds cost ≤ target to the SDP, and narrows the |V|², P and Q that carry most of its error.
 
-    Rounds get dearer only when they have stopped paying: first broad, then on a larger subnetwork.
+    Rounds get dearer only when they have stopped paying: first on a larger subnetwork, and then, at a root, broad.
     """
 
     def __init__(self, sdp: ConicRelaxation, sweeper: Sweeper) -> None:
-        self.sweeper, self._lifted, space = sweeper, sdp.model.lifted, sdp.model.lifted.space
+        self.sweeper = sweeper
+        self._lifted = sdp.model.lifted
+        space = self._lifted.space
         self._one_end = np.concatenate([space.w, space.p_fr, space.q_fr])
         self._eligible = np.concatenate([space.x, self._one_end, space.p_to, space.q_to])
 
     def tighten(self, box: Box, goal: Goal, relaxed: Relaxed, depth: int, memory: Round | None) -> Tightened | None:
         """`relaxed` is the SDP's own."""
-        scores, room = relaxed.scores, goal.target - relaxed.bound
-        if scores is None or relaxed.solution is None:
+        room = goal.target - relaxed.bound
+        if relaxed.scores is None or relaxed.solution is None:
             return None
-        if not len(coordinates := heaviest(scores, self._eligible, MOST)):
+        promise = np.ones(len(box.lower)) if memory is None else memory.promise + RECOVERY * (1 - memory.promise)
+        scores = relaxed.scores * promise
+        if not len(coordinates := heaviest(scores, self._eligible, MOST if depth else MOST_AT_ROOT)):
             return None
         broad = False
         if memory is None:
             radius = FIRST_RADIUS if self._lifted.grid.size >= SUBNETWORKS_FROM else WHOLE
-        elif room < (1 - GAP_PROGRESS) * memory.room or memory.shrinkage > WIDTH_PROGRESS:
+        elif memory.paid(room, ROOT_PATIENCE if depth == 0 and memory.radius == WHOLE and not memory.broad else 1.0):
             radius = memory.radius
-        elif depth == 0 and self._needs_breadth(memory, room, scores[coordinates].sum() / scores.sum()):
-            radius, broad, coordinates = memory.radius, True, self._broad(scores)
-        elif memory.radius == WHOLE:
-            return None
-        else:
+        elif memory.radius < WHOLE:
             radius = 2 * memory.radius if memory.radius < LAST_RADIUS else WHOLE
-        narrowed = self.sweeper(Sweep(box, goal, coordinates, radius, room, *relaxed.solution))
+        elif depth == 0 and not memory.broad:
+            # Where false losses are everywhere, or free to move, neither a few limits nor a few splits gain anything.
+            radius, broad, coordinates = WHOLE, True, self._broad(scores)
+        else:
+            return None
+        sweep = Sweep(box, goal, coordinates, radius, room, *relaxed.solution, state=relaxed.state)
+        narrowed = self.sweeper(sweep)
         if narrowed is None:
             return Tightened(None, None)
         lost = 1 - (narrowed.width[coordinates] + 1e-12) / (box.width[coordinates] + 1e-12)
-        return Tightened(
-            narrowed, Round(room, np.average(lost, weights=None if broad else scores[coordinates]), radius, broad)
-        )
-
-    @staticmethod
-    def _needs_breadth(last: Round, room: float, covered: float) -> bool:
-        """Where false losses are everywhere, or free to move, neither a few limits nor a few splits gain anything."""
-        return not last.broad and last.radius >= LAST_RADIUS and (room > (1 - PLATEAU) * last.room or covered < DIFFUSE)
+        promise[coordinates] = np.minimum(lost / WIDTH_PROGRESS, 1.0)
+        shrinkage = np.average(lost, weights=None if broad else scores[coordinates])
+        return Tightened(narrowed, Round(room, shrinkage, radius, broad, promise))
 
     def _broad(self, scores: Floats) -> Indices:
         """Each |V|² and one end of each edge; propagation carries the limits to the other end."""

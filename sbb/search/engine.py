@@ -102,6 +102,7 @@ class Engine:
         self._infer(search, node, tightening)
         if not tightening.empties:
             node.memory = tightened.memory
+            node.state = node.state if tightened.state is None else tightened.state
             search.push(node)
         return True
 

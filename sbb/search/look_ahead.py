@@ -31,6 +31,7 @@ class LookAhead:
         relaxation = self._relaxation
         if not isinstance(relaxation, ConicRelaxation):
             return [relaxation.bound(box, goal, parent.state).bound for box in boxes]
+        relaxation = relaxation.in_state(parent.state)
         programs = [relaxation.program(box, goal) for box in boxes]
         answers = relaxation.backend.solve_many(programs, [0.01 * goal.allowance] * len(programs))
         return [certificate.bound for certificate in certify_each(programs, answers)]

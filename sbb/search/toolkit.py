@@ -21,14 +21,14 @@ from instances.problem import NO_BUS, Point, Problem
 from instances.translation import to_solution
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.contracts import Tightener
-from relaxations.forms.conic_relaxation import ConicRelaxation
-from relaxations.forms.sdp import SemidefiniteModel
+from relaxations.forms.enclosure import EnclosingSdp
 from relaxations.parts import Setting
 from relaxations.tightening.auxiliary import AuxiliarySdpTightener, tighten_as_in_paper
 from relaxations.tightening.fbbt import LinearPropagator, NetworkPropagator
 from relaxations.tightening.obbt import Obbt
 from relaxations.tightening.own import own_tightener
 from relaxations.tightening.rounds import CutoffTightener
+from relaxations.tightening.strengthening import StrengtheningTightener
 from sbb.options import Options
 from sbb.outcome import Statistics
 from sbb.search.branching import BranchingSetting
@@ -126,8 +126,8 @@ class TreeParts:
         return NearMissWatch(self.problem, self.propagate, self.space.whole())
 
     @cached_property
-    def sdp(self) -> ConicRelaxation:
-        return ConicRelaxation(SemidefiniteModel(self.lifted, self._toolkit.voltages), self._toolkit.sdp_backend)
+    def sdp(self) -> EnclosingSdp:
+        return EnclosingSdp(self.lifted, self._toolkit.voltages, self._toolkit.sdp_backend)
 
     @cached_property
     def obbt(self) -> Obbt:
@@ -155,7 +155,11 @@ class TreeParts:
             tightener = own_tightener(relaxation, setting, self.propagate)
         if kit.options.tighten == "cutoff":
             rounds = CutoffTightener(self.sdp, self.obbt.sweep)
-            tightener = rounds if own else AuxiliarySdpTightener(self.sdp, rounds, kit.voltages)
+            tightener = (
+                StrengtheningTightener(self.sdp, rounds)
+                if own
+                else AuxiliarySdpTightener(self.sdp, rounds, kit.voltages)
+            )
         return Engine(
             space=self.space,
             propagate=self.watch_network.around(self.propagate),

@@ -20,7 +20,7 @@ THREADS_FROM = 1e5  # bytes for each lane; smaller programs are done before a th
 
 
 class NativeBackend(Backend):
-    batch = 8
+    batch = 16
 
     def __init__(self, deadline: Deadline, variant: str | None = None) -> None:
         super().__init__(deadline)

@@ -1,0 +1,82 @@
+"""The SDP with a choice of cliques: a node's state names the buses that must be enclosed.
+
+False currents are what lets the SDP undercut the optimum. At an enclosed bus whose injection is nearly fixed they must
+obey Kirchhoff's law, which rules most of them out. But enclosing every bus doubles the size of the cliques, and makes
+a solve up to a hundred times dearer. So the search encloses a few buses at a time, where the false currents are.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from instances.arrays import Floats
+from instances.box import Box
+from relaxations.branch_flow.cliques import Enclosure, chordal_extension
+from relaxations.branch_flow.lifted import Lifted
+from relaxations.branch_flow.scores import false_currents
+from relaxations.conic.backend import Backend
+from relaxations.conic.program import sum_by
+from relaxations.contracts import Goal, Relaxed
+from relaxations.forms.conic_relaxation import ConicRelaxation
+from relaxations.forms.sdp import SemidefiniteModel
+
+COVERED = 0.7  # a step encloses the buses that carry this share of what could be gained
+MOST_GROWTH = 5  # of the work, in one step
+MOST_WORK = 3e8  # a solve then takes some seconds, and a few hundred megabytes
+OTHER_WORK = 3000  # for each edge, in the units of `ChordalExtension.work`
+KEPT_MODELS = 3
+
+
+class EnclosingSdp(ConicRelaxation):
+    def __init__(self, lifted: Lifted, voltages: bool, backend: Backend) -> None:
+        super().__init__(SemidefiniteModel(lifted, voltages), backend)
+        self._lifted = lifted
+        self._voltages = voltages
+        self._enclosing = lru_cache(maxsize=KEPT_MODELS)(self._build)
+
+    def in_state(self, state: Enclosure | None) -> ConicRelaxation:
+        return self._enclosing(state) if state else self
+
+    def bound(self, box: Box, goal: Goal, state: Enclosure | None) -> Relaxed:
+        relaxed = self._enclosing(state).bound(box, goal, None) if state else super().bound(box, goal, None)
+        return replace(relaxed, state=state)
+
+    def work(self, enclosure: Enclosure) -> float:
+        """An estimate of the cost of one solve."""
+        problem = self._lifted.problem
+        one_period = chordal_extension(problem.network, 1, enclosure).work + OTHER_WORK * len(problem.network.edges)
+        return problem.periods * one_period
+
+    def larger(self, enclosure: Enclosure, box: Box, values: Floats) -> Enclosure | None:
+        """The next enclosure to try, given the relaxed solution in this one. None if there is none to afford."""
+        network = self._lifted.problem.network
+        currents, gains = self._gains(box, values)
+        enclosed = np.array(chordal_extension(network, 1, enclosure).enclosed, dtype=np.intp)
+        # Those that the order of elimination happened to enclose must stay so.
+        kept = enclosure.union(enclosed[currents[enclosed] > 1e-3 * currents.max()].tolist())
+        gains[enclosed] = 0.0
+        if not gains.max() > 1e-3 * currents.max() > 0:
+            return None
+        order = np.argsort(-gains, kind="stable")
+        count = int(np.searchsorted(np.cumsum(gains[order]), COVERED * gains.sum())) + 1
+        while count:
+            candidate = kept.union(order[:count].tolist())
+            if self.work(candidate) <= min(MOST_GROWTH * self.work(enclosure), MOST_WORK):
+                return candidate
+            count //= 2
+        return None
+
+    def _gains(self, box: Box, values: Floats) -> tuple[Floats, Floats]:
+        """By bus of one period: the false |I|² on its edges, and what a cap could remove for each pair that it adds."""
+        lifted = self._lifted
+        problem = lifted.problem
+        buses = np.concatenate([lifted.edges.fr, lifted.edges.to])
+        currents = sum_by(buses, np.tile(false_currents(lifted, values), 2), lifted.grid.size)
+        slack = abs(problem.injection_matrix) @ (box.width[: problem.size] / 2) ** 2  # of the cap's secants
+        degree = np.bincount(buses, minlength=lifted.grid.size)
+        gains = np.where(degree > 1, currents**2 / (currents + slack + 1e-12) / np.maximum(degree, 1) ** 2, 0.0)
+        return currents.reshape(problem.periods, -1).sum(axis=0), gains.reshape(problem.periods, -1).sum(axis=0)
+
+    def _build(self, enclosure: Enclosure) -> ConicRelaxation:
+        return ConicRelaxation(SemidefiniteModel(self._lifted, self._voltages, enclosure), self.backend)

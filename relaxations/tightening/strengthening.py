@@ -1,0 +1,80 @@
+"""When a root should enclose more buses (see `forms.enclosure`), and when it should tighten instead.
+
+A trial of a larger enclosure costs one solve, which is little beside a round of tightening, and its bound is never
+lost. But every later solve is dearer, so the root keeps the enclosure only if it closes enough of the gap.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from instances.box import Box
+from relaxations.branch_flow.cliques import Enclosure
+from relaxations.contracts import Goal, Relaxed, Tightened
+from relaxations.forms.enclosure import EnclosingSdp
+from relaxations.tightening.rounds import CutoffTightener, Round
+
+# A step is kept if gap^power × work falls. Once tightening has stalled, a smaller gap is worth more.
+EAGER_POWER = 2.0
+STALLED_POWER = 8.0
+TRIALS = 2  # steps that may be taken before one of them has to pay
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The enclosure to return to, if the larger ones do not pay."""
+
+    enclosure: Enclosure
+    room: float  # the target less its bound
+    steps: int = 1
+
+
+@dataclass(frozen=True)
+class Progress:
+    rounds: Round | None = None
+    trial: Trial | None = None
+    stalled: bool = False  # the rounds have stopped paying in the present enclosure
+    declined: bool = False  # a larger enclosure did not pay, since they last stalled
+
+
+class StrengtheningTightener:
+    def __init__(self, sdp: EnclosingSdp, rounds: CutoffTightener) -> None:
+        self._sdp = sdp
+        self._rounds = rounds
+
+    def tighten(self, box: Box, goal: Goal, relaxed: Relaxed, depth: int, memory: Progress | None) -> Tightened | None:
+        progress = memory or Progress()
+        if depth == 0 and goal.target < math.inf and not progress.declined:
+            if step := self._step(box, goal, relaxed, progress):
+                return step
+            progress = replace(progress, trial=None, declined=True)
+        if progress.stalled:
+            return None
+        if tightened := self._rounds.tighten(box, goal, relaxed, depth, progress.rounds):
+            return replace(tightened, memory=replace(progress, rounds=tightened.memory))
+        return self._step(box, goal, relaxed, Progress(stalled=True)) if depth == 0 else None
+
+    def _step(self, box: Box, goal: Goal, relaxed: Relaxed, progress: Progress) -> Tightened | None:
+        """Judges the enclosure on trial, and moves to the next one or back. None stays with the present one."""
+        enclosure: Enclosure = relaxed.state or frozenset()
+        room = goal.target - relaxed.bound
+        trial = Trial(enclosure, room)
+        if last := progress.trial:
+            power = STALLED_POWER if progress.stalled else EAGER_POWER
+            if not relaxed.doubtful and room / last.room < (
+                self._sdp.work(last.enclosure) / self._sdp.work(enclosure)
+            ) ** (1 / power):
+                if progress.stalled:
+                    return self._resume(box, goal, relaxed)
+            else:
+                trial = replace(last, steps=last.steps + 1)
+        larger = None
+        if trial.steps <= TRIALS and relaxed.values is not None:
+            larger = self._sdp.larger(enclosure, box, relaxed.values)
+        if larger is not None:
+            return Tightened(box, replace(progress, trial=trial), state=larger)
+        if trial.enclosure == enclosure:
+            return None
+        return Tightened(box, replace(progress, trial=None, declined=True), state=trial.enclosure)
+
+    def _resume(self, box: Box, goal: Goal, relaxed: Relaxed) -> Tightened | None:
+        return self.tighten(box, goal, relaxed, 0, Progress(declined=True))
