@@ -19,6 +19,7 @@ from relaxations.conic.program import Answer, ConicProgram, Shape, sum_by
 SETTINGS = {
     "output_flag": False,
     "parallel": "off",
+    "threads": 1,  # or it would start a pool in every worker
     "presolve": "off",  # it would discard the basis and the ray
     "solver": "simplex",
     "primal_feasibility_tolerance": 1e-9,
@@ -87,7 +88,7 @@ class _WarmModel:
         for _ in range(ROUNDS):
             highs.setOptionValue("time_limit", highs.getRunTime() + deadline.remaining)  # its clock never restarts
             highs.setOptionValue("simplex_iteration_limit", 1000 + 20 * highs.getNumRow())
-            highs.run()
+            _run(highs)
             status = highs.getModelStatus()
             if status == Status.kInfeasible:
                 _, found, ray = highs.getDualRay()
@@ -160,3 +161,12 @@ class _WarmModel:
             statuses = self._highs.getBasis().row_status[self._rows :]
             slack = np.flatnonzero([status == HighsBasisStatus.kBasic for status in statuses]) + self._rows
             self._highs.deleteRows(len(slack), slack.astype(np.int32))
+
+
+def _run(highs: Any) -> None:
+    """HiGHS has one pool of threads in a process. If the user's own program has sized it, no other size is accepted."""
+    from highspy import HighsModelStatus, HighsStatus
+
+    if highs.run() == HighsStatus.kError and highs.getModelStatus() == HighsModelStatus.kNotset:
+        highs.setOptionValue("threads", 0)
+        highs.run()
