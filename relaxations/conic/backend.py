@@ -16,6 +16,7 @@ class Backend(ABC):
 
     def __init__(self, deadline: Deadline) -> None:
         self.deadline = deadline
+        self.threads = 1  # how many it may use; its answers must not depend on that
         self.solves = 0
         self.seconds = 0.0  # inside the solver
         self.counts: Counter[str] = Counter()  # further statistics of the run, by name

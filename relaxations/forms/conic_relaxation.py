@@ -1,7 +1,10 @@
 """Bounds a box with one convex solve of a model."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,10 +15,22 @@ from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.recovery import VoltageRecovery
 from relaxations.conic.assembly import Assembly
 from relaxations.conic.backend import Backend
-from relaxations.conic.certificate import Certificate, certify, certify_box
+from relaxations.conic.certificate import Certificate, certify, certify_box, certify_each
 from relaxations.conic.evidence import DualBound, DualLimits
-from relaxations.conic.program import ConicProgram
+from relaxations.conic.program import Answer, ConicProgram
 from relaxations.contracts import Goal, Relaxed
+
+ACCURACY = 0.01  # of a solve, as a share of the gap's allowance
+
+
+class _Solved(NamedTuple):
+    goal: Goal
+    program: ConicProgram
+    answer: Answer
+    certificate: Certificate
+
+    def serves(self, goal: Goal) -> bool:
+        return self.goal.allowance <= 2 * goal.allowance and np.array_equal(self.goal.linear, goal.linear)
 
 
 class ConicModel(Protocol):
@@ -33,7 +48,9 @@ class ConicModel(Protocol):
 
 class ConicRelaxation:
     def __init__(self, model: ConicModel, backend: Backend) -> None:
-        self.model, self.backend = model, backend
+        self.model = model
+        self.backend = backend
+        self.solved_ahead: WeakKeyDictionary[Box, _Solved] = WeakKeyDictionary()
 
     def in_state(self, state: Any) -> "ConicRelaxation":
         """The relaxation that bounds a node in that state."""
@@ -44,9 +61,12 @@ class ConicRelaxation:
         return self.model.assembly.program(self.model.extended(box), goal.linear, problem.quadratic, problem.constant)
 
     def bound(self, box: Box, goal: Goal, state: Any) -> Relaxed:
-        program = self.program(box, goal)
-        answer = self.backend.solve(program, accuracy=0.01 * goal.allowance)
-        certificate = certify(program, answer)
+        solved = self.solved_ahead.pop(box, None)
+        if solved is None or not solved.serves(goal):
+            program = self.program(box, goal)
+            answer = self.backend.solve(program, ACCURACY * goal.allowance)
+            solved = _Solved(goal, program, answer, certify(program, answer))
+        _, program, answer, certificate = solved
         plain = certificate
         dual = certificate.dual
         subject = (self.model.lifted.space, self.model.assembly, box, goal.linear)
@@ -79,6 +99,20 @@ class ConicRelaxation:
     @cached_property
     def _recovery(self) -> VoltageRecovery:
         return VoltageRecovery(self.model.lifted)
+
+
+def solve_ahead(requests: Sequence[tuple[ConicRelaxation, Box, Goal]]) -> None:
+    """Solves in batches what later calls of `bound` will need for these boxes."""
+    batches = defaultdict(list)
+    for relaxation, box, goal in requests:
+        batches[relaxation.backend, relaxation.model.assembly.shape.key].append((relaxation, box, goal))
+    for (backend, _), batch in batches.items():
+        programs = [relaxation.program(box, goal) for relaxation, box, goal in batch]
+        answers = backend.solve_many(programs, [ACCURACY * goal.allowance for _, _, goal in batch])
+        for (relaxation, box, goal), *parts in zip(
+            batch, programs, answers, certify_each(programs, answers), strict=True
+        ):
+            relaxation.solved_ahead[box] = _Solved(goal, *parts)
 
 
 def _lacks_precision(claimed: float, certificate: Certificate, goal: Goal) -> bool:

@@ -19,6 +19,7 @@ from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy, relative_gap
 from sbb.runtime.budget import Budget
 from sbb.runtime.watch import OverdueError, Watch
 from sbb.runtime.workers.local import LocalWorkers
+from sbb.runtime.workers.pool import core_count
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.executor import Executor, NoWorkers
 from sbb.search.horizon import HorizonSearch, WholeSearch
@@ -70,7 +71,9 @@ def _search(
 ) -> Outcome:
     def set_up() -> _Run:
         probe_binaries(job.formulation.problem)
-        return _Run(Dispatcher(Toolkit(job, watch.deadline), executor), traced, started, on_progress)
+        toolkit = Toolkit(job, watch.deadline)
+        toolkit.use_threads(job.options.workers or core_count())
+        return _Run(Dispatcher(toolkit, executor), traced, started, on_progress)
 
     with closing(_open_executor(job, watch.deadline)) as executor:
         run = watch.call(set_up, grace)

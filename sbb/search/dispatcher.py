@@ -1,4 +1,4 @@
-"""Hands period trees, open nodes and tightening solves to the workers, under the run's one budget."""
+"""Hands period trees and open nodes to the workers, under the run's one budget."""
 
 import math
 import time
@@ -7,6 +7,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
 from sbb.search import tasks
+from sbb.search.batching import BATCH, needs_batch
 from sbb.search.executor import Executor, Report
 from sbb.search.tasks import Stint
 from sbb.search.toolkit import Toolkit
@@ -35,22 +36,32 @@ class Dispatcher:
 
     def advance(self, searches: Sequence[Search], roots_only: bool = False, at_rest: AtRest = lambda _: None) -> None:
         """One round of work, widest gap first. On return every node that is not closed is back in its search."""
-        if self._executor.size():
+        alone = self._is_lone(self.ready(searches, roots_only))
+        if not alone and self._executor.size():
             return self._advance_in_parallel(searches, roots_only, at_rest)
         for _ in searches:  # counting steps rather than seconds keeps a run repeatable
-            if not (ready := self.ready(searches, roots_only)) or self._executor.size():
+            if not (ready := self.ready(searches, roots_only)) or (not self._is_lone(ready) and self._executor.size()):
                 break
             search = max(ready, key=_distance)
+            if len(ready) > 1 and needs_batch(self.toolkit.tree(search.period).engine, search.open[0]):
+                tasks.bound_first_nodes(self.toolkit, sorted(ready, key=_distance, reverse=True))
             tasks.advance(self.toolkit, search, Stint(steps=1, nodes=0 if roots_only else self.nodes_left))
             at_rest(search)
             self.heartbeat()
 
     def probe(self, searches: Sequence[Search]) -> None:
         """Bounds the first node of each search once, without tightening or branching."""
-        stint = Stint(steps=1, bound_only=True)
-        for index, subtree in self.map(tasks.advance, [(search.subtree(search.open[0]), stint) for search in searches]):
-            searches[index].pop()
-            searches[index].absorb(subtree)
+        batches = [searches[first : first + BATCH] for first in range(0, len(searches), BATCH)]
+        arguments = [([search.subtree(search.open[0]) for search in batch],) for batch in batches]
+        for index, subtrees in self.map(tasks.probe, arguments):
+            for search, subtree in zip(batches[index], subtrees, strict=True):
+                search.pop()
+                search.absorb(subtree)
+
+    @staticmethod
+    def _is_lone(ready: Sequence[Search]) -> bool:
+        """Whether there is only one node to work on. It stays here, where the kernel's threads share its solves."""
+        return len(ready) == 1 and not any(node.bound < ready[0].target for node in ready[0].open[1:3])
 
     def map(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> Iterator[tuple[int, Any]]:
         """Yields (index, result) in any order. Past the deadline, some may be missing."""

@@ -2,9 +2,11 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from instances.box import Box
+from sbb.search.batching import BATCH, bound_together, needs_batch
 from sbb.search.toolkit import Toolkit
 from sbb.search.tree import Search
 
@@ -28,12 +30,24 @@ def advance(toolkit: Toolkit, search: Search, stint: Stint) -> Search:
     engine, started, steps = toolkit.tree(search.period).engine, time.perf_counter(), 0
     nodes = stint.nodes
     while Stint(nodes=nodes).admits(search) and not toolkit.deadline.expired():
+        if nodes >= BATCH and not stint.bound_only and needs_batch(engine, search.open[0]):
+            bound_together((engine, search, node) for node in sorted(search.open[:BATCH]))
         node = search.pop()
         nodes, steps = nodes - (node.visits == 0), steps + 1
         engine.step(search, node, stint.bound_only)
         if steps >= stint.steps or time.perf_counter() - started >= stint.seconds:
             break
     return search
+
+
+def probe(toolkit: Toolkit, searches: list[Search]) -> list[Search]:
+    """Bounds the first node of each search once, without tightening or branching."""
+    bound_first_nodes(toolkit, searches)
+    return [advance(toolkit, search, Stint(steps=1, bound_only=True)) for search in searches]
+
+
+def bound_first_nodes(toolkit: Toolkit, searches: Sequence[Search]) -> None:
+    bound_together((toolkit.tree(search.period).engine, search, search.open[0]) for search in searches)
 
 
 def first_box(toolkit: Toolkit, period: int | None) -> Box | None:

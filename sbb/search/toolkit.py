@@ -31,6 +31,7 @@ from relaxations.tightening.rounds import CutoffTightener
 from relaxations.tightening.strengthening import StrengtheningTightener
 from sbb.options import Options
 from sbb.outcome import Statistics
+from sbb.search.batching import EarlyPropagation
 from sbb.search.branching import BranchingSetting
 from sbb.search.engine import Engine
 from sbb.search.look_ahead import LookAhead
@@ -70,6 +71,9 @@ class Toolkit:
         if period not in self._trees:
             self._trees[period] = TreeParts(self, period)
         return self._trees[period]
+
+    def use_threads(self, count: int) -> None:
+        self.backend.threads = self.sdp_backend.threads = count
 
     def verify(self, point: Point) -> float:
         """The cost of a point of the horizon, or +inf if it fails the public feasibility check."""
@@ -162,7 +166,7 @@ class TreeParts:
             )
         return Engine(
             space=self.space,
-            propagate=self.watch_network.around(self.propagate),
+            propagate=EarlyPropagation(self.watch_network.around(self.propagate)),
             relaxation=relaxation,
             tightener=tightener,
             heuristic=self.heuristic,

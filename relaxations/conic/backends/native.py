@@ -25,8 +25,6 @@ class NativeBackend(Backend):
     def __init__(self, deadline: Deadline, variant: str | None = None) -> None:
         super().__init__(deadline)
         variant = variant or chosen_variant()
-        self.threads = 1
-        """How many it may use. The answers do not depend on it."""
         self._library = load(variant) if variant else None
         self._kept: dict[bytes, _Kept] = {}  # by the key of the shape, the latest used last
 

@@ -1,0 +1,51 @@
+"""Fills the kernel's lanes with the programs of nodes whose turn is near: siblings, and the nodes of other periods.
+
+The engine still takes one node at a time. It finds that node's propagation and convex solve already done.
+"""
+
+from collections.abc import Callable, Iterable
+from weakref import WeakKeyDictionary
+
+from instances.box import Box
+from relaxations.forms.conic_relaxation import ConicRelaxation, solve_ahead
+from sbb.search.engine import Engine
+from sbb.search.tree import Node, Search
+
+BATCH = 8  # nodes
+
+
+class EarlyPropagation:
+    """A propagator that can be asked ahead of time, and then gives the very same box when its turn comes."""
+
+    def __init__(self, propagate: Callable[[Box], Box | None]) -> None:
+        self._propagate = propagate
+        self.waiting: WeakKeyDictionary[Box, Box | None] = WeakKeyDictionary()
+
+    def __call__(self, box: Box) -> Box | None:
+        return self.waiting.pop(box) if box in self.waiting else self._propagate(box)
+
+    def ahead(self, box: Box) -> Box | None:
+        narrowed = self.waiting[box] = self._propagate(box)
+        return narrowed
+
+
+def needs_batch(engine: Engine, node: Node) -> bool:
+    """Whether the node can be bounded in a batch, and has not been."""
+    relaxation = engine.relaxation
+    if not isinstance(relaxation, ConicRelaxation) or relaxation.backend.batch == 1:
+        return False
+    return isinstance(engine.propagate, EarlyPropagation) and node.box not in engine.propagate.waiting
+
+
+def bound_together(nodes: Iterable[tuple[Engine, Search, Node]]) -> None:
+    """Solves the programs of the first few nodes that need it."""
+    requests = []
+    for engine, search, node in nodes:
+        if node.bound < search.target and needs_batch(engine, node) and not engine.deadline.expired():
+            assert isinstance(engine.propagate, EarlyPropagation) and isinstance(engine.relaxation, ConicRelaxation)
+            if box := engine.propagate.ahead(node.box):
+                requests.append((engine.relaxation.in_state(node.state), box, search.goal(node.bound)))
+        if len(requests) == BATCH:
+            break
+    if len(requests) > 1:
+        solve_ahead(requests)
