@@ -42,11 +42,18 @@ class Ipopt:
     def solve(
         self, problem: Problem, seed: Point, box: Box | None = None, linear: Floats | None = None
     ) -> Point | None:
-        """A feasible point near the seed, with binaries relaxed within the box on x, or None."""
+        """A feasible point near the seed, with binaries relaxed within the box on x, or None.
+
+        The binaries of controls cannot be relaxed, and are held at the seed's values, rounded.
+        """
         if self.deadline.expired() or not self.enabled or not self._can_set_up(problem):
             return None
         started = time.perf_counter()
         box = box or Box(problem.lower, problem.upper)
+        if controls := problem.controls:
+            if (x := controls.rounded(seed.x, box.lower, box.upper)) is None:
+                return None
+            box = box.fixed(controls.variables, x)
         point = self._run(problem, seed, box, problem.linear if linear is None else linear)
         self.solves, self.seconds = self.solves + 1, self.seconds + time.perf_counter() - started
         with np.errstate(all="ignore"):
@@ -59,7 +66,8 @@ class Ipopt:
 
     def _run(self, problem: Problem, seed: Point, box: Box, linear: Floats) -> Point | None:
         model, solver, _ = self._solver(problem)
-        grid, edges, limited = problem.grid, problem.grid.edges, model.angle_limited
+        grid = problem.grid_at(box.lower)
+        edges, limited = grid.edges, model.angle_limited
         unit = max(np.abs(linear[~problem.binary]).max(initial=0.0), problem.quadratic.max(initial=0.0)) or 1.0
         va, va_reach = np.angle(seed.voltage), np.full(grid.size, np.inf)
         va_reach[grid.references] = 0.0
@@ -68,6 +76,8 @@ class Ipopt:
         turns = (
             2 * np.pi * np.round((va[edges.fr[limited]] - va[edges.to[limited]] - (angmin + angmax) / 2) / 2 / np.pi)
         )
+        idle = np.where(edges.angle_limited[limited], 0.0, np.inf)  # across an open switch
+        angmin, angmax = angmin - idle, angmax + idle
         # A row that the box implies would only make the multipliers ambiguous.
         least, most = problem.row_activity(box.lower, box.upper)
         implied_low, implied_high = least >= problem.row_lower - 1e-10, most <= problem.row_upper + 1e-10
@@ -80,7 +90,7 @@ class Ipopt:
         try:
             answer = solver(
                 x0=np.concatenate([seed.x, np.abs(seed.voltage), va]),
-                p=model.parameters(problem, linear / unit, problem.quadratic / unit),
+                p=model.parameters(problem, linear / unit, problem.quadratic / unit, grid),
                 lbx=np.concatenate([lower, grid.vmin, va - va_reach]),
                 ubx=np.concatenate([upper, grid.vmax, va + va_reach]),
                 lbg=np.concatenate([balance, np.full(len(model.limits), -np.inf), angmin + turns, row_lower]),

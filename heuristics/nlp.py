@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Floats, Indices
+from instances.network import Network
 from instances.problem import NO_BUS, Problem
 
 
@@ -39,31 +40,31 @@ class PolarModel:
             sums = sparse.csc_matrix((np.ones(len(index)), (index, np.arange(len(index)))), shape=(size, len(index)))
             return casadi.densify(casadi.DM(sums) @ vector) if len(index) else casadi.MX.zeros(size, 1)
 
-        y_ff, y_ft, y_tf, y_tt = grid.branch_admittances
-        near, own, mutual = (
-            np.concatenate([grid.fr, grid.to]),
-            np.concatenate([y_ff, y_tt]),
-            np.concatenate([y_ft, y_tf]),
-        )
+        near = np.concatenate([grid.fr, grid.to])
+        self._has_controls = problem.controls is not None
+        admittances: list[Any] = _admittances(grid)
+        if self._has_controls:  # as parameters, so that one solver serves every setting
+            admittances = [symbol("admittance", len(values)) for values in admittances]
+        own_g, own_b, mutual_g, mutual_b, shunt_g, shunt_b = admittances
         across, product = pick(va, grid.fr) - pick(va, grid.to), pick(vm, grid.fr) * pick(vm, grid.to)
         real, imaginary = product * casadi.cos(across), product * casadi.sin(across)
         real, imaginary, w = casadi.vertcat(real, real), casadi.vertcat(imaginary, -imaginary), vm**2
         w_near = pick(w, near)
-        p = w_near * own.real + real * mutual.real + imaginary * mutual.imag
-        q = imaginary * mutual.real - w_near * own.imag - real * mutual.imag
+        p = w_near * own_g + real * mutual_g + imaginary * mutual_b
+        q = imaginary * mutual_g - w_near * own_b - real * mutual_b
         injected, at = pick(x, self.injecting), problem.bus[self.injecting]
         squares = [pick(p, ends) ** 2 + pick(q, ends) ** 2 for ends in (self.rated, self.current_rated)]
         entries = problem.rows.tocoo()
         network = casadi.vertcat(
-            gather(p, near, grid.size) + w * grid.shunt.real - gather(gain_p * injected, at, grid.size),
-            gather(q, near, grid.size) - w * grid.shunt.imag - gather(gain_q * injected, at, grid.size),
+            gather(p, near, grid.size) + w * shunt_g - gather(gain_p * injected, at, grid.size),
+            gather(q, near, grid.size) - w * shunt_b - gather(gain_q * injected, at, grid.size),
             casadi.vertcat(squares[0], squares[1] / pick(w_near, self.current_rated)) / self.limit_scale,
             pick(va, edges.fr[self.angle_limited]) - pick(va, edges.to[self.angle_limited]),
         )
         rows = gather(coefficients * pick(x, entries.col), entries.row, problem.rows.shape[0])
         self.nlp = {
             "x": casadi.vertcat(x, vm, va),
-            "p": casadi.vertcat(linear, quadratic, gain_p, gain_q, coefficients),
+            "p": casadi.vertcat(linear, quadratic, gain_p, gain_q, coefficients, *admittances * self._has_controls),
             "f": casadi.densify(casadi.dot(quadratic * x + linear, x)),
             "g": casadi.vertcat(network, rows),
         }
@@ -89,6 +90,15 @@ class PolarModel:
         arrays = (problem.bus, problem.rows.indptr, problem.rows.indices)
         return (problem.network, problem.periods, *(array.tobytes() for array in arrays))
 
-    def parameters(self, problem: Problem, linear: Floats, quadratic: Floats) -> Floats:
+    def parameters(self, problem: Problem, linear: Floats, quadratic: Floats, grid: Network) -> Floats:
+        """`grid` is the problem's, with its controls set."""
         gain = problem.gain[self.injecting]
-        return np.concatenate([linear, quadratic, gain.real, gain.imag, problem.rows.data])
+        admittances = _admittances(grid) if self._has_controls else []
+        return np.concatenate([linear, quadratic, gain.real, gain.imag, problem.rows.data, *admittances])
+
+
+def _admittances(grid: Network) -> list[Floats]:
+    """The real and imaginary parts of each branch end's own admittance, of its mutual one, and of each bus's shunt."""
+    y_ff, y_ft, y_tf, y_tt = grid.branch_admittances
+    wholes = np.concatenate([y_ff, y_tt]), np.concatenate([y_ft, y_tf]), grid.shunt
+    return [part for whole in wholes for part in (whole.real, whole.imag)]

@@ -116,7 +116,7 @@ class ElasticModel:
         """A local minimum within the box on x, or None. `slacks` narrows the slacks, listed group by group."""
         if self.deadline.expired():
             return None
-        problem, grid = self.problem, self.problem.grid
+        problem, grid = self.problem, self.problem.grid_at(box.lower)
         seed, count = seed or flat_start(problem), sum(self._counts)
         va, va_reach = np.angle(seed.voltage), np.full(grid.size, np.inf)
         va_reach[grid.references] = 0.0
@@ -131,7 +131,7 @@ class ElasticModel:
         try:
             answer = self._solver(
                 x0=np.concatenate([seed.x, np.abs(seed.voltage), va, reach.lower, peaks]),
-                p=np.append(self.polar.parameters(problem, problem.linear, problem.quadratic), x_cost),
+                p=np.append(self.polar.parameters(problem, problem.linear, problem.quadratic, grid), x_cost),
                 lbx=np.concatenate([lower, va - va_reach, reach.lower, peaks - np.inf]),
                 ubx=np.concatenate([upper, va + va_reach, reach.upper, peaks + np.inf]),
                 lbg=np.append(least, np.zeros(count)),
@@ -147,7 +147,7 @@ class ElasticModel:
         return Stretched(Point(x, vm * np.exp(1j * va)), np.split(slack, np.cumsum(self._counts)[:-1]))
 
     def _constraint_limits(self, box: Box, va: Floats) -> tuple[Floats, Floats]:
-        problem, grid, polar = self.problem, self.problem.grid, self.polar
+        problem, grid, polar = self.problem, self.problem.grid_at(box.lower), self.polar
         balance = np.append(problem.fixed_injection.real, problem.fixed_injection.imag)
         # An equation among fixed variables would make the Jacobian singular.
         least, most = problem.row_activity(box.lower, box.upper)
@@ -156,6 +156,8 @@ class ElasticModel:
         angmin, angmax = grid.angmin[self._angles], grid.angmax[self._angles]
         across = va[grid.fr[self._angles]] - va[grid.to[self._angles]]
         turns = 2 * np.pi * np.round((across - (angmin + angmax) / 2) / (2 * np.pi))
+        idle = np.where(grid.closed[self._angles], 0.0, np.inf)
+        angmin, angmax = angmin - idle, angmax + idle
         free = np.full(len(polar.angle_limited), np.inf)
         lower = [balance, np.full(len(polar.limits), -np.inf), -free, np.where(settled, -np.inf, problem.row_lower)]
         upper = [balance, polar.limits**2 / polar.limit_scale, free, np.where(settled, np.inf, problem.row_upper)]

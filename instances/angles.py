@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from instances.arrays import Complexes, Floats
+from instances.arrays import Complexes, Floats, Mask
 from instances.model import Instance
 from instances.network import Network
 from instances.wording import listed
@@ -35,9 +35,9 @@ def unwrapped_angles(network: Network, voltage: Complexes) -> Floats:
     return va
 
 
-def winding_note(instance: Instance, voltage: Complexes) -> str | None:
+def winding_note(instance: Instance, voltage: Complexes, closed: Mask) -> str | None:
     """Says so if the voltages, by period and bus, keep an angle limit only because angles wrap."""
-    network = Network.of(instance)
+    network = Network.of(instance).with_closed(closed)
     va = unwrapped_angles(network, voltage)
     across = va[:, network.fr] - va[:, network.to]
     beyond = ((across > np.pi) & (network.angmax < np.pi)) | ((across < -np.pi) & (network.angmin > -np.pi))

@@ -14,6 +14,7 @@ class Binaries:
         self.problem, self.index = problem, np.flatnonzero(problem.binary)
         self._entries = problem.rows[:, self.index].tocoo()
         self._entries.eliminate_zeros()
+        self._only_in_rows = ((problem.linear == 0) & ~problem.sets_network)[self.index]
 
     def pulls(self, x: Floats) -> tuple[Floats, Floats]:
         """By binary, how far the other variables push it up from 0, and down from 1."""
@@ -26,9 +27,9 @@ class Binaries:
         return up, down
 
     def fractionality(self, x: Floats, box: Box) -> Floats:
-        """By binary. One without a cost is fractional only if neither 0 nor 1 fits the other variables."""
+        """By binary. One that only rows feel is fractional only if neither 0 nor 1 fits the other variables."""
         value = x[self.index]
-        doubt = np.where(self.problem.linear[self.index] == 0, np.minimum(*self.pulls(x)), np.minimum(value, 1 - value))
+        doubt = np.where(self._only_in_rows, np.minimum(*self.pulls(x)), np.minimum(value, 1 - value))
         return np.where((doubt > INTEGRAL) & (box.width[self.index] > 0), doubt, 0.0)
 
     def rounded(self, x: Floats, box: Box) -> Floats:
@@ -45,6 +46,6 @@ class Binaries:
         up, down = self.pulls(x)
         cost, limits = self.problem.linear[self.index], (box.lower[self.index], box.upper[self.index])
         fitting = np.where(np.maximum(up, down) > INTEGRAL, up > down, cost < 0)
-        nearest = np.where(cost == 0, fitting, x[self.index] > 0.5)
+        nearest = np.where(self._only_in_rows, fitting, x[self.index] > 0.5)
         nearest, fitting = (np.clip(choice.astype(float), *limits) for choice in (nearest, fitting))
         return [nearest] if np.array_equal(nearest, fitting) else [nearest, fitting]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from instances.arrays import Floats, Indices
+from instances.arrays import Complexes, Floats, Indices
 from instances.problem import Point, Problem
 
 NETWORK_BLOCKS = ("w", "p_fr", "q_fr", "p_to", "q_to", "current", "angle", "e", "f")
@@ -40,6 +40,12 @@ class Box:
         new.upper[coordinates] = np.fmin(new.upper[coordinates], upper)
         return new
 
+    def fixed(self, coordinates: Indices, values: Floats) -> "Box":
+        """With some coordinates at their entries in `values`, whatever their limits were."""
+        new = Box(self.lower.copy(), self.upper.copy())
+        new.lower[coordinates] = new.upper[coordinates] = values[coordinates]
+        return new
+
     def intersection(self, other: "Box") -> "Box":
         return Box(np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
 
@@ -54,11 +60,20 @@ class Space:
     current     |I|² in that impedance
     angle       the angle of V_fr / V_to, within ±π
     e, f        the real and imaginary parts of V, with each island's reference angle at zero
+
+    With controls, the buses and edges are those of the problem's circuit.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.size = problem, 0
-        buses, edges = problem.grid.size, len(problem.grid.edges)
+        self.expanded = problem.on_circuit()
+        self.grid = self.expanded.grid
+        buses, edges = self.grid.size, len(self.grid.edges)
+        by_period = np.arange(buses).reshape(problem.periods, -1)
+        self.real = by_period[:, : problem.network.size].ravel()
+        """The buses of the problem's own grid."""
+        self.host = (by_period[:, problem.circuit.host] if problem.circuit else by_period).ravel()
+        """By bus, the real one in whose balance it counts."""
         self.x = self._take(problem.size)
         self.w = self._take(buses)
         self.p_fr, self.q_fr, self.p_to, self.q_to, self.current, self.angle = (self._take(edges) for _ in range(6))
@@ -68,19 +83,28 @@ class Space:
         self.size += count
         return np.arange(self.size - count, self.size)
 
+    def voltages(self, point: Point) -> Complexes:
+        """At every bus of this space."""
+        problem = self.problem
+        if problem.circuit is None or problem.controls is None:
+            return point.voltage
+        real = point.voltage.reshape(problem.periods, -1)
+        return problem.circuit.voltages(real, point.x[problem.controls.binaries]).ravel()
+
     def coordinates(self, point: Point) -> Floats:
-        grid, edges = self.problem.grid, self.problem.grid.edges
-        voltage = grid.rotated(point.voltage)
+        grid, edges = self.grid, self.grid.edges
+        voltage = grid.rotated(self.voltages(point))
         inner, far = voltage[edges.fr] / edges.tap, voltage[edges.to]
         current = (inner - far) / edges.z
         s_fr, s_to = inner * current.conj(), -far * current.conj()
         angle = np.angle(voltage[edges.fr] * far.conj())
+        angle = np.where((inner == 0) & (far == 0), (edges.angmin + edges.angmax) / 2, angle)  # any would do
         flows = [s_fr.real, s_fr.imag, s_to.real, s_to.imag, np.abs(current) ** 2, angle]
         return np.concatenate([point.x, np.abs(voltage) ** 2, *flows, voltage.real, voltage.imag])
 
     def whole(self) -> Box:
         """A box that holds every feasible point, from the stated limits and Ohm's law alone."""
-        problem, grid, edges = self.problem, self.problem.grid, self.problem.grid.edges
+        problem, grid, edges = self.problem, self.grid, self.grid.edges
         inner, far = grid.vmax[edges.fr] / np.abs(edges.tap), grid.vmax[edges.to]
         current = (inner + far) / np.abs(edges.z) * (1 + 1e-12)
         s_fr, s_to = inner * current, far * current

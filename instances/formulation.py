@@ -6,7 +6,8 @@ from copy import copy
 from instances.arrays import Floats
 from instances.box import Box
 from instances.devices.contract import Device
-from instances.errors import InputError
+from instances.devices.switch import add_switches
+from instances.devices.tap_changer import add_tap_changers
 from instances.feasibility import TOLERANCE
 from instances.linear_model import LinearModel
 from instances.model import Instance
@@ -18,14 +19,14 @@ class Formulation:
 
     def __init__(self, instance: Instance) -> None:
         self.instance = instance
-        if instance.shunts or any(branch.file_version() > 1 for branch in instance.branches):
-            raise InputError("Tap changers, switched shunts and switches can be checked, but not yet optimised.")
         self.base = working_base(instance)  # in MVA; the problem is in per unit of this
         model = LinearModel(instance, self.base)
         self.tables: dict[str, list[Device]] = {
             kind.table: [kind.formulate(record, model) for record in records]
             for kind, records in instance.devices().items()
         }
+        add_tap_changers(model)
+        add_switches(model)
         # The rows come after this, because those with a binary or an epigraph need finite limits.
         model.make_finite()
         for device in self.devices():
@@ -46,6 +47,8 @@ class Formulation:
         lower = self.problem.lower.copy()
         upper = self.problem.upper.copy()
         lower[binary] = upper[binary] = x[binary] > 0.5
+        if controls := self.problem.controls:
+            lower[controls.variables] = upper[controls.variables] = controls.completed(x)[controls.variables]
         for device in self.devices():
             device.decide(lower, upper)
         return Box(lower, upper)

@@ -1,15 +1,20 @@
 """Finite limits that the physics implies where the user gave none. Safe bounds need a box on everything."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from math import prod
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from instances.arrays import Floats, Mask
+from instances.controls.decisions import Controls
 from instances.network import Network
 
 ROOM = 1 + 1e-6  # keeps an implied limit clear of rounding
 LARGEST_DENSE_BLOCK = 3000  # buses
+MOST_SETTINGS = 2000  # of the controls at buses without a limit
 
 
 class NoImpliedLimit(Exception):
@@ -17,11 +22,41 @@ class NoImpliedLimit(Exception):
         self.offenders = offenders
 
 
-def implied_vmax(network: Network, injection: Floats) -> Floats:
-    """Fills in infinite vmax, given a limit on |S| injected at each bus.
+def implied_vmax(network: Network, injection: Floats, controls: Controls | None = None) -> Floats:
+    """Fills in infinite vmax, given a limit on |S| injected at each bus. It holds for every setting of the controls."""
+    settings = _settings_near(network, controls, np.isinf(network.vmax)) if controls else [network]
+    return np.max([_implied_vmax(setting, injection) for setting in settings], axis=0)
 
-    On a connected set U of buses without a limit, Σ conj(S) = V_Uᴴ·Y_UU·V_U + V_Uᴴ·Y_UB·V_B. If some rotation of Y_UU
-    has a Hermitian part of at least λ > 0, then λ·‖V_U‖² ≤ Σ|S| + ‖V_U‖·‖Y_UB·V_B‖.
+
+def _settings_near(network: Network, controls: Controls, buses: Mask) -> Iterator[Network]:
+    """The network at each setting of the controls that touch these buses."""
+    touches = buses[network.fr] | buses[network.to]
+    groups = [group for group in controls.tap_groups if touches[group.branches].any()]
+    banks = [bank for bank in controls.shunt_banks if buses[bank.bus]]
+    switched = np.zeros(0, dtype=np.intp)
+    if controls.switching:
+        topology = controls.switching.topology
+        switched = topology.branches[topology.may_open & touches[topology.branches]]
+    counts = [stepper.count for stepper in (*groups, *banks)] + [2] * len(switched)
+    if prod(counts) > MOST_SETTINGS:
+        raise NoImpliedLimit(np.flatnonzero(buses).tolist())
+    for setting in product(*map(range, counts)):
+        choices = iter(setting)
+        own = {name: getattr(network, name).copy() for name in ("z", "charging", "tap", "shunt", "closed")}
+        for group, position in zip(groups, choices, strict=False):
+            for name in ("z", "charging", "tap"):
+                own[name][group.branches] = getattr(group, name)[:, position]
+        for bank, position in zip(banks, choices, strict=False):
+            own["shunt"][bank.bus] += position * bank.admittance
+        own["closed"][switched] = list(choices)
+        if controls.switching is None or controls.switching.topology.connects(own["closed"][topology.branches]):
+            yield replace(network, **own)
+
+
+def _implied_vmax(network: Network, injection: Floats) -> Floats:
+    """On a connected set U of buses without a limit, Σ conj(S) = V_Uᴴ·Y_UU·V_U + V_Uᴴ·Y_UB·V_B.
+
+    If some rotation of Y_UU has a Hermitian part of at least λ > 0, then λ·‖V_U‖² ≤ Σ|S| + ‖V_U‖·‖Y_UB·V_B‖.
     """
     vmax, unlimited = network.vmax.copy(), np.flatnonzero(np.isinf(network.vmax))
     if not len(unlimited):
@@ -44,9 +79,24 @@ def implied_vmax(network: Network, injection: Floats) -> Floats:
     return np.maximum(vmax, network.vmin)
 
 
-def withdrawal_limits(network: Network) -> Floats:
+def withdrawal_limits(network: Network, controls: Controls | None = None) -> Floats:
     """The most power that the network can take from each bus, or give to it."""
-    return ROOM * network.vmax * (abs(network.admittance) @ network.vmax)
+    if controls is None:
+        return ROOM * network.vmax * (abs(network.admittance) @ network.vmax)
+    # Admittances that cancel at one setting need not at another, so each branch counts with its largest current.
+    series, charging, ratio = 1 / np.abs(network.z), np.abs(network.charging), np.abs(network.tap)
+    for group in controls.tap_groups:
+        series[group.branches] = 1 / np.abs(group.z).min(axis=1)
+        charging[group.branches] = np.abs(group.charging).max(axis=1)
+        ratio[group.branches] = group.ratio.min(axis=1)
+    shunt = np.abs(network.shunt)
+    for bank in controls.shunt_banks:
+        shunt[bank.bus] += (bank.count - 1) * abs(bank.admittance)
+    limits = shunt * network.vmax**2
+    inner, far = network.vmax[network.fr] / ratio, network.vmax[network.to]
+    for bus, near in ((network.fr, inner), (network.to, far)):
+        np.add.at(limits, bus, near * (series * (inner + far) + charging * near))
+    return ROOM * limits
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Complexes, Floats, Indices, per_period
+from instances.controls.decisions import Controls
+from instances.controls.steppers import Stepper
+from instances.controls.topology import Switching
 from instances.errors import InputError
 from instances.implied_limits import Injectors, NoImpliedLimit, implied_vmax, withdrawal_limits
 from instances.network import Network, bus_positions
@@ -77,11 +80,13 @@ class LinearModel:
         self.constants = np.zeros(self.periods)  # of the cost
         self.loss_price = self.price(setting.objective.loss_price)
         """Losses are production less consumption, so what a device produces costs this much."""
-        self._network = Network.of(setting, base)
+        self.network = Network.of(setting, base)
+        self.steppers: list[Stepper] = []
+        self.switching: Switching | None = None
         self._position = bus_positions(setting)
-        self._references = set(self._network.references.tolist())
+        self._references = set(self.network.references.tolist())
         self._every_period = np.arange(self.periods)
-        self._fixed_injection = np.zeros((self.periods, self._network.size), dtype=complex)
+        self._fixed_injection = np.zeros((self.periods, self.network.size), dtype=complex)
         self._counts = {"x": 0, "row": 0}
         self._columns: dict[Tag, _Columns] = {}
         self._rows: dict[Tag, Rows] = {}
@@ -96,6 +101,12 @@ class LinearModel:
     def price(self, series: Series | Limit) -> Floats:
         """From a price per MWh to the cost of one per unit held for one period."""
         return per_period(series, self.periods, 0.0) * self.base * self.setting.period_hours
+
+    def bus_index(self, bus: Id) -> int:
+        return self._position[bus]
+
+    def _controls(self) -> Controls | None:
+        return Controls(tuple(self.steppers), self.switching) if self.steppers or self.switching else None
 
     def is_reference(self, bus: Id) -> bool:
         return self._position[bus] in self._references
@@ -126,7 +137,7 @@ class LinearModel:
         no row will hold them."""
         [tag] = self.add_variables(owner, Variables(rule, lower, upper))
         columns = self._columns[tag]
-        columns.bus = self._every_period * self._network.size + self._position[bus]
+        columns.bus = self._every_period * self.network.size + self._position[bus]
         columns.gain = gain
         columns.in_rows = in_rows
         self._injections[self._position[bus]].append(tag)
@@ -163,13 +174,14 @@ class LinearModel:
             for own in map(self._columns.__getitem__, tags):
                 injection[:, bus] += np.abs(own.gain) * np.maximum(-own.lower, own.upper)
         try:
-            self._network = replace(self._network, vmax=implied_vmax(self._network, injection.max(axis=0)))
+            vmax = implied_vmax(self.network, injection.max(axis=0), self._controls())
+            self.network = replace(self.network, vmax=vmax)
         except NoImpliedLimit as error:
             raise InputError(
                 f"Nothing limits the voltage at bus {self.setting.buses[error.offenders[0]].id}, "
                 "and a proof needs a limit: give it a vmax."
             ) from None
-        withdrawals = withdrawal_limits(self._network)
+        withdrawals = withdrawal_limits(self.network, self._controls())
         for bus in np.flatnonzero(np.isinf(injection).any(axis=0)).tolist():
             for axis in (1, 1j):  # active first: a flexible load's reactive power follows its active power
                 self._limit_injections(bus, axis, withdrawals[bus] + np.abs(self._fixed_injection[:, bus]))
@@ -216,7 +228,7 @@ class LinearModel:
             if not (np.isfinite(own.lower).all() and np.isfinite(own.upper).all()):
                 raise ValueError(f"{tag.rule} of {tag.owner} has no finite limits, which every proof needs")
         return Problem(
-            network=self._network,
+            network=self.network,
             periods=self.periods,
             lower=gathered(self._columns, "x", "lower", float),
             upper=gathered(self._columns, "x", "upper", float),
@@ -232,6 +244,7 @@ class LinearModel:
             linear=gathered(self._columns, "x", "linear", float),
             constants=self.constants,
             tolerance=tolerance,
+            controls=self._controls(),
         )
 
     def _matrix(self) -> sparse.csr_array:

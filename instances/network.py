@@ -54,6 +54,7 @@ class Network:
     angmin: Floats
     angmax: Floats
     closed: Mask  # an open branch carries nothing
+    rank: Floats  # of parallel branches the least leads their edge: |z| as stated, whatever the tap position
 
     @classmethod
     def of(cls, instance: Setting, base: float | None = None) -> Self:
@@ -69,6 +70,7 @@ class Network:
 
         current_rate = limits([b.current_rate_mva for b in branches], np.inf)
         current_rate_to = limits([b.current_rate_to_mva for b in branches], np.nan)
+        z = np.array([complex(b.r, b.x) for b in branches], dtype=complex) * rebase
         return cls(
             vmin=np.maximum(limits([b.vmin for b in buses], 0.0), 0.0),
             vmax=limits([b.vmax for b in buses], np.inf),
@@ -76,7 +78,7 @@ class Network:
             wants_reference=np.array([b.reference for b in buses], dtype=bool),
             fr=np.array([position[b.from_bus] for b in branches], dtype=np.intp),
             to=np.array([position[b.to_bus] for b in branches], dtype=np.intp),
-            z=np.array([complex(b.r, b.x) for b in branches], dtype=complex) * rebase,
+            z=z,
             charging=np.array([complex(b.g, b.b) / 2 for b in branches], dtype=complex) / rebase,
             tap=np.array([b.tap * np.exp(1j * np.radians(b.shift_deg)) for b in branches], dtype=complex),
             rate=limits([b.rate_mva for b in branches], np.inf) / base,
@@ -85,6 +87,7 @@ class Network:
             angmin=np.radians(np.maximum(limits([b.angmin_deg for b in branches], -180.0), -180.0)),
             angmax=np.radians(np.minimum(limits([b.angmax_deg for b in branches], 180.0), 180.0)),
             closed=np.ones(len(branches), dtype=bool),
+            rank=np.abs(z),
         )
 
     @property
@@ -97,7 +100,7 @@ class Network:
             return self
         tiled = {field.name: np.tile(getattr(self, field.name), copies) for field in fields(self)}
         offset = np.repeat(np.arange(copies) * self.size, len(self.fr))
-        return Network(**tiled | {"fr": tiled["fr"] + offset, "to": tiled["to"] + offset})
+        return type(self)(**tiled | {"fr": tiled["fr"] + offset, "to": tiled["to"] + offset})
 
     def widened(self, amount: float) -> "Network":
         """With every limit moved outward, in per unit or radians."""
@@ -135,7 +138,7 @@ class Network:
     @cached_property
     def edges(self) -> Edges:
         pair = np.minimum(self.fr, self.to) * self.size + np.maximum(self.fr, self.to)
-        order = np.lexsort((np.abs(self.z), pair))
+        order = np.lexsort((self.rank, pair))
         pairs, first = np.unique(pair[order], return_index=True)
         lead, of_branch = order[first], np.searchsorted(pairs, pair)
         flipped = self.fr != self.fr[lead][of_branch]

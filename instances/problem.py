@@ -5,6 +5,7 @@
                 injections(x) = withdrawals(V) at each bus, and the network's limits on V.
 
 Flexible loads, storage, ramps and piecewise costs are only rows here, so no relaxation needs to know them.
+With `controls`, some of the binaries also decide the network's taps, shunts and switches.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Complexes, Floats, Indices, Mask
+from instances.controls.circuit import Circuit, build_circuit
+from instances.controls.decisions import Controls
 from instances.network import Network
 
 NO_PERIOD = NO_BUS = -1
@@ -58,6 +61,7 @@ class Problem:
     constants: Floats  # by period
     tolerance: float = 1e-6  # the feasibility check's, in this problem's per unit
     widening: float = 0.0  # how far its limits lie outside the stated ones
+    controls: Controls | None = None
 
     def __post_init__(self) -> None:
         self.rows.sum_duplicates()  # SciPy would otherwise reorder the entries later, under those who index them
@@ -69,6 +73,32 @@ class Problem:
     @cached_property
     def grid(self) -> Network:
         return self.network.repeated(self.periods)
+
+    def grid_at(self, x: Floats) -> Network:
+        """The grid with its controls as in x. In `grid` itself every switch is closed, and no position is applied."""
+        return self.controls.operated(self.grid, x) if self.controls else self.grid
+
+    @cached_property
+    def circuit(self) -> Circuit | None:
+        return build_circuit(self.network, self.controls) if self.controls else None
+
+    def on_circuit(self) -> "Problem":
+        """What relaxations start from: the same variables and rows, on the circuit's buses. Its copies have no
+        balances of their own, so it is the same problem only together with the circuit's couplings."""
+        if self.circuit is None:
+            return self
+        real, buses = self.network.size, self.circuit.network.size
+        bus = np.where(self.bus == NO_BUS, NO_BUS, self.bus // real * buses + self.bus % real)
+        fixed = np.pad(self.fixed_injection.reshape(self.periods, real), ((0, 0), (0, buses - real))).ravel()
+        return replace(self, network=self.circuit.network, bus=bus, fixed_injection=fixed, controls=None)
+
+    @cached_property
+    def sets_network(self) -> Mask:
+        """The binaries of the controls."""
+        marked = np.zeros(self.size, dtype=bool)
+        if self.controls:
+            marked[self.controls.binaries] = True
+        return marked
 
     @cached_property
     def constant(self) -> float:
@@ -97,15 +127,16 @@ class Problem:
     def violation(self, point: Point) -> float:
         """The worst violation of any constraint other than integrality, per unit."""
         x, activity = point.x, self.rows @ point.x
-        mismatch = self.injections(x) - self.grid.withdrawals(point.voltage)
+        grid = self.grid_at(x)
+        mismatch = self.injections(x) - grid.withdrawals(point.voltage)
         parts = [self.lower - x, x - self.upper, self.row_lower - activity, activity - self.row_upper]
-        parts += [np.abs(mismatch.real), np.abs(mismatch.imag), *self.grid.excesses(point.voltage).values()]
+        parts += [np.abs(mismatch.real), np.abs(mismatch.imag), *grid.excesses(point.voltage).values()]
         worst = float(np.concatenate(parts).max())
         return worst if np.isfinite(worst) else np.inf
 
     def squared_infeasibility(self, point: Point) -> float:
         """The paper's measure of a relaxed point: squared violations of the power balances and the limits on |V|²."""
-        grid, w = self.grid, np.abs(point.voltage) ** 2
+        grid, w = self.grid_at(point.x), np.abs(point.voltage) ** 2
         mismatch = self.injections(point.x) - grid.withdrawals(point.voltage)
         outside = np.maximum(0.0, np.maximum(grid.vmin**2 - w, w - grid.vmax**2))
         return float(np.sum(np.abs(mismatch) ** 2) + np.sum(outside**2))
@@ -165,6 +196,7 @@ class Problem:
             constants=self.constants[period : period + 1],
             tolerance=self.tolerance,
             widening=self.widening,
+            controls=self.controls.in_period(period, own) if self.controls else None,
         )
 
     def widened(self, amount: float) -> "Problem":

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from instances.angles import unwrapped_angles
-from instances.arrays import Complexes
-from instances.feasibility import match_rows, voltages
+from instances.arrays import Complexes, Floats
+from instances.controls.operation import Operation
+from instances.feasibility import match_rows, operation_of, voltages
 from instances.formulation import Formulation
-from instances.model import Instance
 from instances.network import Network
 from instances.problem import Point
 from instances.setting import branch_ids
@@ -17,7 +17,8 @@ from instances.solution import BranchState, BusState, Solution
 
 def to_solution(formulation: Formulation, point: Point) -> Solution:
     instance = formulation.instance
-    network = Network.of(instance)
+    operation = _operation(formulation, point.x)
+    network = Network.of(instance).with_closed(operation.closed)
     voltage = network.rotated(point.voltage.reshape(instance.periods, -1))
     angles = np.degrees(unwrapped_angles(network, voltage))
     buses = [
@@ -27,18 +28,34 @@ def to_solution(formulation: Formulation, point: Point) -> Solution:
     ]
     tables: dict[str, Any] = {"generators": [], "loads": []}  # a solution has these even if they are empty
     tables |= {table: [device.state(point.x) for device in own] for table, own in formulation.tables.items()}
-    return Solution(buses=buses, branches=_branch_states(instance, network, voltage), **tables)
+    return Solution(buses=buses, branches=_branch_states(operation, voltage), **tables)
 
 
-def _branch_states(instance: Instance, network: Network, voltage: Complexes) -> list[BranchState]:
-    flows, currents = network.flows(voltage), network.currents(voltage)
+def _operation(formulation: Formulation, x: Floats) -> Operation:
+    closed = np.ones(len(formulation.instance.branches), dtype=bool)
+    controls = formulation.problem.controls
+    if controls is None:
+        return Operation(formulation.instance, {}, closed, [])
+    if controls.switching:
+        closed[controls.switching.topology.branches] = controls.switching.state(x)
+    taps = {branch: group.positions(x) for group in controls.tap_groups for branch in group.branches.tolist()}
+    return Operation(formulation.instance, taps, closed, [bank.positions(x) for bank in controls.shunt_banks])
+
+
+def _branch_states(operation: Operation, voltage: Complexes) -> list[BranchState]:
+    instance = operation.instance
+    network = operation.grid()
+    flows, currents = network.flows(voltage.ravel()), network.currents(voltage.ravel())
     limits = (network.rate, network.rate, network.current_rate_fr, network.current_rate_to)
     shares = [np.abs(used) / np.maximum(limit, 1e-12) for used, limit in zip((*flows, *currents), limits, strict=True)]
-    loading, rated = np.max(shares, axis=0), np.max(np.isfinite(limits), axis=0)
-    s_fr, s_to = (flow.T * instance.base_mva for flow in flows)
+    loading = np.max(shares, axis=0).reshape(instance.periods, -1)
+    rated = np.max(np.isfinite(limits), axis=0)
+    s_fr, s_to = (flow.reshape(instance.periods, -1).T * instance.base_mva + 0.0 for flow in flows)
     return [
         BranchState(
             id=name,
+            position=operation.taps[k].tolist() if branch.tap_changer else None,
+            closed=bool(operation.closed[k]) if branch.switch else None,
             from_bus=branch.from_bus,
             to_bus=branch.to_bus,
             p_from_mw=s_fr[k].real.tolist(),
@@ -56,4 +73,10 @@ def to_point(formulation: Formulation, solution: Solution) -> Point:
     for table, devices in formulation.tables.items():
         for device, state in zip(devices, match_rows(formulation.instance, solution, table), strict=True):
             device.place(state, x)
+    if controls := formulation.problem.controls:
+        operation = operation_of(formulation.instance, solution)
+        for group in controls.tap_groups:
+            group.place(operation.taps[group.branches[0]], x)
+        if controls.switching:
+            controls.switching.place(operation.closed[controls.switching.topology.branches], x)
     return Point(x, voltages(formulation.instance, solution).ravel())

@@ -1,14 +1,21 @@
 """Switched shunts: banks of equal steps. At position k, one takes k·(gs − j·bs)·|V|² from its bus."""
 
 import math
+from collections.abc import Iterator
 
+import numpy as np
+
+from instances.arrays import Floats
+from instances.controls.steppers import ShuntBank
 from instances.controls.validation import check_moves
 from instances.devices.contract import Device, Kind, Size
+from instances.devices.steps import add_steps
 from instances.errors import InputError
 from instances.fields import Count, Key, Number, Text
 from instances.linear_model import LinearModel
 from instances.record import Id, Record, Stated
 from instances.setting import Setting
+from instances.tags import StatedLimit
 
 
 class Shunt(Stated):
@@ -37,8 +44,29 @@ def _check_shunt(shunt: Shunt, instance: Setting) -> None:
     check_moves(shunt, shunt.steps + 1)
 
 
-def _formulate(shunt: Shunt, model: LinearModel) -> Device:
-    raise NotImplementedError
+class ShuntModel(Device):
+    """It injects nothing itself: its position changes the network."""
+
+    def __init__(self, shunt: Shunt, model: LinearModel) -> None:
+        super().__init__(shunt, model)
+        self.bank = ShuntBank(
+            **add_steps(model, self.owner, shunt, shunt.steps + 1),
+            bus=model.bus_index(shunt.bus),
+            admittance=complex(shunt.gs_mw, shunt.bs_mvar) / model.base,
+        )
+        model.steppers.append(self.bank)
+
+    def constrain(self, model: LinearModel) -> None:
+        pass
+
+    def state(self, x: Floats) -> ShuntState:
+        return ShuntState(id=self.owner.id, position=self.bank.positions(x).tolist())
+
+    def place(self, state: ShuntState, x: Floats) -> None:
+        self.bank.place(np.array(state.position), x)
+
+    def limits(self) -> Iterator[StatedLimit]:
+        return iter(())
 
 
 SHUNTS = Kind(
@@ -46,6 +74,6 @@ SHUNTS = Kind(
     record=Shunt,
     state=ShuntState,
     validate=_check_shunt,
-    formulate=_formulate,
+    formulate=ShuntModel,
     size=lambda shunt: Size(demand=shunt.steps * math.hypot(shunt.gs_mw, shunt.bs_mvar)),
 )

@@ -45,8 +45,9 @@ class ChordalCones:
         self.rows = [lifted.edge_cones(self._find(*plain.reshape(-1, 2).T)[0])]
         if blocks:
             self.rows.append(self._blocks(blocks, voltages))
-        self.enclosed = np.array(extension.enclosed, dtype=np.intp)
-        self.injected_currents = self._injected_currents() if extension.enclosed else None
+        hosts = np.delete(lifted.space.host, lifted.space.real)  # their copies take power too
+        self.enclosed = np.setdiff1d(np.array(extension.enclosed, dtype=np.intp), hosts)
+        self.injected_currents = self._injected_currents() if len(self.enclosed) else None
         """|I|² into the network at each enclosed bus."""
 
     def extended(self, box: Box) -> Box:

@@ -13,21 +13,30 @@ def loss_caps(lifted: Lifted, ends: Indices) -> Rows:
 
     Each McCormick underestimator of the product is at most secant(P²) + secant(Q²). The rows are the given ends
     with the box's lower corner, then with its upper corner.
+
+    For a variant of a controlled branch the cut is stated for the variant in use, when |V|² is its host's, and the
+    constant is multiplied by `chosen`. Out of use, all the other terms are zero. If it is chosen but its switch is
+    open, the box holds zero, and then the constant is not negative.
     """
     both, at_upper = np.tile(ends, 2), np.repeat([False, True], len(ends))
     all_ends = lifted.ends
     w, current, p, q = all_ends.w[both], all_ends.current[both], all_ends.p[both], all_ends.q[both]
     gain = all_ends.gain[both]
+    couplings = lifted.couplings
+    bus = w - lifted.space.w[0]
+    live_w = couplings.live_w[bus] if couplings else w
 
     def patch(box: Box) -> Patch:
         lower, upper = box.lower, box.upper
-        w_at, current_at = np.where(at_upper, upper[w], lower[w]), np.where(at_upper, upper[current], lower[current])
+        w_at = np.where(at_upper, upper[w], np.maximum(lower[w], lower[live_w]))
+        current_at = np.where(at_upper, upper[current], lower[current])
         p_low, p_high, q_low, q_high = lower[p], upper[p], lower[q], upper[q]
         offset = gain * w_at * current_at - p_low * p_high - q_low * q_high
         offset += 1e-15 * (p_low**2 + p_high**2 + q_low**2 + q_high**2)  # the sums above can cancel
-        return [p_low + p_high, q_low + q_high, -gain * current_at, -gain * w_at], offset
+        slopes = [p_low + p_high, q_low + q_high, -gain * current_at, -gain * w_at]
+        return ([*slopes, offset], offset * couplings.chosen_offset[bus]) if couplings else (slopes, offset)
 
-    terms = [lifted.form((c, 1)) for c in (p, q, w, current)]
+    terms = [lifted.form((c, 1)) for c in (p, q, w, current)] + ([couplings.chosen[bus]] if couplings else [])
     return Rows(Cone.NONNEGATIVE, terms, patch=patch, family=("loss caps", {"ends": ends}))
 
 

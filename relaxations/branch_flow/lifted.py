@@ -11,8 +11,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from instances.arrays import Floats, Indices
+from instances.arrays import Complexes, Floats, Indices, Mask
 from instances.box import Space
+from relaxations.branch_flow.couplings import Couplings
 from relaxations.conic.assembly import Cone, Form, Rows, between, interleaved, scaled, select, stacked
 
 
@@ -40,12 +41,11 @@ class Terminals:
 
 class Lifted:
     def __init__(self, space: Space) -> None:
-        self.space, self.problem, self.grid, self.edges = (
-            space,
-            space.problem,
-            space.problem.grid,
-            space.problem.grid.edges,
-        )
+        self.space = space
+        self.problem = space.expanded
+        self.grid = space.grid
+        self.edges = space.grid.edges
+        self.couplings = Couplings(self, space.problem.circuit) if space.problem.circuit else None
         self.ends = SeriesEnds(
             w=space.w[np.concatenate([self.edges.fr, self.edges.to])],
             gain=np.concatenate([1 / np.abs(self.edges.tap) ** 2, np.ones(len(self.edges))]),
@@ -64,11 +64,27 @@ class Lifted:
 
     @cached_property
     def terminals(self) -> Terminals:
-        grid, edges, ends = self.grid, self.edges, self.ends
-        edge, at_from = np.tile(edges.of_branch, 2), np.repeat([True, False], len(grid.fr))
-        at_edge_from = at_from != np.tile(edges.flipped, 2)
+        grid, edges = self.grid, self.edges
+        edge, flipped, tap, z, charging, closed = (
+            np.tile(own, 2) for own in (edges.of_branch, edges.flipped, grid.tap, grid.z, grid.charging, grid.closed)
+        )
+        at_from = np.repeat([True, False], len(grid.fr))
+        power, current = self.branch_ends(edge, flipped, at_from, tap, z, charging)
+        return Terminals(
+            bus=np.concatenate([grid.fr, grid.to]),
+            power=scaled(closed, power),
+            current=scaled(closed * np.where(at_from, 1 / np.abs(tap) ** 2, 1.0), current),
+            rate=np.tile(grid.rate, 2),
+            current_rate=np.concatenate([grid.current_rate_fr, grid.current_rate_to]),
+        )
+
+    def branch_ends(
+        self, edge: Indices, flipped: Mask, at_from: Mask, tap: Complexes, z: Complexes, charging: Complexes | complex
+    ) -> tuple[Form, Form]:
+        """The power into one end of each of some branches along edges, and the squared current behind its tap."""
+        edges, ends = self.edges, self.ends
+        at_edge_from = at_from != flipped
         end = np.where(at_edge_from, edge, edge + len(edges))
-        tap, z, charging = np.tile(grid.tap, 2), np.tile(grid.z, 2), np.tile(grid.charging, 2)
 
         def ratio(edge_has_tap: np.ndarray, branch_has_tap: np.ndarray) -> np.ndarray:
             over, under = np.where(edge_has_tap, edges.tap[edge], 1), np.where(branch_has_tap, tap, 1)
@@ -83,13 +99,7 @@ class Lifted:
         current = self.form(
             (w, np.abs(a) ** 2 * gain), (p, cross.real), (q, -cross.imag), (ends.current[end], np.abs(b) ** 2)
         )
-        return Terminals(
-            bus=np.concatenate([grid.fr, grid.to]),
-            power=power,
-            current=scaled(np.where(at_from, 1 / np.abs(tap) ** 2, 1.0), current),
-            rate=np.tile(grid.rate, 2),
-            current_rate=np.concatenate([grid.current_rate_fr, grid.current_rate_to]),
-        )
+        return power, current
 
     @cached_property
     def edge_products(self) -> Form:
@@ -103,17 +113,26 @@ class Lifted:
             (space.q_fr, -1j * tap * z.real),
         )
 
+    @cached_property
+    def neighbours(self) -> sparse.csr_array:
+        """Whether two buses are joined by an edge. A copy has the neighbours of its host."""
+        hosts = select(self.space.host, self.grid.size)
+        ends = hosts[self.edges.fr] + hosts[self.edges.to]
+        return sparse.csr_array(hosts @ (ends.T @ ends + sparse.eye_array(self.grid.size)) @ hosts.T).astype(bool)
+
     def widened(self, form: Form) -> Form:
         """A form on the problem's variables, as one on the whole space."""
         return sparse.csr_array((form.data, form.indices, form.indptr), shape=(form.shape[0], self.space.size))
 
     @cached_property
     def balance(self) -> Rows:
-        """Injection − withdrawal = 0: active power by bus, then reactive."""
+        """Injection − withdrawal = 0: active power by real bus, then reactive."""
         gather = select(self.terminals.bus, self.grid.size).T.tocsr()
         surplus = self.widened(self.problem.injection_matrix) - gather @ self.terminals.power
         surplus -= self.form((self.space.w, self.grid.shunt.conj()))
-        fixed = self.problem.fixed_injection
+        if self.couplings:
+            surplus = select(self.space.host, self.grid.size).T.tocsr()[self.space.real] @ surplus
+        fixed = self.space.problem.fixed_injection
         offset = np.concatenate([fixed.real, fixed.imag])
         return Rows(Cone.ZERO, [stacked([surplus.real, surplus.imag])], offset, family=("balances", {}))
 
@@ -127,7 +146,7 @@ class Lifted:
     @cached_property
     def island_balance(self) -> Rows:
         """The balances summed over each island, with losses in place of flows. Implied, but intervals cannot see it."""
-        island, islands = self.grid.island, len(self.grid.references)
+        island, islands = self.space.problem.grid.island, len(self.space.problem.grid.references)
         sums = select(np.concatenate([island, islands + island]), 2 * islands).T.tocsr()
         total = sums @ self.balance.terms[0]
         total -= total[:, np.concatenate([self.space.p_to, self.space.q_to])] @ self._losses
@@ -135,7 +154,7 @@ class Lifted:
 
     @cached_property
     def linear_rows(self) -> list[Rows]:
-        """Every constraint that is linear in the coordinates and does not depend on the box."""
+        """Every constraint that is linear in the coordinates. Only the couplings of controls depend on the box."""
         space, edges, terminals, problem = self.space, self.edges, self.terminals, self.problem
         r, x = edges.z.real, edges.z.imag
         drop = self.form(
@@ -152,6 +171,7 @@ class Lifted:
             Rows(Cone.ZERO, [stacked([self._losses, drop])], family=("losses and drops", {})),
             Rows(Cone.NONNEGATIVE, [-terminals.current[limited]], terminals.current_rate[limited] ** 2, family=family),
             *between(self.widened(problem.rows), problem.row_lower, problem.row_upper),
+            *(self.couplings.rows if self.couplings else []),
         ]
 
     @cached_property
@@ -164,8 +184,12 @@ class Lifted:
 
     def rating_cones(self, terminals: Indices) -> Rows:
         power, nothing = self.terminals.power[terminals], np.zeros(len(terminals))
-        offset = np.column_stack([self.terminals.rate[terminals], nothing, nothing]).ravel()
-        form = interleaved([0 * power.real, power.real, power.imag])
+        rate, head = self.terminals.rate[terminals], 0 * power.real
+        if self.couplings:  # a variant that is out of use may carry nothing
+            bus = self.terminals.bus[terminals]
+            rate, head = rate * self.couplings.chosen_offset[bus], scaled(rate, self.couplings.chosen[bus])
+        offset = np.column_stack([rate, nothing, nothing]).ravel()
+        form = interleaved([head, power.real, power.imag])
         family = ("ratings", {"terminals": terminals})
         return Rows(Cone.SECOND_ORDER, [form], offset, sizes=[3] * len(terminals), family=family)
 

@@ -1,5 +1,7 @@
 """Voltages from a relaxed solution."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -9,20 +11,36 @@ from instances.problem import Point
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.assembly import scaled, select
 
+FAINT = 1e-6  # a pull of every angle towards zero, which settles those of an island that switches have cut off
+
 
 class VoltageRecovery:
-    """Magnitudes from |V|²; angles that fit those of the edges best, with stiff edges weighing most."""
+    """Magnitudes from |V|²; angles that fit those of the edges best, with stiff edges weighing most.
+
+    With controls, an edge joins the hosts of its buses, and weighs as much as it is in use.
+    """
 
     def __init__(self, lifted: Lifted) -> None:
-        self._lifted, grid, edges = lifted, lifted.grid, lifted.edges
-        self._incidence = select(edges.fr, grid.size) - select(edges.to, grid.size)
-        self._weighted = scaled(1 / np.abs(edges.z), self._incidence).T.tocsr()
-        pins = np.zeros(grid.size)
-        pins[grid.references] = 1.0
-        self._laplacian = splu(sparse.csc_matrix(self._weighted @ self._incidence + sparse.diags_array(pins)))
+        self._lifted = lifted
+        space, edges = lifted.space, lifted.edges
+        incidence = select(space.host[edges.fr], space.grid.size) - select(space.host[edges.to], space.grid.size)
+        self._incidence = incidence[:, space.real]
+        self._stiffness = 1 / np.abs(edges.z)
+        self._pins = np.zeros(len(space.real))
+        self._pins[space.problem.grid.references] = 1.0
+        if lifted.couplings:
+            self._stiffness *= np.isin(np.arange(len(edges)), edges.of_branch[lifted.grid.closed])
+            self._pins += FAINT
+        self._fixed_fit = None if lifted.couplings else self._fit(self._stiffness)
+
+    def _fit(self, weights: Floats) -> Callable[[Floats], Floats]:
+        weighted = scaled(weights, self._incidence).T.tocsr()
+        laplacian = splu(sparse.csc_matrix(weighted @ self._incidence + sparse.diags_array(self._pins)))
+        return lambda across: laplacian.solve(weighted @ across)
 
     def point(self, values: Floats) -> Point:
         space, tap = self._lifted.space, self._lifted.edges.tap
-        across = np.angle(self._lifted.edge_products @ values[: space.size] / tap) + np.angle(tap)
-        angle = self._laplacian.solve(self._weighted @ across)
-        return Point(values[space.x], np.sqrt(np.maximum(values[space.w], 0.0)) * np.exp(1j * angle))
+        products = self._lifted.edge_products @ values[: space.size] / tap
+        fit = self._fixed_fit or self._fit(self._stiffness * np.abs(products))
+        angle = fit(np.angle(products) + np.angle(tap))
+        return Point(values[space.x], np.sqrt(np.maximum(values[space.w[space.real]], 0.0)) * np.exp(1j * angle))

@@ -30,6 +30,13 @@ class Rows:
     def __len__(self) -> int:
         return int(self.terms[0].shape[0])
 
+    def on(self, box: Box) -> "Rows":
+        """Patched rows as they are on one box, with a single term."""
+        assert self.patch
+        coefficients, offset = self.patch(box)
+        first, *others = (scaled(*pair) for pair in zip(coefficients, self.terms, strict=True))
+        return Rows(self.cone, [sum(others, first)], offset)
+
 
 def select(variables: Indices, size: int, weights: Any = 1.0) -> Form:
     """Row k is weights[k]·x[variables[k]]."""

@@ -49,6 +49,8 @@ class NetworkFlowRelaxation(ConicRelaxation):
     def point(self, values: Floats) -> Point:
         """As in the paper, the voltages are the program's own e and f."""
         space = self.model.lifted.space
+        if space.problem.controls:  # the parts of a circuit have no common angle
+            return super().point(values)
         return Point(values[space.x], values[space.e] + 1j * values[space.f])
 
 

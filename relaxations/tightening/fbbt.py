@@ -102,7 +102,9 @@ class NetworkPropagator(LinearPropagator):
 
     def __init__(self, lifted: Lifted, voltages: bool) -> None:
         forms, offsets = [], []
-        for rows in (*lifted.linear_rows, lifted.island_balance):
+        implied = [lifted.island_balance, *([lifted.couplings.implied_rows] if lifted.couplings else [])]
+        for rows in (*lifted.linear_rows, *implied):
+            rows = rows.on(lifted.space.whole()) if rows.patch else rows
             for sign in (1, -1) if rows.cone == Cone.ZERO else (1,):
                 forms.append(sign * rows.terms[0])
                 offsets.append(sign * rows.offset * np.ones(len(rows)))
@@ -127,6 +129,8 @@ class NetworkPropagator(LinearPropagator):
 
     def narrow(self, lower: Floats, upper: Floats) -> None:
         super().narrow(lower, upper)
+        if self._lifted.couplings and not self._slack:
+            self._lifted.couplings.narrow(lower, upper)
         ends, space = self._lifted.ends, self._lifted.space
         u_low, u_high = ends.gain * lower[ends.w], ends.gain * upper[ends.w]
         least, most = _narrow_disc(lower, upper, ends.p, ends.q, u_high * upper[ends.current])

@@ -159,7 +159,7 @@ class Obbt:
 
     @cached_property
     def _links(self) -> sparse.csr_array:
-        return self._lifted.grid.admittance.astype(bool)
+        return self._lifted.neighbours
 
     @cached_property
     def _buses(self) -> Indices:

@@ -26,7 +26,7 @@ def binding_limits(formulation: Formulation, point: Point) -> list[BindingLimit]
     assert on
     pressures: list[tuple[Element, Iterator[Pressure]]] = [
         ("bus", _buses(formulation, on)),
-        ("branch", _branches(formulation, on)),
+        ("branch", _branches(formulation, point.x, on)),
         *((device.owner.element, _device(device, point.x, on)) for device in formulation.devices()),
     ]
     least = NEGLIGIBLE * marginal_cost_scale(formulation.problem, point)
@@ -64,8 +64,9 @@ def _buses(formulation: Formulation, on: Multipliers) -> Iterator[Pressure]:
         yield from _both_sides(bus.id, bus, "vmin", "vmax", signed)
 
 
-def _branches(formulation: Formulation, on: Multipliers) -> Iterator[Pressure]:
-    instance, network, grid = formulation.instance, formulation.problem.network, formulation.problem.grid
+def _branches(formulation: Formulation, x: Floats, on: Multipliers) -> Iterator[Pressure]:
+    instance, grid = formulation.instance, formulation.problem.grid_at(x)
+    network = formulation.problem.network.with_closed(grid.closed[: len(instance.branches)])
     shape, edges = (instance.periods, len(instance.branches)), network.edges
     rating, current = on.rating.reshape(2, *shape), on.current.reshape(2, *shape)
     angle = (on.angle[grid.edges.of_branch] * np.where(grid.edges.flipped, -1, 1)).reshape(shape)

@@ -4,7 +4,7 @@ import numpy as np
 
 from instances.angles import winding_note
 from instances.arrays import Mask, per_period
-from instances.feasibility import checking_base, match_rows, voltages
+from instances.feasibility import checking_base, match_rows, operation_of, voltages
 from instances.model import Instance
 from instances.rules import conversion_losses
 from instances.solution import Solution
@@ -13,7 +13,8 @@ NEGLIGIBLE_SHARE = 1e-3  # of the largest power of any storage unit
 
 
 def remarks_on(instance: Instance, solution: Solution) -> list[str]:
-    remarks = [winding_note(instance, voltages(instance, solution)), _waste_note(instance, solution)]
+    closed = operation_of(instance, solution).closed
+    remarks = [winding_note(instance, voltages(instance, solution), closed), _waste_note(instance, solution)]
     return [remark for remark in remarks if remark]
 
 

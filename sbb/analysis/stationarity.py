@@ -36,7 +36,8 @@ def _gradient_in_x(problem: Problem, point: Point, on: Multipliers) -> float:
 
 def _slope_in_voltages(problem: Problem, point: Point, on: Multipliers) -> float:
     """The Lagrangian's steepest slope along a few random directions, which miss a nonzero gradient almost never."""
-    grid, edges = problem.grid, problem.grid.edges
+    grid = problem.grid_at(point.x)
+    edges = grid.edges
 
     def lagrangian(change: Complexes) -> float:
         voltage = point.voltage * np.exp(change)
@@ -50,7 +51,8 @@ def _slope_in_voltages(problem: Problem, point: Point, on: Multipliers) -> float
 
 def _idle_limits(problem: Problem, point: Point, on: Multipliers, box: Box) -> float:
     """The largest product of a multiplier and the room that is left at its limit."""
-    grid, edges, voltage = problem.grid, problem.grid.edges, point.voltage
+    grid = problem.grid_at(point.x)
+    edges, voltage = grid.edges, point.voltage
 
     def product(multiplier: Floats, value: Floats, lower: Floats | float, upper: Floats) -> float:
         room = np.minimum(np.abs(np.where(multiplier > 0, upper, lower) - value), 1.0)

@@ -56,7 +56,7 @@ class Engine:
     def seed(self, search: Search, seed: Point, box: Box) -> None:
         """Good points count anywhere in the region, so the node's box only holds the binaries that it has decided."""
         problem = self.space.problem
-        decided = self.space.x[problem.binary]
+        decided = self.space.x[problem.binary & ~problem.sets_network]  # the local search may move the controls
         region = search.region.narrowed(decided, box.lower[decided], box.upper[decided])
         for point in self.heuristic.propose(seed, region, search.linear):
             prices = float((search.linear - problem.linear) @ point.x)

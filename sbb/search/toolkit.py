@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from heuristics.controls import ControlSearch
 from heuristics.ipopt import Ipopt
 from heuristics.rounding import Heuristic, RoundAndRepair
 from heuristics.scheduling import ScheduleSearch
@@ -53,7 +54,7 @@ class Toolkit:
         self.job, self.options, self.problem = job, job.options, job.formulation.problem
         options = job.options
         self.registry = registry = options.registry
-        needed = registry.relaxations[options.relaxation].needs_voltages(self.problem.network)
+        needed = registry.relaxations[options.relaxation].needs_voltages(self.problem.on_circuit().network)
         if needed and options.branch_on == "flow":
             raise InputError(
                 f"{options.relaxation} cannot converge on a meshed network by branching on flows; use auto."
@@ -141,7 +142,9 @@ class TreeParts:
     def heuristic(self) -> Heuristic:
         repair = RoundAndRepair(self.problem, self._toolkit.ipopt, LinearPropagator.of(self.problem))
         scheduled = self._toolkit.job.formulation.scheduled_devices() if self._period is None else []
-        return ScheduleSearch(self.problem, scheduled, repair, self._toolkit.ipopt) if scheduled else repair
+        rest = ScheduleSearch(self.problem, scheduled, repair, self._toolkit.ipopt) if scheduled else repair
+        controls = self.problem.controls
+        return ControlSearch(self.problem, controls, rest, self._toolkit.ipopt) if controls else rest
 
     @cached_property
     def observers(self) -> list[Observer]:
@@ -197,4 +200,4 @@ class TreeParts:
             return space.x[:0]
         flows = [space.x[self.problem.bus != NO_BUS], space.w, space.p_fr, space.q_fr, space.p_to, space.q_to]
         blocks = [space.e, space.f] if self._toolkit.voltages else flows
-        return np.concatenate([*blocks, space.angle[self.problem.grid.edges.angle_limited]])
+        return np.concatenate([*blocks, space.angle[space.grid.edges.angle_limited]])

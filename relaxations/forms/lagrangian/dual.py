@@ -71,6 +71,7 @@ class Dualisation:
             self._angles,
             self._secants,
             self._shells,
+            *map(self._on_voltages, lifted.couplings.rows if lifted.couplings else []),
         ]
 
         enforced = np.zeros(self.powers + len(self.monomials), dtype=bool)
@@ -153,6 +154,8 @@ class Dualisation:
         lifted, known, rows_of = self.lifted, point.multipliers, self.assembly.rows_of
         grid, edges, problem, vm = lifted.grid, lifted.edges, lifted.problem, np.maximum(np.abs(point.voltage), 1e-3)
         dual[rows_of(self._balance)] = np.concatenate([known.balance.real, known.balance.imag])
+        if lifted.couplings:  # the other multipliers belong to the real buses and branches, not to the circuit's
+            return dual
         dual[rows_of(self._magnitudes)] = np.concatenate([-known.vm, known.vm]) / np.tile(2 * vm, 2)
         limited, current_rate = self._current_limited, lifted.terminals.current_rate
         dual[rows_of(self._currents)] = known.current.ravel()[limited] / np.maximum(2 * current_rate[limited], 1e-4)

@@ -13,6 +13,7 @@ from instances.deadline import Deadline
 from instances.problem import NO_BUS, Point
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.products import blended
+from relaxations.branch_flow.recovery import VoltageRecovery
 from relaxations.branch_flow.scores import add_angle_scores
 from relaxations.conic.backend import Backend
 from relaxations.conic.program import ConicProgram
@@ -55,6 +56,7 @@ class LagrangianRelaxation:
     def __init__(self, lifted: Lifted, backend: Backend, deadline: Deadline, hybrid: bool) -> None:
         self._lifted, self._backend, self._deadline = lifted, backend, deadline
         self._dualisation = Dualisation(lifted, hybrid)
+        self._recovery = VoltageRecovery(lifted) if lifted.couplings else None  # a circuit's parts have no common angle
         self._model = BundleModel(self._dualisation, backend)
 
     def bound(self, box: Box, goal: Goal, state: BundleState | None) -> Relaxed:
@@ -82,7 +84,8 @@ class LagrangianRelaxation:
         """From the parent's multipliers, or else from IPOPT's."""
         dualisation, incumbent = self._dualisation, goal.incumbent
         if state is None:
-            voltage = incumbent.voltage if incumbent else np.ones(self._lifted.grid.size, dtype=np.complex128)
+            flat = np.ones(self._lifted.grid.size, dtype=np.complex128)
+            voltage = self._lifted.space.voltages(incumbent) if incumbent else flat
             mean = dualisation.monomials.vector(voltage)
             factors = np.pad(mean, ((0, 0), (1, 0)), constant_values=1.0)[:, :, None]
             state = BundleState(dualisation.start(incumbent), factors, FIRST_WEIGHT)
@@ -116,6 +119,8 @@ class LagrangianRelaxation:
         values = dualisation.expansion @ monomials.bilinear(solution.factors, solution.factors).sum(axis=1)
         values[space.x] = solution.powers[space.x]
         point, room = Point(values[space.x], monomials.leading_voltage(solution.factors)), goal.target - best.bound
+        if self._recovery:
+            point = self._recovery.point(values)
         if room <= 0:
             return Relaxed(best.bound, box, point)
         scores, values = self._scores(box, values, best, room), values[: space.size]

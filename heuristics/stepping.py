@@ -1,0 +1,109 @@
+"""Better positions of tap changers and shunts: periods are solved alone, and a shortest path joins them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from heuristics.ipopt import Ipopt
+from heuristics.seeding import joined
+from instances.arrays import Floats, Indices
+from instances.box import Box
+from instances.controls.steppers import Stepper
+from instances.problem import Point, Problem
+
+MOST_ROUNDS = 4  # over all the steppers
+MOST_MISSES = 3  # positions without a feasible point that a period tries in each direction, until it has one
+LEAST_GAIN = 1e-7  # as a share of the cost
+
+
+class PositionSearch:
+    """Improves one stepper at a time. All else that links periods is held as in a given point, so that a period's
+    cost depends only on its positions. Each period walks from its position for as long as its cost falls."""
+
+    def __init__(self, periods: list[Problem], problem: Problem, ipopt: Ipopt, start: Point, box: Box, linear: Floats):
+        assert problem.controls
+        self._periods = periods
+        self._problem = problem
+        self._steppers = problem.controls.steppers
+        self._ipopt = ipopt
+        self._start = start
+        self._linear = linear
+        held = problem.linking | problem.binary
+        for stepper in self._steppers:
+            held[stepper.levels] = False
+        self._box = box.fixed(np.flatnonzero(held), start.x)
+        self._positions = np.array([stepper.positions(start.x) for stepper in self._steppers])
+        self._solved: dict[tuple[int, ...], tuple[float, Point | None]] = {}  # by the period, then its positions
+
+    def best(self, start_is_feasible: bool) -> Point | None:
+        """A point of the horizon with other positions, or None if no better ones were found."""
+        first = self._positions.copy()
+        for period, positions in enumerate(first.T if start_is_feasible else []):
+            self._record(period, positions, self._problem.point_in_period(self._start, period))
+        unchanged = 0
+        for turn in range(MOST_ROUNDS * len(self._steppers)):
+            unchanged = 1 if self._improve(turn % len(self._steppers)) else unchanged + 1
+            if unchanged >= len(self._steppers) or self._ipopt.deadline.expired():
+                break
+        if (self._positions == first).all():
+            return None
+        x = self._start.x.copy()
+        for stepper, positions in zip(self._steppers, self._positions, strict=True):
+            stepper.place(positions, x)
+        points = [self._solve(period, positions)[1] for period, positions in enumerate(self._positions.T)]
+        return joined(self._problem, x, [point for point in points if point]) if all(points) else None
+
+    def _improve(self, number: int) -> bool:
+        stepper = self._steppers[number]
+        allowed = stepper.allowed(self._box.lower, self._box.upper)
+        now = self._positions[number]
+        costs = np.array([self._walk(period, number, own) for period, own in enumerate(allowed)])
+        path = stepper.cheapest_path(costs, stepper.move_cost)
+        if path is None:
+            return False
+        before, after = _path_cost(stepper, costs, now), _path_cost(stepper, costs, path)
+        if after + LEAST_GAIN * abs(after) >= before:
+            return False
+        self._positions[number] = path
+        return True
+
+    def _walk(self, period: int, number: int, allowed: np.ndarray) -> Floats:
+        """By position of one stepper, the period's cost; infinite where it was not tried, or has no point."""
+        costs = np.full(len(allowed), np.inf)
+        positions = self._positions[:, period].copy()
+        now = positions[number]
+        costs[now] = self._solve(period, positions)[0]
+        for step in (1, -1):
+            position = now + step
+            while 0 <= position < len(allowed) and allowed[position]:
+                positions[number] = position
+                costs[position] = self._solve(period, positions)[0]
+                is_lost = costs.min() == math.inf and abs(position - now) < MOST_MISSES
+                if not is_lost and not costs[position] < costs[position - step]:
+                    break
+                position += step
+        return costs
+
+    def _solve(self, period: int, positions: Indices) -> tuple[float, Point | None]:
+        key = (period, *positions.tolist())
+        if key not in self._solved:
+            problem = self._periods[period]
+            own = self._problem.variables_in(period)
+            seed = self._problem.point_in_period(replace(self._start, multipliers=None), period)
+            assert problem.controls
+            for stepper, position in zip(problem.controls.steppers, positions, strict=True):
+                stepper.place(np.array([position]), seed.x)
+            self._record(period, positions, self._ipopt.solve(problem, seed, self._box.part(own), self._linear[own]))
+        return self._solved[key]
+
+    def _record(self, period: int, positions: Indices, point: Point | None) -> None:
+        problem = self._periods[period]
+        prices = self._linear[self._problem.variables_in(period)] - problem.linear
+        cost = problem.cost(point.x) + float(prices @ point.x) if point else math.inf
+        self._solved[period, *positions.tolist()] = cost, point
+
+
+def _path_cost(stepper: Stepper, costs: Floats, path: Indices) -> float:
+    moves = np.abs(np.diff(path, prepend=path[0] if stepper.initial is None else stepper.initial)).sum()
+    return float(costs[np.arange(len(path)), path].sum() + stepper.move_cost * moves)
