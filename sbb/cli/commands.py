@@ -10,11 +10,11 @@ from instances.errors import InputError
 from instances.shipped import shipped_paths
 from sbb import __version__
 from sbb.cli import CHECK_FAILED, INTERRUPTED
+from sbb.cli.compare import compare
 from sbb.cli.files import guard_outputs, input_paths, read_input
 from sbb.cli.flags import choice, reading_flags, relaxation_flag, search_flags, take_options
 from sbb.cli.outputs import Output, write_outputs
 from sbb.cli.regress import regress
-from sbb.registry import SHIPPED
 from sbb.runtime.atomic import write_atomically
 from sbb.runtime.budget import Budget
 from sbb.runtime.watch import Watch
@@ -79,48 +79,6 @@ def solve(
     analysis = result.sensitivities or result.infeasibility
     interrupted = result.stopped_by == "interrupt" or (analysis and analysis.interrupted) or watch.interrupted
     return INTERRUPTED if interrupted else 0
-
-
-@commands.command()
-@click.argument("sources", metavar="INPUT...", nargs=-1, required=True)
-@click.option(
-    "--relaxations",
-    default="nfr,lr",
-    show_default=True,
-    metavar="LIST",
-    help=f"Any of {', '.join(SHIPPED.relaxations)}, with commas between them.",
-)
-@click.option("-o", "--output", metavar="TABLE.csv", help="Write the table here, with all its columns.")
-@click.option("--plot", metavar="FILE", help="Draw the gap against nodes and time, as .png, .svg or .pdf.")
-@search_flags
-@reading_flags
-def compare(
-    sources: tuple[str, ...], relaxations: str, output: str | None, plot: str | None, start: str | None, **flags: Any
-) -> int:
-    """Compare relaxations under the same settings.
-
-    The limits hold for each run. The paper's experiment is --split none --node-limit 1, with --tighten paper
-    for NFR and --tighten none for LR.
-    """
-    from sbb.experiments.comparison.gap_plot import picture_format, write_gap_plot
-    from sbb.experiments.comparison.running import Comparison
-
-    options = take_options(flags)
-    comparison = Comparison([read_input(source, flags) for source in sources], relaxations, options, start)
-    if plot is not None:
-        picture_format(plot)
-    guard_outputs([output, plot, *comparison.checkpoints()], input_paths([*sources, start], flags))
-    try:
-        comparison.run()
-    finally:  # the finished rows outlive a run that fails
-        if comparison.trials:
-            with Watch():
-                if output is not None:
-                    write_atomically(output, comparison.table().to_csv())
-                if plot is not None:
-                    write_gap_plot(comparison.results(), plot)
-                click.echo(("" if options.quiet else "\n") + comparison.text())
-    return INTERRUPTED if comparison.interrupted else 0
 
 
 @commands.command()
@@ -209,4 +167,5 @@ def instances() -> None:
     )
 
 
+commands.add_command(compare)
 commands.add_command(regress)

@@ -46,16 +46,20 @@ def _default_backends() -> str:
 
 relaxation_flag = _part("relaxation", SHIPPED.relaxations, "The bound at each node.")
 
-search_flags = _together(
+limit_flags = _together(
     _setting("gap", float, "Stop once objective - bound <= max(G*|objective|, A).", "G"),
     _setting("abs-gap", float, "The absolute gap that is good enough.", "A"),
     _setting("time-limit", float, "Seconds for the whole run.", "S"),
     _setting("node-limit", int, "Nodes in all trees together. The roots always finish.", "N"),
-    _setting(
-        "tighten",
-        choice(*SHIPPED.tightenings),
-        "Bound tightening. " + " ".join(f"{part.name}: {part.summary}" for part in SHIPPED.tightenings.values()),
-    ),
+)
+
+_tighten_flag = _setting(
+    "tighten",
+    choice(*SHIPPED.tightenings),
+    "Bound tightening. " + " ".join(f"{part.name}: {part.summary}" for part in SHIPPED.tightenings.values()),
+)
+
+method_flags = _together(
     _setting("split", choice(*get_args(Split)), "One spatial tree per period, or one for the whole horizon."),
     _setting("branch-on", choice(*get_args(BranchOn)), "What to split besides the binaries."),
     _part("branching", SHIPPED.branching_rules, "How to choose among what may be split."),
@@ -68,6 +72,8 @@ search_flags = _together(
     _setting("seed", int, "The random seed.", "N"),
     click.option("-q", "--quiet", is_flag=True, help="Write no log."),
 )
+
+search_flags = _together(limit_flags, _tighten_flag, method_flags)
 
 reading_flags = _together(
     click.option(

@@ -4,6 +4,7 @@ import math
 import sys
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Self
 
@@ -36,8 +37,7 @@ class Log:
     def __enter__(self) -> Self:
         instance, options = self._instance, self._options
         if not options.quiet:
-            say_notes(instance)
-            _say_if_kernel_is_missing(options)
+            say_before_run([instance], options)
             say(f"sbb {__version__}, {instance.name}: {size_phrase(instance)}")
             settings = [f"{name} {getattr(options, name)}" for name in ("relaxation", "tighten", "split", "branch_on")]
             say(f"{', '.join(settings).replace('_', ' ')}, gap {percent(options.gap)}")
@@ -90,6 +90,13 @@ def _figures(progress: Progress) -> tuple[int, str, str, str]:
 def say_notes(instance: Instance) -> None:
     for note in instance.notes:
         say(f"Note: {note}")
+
+
+def say_before_run(instances: Sequence[Instance], options: Options) -> None:
+    if not options.quiet:
+        for instance in instances:
+            say_notes(instance)
+        _say_if_kernel_is_missing(options)
 
 
 def _say_if_kernel_is_missing(options: Options) -> None:

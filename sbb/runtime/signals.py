@@ -15,6 +15,11 @@ def _handle(number: int, frame: object) -> None:
     _received.append(number)
     if not _listeners:
         raise KeyboardInterrupt
+    tell_listeners()
+
+
+def tell_listeners() -> None:
+    """Acts as a stop signal would, in a process that none can reach."""
     for listener in list(_listeners):
         listener()
 

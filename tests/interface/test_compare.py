@@ -47,7 +47,7 @@ def test_finished_rows_outlive_a_run_that_does_not_finish(command, monkeypatch, 
         return search(formulation, options, **keywords)
 
     monkeypatch.setattr(driver, "run_search", only_sdp)
-    assert command("compare", "A-gen-4", "--relaxations", "sdp,soc,lr", "-o", "table.csv").code == code
+    assert command("compare", "A-gen-4", "--relaxations", "sdp,soc,lr", "--workers", 1, "-o", "table.csv").code == code
     rows = list(csv.DictReader(Path("table.csv").read_text().splitlines()))
     assert rows[0]["status"] == "optimal"
     assert "lr" not in [row["relaxation"] for row in rows]

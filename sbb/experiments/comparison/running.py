@@ -1,179 +1,197 @@
-"""Runs several relaxations on several instances under the same settings."""
+"""Runs several methods on several instances under the same settings."""
 
-import math
 import os
-import time
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from importlib import import_module
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from instances.errors import InputError
 from instances.model import Instance
 from instances.readers.dispatch import read
 from sbb.experiments.comparison.gap_plot import picture_format, write_gap_plot
-from sbb.experiments.comparison.text import comparison_text
+from sbb.experiments.comparison.ledger import Ledger, fingerprint, problem_digest
+from sbb.experiments.comparison.plan import Names, Run, beside_checkpoint, plan_runs, start_search
+from sbb.experiments.comparison.rows import Row, as_table, make_rows
+from sbb.experiments.comparison.summary import Summary
+from sbb.experiments.comparison.text import comparison_text, trial_phrase
+from sbb.experiments.comparison.trial import Trial, make_trial
+from sbb.experiments.side_by_side import SideBySide
 from sbb.options import Options
-from sbb.outcome import relative_gap
-from sbb.output.record import finite
+from sbb.output.log import say, say_before_run
+from sbb.output.phrases import counted
 from sbb.output.table import Table
-from sbb.registry import SHIPPED
-from sbb.result import Result
-from sbb.runtime.atomic import require_writable
-from sbb.solving import given, run
+from sbb.runtime.atomic import require_writable, write_atomically
+from sbb.solving import given
 from sbb.start import StartSource, load_start
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 Source = Instance | str | os.PathLike[str]
+Destination = str | os.PathLike[str]
 
 
 def compare(
     instances: Source | Iterable[Source],
-    relaxations: str | Iterable[str] = ("nfr", "lr"),
+    relaxations: Names = ("nfr", "lr"),
     options: Options | None = None,
     *,
     start: StartSource | None = None,
-    plot: str | os.PathLike[str] | None = None,
+    plot: Destination | None = None,
+    tighten: Names | None = None,
+    seeds: int = 1,
+    common_start: bool = False,
+    summary: Destination | None = None,
+    report: Destination | None = None,
 ) -> "DataFrame":
-    """One row per instance and relaxation. The limits hold for each run; after Ctrl-C, the rows so far.
+    """One row per instance, relaxation, tightening and seed. The limits hold for each run.
 
-    `plot` names a .png, .svg or .pdf file for a picture of the gap against nodes and against time.
+    After Ctrl-C it returns the rows so far.
+
+    Args:
+        start: A point that every run starts from, as in `solve`.
+        plot: A .png, .svg or .pdf file for a picture of the gap against nodes and against time.
+        tighten: The tightenings to compare. By default only that of `options`.
+        seeds: How many seeds each method gets, from that of `options` on.
+        common_start: First find each instance's best point with the default method, and give it to every run.
+        summary: A CSV file for one row per relaxation and tightening.
+        report: An HTML file for a page with the summary, performance profiles and the gap against solves.
     """
     several = isinstance(instances, Iterable) and not isinstance(instances, Instance | str | dict)
     sources = list(instances) if several else [instances]  # type: ignore[arg-type]
-    comparison = Comparison([read(source) for source in sources], relaxations, given(options), start)
+    loaded = [read(source) for source in sources]
+    comparison = Comparison(loaded, relaxations, tighten, seeds, given(options), start, common_start)
+    writers: list[tuple[Destination | None, Callable[[Destination], None]]] = [
+        (summary, comparison.write_summary),
+        (report, comparison.write_report),
+        (plot, comparison.write_plot),
+    ]
     if plot is not None:
         picture_format(plot)
-        require_writable(plot)
+    for path, _ in writers:
+        if path is not None:
+            require_writable(path)
     comparison.run()
-    if plot is not None and comparison.trials:
-        write_gap_plot(comparison.results(), plot)
+    for path, write in writers:
+        if path is not None and comparison.rows():
+            write(path)
     return comparison.table().to_frame()
-
-
-@dataclass
-class Trial:
-    position: int  # of the instance, since two may share a name
-    result: Result
-    binaries: Result | None = None  # the run that branches on the binaries alone
 
 
 class Comparison:
     def __init__(
         self,
         instances: Sequence[Instance],
-        relaxations: str | Iterable[str],
+        relaxations: Names,
+        tightenings: Names | None,
+        seeds: int,
         options: Options,
         start: StartSource | None,
+        common_start: bool,
     ) -> None:
-        if not instances:
-            raise InputError("There is nothing to compare; give at least one instance.")
-        self.trials: list[Trial] = []
         self.interrupted = False
         self._instances = instances
+        self._options = options
+        self._common_start = common_start
+        self._plan = plan_runs(len(instances), relaxations, tightenings, seeds, options)
         self._starts = [None if start is None else load_start(instance, start) for instance in instances]
-        self._plan = [
-            (position, replace(options, relaxation=name, checkpoint=_own_checkpoint(options, position, name)))
-            for names in [_relaxation_names(relaxations)]
-            for position in range(len(instances))
-            for name in names
-        ]
+        self._ledger_path = beside_checkpoint(options, "runs")
+        self._trials: dict[Run, Trial] = {}
 
     def checkpoints(self) -> list[str | Path | None]:
-        return [options.checkpoint for _, options in self._plan]
+        return [self._ledger_path, *(run.options.checkpoint for run in self._plan)]
 
     def run(self) -> None:
+        ledger = Ledger(self._ledger_path)
+        runs = list(dict.fromkeys(own for run in self._plan for own in (run, *run.companions())))
         try:
-            for library in ("sbb.runtime.driver", "casadi", "clarabel", "highspy"):
-                import_module(library)  # or the first row would be charged for loading them
-            for position, options in self._plan:
-                self.trials.append(trial := Trial(position, self._solve(position, options)))
-                if not self.interrupted and _is_papers_nfr(options):
-                    alone = replace(options, branch_on="binaries", node_limit=None, checkpoint=None)
-                    trial.binaries = self._solve(position, alone)
-                if self.interrupted:
-                    return
+            with SideBySide(len(runs), self._options.workers, self._options.scheduler) as workers:
+                if workers.has_workers:  # their runs write no log
+                    say_before_run(self._instances, self._options)
+                if self._common_start:
+                    self._find_starts(workers, ledger)
+                self._make(runs, self._trials, workers, ledger)
         except KeyboardInterrupt:
             self.interrupted = True
 
-    def _solve(self, position: int, options: Options) -> Result:
-        result = run(self._instances[position], options, self._starts[position], time.monotonic(), analyse=False)
-        self.interrupted = result.stopped_by == "interrupt"
-        return result
+    def _find_starts(self, workers: SideBySide, ledger: Ledger) -> None:
+        searches = [
+            start_search(position, instance, self._options) for position, instance in enumerate(self._instances)
+        ]
+        found: dict[Run, Trial] = {}
+        self._make(searches, found, workers, ledger, for_start=True)
+        for run, trial in found.items():
+            if trial.solution is not None:
+                self._starts[run.position] = load_start(self._instances[run.position], trial.solution)
 
-    def results(self) -> list[list[Result]]:
-        """By instance."""
-        positions = dict.fromkeys(trial.position for trial in self.trials)
-        return [[trial.result for trial in self.trials if trial.position == position] for position in positions]
+    def _make(
+        self, runs: list[Run], trials: dict[Run, Trial], workers: SideBySide, ledger: Ledger, for_start: bool = False
+    ) -> None:
+        """Puts each run into `trials` as soon as it ends, so that a later fault loses none. Raises on Ctrl-C."""
+        problems = [problem_digest(*pair) + str(for_start) for pair in zip(self._instances, self._starts, strict=True)]
+        keys = {run: fingerprint(problems[run.position], run.options) for run in runs}
+        trials |= {run: trial for run in runs if (trial := ledger.finished(keys[run]))}
+        if trials:
+            self._say(f"Took {counted(len(trials), 'finished run')} of {len(runs):,} from {ledger.path}.")
+        missing = [run for run in runs if run not in trials]
+        resumed: dict[int, bool] = {}
+
+        def beginning(index: int) -> None:
+            checkpoint = missing[index].options.checkpoint
+            resumed[index] = checkpoint is not None and ledger.begin(Path(checkpoint))
+
+        work = [self._work(run, workers.has_workers, for_start) for run in missing]
+        for index, trial in workers.run(work, beginning):
+            run = missing[index]
+            trials[run] = trial.model_copy(update={"resumed": resumed[index]})
+            ledger.end(keys[run], trials[run])
+            self._say(f"[{len(trials)}/{len(runs)}] {self._label(run, for_start)}: {trial_phrase(trial)}")
+            if trial.stopped_by == "interrupt" and not workers.interrupted:
+                raise KeyboardInterrupt
+        if workers.interrupted:
+            raise KeyboardInterrupt
+
+    def _work(self, run: Run, on_worker: bool, for_start: bool) -> Callable[[], Trial]:
+        options = replace(run.options, quiet=run.options.quiet or on_worker or run not in self._plan)
+        return partial(make_trial, self._instances[run.position], options, self._starts[run.position], for_start)
+
+    def _label(self, run: Run, for_start: bool) -> str:
+        name = self._instances[run.position].name
+        if for_start:
+            return f"{name}, the common start"
+        if run in self._plan:
+            return f"{name}, {run.method}, seed {run.options.seed}"
+        purpose = "untightened root" if run.options.node_limit else "on the binaries alone"
+        return f"{name}, {run.options.relaxation}, {purpose}"
+
+    def _say(self, line: str) -> None:
+        if not self._options.quiet:
+            say(line)
+
+    def rows(self) -> list[Row]:
+        return make_rows(self._instances, self._plan, self._trials)
+
+    def summary(self) -> Summary:
+        return Summary(self._plan, self.rows())
 
     def table(self) -> Table:
-        rows = self._rows()
-        return Table(list(rows[0]) if rows else [], [list(row.values()) for row in rows])
+        return as_table([row.cells() for row in self.rows()])
 
     def text(self) -> str:
-        return comparison_text(self._rows())
+        return comparison_text(self.rows(), self.summary())
 
-    def _rows(self) -> list[dict[str, Any]]:
-        best = [math.inf] * len(self._instances)
-        for trial in self.trials:
-            for result in (trial.result, trial.binaries):
-                if result is not None and result.objective is not None:
-                    best[trial.position] = min(best[trial.position], result.objective)
-        return [_row(trial, best[trial.position]) for trial in self.trials]
+    def write_table(self, path: Destination) -> None:
+        write_atomically(path, self.table().to_csv())
 
+    def write_summary(self, path: Destination) -> None:
+        write_atomically(path, self.summary().table().to_csv())
 
-def _relaxation_names(relaxations: str | Iterable[str]) -> list[Any]:
-    given_names = relaxations.split(",") if isinstance(relaxations, str) else relaxations
-    names = list(dict.fromkeys(filter(None, (str(name).strip().lower() for name in given_names))))
-    if not names:
-        raise InputError(f"No relaxation is named; choose from {', '.join(SHIPPED.relaxations)}.")
-    return names
+    def write_plot(self, path: Destination) -> None:
+        write_gap_plot(self.rows(), path)
 
+    def write_report(self, path: Destination) -> None:
+        from sbb.experiments.comparison.page import render
 
-def _own_checkpoint(options: Options, position: int, relaxation: str) -> Path | None:
-    if options.checkpoint is None:
-        return None
-    path = Path(options.checkpoint)
-    return path.parent / f"{path.stem}-{position + 1}-{relaxation}{path.suffix}"
-
-
-def _is_papers_nfr(options: Options) -> bool:
-    """The paper's NFR is a mixed-integer program, whereas our root relaxes the binaries."""
-    return options.relaxation == "nfr" and options.split == "none" and options.node_limit == 1
-
-
-def _paper_gap(best: float, bound: float | None) -> float | None:
-    """(ub − lb)/lb, which means nothing unless the bound is positive."""
-    return finite(max(best - bound, 0.0) / bound) if bound is not None and bound > 0 else None
-
-
-def _row(trial: Trial, best: float) -> dict[str, Any]:
-    result, root, binaries = trial.result, trial.result.root, trial.binaries
-    root_bound, binaries_bound = root.bound if root else None, binaries.bound if binaries else None
-    return {
-        "instance": result.instance,
-        "relaxation": result.options["relaxation"],
-        "status": result.status,
-        "objective": result.objective,
-        "bound": result.bound,
-        "gap": result.gap,
-        "root_bound": root_bound,
-        "root_gap": None if root_bound is None else finite(relative_gap(best, root_bound)),
-        "root_infeasibility": root.infeasibility if root else None,
-        "nodes": result.nodes,
-        "seconds": result.seconds,
-        "stopped_by": result.stopped_by,
-        "closed_by_tightening": result.statistics["closed_by_tightening"],
-        "closed_by_relaxation": result.statistics["closed_by_relaxation"],
-        "convex_solves": result.statistics["convex_solves"],
-        "root_seconds": root.seconds if root else None,
-        "paper_gap": _paper_gap(best, root_bound),
-        "binaries_bound": binaries_bound,
-        "binaries_paper_gap": _paper_gap(best, binaries_bound),
-        "binaries_nodes": binaries.nodes if binaries else None,
-        "binaries_seconds": binaries.seconds if binaries else None,
-        "binaries_stopped_by": binaries.stopped_by if binaries else None,
-    }
+        page = render(self.rows(), self.summary(), self._instances, self._starts, self._common_start)
+        write_atomically(path, page.encode(errors="replace"))

@@ -24,15 +24,21 @@ TEMPLATES = Path(__file__).parent / "templates"
 MOST_BRANCHES_LISTED = 8
 
 
-def render(result: ResultRecord) -> str:
+def template_environment(*folders: Path) -> Environment:
+    """Templates in further `folders` can use the report's styles and parts."""
     environment = Environment(
-        loader=FileSystemLoader(TEMPLATES),
+        loader=FileSystemLoader([*folders, TEMPLATES]),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
     environment.filters |= {"amount": phrases.amount, "percent": phrases.percent}
+    return environment
+
+
+def render(result: ResultRecord) -> str:
+    environment = template_environment()
     instance, script = result.to_instance(), (TEMPLATES / "period_slider.js").read_text(encoding="utf-8")
     return environment.get_template("page.html").render(
         result=result,

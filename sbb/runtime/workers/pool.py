@@ -53,6 +53,10 @@ class Pool:
         for thread in self._threads:
             thread.start()
 
+    def size(self) -> int:
+        """The workers that there are, or may still be."""
+        return self._staffed
+
     def submit(self, task: Callable[[], Any]) -> Future[Any]:
         future: Future[Any] = Future()
         message = cloudpickle.dumps(task)
