@@ -11,7 +11,7 @@ from sbb.experiments.comparison.curves import Curve
 
 LEFT, RIGHT, TOP, BOTTOM = 54, 14, 10, 42  # margins, in pixels
 MOST_TICKS = 7
-WIDEST_GAP = 10.0  # a wider one, or none, is drawn at the top
+WIDEST_GAP = 1.0  # a wider one, or none, is drawn at the top
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,9 @@ def profile_drawing(title: str, curves: Sequence[Curve], width: int) -> Drawing:
 
 
 def gap_drawing(title: str, curves: Sequence[Curve], requested: float, width: int) -> Drawing:
-    solves = Axis(1.0, 1.2 * max(5.0, *(curve.x[-1] for curve in curves)))
+    # The chart begins just before the first gap that it can show.
+    first = min(curve.x[np.argmax((curve.band[0] if curve.band else curve.y) < WIDEST_GAP)] for curve in curves)
+    solves = Axis(max(first / 1.5, 1.0), 1.2 * max(5 * first, *(curve.x[-1] for curve in curves)))
     values = np.concatenate([curve.band[1] if curve.band else curve.y for curve in curves])
     widest = min(values[np.isfinite(values)].max(initial=0.0), WIDEST_GAP)
     gaps = Axis(requested, 10.0 ** math.ceil(math.log10(max(widest, 10 * requested))))

@@ -71,7 +71,8 @@ def _draw(axes: Any, rows: Sequence[Row], measure: str, least: float) -> None:
     wanted = requested_gap(rows)
     axes.set(xscale="log", yscale="log", xlabel=measure)
     axes.axhline(100 * wanted, color="0.6", linestyle=":", label="requested")
-    axes.update_datalim([(least if measure == "nodes" else rows[0].trial.seconds, 100 * wanted)])
+    corner = (least if measure == "nodes" else rows[0].trial.seconds, 100 * wanted)
+    axes.update_datalim([corner, (2 * corner[0], 2 * corner[1])])  # so that a panel without curves has a scale
     styles = method_styles(rows)
     one_tightening = len({method.tighten for method in styles}) == 1
     for number, (method, style) in enumerate(styles.items()):

@@ -23,7 +23,7 @@ class Method(NamedTuple):
     tighten: str
 
     def __str__(self) -> str:
-        return f"{self.relaxation} with {self.tighten}"
+        return f"{self.relaxation} alone" if self.tighten == "none" else f"{self.relaxation} + {self.tighten}"
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+from tests.interface.conftest import command, no_search  # noqa: F401
