@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from relaxations.branch_flow.lifted import Lifted
 
 ROOM = 1e-14  # the share of its terms by which a limit that is a sum is moved outward
+LEEWAY = 1e-8  # on |V|²; two opposite couplings can make an equation, which would leave no interior
 
 
 class Couplings:
@@ -100,7 +101,7 @@ class Couplings:
 
         def patch(box: Box) -> Patch:
             low, high = box.lower[host], box.upper[host]
-            return [np.ones(len(host)), low, high], low * low_offset + high * high_offset + ROOM * high
+            return [np.ones(len(host)), low, high], low * low_offset + high * high_offset + LEEWAY
 
         terms = [self._on_squares([own.squares for own in couplings]), at_low, at_high]
         return Rows(Cone.NONNEGATIVE, terms, patch=patch)

@@ -11,6 +11,7 @@ import numpy as np
 from instances.arrays import Floats
 from instances.box import Box
 from instances.problem import Point
+from relaxations.branch_flow.idle_rows import without_idle_rows
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.recovery import VoltageRecovery
 from relaxations.conic.assembly import Assembly
@@ -58,7 +59,9 @@ class ConicRelaxation:
 
     def program(self, box: Box, goal: Goal) -> ConicProgram:
         problem = self.model.lifted.problem
-        return self.model.assembly.program(self.model.extended(box), goal.linear, problem.quadratic, problem.constant)
+        extended = self.model.extended(box)
+        program = self.model.assembly.program(extended, goal.linear, problem.quadratic, problem.constant)
+        return without_idle_rows(program) if self.model.lifted.couplings else program
 
     def bound(self, box: Box, goal: Goal, state: Any) -> Relaxed:
         solved = self.solved_ahead.pop(box, None)
