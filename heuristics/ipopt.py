@@ -14,6 +14,7 @@ from instances.problem import Multipliers, Point, Problem
 POLISH = 1e-8
 """The violation allowed in a point that we find. A slack of the check's 1e-6 can be worth more than the gap."""
 
+HUGE_FROM = 350_000  # of `Problem.local_size`; one solve then takes minutes and gigabytes
 WATCHED_FROM = 100  # buses; smaller solves end within moments, and watching the clock would slow them
 SET_UP_SECONDS = 1.3e-4  # for each branch and period, to build a solver and reach its first iteration
 
@@ -46,6 +47,14 @@ class Ipopt:
 
         The binaries of controls cannot be relaxed, and are held at the seed's values, rounded.
         """
+        point = self.attempt(problem, seed, box, linear)
+        with np.errstate(all="ignore"):
+            return point if point and problem.violation(point) <= polish_tolerance(problem) else None
+
+    def attempt(
+        self, problem: Problem, seed: Point, box: Box | None = None, linear: Floats | None = None
+    ) -> Point | None:
+        """Wherever IPOPT stopped, feasible or not."""
         if self.deadline.expired() or not self.enabled or not self._can_set_up(problem):
             return None
         started = time.perf_counter()
@@ -56,8 +65,7 @@ class Ipopt:
             box = box.fixed(controls.variables, x)
         point = self._run(problem, seed, box, problem.linear if linear is None else linear)
         self.solves, self.seconds = self.solves + 1, self.seconds + time.perf_counter() - started
-        with np.errstate(all="ignore"):
-            return point if point and problem.violation(point) <= polish_tolerance(problem) else None
+        return point
 
     def _can_set_up(self, problem: Problem) -> bool:
         """Nothing can stop CasADi while it builds a solver, so it must not begin one that would end too late."""

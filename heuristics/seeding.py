@@ -7,7 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
 from instances.arrays import Floats
-from instances.problem import Point, Problem
+from instances.problem import NETWORK_MULTIPLIERS, Multipliers, Point, Problem
 
 
 def flat_start(problem: Problem) -> Point:
@@ -33,3 +33,15 @@ def joined(problem: Problem, x: Floats, periods: Sequence[Point]) -> Point:
     for period, point in enumerate(periods):
         x[problem.variables_in(period)] = point.x
     return Point(x, np.concatenate([point.voltage for point in periods]))
+
+
+def joined_multipliers(problem: Problem, periods: Sequence[Point]) -> Multipliers:
+    """Those of one local optimum per period. The rows and variables that belong to no period get zeros."""
+    parts = [point.multipliers for point in periods if point.multipliers]
+    on_x = np.zeros(problem.size)
+    on_rows = np.zeros(len(problem.row_lower))
+    for period, own in enumerate(parts):
+        on_x[problem.variables_in(period)] = own.x
+        on_rows[problem.rows_in(period)] = own.rows
+    network = {name: np.concatenate([getattr(own, name) for own in parts], axis=-1) for name in NETWORK_MULTIPLIERS}
+    return Multipliers(**network, x=on_x, rows=on_rows)

@@ -2,19 +2,37 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class Deadline:
     """Shared by all parts in one process, so that a time limit or Ctrl-C reaches into a running solve."""
 
     def __init__(self, seconds: float | None = None) -> None:
+        self._share_ends = math.inf
         self.restart(seconds)
 
     def restart(self, seconds: float | None) -> None:
         self._at = math.inf if seconds is None else time.monotonic() + seconds
 
+    @contextmanager
+    def share(self, fraction: float) -> Iterator[None]:
+        """Inside the block, only that fraction of the remaining time is left."""
+        before = self._share_ends
+        self._share_ends = time.monotonic() + fraction * self.remaining
+        try:
+            yield
+        finally:
+            self._share_ends = before
+
     @property
     def remaining(self) -> float:
+        return max(0.0, min(self._at, self._share_ends) - time.monotonic())
+
+    @property
+    def remaining_in_all(self) -> float:
+        """Whatever share is in force."""
         return max(0.0, self._at - time.monotonic())
 
     def affords(self, seconds: float) -> bool:
@@ -22,4 +40,4 @@ class Deadline:
         return seconds <= self.remaining + 0.5
 
     def expired(self) -> bool:
-        return time.monotonic() >= self._at
+        return time.monotonic() >= min(self._at, self._share_ends)

@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from instances.arrays import Complexes, Floats, Indices, Mask
 from instances.controls.circuit import Circuit, build_circuit
@@ -20,6 +21,7 @@ from instances.controls.decisions import Controls
 from instances.network import Network
 
 NO_PERIOD = NO_BUS = -1
+NETWORK_MULTIPLIERS = ("balance", "vm", "rating", "current", "angle")  # their last axis runs through the periods
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,11 @@ class Problem:
     @property
     def size(self) -> int:
         return len(self.lower)
+
+    @property
+    def local_size(self) -> int:
+        """How large a local solve is: x, the rows, and two variables for each bus and period."""
+        return self.size + len(self.row_lower) + 2 * self.network.size * self.periods
 
     @cached_property
     def grid(self) -> Network:
@@ -156,6 +163,17 @@ class Problem:
         used = np.zeros(self.size, dtype=bool)
         used[self.rows[self.row_period == NO_PERIOD].indices] = True
         return used & (self.period != NO_PERIOD)
+
+    @cached_property
+    def groups(self) -> Indices:
+        """By variable, a label that it has in common with all that rows tie it to. A group is usually one device."""
+        graph = sparse.block_array([[None, self.rows.T], [self.rows, None]])
+        return np.asarray(connected_components(graph, directed=False)[1][: self.size], dtype=np.intp)
+
+    @cached_property
+    def scheduled(self) -> Mask:
+        """The variables of the groups that span periods."""
+        return np.isin(self.groups, self.groups[self.linking | (self.period == NO_PERIOD)])
 
     @cached_property
     def _variables_by_period(self) -> "_Groups":

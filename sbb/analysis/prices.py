@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from heuristics.ipopt import Ipopt
+from heuristics.ipopt import HUGE_FROM, Ipopt
 from instances.arrays import per_period
 from instances.deadline import Deadline
 from instances.formulation import Formulation
 from instances.problem import Multipliers, Point, Problem
 from sbb.analysis.binding import binding_limits
+from sbb.analysis.device_multipliers import with_schedules_held, with_stated_limits
 from sbb.analysis.records import BusPrices, Sensitivities
 from sbb.analysis.stationarity import is_stationary, marginal_cost_scale
 from sbb.runtime.watch import Watch
@@ -18,24 +19,39 @@ NOTE = (
     "Prices and savings are local sensitivities of the reported point, with all discrete decisions, such as flexible "
     "loads and storage's direction, held fixed. They hold for small changes, and the global proof does not cover them."
 )
+HELD_NOTE = (
+    "The search ended before the schedules had settled, so the powers of storage and of all else that links periods "
+    "are held fixed too, and their limits are not listed."
+)
+QUICK_UP_TO = 3000  # of `Problem.local_size`; IPOPT is preferred, as it splits ambiguous multipliers evenly
+TIME_SHARE = 0.5  # for a local solve, if there are prices to fall back on, which take time to list
 
 
 def find_sensitivities(formulation: Formulation, point: Point, seconds: float | None = None) -> Sensitivities:
-    problem, box = formulation.problem, formulation.decided_box(point.x)
-    if not is_stationary(problem, point, box):
-        with Watch(Deadline(seconds)) as watch:
-            solved = Ipopt(watch.deadline).solve(problem, point, box)
-        if solved is None or not is_stationary(problem, solved, box):
-            cause = "the local solver did not converge at the reported point"
-            if watch.deadline.expired():
-                cause = watch.cause
-            return Sensitivities(note=f"No prices: {cause}.", interrupted=watch.interrupted)
-        if _moved(problem, point, solved):
-            return Sensitivities(note="No prices: the local solver moved away from the reported point.")
-        point = solved
+    problem = formulation.problem
+    box = formulation.decided_box(point.x)
+    if is_stationary(problem, point, box):
+        return _sensitivities(formulation, point, NOTE)
+    if problem.local_size >= QUICK_UP_TO and (completed := with_stated_limits(problem, point, box)):
+        return _sensitivities(formulation, completed, NOTE)
+    held = with_schedules_held(problem, point, box)
+    with Watch(Deadline(seconds)) as watch, watch.deadline.share(TIME_SHARE if held else 1.0):
+        affordable = held is None or problem.local_size < HUGE_FROM
+        solved = Ipopt(watch.deadline).solve(problem, point, box) if affordable else None
+        cause = watch.cause if watch.deadline.expired() else "the local solver did not converge at the reported point"
+    if solved and is_stationary(problem, solved, box):
+        if not _moved(problem, point, solved):
+            return _sensitivities(formulation, solved, NOTE)
+        cause = "the local solver moved away from the reported point"
+    if held and not watch.interrupted:
+        return _sensitivities(formulation, held, f"{NOTE} {HELD_NOTE}")
+    return Sensitivities(note=f"No prices: {cause}.", interrupted=watch.interrupted)
+
+
+def _sensitivities(formulation: Formulation, point: Point, note: str) -> Sensitivities:
     assert point.multipliers
     prices = _bus_prices(formulation, point.multipliers)
-    return Sensitivities(prices=prices, binding_limits=binding_limits(formulation, point), note=NOTE)
+    return Sensitivities(prices=prices, binding_limits=binding_limits(formulation, point), note=note)
 
 
 def _moved(problem: Problem, point: Point, solved: Point) -> bool:

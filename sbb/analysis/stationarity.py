@@ -22,16 +22,18 @@ def is_stationary(problem: Problem, point: Point, box: Box) -> bool:
     scale = max(marginal_cost_scale(problem, point), np.abs(on.balance).max())
     # Differences lose digits in proportion to the admittances.
     rounding = 1e-14 / STEP / np.abs(problem.network.z).min(initial=1.0)
-    return (
-        max(_gradient_in_x(problem, point, on), _idle_limits(problem, point, on, box)) <= ACCURACY * scale
+    slope_in_x = np.abs(gradient_in_x(problem, point, on)[~problem.binary]).max(initial=0.0)
+    return bool(
+        max(slope_in_x, _idle_limits(problem, point, on, box)) <= ACCURACY * scale
         and _slope_in_voltages(problem, point, on) <= (ACCURACY + rounding) * scale
     )
 
 
-def _gradient_in_x(problem: Problem, point: Point, on: Multipliers) -> float:
+def gradient_in_x(problem: Problem, point: Point, on: Multipliers) -> Floats:
+    """Of the Lagrangian."""
     gradient = problem.linear + 2 * problem.quadratic * point.x + on.x + problem.rows.T @ on.rows
     gradient -= (problem.injection_matrix.T @ on.balance.conj()).real
-    return float(np.abs(gradient[~problem.binary]).max(initial=0.0))
+    return gradient
 
 
 def _slope_in_voltages(problem: Problem, point: Point, on: Multipliers) -> float:

@@ -1,82 +1,57 @@
-"""Lagrangian decomposition: at any prices on the links, the periods' proven bounds add up to one.
+"""Lagrangian decomposition by period, which bounds the nodes of the outer tree.
 
-A proof is dear, so it starts only at prices which, going by the known points, would close the node. If no prices
-would, the node is split at once: on a binary, or on the linking power whose period is least convex.
+At any prices on the links, the bounds that the periods' trees prove add up to a bound for the horizon. Such a proof
+takes many rounds of tightening in each period, where a local solve takes one call. So prices come from column
+generation with local solves, and a proof starts only at prices that, going by the known columns, would close the node.
+If no prices would, the node is split at once. This is branch and price; `_branch_and_price` is the whole algorithm.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Generator, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from heuristics.seeding import flat_start, joined
-from instances.arrays import Floats
 from instances.binaries import Binaries
 from instances.box import Box
 from instances.problem import Point
 from relaxations.contracts import Goal, Relaxed
-from relaxations.tightening.fbbt import LinearPropagator
 from sbb.decomposition.cuts import CutMaster
 from sbb.decomposition.dantzig_wolfe import MasterSolution, RestrictedMaster
 from sbb.decomposition.links import Links
+from sbb.decomposition.local_search import LocalSearch
+from sbb.decomposition.node import OuterNode
 from sbb.decomposition.period_trees import PeriodTrees
 from sbb.decomposition.pricing import Pricing, hopeless
 from sbb.decomposition.subproblems import Subproblems
+from sbb.decomposition.unsplit_root import UnsplitRoot
 from sbb.search.dispatcher import Dispatcher
-from sbb.search.near_miss import NearMissWatch
 
 MOST_ATTEMPTS = 12  # to prove one node
 STALL = 5  # attempts that a proof counts for if it fails although its prices held
 ROOT_SLACK = 0.3  # a root that cannot close is proved to within this share of the gap that its prices leave
-NOTHING = Box(np.zeros(0), np.zeros(0))
-
-
-@dataclass(eq=False)
-class OuterNode:
-    prices: Floats
-    seed: Point | None = None
-    explored: bool = False  # IPOPT has run on this node
-    seeded_at: float = math.inf  # the cost of the last mixture that was offered as a seed
-    subproblems: Subproblems | None = None
-    attempts: int = 0
-    # What the engine asks for now; it changes between two pauses of the loop.
-    box: Box = NOTHING
-    target: float = math.inf
-    allowance: float = 0.0
-    loop: Iterator[Relaxed] | None = None
-
-    def pause(self, bound: float, point: Point | None = None) -> Relaxed:
-        return Relaxed(bound, self.box, point, state=self, unfinished=True)
 
 
 class LagrangianDecomposition:
     def __init__(self, dispatcher: Dispatcher, traced: Point | None = None) -> None:
-        self._dispatcher, self._kit = dispatcher, dispatcher.toolkit
-        self._problem = problem = self._kit.problem
-        periods = [self._kit.tree(period).problem for period in range(problem.periods)]
+        self._dispatcher = dispatcher
+        kit = dispatcher.toolkit
+        self._problem = problem = kit.problem
+        periods = [kit.tree(period).problem for period in range(problem.periods)]
         self.links = links = Links(problem)
-        self.cut_master = CutMaster(links, [period.cost_range() for period in periods], self._kit.simplex)
-        self.master = RestrictedMaster(links, periods, self._kit.simplex, self._kit.sdp_backend)
-        self._pricing = Pricing(self._kit, links, self.master)
+        self.cut_master = CutMaster(links, [period.cost_range() for period in periods], kit.simplex)
+        self.master = RestrictedMaster(links, periods, kit.simplex, kit.sdp_backend)
         self.trees = PeriodTrees(dispatcher, links, self.cut_master, self.master, traced)
-        self._binaries, self._propagate = Binaries(problem), LinearPropagator.of(problem)
+        self.local_search = LocalSearch(kit)
+        self.unsplit_root = UnsplitRoot(kit, self.trees, traced)
+        self._pricing = Pricing(kit, links, self.master)
+        self._binaries = Binaries(problem)
         self._incumbent: Point | None = None
-        least, self._ceiling = problem.cost_range()
-        self._spread = 0.01 * (self._ceiling - least) + 1e-3 * links.unit  # a scale for costs, until a point is known
-        self.past_root = False  # the roots of the first proof have finished
+        least, self._dearest = problem.cost_range()
+        self._spread = 0.01 * (self._dearest - least) + 1e-3 * links.unit  # a scale for costs, until a point is known
+        self.past_root = False  # the roots of the first subproblems have finished
         self.root_infeasibility: float | None = None
-
-    def fixings(self, box: Box) -> Box | None:
-        """Propagation that keeps only what it fixes: a cut holds in the box it was proved on, so wide boxes pay."""
-        narrowed, binaries = self._propagate(box), self._binaries.index
-        if narrowed is None:
-            root = Box(self._problem.lower, self._problem.upper)
-            NearMissWatch(self._problem, self._propagate, root).examine(box)
-            return None
-        fixed = np.flatnonzero((narrowed.width < 1e-9) & (box.width >= 1e-9) & self.links.in_masters)
-        box = box.narrowed(fixed, narrowed.lower[fixed] - 1e-11, narrowed.upper[fixed] + 1e-11)
-        return box.narrowed(binaries, narrowed.lower[binaries], narrowed.upper[binaries])
 
     def bound(self, box: Box, goal: Goal, state: OuterNode | None) -> Relaxed:
         """Resumes the node's loop, and runs it to its next pause."""
@@ -88,97 +63,129 @@ class LagrangianDecomposition:
             self._incumbent = goal.incumbent
             self.master.add_horizon(goal.incumbent)
         node.box = box
+        node.incumbent = goal.incumbent
         # Without an incumbent, a bound above the cost of every conceivable point proves that there is none.
-        node.target = min(goal.target, self._ceiling + self._spread)
+        node.target = min(goal.target, self._dearest + self._spread)
         node.allowance = goal.allowance if goal.incumbent else 1e-4 * self._spread
         relaxed = next(node.loop)
-        return replace(relaxed, bound=math.inf) if relaxed.bound > self._ceiling else relaxed
+        return replace(relaxed, bound=math.inf) if relaxed.bound > self._dearest else relaxed
 
     def _branch_and_price(self, node: OuterNode) -> Iterator[Relaxed]:
-        """The work on one node. At each `yield` the engine tries the point, may close the node, and may save."""
-        yield from self._solve_subproblems(node)  # those that a checkpoint left unfinished
+        """The work on one node. At each `yield` the engine tries the seed, closes the node if it can, and may save."""
+        if not self.past_root:
+            yield from self._solve_root(node)
         while True:
-            while (bound := self.cut_master.bound(node.box)) >= node.target:
-                yield node.pause(bound)
-            solution = self.master.solve(node.box)
-            ceiling = solution.cost if solution else node.target + self._spread
-            cannot_close = solution is not None and hopeless(ceiling, node.target, node.allowance)
-            fractional = solution is not None and bool(self._binaries.fractionality(solution.x, node.box).any())
-            if not node.explored and not (cannot_close and fractional and self.past_root):
-                yield node.pause(bound, self._explore(node, solution))
-            elif solution and cannot_close and ceiling < node.seeded_at - 0.1 * node.allowance:
-                node.seeded_at = ceiling
-                yield node.pause(bound, self._seed(solution))
-            elif self.past_root and (cannot_close or node.attempts >= MOST_ATTEMPTS):
-                yield self._ready_to_branch(node, bound, solution, fractional)
-            else:
-                node.attempts += 1
-                if cannot_close or self._find_prices(node, ceiling):
-                    bound = max(bound, self._start_subproblems(node))
-                yield node.pause(bound)
-                yield from self._solve_subproblems(node)
+            # The periods' trees prove the Lagrangian bound at the last prices, and leave cuts and columns behind.
+            yield from self._finish_proof(node)
+            # The cuts of all proofs so far bound the node from below.
+            yield node.pause(self.cut_master.bound(node.box))
+            # The cheapest mixture of columns bounds from above what any prices could prove.
+            mixture = yield from self._search_locally(node)
+            if self._cannot_close(node, mixture) or node.attempts >= MOST_ATTEMPTS:
+                yield self._ready_to_branch(node, mixture)
+            elif self._generate_columns(node, mixture):
+                yield self._start_proof(node)
 
-    def _explore(self, node: OuterNode, solution: MasterSolution | None) -> Point | None:
-        """A local solve over the horizon, with the binaries relaxed, gives columns and first prices."""
-        seed = self._seed(solution) if solution else node.seed or flat_start(self._problem)
-        node.explored = True
-        point = self._kit.ipopt.solve(self._problem, seed, node.box)
-        if point:
-            self.master.add_horizon(point)
-            node.prices = self.links.prices_at(point)
-            node.seed = point
-        return point
+    def _solve_root(self, node: OuterNode) -> Iterator[Relaxed]:
+        """A first point and bound. Its proof starts whether or not the prices can close the gap."""
+        local = self.local_search
+        if node.subproblems is None:  # unless a checkpoint has restored them
+            if local.is_large:
+                yield node.pause(seed=local.first_point(node.box))
+                yield from map(node.pause, self.unsplit_root.bounds(node.incumbent))
+            yield from self._explore(node, node.incumbent)
+            if not local.is_large and hopeless(
+                self.master.estimate(node.prices, node.box), node.target, node.allowance
+            ):
+                self._generate_columns(node, self.master.solve(node.box))
+            yield self._start_proof(node)
+        while node.subproblems and self._advance_roots(node, node.subproblems):
+            yield node.pause(node.subproblems.bound)
+        self.root_infeasibility = node.subproblems.root_infeasibility if node.subproblems else None
+        yield from map(node.pause, self.unsplit_root.bounds(node.incumbent))
+        self.past_root = True
+        yield node.pause()
 
-    def _find_prices(self, node: OuterNode, ceiling: float) -> bool:
-        """Whether the prices that column generation finds are worth a proof."""
-        node.prices = self._pricing.improve(node.prices, node.box, ceiling, node.target, node.allowance)
-        estimate = self.master.estimate(node.prices, node.box)
-        return not (self.past_root and hopeless(estimate, node.target, node.allowance / 2))
+    def _advance_roots(self, node: OuterNode, subproblems: Subproblems) -> bool:
+        """One round of tightening in the periods' trees. False if none can go on without branching."""
+        goal = node.target
+        if hopeless(subproblems.estimate, node.target, node.allowance):
+            # Cuts proved at the root hold in every node, so they are worth proving anyway.
+            left_open = min(node.target, self._dearest) - subproblems.estimate
+            goal = subproblems.estimate - max(node.allowance, ROOT_SLACK * left_open)
+        return self.trees.advance(subproblems, subproblems.working_towards(goal), roots_only=True)
 
-    def _start_subproblems(self, node: OuterNode) -> float:
+    def _start_proof(self, node: OuterNode) -> Relaxed:
         node.subproblems = self.trees.start(node.box, node.prices, node.target, node.allowance)
         self._pricing.proved.append(node.prices)
-        return node.subproblems.bound if node.subproblems else -math.inf
+        return node.pause(node.subproblems.bound if node.subproblems else -math.inf)
 
-    def _solve_subproblems(self, node: OuterNode) -> Iterator[Relaxed]:
-        while node.subproblems:
-            yield node.pause(self._advance_subproblems(node.subproblems, node, node.target, node.allowance))
+    def _finish_proof(self, node: OuterNode) -> Iterator[Relaxed]:
+        """Advances the periods' trees until they close the node, or their points show that these prices cannot."""
+        if (subproblems := node.subproblems) is None:
+            return
+        while searches := subproblems.working_towards(node.target):
+            self.trees.advance(subproblems, searches)
+            yield node.pause(subproblems.bound)
+        node.subproblems = None
+        prices_held = subproblems.estimate >= subproblems.promised - 0.01 * node.allowance
+        if prices_held and not hopeless(subproblems.estimate, node.target, node.allowance):
+            node.attempts += STALL - 1
+        yield node.pause(subproblems.bound)
 
-    def _seed(self, solution: MasterSolution) -> Point:
-        seed = joined(self._problem, solution.x, [parts[0][1].point for parts in solution.parts])
-        seed.x[self._problem.linking] = solution.x[self._problem.linking]
-        return seed
+    def _search_locally(self, node: OuterNode) -> Generator[Relaxed, None, MasterSolution | None]:
+        """Looks for columns and for a cheaper incumbent, which would lower the target. Returns the cheapest mixture."""
+        mixture = self.master.solve(node.box)
+        if not node.explored and not (self._cannot_close(node, mixture) and self._is_fractional(node, mixture)):
+            yield from self._explore(node, self._seed(mixture) if mixture else node.seed)
+            mixture = self.master.solve(node.box)
+        while mixture and self._cannot_close(node, mixture) and mixture.cost < node.seeded_at - 0.1 * node.allowance:
+            node.seeded_at = mixture.cost
+            incumbent = node.incumbent
+            yield node.pause(seed=self._seed(mixture))
+            if node.incumbent is not incumbent:
+                mixture = self.master.solve(node.box)
+        return mixture
 
-    def _advance_subproblems(self, subproblems: Subproblems, node: OuterNode, target: float, allowance: float) -> float:
-        goal = target
-        if not self.past_root and hopeless(subproblems.estimate, target, allowance):
-            # The root cannot close, but cuts proved here hold in every node.
-            goal = subproblems.estimate - max(
-                allowance, ROOT_SLACK * (min(target, self._ceiling) - subproblems.estimate)
-            )
-        searches = [search for search in subproblems.searches if search.incumbent is None]
-        if not searches and subproblems.share_slack(goal):
-            searches = subproblems.searches
-        if ready := self._dispatcher.ready(searches, roots_only=not self.past_root):
-            self.trees.advance(subproblems, ready, roots_only=not self.past_root)
-        elif not self.past_root:
-            self.past_root, parts = True, [search.root_infeasibility for search in subproblems.searches]
-            self.root_infeasibility = None if None in parts else sum(part or 0.0 for part in parts)
-        elif all(search.finished for search in searches):
-            node.subproblems = None
-            if (
-                not hopeless(subproblems.estimate, target, allowance)
-                and subproblems.estimate >= subproblems.promised - 0.01 * allowance
-            ):
-                node.attempts += STALL - 1
-        return subproblems.bound
+    def _explore(self, node: OuterNode, seed: Point | None) -> Iterator[Relaxed]:
+        """A local solve over the horizon, with the binaries relaxed, gives columns and prices."""
+        node.explored = True
+        local = self.local_search
+        if local.is_huge and not self.past_root and node.incumbent and node.incumbent.multipliers:
+            for point, relaxed in local.sweep_windows(node.incumbent, node.box):
+                node.prices = self.links.prices_at(relaxed)
+                yield node.pause(seed=point)
+        elif optimum := local.relaxed_optimum(seed or flat_start(self._problem), node.box):
+            if local.is_nearly_feasible(optimum):
+                self.master.add_horizon(optimum)
+            node.prices = self.links.prices_at(optimum)
+            node.seed = optimum
+            if node.incumbent is None or self._problem.cost(optimum.x) < node.target + 0.99 * node.allowance:
+                yield node.pause(seed=optimum)
 
-    def _ready_to_branch(
-        self, node: OuterNode, bound: float, solution: MasterSolution | None, fractional: bool
-    ) -> Relaxed:
+    def _generate_columns(self, node: OuterNode, mixture: MasterSolution | None) -> bool:
+        """Improves the node's prices, and tells whether they are worth a proof."""
+        node.attempts += 1
+        ceiling = mixture.cost if mixture else node.target + self._spread
+        node.prices = self._pricing.improve(node.prices, node.box, ceiling, node.target, node.allowance)
+        return not hopeless(self.master.estimate(node.prices, node.box), node.target, node.allowance / 2)
+
+    def _ready_to_branch(self, node: OuterNode, mixture: MasterSolution | None) -> Relaxed:
+        """The engine splits on a fractional binary, or else on the linking power whose period is least convex."""
         inherited = OuterNode(node.prices, node.seed)
-        relaxed = Relaxed(bound, node.box, state=inherited, doubtful=node.attempts >= MOST_ATTEMPTS)
-        if solution is None:
+        relaxed = Relaxed(-math.inf, node.box, state=inherited, doubtful=node.attempts >= MOST_ATTEMPTS)
+        if mixture is None:
             return relaxed
-        scores = None if fractional else self._pricing.concavity(solution, node.box)
-        return replace(relaxed, values=solution.x, scores=scores)
+        scores = None if self._is_fractional(node, mixture) else self._pricing.concavity(mixture, node.box)
+        return replace(relaxed, values=mixture.x, scores=scores)
+
+    def _cannot_close(self, node: OuterNode, mixture: MasterSolution | None) -> bool:
+        return mixture is not None and hopeless(mixture.cost, node.target, node.allowance)
+
+    def _is_fractional(self, node: OuterNode, mixture: MasterSolution | None) -> bool:
+        return mixture is not None and bool(self._binaries.fractionality(mixture.x, node.box).any())
+
+    def _seed(self, mixture: MasterSolution) -> Point:
+        seed = joined(self._problem, mixture.x, [parts[0][1].point for parts in mixture.parts])
+        seed.x[self._problem.linking] = mixture.x[self._problem.linking]
+        return seed

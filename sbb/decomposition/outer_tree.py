@@ -1,13 +1,22 @@
 """The search over the horizon when time is split into periods."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from instances.box import Box
 from instances.problem import Point
+from relaxations.forms.copper_plate import copper_plate_bound
+from relaxations.tightening.fbbt import LinearPropagator
 from sbb.decomposition.lagrangian import LagrangianDecomposition
 from sbb.search.branching import LargestError
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.engine import Engine
 from sbb.search.horizon import HorizonSearch
+from sbb.search.near_miss import NearMissWatch
+
+FIXED = 1e-9  # a narrower range counts as one value
+ROOM = 1e-11  # round a fixed value
 
 
 class SplitSearch(HorizonSearch):
@@ -15,15 +24,19 @@ class SplitSearch(HorizonSearch):
 
     def __init__(self, dispatcher: Dispatcher, traced: Point | None) -> None:
         super().__init__(dispatcher, traced)
-        kit, problem = self._toolkit, self._parts.problem
+        kit = self._toolkit
+        problem = self._parts.problem
         self.relaxation = LagrangianDecomposition(dispatcher, traced)
+        self._propagate = LinearPropagator.of(problem)
+        self._propagated: Box | None = None  # the last result, which the node's next step brings back
+        self._last_bounds: Iterator[float] | None = None
         powers = np.flatnonzero(problem.linking & ~problem.binary & (kit.options.branch_on != "binaries"))
         self._engine = Engine(
             space=self._parts.space,
-            propagate=self.relaxation.fixings,
+            propagate=self._fixings,
             relaxation=self.relaxation,
             tightener=None,
-            heuristic=self._parts.heuristic,
+            heuristic=self.relaxation.local_search,
             rule=LargestError(problem, powers, kit.options.seed),
             deadline=kit.deadline,
             observers=self._parts.observers,
@@ -33,22 +46,51 @@ class SplitSearch(HorizonSearch):
 
     def begin(self, start: Point | None) -> None:
         if not self.planted:
+            self.known_bound = max(self.known_bound, copper_plate_bound(self._parts.lifted))
             self._plant(self.search.region)
         if start:
             self._engine.seed(self.search, start, self.search.region)
 
     def can_advance(self) -> bool:
-        return not self.search.finished and (self._dispatcher.nodes_left > 0 or not self.relaxation.past_root)
+        return not self.search.finished and (self._has_nodes_left() or self.relaxation.unsplit_root.can_tighten)
 
     def advance(self) -> None:
-        # A proof that has begun is finished first, because the next one may reuse its cuts.
+        if not self._has_nodes_left():
+            return self._tighten_unsplit_root()
+        # Subproblems that have begun are finished first, because the next ones may reuse their cuts.
         proving = (node for node in self.search.open if node.state and node.state.subproblems)
         node = self.search.pop(next(proving, None))
         self._toolkit.statistics.outer_nodes += node.visits == 0
         self._engine.step(self.search, node)
 
     def past_root(self) -> bool:
-        return self.relaxation.past_root or self.search.finished
+        return self.search.finished or (
+            self.relaxation.past_root and (self._has_nodes_left() or not self.can_advance())
+        )
 
     def root_infeasibility(self) -> float | None:
         return self.relaxation.root_infeasibility
+
+    def _has_nodes_left(self) -> bool:
+        return self._dispatcher.nodes_left > 0 or not self.relaxation.past_root
+
+    def _tighten_unsplit_root(self) -> None:
+        """One round of it, so that a run that ends on its node limit proves no less than `--split none`."""
+        if self._last_bounds is None:
+            self._last_bounds = self.relaxation.unsplit_root.tightened_bounds(self.search.incumbent)
+        self.search.raise_bounds(next(self._last_bounds, -np.inf))
+
+    def _fixings(self, box: Box) -> Box | None:
+        """Propagation that keeps only what it fixes: a cut holds in the box it was proved on, so wide boxes pay."""
+        if box is self._propagated:
+            return box
+        problem = self._parts.problem
+        narrowed = self._propagate(box)
+        if narrowed is None:
+            NearMissWatch(problem, self._propagate, self.search.region).examine(box)
+            return None
+        fixed = np.flatnonzero((narrowed.width < FIXED) & (box.width >= FIXED) & self.relaxation.links.in_masters)
+        box = box.narrowed(fixed, narrowed.lower[fixed] - ROOM, narrowed.upper[fixed] + ROOM)
+        binaries = np.flatnonzero(problem.binary)
+        self._propagated = box.narrowed(binaries, narrowed.lower[binaries], narrowed.upper[binaries])
+        return self._propagated

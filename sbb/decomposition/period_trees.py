@@ -35,13 +35,17 @@ class PeriodTrees:
         # A weaker relaxation keeps the gap wide for long, and the margin with it.
         self._margin = MARGIN if (self._kit.options.relaxation, self._kit.options.tighten) == ("sdp", "cutoff") else 0.0
 
+    def first_boxes(self) -> dict[int, Box | None]:
+        """By period; see `TreeParts.first_box`. Past the deadline, some may be missing."""
+        missing = [period for period in range(len(self._powers)) if period not in self._first_boxes]
+        for index, first in self._dispatcher.map(tasks.first_box, [(period,) for period in missing]):
+            self._first_boxes[missing[index]] = first
+        return self._first_boxes
+
     def start(self, box: Box, prices: Floats, target: float, allowance: float) -> Subproblems | None:
         """None if the deadline came first."""
         periods = range(len(self._powers))
-        missing = [period for period in periods if period not in self._first_boxes]
-        for index, first in self._dispatcher.map(tasks.first_box, [(period,) for period in missing]):
-            self._first_boxes[missing[index]] = first
-        if len(self._first_boxes) < len(periods):
+        if len(self.first_boxes()) < len(periods):
             return None
         subproblems, charges, even = self.unplanted(box, prices), self._links.charges(prices), allowance / len(periods)
         for period, search in enumerate(subproblems.searches):
@@ -68,7 +72,10 @@ class PeriodTrees:
         subproblems.promised = subproblems.estimate
         return subproblems
 
-    def advance(self, subproblems: Subproblems, ready: list[Search], roots_only: bool) -> None:
+    def advance(self, subproblems: Subproblems, searches: list[Search], roots_only: bool = False) -> bool:
+        """One round in some of the subproblems' searches. False if none of them could take a step."""
+        if not (ready := self._dispatcher.ready(searches, roots_only)):
+            return False
         charges = self._links.charges(subproblems.prices)
 
         def keep_snapshot(search: Search) -> None:
@@ -77,6 +84,7 @@ class PeriodTrees:
 
         self._dispatcher.advance(ready, roots_only, keep_snapshot)
         self._record(subproblems)
+        return True
 
     def _plant(self, search: Search, period: int, charges: Floats, box: Box) -> None:
         tree, first = self._kit.tree(period), self._first_boxes[period]

@@ -31,6 +31,18 @@ class Subproblems:
         """What the prices prove at best, given the points found so far."""
         return self.remainder + sum(search.objective for search in self.searches)
 
+    @property
+    def root_infeasibility(self) -> float | None:
+        parts = [search.root_infeasibility for search in self.searches]
+        return None if None in parts else sum(part or 0.0 for part in parts)
+
+    def working_towards(self, goal: float) -> list[Search]:
+        """The searches to advance: those without a point, or else all of them, unless they cannot prove the goal."""
+        searches = [search for search in self.searches if search.incumbent is None]
+        if not searches and self.share_slack(goal):
+            searches = self.searches
+        return [search for search in searches if not search.finished]
+
     def share_slack(self, goal: float) -> bool:
         """Sets each period's target so that together they prove the goal; False if they no longer can.
 

@@ -56,7 +56,7 @@ class Watch:
 
     def hasten(self, deadline: Deadline) -> None:
         """Brings the deadline forward to that one, if it is earlier."""
-        if deadline.remaining < self.deadline.remaining:
+        if deadline.remaining < self.deadline.remaining_in_all:
             self.deadline.restart(deadline.remaining)
             if self.interrupted:  # the signal came between the two lines above
                 self.deadline.restart(0.0)
@@ -73,7 +73,7 @@ class Watch:
         late = 0.0
         try:
             while late < (GRACE_AFTER_SIGNAL if self.interrupted else grace):
-                expired = not self.deadline.remaining
+                expired = not self.deadline.remaining_in_all
                 looked = time.monotonic()
                 if wait([thread.future], LOOK_EVERY).done:
                     return thread.future.result()

@@ -9,8 +9,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from instances.arrays import Floats
 from instances.box import Box, Space
@@ -88,9 +86,7 @@ def probe_binaries(problem: Problem) -> None:
         if not crossed.any():
             continue
         still_crossed = exact.tolerating(widenings[-1] - problem.widening).crossings(box, 2 * PROBING_PASSES)
-        graph = sparse.block_array([[None, problem.rows.T], [problem.rows, None]])
-        device = connected_components(graph, directed=False)[1][: problem.size]
-        if len(np.setdiff1d(device[crossed], device[still_crossed])):
+        if len(np.setdiff1d(problem.groups[crossed], problem.groups[still_crossed])):
             raise NearMiss(widenings[0])
 
 

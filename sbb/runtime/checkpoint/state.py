@@ -6,7 +6,8 @@ from instances.arrays import Floats
 from instances.box import Box
 from instances.problem import Point
 from sbb.decomposition.cuts import Cut
-from sbb.decomposition.lagrangian import LagrangianDecomposition, OuterNode
+from sbb.decomposition.lagrangian import LagrangianDecomposition
+from sbb.decomposition.node import OuterNode
 from sbb.runtime.checkpoint import records
 from sbb.search.tree import Node, Search
 
