@@ -67,9 +67,11 @@ _HOMES = dict.fromkeys(__all__, "instances.model") | {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
+        if name not in _HOMES and name != "plugins":
             raise AttributeError(f"module 'sbb' has no attribute {name!r}")
         import_module("sbb.shadowing").require_own_packages()
+        if name == "plugins":
+            return import_module("sbb.plugins")
         return getattr(import_module(_HOMES[name]), name)
 
     def __dir__() -> list[str]:

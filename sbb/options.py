@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 
 from instances.errors import InputError
 from relaxations.parts import Part
-from sbb.registry import Registry
+from sbb.registry import SHIPPED, Registry
 
 Split = Literal["periods", "none"]
 BranchOn = Literal["auto", "voltage", "flow", "binaries"]
@@ -36,7 +36,7 @@ class Options:
     backend: str | None = None
     """The convex solver. Each relaxation has its own default."""
     plugins: Sequence[Part] = ()
-    """Parts of your own. The fields above choose a relaxation, a branching rule or a back end among them by name."""
+    """Parts made with `sbb.plugins`. Heuristics and cuts are all used; the fields above choose the others by name."""
     workers: int | None = None
     """Local processes. The default is all cores, once a run is long enough to gain."""
     scheduler: str | None = None
@@ -64,6 +64,12 @@ class Options:
     @property
     def registry(self) -> Registry:
         return Registry(self.plugins)
+
+    @property
+    def trusted_plugins(self) -> list[str]:
+        """Those whose word a bound rests on. Heuristics, branching rules and back ends are never believed."""
+        own = [] if self.relaxation in SHIPPED.relaxations else [self.relaxation]
+        return [*own, *self.registry.cut_generators]
 
     def as_record(self) -> dict[str, Any]:
         """As plain data, for a result."""

@@ -63,6 +63,7 @@ class Outcome:
     statistics: Statistics
     history: list[Progress] = field(default_factory=list)
     widening: float = 0.0  # per unit by which the search had to widen the limits; see `sbb.search.near_miss`
+    rests_on: list[str] = field(default_factory=list)  # the plugins whose word the bound takes
 
 
 def allowed_gap(objective: float, gap: float, abs_gap: float) -> float:

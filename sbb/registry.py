@@ -11,6 +11,9 @@ from relaxations.catalog import BACKENDS, RELAXATIONS, lazily
 from relaxations.parts import BackendPart, Part, RelaxationPart
 
 if TYPE_CHECKING:
+    from heuristics.rounding import Heuristic
+    from instances.box import Space
+    from relaxations.forms.separation import Separator
     from sbb.search.branching import BranchingRule, BranchingSetting
 
 Kind = TypeVar("Kind", bound=Part)
@@ -21,6 +24,16 @@ SPARE_COLOURS = ("#000000", "#8c564b", "#7f7f7f", "#6a3d9a", "#b2b200")  # for r
 @dataclass(frozen=True, kw_only=True)
 class BranchingPart(Part):
     build: Callable[[BranchingSetting], BranchingRule]
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeuristicPart(Part):
+    build: Callable[[Space, Heuristic], Heuristic]  # adds to the heuristic that it is given
+
+
+@dataclass(frozen=True, kw_only=True)
+class CutsPart(Part):
+    build: Callable[[Space], Separator]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +76,9 @@ class Registry:
         self.backends = self._table(BackendPart, BACKENDS.values())
         self.branching_rules = self._table(BranchingPart, _BRANCHING_RULES)
         self.tightenings = {part.name: part for part in _TIGHTENINGS}
+        # These are not chosen by name: all that are given are used.
+        self.heuristics = self._table(HeuristicPart, ())
+        self.cut_generators = self._table(CutsPart, ())
 
     def _table(self, kind: type[Kind], shipped: Iterable[Kind]) -> Mapping[str, Kind]:
         table = {part.name: part for part in shipped}

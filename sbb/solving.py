@@ -20,7 +20,7 @@ from instances.readers.json_format import to_document
 from instances.translation import to_point, to_solution
 from relaxations.conic.kernel.library import chosen_variant
 from sbb import __version__
-from sbb.analysis.remarks import remarks_on, widening_note
+from sbb.analysis.remarks import plugins_note, remarks_on, widening_note
 from sbb.checking import gap_is_closed
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Statistics, relative_gap
@@ -29,6 +29,7 @@ from sbb.output.record import Milestone, RootState, finite
 from sbb.result import Result
 from sbb.runtime.atomic import require_writable
 from sbb.runtime.budget import Budget
+from sbb.runtime.callback import Callback, NodeEvents
 from sbb.runtime.signals import handling_signals
 from sbb.runtime.watch import OverdueError, Watch
 from sbb.start import Start, StartSource, load_start, worst_violation
@@ -37,18 +38,23 @@ LIBRARIES = ("numpy", "scipy", "casadi")  # besides those of the back ends
 
 
 def solve(
-    instance: Instance | str | os.PathLike[str], options: Options | None = None, *, start: StartSource | None = None
+    instance: Instance | str | os.PathLike[str],
+    options: Options | None = None,
+    *,
+    start: StartSource | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """Searches for the global optimum. A limit or Ctrl-C ends the search with the best point and a valid bound.
 
     `start` is a result, or the path of a result or of a solved MATPOWER case. It need not be feasible.
+    `callback(event)` is called after each node. If it returns true, the run stops as after Ctrl-C.
     """
     options = given(options)
     budget = Budget(time.monotonic(), options.time_limit)
     with handling_signals():
         loaded = budget.read(partial(read, instance))
         starting_point = None if start is None else budget.read(partial(load_start, loaded, start))
-        return run(loaded, options, starting_point, budget.started)
+        return run(loaded, options, starting_point, budget.started, callback=callback)
 
 
 def given(options: Options | None) -> Options:
@@ -58,7 +64,14 @@ def given(options: Options | None) -> Options:
 
 
 def run(
-    instance: Instance, options: Options, start: Start | None, started: float, *, analyse: bool = True, outputs: int = 1
+    instance: Instance,
+    options: Options,
+    start: Start | None,
+    started: float,
+    *,
+    analyse: bool = True,
+    outputs: int = 1,
+    callback: Callback | None = None,
 ) -> Result:
     """`started` is the time.monotonic() at which the time limit began. It leaves time to write so many `outputs`."""
     from sbb.runtime.driver import run_search
@@ -69,11 +82,15 @@ def run(
     grace = budget.grace(instance)
     analyses: dict[str, Any] = {}
     with_solution = budget.deadline_with_solution(instance)
+    events = NodeEvents(callback)
 
     def on_progress(progress: Progress) -> None:
         log.update(progress)
         if progress.objective < math.inf:
             watch.hasten(with_solution)
+        events.tell(progress)
+        if events.asked_to_stop:
+            watch.interrupt()
 
     with Watch(budget.search_deadline(instance)) as watch, Log(instance, options, started) as log:
         try:
@@ -88,6 +105,8 @@ def run(
             nothing = Progress(time.monotonic() - started, 0, math.inf, -math.inf)
             outcome = Outcome("unknown", "time_limit" if timed_out else "interrupt", None, nothing, None, Statistics())
             return _result(instance, options, outcome, start, started, {})
+        if events.asked_to_stop:
+            outcome = replace(outcome, stopped_by="interrupt")
         log.finish(outcome.final)
         if analyse and outcome.stopped_by != "interrupt":
             analyses = _analyse(formulation, outcome, budget.analysis_deadline(instance), grace, log)
@@ -158,6 +177,8 @@ def _result(
     remarks = remarks_on(instance, extra["solution"]) if "solution" in extra else []
     if outcome.widening:
         remarks.append(widening_note(outcome.widening))
+    if outcome.rests_on:
+        remarks.append(plugins_note(outcome.rests_on))
     result = Result(
         instance=instance.name,
         status=outcome.status,
@@ -167,6 +188,7 @@ def _result(
         gap=finite(relative_gap(final.objective, final.bound)),
         nodes=final.nodes,
         notes=[*instance.notes, *remarks],
+        rests_on=outcome.rests_on,
         options=options.as_record(),
         versions=_versions(options),
         statistics=outcome.statistics.to_dict(),

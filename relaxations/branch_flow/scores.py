@@ -49,3 +49,23 @@ def add_angle_scores(lifted: Lifted, box: Box, values: Floats, scores: Floats) -
     wide = box.upper[angle] - box.lower[angle] > np.pi
     scores[angle] = np.where(wide, np.maximum(outside, 0.0) / np.abs(lifted.edges.z), 0.0)
     values[angle] = (box.lower[angle] + box.upper[angle]) / 2
+
+
+def violation_scores(lifted: Lifted, box: Box, values: Floats, voltages: bool) -> Floats:
+    """For a relaxation of which nothing is known: how far its solution is from the physics, in either direction."""
+    space, edges, ends = lifted.space, lifted.edges, lifted.ends
+    if voltages:
+        voltage = values[space.e] + 1j * values[space.f]
+        wrong_squares = np.abs(values[space.w] - np.abs(voltage) ** 2)
+        wrong_products = np.abs(lifted.edge_products @ values - voltage[edges.fr] * voltage[edges.to].conj())
+        errors = (wrong_products + wrong_squares[edges.fr] + wrong_squares[edges.to]) / np.abs(edges.z)
+        blamed = np.array([space.e[edges.fr], space.f[edges.fr], space.e[edges.to], space.f[edges.to]])
+    else:
+        u = ends.gain * values[ends.w]
+        wrong = np.abs(u * values[ends.current] - values[ends.p] ** 2 - values[ends.q] ** 2)
+        errors = wrong / np.maximum(u, 1e-2) * np.tile(np.abs(edges.z), 2) / 2
+        blamed = np.array([ends.p, ends.q, ends.w])
+    room = (secant_gaps(box, values) + 0.1 * box.width**2)[blamed]
+    scores = sum_by(blamed.ravel(), (errors * room / (room.sum(axis=0) + 1e-300)).ravel(), len(values))
+    add_angle_scores(lifted, box, values, scores)
+    return scores

@@ -57,3 +57,8 @@ def widening_note(widening: float) -> str:
         "Some limits can be kept only to within the tolerance of the feasibility check, as after rounding. "
         f"So the search widened all limits by {widening:.0e} per unit. The bound holds for the stated limits too."
     )
+
+
+def plugins_note(names: list[str]) -> str:
+    whose = f"the plugin {names[0]}" if len(names) == 1 else f"the plugins {', '.join(names)}"
+    return f"The proof rests on {whose}. sbb cannot check that a plugin's constraints, cuts or bounds are valid."

@@ -4,6 +4,8 @@ import math
 from functools import cached_property
 from typing import Any
 
+from pydantic import Field
+
 from instances.model import Instance, Record
 from instances.readers.json_format import from_document
 from instances.solution import Solution
@@ -60,6 +62,7 @@ class ResultRecord(Record):
     seconds: float
     worst_violation: WorstViolation | None = None
     notes: list[str] = []
+    rests_on: list[str] = Field(default=[], exclude_if=lambda names: not names)  # plugins that the proof trusts
     options: dict[str, Any] = {}
     versions: dict[str, str] = {}
     statistics: dict[str, int | float] = {}

@@ -123,6 +123,7 @@ class _Run:
         self._root: Root | None = None
         self._keeper = None
         self._resumed = False
+        self._rests_on = toolkit.options.trusted_plugins
         dispatcher.heartbeat = self.heartbeat
         if toolkit.options.checkpoint is not None:
             from sbb.runtime.checkpoint.keeper import Keeper
@@ -131,6 +132,7 @@ class _Run:
             self._keeper = Keeper(toolkit.options.checkpoint, self._horizon, toolkit)
             self._root = self._keeper.resume()
             self._bound = self._horizon.known_bound
+            self._rests_on = self._keeper.rests_on
 
     def search(self, start: Point | None) -> None:
         horizon = self._horizon
@@ -209,4 +211,4 @@ class _Run:
         root = None if self._resumed else self._root  # an earlier run solved it, perhaps under other settings
         history = [*self._history, final]
         widening = self._toolkit.problem.widening
-        return Outcome(status, stopped_by, search.incumbent, final, root, statistics, history, widening)
+        return Outcome(status, stopped_by, search.incumbent, final, root, statistics, history, widening, self._rests_on)

@@ -38,12 +38,12 @@ class Watch:
         self.deadline = deadline or Deadline()
         self.interrupted = False
         self._afresh = afresh
-        self._listening = listening(self._interrupt)
+        self._listening = listening(self.interrupt)
 
     def __enter__(self) -> Self:
         self._listening.__enter__()
         if first_signal() and not self._afresh:
-            self._interrupt()
+            self.interrupt()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -84,7 +84,7 @@ class Watch:
         finally:
             thread.abandon()
 
-    def _interrupt(self) -> None:
+    def interrupt(self) -> None:
         self.interrupted = True
         self.deadline.restart(0.0)
 

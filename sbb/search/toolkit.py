@@ -21,8 +21,10 @@ from instances.formulation import Formulation
 from instances.problem import NO_BUS, Point, Problem
 from instances.translation import to_solution
 from relaxations.branch_flow.lifted import Lifted
-from relaxations.contracts import Tightener
+from relaxations.contracts import Relaxation, Tightener
+from relaxations.forms.conic_relaxation import ConicRelaxation
 from relaxations.forms.enclosure import EnclosingSdp
+from relaxations.forms.separation import WithCuts
 from relaxations.parts import Setting
 from relaxations.tightening.auxiliary import AuxiliarySdpTightener, tighten_as_in_paper
 from relaxations.tightening.fbbt import LinearPropagator, NetworkPropagator
@@ -144,40 +146,34 @@ class TreeParts:
         scheduled = self._toolkit.job.formulation.scheduled_devices() if self._period is None else []
         rest = ScheduleSearch(self.problem, scheduled, repair, self._toolkit.ipopt) if scheduled else repair
         controls = self.problem.controls
-        return ControlSearch(self.problem, controls, rest, self._toolkit.ipopt) if controls else rest
+        heuristic: Heuristic = ControlSearch(self.problem, controls, rest, self._toolkit.ipopt) if controls else rest
+        for part in self._toolkit.registry.heuristics.values():
+            heuristic = part.build(self.space, heuristic)
+        return heuristic
 
     @cached_property
     def observers(self) -> list[Observer]:
         return [counting(self._toolkit.statistics), tracing(self.space), *self._toolkit.observers]
 
     @cached_property
+    def relaxation(self) -> Relaxation:
+        kit = self._toolkit
+        if kit.options.relaxation == "sdp":  # the tightener shares it
+            return self.sdp
+        return kit.registry.relaxations[kit.options.relaxation].build(self._setting)
+
+    @cached_property
     def engine(self) -> Engine:
-        kit, name = self._toolkit, self._toolkit.options.relaxation
-        own = name == "sdp"
-        setting = Setting(self.lifted, kit.backend, kit.voltages)
-        relaxation = self.sdp if own else kit.registry.relaxations[name].build(setting)
-        rule = kit.registry.branching_rules[kit.options.branching]
-        tightener: Tightener | None = None
-        if kit.options.tighten == "self":
-            tightener = own_tightener(relaxation, setting, self.propagate)
-        if kit.options.tighten == "cutoff":
-            rounds = CutoffTightener(self.sdp, self.obbt.sweep)
-            tightener = (
-                StrengtheningTightener(self.sdp, rounds)
-                if own
-                else AuxiliarySdpTightener(self.sdp, rounds, kit.voltages)
-            )
+        kit = self._toolkit
+        look_ahead = LookAhead(self.relaxation, self.propagate)
+        branching = BranchingSetting(self.space, self._splittable(), kit.options.seed, look_ahead)
         return Engine(
             space=self.space,
             propagate=EarlyPropagation(self.watch_network.around(self.propagate)),
-            relaxation=relaxation,
-            tightener=tightener,
+            relaxation=self._with_cuts(self.relaxation),
+            tightener=self._tightener(),
             heuristic=self.heuristic,
-            rule=rule.build(
-                BranchingSetting(
-                    self.space, self._splittable(), kit.options.seed, LookAhead(relaxation, self.propagate)
-                )
-            ),
+            rule=kit.registry.branching_rules[kit.options.branching].build(branching),
             deadline=kit.deadline,
             observers=self.observers,
             counting_tightening=kit.counting_tightening,
@@ -193,6 +189,29 @@ class TreeParts:
         if box and self._toolkit.options.tighten == "paper" and self.problem.periods == 1:
             return tighten_as_in_paper(self.lifted, box, self.obbt.sweep, self._toolkit.voltages)
         return box
+
+    @property
+    def _setting(self) -> Setting:
+        return Setting(self.lifted, self._toolkit.backend, self._toolkit.voltages)
+
+    def _with_cuts(self, relaxation: Relaxation) -> Relaxation:
+        generators = self._toolkit.registry.cut_generators
+        if not generators:
+            return relaxation
+        if not isinstance(relaxation, ConicRelaxation):
+            name = self._toolkit.options.relaxation
+            raise InputError(f"{name} is not one convex program, so it cannot take a plugin's cuts.")
+        return WithCuts(relaxation, [part.build(self.space) for part in generators.values()])
+
+    def _tightener(self) -> Tightener | None:
+        tighten = self._toolkit.options.tighten
+        if tighten not in ("cutoff", "self"):
+            return None
+        if self._toolkit.options.relaxation == "sdp":
+            return StrengtheningTightener(self.sdp, CutoffTightener(self.sdp, self.obbt.sweep))
+        if tighten == "self":
+            return own_tightener(self.relaxation, self._setting, self.propagate)
+        return AuxiliarySdpTightener(self.sdp, CutoffTightener(self.sdp, self.obbt.sweep), self._toolkit.voltages)
 
     def _splittable(self) -> Indices:
         space = self.space

@@ -30,6 +30,8 @@ class Keeper:
         self._path, self._horizon, self._toolkit, self._due = path, horizon, toolkit, -math.inf
         self._formulation = toolkit.job.formulation
         self._settings = {name: getattr(toolkit.options, name) for name in SETTINGS}
+        self.rests_on = toolkit.options.trusted_plugins
+        """With those of the runs that wrote the file, whose bounds carry over."""
 
     def resume(self) -> Root | None:
         """Restores the search if the file exists, and returns the root's figures if they were known."""
@@ -61,6 +63,7 @@ class Keeper:
             root=records.RootState(**asdict(root)) if root else None,
             tree=state.tree_record(search),
             split=state.split_record(horizon.relaxation, search) if isinstance(horizon, SplitSearch) else None,
+            rests_on=self.rests_on,
             base_mva=self._formulation.base,
             widening=self._formulation.problem.widening,
         )
@@ -80,6 +83,7 @@ class Keeper:
         if saved.widening < kit.problem.widening:
             return  # its proofs may rest on the near miss
         horizon.known_bound = saved.bound
+        self.rests_on = list(dict.fromkeys([*saved.rests_on, *self.rests_on]))
         split = horizon.relaxation if isinstance(horizon, SplitSearch) else None
         if split and saved.split:
             state.restore_periods(split, saved.split)

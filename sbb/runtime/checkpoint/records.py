@@ -87,6 +87,7 @@ class Checkpoint(_Record):
     split: Split | None
     base_mva: float | None = None  # of the arrays. Version 1 has none, and used the instance's.
     widening: float = 0.0  # of the limits that the search worked with; see `sbb.search.near_miss`
+    rests_on: list[str] = []  # the plugins whose word the saved bounds take
 
 
 def write(path: str | os.PathLike[str], checkpoint: Checkpoint) -> None:

@@ -1,0 +1,92 @@
+"""What a plugin sees of a node, and how its faults reach its author."""
+
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from instances.arrays import Floats
+from instances.box import Box, Space
+from instances.errors import InputError
+from sbb.plugins.expressions import Affine, Constraint, Variables
+
+
+class Node:
+    """One box of one tree, which covers a period or the whole horizon. All is per unit; see docs/plugins.md.
+
+    Every array is a copy, so that a plugin cannot change the search by writing to one.
+    """
+
+    def __init__(self, space: Space, box: Box, linear: Floats | None = None, values: Floats | None = None) -> None:
+        problem, edges = space.problem, space.grid.edges
+        self._variables = Variables(box.lower.copy(), box.upper.copy(), None if values is None else values.copy())
+        self.all = Affine.of(self._variables, np.arange(space.size))
+        self.x = self.all[space.x]
+        self.w = self.all[space.w]
+        self.e = self.all[space.e]
+        self.f = self.all[space.f]
+        self.p_fr = self.all[space.p_fr]
+        self.q_fr = self.all[space.q_fr]
+        self.p_to = self.all[space.p_to]
+        self.q_to = self.all[space.q_to]
+        self.current = self.all[space.current]
+        self.binary = problem.binary.copy()
+        self.fr = edges.fr.copy()
+        self.to = edges.to.copy()
+        self.z = edges.z.copy()
+        self.tap = edges.tap.copy()
+        self._problem = problem
+        self._linear = linear
+
+    @property
+    def cost(self) -> tuple[Floats, Floats, float]:
+        """(a, b, c) in Σ a·x² + b·x + c. In a period's tree, b includes the prices on what links the periods."""
+        if self._linear is None:
+            raise ValueError("constraints cannot depend on the cost, since they serve at any prices")
+        return self._problem.quadratic.copy(), self._linear.copy(), self._problem.constant
+
+    def variables(self, lower: Any, upper: Any) -> Affine:
+        """New variables for a relaxation. The limits must be finite, since the certificate needs them."""
+        lower, upper = np.broadcast_arrays(np.atleast_1d(lower).astype(float), upper)
+        if not (np.isfinite(lower).all() and np.isfinite(upper).all() and (lower <= upper).all()):
+            raise ValueError("a new variable needs finite limits, the lower one first")
+        known = self._variables
+        columns = len(known.lower) + np.arange(len(lower))
+        known.lower = np.concatenate([known.lower, lower])
+        known.upper = np.concatenate([known.upper, upper])
+        return Affine.of(known, columns)
+
+
+def box_of(node: Node) -> Box:
+    """With the variables that a plugin has added."""
+    return Box(node._variables.lower, node._variables.upper)
+
+
+def constraints_of(function: Callable[[Node], Iterable[Constraint] | None], node: Node) -> list[Constraint]:
+    constraints = list(function(node) or ())
+    for constraint in constraints:
+        if not isinstance(constraint, Constraint):
+            raise TypeError(f"it gave a {type(constraint).__name__}, where a constraint such as a <= b is needed")
+        if not all(np.isfinite(own.weights).all() and np.isfinite(own.constant).all() for own in constraint.members):
+            raise ValueError("one of its constraints holds a number that is not finite")
+    return constraints
+
+
+def for_one_tree(definition: Any) -> Any:
+    """A function serves every tree. A class is called for each, so that its objects can remember."""
+    return definition() if isinstance(definition, type) else definition
+
+
+@contextmanager
+def blaming_plugin(name: str) -> Iterator[None]:
+    """Names the plugin, and its line, in any error inside the block."""
+    try:
+        yield
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)[1:]  # the first is this function's
+        theirs = [frame for frame in frames if Path(frame.filename).parent != Path(__file__).parent]
+        where = f" at {theirs[0].filename}, line {theirs[0].lineno}" if theirs else ""
+        raise InputError(f"The plugin {name} failed{where}: {type(error).__name__}: {error}") from error
