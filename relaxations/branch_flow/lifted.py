@@ -153,9 +153,14 @@ class Lifted:
         return Rows(Cone.ZERO, [total], sums @ self.balance.offset)
 
     @cached_property
+    def device_rows(self) -> list[Rows]:
+        """The problem's own rows: its equations, its lower sides and its upper sides."""
+        return between(self.widened(self.problem.rows), self.problem.row_lower, self.problem.row_upper)
+
+    @cached_property
     def linear_rows(self) -> list[Rows]:
         """Every constraint that is linear in the coordinates. Only the couplings of controls depend on the box."""
-        space, edges, terminals, problem = self.space, self.edges, self.terminals, self.problem
+        space, edges, terminals = self.space, self.edges, self.terminals
         r, x = edges.z.real, edges.z.imag
         drop = self.form(
             (space.w[edges.fr], -1 / np.abs(edges.tap) ** 2),
@@ -170,7 +175,7 @@ class Lifted:
             self.balance,
             Rows(Cone.ZERO, [stacked([self._losses, drop])], family=("losses and drops", {})),
             Rows(Cone.NONNEGATIVE, [-terminals.current[limited]], terminals.current_rate[limited] ** 2, family=family),
-            *between(self.widened(problem.rows), problem.row_lower, problem.row_upper),
+            *self.device_rows,
             *(self.couplings.rows if self.couplings else []),
         ]
 

@@ -7,7 +7,6 @@ import pytest
 
 import sbb
 from instances.readers.json_format import from_document, to_document
-from relaxations.forms.lagrangian.relaxation import TOLERANCE
 from relaxations.forms.sdp import SemidefiniteModel
 from tests.reference import costs
 from tests.soundness.cases import RELAXATIONS
@@ -68,4 +67,22 @@ def test_lr_reaches_the_plain_sdp_bound_and_the_hybrid_passes_both_parts(name):
     root = {"tighten": "none", "split": "none", "node_limit": 1, "gap": 1e-4}
     nfr, lr, hybrid = (solve(name, relaxation=own, **root).root.bound for own in ("nfr", "lr", "hybrid"))
     assert plain - 5e-3 * best <= lr <= plain + 1e-4 * best
-    assert hybrid >= max(nfr, lr * (1 - TOLERANCE))
+    assert hybrid >= max(nfr, lr) * (1 - 1e-9)
+
+
+def test_the_hybrid_passes_lr_on_a_tightened_box_too():
+    root = {"tighten": "paper", "split": "none", "node_limit": 1}
+    lr, hybrid = (solve("A-gen-4", relaxation=own, **root).root.bound for own in ("lr", "hybrid"))
+    assert hybrid >= lr * (1 - 1e-9)
+
+
+@pytest.mark.parametrize("relaxation", ["soc", "nfr", "nfr-cone", "lr", "hybrid"])
+def test_self_tightens_without_the_sdp(relaxation, monkeypatch):
+    def forbidden(*arguments, **keywords):
+        raise AssertionError("the SDP was built")
+
+    monkeypatch.setattr("relaxations.forms.sdp.SemidefiniteModel.__init__", forbidden)
+    options = sbb.Options(relaxation=relaxation, tighten="self", gap=1e-4, workers=1)
+    result = sbb.solve(sbb.read("D-curt-4", periods="3"), options)
+    assert result.status == "optimal"
+    assert result.statistics["tightening_solves"] > 0

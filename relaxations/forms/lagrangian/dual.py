@@ -18,7 +18,7 @@ from instances.problem import Point
 from relaxations.branch_flow import cuts
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.products import VoltageProducts
-from relaxations.conic.assembly import Assembly, Cone, Form, Patch, Rows, between, select, stacked
+from relaxations.conic.assembly import Assembly, Cone, Form, Patch, Rows, select, stacked
 from relaxations.conic.backend import Backend
 from relaxations.conic.certificate import ROUNDING, Certificate, certify
 from relaxations.conic.program import Answer, ConicProgram, sum_by
@@ -76,12 +76,12 @@ class Dualisation:
 
         enforced = np.zeros(self.powers + len(self.monomials), dtype=bool)
         enforced[space.x] = True
-        self._devices = between(lifted.widened(problem.rows), problem.row_lower, problem.row_upper)
+        self._common = [*blocks, *lifted.device_rows]  # the rows that LR and the hybrid both have
         if self.flows:
             enforced[: self.powers] = self.flows.assembly.shape.enforced
             blocks += self.flows.assembly.blocks
         else:
-            blocks += self._devices
+            blocks += lifted.device_rows
         self.assembly = Assembly(blocks, enforced)
         self.shell_rows, self.secant_rows = self.assembly.rows_of(self._shells), self.assembly.rows_of(self._secants)
 
@@ -146,6 +146,13 @@ class Dualisation:
             dual[self.assembly.rows_of(block)] = found[own.rows_of(block)]
         return self.evaluate(program, dual)
 
+    def adopted(self, plain: "Dualisation", dual: Floats) -> Floats:
+        """LR's dual vector as one of the hybrid, where it has at least the same value."""
+        own = np.zeros(self.assembly.shape.rows)
+        for block, theirs in zip(self._common, plain._common, strict=True):
+            own[self.assembly.rows_of(block)] = dual[plain.assembly.rows_of(theirs)]
+        return own
+
     def start(self, point: Point | None) -> Floats:
         """The dual vector that IPOPT's multipliers stand for; zero without them."""
         dual = np.zeros(self.assembly.shape.rows)
@@ -164,11 +171,10 @@ class Dualisation:
         dual[rows_of(self._ratings)] = np.column_stack([price, against.real, against.imag]).ravel()
         turning = (known.angle / (vm[edges.fr] * vm[edges.to]))[edges.angle_limited]
         dual[rows_of(self._angles)] = np.concatenate([-turning, turning, 0 * turning, 0 * turning])
-        if not self.flows:
-            equal = problem.row_lower == problem.row_upper
-            sides = equal, np.isfinite(problem.row_lower) & ~equal, np.isfinite(problem.row_upper) & ~equal
-            for block, side, sign in zip(self._devices, sides, (-1, -1, 1), strict=True):
-                dual[rows_of(block)] = sign * known.rows[side]
+        equal = problem.row_lower == problem.row_upper
+        sides = equal, np.isfinite(problem.row_lower) & ~equal, np.isfinite(problem.row_upper) & ~equal
+        for block, side, sign in zip(lifted.device_rows, sides, (-1, -1, 1), strict=True):
+            dual[rows_of(block)] = sign * known.rows[side]
         return dual
 
 

@@ -58,20 +58,31 @@ class LagrangianRelaxation:
         self._dualisation = Dualisation(lifted, hybrid)
         self._recovery = VoltageRecovery(lifted) if lifted.couplings else None  # a circuit's parts have no common angle
         self._model = BundleModel(self._dualisation, backend)
+        self._plain = LagrangianRelaxation(lifted, backend, deadline, hybrid=False) if hybrid else None
 
     def bound(self, box: Box, goal: Goal, state: BundleState | None) -> Relaxed:
-        as_in_paper = state is None and not self._dualisation.flows and self._lifted.problem.periods > 1
-        program = self._dualisation.program(self._with_stated_limits(box) if as_in_paper else box, goal)
-        ascent = self._start(program, goal, state)
-        if self._dualisation.flows and ascent.best.bound < goal.target:
-            # At zero multipliers the hybrid is NFR: a cheap solve that closes many nodes, and a floor for the rest.
-            alone = self._dualisation.flows_alone(program, self._backend, 0.01 * goal.allowance)
-            ascent.best = _better(ascent.best, alone)
-        self._ascend(ascent, program, goal, at_root=state is None)
+        ascent = self._maximise(box, goal, state)
         state, bound = BundleState(ascent.centre.dual, trimmed(ascent.factors), ascent.weight), ascent.best.bound
         if ascent.solution is None or bound == np.inf:
             return Relaxed(bound, box, state=state, doubtful=bound < goal.target)
         return replace(self._relaxed(box, goal, ascent.best, ascent.solution), state=state)
+
+    def _maximise(self, box: Box, goal: Goal, state: BundleState | None) -> _Ascent:
+        at_root = state is None
+        as_in_paper = at_root and not self._plain and self._lifted.problem.periods > 1
+        program = self._dualisation.program(self._with_stated_limits(box) if as_in_paper else box, goal)
+        if at_root and self._plain:
+            # An ascent can stall short of its maximum. One that starts where LR's ended cannot end under it.
+            plain = self._plain._maximise(box, goal, None)
+            dual = self._dualisation.adopted(self._plain._dualisation, plain.best.dual)
+            state = BundleState(dual, trimmed(plain.factors), plain.weight)
+        ascent = self._start(program, goal, state)
+        if self._plain and ascent.best.bound < goal.target:
+            # At zero multipliers the hybrid is NFR: a cheap solve that closes many nodes, and a floor for the rest.
+            alone = self._dualisation.flows_alone(program, self._backend, 0.01 * goal.allowance)
+            ascent.best = _better(ascent.best, alone)
+        self._ascend(ascent, program, goal, at_root)
+        return ascent
 
     def _with_stated_limits(self, box: Box) -> Box:
         """Undoes what propagation inferred about the powers, so that a horizon's root is the plain SDP's dual."""
