@@ -24,5 +24,5 @@ def secant(x):
 
 
 if __name__ == "__main__":
-    options = sbb.Options(plugins=[capped_cone], tighten="self", gap=1e-3)
+    options = sbb.Options(plugins=[capped_cone], tighten="self", gap=1e-3, workers=1)
     print(sbb.compare("D-curt-4", ["capped-cone", "soc"], options)[["relaxation", "status", "nodes", "convex_solves"]])

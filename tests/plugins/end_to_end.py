@@ -12,7 +12,7 @@ CASE = "D-curt-4"
 
 
 def traced(options):
-    """Follows the optimum down the trees. The gap is finer than the trace's slack, and no incumbent hides it."""
+    """Follows the optimum down the trees. Without heuristics, no incumbent hides a wrong bound."""
     known = solved(CASE)
     options = replace(options, workers=1, node_limit=20)
     return run_search(known.formulation, options, traced=known.point, heuristics=False)

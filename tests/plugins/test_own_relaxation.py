@@ -44,7 +44,7 @@ def test_the_trace_catches_a_false_constraint():
     @plugins.relaxation
     def lossier(node):
         yield from constraints(node)
-        yield node.current >= 1.02 * node.current.lower + 0.01
+        yield node.current >= 0.3
 
     with pytest.raises(TraceError):
         traced(sbb.Options(plugins=[lossier], relaxation="lossier", tighten="self"))

@@ -82,7 +82,8 @@ def test_self_tightens_without_the_sdp(relaxation, monkeypatch):
         raise AssertionError("the SDP was built")
 
     monkeypatch.setattr("relaxations.forms.sdp.SemidefiniteModel.__init__", forbidden)
-    options = sbb.Options(relaxation=relaxation, tighten="self", gap=1e-4, workers=1)
-    result = sbb.solve(sbb.read("D-curt-4", periods="3"), options)
-    assert result.status == "optimal"
-    assert result.statistics["tightening_solves"] > 0
+    root = {"relaxation": relaxation, "split": "none", "node_limit": 1}
+    instance = sbb.read("D-curt-4", periods="3-4")
+    plain, tightened = (solve(instance, tighten=tighten, **root) for tighten in ("none", "self"))
+    assert plain.bound < tightened.bound <= plain.objective
+    assert tightened.statistics["tightening_solves"] > 0
