@@ -19,5 +19,12 @@ jobs:
           python-version: "3.11"
           cache: pip
       - run: pip install .
+        env:
+          SBB_REQUIRE_KERNEL: "1"
       # Each night traces random instances that no earlier night has seen.
-      - run: sbb regress --first-seed $((GITHUB_RUN_NUMBER * 10000))
+      - run: sbb regress --first-seed $((GITHUB_RUN_NUMBER * 10000)) --junit regress.xml
+      - uses: actions/upload-artifact@v4
+        if: always()
+        with:
+          name: verdicts
+          path: regress.xml

@@ -7,7 +7,8 @@ import click
 
 from instances.errors import InputError
 from sbb.cli import CHECK_FAILED
-from sbb.runtime.atomic import require_writable
+from sbb.cli.files import guard_outputs
+from sbb.runtime.atomic import require_writable, write_atomically
 
 if TYPE_CHECKING:
     from sbb.experiments.regression.baseline import Baseline, Run
@@ -27,6 +28,7 @@ COUNT = click.IntRange(min=0)
 @click.option("--first-seed", type=COUNT, default=0, metavar="S", help="Of the random instances.  [default: 0]")
 @click.option("--trial", type=COUNT, multiple=True, metavar="SEED", help="Trace only this random instance.")
 @click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Searches at once.  [default: all cores]")
+@click.option("--junit", metavar="FILE.xml", help="Write the verdicts here as JUnit XML.")
 def regress(
     sources: tuple[str, ...],
     file: str,
@@ -36,6 +38,7 @@ def regress(
     first_seed: int,
     trial: tuple[int, ...],
     jobs: int | None,
+    junit: str | None,
     **settings: Any,
 ) -> int:
     """Hold searches to a baseline, and trace random instances.
@@ -43,6 +46,7 @@ def regress(
     With INPUT, only its runs are repeated. The exit code is 3 if anything fails.
     """
     from sbb.experiments.regression.baseline import Baseline, input_name
+    from sbb.experiments.regression.junit import junit_xml
     from sbb.experiments.regression.suite import Suite
     from sbb.output.phrases import printable
 
@@ -65,7 +69,12 @@ def regress(
     if not runs and not seeds:
         raise InputError(f"{path}: there is nothing to run; add runs with --refresh INPUT..., or give --random N.")
     suite = Suite(baseline, path.parent, refresh, lambda text: click.echo("\n".join(map(printable, text.split("\n")))))
-    suite.run(runs, seeds, jobs)
+    guard_outputs([junit], [path, *(run.source(path.parent) for run in baseline.runs)])
+    try:
+        suite.run(runs, seeds, jobs)
+    finally:  # a job that is cancelled still shows what had failed
+        if junit is not None and suite.verdicts:
+            write_atomically(junit, junit_xml(suite.verdicts))
     if refresh:
         if not suite.failures:
             suite.refreshed().save(path)

@@ -1,8 +1,11 @@
 import json
 import shutil
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
+
+from sbb.registry import SHIPPED
 
 ROOT = Path(__file__).resolve().parents[2]
 NIGHTLY = ROOT / "regression" / "baseline.json"
@@ -36,13 +39,15 @@ def test_the_short_slice_of_the_nightly_suite(command):
     """After a change that is meant to move the counts, run `sbb regress --refresh`."""
     done = command("regress", "--baseline", NIGHTLY, "--quick", "--random", 0, "--jobs", 1)
     assert done.code == 0, done.out
+    assert "too inexact to trace" not in done.out
 
 
 def test_the_nightly_suite_is_complete():
     document = json.loads(NIGHTLY.read_text())
     assert document["random"] >= 2000
     assert all("expected" in run for run in document["runs"])
-    assert len({run.get("options", {}).get("relaxation", "sdp") for run in document["runs"] if run.get("quick")}) == 5
+    quick = {run.get("options", {}).get("relaxation", "sdp") for run in document["runs"] if run.get("quick")}
+    assert quick == set(SHIPPED.relaxations)
 
 
 def test_a_users_baseline_passes_from_any_folder(mine, command, monkeypatch):
@@ -89,6 +94,29 @@ def test_counts_have_a_ceiling_and_a_run_on_a_limit_has_a_floor(mine, command):
     assert "the floor is" in out
 
 
+def test_a_large_fall_is_reported_and_fails_nothing(mine, command):
+    mine(lambda run: run["expected"].update(nodes=33))
+    done = command(*MINE, "--junit", "suite.xml")
+    assert done.code == 0
+    assert done.out.startswith("FELL") and "nodes: 33 -> 1 (-97%)" in done.out
+    assert "33 -> 1" in ElementTree.parse("suite.xml").findtext(".//system-out")
+
+
+def test_a_reason_comes_at_once_and_goes_into_the_junit_file(mine, command, monkeypatch):
+    def cancelled(seed):
+        raise KeyboardInterrupt
+
+    mine(scaled(0.99, "objective", "bound"))
+    monkeypatch.setattr("sbb.experiments.regression.suite.run_trial", cancelled)
+    done = command(*MINE, "--random", 1, "--jobs", 1, "--junit", "suite.xml")
+    assert done.code == 130
+    assert "the tolerance is" in done.out
+    suite = ElementTree.parse("suite.xml").find("testsuite")
+    assert (suite.get("tests"), suite.get("failures")) == ("1", "1")
+    assert suite.find("testcase").get("name") == "../grid.m --relaxation sdp"
+    assert "the tolerance is" in suite.find("testcase/failure").get("message")
+
+
 def test_a_refresh_does_not_record_a_contradiction(mine, command):
     mine(scaled(0.99, "objective", "bound"))
     before = Path(MINE[-1]).read_bytes()
@@ -125,6 +153,8 @@ def test_one_trial_needs_no_baseline(command):
         (None, ["--refresh", "absent.m"], "no such file"),
         (None, ["--refresh", "grid.m", "--relaxations", "qc"], "choose from sdp"),
         (None, ["--gap", 0.1], "with --refresh"),
+        (None, ["--junit", "suite/mine.json"], "is an input"),
+        (None, ["--junit", "grid.m"], "is an input"),
         (None, ["--quick"], "nothing to run"),
         (None, ["--trial", 1, "--refresh"], "nothing else"),
         (lambda run: run.update(options={"workers": 2}), [], "'workers' cannot be set"),

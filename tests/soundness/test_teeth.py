@@ -3,11 +3,14 @@
 import json
 from dataclasses import replace
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 
 from instances.box import Box
+from relaxations.forms.conic_relaxation import ConicRelaxation
+from relaxations.forms.lagrangian.relaxation import LagrangianRelaxation
 from relaxations.tightening.fbbt import NetworkPropagator
 from relaxations.tightening.obbt import Obbt
 from sbb.decomposition.cuts import CutMaster
@@ -15,6 +18,7 @@ from sbb.experiments.regression.ration import Ration
 from sbb.search.branching import LargestError
 from sbb.search.trace import TraceError
 from tests.soundness.cases import search, solved
+from tests.soundness.test_regress import NIGHTLY
 
 
 def test_the_suite_catches_an_invalid_cut(command, deep_loss_caps):
@@ -40,6 +44,23 @@ def test_the_suite_catches_a_weakened_branching_rule(command, monkeypatch):
     assert done.code == 3
     assert "nodes: " in done.out
     assert "the ceiling is" in done.out
+
+
+def test_the_quick_slice_catches_a_bound_that_is_a_thousandth_too_high(command, monkeypatch):
+    """The results stay plausible: their bounds are clipped to the incumbent, and their counts only fall."""
+    for relaxation in (ConicRelaxation, LagrangianRelaxation):
+
+        def too_high(*arguments, sound=relaxation.bound):
+            relaxed = sound(*arguments)
+            return replace(relaxed, bound=relaxed.bound * (1.001 if relaxed.bound > 0 else 0.999))
+
+        monkeypatch.setattr(relaxation, "bound", too_high)
+    done = command("regress", "--baseline", NIGHTLY, "--quick", "--random", 0, "--jobs", 1, "--junit", "suite.xml")
+    assert done.code == 3
+    cases = ElementTree.parse("suite.xml").iter("testcase")
+    caught = {case.get("name") for case in cases if "above the traced point" in case.findtext("failure", "")}
+    alone = [f"cases/ring_mild.m --relaxation {name} --tighten none" for name in ("nfr", "lr")]
+    assert caught >= {"C-gen-4", "D-harsh-4 --split none", *alone}
 
 
 def shaved(box):

@@ -1,4 +1,4 @@
-"""Repeats one search of a baseline, and says what has moved."""
+"""Repeats one search of a baseline, traces its optimum, and says what has moved."""
 
 import math
 import time
@@ -6,37 +6,45 @@ import traceback
 from dataclasses import dataclass, replace
 
 from instances.errors import InputError
+from instances.formulation import Formulation
 from instances.model import Instance
+from instances.translation import to_point
 from sbb.experiments.regression.baseline import Figures, Run
+from sbb.experiments.regression.dive import dive
+from sbb.experiments.regression.ration import Ration
 from sbb.options import Options
 from sbb.outcome import allowed_gap
+from sbb.result import Result
+from sbb.runtime.driver import run_search
+from sbb.search.trace import TraceError
 from sbb.solving import run as solve
 
 SPARE = {"nodes": 4, "convex_solves": 30}  # on top of the headroom: one more branch can double a small count
 GIVE_UP = 5  # times the ceiling on nodes
 COST_NOISE = 1e-6  # relative: points are feasible only to a tolerance, so one can cost a hair less than a bound
+TRACEABLE = 1e-8  # per unit; a point that violates more could rightly be excluded
+DIVE_RATION = 300
 
 
 @dataclass(frozen=True)
 class Measured:
     run: Run
     figures: Figures | None
-    crash: str | None
+    fault: str | None  # a crash, or the step that lost the traced optimum
+    traced: bool
     seconds: float  # of CPU
 
 
 def measure(run: Run, instance: Instance, headroom: float | None) -> Measured:
     """With a headroom, a search that has gone far past its ceiling is stopped."""
-    options, started, figures, crash = run.settings(), time.process_time(), None, None
+    options = run.settings()
     if run.expected and headroom is not None and options.node_limit is None:
         options = replace(options, node_limit=GIVE_UP * ceiling(run.expected, "nodes", headroom))
+    started = time.process_time()
+    figures = fault = None
+    traced = False
     try:
         result = solve(instance, options, None, time.monotonic(), analyse=False)
-    except InputError as error:
-        crash = str(error)
-    except Exception:
-        crash = traceback.format_exc().strip()
-    else:
         if result.stopped_by == "interrupt":
             raise KeyboardInterrupt
         figures = Figures(
@@ -46,7 +54,31 @@ def measure(run: Run, instance: Instance, headroom: float | None) -> Measured:
             nodes=result.nodes,
             convex_solves=int(result.statistics["convex_solves"]),
         )
-    return Measured(run, figures, crash, time.process_time() - started)
+        traced = _trace_optimum(instance, options, result)
+    except (InputError, TraceError) as error:
+        fault = str(error)
+    except Exception:
+        fault = traceback.format_exc().strip()
+    return Measured(run, figures, fault, traced, time.process_time() - started)
+
+
+def _trace_optimum(instance: Instance, options: Options, result: Result) -> bool:
+    """Raises `TraceError` at a step that excludes the run's best point. Returns whether there is one to trace.
+
+    A result's bound is clipped to its objective, so a bound that is too high does not show there. The search is
+    repeated to see the bounds themselves. It drops the point once that costs more than the target, so a dive with the
+    target just above it follows.
+    """
+    violation = result.worst_violation and result.worst_violation.size
+    if result.solution is None or violation is None or violation > TRACEABLE:
+        return False
+    formulation = Formulation(instance)
+    optimum = to_point(formulation, result.solution)
+    if run_search(formulation, options, traced=optimum).stopped_by == "interrupt":
+        raise KeyboardInterrupt
+    if options.split == "none" or instance.periods == 1:  # a dive knows only one tree
+        dive(formulation, options, optimum, Ration(DIVE_RATION))
+    return True
 
 
 def ceiling(expected: Figures, count: str, headroom: float) -> int:
@@ -84,6 +116,16 @@ def regressions(old: Figures, new: Figures, options: Options, headroom: float) -
         if after > most:
             share = f" ({after / before - 1:+.0%})" if before else ""
             found.append(f"{count.replace('_', ' ')}: {before} -> {after}{share}; the ceiling is {most}")
+    return found
+
+
+def falls(old: Figures, new: Figures, headroom: float) -> list[str]:
+    """Counts that fell by as much as would fail a rise. An invalid bound has that effect, and so has an improvement."""
+    found = []
+    for count in SPARE:
+        before, after = getattr(old, count), getattr(new, count)
+        if before > ceiling(new, count, headroom):
+            found.append(f"{count.replace('_', ' ')}: {before} -> {after} ({after / before - 1:+.0%})")
     return found
 
 

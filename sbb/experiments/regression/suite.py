@@ -2,18 +2,17 @@
 
 import textwrap
 import time
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import as_completed
-from contextlib import closing
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
 from instances.readers.dispatch import read
 from sbb.experiments.regression.baseline import Baseline, Figures, Run
-from sbb.experiments.regression.runs import Measured, contradictions, measure, regressions
+from sbb.experiments.regression.junit import Verdict
+from sbb.experiments.regression.runs import Measured, contradictions, falls, measure, regressions
 from sbb.experiments.regression.trials import Trial, run_trial
+from sbb.experiments.side_by_side import SideBySide
 from sbb.output.phrases import counted
-from sbb.runtime.workers.pool import Pool, core_count
 
 Job = Callable[[], Measured | Trial]
 TRIALS_PER_LINE = 200
@@ -24,7 +23,11 @@ class Suite:
         self._baseline, self._folder, self._refresh, self._say = baseline, folder, refresh, say
         self._measured: list[Measured] = []
         self._trials: list[Trial] = []
-        self.failures: list[str] = []
+        self.verdicts: list[Verdict] = []
+
+    @property
+    def failures(self) -> list[Verdict]:
+        return [verdict for verdict in self.verdicts if verdict.faults]
 
     def run(self, runs: Sequence[Run], seeds: Sequence[int], jobs: int | None) -> None:
         instances = {run.input: read(run.source(self._folder)) for run in runs}  # a bad input shows before any work
@@ -32,12 +35,14 @@ class Suite:
         longest_first = sorted(runs, key=lambda run: -run.expected.convex_solves if run.expected else 0)
         work: list[Job] = [partial(measure, run, instances[run.input], headroom) for run in longest_first]
         work += [partial(run_trial, seed) for seed in seeds]
-        with closing(_side_by_side(work, jobs)) as results:
-            for result in results:
+        with SideBySide(len(work), jobs) as workers:
+            for _, result in workers.run(work):
                 if isinstance(result, Measured):
                     self._note_run(result)
                 else:
                     self._note_trial(result, len(seeds))
+        if workers.interrupted:
+            raise KeyboardInterrupt
         self._summarise(time.monotonic() - started)
 
     def refreshed(self) -> Baseline:
@@ -50,40 +55,54 @@ class Suite:
     def _note_run(self, measured: Measured) -> None:
         self._measured.append(measured)
         run, old, new = measured.run, measured.run.expected, measured.figures
-        if new is None:
-            return self._fail(run.label, [str(measured.crash)])
-        faults = [] if old is None else contradictions(old, new, run.settings())
-        if faults:
-            faults.append('If the input itself has changed, delete this run\'s "expected" figures and refresh.')
-        if not self._refresh:
-            unknown = ["the baseline has no figures for it; record them with --refresh"]
-            faults = (regressions(old, new, run.settings(), self._baseline.headroom) if old else unknown) + faults
-        if faults:
-            return self._fail(run.label, faults)
-        self._say(f"ok      {run.label}: {_described(old, new)}, {measured.seconds:.1f} s")
+        faults = [measured.fault] if measured.fault else []
+        warnings = []
+        if new is not None:
+            faults += self._judge(run, new)
+            warnings = falls(old, new, self._baseline.headroom) if old else []
+        self._note(Verdict("baseline", run.label, measured.seconds, faults, warnings))
+        if new is not None and not faults:
+            untraced = ", too inexact to trace" if new.objective is not None and not measured.traced else ""
+            word = "FELL" if warnings else "ok"
+            self._say(f"{word:<8}{run.label}: {_described(old, new)}{untraced}, {measured.seconds:.1f} s")
+
+    def _judge(self, run: Run, new: Figures) -> list[str]:
+        old = run.expected
+        if old is None:
+            return [] if self._refresh else ["the baseline has no figures for it; record them with --refresh"]
+        faults = [] if self._refresh else regressions(old, new, run.settings(), self._baseline.headroom)
+        if invalid := contradictions(old, new, run.settings()):
+            faults += [*invalid, 'If the input itself has changed, delete this run\'s "expected" figures and refresh.']
+        return faults
 
     def _note_trial(self, trial: Trial, count: int) -> None:
         self._trials.append(trial)
-        if trial.fault:
-            again = f"To repeat it: sbb regress --trial {trial.seed}"
-            self._fail(f"random instance {trial.seed} {trial.settings}", [trial.fault, again])
+        faults = [trial.fault, f"To repeat it: sbb regress --trial {trial.seed}"] if trial.fault else []
+        self._note(Verdict("random", f"random instance {trial.seed} {trial.settings}", trial.seconds, faults))
         if len(self._trials) % TRIALS_PER_LINE == 0:
             self._say(f"        {len(self._trials):,} of {count:,} random instances traced")
 
-    def _fail(self, label: str, faults: list[str]) -> None:
-        self.failures.append(f"FAILED  {label}\n" + textwrap.indent("\n".join(faults), " " * 8))
-        self._say(f"FAILED  {label}")
+    def _note(self, verdict: Verdict) -> None:
+        self.verdicts.append(verdict)
+        if verdict.faults:
+            self._say(f"FAILED  {verdict.name}\n" + textwrap.indent("\n".join(verdict.faults), " " * 8))
 
     def _summarise(self, seconds: float) -> None:
-        for failure in self.failures:
-            self._say(f"\n{failure}")
+        if fallen := [verdict for verdict in self.verdicts if verdict.warnings]:
+            self._say("\nThese counts fell sharply. Unless a change explains that, suspect a bound that is too high:")
+            for verdict in fallen:
+                self._say(f"  {verdict.name}: {'; '.join(verdict.warnings)}")
+        if self.failures:
+            self._say("\nThese failed, for the reasons above:")
+            for verdict in self.failures:
+                self._say(f"  {verdict.name}")
         parts = [f"{counted(len(self._measured), 'run')} of the baseline"] if self._measured else []
         if self._trials:
             proved = sum(trial.proved for trial in self._trials)
             parts.append(f"{counted(len(self._trials), 'random instance')} ({proved:,} proved within the ration)")
-        cpu = sum(own.seconds for own in self._measured) + sum(own.seconds for own in self._trials)
-        verdict = f"{len(self.failures):,} failed" if self.failures else "all passed"
-        self._say(f"\n{' and '.join(parts)}: {verdict}, in {seconds:.0f} s ({cpu:.0f} s of CPU).")
+        cpu = sum(verdict.seconds for verdict in self.verdicts)
+        outcome = f"{len(self.failures):,} failed" if self.failures else "all passed"
+        self._say(f"\n{' and '.join(parts)}: {outcome}, in {seconds:.0f} s ({cpu:.0f} s of CPU).")
 
 
 def _described(old: Figures | None, new: Figures) -> str:
@@ -92,13 +111,3 @@ def _described(old: Figures | None, new: Figures) -> str:
         before, after = getattr(old or new, name), getattr(new, name)
         parts.append(counted(after, noun) + ("" if before == after else f" (was {before:,})"))
     return ", ".join(parts)
-
-
-def _side_by_side(work: Sequence[Job], jobs: int | None) -> Generator[Measured | Trial, None, None]:
-    jobs = min(jobs or core_count(), len(work))
-    if jobs <= 1:
-        yield from (job() for job in work)
-        return
-    with closing(Pool(jobs)) as pool:
-        for future in as_completed([pool.submit(job) for job in work]):
-            yield future.result()
