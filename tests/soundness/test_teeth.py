@@ -36,8 +36,8 @@ def test_the_suite_catches_a_weakened_branching_rule(command, monkeypatch):
     assert command("regress", "--baseline", "tree.json").code == 0
     sound = LargestError.split
 
-    def widest_first(self, box, relaxed):
-        return sound(self, box, relaxed if relaxed.scores is None else replace(relaxed, scores=box.width))
+    def widest_first(self, box, relaxed, goal):
+        return sound(self, box, relaxed if relaxed.scores is None else replace(relaxed, scores=box.width), goal)
 
     monkeypatch.setattr(LargestError, "split", widest_first)
     done = command("regress", "--baseline", "tree.json")
