@@ -8,6 +8,7 @@ from instances.arrays import Floats
 from instances.box import Box
 from sbb.decomposition.dantzig_wolfe import MasterSolution, RestrictedMaster
 from sbb.decomposition.links import Links
+from sbb.decomposition.responses import Responses
 from sbb.search.toolkit import Toolkit
 
 LEAST_SLACK = 0.25  # of the allowed gap; a proof with less to spend costs more than a branch
@@ -18,7 +19,13 @@ STRIDE_GROWTH, LONGEST_STRIDE = 6, 1e4  # strides are in typical prices per unit
 
 class Pricing:
     def __init__(self, toolkit: Toolkit, links: Links, master: RestrictedMaster) -> None:
-        self._kit, self._links, self._master = toolkit, links, master
+        self._kit = toolkit
+        self._links = links
+        self._master = master
+        self._responses = [
+            Responses(toolkit, period, links.coupling_in_period[period], pool)
+            for period, pool in enumerate(master.pools)
+        ]
         self.proved: deque[Floats] = deque(maxlen=8)  # prices of recent proofs, whose cuts another proof can reuse
 
     def improve(self, prices: Floats, box: Box, ceiling: float, target: float, allowance: float) -> Floats:
@@ -79,16 +86,7 @@ class Pricing:
         """Adds each period's local optimum at the prices."""
         charges = self._links.charges(prices)
         for period, own in enumerate(self._links.variables):
-            problem, (_, column) = self._kit.tree(period).problem, self._master.cheapest(period, charges, box)
-            if column and (box.width[self._links.coupling[period]] > 1e-8).any():
-                region = self._links.region(period, box)
-                linear = problem.linear + charges[own]
-                point = self._kit.ipopt.solve(problem, column.point, region, linear)
-                if point and problem.binary.any():
-                    for rounded in self._kit.tree(period).heuristic.propose(point, region, linear):
-                        self._master.add(period, rounded)
-                elif point:
-                    self._master.add(period, point)
+            self._responses[period].respond(charges[own], self._links.region(period, box))
 
 
 def hopeless(ceiling: float, target: float, allowance: float) -> bool:
