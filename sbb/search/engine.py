@@ -12,6 +12,7 @@ from instances.problem import Point
 from relaxations.contracts import Relaxation, Relaxed, Tightener
 from sbb.search.back_off import BackOff
 from sbb.search.branching import BranchingRule
+from sbb.search.decisions import Decisions
 from sbb.search.inferences import Bound, Inference, Narrowing, Pruning, Split
 from sbb.search.observers import Observer, reporting_gains
 from sbb.search.tree import Node, Search
@@ -32,6 +33,7 @@ class Engine:
     verify: Callable[[Point], float]  # the cost of a point without prices, or +inf if it fails the feasibility check
     seeds_always: bool = False  # the relaxation offers a point only when it is worth a local solve
     counting_tightening: Callable[[], AbstractContextManager[None]] = nullcontext
+    decisions: Decisions | None = None  # binaries that come before all else
 
     def __post_init__(self) -> None:
         self._back_off = BackOff()
@@ -44,7 +46,7 @@ class Engine:
         if not self._propagate(search, node):
             return
         relaxed = self._bound(search, node)
-        if relaxed.point and node.bound < search.target and self._worth_seeding(search, node):
+        if relaxed.point and node.bound < search.target and self._worth_seeding(search, node, relaxed):
             self.seed(search, relaxed.point, node.box)
         if node.bound >= search.target:
             self._infer(search, node, Pruning())
@@ -84,8 +86,12 @@ class Engine:
             self._infer(search, node, Narrowing("Reduced costs", relaxed.box, goal.target))
         return relaxed
 
-    def _worth_seeding(self, search: Search, node: Node) -> bool:
+    def _worth_seeding(self, search: Search, node: Node, relaxed: Relaxed) -> bool:
         if self.seeds_always or search.incumbent is None:
+            return True
+        if self.decisions and self.decisions.are_open(relaxed, node.box):
+            return False
+        if self.decisions and self.decisions.are_new(relaxed):
             return True
         if node.visits % 3 != 1:
             return False
@@ -93,6 +99,8 @@ class Engine:
 
     def _tighten(self, search: Search, node: Node, relaxed: Relaxed) -> bool:
         """Whether a round of tightening took the place of a split."""
+        if self.decisions and self.decisions.are_open(relaxed, node.box):
+            return False
         goal = search.goal(node.bound)
         with self.counting_tightening():
             tightened = self.tightener and self.tightener.tighten(node.box, goal, relaxed, node.depth, node.memory)

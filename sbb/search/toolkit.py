@@ -36,6 +36,7 @@ from sbb.options import Options
 from sbb.outcome import Statistics
 from sbb.search.batching import EarlyPropagation
 from sbb.search.branching import BranchingSetting
+from sbb.search.decisions import Decisions
 from sbb.search.engine import Engine
 from sbb.search.look_ahead import LookAhead
 from sbb.search.near_miss import NearMissWatch
@@ -141,12 +142,19 @@ class TreeParts:
         return Obbt(self.sdp, self.propagate)
 
     @cached_property
+    def repair(self) -> RoundAndRepair:
+        return RoundAndRepair(self.problem, self._toolkit.ipopt, LinearPropagator.of(self.problem))
+
+    @cached_property
     def heuristic(self) -> Heuristic:
-        repair = RoundAndRepair(self.problem, self._toolkit.ipopt, LinearPropagator.of(self.problem))
+        repair = self.repair
         scheduled = self._toolkit.job.formulation.scheduled_devices() if self._period is None else []
         rest = ScheduleSearch(self.problem, scheduled, repair, self._toolkit.ipopt) if scheduled else repair
         controls = self.problem.controls
-        heuristic: Heuristic = ControlSearch(self.problem, controls, rest, self._toolkit.ipopt) if controls else rest
+        return self._extended(ControlSearch(self.problem, controls, rest, self._toolkit.ipopt) if controls else rest)
+
+    def _extended(self, heuristic: Heuristic) -> Heuristic:
+        """With the user's own heuristics round it."""
         for part in self._toolkit.registry.heuristics.values():
             heuristic = part.build(self.space, heuristic)
         return heuristic
@@ -172,7 +180,11 @@ class TreeParts:
             propagate=EarlyPropagation(self.watch_network.around(self.propagate)),
             relaxation=self._with_cuts(self.relaxation),
             tightener=self._tightener(),
-            heuristic=self.heuristic,
+            # A period's tree needs no local search over its controls, because pricing has done that.
+            heuristic=self.heuristic
+            if self._period is None or not self.problem.controls
+            else self._extended(self.repair),
+            decisions=None if self._period is None else Decisions.of(self.problem),
             rule=kit.registry.branching_rules[kit.options.branching].build(branching),
             deadline=kit.deadline,
             observers=self.observers,
