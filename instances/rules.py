@@ -43,6 +43,9 @@ class Rule(ABC):
         prices = per_period(price, self.instance.periods, 0.0)
         return float(np.where(prices == 0, 0.0, prices * power).sum()) * self.instance.period_hours
 
+    def generation_cost(self, price: float, power: Floats) -> float:
+        return self.priced(price, power) if self.instance.objective.kind == "generation" else 0.0
+
     def broken(self, where: Mask) -> Floats:
         """A discrete rule holds or it does not. Where it does not, it counts as off by at least one per unit."""
         return np.where(where, self.instance.base_mva, 0.0)
@@ -195,7 +198,7 @@ class StorageRule(_AtOneBus):
     def cost(self) -> float:
         wear = self.priced(self.device.cycle_cost, np.maximum(self.p, 0.0))
         losses = self.priced(self.instance.objective.storage_loss_price, conversion_losses(self.device, self.p))
-        return super().cost() + wear + losses
+        return super().cost() + wear + losses + self.generation_cost(self.device.linear_cost, self.p)
 
 
 def conversion_losses(store: Storage, p_mw: Floats) -> Floats:
@@ -239,7 +242,7 @@ class DcLineRule(Rule):
 
     def cost(self) -> float:
         """Its losses are part of production less consumption already."""
-        return 0.0
+        return self.generation_cost(self.device.linear_cost, np.array(self.row.p_from_mw))
 
 
 RULES: dict[str, type[Rule]] = {

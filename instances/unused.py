@@ -34,6 +34,8 @@ def current_notes(instance: Instance) -> list[str]:
 
 
 def has_costs(instance: Instance) -> bool:
+    if any(store.linear_cost for store in instance.storage) or any(line.linear_cost for line in instance.dc_lines):
+        return True
     return any(generator.cost is not None or generator.q_cost is not None for generator in instance.generators)
 
 

@@ -34,6 +34,7 @@ class DcLine(Stated):
     qmax_from_mvar: Upper = 0.0
     qmin_to_mvar: Lower = 0.0
     qmax_to_mvar: Upper = 0.0
+    linear_cost: Number = 0.0  # per MWh sent, under the objective of generation
     name: Text | None = None
 
     @classmethod
@@ -73,6 +74,8 @@ class DcLineModel(Device):
         self.q_from = model.add_injection(self.owner, "q from", line.from_bus, 1j, *q_from_limits, in_rows=False)
         self.q_to = model.add_injection(self.owner, "q to", line.to_bus, 1j, *q_to_limits, in_rows=False)
         model.add_fixed_injection(line.to_bus, -line.loss_mw / self.base)
+        if model.setting.objective.kind == "generation":
+            model.add_cost(self.p_from, model.price(line.linear_cost))
 
     def constrain(self, model: LinearModel) -> None:
         model.add_rows(self.owner, Rows("transfer", [(self.p_from.index, 1.0), (self.p_to.index, -1.0)], 0.0, 0.0))

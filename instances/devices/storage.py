@@ -40,10 +40,11 @@ class Storage(Stated):
     qmax_mvar: Upper = 0.0
     cycle_cost: Number = 0.0  # per MWh delivered
     name: Text | None = None
+    linear_cost: Number = 0.0  # per MWh delivered, and earned per MWh taken, under the objective of generation
 
     def file_version(self) -> int:
         varies = isinstance(self.charge_mw, list) or isinstance(self.discharge_mw, list)
-        return 2 if varies or self.cycle_cost else 1
+        return 2 if varies or self.cycle_cost or self.linear_cost else 1
 
 
 class StorageState(DeviceState):
@@ -78,6 +79,8 @@ class StorageModel(Device):
         self.p = model.add_injection(self.owner, "p", store.bus, 1, -charge, discharge)
         self.q = model.add_injection(self.owner, "q", store.bus, 1j, *q_limits, in_rows=False)
         model.add_cost(self.p, model.loss_price)
+        if model.setting.objective.kind == "generation":
+            model.add_cost(self.p, model.price(store.linear_cost))
 
     def constrain(self, model: LinearModel) -> None:
         store = self.store

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
@@ -11,6 +11,7 @@ from instances.errors import InputError
 from instances.model import Instance, Series
 from instances.periods import keep_periods
 from instances.readers import json_format
+from instances.readers.controls import parse_controls, settle_controls, with_default_controls
 from instances.readers.files import blaming, check_encoding, decode, read_bytes, without_gz
 from instances.readers.matpower import from_case
 from instances.readers.matpower_case import MAT_FILE_BANNER, Case, load_case
@@ -51,6 +52,8 @@ def read(
     days: int | None = None,
     resolution: Resolution | None = None,
     periods: int | str | None = None,
+    controls: str | Iterable[str] | None = None,
+    radial: bool = False,
 ) -> Instance:
     """Reads a network and completes it. The instance's `notes` list whatever was dropped, converted or assumed.
 
@@ -74,6 +77,9 @@ def read(
         days: How many days to take, from `day` on. By default 1.
         resolution: The length of their periods, such as "1h". By default that of the profiles, 15 minutes.
         periods: Keep only this period, or a range such as "1-4", counted from 1.
+        controls: Which of the network's controls become decisions: some of "taps", "shunts", "switches" and
+            "commitment", as a list or with commas between them. The others stay as the file has them.
+        radial: The closed branches must form a radial network.
 
     Raises:
         InputError: The input is faulty, or holds something that would change the problem and is not modelled.
@@ -82,6 +88,9 @@ def read(
     if dispatchable_loads not in get_args(DispatchableLoads):
         raise InputError(f"dispatchable_loads must be one of {', '.join(get_args(DispatchableLoads))}")
     check_encoding(encoding)
+    chosen = parse_controls(controls)
+    if not isinstance(radial, bool):
+        raise InputError(f"radial is {radial!r}; give True or False")
     tables: dict[str, Any] = {"profiles": profiles, "flexibility": flexibility, "units": units}
     tables |= {"period_hours": period_hours, "decimal": decimal}
     chosen_days = Days.of(day, days, resolution, period_hours)
@@ -93,15 +102,22 @@ def read(
         name = without_gz(label).stem if isinstance(label, Path) else None
         if is_pandapower(content):
             name = str(label) if SIMBENCH_CODE.fullmatch(str(label)) else name
-            network = from_pandapower(content, name=name, multi_period=profiles is not None, days=chosen_days)
+            network = from_pandapower(
+                content, name=name, multi_period=profiles is not None, days=chosen_days, controls=chosen
+            )
         elif chosen_days:
             raise InputError("--day applies only to a SimBench network with its own profiles; use --profiles")
         elif isinstance(content, Case):
             network = from_case(
-                content, str(name), dispatchable_loads=dispatchable_loads, with_costs=not request.drops_costs
+                content,
+                str(name),
+                dispatchable_loads=dispatchable_loads,
+                with_costs=not request.drops_costs,
+                controls=chosen,
+                radial=radial,
             )
         else:
-            network = _from_object(content)
+            network = with_default_controls(_from_object(content), chosen)
         if dispatchable_loads != "auto" and not isinstance(content, Case):
             notes.append("--dispatchable-loads is not used, since it applies only to MATPOWER cases.")
         if notes:
@@ -115,7 +131,7 @@ def read(
     if chosen_days and request.kind is None and not has_costs(study):
         request = replace(request, kind="curtailment")  # SimBench states no costs
     with blaming(label):
-        instance = settle(network, prepared, study, request)
+        instance = settle_controls(settle(network, prepared, study, request), chosen, radial)
         if isinstance(content, Case) or objective == "generation":
             _require_costs(
                 instance, "mpc.gencost is missing" if isinstance(content, Case) else "no generator has a cost"

@@ -8,10 +8,12 @@ import numpy as np
 from instances.errors import InputError
 from instances.islands import islands
 from instances.model import Instance
+from instances.readers.controls import NO_CONTROLS, Controls
 from instances.readers.matpower_branches import branch_rows
 from instances.readers.matpower_case import Case
 from instances.readers.matpower_columns import NONE, PQ, PV, REF
 from instances.readers.matpower_costs import cost_fields
+from instances.readers.matpower_dc_lines import dc_line_rows
 from instances.readers.matpower_extras import shunt_conductances
 from instances.readers.matpower_generators import DispatchableLoads, generator_rows
 from instances.readers.matpower_table import Column, Table
@@ -20,10 +22,22 @@ from instances.wording import listed
 _INPUT_COLUMNS = {"bus": 13, "gen": 21, "branch": 13}
 
 
-def from_case(case: Case, name: str, *, dispatchable_loads: DispatchableLoads, with_costs: bool) -> Instance:
-    """The case as one period of an hour. Without `with_costs`, gencost is neither read nor checked."""
+def from_case(
+    case: Case,
+    name: str,
+    *,
+    dispatchable_loads: DispatchableLoads,
+    with_costs: bool,
+    controls: Controls = NO_CONTROLS,
+    radial: bool = False,
+) -> Instance:
+    """The case as one period of an hour. Without `with_costs`, gencost is neither read nor checked.
+
+    With `radial`, switches will part the reference buses that the branches could join.
+    """
     notes = [*case.notes, "The stored voltages, outputs and set points (VM, VA, PG, QG, VG) do not constrain the OPF."]
-    connected, running, closed = _in_service(case, notes)
+    switchable = (case.gen["PMAX"] > 0) & ("commitment" in controls)  # not condensers or dispatchable loads
+    connected, running, closed = _in_service(case, switchable, "switches" in controls, notes)
     for table in (case.bus, case.gen, case.branch):
         if table.cells[:, (used := _INPUT_COLUMNS[table.name]) :].any():
             notes.append(f"Columns after {used} of mpc.{table.name} count as results, and are not used.")
@@ -32,22 +46,44 @@ def from_case(case: Case, name: str, *, dispatchable_loads: DispatchableLoads, w
     if "gencost" in case.fields and not with_costs:
         notes.append("mpc.gencost is not used: the objective prices only curtailment and losses.")
     elif generators and len(gencost := Table.of("gencost", case.fields.get("gencost", np.zeros((0, 0))), min_width=4)):
-        for generator, costs in zip(generators, cost_fields(gencost, running, notes), strict=True):
+        for generator, costs in zip(generators, cost_fields(gencost, running, switchable, notes), strict=True):
             generator.update(costs)
-    conductances = shunt_conductances(case.fields, case.branch, notes)
+    _add_commitment(case.gen.where(running), switchable[running], generators, notes)
+    conductances = shunt_conductances(case.fields, case.branch, closed, notes)
     fields: dict[str, Any] = {
         "buses": _bus_rows(bus, _bus_names(case, notes)),
         "branches": branch_rows(case.branch.where(closed), conductances[closed], notes),
         "generators": generators,
         "loads": _load_rows(bus),
+        "dc_lines": dc_line_rows(case, bus["BUS_I"], with_costs, notes),
     }
+    if "switches" in controls:
+        _add_switches(case.branch.where(closed), fields["branches"], notes)
     instance = Instance(name=name, base_mva=case.base_mva, notes=notes, **fields)
-    _check_islands(instance)
+    _check_islands(instance, will_part=radial and "switches" in controls)
     return instance
 
 
-def _in_service(case: Case, notes: list[str]) -> tuple[Column, Column, Column]:
-    """Which buses, generators and branches count, by the rules of ext2int."""
+def _add_commitment(gen: Table, switchable: Column, generators: list[dict[str, Any]], notes: list[str]) -> None:
+    for unit, status, is_switchable in zip(generators, gen["GEN_STATUS"], switchable, strict=True):
+        if is_switchable:
+            unit["commitment"] = {"startup_cost": unit.pop("startup_cost", 0.0), "initially_on": bool(status > 0)}
+    if switchable.any():
+        notes.append(f"These units may be switched off and on, with no minimum times: {gen.cite(switchable)}.")
+    if (idle := switchable & (gen["GEN_STATUS"] <= 0)).any():
+        notes.append(f"Units with a status of 0 are off at first, and may be started: {gen.cite(idle)}.")
+
+
+def _add_switches(branch: Table, branches: list[dict[str, Any]], notes: list[str]) -> None:
+    is_open = branch["BR_STATUS"] == 0
+    for row, open_now in zip(branches, is_open.tolist(), strict=True):
+        row["switch"] = {"closed": not open_now}
+    present = f" Open at present: {branch.cite(is_open)}." * bool(is_open.any())
+    notes.append(f"Every branch may open or close, at no cost.{present}")
+
+
+def _in_service(case: Case, startable: Column, closable: bool, notes: list[str]) -> tuple[Column, Column, Column]:
+    """Which buses, generators and branches count, by the rules of ext2int, and those that a decision may bring in."""
     bus, gen, branch = case.bus, case.gen, case.branch
     is_repeat = np.ones(len(bus), dtype=bool)
     is_repeat[np.unique(bus.integers("BUS_I"), return_index=True)[1]] = False
@@ -66,13 +102,19 @@ def _in_service(case: Case, notes: list[str]) -> tuple[Column, Column, Column]:
             f"Isolated buses (type 4) are left out with their generators, branches and "
             f"{sum(bus['PD'][~connected].tolist()):g} MW of load: {listed(isolated)}."
         )
-    running = (gen["GEN_STATUS"] > 0) & ~np.isin(gen["GEN_BUS"], isolated)
-    closed = (branch["BR_STATUS"] == 1) & ~np.isin(branch["F_BUS"], isolated) & ~np.isin(branch["T_BUS"], isolated)
+    running = ((gen["GEN_STATUS"] > 0) | startable) & ~np.isin(gen["GEN_BUS"], isolated)
+    closed = (
+        ((branch["BR_STATUS"] == 1) | closable)
+        & ~np.isin(branch["F_BUS"], isolated)
+        & ~np.isin(branch["T_BUS"], isolated)
+    )
     notes += [
         f"Out of service and left out: {table.cite(~kept)}."
         for table, kept in ((gen, running), (branch, closed))
         if not kept.all()
     ]
+    if not closable and (branch["BR_STATUS"] == 0).any():
+        notes.append("Branches stay as the case has them; --controls switches lets them open and close.")
     return connected, running, closed
 
 
@@ -108,18 +150,20 @@ def _load_rows(bus: Table) -> list[dict[str, Any]]:
     ]
 
 
-def _check_islands(instance: Instance) -> None:
+def _check_islands(instance: Instance, will_part: bool) -> None:
     sources = {unit.bus for unit in instance.generators} | {
         load.bus for load in instance.loads if np.less(load.p_mw, 0)
     }
+    sources |= {bus for line in instance.dc_lines for bus in (line.from_bus, line.to_bus)}
     loaded = {load.bus for load in instance.loads}
     parts = islands(instance.buses, instance.branches)
     for island in parts:
         numbers = [bus.id for bus in island]
-        if len(references := [bus.id for bus in island if bus.reference]) > 1:
+        if len(references := [bus.id for bus in island if bus.reference]) > 1 and not will_part:
             raise InputError(
                 f"buses {listed(references)} are all reference buses of one island. MATPOWER would fix the angles "
-                "between them, which sbb does not model; give all but one of them type 2"
+                "between them, which sbb does not model; give all but one of them type 2, or part them with "
+                "--controls switches --radial"
             )
         if sources.isdisjoint(numbers) and not loaded.isdisjoint(numbers):
             raise InputError(

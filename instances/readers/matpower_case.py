@@ -22,7 +22,7 @@ from instances.wording import listed, suggestion
 MAT_FILE_BANNER = (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")
 
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
-_KNOWN = (*_REQUIRED, "gencost", "version", "dcline", "bus_name", *EXTRA_FIELDS)
+_KNOWN = (*_REQUIRED, "gencost", "version", "dcline", "dclinecost", "bus_name", *EXTRA_FIELDS)
 _VERSION_1_OUTPUTS = (*_REQUIRED, "areas", "gencost")
 
 # Fields that change the problem in MATPOWER, or in PowerModels or pandapower, which write the same format.
@@ -50,6 +50,9 @@ _PGLIB_MARK = re.compile(
     r"IEEE PES Power Grid Library|NICTA Energy System Test Case|^function [^\n=]{1,20}= *(pglib_opf|nesta)_", re.M
 )
 
+# DC lines always count here, so the statement that makes MATPOWER use them has nothing left to do.
+_ENABLING_DC_LINES = re.compile(r"^[ \t]*mpc *= *toggle_dcline\( *mpc *, *'on' *\) *;?", re.M)
+
 
 @dataclass(frozen=True)
 class Case:
@@ -60,6 +63,10 @@ class Case:
     fields: Mapping[str, Any]
     from_pglib: bool
     notes: list[str]
+
+    def optional_table(self, name: str, min_width: int) -> Table:
+        value = self.fields.get(name)
+        return Table.of(name, np.zeros((0, 0)) if _is_empty(value) else value, min_width)
 
 
 def load_case(path: Path, content: bytes, encoding: str | None = None) -> Case:
@@ -75,7 +82,7 @@ def load_case(path: Path, content: bytes, encoding: str | None = None) -> Case:
 def _from_script(source: str) -> Case:
     if re.search(r"^function +chgtab\b", source, re.M):
         raise InputError("is a change table (chgtab), not a case; give the case that it applies to")
-    script = Script(source, INDEX_FUNCTIONS)
+    script = Script(_ENABLING_DC_LINES.sub("", source), INDEX_FUNCTIONS)
     script.run()
     variables = script.variables
     if len(script.outputs) > 1:
@@ -120,8 +127,6 @@ def _from_fields(fields: Mapping[str, Any], *, from_pglib: bool, notes: list[str
         gen, branch = _from_version_1(gen, branch, notes)
     if unused := [f"mpc.{field}" for field, value in fields.items() if field not in _KNOWN and not _is_empty(value)]:
         notes.append(f"As in MATPOWER's standard OPF, these fields are not used: {', '.join(unused[:30])}.")
-    if _open_dc_lines(fields):
-        notes.append("Every row of mpc.dcline is out of service, and is left out.")
     return Case(float(base.item()), bus, gen, branch, fields, from_pglib, notes)
 
 
@@ -141,18 +146,6 @@ def _refuse_unmodelled(fields: Mapping[str, Any]) -> None:
                 f"mpc.{field} holds {_UNMODELLED[field]}, which sbb does not model; "
                 "remove the field to solve the case without it"
             )
-
-
-def _open_dc_lines(fields: Mapping[str, Any]) -> int:
-    if _is_empty(fields.get("dcline")):
-        return 0
-    lines = Table.of("dcline", fields["dcline"], min_width=3)
-    lines.refuse(
-        lines["BR_STATUS"] != 0,
-        "this DC line is in service, and sbb does not model DC lines; "
-        "set its status to 0, and replace it by a fixed load at each end if it matters",
-    )
-    return len(lines)
 
 
 def _version(fields: Mapping[str, Any], gen: Table) -> int:

@@ -13,8 +13,10 @@ _FIRST_PARAMETER = 4
 _TERMS = ("constant", "linear", "quadratic")
 
 
-def cost_fields(gencost: Table, in_service: Column, notes: list[str]) -> list[dict[str, Any]]:
-    """The `cost` and `q_cost` of each generator in service."""
+def cost_fields(gencost: Table, in_service: Column, switchable: Column, notes: list[str]) -> list[dict[str, Any]]:
+    """The `cost` and `q_cost` of each unit in service, and its `startup_cost` if it is switchable.
+
+    The masks are by row of mpc.gen."""
     count = len(in_service)
     if len(gencost) not in (count, 2 * count):
         raise InputError(
@@ -22,14 +24,26 @@ def cost_fields(gencost: Table, in_service: Column, notes: list[str]) -> list[di
             f"give {count}, or {2 * count} to price reactive power too"
         )
     fields = ("cost", "q_cost")[: len(gencost) // count]
-    gencost = gencost.where(np.tile(in_service, len(fields)))
-    if (switched := (gencost["STARTUP"] != 0) | (gencost["SHUTDOWN"] != 0)).any():
-        notes.append(f"Start-up and shutdown costs are not used, as every unit stays on: {gencost.cite(switched)}.")
-    curves, running = _curves(gencost, notes), int(in_service.sum())
-    return [dict(zip(fields, curves[unit::running], strict=True)) for unit in range(running)]
+    kept = np.tile(in_service, len(fields))
+    gencost = gencost.where(kept)
+    switchable = np.tile(switchable, len(fields))[kept]
+    if (unused := ((gencost["STARTUP"] != 0) | (gencost["SHUTDOWN"] != 0)) & ~switchable).any():
+        remedy = "" if switchable.any() else " without --controls commitment"
+        notes.append(
+            f"Start-up and shutdown costs are not used, as every unit stays on{remedy}: {gencost.cite(unused)}."
+        )
+    if (stops := (gencost["SHUTDOWN"] != 0) & switchable).any():
+        notes.insert(0, f"Shutdown costs are not modelled, so stopping a unit is free: {gencost.cite(stops)}.")
+    running = int(in_service.sum())
+    curves = cost_curves(gencost, notes)
+    costs: list[dict[str, Any]] = [dict(zip(fields, curves[unit::running], strict=True)) for unit in range(running)]
+    priced = gencost.where(switchable & (gencost.rows <= count))
+    for unit, startup in zip(np.flatnonzero(switchable[:running]), priced.numbers("STARTUP"), strict=True):
+        costs[unit]["startup_cost"] = startup
+    return costs
 
 
-def _curves(gencost: Table, notes: list[str]) -> list[dict[str, Any]]:
+def cost_curves(gencost: Table, notes: list[str]) -> list[dict[str, Any]]:
     gencost.refuse(~np.isin(gencost["MODEL"], (PW_LINEAR, POLYNOMIAL)), "use 1 (piecewise linear) or 2", "MODEL")
     counts = np.array(gencost.integers("NCOST"), dtype=np.int64)
     is_piecewise, parameters = gencost["MODEL"] == PW_LINEAR, gencost.cells[:, _FIRST_PARAMETER:]

@@ -13,8 +13,8 @@ from instances.readers.matpower_table import Column, Table
 EXTRA_FIELDS = ("branch_g", "branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym")
 
 
-def shunt_conductances(fields: Mapping[str, Any], branch: Table, notes: list[str]) -> Column:
-    """By row of mpc.branch. A branch in service whose two ends differ by more than rounding is refused."""
+def shunt_conductances(fields: Mapping[str, Any], branch: Table, used: Column, notes: list[str]) -> Column:
+    """By row of mpc.branch. A branch that is `used`, and whose two ends differ by more than rounding, is refused."""
     g, r_asym, x_asym, g_asym, b_asym = (_by_row(fields, name, len(branch)) for name in EXTRA_FIELDS)
     impedance = np.hypot(branch["BR_R"], branch["BR_X"])
     for names, difference, size in (
@@ -22,7 +22,7 @@ def shunt_conductances(fields: Mapping[str, Any], branch: Table, notes: list[str
         ("branch_g_asym or mpc.branch_b_asym", np.hypot(g_asym, b_asym), np.hypot(g, branch["BR_B"])),
     ):
         branch.refuse(
-            (difference > ROUNDING_ASYMMETRY * size) & (branch["BR_STATUS"] != 0),
+            (difference > ROUNDING_ASYMMETRY * size) & used,
             f"mpc.{names} makes its two ends differ, which is not modelled in a MATPOWER case; "
             "give sbb the file from pandapower.to_json instead",
         )

@@ -4,14 +4,17 @@ import os
 from collections import defaultdict
 from pathlib import Path
 
+from instances.devices.dc_line import DcLineState
 from instances.errors import InputError
 from instances.model import Generator, Id, Instance, Series
 from instances.readers.files import blaming, read_bytes
 from instances.readers.matpower_case import load_case
 from instances.readers.matpower_columns import NONE
+from instances.readers.matpower_dc_lines import dc_line_id
 from instances.readers.matpower_generators import generator_id
 from instances.readers.matpower_table import Table
-from instances.solution import BusState, DeviceState, LoadState, Solution, StorageState
+from instances.setting import branch_ids
+from instances.solution import BranchDecision, BusState, GeneratorState, LoadState, ShuntState, Solution, StorageState
 from instances.wording import listed
 
 
@@ -22,15 +25,21 @@ def read_start(path: str | os.PathLike[str], instance: Instance) -> Solution:
         case = load_case(Path(path), read_bytes(Path(path)))
         buses = _bus_states(case.bus, instance)
         outputs = _outputs(case.gen.where(case.gen["GEN_STATUS"] > 0), instance.generators)
+        dc_lines = _dc_line_states(case.optional_table("dcline", min_width=3), instance)
 
     def spread(series: Series) -> list[float]:
         return series if isinstance(series, list) else [series] * periods
 
     idle = (0.0, 0.0)
-    return Solution(
+    solution = Solution(
         buses=buses,
         generators=[
-            DeviceState(id=unit.id, p_mw=spread(p), q_mvar=spread(q))
+            GeneratorState(
+                id=unit.id,
+                p_mw=spread(p),
+                q_mvar=spread(q),
+                on=[unit.id in outputs] * periods if unit.commitment else None,
+            )
             for unit in instance.generators
             for p, q in [outputs.get(unit.id, idle)]
         ],
@@ -47,7 +56,34 @@ def read_start(path: str | os.PathLike[str], instance: Instance) -> Solution:
             StorageState(id=unit.id, p_mw=spread(0.0), q_mvar=spread(0.0), energy_mwh=spread(unit.initial_mwh))
             for unit in instance.storage
         ],
+        shunts=[ShuntState(id=shunt.id, position=[shunt.initial or 0] * periods) for shunt in instance.shunts],
+        dc_lines=dc_lines,
     )
+    # Flows follow from the voltages, so a start needs only the branches' decisions.
+    return solution.model_copy(update={"branches": _branch_decisions(case.branch, instance)})
+
+
+def _dc_line_states(table: Table, instance: Instance) -> list[DcLineState]:
+    columns = zip(table.numbers("PF"), table.numbers("QF"), table.numbers("QT"), strict=True)
+    stored: dict[Id, tuple[float, ...]] = dict(zip(map(dc_line_id, table.rows.tolist()), columns, strict=True))
+    states = []
+    for line in instance.dc_lines:
+        p, q_from, q_to = ([value] * instance.periods for value in stored.get(line.id, (0.0, 0.0, 0.0)))
+        states.append(DcLineState(id=line.id, p_from_mw=p, q_from_mvar=q_from, q_to_mvar=q_to))
+    return states
+
+
+def _branch_decisions(table: Table, instance: Instance) -> list[BranchDecision]:
+    """Switches follow the case's status, and taps stay at their present position."""
+    closed: dict[Id, bool] = dict(zip(table.rows.tolist(), (table["BR_STATUS"] != 0).tolist(), strict=True))
+    return [
+        BranchDecision(
+            id=name,
+            position=[branch.tap_changer.initial or 0] * instance.periods if branch.tap_changer else None,
+            closed=closed.get(name, branch.switch.closed) if branch.switch else None,
+        )
+        for name, branch in zip(branch_ids(instance), instance.branches, strict=True)
+    ]
 
 
 def _bus_states(bus: Table, instance: Instance) -> list[BusState]:

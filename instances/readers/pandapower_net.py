@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from instances.errors import InputError
 from instances.model import Id, Instance
+from instances.readers.controls import NO_CONTROLS, Controls
 from instances.readers.simbench.days import Days
 from instances.wording import suggestion
 
@@ -30,7 +31,12 @@ def is_pandapower(source: object) -> bool:
 
 
 def from_pandapower(
-    net: Any, *, name: str | None = None, multi_period: bool = False, days: Days | None = None
+    net: Any,
+    *,
+    name: str | None = None,
+    multi_period: bool = False,
+    days: Days | None = None,
+    controls: Controls = NO_CONTROLS,
 ) -> Instance:
     """Converts a pandapowerNet, which is left unchanged, to one period, or to `days` of its own profiles.
 
@@ -41,10 +47,10 @@ def from_pandapower(
     if days is not None:
         from instances.readers.simbench.conversion import convert_days
 
-        return convert_days(net, name, days)
+        return convert_days(net, name, days, controls)
     from instances.readers.pandapower_parts.conversion import convert
 
-    instance = convert(net, name, multi_period)
+    instance = convert(net, name, multi_period, controls=controls)
     if len(net.get("profiles", ())):
         instance.notes.insert(0, "The network's own profiles are not used; to use them, pick a day with --day.")
     return instance

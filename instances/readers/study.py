@@ -62,10 +62,17 @@ def apply_study(
         labels, hours = _horizon(instance, tables["profiles"], period_hours)
         draft.periods = len(tables["profiles"][0].rows)
         apply_profiles(draft, tables["profiles"])
+    draft.period_hours = hours
+    draft.period_labels = labels
     flexibility_table.apply_flexibility(draft, tables["flexibility"])
 
     used = [table for role in ("units", "profiles", "flexibility") for table in tables[role]]
-    fields: dict[str, Any] = {name: getattr(draft, name) for name in ("buses", "generators", "loads", "storage")}
+    fields: dict[str, Any] = {
+        name: getattr(draft, name) for name in ("buses", "generators", "loads", "storage", "shunts", "dc_lines")
+    }
+    # The draft names every branch, but those without a control stay as the user has them.
+    pairs = zip(draft.branches, instance.branches, strict=True)
+    fields["branches"] = [new if new.tap_changer or new.switch else old for new, old in pairs]
     fields |= {"periods": draft.periods, "period_hours": hours, "period_labels": labels}
     fields["notes"] = list(dict.fromkeys(notes + [note for part in used for note in part.notes] + draft.notes))
     with blaming(" and ".join(dict.fromkeys(table.place for table in used)) or instance.name):
@@ -109,7 +116,7 @@ def _role(sheet: Sheet) -> str | None:
         return named[0]
     for row in sheet.rows[:MAX_TITLE_ROWS]:
         headings = [parse_heading(text_of(cell)) for cell in row.cells]
-        if any(field_of(heading, flexibility_table.FIELDS) == "fee" for heading in headings):
+        if any(field_of(heading, flexibility_table.FIELDS) in ("fee", "block") for heading in headings):
             return "flexibility"
         if {field_of(heading, units_table.FIELDS) for heading in headings} & {"type", "ramp", "vmin", "vmax"}:
             return "units"

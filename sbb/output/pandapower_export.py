@@ -23,6 +23,8 @@ def with_setpoints(net: Any, instance: Instance, solution: Solution, period: int
         raise InputError(f"expected the pandapower network that was solved, not a {type(net).__name__}")
     import pandapower
 
+    from sbb.output.pandapower_controls import set_controls
+
     t = _position(instance, period)
     shared = [net["profiles"]] if "profiles" in net else []  # a year of them is too large to copy for each period
     copied = copy.copy(net)
@@ -34,6 +36,10 @@ def with_setpoints(net: Any, instance: Instance, solution: Solution, period: int
             kind, index = writer.set_power(device, sign * complex(row.p_mw[t], row.q_mvar[t]))
             if table == "storage" and kind == "storage":
                 writer.set_energy(index, row.energy_mwh[t - 1] if t else device.initial_mwh)
+            # A slack stays in service to hold the angle. At the solution's voltage it supplies nothing.
+            if table == "generators" and device.commitment and kind != "ext_grid":
+                copied[kind].at[index, "in_service"] = row.on[t] or bool(copied[kind].loc[index].get("slack", False))
+    set_controls(copied, instance, solution, t)
     return copied
 
 

@@ -60,7 +60,11 @@ def _add_generation_cost(model: pyo.ConcreteModel, instance: Instance) -> None:
         affine = at(curve.linear, t) * power + at(curve.constant, t) * running(model, g, t)
         return at(curve.quadratic, t) * power**2 + affine if at(curve.quadratic, t) else affine
 
-    model.hourly_cost = pyo.Expression(model.periods, rule=lambda _, t: sum(cost_of(*key, t) for key in curves))
+    @model.Expression(model.periods)
+    def hourly_cost(m: Any, t: int) -> Any:
+        linear = sum(store.linear_cost * m.storage_p[store.id, t] for store in instance.storage)
+        linear += sum(line.linear_cost * m.dc_p_from[line.id, t] for line in instance.dc_lines)
+        return sum(cost_of(*key, t) for key in curves) + instance.base_mva * linear
 
 
 def _add_curtailment_cost(model: pyo.ConcreteModel, instance: Instance) -> None:

@@ -11,8 +11,6 @@ from sbb import cli
 
 FOLDER = Path(__file__).resolve().parents[1] / "data" / "user-files"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
-for name in ("burn.json", "street_on_10000_mva.json", "storage_cost.json"):
-    del EXPECTED[name]
 
 
 @pytest.mark.parametrize("entry", EXPECTED)

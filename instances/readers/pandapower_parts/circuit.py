@@ -2,14 +2,18 @@
 
 import cmath
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
 from instances.errors import InputError
-from instances.model import Branch, Bus, Id
+from instances.model import Branch, Bus, Id, Shunt
+from instances.readers.controls import NO_CONTROLS, Controls
+from instances.readers.pandapower_parts.controls import movable_taps, tap_group
 from instances.readers.pandapower_parts.elements import SHUNT_TABLES, Element, Remarks, elements
 from instances.readers.pandapower_parts.pi_models import Pi
-from instances.readers.pandapower_parts.shunts import shunt_power
+from instances.readers.pandapower_parts.shunts import shunt_power, switched_shunt, switched_shunts
+from instances.readers.pandapower_parts.tap_changers import is_regulated
 from instances.readers.pandapower_parts.topology import Link, Topology
 from instances.wording import listed
 
@@ -50,18 +54,37 @@ class Node:
         )
 
 
+@dataclass(frozen=True)
+class Pieces:
+    """What stands for one link."""
+
+    branches: list[Branch]
+    shunt: complex  # at the middle bus, or else at the far one
+    middle: Node | None = None
+
+
 class Circuit:
-    def __init__(self, net: Any, notes: list[str]) -> None:
+    def __init__(self, net: Any, notes: list[str], controls: Controls = NO_CONTROLS) -> None:
         self._net = net
         self._remarks = Remarks()
         self._topology = Topology(net, self._remarks)
         self._kv = dict(zip(net.bus.index.tolist(), net.bus.vn_kv.tolist(), strict=True))
         self._nodes: dict[Id | None, Node] = {}  # by group of joined buses
         self.branches: list[Branch] = []
+        self.uneven: set[str] = set()  # the links that leave a part of their shunt at a bus
+        self.shunts: list[Shunt] = []
+        self._taps = movable_taps(net, self._remarks) if "taps" in controls else {}
         self._add_buses()
-        self._add_shunts()
+        self._add_shunts(switched_shunts(net, self._remarks) if "shunts" in controls else set())
         for link in self._topology.links:
             self._add_link(link)
+            if "taps" not in controls and link.pi and is_regulated(link.element):
+                text = "Taps marked as controllable are held fixed at tap_pos; --controls taps may cost much less, with"
+                self._remarks.warn(text, link.element.id)
+        self._drop_lone_groups()
+        if "switches" not in controls:
+            for switch in (own for own in elements(net, "switch") if not own.flag("closed")):
+                self._remarks.add("Switches stay as they are without --controls switches; open are", switch.id)
         self._remarks.write(notes)
 
     def buses(self) -> list[Bus]:
@@ -96,11 +119,13 @@ class Circuit:
             for index in self._net[table].index:
                 self._enter(f"{table} {index} {label}")
 
-    def _add_shunts(self) -> None:
+    def _add_shunts(self, switched: set[str]) -> None:
         for table in SHUNT_TABLES:
             for element in elements(self._net, table):
                 node = self.node(int(element.number("bus")))
-                if node and element.flag("in_service"):
+                if node and element.id in switched:
+                    self.shunts.append(switched_shunt(self._net, element, node.ids[0]))
+                elif node and element.flag("in_service"):
                     node.shunt += shunt_power(self._net, element, self._remarks)
                 elif table == "shunt":
                     self._remarks.add("Out of service or disconnected, and left out", element.id)
@@ -152,47 +177,81 @@ class Circuit:
         ratings = self._ratings(link)
         if near is None or far is None or near is far:
             self._fold(link.id, [near, far], pi, ratings)
-        elif pi.shunt_from != pi.shunt_to and ratings[1] is not None:
-            self._add_halves(link, near, far, pi, ratings)
-        else:
-            far.shunt += (pi.shunt_to - pi.shunt_from) * self._net.sn_mva
-            self._add_branch(link.id, link.element, near, far, pi, ratings)
+            if link.id in self._taps:
+                self._remarks.add("Open at one end or bypassed, so the tap stays at tap_pos, in", link.id)
+            return
+        pieces = self._pieces(link, near, far, pi, ratings)
+        if pieces.middle:
+            self._nodes[pieces.middle.ids[0]] = pieces.middle
+            self._remarks.add("Listed as two halves with a bus between them, since their two ends differ", link.id)
+        (pieces.middle or far).shunt += pieces.shunt
+        if pieces.shunt:
+            self.uneven.add(link.id)
+        self.branches += self._with_taps(link, near, far, ratings, pieces) if link.id in self._taps else pieces.branches
 
-    def _add_halves(self, link: Link, near: Node, far: Node, pi: Pi, ratings: Ratings) -> None:
+    def _with_taps(self, link: Link, near: Node, far: Node, ratings: Ratings, present: Pieces) -> list[Branch]:
+        tap = self._taps[link.id]
+        for pi in tap.models:
+            pi.check(link.element, self._remarks)
+        by_position = [self._pieces(link, near, far, pi, ratings) for pi in tap.models]
+        if not all(cmath.isclose(own.shunt, present.shunt, abs_tol=1e-12) for own in by_position):
+            raise link.element.error(
+                "its tap changes a magnetising branch that is split unevenly, which cannot be a decision; "
+                "set its leakage ratios to 0.5, or controllable to False"
+            )
+        group = tap_group(link.element, (near.ids[0], far.ids[0]))
+        return [
+            branch.model_copy(update={"tap_changer": tap.changer([own.branches[k] for own in by_position], group)})
+            for k, branch in enumerate(present.branches)
+        ]
+
+    def _drop_lone_groups(self) -> None:
+        sizes = Counter(branch.tap_changer.group for branch in self.branches if branch.tap_changer)
+        for k, branch in enumerate(self.branches):
+            if changer := branch.tap_changer:
+                if sizes[changer.group] > 1:
+                    self._remarks.add(f"These taps move together ({changer.group})", str(branch.id))
+                else:
+                    alone = changer.model_copy(update={"group": None})
+                    self.branches[k] = branch.model_copy(update={"tap_changer": alone})
+
+    def _pieces(self, link: Link, near: Node, far: Node, pi: Pi, ratings: Ratings) -> Pieces:
         """Our branches have equal shunts at both ends, and a current limit must count the shunt at its own end.
 
-        So the branch is cut in the middle of its series impedance. Each half has its own end's shunt on both sides,
-        and a shunt at the new bus cancels the two inner ones. That is exact.
+        So a rated link with unequal ones is cut in the middle of its series impedance. Each half has its own end's
+        shunt on both sides, and a shunt at the new bus cancels the two inner ones. That is exact.
         """
-        middle = Node([f"{link.id} middle"], -(pi.shunt_from + pi.shunt_to) * self._net.sn_mva)
-        self._nodes[middle.ids[0]] = middle
+        if pi.shunt_from == pi.shunt_to or ratings[1] is None:
+            whole = self._branch(link.id, link.element, near, far, pi, ratings)
+            return Pieces([whole], (pi.shunt_to - pi.shunt_from) * self._net.sn_mva)
+        middle = Node([f"{link.id} middle"])
         first = Pi(pi.z / 2, pi.shunt_from, pi.shunt_from, pi.tap, pi.shift_deg)
         second = Pi(pi.z / 2, pi.shunt_to, pi.shunt_to)
         sides = ("hv", "lv") if link.element.table == "trafo" else ("from", "to")
-        self._add_branch(f"{link.id} {sides[0]}", link.element, near, middle, first, (ratings[0], None))
-        self._add_branch(f"{link.id} {sides[1]}", link.element, middle, far, second, (None, ratings[1]))
-        self._remarks.add("Listed as two halves with a bus between them, since their two ends differ", link.id)
+        halves = [
+            self._branch(f"{link.id} {sides[0]}", link.element, near, middle, first, (ratings[0], None)),
+            self._branch(f"{link.id} {sides[1]}", link.element, middle, far, second, (None, ratings[1])),
+        ]
+        return Pieces(halves, -(pi.shunt_from + pi.shunt_to) * self._net.sn_mva, middle)
 
-    def _add_branch(self, key: str, element: Element, near: Node, far: Node, pi: Pi, ratings: Ratings) -> None:
+    def _branch(self, key: str, element: Element, near: Node, far: Node, pi: Pi, ratings: Ratings) -> Branch:
         if ratings[0] is not None and ratings[1] is None:  # only the to end can have a limit of its own, so turn it
             near, far = far, near
             ratings = ratings[::-1]
             pi = Pi(pi.z * pi.tap**2, pi.shunt_from / pi.tap**2, tap=1 / pi.tap, shift_deg=-pi.shift_deg)
-        self.branches.append(
-            Branch(
-                id=key,
-                name=element.name,
-                from_bus=near.ids[0],
-                to_bus=far.ids[0],
-                r=pi.z.real,
-                x=pi.z.imag,
-                g=2 * pi.shunt_from.real,
-                b=2 * pi.shunt_from.imag,
-                tap=pi.tap,
-                shift_deg=pi.shift_deg,
-                current_rate_mva=ratings[0],
-                current_rate_to_mva=None if ratings[1] == ratings[0] else ratings[1],
-            )
+        return Branch(
+            id=key,
+            name=element.name,
+            from_bus=near.ids[0],
+            to_bus=far.ids[0],
+            r=pi.z.real,
+            x=pi.z.imag,
+            g=2 * pi.shunt_from.real,
+            b=2 * pi.shunt_from.imag,
+            tap=pi.tap,
+            shift_deg=pi.shift_deg,
+            current_rate_mva=ratings[0],
+            current_rate_to_mva=None if ratings[1] == ratings[0] else ratings[1],
         )
 
     def _fold(self, key: str, ends: list[Node | None], pi: Pi, ratings: Ratings) -> None:

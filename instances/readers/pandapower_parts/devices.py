@@ -3,9 +3,10 @@
 import math
 from typing import Any
 
-from instances.model import Cost, Generator, Load, Storage
+from instances.model import Commitment, Cost, DcLine, Generator, Load, Storage
 from instances.readers.pandapower_parts.circuit import Circuit, Node
 from instances.readers.pandapower_parts.costs import CONSUMERS, read_costs
+from instances.readers.pandapower_parts.dc_lines import dc_line
 from instances.readers.pandapower_parts.elements import DEVICE_TABLES, Element, Remarks, elements
 from instances.wording import listed
 
@@ -13,10 +14,14 @@ Range = tuple[float | None, float | None]
 
 
 class Devices:
-    def __init__(self, net: Any, circuit: Circuit, multi_period: bool, default_costs: bool, notes: list[str]) -> None:
+    def __init__(
+        self, net: Any, circuit: Circuit, multi_period: bool, default_costs: bool, commits: bool, notes: list[str]
+    ) -> None:
         self.generators: list[Generator] = []
         self.loads: list[Load] = []
         self.storage: list[Storage] = []
+        self.dc_lines: list[DcLine] = []
+        self._commits = commits
         self._costs, self._multi_period = read_costs(net), multi_period
         self._remarks = Remarks()
         self._costless = default_costs and not len(net.poly_cost) and not len(net.pwl_cost)
@@ -33,6 +38,9 @@ class Devices:
                     self._add_fixed(element, node)
                     if table == "xward" and (source := circuit.node(f"{element.id} source")):
                         self._add_source(element, source)
+        for element in elements(net, "dcline"):
+            cost = self._linear_cost(element) if element.flag("in_service") else 0.0
+            self.dc_lines += filter(None, [dc_line(element, circuit, cost, self._remarks)])
         if self._costless:
             notes.append("The network has no costs, so each controllable MWh costs 1, as in runopp.")
         if self._costs:
@@ -57,8 +65,36 @@ class Devices:
                 q_cost=costs.get("q"),
                 grid=grid,
                 ramp_mw_per_hour=element.optional("ramp_mw_per_hour"),
+                commitment=self._commitment(element, p, q, costs.get("p")) if priced and not grid else None,
             )
         )
+
+    def _commitment(self, element: Element, p: Range, q: Range, cost: Cost | None) -> Commitment | None:
+        """For a unit that could gain by being off, or that has one of these columns, which pandapower lacks."""
+        terms: dict[str, Any] = {
+            name: element.optional(name) for name in ("startup_cost", "min_up_hours", "min_down_hours")
+        }
+        terms["initially_on"] = None if element.get("initially_on") is None else element.flag("initially_on")
+        terms = {name: value for name, value in terms.items() if value is not None}
+        if not self._commits:
+            if terms:
+                self._remarks.warn("Without --controls commitment these stay on, whatever their terms", element.id)
+            return None
+        must_act = any((low or 0) > 0 or (high or 0) < 0 for low, high in (p, q))
+        costs_to_idle = cost is not None and bool(cost.constant or cost.points)
+        if not element.flag("controllable", True) or not (terms or must_act or costs_to_idle):
+            return None
+        self._remarks.add("These units may be switched off and on", element.id)
+        return Commitment(**terms)
+
+    def _linear_cost(self, element: Element) -> float:
+        """Per MWh of the power that `read_costs` takes as its argument."""
+        costs = self._costs.pop(element.id, {})
+        cost = costs.pop("p", Cost())
+        if costs or cost.quadratic or cost.constant or cost.points or isinstance(cost.linear, list):
+            over_time = " with an energy balance" * (element.table == "storage")
+            raise element.error(f"{element.table}{over_time} can have no cost but cp1_eur_per_mw; remove the others")
+        return cost.linear
 
     def _add_machine(self, element: Element, node: Node) -> None:
         is_grid = element.table == "ext_grid"
@@ -129,8 +165,8 @@ class Devices:
             self._add_generator(element, node, _reversed(p), _reversed(q), priced=True, grid=True)
 
     def _add_storage(self, element: Element, node: Node, p: Range, q: Range) -> None:
-        if self._costs.pop(element.id, None):
-            raise element.error("storage with an energy balance cannot have a cost; remove its row of the cost table")
+        if linear_cost := self._linear_cost(element):
+            self._remarks.add("cp1_eur_per_mw is paid in charging and earned in discharging, in", element.id)
         if (p[0] or 0) > 0 or (p[1] or 0) < 0:
             raise element.error("storage must be able to rest; give min_p_mw ≤ 0 ≤ max_p_mw")
         floor, ceiling = element.number("min_e_mwh", 0), element.number("max_e_mwh")
@@ -157,6 +193,7 @@ class Devices:
                 discharge_efficiency=element.number("discharge_efficiency", 1),
                 qmin_mvar=q[0],
                 qmax_mvar=q[1],
+                linear_cost=linear_cost,
             )
         )
 

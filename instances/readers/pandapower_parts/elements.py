@@ -18,7 +18,7 @@ from instances.wording import listed
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
 DEVICE_TABLES = ("ext_grid", "gen", "sgen", "load", "storage", "motor", "asymmetric_load", "asymmetric_sgen")
 SHUNT_TABLES = ("shunt", "ward", "xward")
-ELEMENT_TABLES = ("bus", "switch", *BRANCH_TABLES, *DEVICE_TABLES, *SHUNT_TABLES)
+ELEMENT_TABLES = ("bus", "switch", *BRANCH_TABLES, *DEVICE_TABLES, *SHUNT_TABLES, "dcline")
 _LOOKUP_TABLES = ("poly_cost", "pwl_cost", "trafo_characteristic_table", "shunt_characteristic_table")
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 _LARGEST_INDEX = 50_000_000  # pandapower allocates arrays as long as the largest bus index
@@ -60,6 +60,11 @@ class Element:
         if (value := self.number(column, default)) <= 0:
             raise self.error(f"{column} is {value:g}; give a positive number")
         return value
+
+    def whole(self, column: str) -> int:
+        if (value := self.number(column)) != int(value):
+            raise self.error(f"{column} is {value:g}; give a whole number")
+        return int(value)
 
     def flag(self, column: str, default: bool | None = None) -> bool:
         value = self.get(column)
@@ -137,7 +142,7 @@ def _check_other(net: Any, table: str, notes: list[str]) -> None:
     if table == "controller":
         notes.append(
             f"Table controller ({len(net[table])} rows) is not read, so the taps, shunts and setpoints that its "
-            "controllers would move are held fixed."
+            "controllers would move are held fixed, unless --controls taps,shunts makes them decisions."
         )
         return
     if table == "characteristic":

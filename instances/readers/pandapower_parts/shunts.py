@@ -1,10 +1,14 @@
-"""The constant admittances at buses: shunts, and the impedance part of wards."""
+"""The admittances at buses: shunts, fixed or switched, and the impedance part of wards."""
 
+import cmath
 from typing import Any
 
 import pandas as pd
 
-from instances.readers.pandapower_parts.elements import Element, Remarks
+from instances.limits import MAX_POSITIONS
+from instances.model import Id, Shunt
+from instances.readers.pandapower_parts.controls import chosen, move_terms
+from instances.readers.pandapower_parts.elements import Element, Remarks, elements
 
 
 def shunt_power(net: Any, element: Element, remarks: Remarks) -> complex:
@@ -12,10 +16,41 @@ def shunt_power(net: Any, element: Element, remarks: Remarks) -> complex:
     if element.table != "shunt":
         return complex(element.number("pz_mw"), -element.number("qz_mvar"))
     if element.flag("controllable", False):
-        remarks.warn("Shunts are held fixed at their step, though marked as controllable", element.id)
+        remarks.warn("Shunts marked as controllable are held fixed at their step; --controls shunts moves", element.id)
+    return _power_at(net, element, element.number("step"))
+
+
+def switched_shunts(net: Any, remarks: Remarks) -> set[str]:
+    """The ids of the shunts whose step may change."""
+    banks = [shunt for shunt in elements(net, "shunt") if shunt.flag("in_service") and shunt.number("max_step", 0) >= 1]
+    marked = [shunt for shunt in banks if shunt.flag("controllable", False)]
+    return {shunt.id for shunt in chosen(banks, marked, remarks, "shunt")}
+
+
+def switched_shunt(net: Any, element: Element, bus: Id) -> Shunt:
+    steps = element.whole("max_step")
+    present = element.whole("step")
+    if not 0 <= present <= steps < MAX_POSITIONS:
+        raise element.error(f"step must lie from 0 to max_step, and that under {MAX_POSITIONS}; correct them")
+    power = _power_at(net, element, 1)
+    if not all(cmath.isclose(_power_at(net, element, step), step * power) for step in range(2, steps + 1)):
+        raise element.error("its table has unequal steps, which cannot be switched here; set controllable to False")
+    terms = move_terms(element)
+    return Shunt(
+        id=element.id,
+        name=element.name,
+        bus=bus,
+        gs_mw=power.real,
+        bs_mvar=power.imag,
+        steps=steps,
+        initial=present,
+        **terms,
+    )
+
+
+def _power_at(net: Any, element: Element, step: float) -> complex:
     bus_kv = float(net.bus.vn_kv.at[int(element.number("bus"))])
     ratio = (bus_kv / element.positive("vn_kv", bus_kv)) ** 2
-    step = element.number("step")
     if element.flag("step_dependency_table", False):
         row = _table_row(net, element, step)
         return complex(row.number("p_mw", 0), -row.number("q_mvar", 0)) * ratio

@@ -1,4 +1,4 @@
-"""Restates transformers' tap data in a form that pandapower converts correctly, and notes what stays fixed."""
+"""Restates transformers' tap data in a form that pandapower converts correctly."""
 
 from typing import Any
 
@@ -43,12 +43,16 @@ def _is_off_neutral(trafo: Element) -> bool:
     return position is not None and position != trafo.optional("tap_neutral")
 
 
+def is_regulated(trafo: Element) -> bool:
+    return any(trafo.get(flag) in (True, "1") for flag in _REGULATION_FLAGS)
+
+
+def has_changer_type(trafo: Element) -> bool:
+    return "tap_changer_type" not in trafo.values or trafo.get("tap_changer_type") in _CHANGER_TYPES
+
+
 def _note_position(trafo: Element, remarks: Remarks) -> None:
-    if any(trafo.get(flag) in (True, "1") for flag in _REGULATION_FLAGS):
-        text = "Taps are held fixed at tap_pos, though marked as controllable; moving them may cost much less, in"
-        remarks.warn(text, trafo.id)
-    has_type = "tap_changer_type" not in trafo.values or trafo.get("tap_changer_type") in _CHANGER_TYPES
-    if _is_off_neutral(trafo) and not has_type and not trafo.flag("tap_dependency_table", False):
+    if _is_off_neutral(trafo) and not has_changer_type(trafo) and not trafo.flag("tap_dependency_table", False):
         remarks.warn("As in runpp, tap_pos has no effect without a tap_changer_type, in", trafo.id)
 
 

@@ -15,6 +15,7 @@ from instances.arrays import Floats
 from instances.errors import InputError
 from instances.limits import MAX_ELEMENT_PERIODS
 from instances.model import Generator, Instance, Load
+from instances.readers.controls import Controls
 from instances.readers.pandapower_parts.conversion import convert
 from instances.readers.pandapower_parts.elements import Element, Remarks, check_tables, elements
 from instances.readers.simbench.days import Days, Window
@@ -22,7 +23,7 @@ from instances.readers.simbench.days import Days, Window
 _PROFILE_TABLES = {"load": ("load",), "sgen": ("renewables", "powerplants"), "gen": ("powerplants", "renewables")}
 
 
-def convert_days(net: Any, name: str | None, days: Days) -> Instance:
+def convert_days(net: Any, name: str | None, days: Days, controls: Controls) -> Instance:
     """`net` is left unchanged."""
     check_tables(net, [])
     profiles = _Profiles(net.get("profiles"), days)
@@ -32,7 +33,7 @@ def convert_days(net: Any, name: str | None, days: Days) -> Instance:
     remarks = Remarks()
     study = copy.copy(net)
     study["storage"] = _dispatched_storage(net, remarks)
-    network = convert(study, name, multi_period=True, default_costs=False)
+    network = convert(study, name, multi_period=True, default_costs=False, controls=controls)
     rows = {element.id: element for table in (*_PROFILE_TABLES, "ext_grid") for element in elements(net, table)}
     # SimBench marks no unit as controllable. A user who marks some has chosen which may be curtailed.
     curtail_all = not any(sgen.flag("controllable", False) for sgen in elements(net, "sgen"))

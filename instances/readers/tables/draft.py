@@ -9,12 +9,21 @@ from typing import Any, Literal, NamedTuple
 from instances.model import Generator, Id, Instance, Limit, Load
 from instances.readers.tables.headings import fold
 from instances.readers.tables.table import Record
+from instances.setting import branch_ids
 
-Kind = Literal["bus", "load", "generator", "storage"]
+Kind = Literal["bus", "load", "generator", "storage", "branch", "shunt", "dcline"]
 Technology = Literal["wind", "solar"]
 
 TECHNOLOGIES: dict[str, Technology] = {"wind": "wind", "solar": "solar", "pv": "solar"}
-_PREFIXES = {"bus": ("bus", "node"), "load": ("load",), "generator": ("gen", "generator"), "storage": ("storage",)}
+_PREFIXES = {
+    "bus": ("bus", "node"),
+    "load": ("load",),
+    "generator": ("gen", "generator"),
+    "storage": ("storage",),
+    "branch": ("branch",),
+    "shunt": ("shunt",),
+    "dcline": ("dcline",),
+}
 
 
 class Target(NamedTuple):
@@ -30,10 +39,19 @@ def is_consumer(load: Load) -> bool:
 class Draft:
     def __init__(self, instance: Instance, unit_types: Mapping[Id, Technology]) -> None:
         self.periods = instance.periods
+        self.period_hours = instance.period_hours
+        self.period_labels = instance.period_labels
         self.notes: list[str] = []
         self.prices: dict[str, list[float]] = {}  # of curtailment and losses, by the objective's field
         self.buses, self.loads = list(instance.buses), list(instance.loads)
         self.generators, self.storage = list(instance.generators), list(instance.storage)
+        names = branch_ids(instance)
+        self.branches = [
+            own.model_copy(update={"id": name}) if own.id is None else own
+            for name, own in zip(names, instance.branches, strict=True)
+        ]
+        self.shunts = list(instance.shunts)
+        self.dc_lines = list(instance.dc_lines)
         self.technology: dict[int, Technology] = {}  # of the units that tables add or declare, by position
         self._unit_types = unit_types  # as the network file gives them
         self.bands: dict[tuple[int, str], list[float]] = {}  # the "min" and "max" that profiles give a load
@@ -47,6 +65,9 @@ class Draft:
             "load": self.loads,
             "generator": self.generators,
             "storage": self.storage,
+            "branch": self.branches,
+            "shunt": self.shunts,
+            "dcline": self.dc_lines,
         }
         for kind, items in self._items.items():
             for position in range(len(items)):

@@ -2,6 +2,7 @@
 
 from instances.errors import InputError
 from instances.model import Flexibility
+from instances.readers.tables import blocks
 from instances.readers.tables.draft import Draft, Target
 from instances.readers.tables.table import Field, Record, Table, records
 
@@ -14,6 +15,7 @@ FIELDS = {
     "up": Field("up increase", ("MW", "share")),
     "min": Field("min pmin minp", ("MW", "share")),
     "max": Field("max pmax maxp", ("MW", "share")),
+    **blocks.FIELDS,
 }
 _ROUNDING = 1e-9  # MW
 
@@ -25,12 +27,18 @@ def apply_flexibility(draft: Draft, tables: list[Table]) -> None:
         if load in seen:
             raise record.error(f"{draft.describe(load)} has a row already; keep one")
         seen.add(load)
+        if "block" in record:
+            block = blocks.read_block(draft, record, load, record.number("fee") or 0.0)
+            record.finish("a block")
+            draft.change(load, block=block, flexibility=None)
+            continue
         if (fee := record.number("fee", 0)) is None:
             raise record.error("the fee is missing; enter what activation costs in a column 'fee', or 0")
         low, high = _edge(draft, record, load, "min", "down", -1), _edge(draft, record, load, "max", "up", 1)
         _check_band(draft, record, load, low, high)
+        record.finish("a flexible load without a 'block [MW]'")
         replaced = ", in place of the network's terms" * (draft[load].flexibility is not None)
-        draft.change(load, flexibility=Flexibility(fee=fee, pmin_mw=list(low), pmax_mw=list(high)))
+        draft.change(load, block=None, flexibility=Flexibility(fee=fee, pmin_mw=list(low), pmax_mw=list(high)))
         record.note(f"{draft.describe(load)} is flexible for a fee of {fee:g}{replaced}")
         if draft.periods == 1:
             record.note("with one period, a load has nowhere to shift its energy; add profiles")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
-Dimension = Literal["MW", "Mvar", "MWh", "MW/h", "share", "price", "money"]
+Dimension = Literal["MW", "Mvar", "MWh", "MW/h", "share", "price", "money", "number"]
 
 
 class Unit(NamedTuple):

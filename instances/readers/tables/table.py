@@ -1,10 +1,11 @@
 """A sheet with its headings found: cells by row and column, as numbers in our units, with errors that say where."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from instances.errors import InputError
 from instances.readers.files import GUESSED_ENCODING
@@ -14,6 +15,8 @@ from instances.readers.tables.numerals import Mark, evident_marks, parse_numeral
 from instances.wording import suggestion
 
 _EXAMPLE_UNITS = {"MW": "MW", "Mvar": "Mvar", "MWh": "MWh", "MW/h": "MW/h", "share": "%", "price": "EUR/MWh"}
+_YES = ("yes", "y", "true", "1", "1.0", "x", "on", "closed", "ja", "wahr")
+_NO = ("no", "n", "false", "0", "0.0", "off", "open", "nein", "falsch")
 _LARGEST = 1e15  # far beyond any real power or price, and products of such numbers stay finite
 
 
@@ -184,6 +187,7 @@ class Field(NamedTuple):
     dimensions: tuple[Dimension, ...] = ()  # none for text
     implied: bool = False  # whether the unit goes without saying
     near_one: bool = False  # a share that is never as small as 2%, such as an efficiency
+    small: bool = False  # a share that is often under 1%, such as a loss
 
 
 def field_of(heading: Heading, fields: Mapping[str, Field]) -> str | None:
@@ -232,21 +236,49 @@ class Record:
         column = self._columns[name]
         heading = self._table.headings[column]
         written, own_unit = self._table.number(self._row, column)
-        near_one = self._fields[name].near_one
+        field = self._fields[name]
+        near_one = field.near_one
         only_heading_says_percent = own_unit is None and heading.unit == Unit("share", 100)
         if near_one and only_heading_says_percent and 0 < written <= 2:
             self.note(f"{written:g} under {heading.text!r} is read as {100 * written:g}%, not as {written:g}%")
             return written
-        if (near_one and 0 < share <= 0.02) or (only_heading_says_percent and 0 < written <= 1):
+        if (near_one and 0 < share <= 0.02) or (only_heading_says_percent and 0 < written <= 1 and not field.small):
             self.note(f"{heading.text!r} is only {100 * share:g}%; if 1 means 100%, its unit is [pu]")
         return share
 
     def number(self, name: str, least: float = -math.inf) -> float | None:
         return self.quantity(name, least).value if name in self else None
 
+    def whole(self, name: str, least: int = 0) -> int | None:
+        value = self.number(name, least)
+        if value is not None and value != int(value):
+            raise self.error(f"{self.text(name)} is no whole number; correct it", name)
+        return None if value is None else int(value)
+
+    def numbers(self, name: str) -> list[float]:
+        """Several in one cell, with semicolons, bars or spaces between them."""
+        column = self._columns[name]
+        parts = re.split(r"\s*[;|]\s*|(?<=\d),?\s+(?=[-+−]?[\d.])", self.text(name))
+        if len(parts) == 1:
+            return [self.quantity(name).value]
+        rows = (Row(self._row.number, [*[""] * column, part]) for part in parts)
+        return [self._table.quantity(row, column, self._fields[name].dimensions).value for row in rows]
+
+    def flag(self, name: str) -> bool | None:
+        if name not in self:
+            return None
+        if (word := fold(self.text(name))) not in (*_YES, *_NO):
+            raise self.error(f"{self.text(name)!r} is neither yes nor no; write one of the two", name)
+        return word in _YES
+
     def finish(self, what: str) -> None:
         if self._unread:
             raise self.error(f"this does not apply to {what}; leave the cell empty", min(self._unread))
+
+
+def given(**fields: object) -> dict[str, Any]:
+    """Those whose cell is filled."""
+    return {name: value for name, value in fields.items() if value is not None}
 
 
 def records(table: Table, fields: Mapping[str, Field]) -> list[Record]:

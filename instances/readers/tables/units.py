@@ -1,17 +1,18 @@
-"""The units table: adds wind, solar and storage, changes the units that exist, and sets voltage limits."""
+"""The units table: adds wind, solar and storage, changes the units that exist, and sets limits and controls."""
 
 import math
 from typing import Any
 
 from instances.model import Cost, Storage
+from instances.readers.tables import controls
 from instances.readers.tables.draft import TECHNOLOGIES, Draft, Target
 from instances.readers.tables.headings import fold
-from instances.readers.tables.table import Field, Record, Table, records
+from instances.readers.tables.table import Field, Record, Table, given, records
 
 FIELDS = {
     "id": Field("id name unit"),
     "type": Field("type kind technology"),
-    "bus": Field("bus node"),
+    "bus": Field("bus node frombus from"),
     "pmax": Field("pmax maxp max power rated ratedpower rating capacity size", ("MW",)),
     "pmin": Field("pmin minp min", ("MW",)),
     "qmin": Field("qmin minq min", ("Mvar",)),
@@ -29,17 +30,27 @@ FIELDS = {
     "round_trip_efficiency": Field("roundtripefficiency roundtrip", ("share",), implied=True, near_one=True),
     "vmin": Field("vmin minvm", ("share",), implied=True, near_one=True),
     "vmax": Field("vmax maxvm", ("share",), implied=True, near_one=True),
+    "cycle_cost": Field("cyclecost wearcost", ("price",), implied=True),
+    **controls.FIELDS,
 }
 _STORAGE = ("storage", "battery")
 _TYPES = (*TECHNOLOGIES, "generator", *_STORAGE, "grid", "voltage")
+_CONTROLS = {fold(name): name for name in controls.TYPES} | {"tap": "tap changer", "hvdc": "dc line"}
 
 
 def apply_units(draft: Draft, table: Table) -> None:
     seen: set[Target] = set()
     for record in records(table, FIELDS):
         kind = fold(record.text("type"))
+        if control := _CONTROLS.get(kind):
+            done = controls.TYPES[control](draft, record)
+            record.finish(f"a {control}")
+            record.note(done)
+            continue
         if kind and kind not in _TYPES:
-            raise record.error(f"unknown type {record.text('type')!r}; use one of {', '.join(_TYPES)}", "type")
+            raise record.error(
+                f"unknown type {record.text('type')!r}; use one of {', '.join([*_TYPES, *controls.TYPES])}", "type"
+            )
         if kind == "voltage" or (not kind and ("vmin" in record or "vmax" in record)):
             _set_voltage_limits(draft, record)
             continue
@@ -111,10 +122,6 @@ def _add(draft: Draft, record: Record, kind: str) -> Target:
     return draft.add("storage", store)
 
 
-def _given(**fields: float | None) -> dict[str, Any]:
-    return {name: value for name, value in fields.items() if value is not None}
-
-
 def _fraction(record: Record, name: str) -> float | None:
     value = record.number(name)
     if value is not None and not 0 < value <= 1:
@@ -123,7 +130,7 @@ def _fraction(record: Record, name: str) -> float | None:
 
 
 def _generator_fields(unit: Any, record: Record) -> dict[str, Any]:
-    fields = _given(
+    fields = given(
         pmin_mw=record.number("pmin"),
         pmax_mw=record.number("pmax"),
         qmin_mvar=record.number("qmin"),
@@ -138,20 +145,21 @@ def _generator_fields(unit: Any, record: Record) -> dict[str, Any]:
         reach = slope * rated if isinstance(rated, float) else None
         fields = {"qmin_mvar": reach and -reach, "qmax_mvar": reach, **fields}
         fields["pq"] = [*unit.pq, (-slope, 1.0, 0.0), (-slope, -1.0, 0.0)] if slope else unit.pq
-    return fields
+    return fields | controls.commitment_fields(unit, record)
 
 
 def _storage_fields(store: Any, record: Record) -> dict[str, Any]:
-    fields = _given(charge_mw=record.number("pmax", 0), discharge_mw=record.number("pmax", 0))
+    fields = given(charge_mw=record.number("pmax", 0), discharge_mw=record.number("pmax", 0))
     if (round_trip := _fraction(record, "round_trip_efficiency")) is not None:
         if "charge_efficiency" in record or "discharge_efficiency" in record:
             raise record.error("give either this or the efficiency of each direction", "round_trip_efficiency")
         fields |= dict.fromkeys(("charge_efficiency", "discharge_efficiency"), math.sqrt(round_trip))
         record.note(f"the losses of {store.id} are split evenly between charging and discharging")
-    fields |= _given(
+    fields |= given(
         charge_mw=record.number("charge", 0),
         discharge_mw=record.number("discharge", 0),
         capacity_mwh=record.number("capacity", 0),
+        cycle_cost=record.number("cycle_cost"),
         charge_efficiency=_fraction(record, "charge_efficiency"),
         discharge_efficiency=_fraction(record, "discharge_efficiency"),
         qmin_mvar=record.number("qmin"),
@@ -178,7 +186,7 @@ def _check_order(draft: Draft, record: Record, target: Target) -> None:
 
 
 def _set_voltage_limits(draft: Draft, record: Record) -> None:
-    limits = _given(vmin=record.number("vmin", 0), vmax=record.number("vmax", 0))
+    limits = given(vmin=record.number("vmin", 0), vmax=record.number("vmax", 0))
     if not limits:
         raise record.error("a row of type voltage needs 'vmin' or 'vmax', in per unit")
     if max(limits.values()) > 2:

@@ -141,6 +141,7 @@ class _Offers:
             pmax_mw=self._around(sent.max())[1],
             loss_mw=dice.pick(0.0, 0.01) * self._base,
             loss_share=dice.pick(0.0, 0.02, 0.3),
+            linear_cost=dice.pick(0.0, 0.1) * self._price,
             qmin_from_mvar=q_from.min(),
             qmax_from_mvar=q_from.max(),
             qmin_to_mvar=self._around(q_to.min())[0],

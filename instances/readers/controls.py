@@ -1,0 +1,83 @@
+"""Which of a network's controls the user makes decisions, and what follows from that for any format."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from instances.errors import InputError
+from instances.fields import show
+from instances.model import Commitment, Instance, Switch
+from instances.wording import listed, suggestion
+
+NAMES = ("taps", "shunts", "switches", "commitment")
+
+Controls = frozenset[str]
+NO_CONTROLS: Controls = frozenset()
+
+_WHERE_FROM = {
+    "taps": "no tap changer has a range of positions. Give one in a row of type 'tap changer' in the units table",
+    "shunts": "no shunt has steps. Give them in a row of type 'shunt' in the units table",
+    "switches": "no branch can be switched",
+    "commitment": "no unit could gain by being off. Give one a 'startup cost' in the units table",
+}
+
+
+def parse_controls(controls: str | Iterable[str] | None) -> Controls:
+    """From names, or from one text with commas between them."""
+    if controls is None:
+        return NO_CONTROLS
+    if not isinstance(controls, Iterable):
+        raise InputError(f"controls is {show(controls)}; give some of {', '.join(NAMES)}")
+    words = controls.replace(",", " ").split() if isinstance(controls, str) else list(controls)
+    if isinstance(controls, str) and not words:
+        raise InputError(f"--controls is empty; give some of {','.join(NAMES)}, or leave it out")
+    chosen = [str(word).strip().lower() for word in words]
+    for word in chosen:
+        if word not in NAMES:
+            guess = f"did you mean {nearest!r}? C" if (nearest := suggestion(word, NAMES)) else "c"
+            raise InputError(f"--controls has no {show(word)}; {guess}hoose from {', '.join(NAMES)}")
+    return frozenset(chosen)
+
+
+def with_default_controls(instance: Instance, controls: Controls) -> Instance:
+    """For an instance file, whose own controls are always decisions. Where it has no switch or no commitment, asking
+    for them gives one to every branch or plant."""
+    present = _present(instance)
+    changes: dict[str, Any] = {}
+    notes = []
+    if "switches" in controls - present:
+        changes["branches"] = [branch.model_copy(update={"switch": Switch()}) for branch in instance.branches]
+        notes.append("Every branch is closed at present, and may be opened at no cost.")
+    if "commitment" in controls - present:
+        plants = [unit.id for unit in instance.generators if not unit.grid]
+        update = {"commitment": Commitment()}
+        changes["generators"] = [unit if unit.grid else unit.model_copy(update=update) for unit in instance.generators]
+        notes += [f"These units may be switched off and on freely: {listed(plants)}."] * bool(plants)
+    changes["notes"] = instance.notes + notes
+    return Instance(**dict(instance) | changes) if notes else instance
+
+
+def settle_controls(instance: Instance, controls: Controls, radial: bool) -> Instance:
+    """The last step of reading, since the tables may add controls too."""
+    present = _present(instance)
+    idle = [name for name in NAMES if name in controls - present]
+    notes = [f"--controls {name} has no effect: {_WHERE_FROM[name]}." for name in idle]
+    if radial and not present & {"switches"}:
+        notes.append("--radial decides nothing, since no branch can be switched; --controls switches allows that.")
+    if not notes and not radial:
+        return instance
+    changes: dict[str, Any] = {"radial": radial or instance.radial, "notes": notes + instance.notes}
+    try:
+        return Instance(**dict(instance) | changes)
+    except InputError as error:
+        remedy = "" if "switches" in controls else ", as --controls switches does"
+        raise InputError(str(error).replace("radial is true", "--radial is given") + remedy) from None
+
+
+def _present(instance: Instance) -> set[str]:
+    found = {
+        "taps": any(branch.tap_changer for branch in instance.branches),
+        "shunts": bool(instance.shunts),
+        "switches": any(branch.switch for branch in instance.branches),
+        "commitment": any(unit.commitment for unit in instance.generators),
+    }
+    return {name for name in found if found[name]}

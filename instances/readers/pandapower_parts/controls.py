@@ -1,0 +1,181 @@
+"""Which of a network's taps, shunts and switches can move, and their terms."""
+
+import copy
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from instances.limits import MAX_POSITIONS
+from instances.model import Branch, Switch, TapChanger, TapPosition
+from instances.readers.pandapower_parts.elements import Element, Remarks, elements
+from instances.readers.pandapower_parts.pi_models import TERMINALS, WINDINGS, Pi, pi_models
+from instances.readers.pandapower_parts.tap_changers import has_changer_type, is_regulated
+
+TRANSFORMERS = ("trafo", "trafo3w")
+SWITCHED_TABLES = {"l": "line", "t": "trafo"}
+
+
+def chosen(candidates: list[Element], marked: list[Element], remarks: Remarks, what: str) -> list[Element]:
+    """Marking some elements as controllable keeps the others fixed. Without any mark, all may move."""
+    if marked:
+        kept = marked
+    else:
+        kept = [element for element in candidates if element.flag("controllable", True)]
+        for element in kept:
+            remarks.add(f"No {what} is marked as controllable, so all may move", element.id)
+    moving = {element.id for element in kept}
+    for element in candidates:
+        if element.id not in moving:
+            remarks.add(f"Not marked as controllable, so the {what} stays fixed, in", element.id)
+    return kept
+
+
+def move_terms(element: Element) -> dict[str, Any]:
+    """From columns that pandapower does not have, and that the user may add."""
+    most = element.optional("max_moves")
+    return {
+        "max_moves": None if most is None else element.whole("max_moves"),
+        "move_cost": element.number("move_cost", 0),
+    }
+
+
+def tap_range(trafo: Element) -> range:
+    """The values of tap_pos. Position 0 of our tap changer is the first."""
+    if trafo.optional("tap_min") is None or trafo.optional("tap_max") is None:
+        return range(0)
+    low, high = sorted((trafo.whole("tap_min"), trafo.whole("tap_max")))
+    if high - low >= MAX_POSITIONS:
+        raise trafo.error(f"tap_min and tap_max span more than the limit of {MAX_POSITIONS} positions; correct them")
+    return range(low, high + 1)
+
+
+def lacks_changer_type(trafo: Element) -> bool:
+    """pandapower 3 ignores such a tap, and SimBench's transformers come that way."""
+    return not has_changer_type(trafo) and not trafo.flag("tap_dependency_table", False)
+
+
+@dataclass(frozen=True)
+class MovableTap:
+    trafo: Element
+    models: list[Pi]  # of one link, by position
+
+    def changer(self, by_position: list[Branch], group: str | None) -> TapChanger | None:
+        """None for a branch that the positions do not change."""
+        fields = [name for name in TapPosition.model_fields if len({getattr(own, name) for own in by_position}) > 1]
+        if not fields:
+            return None
+        steps = tap_range(self.trafo)
+        present = self.trafo.optional("tap_pos")
+        return TapChanger(
+            positions=[TapPosition(**{name: getattr(own, name) for name in fields}) for own in by_position],
+            initial=steps.index(int(present)) if present in steps and present is not None else None,
+            group=group,
+            **move_terms(self.trafo),
+        )
+
+
+def movable_taps(net: Any, remarks: Remarks) -> dict[str, MovableTap]:
+    """By the id of a link. Each position is converted as a transformer of its own."""
+    live = [trafo for table in TRANSFORMERS for trafo in elements(net, table) if trafo.flag("in_service")]
+    candidates = [trafo for trafo in live if len(tap_range(trafo)) > 1 and _has_steps(trafo)]
+    controlled = _under_controllers(net)
+    marked = [trafo for trafo in candidates if is_regulated(trafo) or trafo.id in controlled]
+    trafos = chosen(candidates, marked, remarks, "tap changer")
+    copies = copy.copy(net)
+    for table in TERMINALS:
+        rows = [_at(trafo, step) for trafo in trafos if trafo.table == table for step in tap_range(trafo)]
+        copies[table] = pd.DataFrame(rows) if rows else net[table].iloc[:0]
+    models = pi_models(copies, Remarks())
+    taps = {}
+    first = dict.fromkeys(TRANSFORMERS, 0)
+    for trafo in trafos:
+        _note_terms(trafo, remarks)
+        rows_of_trafo = range(first[trafo.table], first[trafo.table] + len(tap_range(trafo)))
+        first[trafo.table] = rows_of_trafo.stop
+        for suffix in [f" {winding}" for winding in WINDINGS] if trafo.table == "trafo3w" else [""]:
+            taps[trafo.id + suffix] = MovableTap(trafo, [models[f"{trafo.table} {k}{suffix}"] for k in rows_of_trafo])
+    return taps
+
+
+def _has_steps(trafo: Element) -> bool:
+    has_size = trafo.optional("tap_step_percent") or trafo.optional("tap_step_degree")
+    return bool(has_size or trafo.flag("tap_dependency_table", False))
+
+
+def _at(trafo: Element, step: int) -> dict[str, Any]:
+    return (
+        trafo.values | {"tap_pos": float(step)} | ({"tap_changer_type": "Ratio"} if lacks_changer_type(trafo) else {})
+    )
+
+
+def _under_controllers(net: Any) -> set[str]:
+    """The transformers that one of pandapower's tap controllers moves. A file's controllers are not decoded."""
+    found = set()
+    for controller in net["controller"].get("object", ()) if "controller" in net else ():
+        table = getattr(controller, "element", None)
+        if table in TRANSFORMERS and hasattr(controller, "tap_min"):
+            found |= {f"{table} {index}" for index in pd.Series(getattr(controller, "element_index", ())).tolist()}
+    return found
+
+
+def _note_terms(trafo: Element, remarks: Remarks) -> None:
+    steps = tap_range(trafo)
+    remarks.add(f"Taps move from tap_pos {steps[0]} to {steps[-1]}, which results count from 0, in", trafo.id)
+    if lacks_changer_type(trafo):
+        remarks.add("There is no tap_changer_type, so the tap is taken to change the ratio, in", trafo.id)
+    if trafo.optional("tap_pos") not in steps:
+        remarks.add("tap_pos is no position of its range, so the first move is free, in", trafo.id)
+    if trafo.optional("tap2_pos") is not None:
+        remarks.add("The second tap changer stays at tap2_pos, in", trafo.id)
+
+
+def tap_group(trafo: Element, ends: tuple[Any, Any]) -> str:
+    """The same for transformers that move together: by the column tap_group, or as SimBench's parallel ones do."""
+    if (stated := trafo.get("tap_group")) not in (None, ""):
+        return f"group {stated}"
+    if trafo.table == "trafo" and trafo.get("autoTap") in (True, "1"):
+        steps = tap_range(trafo)
+        return f"buses {ends[0]} to {ends[1]}, taps {steps[0]} to {steps[-1]}"
+    return trafo.id
+
+
+def switchable(net: Any) -> dict[str, Switch]:
+    """By id: the lines and transformers that have a switch, and the bus switches that have an impedance.
+
+    Where no line has a switch, every line may open or close, as in a MATPOWER case.
+    """
+    switches: dict[str, list[Element]] = defaultdict(list)
+    for switch in elements(net, "switch"):
+        if table := SWITCHED_TABLES.get(switch.get("et")):
+            switches[f"{table} {switch.number('element'):.0f}"].append(switch)
+        elif switch.get("et") == "b" and switch.number("z_ohm", 0) > 0:
+            switches[switch.id].append(switch)
+    every_line = not any(key.startswith("line") for key in switches)
+    found = {}
+    for element in (*elements(net, "line"), *elements(net, "trafo"), *elements(net, "switch")):
+        own = switches.get(element.id, [])
+        in_service = element.flag("in_service", True)
+        if (own and in_service) or (every_line and element.table == "line"):
+            cost = max(part.number("switch_cost", 0) for part in (element, *own))
+            found[element.id] = Switch(closed=in_service and all(part.flag("closed") for part in own), cost=cost)
+    return found
+
+
+def with_closed(net: Any, keys: set[str]) -> Any:
+    """A copy of the network in which these elements are in service, and all of their switches are closed."""
+    closed = copy.copy(net)
+    owners = [
+        f"{SWITCHED_TABLES[switch.get('et')]} {switch.number('element'):.0f}"
+        if switch.get("et") in SWITCHED_TABLES
+        else switch.id
+        for switch in elements(net, "switch")
+    ]
+    for table, column, ids in (
+        ("switch", "closed", owners),
+        ("line", "in_service", [f"line {k}" for k in net.line.index]),
+    ):
+        states = [bool(state) or key in keys for state, key in zip(net[table][column], ids, strict=True)]
+        closed[table] = net[table].assign(**{column: pd.Series(states, index=net[table].index, dtype=bool)})
+    return closed
