@@ -149,7 +149,7 @@ def setting(table, column, value):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda net: pp.create_dcline(net, 7, 3, 1, 1, 0, 1, 1), "dcline 0: dcline elements are not modelled"),
+        (lambda net: pp.create_svc(net, 7, 1, -10, 1, 90), "svc 0: svc elements are not modelled"),
         (lambda net: pp.create_svc(net, 3, 1, -10, 1, 140), "svc 0: svc elements are not modelled"),
         (lambda net: pp.create_impedance(net, 7, 3, 0.1, 0.1, 1, rtf_pu=0.2), "impedance 0: .* direction"),
         (lambda net: pp.create_ext_grid(net, 40, vm_pu=1.0), "ext_grid 0, ext_grid 1 hold bus 40"),

@@ -4,6 +4,7 @@ import pytest
 from pytest import approx
 
 from instances.errors import InputError
+from instances.model import Objective
 from tests.readers.study_cases import NETWORK, item, noted, study
 
 DAY = "hour,load [pu]\n0,1\n1,0.5\n"
@@ -41,7 +42,7 @@ def test_generation_and_prices(tmp_path):
     assert (wind.bus, wind.pmin_mw, wind.pmax_mw, wind.qmax_mvar) == (3, 0, [0.5, 0], 0)
     assert (fixed.pmin_mw, fixed.pmax_mw, fixed.qmax_mvar) == ([1, 0.5], [1, 0.5], [0.5, 0.25])
     assert (grid.cost.linear, grid.pmin_mw) == ([40, -10], [1, 2])
-    assert dict(result.objective) == {"kind": "curtailment", "curtailment_price": [90, 80], "loss_price": [60, 50]}
+    assert result.objective == Objective(kind="curtailment", curtailment_price=[90, 80], loss_price=[60, 50])
     assert noted(result, "3 of 3 loads have no profile")
     assert noted(result, "fixes the output of generator sgen 0")
 

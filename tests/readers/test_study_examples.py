@@ -42,6 +42,16 @@ def test_the_manuals_tables(tmp_path):
     assert item(instance, "Battery").capacity_mwh == 2
 
 
+def test_the_manuals_tables_of_controls(tmp_path):
+    page = (ROOT / "docs" / "controls.md").read_text("utf-8")
+    for role, text in re.findall(r"```csv (\w+)\n(.*?)```", page, re.DOTALL):
+        (tmp_path / f"{role}.csv").write_text(text)
+    tables = {role: tmp_path / f"{role}.csv" for role in ("units", "flexibility")}
+    instance = sbb.read(FEEDER, profiles=WORKBOOK, **tables)
+    assert (len(instance.branches[0].tap_changer.positions), len(instance.shunts), len(instance.dc_lines)) == (9, 1, 1)
+    assert [load.block.p_mw for load in instance.loads if load.block] == [[0.08, 0.08], [0.06, -0.06]]
+
+
 def test_the_cold_store_alone_is_worth_its_fee():
     instance = sbb.read(FEEDER, profiles=WORKBOOK)
     result = sbb.solve(instance, sbb.Options(workers=1, time_limit=60))
