@@ -43,6 +43,8 @@ class Options:
     """The address of a Dask scheduler, to use in place of local processes."""
     checkpoint: str | Path | None = None
     """Save the search here regularly; resume from it if it exists."""
+    proof: str | Path | None = None
+    """Save the proof of the bound, or of infeasibility, here. `sbb verify` checks it."""
     seed: int = 0
     """Other than 0, it tilts the branching at random, to show how much node counts vary."""
     quiet: bool = True
@@ -75,6 +77,7 @@ class Options:
         """As plain data, for a result."""
         record = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "plugins"}
         record["checkpoint"] = self.checkpoint and os.fspath(self.checkpoint)
+        record["proof"] = self.proof and os.fspath(self.proof)
         if self.plugins:
             record["plugins"] = [part.name for part in self.plugins]
         return record

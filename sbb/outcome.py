@@ -64,6 +64,7 @@ class Outcome:
     history: list[Progress] = field(default_factory=list)
     widening: float = 0.0  # per unit by which the search had to widen the limits; see `sbb.search.near_miss`
     rests_on: list[str] = field(default_factory=list)  # the plugins whose word the bound takes
+    proof_fault: str | None = None  # why the proof that was asked for could not be saved
 
 
 def allowed_gap(objective: float, gap: float, abs_gap: float) -> float:

@@ -76,8 +76,9 @@ def run(
     """`started` is the time.monotonic() at which the time limit began. It leaves time to write so many `outputs`."""
     from sbb.runtime.driver import run_search
 
-    if options.checkpoint is not None:
-        require_writable(options.checkpoint)
+    for path in (options.checkpoint, options.proof):
+        if path is not None:
+            require_writable(path)
     budget = Budget(started, options.time_limit, outputs)
     grace = budget.grace(instance)
     analyses: dict[str, Any] = {}
@@ -104,6 +105,7 @@ def run(
             timed_out = isinstance(error, OverdueError) and not watch.interrupted
             nothing = Progress(time.monotonic() - started, 0, math.inf, -math.inf)
             outcome = Outcome("unknown", "time_limit" if timed_out else "interrupt", None, nothing, None, Statistics())
+            outcome.proof_fault = None if options.proof is None else "the run ended before it had any bound"
             return _result(instance, options, outcome, start, started, {})
         if events.asked_to_stop:
             outcome = replace(outcome, stopped_by="interrupt")
@@ -179,6 +181,8 @@ def _result(
         remarks.append(widening_note(outcome.widening))
     if outcome.rests_on:
         remarks.append(plugins_note(outcome.rests_on))
+    if outcome.proof_fault:
+        remarks.append(f"No proof was saved: {outcome.proof_fault}.")
     result = Result(
         instance=instance.name,
         status=outcome.status,

@@ -4,23 +4,28 @@ The cost's range over the box can lie millions under zero, because it lets the g
 price for each island's balance repairs that, and needs no solver.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.assembly import Assembly, Cone, Rows
 from relaxations.conic.certificate import certify
+from relaxations.conic.evidence import DualBound, Evidence
 from relaxations.conic.program import Answer, sum_by
 
 HALVINGS = 48  # of the range of prices
 
 
-def copper_plate_bound(lifted: Lifted) -> float:
+def copper_plate_bound(lifted: Lifted, listener: Callable[[Evidence], None] | None = None) -> float:
     problem = lifted.problem
     balances = lifted.island_balance
     islands = len(balances) // 2
-    active = Rows(Cone.ZERO, [balances.terms[0][:islands]], np.asarray(balances.offset)[:islands])
+    family = ("island balances", {"rows": np.arange(islands)})
+    active = Rows(Cone.ZERO, [balances.terms[0][:islands]], np.asarray(balances.offset)[:islands], family=family)
+    box = lifted.space.whole()
     assembly = Assembly([active], np.zeros(lifted.space.size, dtype=bool))
-    program = assembly.program(lifted.space.whole(), problem.linear, problem.quadratic, problem.constant)
+    program = assembly.program(box, problem.linear, problem.quadratic, problem.constant)
 
     # The best price balances the island, and the surplus rises with the price.
     row = program.shape.row
@@ -38,4 +43,7 @@ def copper_plate_bound(lifted: Lifted) -> float:
         best[curved] = np.clip(profit[curved] / curvature[curved], lower[curved], upper[curved])
         surplus = program.offset + sum_by(row, program.entries * best, islands)
         prices -= np.sign(surplus) * highest / 2**halving
-    return certify(program, Answer(program.lower, prices)).bound
+    bound = certify(program, Answer(program.lower, prices)).bound
+    if listener:
+        listener(DualBound(lifted.space, assembly, box, problem.linear, prices, bound))
+    return bound

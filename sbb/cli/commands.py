@@ -35,6 +35,7 @@ def commands() -> None:
 @click.option("--csv", metavar="DIR", help="Write the result's tables into this folder.")
 @click.option("--xlsx", metavar="BOOK.xlsx", help="Write the result's tables as one workbook.")
 @click.option("--report", metavar="REPORT.html", help="Write the report here.")
+@click.option("--proof", metavar="FILE", help="Save the proof of the bound, or of infeasibility, for sbb verify.")
 @relaxation_flag
 @search_flags
 @reading_flags
@@ -60,7 +61,7 @@ def solve(
     budget = Budget(started, options.time_limit, outputs=1 + sum(path is not None for path in (csv, xlsx, report)))
     instance = budget.read(lambda: read_input(source, flags))
     starting_point = None if start is None else budget.read(lambda: load_start(instance, start))
-    outputs = [output, xlsx, report, options.checkpoint]
+    outputs = [output, xlsx, report, options.checkpoint, options.proof]
     if csv is not None:
         make_folder(csv)
         outputs += table_paths(csv).values()
@@ -95,6 +96,22 @@ def check(source: str, result: str, **flags: Any) -> int:
     outcome = checking.check(read_input(source, flags), result)
     click.echo(str(outcome))
     return 0 if outcome.passed else CHECK_FAILED
+
+
+@commands.command()
+@click.argument("source", metavar="INPUT")
+@click.argument("proof", metavar="PROOF")
+@click.option("--json", "as_json", is_flag=True, help='Print {"bound": number or null, "infeasible": boolean}.')
+@reading_flags
+def verify(source: str, proof: str, as_json: bool, **flags: Any) -> int:
+    """Replay a proof from solve --proof, without any solver.
+
+    Give the input as it was given to solve. The exit code is 3 if the proof does not hold.
+    """
+    from instances.readers.json_format import to_document
+    from sbb.verify.command import report
+
+    return report(to_document(read_input(source, flags)), proof, as_json)
 
 
 @commands.command()

@@ -11,6 +11,7 @@ from relaxations.conic.assembly import Assembly, Cone, Rows
 from relaxations.conic.backend import Backend
 from relaxations.conic.certificate import ROUNDING, certify
 from sbb.decomposition.links import Links
+from sbb.decomposition.testimony import Testimony
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,10 @@ class Cut:
 
 
 class CutMaster:
-    def __init__(self, links: Links, cost_ranges: list[tuple[float, float]], backend: Backend) -> None:
+    def __init__(
+        self, links: Links, cost_ranges: list[tuple[float, float]], backend: Backend, testimony: Testimony | None = None
+    ) -> None:
+        self.testimony = testimony
         self._links = links
         self._backend = backend
         self._cost_ranges = np.array(cost_ranges)
@@ -65,7 +69,8 @@ class CutMaster:
         size = len(box.lower)
         unit = links.unit
         cuts = [(t, cut) for t in range(len(self.cuts)) for cut in self.valid_cuts(t, box)]
-        if any(cut.value == np.inf for _, cut in cuts):
+        if empty := [(t, cut) for t, cut in cuts if cut.value == np.inf]:
+            self._testify(box, empty[:1], np.append(0 * links.offset, unit), np.inf)
             return np.inf
         width = size + len(self.cuts)
         form = links.form.copy()
@@ -83,4 +88,14 @@ class CutMaster:
         program = Assembly(blocks, enforced).program(
             Box(np.append(box.lower, least), np.append(box.upper, most)), linear
         )
-        return certify(program, self._backend.solve(program, 0.0)).bound
+        certificate = certify(program, self._backend.solve(program, 0.0))
+        self._testify(box, cuts, certificate.dual, certificate.bound)
+        return certificate.bound
+
+    def _testify(self, box: Box, cuts: list[tuple[int, Cut]], dual: Floats | None, value: float) -> None:
+        """`dual` has the links' multipliers, and then those of the cuts."""
+        if self.testimony and dual is not None:
+            prices, weights = np.split(dual, [len(self._links.offset)])
+            used = np.flatnonzero(weights)
+            names = [self.testimony.cut(t, cut.charges, cut.value, cut.box) for t, cut in (cuts[k] for k in used)]
+            self.testimony.bound(box, prices, names, weights[used] / self._links.unit, value)

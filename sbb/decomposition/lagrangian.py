@@ -25,6 +25,7 @@ from sbb.decomposition.node import OuterNode
 from sbb.decomposition.period_trees import PeriodTrees
 from sbb.decomposition.pricing import Pricing, hopeless
 from sbb.decomposition.subproblems import Subproblems
+from sbb.decomposition.testimony import Testimony
 from sbb.decomposition.unsplit_root import UnsplitRoot
 from sbb.search.dispatcher import Dispatcher
 
@@ -40,7 +41,8 @@ class LagrangianDecomposition:
         self._problem = problem = kit.problem
         periods = [kit.tree(period).problem for period in range(problem.periods)]
         self.links = links = Links(problem)
-        self.cut_master = CutMaster(links, [period.cost_range() for period in periods], kit.simplex)
+        testimony = Testimony(kit.recorder, links) if kit.recorder else None
+        self.cut_master = CutMaster(links, [period.cost_range() for period in periods], kit.simplex, testimony)
         self.master = RestrictedMaster(links, periods, kit.simplex, kit.sdp_backend)
         self.trees = PeriodTrees(dispatcher, links, self.cut_master, self.master, traced)
         self.local_search = LocalSearch(kit)

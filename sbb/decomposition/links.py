@@ -6,7 +6,7 @@ from scipy import sparse
 from instances.arrays import Floats
 from instances.box import Box
 from instances.problem import NO_PERIOD, Point, Problem
-from relaxations.conic.assembly import Assembly, Cone, Rows, scaled
+from relaxations.conic.assembly import Assembly, Cone, Family, Rows, scaled
 from relaxations.conic.certificate import certify
 from relaxations.conic.program import Answer
 
@@ -53,6 +53,11 @@ class Links:
             Rows(Cone.ZERO, [form[:split]], self.offset[:split]),
             Rows(Cone.NONNEGATIVE, [form[split:]], self.offset[split:]),
         ]
+
+    def families(self) -> list[Family]:
+        """The links as a proof names them."""
+        sides = np.split(self._source, [self.equalities, int((self._sign > 0).sum())])
+        return [(name, {"rows": rows}) for name, rows in zip(("equations", "floors", "ceilings"), sides, strict=True)]
 
     def region(self, period: int, box: Box) -> Box:
         """The limits on a period's variables in an outer node. A cut records only those of the coupling variables."""

@@ -46,7 +46,9 @@ class SplitSearch(HorizonSearch):
 
     def begin(self, start: Point | None) -> None:
         if not self.planted:
-            self.known_bound = max(self.known_bound, copper_plate_bound(self._parts.lifted))
+            self.known_bound = max(
+                self.known_bound, copper_plate_bound(self._parts.lifted, self._toolkit.backend.listener)
+            )
             self._plant(self.search.region)
         if start:
             self._engine.seed(self.search, start, self.search.region)

@@ -68,7 +68,7 @@ class PeriodTrees:
             cost, column = self._master.cheapest(period, charges, box)
             if column:
                 searches[-1].offer(column.point, cost)
-        subproblems = Subproblems(prices, self._links.remainder(prices, box), searches)
+        subproblems = Subproblems(prices, self._links.remainder(prices, box), searches, box=box)
         subproblems.promised = subproblems.estimate
         return subproblems
 
@@ -104,3 +104,5 @@ class PeriodTrees:
             self._cut_master.add(period, Cut(charges[self._links.coupling[period]], search.bound, region))
             if search.incumbent:
                 self._master.add(period, search.incumbent)
+        if (testimony := self._cut_master.testimony) and subproblems.box:
+            testimony.sum_of_searches(subproblems.box, subproblems.prices, subproblems.searches, subproblems.bound)

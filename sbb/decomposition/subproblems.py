@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from instances.arrays import Floats
+from instances.box import Box
 from sbb.search.tree import Search
 
 SPENT = 0.98  # of the slack; the rest absorbs rounding
@@ -18,6 +19,7 @@ class Subproblems:
     remainder: float  # the part of the Lagrangian bound that belongs to no period
     searches: list[Search]
     promised: float = math.inf  # the estimate when the searches began
+    box: Box | None = None  # of the outer node
 
     @property
     def bound(self) -> float:

@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -17,6 +17,9 @@ from sbb.decomposition.outer_tree import SplitSearch
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy, relative_gap
 from sbb.runtime.budget import Budget
+from sbb.runtime.proof.coverage import require_covered
+from sbb.runtime.proof.journal import Journal
+from sbb.runtime.proof.writing import save_proof
 from sbb.runtime.watch import OverdueError, Watch
 from sbb.runtime.workers.local import LocalWorkers
 from sbb.runtime.workers.pool import core_count
@@ -51,11 +54,16 @@ def run_search(
     budget = Budget(time.monotonic() if started is None else started, options.time_limit)
     grace = budget.grace(formulation.instance)
     searched = formulation
-    with Watch(deadline or budget.search_deadline(formulation.instance)) as watch, threadpool_limits(1):
+    journal = None if options.proof is None else Journal(options.proof, options.checkpoint)
+    with (
+        Watch(deadline or budget.search_deadline(formulation.instance)) as watch,
+        threadpool_limits(1),
+        closing(journal) if journal else nullcontext(),
+    ):
         while True:
             job = Job(searched, options, heuristics)
             try:
-                return _search(job, start, traced, budget.started, on_progress, watch, grace)
+                return _search(job, start, traced, budget.started, on_progress, watch, grace, journal)
             except NearMiss as miss:
                 searched = formulation.widened(miss.widening)
 
@@ -68,12 +76,13 @@ def _search(
     on_progress: Callable[[Progress], None] | None,
     watch: Watch,
     grace: float | None,
+    journal: Journal | None,
 ) -> Outcome:
     def set_up() -> _Run:
         probe_binaries(job.formulation.problem)
         toolkit = Toolkit(job, watch.deadline)
         toolkit.use_threads(job.options.workers or core_count())
-        return _Run(Dispatcher(toolkit, executor), traced, started, on_progress)
+        return _Run(Dispatcher(toolkit, executor), traced, started, on_progress, journal)
 
     with closing(_open_executor(job, watch.deadline)) as executor:
         run = watch.call(set_up, grace)
@@ -83,7 +92,10 @@ def _search(
             run.abandon()
         run.doubt_bound()
         run.save(force=True)
-        return run.outcome(watch.interrupted)
+        outcome = run.outcome(watch.interrupted)
+    if journal:
+        outcome.proof_fault = save_proof(journal, run.toolkit, outcome.final)
+    return outcome
 
 
 def _open_executor(job: Job, deadline: Deadline) -> Executor:
@@ -112,9 +124,13 @@ class _Run:
         traced: Point | None,
         started: float,
         on_progress: Callable[[Progress], None] | None,
+        journal: Journal | None,
     ) -> None:
-        self._toolkit = toolkit = dispatcher.toolkit
+        self.toolkit = toolkit = dispatcher.toolkit
         split = toolkit.options.split == "periods" and toolkit.problem.periods > 1
+        if journal and toolkit.recorder:
+            require_covered(toolkit, 0 if split else None)
+            toolkit.recorder.write = journal.append
         self._horizon: HorizonSearch = SplitSearch(dispatcher, traced) if split else WholeSearch(dispatcher, traced)
         self._started = started
         self._on_progress = on_progress
@@ -129,15 +145,17 @@ class _Run:
             from sbb.runtime.checkpoint.keeper import Keeper
 
             self._resumed = os.path.exists(toolkit.options.checkpoint)
-            self._keeper = Keeper(toolkit.options.checkpoint, self._horizon, toolkit)
+            self._keeper = Keeper(toolkit.options.checkpoint, self._horizon, toolkit, journal)
             self._root = self._keeper.resume()
             self._bound = self._horizon.known_bound
             self._rests_on = self._keeper.rests_on
+        if journal:
+            journal.start(None)  # unless the checkpoint has resumed it
 
     def search(self, start: Point | None) -> None:
         horizon = self._horizon
         horizon.begin(start)
-        while self.record() and not self._toolkit.deadline.expired() and horizon.can_advance():
+        while self.record() and not self.toolkit.deadline.expired() and horizon.can_advance():
             self.save()
             horizon.advance()
 
@@ -156,7 +174,7 @@ class _Run:
     def heartbeat(self) -> Progress:
         """Safe while nodes are away from their search, because it repeats the last recorded bound."""
         objective = self._horizon.search.objective
-        counts = self._toolkit.settle_statistics()
+        counts = self.toolkit.settle_statistics()
         seconds = time.monotonic() - self._started
         progress = Progress(seconds, counts.nodes, objective, min(self._bound, objective), counts.convex_solves)
         if self._on_progress:
@@ -179,12 +197,12 @@ class _Run:
         search = self._horizon.search
         if search.incumbent is None:
             return
-        parts = self._toolkit.tree(None)
+        parts = self.toolkit.tree(None)
         trivial = parts.problem.cost_range()[0]
         if self._bound <= trivial or not contradicted(search, parts.space, parts.propagate):
             return
         widenings = further_widenings(parts.problem)
-        if widenings and not self._toolkit.deadline.expired():
+        if widenings and not self.toolkit.deadline.expired():
             raise NearMiss(widenings[0])
         self._bound = trivial
         self._root = None
@@ -201,14 +219,14 @@ class _Run:
         stopped_by: StoppedBy
         if self._closed(final):
             status, stopped_by = ("optimal", "gap") if search.incumbent else ("infeasible", "exhausted")
-        elif self._toolkit.deadline.expired():
+        elif self.toolkit.deadline.expired():
             stopped_by = "interrupt" if interrupted else "time_limit"
         elif not search.finished:
             stopped_by = "node_limit"
         else:
-            stopped_by = "exhausted" if self._toolkit.options.branch_on == "binaries" else "numerics"
-        statistics = replace(self._toolkit.settle_statistics())
+            stopped_by = "exhausted" if self.toolkit.options.branch_on == "binaries" else "numerics"
+        statistics = replace(self.toolkit.settle_statistics())
         root = None if self._resumed else self._root  # an earlier run solved it, perhaps under other settings
         history = [*self._history, final]
-        widening = self._toolkit.problem.widening
+        widening = self.toolkit.problem.widening
         return Outcome(status, stopped_by, search.incumbent, final, root, statistics, history, widening, self._rests_on)

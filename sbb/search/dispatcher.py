@@ -125,6 +125,8 @@ class Dispatcher:
                 raise report.error
             if report:
                 self.toolkit.statistics.add(report.statistics)
+            if report and self.toolkit.recorder:
+                self.toolkit.recorder.write(report.entries)
             yield running.pop(future), report
         self.heartbeat()
 

@@ -13,6 +13,7 @@ class Report:
     result: Any
     statistics: Statistics
     error: Exception | None = None  # raised by the task itself
+    entries: bytes = b""  # for the journal of a proof
 
 
 class Executor(Protocol):

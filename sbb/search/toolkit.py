@@ -41,6 +41,7 @@ from sbb.search.engine import Engine
 from sbb.search.look_ahead import LookAhead
 from sbb.search.near_miss import NearMissWatch
 from sbb.search.observers import Observer, counting, tracing
+from sbb.search.recorder import Recorder
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,10 @@ class Toolkit:
         self.sdp_backend = registry.backend_for_sdp(options.backend).build(self.deadline)
         self.simplex = registry.backends["highs"].build(self.deadline)
         self.observers: list[Observer] = []  # of every tree; add to them before the first engine is built
+        self.recorder = None if options.proof is None else Recorder(self.voltages)
+        if self.recorder:
+            self.observers.append(self.recorder)
+            self.backend.listener = self.sdp_backend.listener = self.recorder.hear
         self._trees: dict[int | None, TreeParts] = {}
 
     def tree(self, period: int | None) -> "TreeParts":
@@ -120,6 +125,8 @@ class TreeParts:
         self._toolkit, self._period = toolkit, period
         self.problem: Problem = toolkit.problem if period is None else toolkit.problem.in_period(period)
         self.space = Space(self.problem)
+        if toolkit.recorder:
+            toolkit.recorder.enrol(self.space, period)
 
     @cached_property
     def lifted(self) -> Lifted:
@@ -195,12 +202,15 @@ class TreeParts:
     def first_box(self) -> Box | None:
         """Holds every feasible point, whatever the target and the prices; None if there is none."""
         # Limits travel one branch a pass, and a feeder can be as deep as it is large.
-        box = self.propagate(self.space.whole(), passes=min(30 + 4 * self.problem.network.size, 400))
+        whole = self.space.whole()
+        first = box = self.propagate(whole, passes=min(30 + 4 * self.problem.network.size, 400))
         if box is None:
-            self.watch_network.examine(self.space.whole())
+            self.watch_network.examine(whole)
         if box and self._toolkit.options.tighten == "paper" and self.problem.periods == 1:
-            return tighten_as_in_paper(self.lifted, box, self.obbt.sweep, self._toolkit.voltages)
-        return box
+            first = tighten_as_in_paper(self.lifted, box, self.obbt.sweep, self._toolkit.voltages)
+        if self._toolkit.recorder:
+            self._toolkit.recorder.first_boxes(self.space, whole, box, first)
+        return first
 
     @property
     def _setting(self) -> Setting:

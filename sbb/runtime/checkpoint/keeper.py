@@ -15,6 +15,7 @@ from sbb.outcome import Root
 from sbb.runtime.checkpoint import records, state
 from sbb.runtime.checkpoint.migration import rebased
 from sbb.runtime.checkpoint.storage_migration import with_storage_in_periods
+from sbb.runtime.proof.journal import Journal
 from sbb.search.horizon import HorizonSearch
 from sbb.search.near_miss import NearMiss
 from sbb.search.toolkit import Toolkit
@@ -26,7 +27,10 @@ _LOG = logging.getLogger("sbb")
 
 
 class Keeper:
-    def __init__(self, path: str | os.PathLike[str], horizon: HorizonSearch, toolkit: Toolkit) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], horizon: HorizonSearch, toolkit: Toolkit, journal: Journal | None = None
+    ) -> None:
+        self._journal = journal
         self._path, self._horizon, self._toolkit, self._due = path, horizon, toolkit, -math.inf
         self._formulation = toolkit.job.formulation
         self._settings = {name: getattr(toolkit.options, name) for name in SETTINGS}
@@ -46,6 +50,10 @@ class Keeper:
             raise records.refusal(self._path, "is damaged: its content does not fit its instance") from None
         if not same:
             raise records.refusal(self._path, f"belongs to another instance, named {saved.instance.get('name')!r}")
+        if self._journal:
+            if saved.journal is None:
+                raise records.refusal(self._path, "was saved by a run that kept no proof, so none can be saved now")
+            self._journal.start(saved.journal)
         if saved.root is None or saved.widening != self._formulation.problem.widening:
             return None
         return Root(**saved.root.model_dump())
@@ -66,6 +74,7 @@ class Keeper:
             rests_on=self.rests_on,
             base_mva=self._formulation.base,
             widening=self._formulation.problem.widening,
+            journal=self._journal.mark() if self._journal else None,
         )
         try:
             records.write(self._path, checkpoint)

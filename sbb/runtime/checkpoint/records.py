@@ -88,6 +88,7 @@ class Checkpoint(_Record):
     base_mva: float | None = None  # of the arrays. Version 1 has none, and used the instance's.
     widening: float = 0.0  # of the limits that the search worked with; see `sbb.search.near_miss`
     rests_on: list[str] = []  # the plugins whose word the saved bounds take
+    journal: tuple[str, int] | None = None  # if a proof is being kept: its journal's token, and its length in bytes
 
 
 def write(path: str | os.PathLike[str], checkpoint: Checkpoint) -> None:

@@ -39,7 +39,7 @@ def run_task(run: str, job: bytes, call: bytes) -> Report:
         except Exception as error:
             error.add_note(f"In a worker process:\n{traceback.format_exc()}")
             return Report(None, Statistics(), error)
-        return Report(result, toolkit.take_statistics())
+        return Report(result, toolkit.take_statistics(), entries=toolkit.recorder.take() if toolkit.recorder else b"")
 
 
 def run_whole(client: str, work: bytes) -> tuple[Any, Exception | None]:

@@ -1,0 +1,63 @@
+"""The header of a proof, and the refusal of a run that the checker could not follow."""
+
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+
+from instances.errors import InputError
+from instances.formulation import Formulation
+from instances.readers.json_format import to_document
+from relaxations.forms.conic_relaxation import ConicRelaxation
+from sbb import __version__
+from sbb.search.recorder import record
+from sbb.search.toolkit import Toolkit
+from sbb.verify.devices import state_problem
+from sbb.verify.families import FAMILIES
+from sbb.verify.reading import Refusal
+from sbb.verify.records import MAGIC, VERSION, scan
+
+
+def header(formulation: Formulation) -> bytes:
+    """Names the variables and rows, so that the checker can number its own as the solver does."""
+    problem = formulation.problem
+    places = {
+        device.owner: (table, position)
+        for table, devices in formulation.tables.items()
+        for position, device in enumerate(devices)
+    }
+    fields: dict[str, Any] = {"version": VERSION, "solver": f"sbb {__version__}"}
+    fields |= {"base_mva": formulation.base, "periods": problem.periods}
+    arrays = {"variable_periods": problem.period + 1, "row_periods": problem.row_period + 1}
+    for name, block in (("variables", "x"), ("rows", "row")):
+        tags = [tag for tag in formulation.tags if tag.block == block]
+        fields[name] = [[*places.get(tag.owner, (str(tag.owner), 0)), tag.rule, len(tag.index)] for tag in tags]
+        arrays[name] = np.concatenate([np.zeros(0, dtype=np.intp), *(tag.index for tag in tags)])
+    edges = problem.network.edges
+    order = np.lexsort((np.abs(problem.network.z), edges.of_branch))
+    arrays["leads"] = order[np.unique(edges.of_branch[order], return_index=True)[1]]
+    return record("header", fields, **arrays)
+
+
+def require_covered(toolkit: Toolkit, period: int | None) -> None:
+    """`period` names one of the trees that the run will use."""
+    options = toolkit.options
+    formulation = toolkit.job.formulation
+    if options.trusted_plugins:
+        raise _refusal(
+            f"the checker cannot know whether what the plugin {options.trusted_plugins[0]!r} asserts is true"
+        )
+    try:
+        with np.errstate(all="ignore"):
+            state_problem(to_document(formulation.instance), next(scan(BytesIO(MAGIC + header(formulation)))))
+    except Refusal as refusal:
+        raise _refusal(str(refusal)) from None
+    relaxation = toolkit.tree(period).engine.relaxation
+    if not isinstance(relaxation, ConicRelaxation):
+        raise _refusal(f"the checker does not know the bounds of the relaxation {options.relaxation}")
+    if any(block.family is None or block.family[0] not in FAMILIES for block in relaxation.model.assembly.blocks):
+        raise _refusal(f"the checker does not know all the rows of the relaxation {options.relaxation}")
+
+
+def _refusal(reason: str) -> InputError:
+    return InputError(f"No proof can be saved for this run: {reason}. Change that, or ask for no proof.")

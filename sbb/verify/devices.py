@@ -1,0 +1,283 @@
+"""Each kind of device as variables and rows. docs/instance-format.md gives the rules that these must allow.
+
+A device is a generator function. It states its injections, pauses while `implied` makes their limits finite, and
+then states the rest.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .balls import GROW, TINY, Array, Ball, choose, up
+from .forms import Box
+from .implied import make_finite
+from .problem import Builder, Problem, Term, Variables
+from .reading import Fields, require
+from .records import Record
+
+
+def state_problem(document: Any, header: Record) -> Problem:
+    instance = Fields("instance", document)
+    is_known = instance.values.get("format") == "sbb-instance" and instance.values.get("version") in (1, 2)
+    require(is_known, "the checker reads only instances of format sbb-instance, version 1 or 2")
+    builder = Builder(instance, header)
+    devices = {
+        (table, position): state(builder, row)
+        for table, state in KINDS.items()
+        for position, row in enumerate(instance.table(table))
+    }
+
+    def advance() -> None:
+        for owner, device in devices.items():
+            builder.owner = owner
+            next(device, None)
+
+    advance()
+    make_finite(builder)
+    advance()
+    return Problem(builder, header)
+
+
+def _generator(model: Builder, unit: Fields) -> Iterator[None]:
+    periods = model.periods
+    committed = unit.has("commitment")
+    curves = [unit.part(name) if model.prices_generation else Fields(name, {}) for name in ("cost", "q_cost")]
+    ranges = [model.limits(unit, "pmin_mw", "pmax_mw"), model.limits(unit, "qmin_mvar", "qmax_mvar")]
+    curtailment = np.zeros(periods) if unit.flag("grid") else model.objective_series("curtailment_price")
+    available = np.where(curtailment != 0, unit.series("pmax_mw", periods, null=np.inf), 0.0)
+    require(np.isfinite(available), "curtailment is priced for a generator without a pmax_mw")
+    model.constants += Ball.of(curtailment) * available * model.hours
+    running_cost = Ball.of(np.zeros(periods))
+    powers = []
+    for rule, gain, curve, limits in zip("pq", (1, 1j), curves, ranges, strict=True):
+        linear, quadratic, constant = (curve.series(name, periods, 0.0) for name in ("linear", "quadratic", "constant"))
+        require(quadratic >= 0, "a generator's cost is not convex")
+        require(not (curve.has("points") and np.any([linear, quadratic, constant])), "a cost has points and terms")
+        prices = [linear, model.loss_price, -curtailment] if rule == "p" else [linear]
+        reach = limits.hull(Box(np.zeros(periods), np.zeros(periods))) if committed else limits
+        power = model.inject(rule, unit.values["bus"], gain, reach, sum(map(model.price, prices)))
+        power.quadratic = model.price(quadratic) * model.base
+        is_ramped = rule == "p" and unit.has("ramp_mw_per_hour")
+        if not (committed or is_ramped or unit.values.get("pq") or curve.has("points")):
+            power.free_prices = prices
+        running_cost += Ball.of(constant) * model.hours
+        powers.append(power)
+    if not committed:
+        model.constants += running_cost
+    yield
+
+    p, q = powers
+    ranges = [own.intersection(Box(power.lower, power.upper)) for own, power in zip(ranges, powers, strict=True)]
+    on, starts = _commitment(model, unit.part("commitment"), running_cost) if committed else (None, None)
+
+    def while_on(rule: str, terms: list[Term], **side: Any) -> None:
+        """A row with one side, whose terms are all zero while the unit is off."""
+        if on is None:
+            model.constrain(rule, terms, **side)
+        else:
+            [(name, limit)] = side.items()
+            model.constrain(rule, [*terms, (on, -limit)], **{name: 0})
+
+    if committed:
+        for rule, power, limits in zip("pq", powers, ranges, strict=True):
+            while_on(f"least {rule}", [(power.index, 1.0)], lower=limits.lower)
+            while_on(f"most {rule}", [(power.index, 1.0)], upper=limits.upper)
+    for a, b, c in unit.matrix("pq", 3):
+        scale = Ball.of(1 / math.hypot(a, b))  # any positive number will do
+        while_on("capability", [(p.index, scale * a), (q.index, scale * b)], upper=scale * c / model.base)
+    if unit.has("ramp_mw_per_hour"):
+        step = (Ball.of(unit.number("ramp_mw_per_hour")) * model.hours / model.base).upper
+        rise: list[Term] = [(p.index[1:], 1.0), (p.index[:-1], -1.0)]
+        if on is None or starts is None:
+            model.constrain("ramp", rise, -step, step, periods - 1)
+        else:
+            _committed_ramps(model, rise, step, ranges[0], on, starts)
+    for rule, power, curve in zip("pq", powers, curves, strict=True):
+        if curve.has("points"):
+            cost, slopes, offsets = _piecewise_cost(model, f"cost of {rule}", power, curve, committed)
+            for k in range(len(slopes.mid)):
+                while_on(f"cost of {rule}", [(cost.index, 1.0), (power.index, -slopes[k])], lower=offsets[k])
+
+
+def _piecewise_cost(
+    model: Builder, rule: str, power: Variables, curve: Fields, committed: bool
+) -> tuple[Variables, Ball, Ball]:
+    """A variable that equals the greatest of slopes·power + offsets, or 0 while the unit is off."""
+    points = curve.matrix("points", 2)
+    require(len(points) > 1 and (np.diff(points[:, 0]) > 0).all(), "the points of a cost do not rise in power")
+    at = Ball.of(points[:, 0]) / model.base
+    cost = Ball.of(points[:, 1]) * model.hours
+    slopes = (cost[1:] - cost[:-1]) * model.base / (Ball.of(points[1:, 0]) - points[:-1, 0])
+    scale = float(np.abs(slopes.mid).max()) or 1.0  # any positive number will do
+    offsets = (cost[:-1] - slopes * at[:-1]) / scale
+    slopes = slopes / scale
+    ends = slopes * np.array([power.lower, power.upper])[:, :, None] + offsets  # by end, period and segment
+    least = ends.lower.min(axis=0).max(axis=1)
+    most = ends.upper.max(axis=(0, 2))
+    if committed:
+        least = np.minimum(least, 0.0)
+        most = np.maximum(most, 0.0)
+    return model.add(rule, least, most, scale), slopes, offsets
+
+
+def _commitment(model: Builder, rules: Fields, running_cost: Ball) -> tuple[Array, Array]:
+    """The binaries "is on" and "starts now". No stretch as short as a minimum time holds two starts."""
+    on = model.add("on", 0, 1, running_cost, binary=True).index
+    starts = model.add("startup", 0, 1, rules.number("startup_cost", 0.0), binary=True).index
+    t = np.arange(model.periods)
+    initial = float(rules.flag("initially_on", True))
+    up_time, down_time = (
+        min(max(math.ceil(rules.number(name, 0.0) / model.hours - 1e-9), 1), model.periods)
+        for name in ("min_up_hours", "min_down_hours")
+    )
+
+    def recent_starts(span: int) -> Term:
+        window = t[:, None] - np.arange(span)
+        return starts[np.maximum(window, 0)], window >= 0
+
+    def earlier(lag: int) -> Term:
+        return on[np.maximum(t - lag, 0)], t >= lag
+
+    model.constrain("startup", [(starts, 1.0), (on, -1.0), earlier(1)], lower=-initial * (t < 1))
+    model.constrain("minimum up time", [recent_starts(up_time), (on, -1.0)], upper=0)
+    terms = [recent_starts(down_time), earlier(down_time)]
+    model.constrain("minimum down time", terms, upper=1 - initial * (t < down_time))
+    return on, starts
+
+
+def _committed_ramps(model: Builder, rise: list[Term], step: Array, limits: Box, on: Array, starts: Array) -> None:
+    def less(staying: Array, starting: Array, stopping: Array) -> list[Term]:
+        """The rise, less the limit for what the unit does. A stop is starts(t) − on(t) + on(t−1)."""
+        weights = Ball.of(stopping) - staying, Ball.of(staying) - starting - stopping, -stopping
+        return [*rise, *zip((on[1:], starts[1:], on[:-1]), weights, strict=True)]
+
+    low, high = limits
+    most = np.minimum(step, up(high[1:] - low[:-1]))
+    least = -np.minimum(step, up(high[:-1] - low[1:]))
+    model.constrain("ramp up", less(most, high[1:], -low[:-1]), upper=0, count=model.periods - 1)
+    model.constrain("ramp down", less(least, low[1:], -high[:-1]), lower=0, count=model.periods - 1)
+
+
+def _load(model: Builder, load: Fields) -> Iterator[None]:
+    p = model.power(load, "p_mw")
+    q = model.power(load, "q_mvar")
+    if load.has("flexibility"):
+        require(not load.has("block"), "a load has both a flexibility and a block")
+        yield from _flexible_load(model, load, p, q)
+        return
+    model.inject_fixed(load.values["bus"], -(p + q * 1j))
+    model.constants -= model.price(model.loss_price) * p
+    if load.has("block"):
+        _block(model, load.values["bus"], load.part("block"))
+
+
+def _flexible_load(model: Builder, load: Fields, usual: Ball, q: Ball) -> Iterator[None]:
+    """Unless it is activated it keeps its usual power. Q keeps its power factor, or its value where P is usually 0."""
+    offer = load.part("flexibility")
+    band = model.limits(offer, "pmin_mw", "pmax_mw")
+    idle = load.series("p_mw", model.periods) == 0
+    model.inject_fixed(load.values["bus"], choose(idle, q * -1j, 0j))
+    gain = choose(idle, -1 + 0j, q / choose(idle, 1.0, usual) * -1j - 1)
+    limits = band.hull(Box(usual.lower, usual.upper))
+    p = model.inject("p", load.values["bus"], gain, limits, -model.price(model.loss_price))
+    active = model.add("activated", 0, 1, offer.number("fee"), count=1, binary=True).index
+    yield
+    band = band.intersection(Box(p.lower, p.upper))
+    model.constrain("energy", [(p.index[None, :], 1.0)], usual.sum(), usual.sum(), count=1)
+    model.constrain("shift down", [(p.index, 1.0), (active, usual - band.lower)], lower=usual)
+    model.constrain("shift up", [(p.index, 1.0), (active, usual - band.upper)], upper=usual)
+
+
+def _block(model: Builder, bus: Any, block: Fields) -> None:
+    """One binary for each start, and one for each period and level: a distinct power of the shape, other than 0."""
+    length = len(block.values["p_mw"])
+    shape = block.series("p_mw", length) + 1j * block.series("q_mvar", length, 0.0)
+    fitting = range(model.periods - length + 1)
+    starts = sorted(block.values["starts"] if block.has("starts") else fitting)
+    require(len(starts) == len(set(starts) & set(fitting)) > 0, "a block has no valid starts")
+    chosen = model.add("start", 0, 1, block.number("fee", 0.0), count=len(starts), binary=True).index
+    model.constrain("one start", [(chosen[None, :], 1.0)], 1 if block.flag("required") else None, 1, count=1)
+    levels = np.array([level for level in dict.fromkeys(shape.tolist()) if level != 0], dtype=complex)
+    step = np.arange(model.periods)[:, None] - np.array(starts, dtype=np.intp)  # by period and start
+    added = np.where((step >= 0) & (step < length), shape[step.clip(0, length - 1)], 0.0)
+    at_level = []
+    for level in levels:
+        causes = added == level
+        at_level.append(model.add("level", 0, causes.any(axis=1), binary=True).index)
+        model.constrain("level", [(at_level[-1], 1.0), (chosen[None, :], -1.0 * causes)], 0, 0)
+    if len(levels) > 1:
+        model.constrain("one level", [(own, 1.0) for own in at_level], upper=1)
+    for rule, gain, part in (("p", -1, np.real), ("q", -1j, np.imag)):
+        if part(levels).any():
+            least = -model.at_most(-part(added).min(axis=1, initial=0.0))
+            most = model.at_most(part(added).max(axis=1, initial=0.0))
+            power = model.inject(rule, bus, gain, Box(least, most), model.price(model.loss_price) * np.real(gain))
+            terms = [(own, -Ball.of(value) / model.base) for own, value in zip(at_level, part(levels), strict=True)]
+            model.constrain(f"added {rule}", [(power.index, 1.0), *terms], 0, 0)
+
+
+def _storage(model: Builder, store: Fields) -> Iterator[None]:
+    """A store charges by max(−P, 0) and discharges by max(P, 0), and "charging" is P < 0."""
+    periods = model.periods
+    gain, loss = (store.number(f"{way}_efficiency", 1.0) for way in ("charge", "discharge"))
+    size = store.number("capacity_mwh", null=np.inf)
+    first = store.number("initial_mwh")
+    rates = [store.series(f"{way}_mw", periods, null=np.inf) for way in ("charge", "discharge")]
+    is_valid = 0 < gain <= 1 and 0 < loss <= 1 and 0 <= first <= size and np.min(rates) >= 0
+    require(is_valid, "a store has no valid efficiencies, limits or initial energy")
+    stored = Ball.of(model.hours) * gain  # the energy gained by charging at one per unit
+    drawn = Ball.of(model.hours) / loss
+    capacity = model.at_most(size)
+    # No period can take or give more than the capacity.
+    most_in = np.minimum(model.at_most(rates[0]), up(capacity / stored.lower))
+    most_out = np.minimum(model.at_most(rates[1]), up(capacity / drawn.lower))
+    p = model.inject("p", store.values["bus"], 1, Box(-most_in, most_out), model.price(model.loss_price))
+    q = model.inject("q", store.values["bus"], 1j, model.limits(store, "qmin_mvar", "qmax_mvar", 0.0))
+    q.free_prices = [np.zeros(periods)]
+    yield
+
+    initial = Ball.of(first) / model.base
+    capacity = np.minimum(capacity, GROW * (initial.upper + np.cumsum(stored.upper * -p.lower)) + TINY)
+    waste_price = model.price(model.objective.series("storage_loss_price", periods, 0.0))
+    wear = store.number("cycle_cost", 0.0)
+    start = model.add("initial energy", initial.lower, initial.upper, count=1).index
+    charge = model.add("charge", 0, -p.lower, waste_price * (1 - Ball.of(gain))).index
+    discharge = model.add(
+        "discharge", 0, p.upper, waste_price * (Ball.of(loss).inverse() - 1) + model.price(wear)
+    ).index
+    after = model.add("energy", 0, capacity).index
+    before = np.append(start, after[:-1])
+    model.constrain("power", [(p.index, 1.0), (charge, 1.0), (discharge, -1.0)], 0, 0)
+    model.constrain("energy balance", [(after, 1.0), (before, -1.0), (charge, -stored), (discharge, drawn)], 0, 0)
+    if gain * loss != 1 or wear < 0:
+        charging = model.add("charging", 0, 1, binary=True).index
+        model.constrain("charge switch", [(charge, 1.0), (charging, p.lower)], upper=0)
+        model.constrain("discharge switch", [(discharge, 1.0), (charging, p.upper)], upper=p.upper)
+        model.constrain("room to charge", [(before, 1.0), (charge, stored)], upper=capacity)
+        model.constrain("energy to discharge", [(before, 1.0), (discharge, -drawn)], lower=0)
+    final = Ball.of(store.number("final_mwh", first)) / model.base
+    model.constrain("final energy", [(after[-1:], 1.0)], lower=final, count=1)
+
+
+def _dc_line(model: Builder, line: Fields) -> Iterator[None]:
+    limits = model.limits(line, "pmin_mw", "pmax_mw")
+    sent = model.inject("p from", line.values["from"], -1, limits)
+    received = model.inject("p to", line.values["to"], 1 - Ball.of(line.number("loss_share", 0.0)), limits)
+    model.inject_fixed(line.values["to"], -Ball.of(line.number("loss_mw", 0.0)) / model.base)
+    for end in ("from", "to"):
+        q = model.inject(
+            f"q {end}", line.values[end], 1j, model.limits(line, f"qmin_{end}_mvar", f"qmax_{end}_mvar", 0)
+        )
+        q.free_prices = [np.zeros(model.periods)]
+    yield
+    model.constrain("transfer", [(sent.index, 1.0), (received.index, -1.0)], 0, 0)
+
+
+KINDS: dict[str, Callable[[Builder, Fields], Iterator[None]]] = {
+    "generators": _generator,
+    "loads": _load,
+    "storage": _storage,
+    "dc_lines": _dc_line,
+}

@@ -1,0 +1,193 @@
+"""Everything but the network's physics, as variables, linear rows and a separable convex cost, in per unit.
+
+The checker relies on one fact about each device: every way to operate it within its rules gives its variables values
+that keep their limits and its rows, and at which the cost is right. Variables and rows come in named families. The
+proof says how to number them, and which belong to one period; neither can make a statement false.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .balls import Array, Ball, down, joined, up
+from .forms import Box, Form, stacked
+from .network import Network
+from .reading import Fields, Refusal, require
+from .records import Record
+
+SHARED = -1  # in place of a period
+Name = tuple[str, int, str]  # a device's table, its position there, and the rule
+Term = tuple[Array, Any]  # variables and their weights: one for each row, one for all, or with two axes several
+
+
+@dataclass(eq=False)
+class Variables:
+    index: Array
+    lower: Array
+    upper: Array
+    binary: bool
+    linear: Ball
+    quadratic: Ball
+    bus: int | None = None  # into which it injects gain·x, in each period
+    gain: Ball = field(default_factory=lambda: Ball.of(0j))
+    free_prices: list[Array] | None = None
+    """Set if it is in no row and its gain is 1 or j: exact terms whose sum is its linear cost per MWh."""
+
+
+class Builder:
+    """What the devices state their families in. `owner` is the device that speaks."""
+
+    def __init__(self, instance: Fields, header: Record) -> None:
+        self.base = header.number("base_mva")  # any will do
+        self.hours = instance.number("period_hours", 1.0)
+        self.periods = int(instance.number("periods", 1.0))
+        require(min(self.base, self.hours, instance.number("base_mva")) > 1e-30, "a base or a length is not positive")
+        require(self.periods == header.number("periods"), "the proof is for another number of periods")
+        self.network = Network(instance, self.base, header.indices("leads", None))
+        require(0 < self.periods * self.network.size <= 10**8, "the instance is empty or too large")
+        self.objective = instance.part("objective")
+        kind = self.objective.values.get("kind", "generation")
+        require(kind in ("generation", "curtailment"), f"the checker does not know the objective {kind!r}")
+        self.prices_generation = kind == "generation"
+        self.loss_price = self.objective_series("loss_price")
+        self.constants = Ball.of(np.zeros(self.periods))
+        self.fixed_injection = Ball.of(np.zeros((self.periods, self.network.size), dtype=complex))
+        self.owner = ("", 0)
+        self.variables: list[Variables] = []
+        self.rows: list[tuple[Array, Form, Box]] = []
+        self.variable_numbers = _Numbering(header, "variables")
+        self.row_numbers = _Numbering(header, "rows")
+
+    def objective_series(self, name: str) -> Array:
+        """A price that counts only if the objective is curtailment."""
+        return np.zeros(self.periods) if self.prices_generation else self.objective.series(name, self.periods)
+
+    def power(self, device: Fields, name: str) -> Ball:
+        return Ball.of(device.series(name, self.periods)) / self.base
+
+    def limits(self, device: Fields, least: str, most: str, absent: float | None = None) -> Box:
+        lower = device.series(least, self.periods, absent, null=-np.inf)
+        upper = device.series(most, self.periods, absent, null=np.inf)
+        return Box(np.where(lower == 0, 0.0, down(lower / self.base)), self.at_most(upper))
+
+    def at_most(self, megawatts: Any) -> Array:
+        return np.where(megawatts == 0, 0.0, up(megawatts / self.base))
+
+    def price(self, per_mwh: Any) -> Ball:
+        """The cost of one per unit, held for one period."""
+        return Ball.of(per_mwh) * self.base * self.hours
+
+    def add(
+        self, rule: str, lower: Any, upper: Any, cost: Any = 0.0, count: int = 0, binary: bool = False
+    ) -> Variables:
+        """One variable for each period, unless there is a `count`."""
+        count = count or self.periods
+        index = self.variable_numbers.take((*self.owner, rule), count)
+        lower, upper = (np.full(count, own, float) for own in (lower, upper))
+        family = Variables(index, lower, upper, binary, Ball.of(cost).spread(count), Ball.of(np.zeros(count)))
+        self.variables.append(family)
+        return family
+
+    def inject(self, rule: str, bus: Any, gain: Any, limits: Box, cost: Any = 0.0) -> Variables:
+        family = self.add(rule, *limits, cost)
+        family.bus = self.network.position(bus)
+        family.gain = Ball.of(gain).spread(self.periods)
+        return family
+
+    def inject_fixed(self, bus: Any, power: Ball) -> None:
+        position = self.network.position(bus)
+        self.fixed_injection[:, position] = self.fixed_injection[:, position] + power
+
+    def constrain(
+        self, rule: str, terms: Sequence[Term], lower: Any = None, upper: Any = None, count: int | None = None
+    ) -> None:
+        """lower ≤ Σ terms ≤ upper, in one row for each period unless there is a `count`."""
+        count = self.periods if count is None else count
+        parts = []
+        for variables, weights in terms:
+            shape = (count, *variables.shape[1:])
+            row = np.indices(shape)[0]
+            weight = Ball.of(weights).spread(shape)
+            kept = (weight.mid != 0) | (weight.rad != 0)
+            parts.append(Form(row[kept], np.broadcast_to(variables, shape)[kept], weight[kept], count))
+        least = np.full(count, -np.inf if lower is None else lower.lower if isinstance(lower, Ball) else lower)
+        most = np.full(count, np.inf if upper is None else upper.upper if isinstance(upper, Ball) else upper)
+        form = stacked(parts).summed(np.tile(np.arange(count), len(parts)), count)
+        self.rows.append((self.row_numbers.take((*self.owner, rule), count), form, Box(least, most)))
+
+
+class _Numbering:
+    """The proof's numbers for the members of each family. It must use each of 0, 1, 2, … once."""
+
+    def __init__(self, header: Record, what: str) -> None:
+        self._what = what
+        numbers = header.indices(what, None)
+        self.count = len(numbers)
+        require(np.sort(numbers) == np.arange(self.count), f"the proof does not number its {what} in a row")
+        self._left: defaultdict[Name, list[Array]] = defaultdict(list)
+        self._taken = 0
+        for table, position, rule, length in header.fields[what]:
+            self._left[table, position, rule].append(numbers[:length])
+            numbers = numbers[length:]
+
+    def take(self, name: Name, count: int) -> Array:
+        if not self._left[name] or len(self._left[name][0]) != count:
+            raise Refusal(f"the proof lacks the {self._what} {name[2]!r} of row {name[1] + 1} of the {name[0]}")
+        self._taken += count
+        return self._left[name].pop(0)
+
+    def require_all_taken(self) -> None:
+        for (table, position, rule), left in self._left.items():
+            require(not left, f"the checker knows no {self._what} {rule!r} of row {position + 1} of the {table}")
+        require(self._taken == self.count, f"the proof has {self._what} without a name")
+
+
+class Problem:
+    """The finished families, by the proof's numbers."""
+
+    def __init__(self, builder: Builder, header: Record) -> None:
+        builder.variable_numbers.require_all_taken()
+        builder.row_numbers.require_all_taken()
+        self.network = builder.network
+        self.periods = builder.periods
+        self.constants = builder.constants
+        self.fixed_injection = builder.fixed_injection
+        families = builder.variables
+        size = builder.variable_numbers.count
+        self.period = header.indices("variable_periods", size) - 1
+        self.limits = Box(np.zeros(size), np.zeros(size))
+        self.binary = np.zeros(size, dtype=bool)
+        self.linear = Ball.of(np.zeros(size))
+        self.quadratic = Ball.of(np.zeros(size))
+        self.bus = np.full(size, -1)
+        self.gain = Ball.of(np.zeros(size, dtype=complex))
+        require(self.period < self.periods, "the proof puts a variable in a period that does not exist")
+        for own in families:
+            self.limits.lower[own.index] = own.lower
+            self.limits.upper[own.index] = own.upper
+            self.binary[own.index] = own.binary
+            self.linear[own.index] = own.linear
+            self.quadratic[own.index] = own.quadratic
+            if own.bus is not None:
+                require(self.period[own.index] == np.arange(self.periods), "the proof moves a power to another period")
+                self.bus[own.index] = own.bus
+                self.gain[own.index] = own.gain
+
+        count = builder.row_numbers.count
+        numbers = np.concatenate([np.zeros(0, dtype=np.intp), *(index for index, _, _ in builder.rows)])
+        self.rows = stacked([form for _, form, _ in builder.rows]).summed(numbers, count)
+        sides = Box(np.zeros(0), np.zeros(0)).followed_by(*(box for _, _, box in builder.rows))
+        self.sides = sides.part(np.argsort(numbers))
+        self.row_period = header.indices("row_periods", count) - 1
+        claimed = self.row_period[self.rows.row]
+        require((claimed == SHARED) | (claimed == self.period[self.rows.column]), "a row does not keep to its period")
+
+    def period_cost_ranges(self, box: Box) -> Ball:
+        """By period, the values that its own variables' cost can take in a box."""
+        x = box.ball()
+        curved = Ball.between(np.zeros(len(x.mid)), (self.quadratic * x.most * x.most).upper)
+        terms = joined([self.linear * x + curved, self.constants])
+        return terms.sum_by(np.append(self.period, np.arange(self.periods)) + 1, self.periods + 1)[1:]

@@ -1,0 +1,96 @@
+"""The fields of an instance file. A number in it stands for the nearest double."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .balls import Array
+
+LARGEST = 1e30  # of any number in an instance
+
+# A field that is not listed could widen the problem, so it is refused rather than ignored.
+KNOWN_FIELDS = {
+    "instance": "format version name notes base_mva periods period_hours period_labels objective "
+    "buses branches generators loads storage dc_lines",
+    "objective": "kind curtailment_price loss_price storage_loss_price",
+    "buses": "id name merged vmin vmax reference gs_mw bs_mvar",
+    "branches": "id name from to r x b g tap shift_deg rate_mva current_rate_mva current_rate_to_mva "
+    "angmin_deg angmax_deg",
+    "generators": "id name bus pmin_mw pmax_mw qmin_mvar qmax_mvar pq cost q_cost grid ramp_mw_per_hour commitment",
+    "cost": "quadratic linear constant points",
+    "q_cost": "quadratic linear constant points",
+    "commitment": "startup_cost min_up_hours min_down_hours initially_on",
+    "loads": "id name bus p_mw q_mvar flexibility block",
+    "flexibility": "fee pmin_mw pmax_mw",
+    "block": "p_mw q_mvar fee starts required",
+    "storage": "id name bus charge_mw discharge_mw capacity_mwh initial_mwh final_mwh charge_efficiency "
+    "discharge_efficiency qmin_mvar qmax_mvar cycle_cost",
+    "dc_lines": "id name from to pmin_mw pmax_mw loss_mw loss_share qmin_from_mvar qmax_from_mvar qmin_to_mvar "
+    "qmax_to_mvar",
+}
+
+
+class Refusal(Exception):
+    """The proof does not hold, or cannot be checked against this instance."""
+
+
+def require(condition: Any, otherwise: str) -> None:
+    if not np.all(condition):
+        raise Refusal(otherwise)
+
+
+class Fields:
+    """One object of the instance file."""
+
+    def __init__(self, kind: str, values: Any) -> None:
+        require(isinstance(values, dict), f"the instance's {kind} must be an object")
+        known = KNOWN_FIELDS[kind].split()
+        for name, value in values.items():
+            is_unused = value is None or value is False or value == []
+            require(name in known or is_unused, f"the checker does not know the field {name!r} of the {kind}")
+        self.kind = kind
+        self.values: dict[str, Any] = values
+
+    def has(self, name: str) -> bool:
+        return self.values.get(name) is not None
+
+    def part(self, name: str) -> "Fields":
+        return Fields(name, self.values.get(name) or {})
+
+    def table(self, name: str) -> list["Fields"]:
+        return [Fields(name, row) for row in self.values.get(name) or []]
+
+    def flag(self, name: str, default: bool = False) -> bool:
+        value = self.values.get(name, default)
+        require(isinstance(value, bool), f"{name} of the {self.kind} must be true or false")
+        return bool(value)
+
+    def number(self, name: str, absent: float | None = None, null: float | None = None) -> float:
+        """`absent` stands in if the field is left out, and `null` if it is null. The first is the second's default."""
+        if name not in self.values:
+            return self._checked(name, None, absent)
+        return self._checked(name, self.values[name], absent if null is None else null)
+
+    def series(self, name: str, length: int, absent: float | None = None, null: float | None = None) -> Array:
+        """From a list, or from one number for all periods."""
+        values = self.values.get(name)
+        if not isinstance(values, list):
+            return np.full(length, self.number(name, absent, null))
+        require(len(values) == length, f"{name} of the {self.kind} must have {length} values")
+        return np.array([self._checked(name, value, absent if null is None else null) for value in values])
+
+    def matrix(self, name: str, width: int) -> Array:
+        rows = [[self._checked(name, value, None) for value in row] for row in self.values.get(name) or []]
+        return np.array(rows).reshape(len(rows), width)
+
+    def _checked(self, name: str, value: Any, default: float | None) -> float:
+        if value is None and default is not None:
+            return default
+        if type(value) not in (int, float) or not abs(value) <= LARGEST:
+            raise Refusal(f"{name} of the {self.kind} must be a finite number")
+        return float(value)
+
+
+def column(rows: Sequence[Fields], name: str, absent: float | None = None) -> Array:
+    return np.array([row.number(name, absent) for row in rows], dtype=float)
