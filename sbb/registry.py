@@ -45,7 +45,7 @@ _BRANCHING_RULES = (
     BranchingPart(
         name="largest-error",
         summary="The coordinate whose width causes most of the relaxation's error.",
-        build=lazily("sbb.search.branching:largest_error"),
+        build=lazily("sbb.search.control_branching:default_rule"),
     ),
     BranchingPart(
         name="pseudocost",

@@ -11,6 +11,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 
 from instances.errors import InputError
 from instances.model import Instance
+from sbb.pyomo_model.controls import add_controls
 from sbb.pyomo_model.costs import add_cost
 from sbb.pyomo_model.devices import add_generators, add_loads, add_storage
 from sbb.pyomo_model.network import Form, add_network
@@ -18,7 +19,7 @@ from sbb.pyomo_model.offers import add_blocks, add_commitment, add_dc_lines
 
 __all__ = ["Form", "to_pyomo", "write_nl"]
 
-MODELLED = ("generators", "loads", "storage", "dc_lines")
+MODELLED = ("generators", "loads", "storage", "shunts", "dc_lines")
 
 
 def to_pyomo(instance: Instance, form: Form = "rectangular") -> pyo.ConcreteModel:
@@ -39,6 +40,7 @@ def to_pyomo(instance: Instance, form: Form = "rectangular") -> pyo.ConcreteMode
     add_loads(model, instance)
     add_storage(model, instance)
     add_dc_lines(model, instance)
+    add_controls(model, instance)
     add_network(model, instance, form)
     add_cost(model, instance)
     return model

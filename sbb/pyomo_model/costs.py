@@ -19,7 +19,7 @@ def add_cost(model: pyo.ConcreteModel, instance: Instance) -> None:
             fees += unit.commitment.startup_cost * sum(model.startup[unit.id, t] for t in model.periods)
     _add_storage_cost(model, instance)
     hourly = sum(model.hourly_cost.values()) + sum(model.hourly_storage_cost.values())
-    model.cost = pyo.Objective(expr=instance.period_hours * hourly + fees)
+    model.cost = pyo.Objective(expr=instance.period_hours * hourly + fees + model.control_cost)
 
 
 def _add_storage_cost(model: pyo.ConcreteModel, instance: Instance) -> None:

@@ -1,8 +1,12 @@
-"""The AC network in Pyomo, with quadratic constraints only. `w` is |V|², and `wr` + j·`wi` is V_fr·conj(V_to)."""
+"""The AC network in Pyomo, with quadratic constraints only. `w` is |V|², and `wr` + j·`wi` is V_fr·conj(V_to).
+
+An open branch sees no voltage: its `wr`, `wi` and `inner_w` are zero, and so its usual equations give it no flow.
+"""
 
 import cmath
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from typing import Any, Literal
 
 import networkx as nx
@@ -24,6 +28,7 @@ def add_network(model: pyo.ConcreteModel, instance: Instance, form: Form) -> Non
     model.ends = pyo.Set(initialize=ENDS)
     limits = {bus.id: (max(at(bus.vmin, 0), 0.0), at(bus.vmax, 0, math.inf)) for bus in instance.buses}
     _add_voltages(model, instance, limits, form)
+    _add_inner_voltages(model, branches, limits)
     _add_flows(model, branches, limits, instance.base_mva)
     if form == "rectangular":
         _add_rectangular_physics(model, branches)
@@ -37,11 +42,15 @@ def _add_voltages(model: pyo.ConcreteModel, instance: Instance, limits: dict[Id,
     graph = nx.Graph((branch.from_bus, branch.to_bus) for branch in instance.branches)
     graph.add_nodes_from(limits)
     references, phased = set(), set()
+    parallels = Counter(frozenset((branch.from_bus, branch.to_bus)) for branch in instance.branches)
+    switched = [frozenset((branch.from_bus, branch.to_bus)) for branch in instance.branches if branch.switch]
     for island in nx.connected_components(graph):
         members = [bus for bus in instance.buses if bus.id in island]
         references.add(next((bus for bus in members if bus.reference), members[0]).id)
         # Without a cycle any angle differences add up to angles, so the lifted form needs no phasors.
-        if form == "rectangular" or not nx.is_tree(graph.subgraph(island)):
+        # Parallel branches share one product instead, unless a switch can take it away.
+        has_cycle = not instance.radial and not nx.is_tree(graph.subgraph(island))
+        if form == "rectangular" or has_cycle or any(pair <= island and parallels[pair] > 1 for pair in switched):
             phased |= island
 
     def flat(bus: Id) -> float:
@@ -75,17 +84,53 @@ def _tap(branch: Branch) -> complex:
     return cmath.rect(branch.tap, math.radians(branch.shift_deg))
 
 
-def _inner_w(model: pyo.ConcreteModel, branch: Branch, end: str, t: int) -> Any:
-    """|V|² at one end of the series impedance: behind the tap, at the from end."""
-    return model.w[branch.from_bus, t] / branch.tap**2 if end == "from" else model.w[branch.to_bus, t]
+def _closed(model: pyo.ConcreteModel, k: Id) -> Any:
+    return model.closed[k] if k in model.closed else 1  # noqa: SIM401 (a Pyomo variable has no `get`)
+
+
+def _as_tapped(
+    model: pyo.ConcreteModel, k: Id, branch: Branch, t: int, fields: str, state: Callable[[Branch], Any]
+) -> Any:
+    """An expression in some `fields` of a branch, at the position that its tap changer has in a period."""
+    choices = branch.at_each_position()
+    if len({tuple(getattr(own, field) for field in fields.split()) for own in choices}) == 1:
+        return state(choices[0])
+    return sum(model.tap_position[k, j, t] * state(own) for j, own in enumerate(choices))
+
+
+def _add_inner_voltages(model: pyo.ConcreteModel, branches: Branches, limits: dict[Id, Range]) -> None:
+    """`inner_w` is |V|² at one end of the series impedance: behind the tap, at the from end."""
+
+    def at_switch(k: Id, end: str, t: int) -> Any:
+        return model.switched_w[k, end, t] if branches[k].switch else model.w[_bus_at(branches[k], end), t]
+
+    def behind_tap(k: Id, t: int) -> Any:
+        return _as_tapped(model, k, branches[k], t, "tap", lambda own: at_switch(k, "from", t) / own.tap**2)
+
+    def inner(m: Any, k: Id, end: str, t: int) -> Any:
+        if end == "to":
+            return at_switch(k, end, t)
+        return m.tapped_w[k, t] if branches[k].tap_changer else behind_tap(k, t)
+
+    switched = list(model.closed), model.ends, model.periods
+    model.switched_w = pyo.Var(*switched, bounds=lambda _, k, end, t: (0, limits[_bus_at(branches[k], end)][1] ** 2))
+    model.switch_voltage = pyo.Constraint(
+        *switched, rule=lambda m, k, end, t: m.switched_w[k, end, t] == m.closed[k] * m.w[_bus_at(branches[k], end), t]
+    )
+    tapped = [k for k, branch in branches.items() if branch.tap_changer], model.periods
+    model.tapped_w = pyo.Var(*tapped, bounds=lambda _, k, t: (0, _inner_vmax(branches[k], "from", limits) ** 2))
+    model.tap_voltage = pyo.Constraint(*tapped, rule=lambda m, k, t: m.tapped_w[k, t] == behind_tap(k, t))
+    model.inner_w = pyo.Expression(model.branches, model.ends, model.periods, rule=inner)
 
 
 def _inner_vmax(branch: Branch, end: str, limits: dict[Id, Range]) -> float:
-    return limits[_bus_at(branch, end)][1] / (abs(branch.tap) if end == "from" else 1.0)
+    ratio = min(own.tap for own in branch.at_each_position()) if end == "from" else 1.0
+    return limits[_bus_at(branch, end)][1] / ratio
 
 
 def _most_series_current(branch: Branch, limits: dict[Id, Range]) -> float:
-    return sum(_inner_vmax(branch, end, limits) for end in ENDS) / math.hypot(branch.r, branch.x)
+    impedance = min(math.hypot(own.r, own.x) for own in branch.at_each_position())
+    return sum(_inner_vmax(branch, end, limits) for end in ENDS) / impedance
 
 
 def _times(factor: complex, real: Any, imaginary: Any) -> tuple[Any, Any]:
@@ -103,7 +148,8 @@ def _add_flows(model: pyo.ConcreteModel, branches: Branches, limits: dict[Id, Ra
         branch = branches[k]
         most, voltage = at(branch.rate_mva, 0, math.inf) / base, _inner_vmax(branch, end, limits)
         if math.isfinite(voltage):
-            current = _most_series_current(branch, limits) + math.hypot(branch.g, branch.b) / 2 * voltage
+            charging = max(math.hypot(own.g, own.b) for own in branch.at_each_position()) / 2
+            current = _most_series_current(branch, limits) + charging * voltage
             most = min(most, voltage * current, limits[_bus_at(branch, end)][1] * current_rate(branch, end))
         return -most, most
 
@@ -129,21 +175,51 @@ def _voltage_product(model: pyo.ConcreteModel, branch: Branch, t: int) -> tuple[
     return e_fr * e_to + f_fr * f_to, f_fr * e_to - e_fr * f_to
 
 
+def _add_controlled_products(model: pyo.ConcreteModel, branches: Branches, names: list[Id]) -> None:
+    """Variables for the products of some branches' phasors, so that a binary may multiply them."""
+
+    def product_range(_: Any, k: Id, part: int, t: int) -> Range:
+        most = math.sqrt(math.prod(model.w[_bus_at(branches[k], end), t].ub or math.inf for end in ENDS))
+        return -most, most
+
+    index = names, [0, 1], model.periods  # the real part, then the imaginary
+    model.phasor_product = pyo.Var(*index, bounds=product_range)
+    model.seen_product = pyo.Var(*index, bounds=product_range)
+
+    @model.Constraint(*index)
+    def product_of_phasors(m: Any, k: Id, part: int, t: int) -> Any:
+        return m.phasor_product[k, part, t] == _voltage_product(m, branches[k], t)[part]
+
+    @model.Constraint(*index)
+    def product_if_closed(m: Any, k: Id, part: int, t: int) -> Any:
+        return m.seen_product[k, part, t] == _closed(m, k) * m.phasor_product[k, part, t]
+
+
+def _seen_product(model: pyo.ConcreteModel, k: Id, branch: Branch, t: int) -> tuple[Any, Any]:
+    if (k, 0, t) in model.seen_product:
+        return model.seen_product[k, 0, t], model.seen_product[k, 1, t]
+    return _voltage_product(model, branch, t)
+
+
 def _add_rectangular_physics(model: pyo.ConcreteModel, branches: Branches) -> None:
     """S = conj(y + y_shunt)·|V_near|² − conj(y)·V_near·conj(V_far), with the from end taken behind its tap."""
+    _add_controlled_products(model, branches, [k for k, own in branches.items() if own.switch or own.tap_changer])
     index = model.branches, model.periods
-    model.wr = pyo.Expression(*index, rule=lambda m, k, t: _voltage_product(m, branches[k], t)[0])
-    model.wi = pyo.Expression(*index, rule=lambda m, k, t: _voltage_product(m, branches[k], t)[1])
+    model.wr = pyo.Expression(*index, rule=lambda m, k, t: _seen_product(m, k, branches[k], t)[0])
+    model.wi = pyo.Expression(*index, rule=lambda m, k, t: _seen_product(m, k, branches[k], t)[1])
 
-    def flow(k: Id, end: str, t: int) -> tuple[Any, Any]:
-        branch, wr, wi = branches[k], model.wr[k, t], model.wi[k, t]
-        y, tap, w = 1 / complex(branch.r, branch.x), _tap(branch), _inner_w(model, branch, end, t)
+    def flow(branch: Branch, k: Id, end: str, t: int) -> tuple[Any, Any]:
+        wr, wi = model.wr[k, t], model.wi[k, t]
+        y, tap, w = 1 / complex(branch.r, branch.x), _tap(branch), model.inner_w[k, end, t]
         p, q = _times(y.conjugate() / tap, wr, wi) if end == "from" else _times((y / tap).conjugate(), wr, -wi)
         return (y.real + branch.g / 2) * w - p, -(y.imag + branch.b / 2) * w - q
 
+    def tapped_flow(part: int, k: Id, end: str, t: int) -> Any:
+        return _as_tapped(model, k, branches[k], t, "r x g b tap shift_deg", lambda own: flow(own, k, end, t)[part])
+
     ends = model.branches, model.ends, model.periods
-    model.ohm_p = pyo.Constraint(*ends, rule=lambda m, *key: m.flow_p[key] == flow(*key)[0])
-    model.ohm_q = pyo.Constraint(*ends, rule=lambda m, *key: m.flow_q[key] == flow(*key)[1])
+    model.ohm_p = pyo.Constraint(*ends, rule=lambda m, *key: m.flow_p[key] == tapped_flow(0, *key))
+    model.ohm_q = pyo.Constraint(*ends, rule=lambda m, *key: m.flow_q[key] == tapped_flow(1, *key))
 
 
 def _add_lifted_physics(model: pyo.ConcreteModel, branches: Branches, limits: dict[Id, Range]) -> None:
@@ -156,6 +232,9 @@ def _add_lifted_physics(model: pyo.ConcreteModel, branches: Branches, limits: di
         most = limits[branches[k].from_bus][1] * limits[branches[k].to_bus][1]
         return -most, most
 
+    def tapped(k: Id, t: int, fields: str, state: Callable[[Branch], Any]) -> Any:
+        return _as_tapped(model, k, branches[k], t, fields, state)
+
     index, ends = (model.branches, model.periods), (model.branches, model.ends, model.periods)
     model.wr = pyo.Var(*index, bounds=product_range)
     model.wi = pyo.Var(*index, bounds=product_range)
@@ -165,55 +244,67 @@ def _add_lifted_physics(model: pyo.ConcreteModel, branches: Branches, limits: di
 
     @model.Constraint(*ends)
     def shunt_p(m: Any, k: Id, end: str, t: int) -> Any:
-        return m.flow_p[k, end, t] == m.series_p[k, end, t] + branches[k].g / 2 * _inner_w(m, branches[k], end, t)
+        taken = tapped(k, t, "g", lambda own: own.g / 2) * m.inner_w[k, end, t]
+        return m.flow_p[k, end, t] == m.series_p[k, end, t] + taken
 
     @model.Constraint(*ends)
     def shunt_q(m: Any, k: Id, end: str, t: int) -> Any:
-        return m.flow_q[k, end, t] == m.series_q[k, end, t] - branches[k].b / 2 * _inner_w(m, branches[k], end, t)
+        given = tapped(k, t, "b", lambda own: own.b / 2) * m.inner_w[k, end, t]
+        return m.flow_q[k, end, t] == m.series_q[k, end, t] - given
 
     @model.Constraint(*index)
     def loss_p(m: Any, k: Id, t: int) -> Any:
-        return m.series_p[k, "from", t] + m.series_p[k, "to", t] == branches[k].r * m.squared_current[k, t]
+        loss = tapped(k, t, "r", lambda own: own.r) * m.squared_current[k, t]
+        return m.series_p[k, "from", t] + m.series_p[k, "to", t] == loss
 
     @model.Constraint(*index)
     def loss_q(m: Any, k: Id, t: int) -> Any:
-        return m.series_q[k, "from", t] + m.series_q[k, "to", t] == branches[k].x * m.squared_current[k, t]
+        loss = tapped(k, t, "x", lambda own: own.x) * m.squared_current[k, t]
+        return m.series_q[k, "from", t] + m.series_q[k, "to", t] == loss
 
-    def drop(k: Id, t: int) -> tuple[Any, Any]:
-        return _times(
-            complex(branches[k].r, -branches[k].x), model.series_p[k, "from", t], model.series_q[k, "from", t]
-        )
+    def drop(branch: Branch, k: Id, t: int) -> tuple[Any, Any]:
+        return _times(complex(branch.r, -branch.x), model.series_p[k, "from", t], model.series_q[k, "from", t])
 
     @model.Constraint(*index)
     def voltage_drop(m: Any, k: Id, t: int) -> Any:
-        branch = branches[k]
-        rise = (branch.r**2 + branch.x**2) * m.squared_current[k, t]
-        return _inner_w(m, branch, "to", t) == _inner_w(m, branch, "from", t) - 2 * drop(k, t)[0] + rise
+        def rise(own: Branch) -> Any:
+            return (own.r**2 + own.x**2) * m.squared_current[k, t] - 2 * drop(own, k, t)[0]
+
+        return m.inner_w[k, "to", t] == m.inner_w[k, "from", t] + tapped(k, t, "r x", rise)
 
     @model.Constraint(*index)
     def apparent_power(m: Any, k: Id, t: int) -> Any:
         squared = m.series_p[k, "from", t] ** 2 + m.series_q[k, "from", t] ** 2
-        excess = squared - _inner_w(m, branches[k], "from", t) * m.squared_current[k, t]
+        excess = squared - m.inner_w[k, "from", t] * m.squared_current[k, t]
         # A tie implies the equation. Stating it twice defeats local solvers, so only its convex half is kept.
         return excess <= 0 if (k, t) in m.tie_wr else excess == 0
 
-    def product(k: Id, t: int) -> tuple[Any, Any]:
-        real, imaginary = drop(k, t)
-        return _times(_tap(branches[k]), _inner_w(model, branches[k], "from", t) - real, -imaginary)
+    def product(part: int, k: Id, t: int) -> Any:
+        def at_position(own: Branch) -> Any:
+            real, imaginary = drop(own, k, t)
+            return _times(_tap(own), model.inner_w[k, "from", t] - real, -imaginary)[part]
 
-    model.ohm_wr = pyo.Constraint(*index, rule=lambda m, k, t: m.wr[k, t] == product(k, t)[0])
-    model.ohm_wi = pyo.Constraint(*index, rule=lambda m, k, t: m.wi[k, t] == product(k, t)[1])
+        return tapped(k, t, "r x tap shift_deg", at_position)
+
+    model.ohm_wr = pyo.Constraint(*index, rule=lambda m, k, t: m.wr[k, t] == product(0, k, t))
+    model.ohm_wi = pyo.Constraint(*index, rule=lambda m, k, t: m.wi[k, t] == product(1, k, t))
+    # The cone says so too, but only to within the square root of a solver's tolerance.
+    switched = list(model.closed), model.periods
+    model.open_current = pyo.Constraint(
+        *switched, rule=lambda m, k, t: m.squared_current[k, t] * (1 - m.closed[k]) <= 0
+    )
 
 
 def _tie_voltage_products(model: pyo.ConcreteModel, branches: Branches) -> None:
-    """Parallel branches share one product, and in a meshed island the products come from phasors."""
+    """Parallel branches without a switch share one product, and in a meshed island the products come from phasors."""
     first: dict[frozenset[Id], Id] = {}
-    leader = {k: first.setdefault(frozenset((b.from_bus, b.to_bus)), k) for k, b in branches.items()}
+    leader = {k: k if b.switch else first.setdefault(frozenset((b.from_bus, b.to_bus)), k) for k, b in branches.items()}
     tied = [k for k, branch in branches.items() if leader[k] != k or branch.from_bus in model.phasor_buses]
+    _add_controlled_products(model, branches, [k for k in tied if branches[k].switch])
 
     def source(k: Id, t: int) -> tuple[Any, Any]:
         if leader[k] == k:
-            return _voltage_product(model, branches[k], t)
+            return _seen_product(model, k, branches[k], t)
         sign = 1 if branches[k].from_bus == branches[leader[k]].from_bus else -1
         return model.wr[leader[k], t], sign * model.wi[leader[k], t]
 
@@ -242,9 +333,11 @@ def _add_angle_limits(model: pyo.ConcreteModel, branches: Branches, limits: dict
     model.angle_min = pyo.Constraint(narrow, model.periods, rule=lambda _, k, t: turned(k, t, ranges[k][0])[1] >= 0)
     model.angle_max = pyo.Constraint(narrow, model.periods, rule=lambda _, k, t: turned(k, t, ranges[k][1])[1] <= 0)
     # Tightens the wedge, and keeps a range of no width from admitting the opposite direction.
-    model.angle_chord = pyo.Constraint(
-        narrow, model.periods, rule=lambda _, k, t: along_middle(k, t) >= math.cos(half[k]) * vm_product(k, 0)
-    )
+
+    @model.Constraint(narrow, model.periods)
+    def angle_chord(m: Any, k: Id, t: int) -> Any:
+        return along_middle(k, t) >= math.cos(half[k]) * vm_product(k, 0) * _closed(m, k)
+
     model.vm_product = pyo.Var(wide, model.periods, bounds=lambda _, k, t: (vm_product(k, 0), vm_product(k, 1)))
 
     @model.Constraint(wide, model.periods)
@@ -253,7 +346,7 @@ def _add_angle_limits(model: pyo.ConcreteModel, branches: Branches, limits: dict
 
     @model.Constraint(wide, model.periods)
     def angle_wide(m: Any, k: Id, t: int) -> Any:
-        return along_middle(k, t) >= math.cos(half[k]) * m.vm_product[k, t]
+        return along_middle(k, t) >= math.cos(half[k]) * m.vm_product[k, t] * _closed(m, k)
 
 
 def _add_balances(model: pyo.ConcreteModel, instance: Instance, branches: Branches) -> None:
@@ -279,5 +372,9 @@ def _add_balances(model: pyo.ConcreteModel, instance: Instance, branches: Branch
         for bus in instance.buses:
             p_terms[bus.id, t].append(-bus.gs_mw / instance.base_mva * model.w[bus.id, t])
             q_terms[bus.id, t].append(bus.bs_mvar / instance.base_mva * model.w[bus.id, t])
+        for shunt in instance.shunts:
+            steps = sum(j * model.shunt_position[shunt.id, j, t] for j in range(1, shunt.steps + 1))
+            p_terms[shunt.bus, t].append(-shunt.gs_mw / instance.base_mva * steps * model.w[shunt.bus, t])
+            q_terms[shunt.bus, t].append(shunt.bs_mvar / instance.base_mva * steps * model.w[shunt.bus, t])
     model.balance_p = pyo.Constraint(model.buses, model.periods, rule=lambda _, i, t: sum(p_terms[i, t]) == 0)
     model.balance_q = pyo.Constraint(model.buses, model.periods, rule=lambda _, i, t: sum(q_terms[i, t]) == 0)

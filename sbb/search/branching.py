@@ -47,10 +47,6 @@ class Candidates:
         return len(self.coordinates)
 
 
-def largest_error(setting: BranchingSetting) -> BranchingRule:
-    return LargestError(setting.space.problem, setting.continuous, setting.seed)
-
-
 class LargestError:
     """Other rules keep its candidates and its last resorts, and only `choose` differently."""
 

@@ -54,14 +54,16 @@ def random_network(dice: Dice, size: int, periods: int, base: float) -> PlantedN
         shift = dice.pick(*[0.0] * 12, 3.0, -10.0, 30.0, 150.0, -150.0)
         wide = dice.chance(0.1)
         va[:, bus] = va[:, parent] - np.radians(shift + dice.numbers(-1, 1, periods) * (65 if wide else 5))
-        branches.append(_branch(dice, parent, bus, shift, dice.number(0.6, 1.2) if wide else dice.number(0.04, 0.3)))
+        branches.append(
+            random_branch(dice, parent, bus, shift, dice.number(0.6, 1.2) if wide else dice.number(0.04, 0.3))
+        )
     joined = [(min(b["from_bus"], b["to_bus"]), max(b["from_bus"], b["to_bus"])) for b in branches]
     meshed = dice.chance(0.6)
     for a, b in combinations(range(size), 2):
         if island[a] == island[b] and dice.chance(0.12 if (a, b) in joined else 0.6 * meshed):
             across = np.angle(np.exp(1j * (va[:, a] - va[:, b])), deg=True)
             shift = float(across[0].round()) if abs(across[0]) > 70 else dice.pick(0.0, 0.0, 0.0, 0.0, 4.0)
-            branches.append(_branch(dice, a, b, shift, dice.number(0.1, 0.4) + np.abs(across - shift).max() / 60))
+            branches.append(random_branch(dice, a, b, shift, dice.number(0.1, 0.4) + np.abs(across - shift).max() / 60))
     buses = [_bus(dice, bus, vm[:, bus], fixed[bus], base) for bus in range(size)]
     bare: Fields = {
         "buses": buses,
@@ -70,7 +72,7 @@ def random_network(dice: Dice, size: int, periods: int, base: float) -> PlantedN
         "loads": [],
     }
     network, voltage = Network.of(Instance(name="bare", base_mva=base, **bare)), vm * np.exp(1j * va)
-    limited = [Branch(**branch, **_limits(dice, network, voltage, k, base)) for k, branch in enumerate(branches)]
+    limited = [Branch(**branch, **random_limits(dice, network, voltage, k, base)) for k, branch in enumerate(branches)]
     return PlantedNetwork(buses, limited, roots, voltage, network.withdrawals(voltage) * base)
 
 
@@ -85,7 +87,7 @@ def _bus(dice: Dice, number: int, vm: Floats, fixed: bool, base: float) -> Bus:
     )
 
 
-def _branch(dice: Dice, near: int, far: int, shift: float, x: float) -> Fields:
+def random_branch(dice: Dice, near: int, far: int, shift: float, x: float) -> Fields:
     reverse = dice.chance(0.4)
     return {
         "from_bus": far if reverse else near,
@@ -99,9 +101,9 @@ def _branch(dice: Dice, near: int, far: int, shift: float, x: float) -> Fields:
     }
 
 
-def _limits(dice: Dice, network: Network, voltage: Complexes, branch: int, base: float) -> Fields:
+def random_limits(dice: Dice, network: Network, voltage: Complexes, branch: int | slice, base: float) -> Fields:
     flow = np.abs(network.flows(voltage))[:, :, branch].max()
-    current_fr, current_to = np.abs(network.currents(voltage))[:, :, branch].max(axis=1)
+    current_fr, current_to = np.abs(network.currents(voltage))[:, :, branch].reshape(2, -1).max(axis=1)
     angle = np.angle(voltage[:, network.fr[branch]] / voltage[:, network.to[branch]], deg=True)
     limits = {}
     if dice.chance(0.35):

@@ -12,6 +12,7 @@ from instances.formulation import Formulation
 from instances.problem import Point
 from instances.translation import to_point
 from sbb.experiments.regression.dive import dive
+from sbb.experiments.regression.random_controls import CONTROLS, with_controls
 from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
 from sbb.experiments.regression.random_networks import Dice
 from sbb.experiments.regression.random_offers import OFFERS, with_offers
@@ -26,6 +27,7 @@ SETTINGS = list(product(SHIPPED.relaxations, SHIPPED.tightenings, get_args(Split
 # It shares no factor with the infeasible seeds' spacing, so that those meet all settings too.
 CYCLE = next(length for length in count(len(SETTINGS)) if math.gcd(length, INFEASIBLE_EVERY) == 1)
 OFFER_SHARE = 0.15  # of the trials have commitment, and as many a block, and as many a DC line
+CONTROL_SHARE = 0.1  # of the trials have tap changers, and as many shunts, switches, and a radial network
 # Many short searches find more faults than a few long ones.
 DEFAULT_RATION, OTHER_RATION, DIVE_RATION = 200, 100, 40
 
@@ -73,6 +75,8 @@ def _try(seed: int, options: Options) -> bool:
     planted, dice = random_instance(seed), Dice(seed, 2)
     offers = Dice(seed, 5)
     planted = with_offers(planted, offers, tuple(kind for kind in OFFERS if offers.chance(OFFER_SHARE)))
+    controls = Dice(seed, 6)
+    planted = with_controls(planted, controls, tuple(kind for kind in CONTROLS if controls.chance(CONTROL_SHARE)))
     formulation = Formulation(planted.instance)
     known = to_point(formulation, planted.solution) if planted.solution else None
     first = run_search(formulation, Options(workers=1), traced=known, deadline=Ration(DEFAULT_RATION))
