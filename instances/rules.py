@@ -92,6 +92,10 @@ class GeneratorRule(_AtOneBus):
         unit = self.device
         for name, excess in self._while_on():
             yield f"{name} of generator {unit.id}", np.where(self.on, excess, 0.0)
+        if unit.profile is not None:
+            shares = per_period(unit.profile, len(self.p))
+            size = self.p @ shares / (shares @ shares)
+            yield f"profile of generator {unit.id}", np.abs(self.p - size * shares)
         if unit.commitment:
             yield f"output of generator {unit.id}, which is off,", np.where(self.on, 0.0, np.hypot(self.p, self.q))
             yield from self._minimum_times(unit.commitment)

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from sbb.checking import check
     from sbb.experiments.comparison.running import compare
     from sbb.options import Options
+    from sbb.planning.exchange import exchange_range
+    from sbb.planning.hosting import hosting
     from sbb.pyomo_model import to_pyomo
     from sbb.result import Result
     from sbb.solving import solve
@@ -47,6 +49,8 @@ __all__ = [
     "Storage",
     "check",
     "compare",
+    "exchange_range",
+    "hosting",
     "read",
     "solve",
     "to_pyomo",
@@ -59,6 +63,8 @@ _HOMES = dict.fromkeys(__all__, "instances.model") | {
     "Result": "sbb.result",
     "check": "sbb.checking",
     "compare": "sbb.experiments.comparison.running",
+    "exchange_range": "sbb.planning.exchange",
+    "hosting": "sbb.planning.hosting",
     "read": "instances.readers.dispatch",
     "solve": "sbb.solving",
     "to_pyomo": "sbb.pyomo_model",

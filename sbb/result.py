@@ -55,6 +55,9 @@ class Result(ResultRecord):
                     raise InputError(f"{name} of {row.id!r} needs one value for each period; solve again")  # type: ignore[attr-defined]
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        write_atomically(path, result_file.dumps(self._file_fields()).encode())
+
+    def _file_fields(self) -> dict[str, Any]:
         fields = self.model_dump()
         if self.solution:
             # The format has these fields only for the devices that they apply to.
@@ -63,7 +66,7 @@ class Result(ResultRecord):
                 for name in ("on", "activated", *(["start"] * (row["id"] not in offers))):
                     if row.get(name) is None:
                         row.pop(name, None)
-        write_atomically(path, result_file.dumps(fields).encode())
+        return fields
 
     def tables(self) -> "dict[str, DataFrame]":
         """By name, in the user's ids and units, with one row per element and period."""

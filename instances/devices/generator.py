@@ -2,6 +2,8 @@
 
 pmin ≤ P ≤ pmax        qmin ≤ Q ≤ qmax        a·P + b·Q ≤ c for each row of `pq`        |P(t) − P(t−1)| ≤ ramp·hours
 
+With a profile φ that is highest in period k, P(t) = P(k)·φ(t) / φ(k).
+
 With commitment, the binary u of `instances.devices.commitment` multiplies each limit, c, and each constant of the cost.
 That is the convex hull of "off" and "on" in one period. A ramp's row allows ramp·hours between two periods on, and the
 unit's whole range at a start or a stop.
@@ -15,7 +17,7 @@ from itertools import pairwise
 import numpy as np
 from pydantic import Field
 
-from instances.arrays import Floats, Mask
+from instances.arrays import Floats, Mask, per_period
 from instances.devices.commitment import Commitment, OnOff, check_commitment
 from instances.devices.contract import Device, Kind, Size, peak
 from instances.devices.states import GeneratorState
@@ -58,15 +60,21 @@ class Generator(Stated):
     ramp_mw_per_hour: Upper = None
     name: Text | None = None
     commitment: Commitment | None = None
+    profile: Numbers | None = None  # P is this series times one size, which is a decision
 
     def file_version(self) -> int:
-        return 2 if self.commitment else 1
+        return 2 if self.commitment or self.profile is not None else 1
 
 
 def _check_generator(generator: Generator, instance: Setting) -> None:
     require_range(generator, instance.periods, "pmin_mw", "pmax_mw")
     require_range(generator, instance.periods, "qmin_mvar", "qmax_mvar")
     require_not_negative(generator, "ramp_mw_per_hour")
+    if generator.profile is not None:
+        require_lengths(generator, instance.periods, "profile")
+        require_not_negative(generator, "profile")
+        if max(values_of(generator.profile)) < SMALLEST_DIVISOR:
+            raise InputError("profile is 0 throughout; give the share of its size that it produces in each period")
     if generator.commitment is not None:
         with inside("commitment"):
             check_commitment(generator.commitment)
@@ -148,7 +156,7 @@ class GeneratorModel(Device):
 
     def _add_powers(self, model: LinearModel, p_limits: Range, q_limits: Range) -> None:
         unit = self.unit
-        p_in_rows = bool(unit.pq or self._curves[0].points or unit.ramp_mw_per_hour is not None)
+        p_in_rows = bool(unit.pq or self._curves[0].points or unit.ramp_mw_per_hour is not None or unit.profile)
         q_in_rows = bool(unit.pq or self._curves[1].points)
         self.p = model.add_injection(self.owner, "p", unit.bus, 1, *p_limits, in_rows=p_in_rows)
         self.q = model.add_injection(self.owner, "q", unit.bus, 1j, *q_limits, in_rows=q_in_rows)
@@ -176,6 +184,12 @@ class GeneratorModel(Device):
         if self.unit.ramp_mw_per_hour is not None:
             step = self.unit.ramp_mw_per_hour * model.setting.period_hours / self.base
             self._ramps = model.add_rows(self.owner, *self._ramp_rows(step))
+        if self.unit.profile is not None:
+            shares = per_period(self.unit.profile, self.periods)
+            highest = shares.argmax()
+            others = np.delete(self.p.periods, highest)
+            terms = [(p[others], 1.0), (p[[highest]], -shares[others] / shares[highest])]
+            model.add_rows(self.owner, Rows("profile", terms, 0.0, 0.0, others))
         for power, curve in zip((self.p, self.q), self._curves, strict=True):
             if curve.points:
                 self._add_epigraph(model, power, np.array(curve.points))

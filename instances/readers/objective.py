@@ -11,6 +11,7 @@ from instances.wording import listed
 
 KINDS = ("generation", "curtailment", "losses")
 DEFAULT_PRICE = 1.0  # per MWh, so that the cost reads as energy
+DEFAULT_LOSS_PRICE_NOTE = "Losses are priced at 1 per MWh, so the objective is the energy lost in MWh, plus any fees."
 
 _PRICES = ("curtailment_price", "loss_price")
 
@@ -101,7 +102,7 @@ def _loss_prices(given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
     if np.any(given.get("curtailment_price", 0)):
         raise InputError("the objective losses has no use for a curtailment price; use --objective curtailment")
     if "loss_price" not in given:
-        notes.append("Losses are priced at 1 per MWh, so the objective is the energy lost in MWh, plus any fees.")
+        notes.append(DEFAULT_LOSS_PRICE_NOTE)
     return {"loss_price": DEFAULT_PRICE} | given | {"curtailment_price": 0.0}
 
 

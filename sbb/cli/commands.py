@@ -14,6 +14,7 @@ from sbb.cli.compare import compare
 from sbb.cli.files import guard_outputs, input_paths, read_input
 from sbb.cli.flags import choice, reading_flags, relaxation_flag, search_flags, take_options
 from sbb.cli.outputs import Output, write_outputs
+from sbb.cli.planning import exchange_range, hosting
 from sbb.cli.regress import regress
 from sbb.runtime.atomic import write_atomically
 from sbb.runtime.budget import Budget
@@ -185,4 +186,6 @@ def instances() -> None:
 
 
 commands.add_command(compare)
+commands.add_command(exchange_range)
+commands.add_command(hosting)
 commands.add_command(regress)

@@ -57,8 +57,8 @@ def compare(
 
     For node counts that are the relaxations' own, try --common-start --seeds 3 --tighten none,self.
     """
-    from sbb.experiments.comparison.gap_plot import picture_format
     from sbb.experiments.comparison.running import Comparison
+    from sbb.output.pictures import picture_format
 
     options = take_options(flags)
     instances = [read_input(source, flags) for source in sources]

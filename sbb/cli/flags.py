@@ -59,7 +59,7 @@ _tighten_flag = _setting(
     "Bound tightening. " + " ".join(f"{part.name}: {part.summary}" for part in SHIPPED.tightenings.values()),
 )
 
-method_flags = _together(
+_solver_flags = _together(
     _setting("split", choice(*get_args(Split)), "One spatial tree per period, or one for the whole horizon."),
     _setting("branch-on", choice(*get_args(BranchOn)), "What to split besides the binaries."),
     _part("branching", SHIPPED.branching_rules, "How to choose among what may be split."),
@@ -67,13 +67,21 @@ method_flags = _together(
     plugin_flag,
     _setting("workers", int, "Local processes.  [default: all cores, once a run is long enough to gain]", "N"),
     _setting("scheduler", str, "Run on this Dask cluster.", "ADDRESS"),
-    _setting("checkpoint", str, "Save the search here regularly; resume from it if it exists.", "FILE"),
+)
+
+checkpoint_flag = _setting("checkpoint", str, "Save the search here regularly; resume from it if it exists.", "FILE")
+_quiet_flag = click.option("-q", "--quiet", is_flag=True, help="Write no log.")
+
+method_flags = _together(
+    _solver_flags,
+    checkpoint_flag,
     click.option("--start", metavar="FILE", help="Judge, and start from, a result or a solved MATPOWER case."),
     _setting("seed", int, "The random seed.", "N"),
-    click.option("-q", "--quiet", is_flag=True, help="Write no log."),
+    _quiet_flag,
 )
 
 search_flags = _together(limit_flags, _tighten_flag, method_flags)
+question_flags = _together(relaxation_flag, limit_flags, _tighten_flag, _solver_flags, _quiet_flag)
 
 reading_flags = _together(
     click.option(

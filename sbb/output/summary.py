@@ -22,7 +22,7 @@ def summary(result: ResultRecord) -> str:
     for paragraph in filter(None, (activation(result), *decided, start_verdict(result), *remarks)):
         lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
     if result.infeasibility:
-        lines += _explanation(result.infeasibility)
+        lines += explanation_lines(result.infeasibility)
     return "\n".join(map(printable, lines))
 
 
@@ -45,7 +45,7 @@ def _figures(result: ResultRecord) -> Iterator[tuple[str, str]]:
     yield "seconds", f"{result.seconds:.2f}"
 
 
-def _explanation(explanation: Explanation) -> Iterator[str]:
+def explanation_lines(explanation: Explanation) -> Iterator[str]:
     for paragraph in filter(None, (explanation.summary, explanation.flexibility)):
         yield from ["", *wrap(paragraph, WIDTH)]
     if explanation.reliefs:

@@ -62,6 +62,13 @@ def add_generators(model: pyo.ConcreteModel, instance: Instance) -> None:
         step = rate * instance.period_hours / base
         return -step, m.generator_p[g, t] - m.generator_p[g, t - 1], step
 
+    sized = [g for g, unit in units.items() if unit.profile is not None]
+    model.generator_size = pyo.Var(sized)
+
+    @model.Constraint(sized, model.periods)
+    def follows_profile(m: Any, g: Id, t: int) -> Any:
+        return m.generator_p[g, t] == at(units[g].profile, t) * m.generator_size[g]
+
     @model.Constraint(model.committed_units, [1, -1], model.periods)
     def ramp_while_on(m: Any, g: Id, sign: int, t: int) -> Any:
         if t == 0 or (rate := units[g].ramp_mw_per_hour) is None:

@@ -47,7 +47,7 @@ def test_the_manuals_tables_of_controls(tmp_path):
     for role, text in re.findall(r"```csv (\w+)\n(.*?)```", page, re.DOTALL):
         (tmp_path / f"{role}.csv").write_text(text)
     tables = {role: tmp_path / f"{role}.csv" for role in ("units", "flexibility")}
-    instance = sbb.read(FEEDER, profiles=WORKBOOK, **tables)
+    instance = sbb.read(sbb.read(FEEDER, profiles=WORKBOOK), **tables)
     assert (len(instance.branches[0].tap_changer.positions), len(instance.shunts), len(instance.dc_lines)) == (9, 1, 1)
     assert [load.block.p_mw for load in instance.loads if load.block] == [[0.08, 0.08], [0.06, -0.06]]
 

@@ -1,23 +1,18 @@
 """A comparison as a picture: the gap against nodes and against time."""
 
-import io
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from itertools import cycle
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from instances.errors import InputError
 from sbb.experiments.comparison.curves import requested_gap
 from sbb.experiments.comparison.plan import Method
 from sbb.experiments.comparison.rows import Row, by_instance
 from sbb.experiments.comparison.trial import gap_at
 from sbb.output.phrases import printable
-from sbb.runtime.atomic import write_atomically
+from sbb.output.pictures import write_picture
 
-FORMATS = ("png", "svg", "pdf")
 INSTANCES_PER_COLUMN = 7
 DASHES = ((), (7, 3), (2, 3), (9, 3, 2, 3))
 
@@ -25,12 +20,6 @@ DASHES = ((), (7, 3), (2, 3), (9, 3, 2, 3))
 class Style(NamedTuple):
     colour: str
     dashes: tuple[int, ...]  # lengths of strokes and spaces; none for a solid line
-
-
-def picture_format(path: str | os.PathLike[str]) -> str:
-    if (suffix := Path(path).suffix.lower().lstrip(".")) not in FORMATS:
-        raise InputError(f"{path}: end the plot's name in .png, .svg or .pdf.")
-    return suffix
 
 
 def method_styles(rows: Sequence[Row]) -> dict[Method, Style]:
@@ -58,11 +47,7 @@ def write_gap_plot(runs_made: Sequence[Row], path: str | os.PathLike[str]) -> No
         by_nodes.set_ylabel("gap (%)")
         by_nodes.set_title(printable(runs[0].name), loc="left", fontweight="bold", parse_math=False)
         by_nodes.legend(frameon=False)
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Glyph .* missing")  # a name in a script that the font lacks
-        figure.savefig(buffer, format=picture_format(path), dpi=130)
-    write_atomically(path, buffer.getvalue())
+    write_picture(figure, path)
 
 
 def _draw(axes: Any, rows: Sequence[Row], measure: str, least: float) -> None:

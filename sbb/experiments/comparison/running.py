@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from instances.model import Instance
 from instances.readers.dispatch import read
-from sbb.experiments.comparison.gap_plot import picture_format, write_gap_plot
+from sbb.experiments.comparison.gap_plot import write_gap_plot
 from sbb.experiments.comparison.ledger import Ledger, fingerprint, problem_digest
 from sbb.experiments.comparison.plan import Names, Run, beside_checkpoint, plan_runs, start_search
 from sbb.experiments.comparison.rows import Row, as_table, make_rows
@@ -20,6 +20,7 @@ from sbb.experiments.side_by_side import SideBySide
 from sbb.options import Options
 from sbb.output.log import say, say_before_run
 from sbb.output.phrases import counted
+from sbb.output.pictures import picture_format
 from sbb.output.table import Table
 from sbb.runtime.atomic import require_writable, write_atomically
 from sbb.solving import given

@@ -1,0 +1,106 @@
+"""The commands `hosting` and `range`."""
+
+import os
+from typing import Any
+
+import click
+
+from sbb.cli import INTERRUPTED
+from sbb.cli.files import guard_outputs, input_paths
+from sbb.cli.flags import checkpoint_flag, question_flags, reading_flags, take_options
+from sbb.cli.outputs import Output, write_outputs
+from sbb.runtime.budget import Budget
+from sbb.runtime.watch import Watch
+
+_plot_flag = click.option("--plot", metavar="FILE", help="Draw the answer, as .png, .svg or .pdf.")
+
+
+def _read(source: str, flags: dict[str, Any]) -> Any:
+    from sbb.planning.questions import read_network
+
+    return read_network(source, **{name: value for name, value in flags.items() if value is not None})
+
+
+def _guard(outputs: list[Any], plot: str | None, inputs: list[str | None], flags: dict[str, Any]) -> None:
+    from sbb.output.pictures import picture_format
+
+    if plot is not None:
+        picture_format(plot)
+    guard_outputs([*outputs, plot], input_paths(inputs, flags))
+
+
+@click.command()
+@click.argument("source", metavar="INPUT")
+@click.option("--at", required=True, metavar="BUS,...", help="The sites, by their buses' ids or names.")
+@click.option(
+    "--site-profile",
+    metavar="SHARES",
+    help="A site's output by period, as a share of its size: a table, a list such as 0,0.6,1, or a generator's id.",
+)
+@click.option("--power-factor", type=float, default=1.0, metavar="PF", help="The least of a site.  [default: 1]")
+@click.option("--max-mw", type=float, metavar="MW", help="The most that one site may be.")
+@click.option("-o", "--output", metavar="OUT.json", help="Write the answer here, with its operating point.")
+@click.option("--report", metavar="REPORT.html", help="Write the report of that operating point here.")
+@_plot_flag
+@checkpoint_flag
+@question_flags
+@reading_flags
+@click.pass_obj
+def hosting(
+    started: float,
+    source: str,
+    at: str,
+    site_profile: str | None,
+    power_factor: float,
+    max_mw: float | None,
+    output: str | None,
+    report: str | None,
+    plot: str | None,
+    **flags: Any,
+) -> int:
+    """Find the most new generation that some buses can take."""
+    from sbb.planning.hosting import Question
+
+    options = take_options(flags)
+    budget = Budget(started, options.time_limit, outputs=1 + (report is not None))
+    instance = budget.read(lambda: _read(source, flags))
+    question = Question(instance, at, site_profile, power_factor, max_mw)
+    table = site_profile if site_profile and os.path.exists(site_profile) else None
+    _guard([output, report, options.checkpoint], plot, [source, table], flags)
+    with Watch() as watch:
+        answer = question.answer(options, started, budget.outputs)
+        try:
+            others = [Output(report, answer.write_report), Output(plot, answer.write_plot)]
+            write_outputs(others, Output(output, answer.save), "hosting.json")
+        finally:
+            click.echo(("" if options.quiet else "\n") + str(answer))
+    return INTERRUPTED if watch.interrupted or answer.stopped_by == "interrupt" else 0
+
+
+@click.command("range")
+@click.argument("source", metavar="INPUT")
+@click.option("--directions", type=int, default=16, show_default=True, metavar="N", help="In the plane of P and Q.")
+@click.option("-o", "--output", metavar="OUT.csv", help="Write one row for each period and direction here.")
+@_plot_flag
+@question_flags
+@reading_flags
+@click.pass_obj
+def exchange_range(
+    started: float, source: str, directions: int, output: str | None, plot: str | None, **flags: Any
+) -> int:
+    """Find the P and Q that can be drawn from the grid.
+
+    The time limit is shared among all directions and periods.
+    """
+    from sbb.planning.exchange import find_range
+
+    options = take_options(flags)
+    instance = Budget(started, options.time_limit).read(lambda: _read(source, flags))
+    _guard([output], plot, [source], flags)
+    with Watch():
+        answer = find_range(instance, directions, options, started)
+        try:
+            write_outputs([Output(plot, answer.write_plot)], Output(output, answer.write_csv), "range.csv")
+        finally:
+            click.echo(("" if options.quiet else "\n") + str(answer))
+    return INTERRUPTED if answer.interrupted else 0

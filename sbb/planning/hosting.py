@@ -1,0 +1,223 @@
+"""Hosting capacity: the most new generation that some buses can take together."""
+
+import math
+import os
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from numbers import Real
+from textwrap import wrap
+from typing import Any
+
+import numpy as np
+
+from instances.arrays import Floats, per_period
+from instances.errors import InputError
+from instances.fields import show
+from instances.model import Bus, Cost, Generator, Id, Instance, Record
+from instances.wording import listed, named, suggestion
+from sbb.options import Options
+from sbb.output.decisions import decisions
+from sbb.output.phrases import amount, percent, printable
+from sbb.output.summary import WIDTH, explanation_lines
+from sbb.planning.questions import grid_links, read_network, without_costs
+from sbb.planning.site_profile import ProfileSource, read_profile
+from sbb.result import Result
+from sbb.runtime.budget import Budget
+from sbb.runtime.signals import handling_signals
+from sbb.solving import given, run
+
+MOST_LIMITS_NAMED = 5
+
+
+class Site(Record):
+    bus: Id
+    generator: Id  # the new unit's id in the solution
+    size_mw: float | None
+
+
+class Hosting(Result):
+    """The result of an instance whose cost is minus the MW hosted, with the answer in the question's own terms."""
+
+    hosting_mw: float | None  # feasible
+    bound_mw: float | None  # which nothing exceeds
+    sites: list[Site]
+
+    def write_plot(self, path: str | os.PathLike[str]) -> None:
+        """Draws the sites' sizes and the voltages, as .png, .svg or .pdf."""
+        from sbb.planning.plots import write_hosting_plot
+
+        write_hosting_plot(self, [(site.bus, site.size_mw) for site in self.sites], self.bound_mw, path)
+
+    def __str__(self) -> str:
+        return "\n".join(map(printable, _summary(self)))
+
+    def __repr__(self) -> str:
+        return f"Hosting(status={self.status!r}, hosting_mw={self.hosting_mw!r}, bound_mw={self.bound_mw!r})"
+
+
+def hosting(
+    instance: Instance | str | os.PathLike[str],
+    at: Iterable[Id] | Id,
+    options: Options | None = None,
+    *,
+    profile: "ProfileSource | None" = None,
+    power_factor: float = 1.0,
+    max_mw: float | None = None,
+) -> Hosting:
+    """The most new generation that the buses `at` can take together, and a limit that nothing exceeds.
+
+    Each site has one size for all periods, and is never curtailed. Whatever else may move does so at no cost.
+
+    Args:
+        profile: The share of its size that a site produces in each period: numbers, a table with one column, or the
+            id of a generator whose available power gives the shape. By default it always produces its size.
+        power_factor: The least at which a site may supply or absorb reactive power.
+        max_mw: The most that one site may be.
+    """
+    options = given(options)
+    budget = Budget(time.monotonic(), options.time_limit)
+    with handling_signals():
+        loaded = budget.read(partial(read_network, instance))
+        return Question(loaded, at, profile, power_factor, max_mw).answer(options, budget.started)
+
+
+class Question:
+    """The instance with a new unit at each site."""
+
+    def __init__(
+        self,
+        instance: Instance,
+        at: Iterable[Id] | Id,
+        profile: "ProfileSource | None",
+        power_factor: float,
+        max_mw: float | None,
+    ) -> None:
+        if not _is_number(power_factor) or not 0 < power_factor <= 1:
+            raise InputError(f"the power factor is {show(power_factor)}; give a number above 0 and at most 1")
+        if max_mw is not None and not (_is_number(max_mw) and 0 < max_mw < math.inf):
+            raise InputError(f"the most for one site is {show(max_mw)}; give a positive number of MW")
+        notes: list[str] = []
+        self._shares = np.ones(instance.periods) if profile is None else read_profile(profile, instance, notes)
+        self._buses = _find_buses(instance, at)
+        self._slope = math.tan(math.acos(power_factor))
+        self._max_mw = max_mw
+        self._units = [self._unit(instance, name, bus) for name, bus in self._buses.items()]
+        free = without_costs(instance)
+        changes: dict[str, Any] = {"generators": free.generators + self._units}
+        changes["notes"] = [*self._assumptions(instance, profile is not None, power_factor), *notes, *free.notes]
+        self.instance = Instance(**dict(free) | changes)
+
+    def _unit(self, instance: Instance, name: Id, bus: Bus) -> Generator:
+        shares = self._shares
+        highest = int(shares.argmax())
+        price = np.zeros(instance.periods)
+        price[highest] = -1 / (shares[highest] * instance.period_hours)
+        pmax: list[float | None] = [
+            share * self._max_mw if self._max_mw else None if share else 0.0 for share in shares
+        ]
+        qmax = [None if most is None and self._slope else self._slope * (most or 0.0) for most in pmax]
+        key = f"new at {name}"
+        while any(str(unit.id) == key for unit in instance.generators):
+            key += "'"
+        return Generator(
+            id=key,
+            bus=bus.id,
+            pmin_mw=0.0,
+            pmax_mw=pmax,
+            qmin_mvar=[None if most is None else 0.0 - most for most in qmax],
+            qmax_mvar=qmax,
+            pq=[(-self._slope, 1.0, 0.0), (-self._slope, -1.0, 0.0)] if self._slope else [],
+            cost=Cost(linear=price.tolist()),
+            profile=shares.tolist() if instance.periods > 1 else None,
+        )
+
+    def _assumptions(self, instance: Instance, has_profile: bool, power_factor: float) -> Iterator[str]:
+        output = (
+            "follows the profile" if has_profile else "produces its size" + " in every period" * (instance.periods > 1)
+        )
+        reactive = f"at a power factor of at least {power_factor:g}" if self._slope else "with no reactive power"
+        yield f"Each new unit {output}, {reactive}."
+        yield "The cost is minus the MW hosted. The input's own costs do not count."
+        links = grid_links(instance)
+        if capped := [unit.id for unit in links if per_period(unit.pmin_mw, instance.periods, -np.inf).min() >= 0]:
+            yield (
+                f"The grid takes no exports, since the minimum output of {listed(capped)} is not negative. "
+                "A row of type 'grid' in the units table can lower it."
+            )
+        if movable := [unit.id for unit in instance.generators if unit not in links and unit.pmin_mw != unit.pmax_mw]:
+            yield f"These units may be turned down to make room: {listed(movable)}."
+
+    def answer(self, options: Options, started: float, outputs: int = 1) -> Hosting:
+        result = run(self.instance, options, None, started, outputs=outputs)
+        rows = {row.id: row for row in result.solution.generators} if result.solution else {}
+        sites = [
+            Site(bus=name, generator=unit.id, size_mw=self._size(rows[unit.id].p_mw) if rows else None)
+            for name, unit in zip(self._buses, self._units, strict=True)
+        ]
+        hosted, bound = (None if value is None else 0.0 - value for value in (result.objective, result.bound))
+        return Hosting(**dict(result), hosting_mw=hosted, bound_mw=bound, sites=sites)
+
+    def _size(self, p_mw: Sequence[float]) -> float:
+        shares: Floats = self._shares
+        return float(p_mw[int(shares.argmax())] / shares.max())
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _find_buses(instance: Instance, at: Iterable[Id] | Id) -> dict[Id, Bus]:
+    """By the id that the user means: a bus's own, one merged into it, or else that of the bus with this name."""
+    words = at.split(",") if isinstance(at, str) else list(at) if isinstance(at, Iterable) else [at]
+    known = {str(key): (key, bus) for bus in instance.buses for key in (bus.id, *bus.merged)}
+    found: dict[Id, Bus] = {}
+    for word in filter(None, (str(word).strip() for word in words)):
+        matches = [known[word]] if word in known else [(bus.id, bus) for bus in instance.buses if bus.name == word]
+        if len(matches) > 1:
+            raise InputError(f"--at: buses {listed(key for key, _ in matches)} all have the name {word!r}; give an id")
+        if not matches:
+            nearest = suggestion(word, [*known, *(bus.name for bus in instance.buses if bus.name)])
+            remedy = f"did you mean {nearest}?" if nearest else f"it has {listed(known)}"
+            raise InputError(f"--at: {instance.name} has no bus {show(word)}; {remedy}")
+        [(key, bus)] = matches
+        if key in found:
+            raise InputError(f"--at names bus {key} twice; name it once")
+        found[key] = bus
+    if not found:
+        raise InputError("--at names no bus; give one or more, such as --at 18,33")
+    return found
+
+
+def _summary(answer: Hosting) -> Iterator[str]:
+    limit = "No limit is proved yet." if answer.bound_mw is None else f"No more than {amount(answer.bound_mw)} MW fits."
+    if answer.status == "infeasible":
+        yield f"{answer.instance}: no operating point meets all the limits, whatever is built at these buses."
+    elif answer.hosting_mw is None:
+        yield f"{answer.instance}: no feasible point was found. {limit}"
+    else:
+        yield f"{answer.instance}: {amount(answer.hosting_mw)} MW can be hosted. {limit}"
+        yield ""
+        yield from (f"  {named('bus', site.bus):<16} {round(site.size_mw or 0.0, 6):.5g} MW" for site in answer.sites)
+    yield ""
+    yield f"  {'status':<16} {answer.status} (stopped by {answer.stopped_by})"
+    if answer.gap is not None:
+        yield f"  {'gap':<16} {percent(answer.gap)}"
+    yield f"  {'seconds':<16} {answer.seconds:.2f}"
+    decided = decisions(answer.to_instance(), answer.solution) if answer.solution else []
+    for paragraph in filter(None, (_bottlenecks(answer), *decided)):
+        yield from ["", *wrap(paragraph, WIDTH)]
+    if answer.infeasibility:
+        yield from explanation_lines(answer.infeasibility)
+
+
+def _bottlenecks(answer: Hosting) -> str | None:
+    new = {site.generator for site in answer.sites}
+    gains: dict[tuple[str, str], float] = {}
+    for limit in answer.sensitivities.binding_limits if answer.sensitivities else []:
+        if limit.id not in new or (limit.limit == "pmax_mw" and limit.value > 0):
+            key = (f"{limit.limit} of {named(limit.element, limit.id)}", limit.unit)
+            gains[key] = gains.get(key, 0.0) + limit.saving
+    largest = sorted(gains, key=lambda key: -gains[key])[:MOST_LIMITS_NAMED]
+    parts = [f"{what} ({gains[what, unit]:.3g} MW more per {unit})" for what, unit in largest]
+    return f"What holds it back: {'; '.join(parts)}." if parts else None
