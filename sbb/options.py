@@ -60,6 +60,12 @@ class Options:
         self._require_known_names()
         if self.branch_on == "flow" and self.registry.relaxations[self.relaxation].branches_on == "voltage":
             raise InputError(f"{self.relaxation} cannot converge by branching on flows; branch on voltage or auto.")
+        if (
+            self.proof is not None
+            and self.checkpoint
+            and os.path.realpath(self.proof) == os.path.realpath(self.checkpoint)
+        ):
+            raise InputError("proof and checkpoint are the same file; give each its own.")
         if self.workers is not None and self.scheduler is not None:
             raise InputError("workers and scheduler exclude each other; a Dask cluster sets its own size.")
 

@@ -17,7 +17,7 @@ from sbb.output.table import Table
 from sbb.start import Start
 
 TEMPLATES = Path(__file__).parent / "templates"
-NOT_SHARED = ("relaxation", "tighten", "seed", "workers", "checkpoint", "quiet")
+NOT_SHARED = ("relaxation", "tighten", "seed", "workers", "checkpoint", "proof", "quiet")
 
 
 def render(

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from instances.errors import InputError
 from instances.model import Instance
 from instances.readers.dispatch import read
 from sbb.experiments.comparison.gap_plot import write_gap_plot
@@ -91,6 +92,8 @@ class Comparison:
         start: StartSource | None,
         common_start: bool,
     ) -> None:
+        if options.proof is not None:
+            raise InputError("A comparison saves no proofs; call solve for each run that needs one.")
         self.interrupted = False
         self._instances = instances
         self._options = options

@@ -17,7 +17,7 @@ from sbb.outcome import Status
 from sbb.runtime.atomic import write_atomically
 
 # A run has one worker and starts afresh, so that its counts repeat.
-FIXED = ("workers", "scheduler", "checkpoint", "quiet", "plugins")
+FIXED = ("workers", "scheduler", "checkpoint", "proof", "quiet", "plugins")
 SETTABLE = [field.name for field in fields(Options) if field.name not in FIXED]
 
 

@@ -12,6 +12,7 @@ from instances.translation import to_point
 from sbb.experiments.regression.baseline import Figures, Run
 from sbb.experiments.regression.dive import dive
 from sbb.experiments.regression.ration import Ration
+from sbb.experiments.regression.replaying import ProofError, replayed
 from sbb.options import Options
 from sbb.outcome import allowed_gap
 from sbb.result import Result
@@ -30,7 +31,7 @@ DIVE_RATION = 300
 class Measured:
     run: Run
     figures: Figures | None
-    fault: str | None  # a crash, or the step that lost the traced optimum
+    fault: str | None  # a crash, a rejected proof, or the step that lost the traced optimum
     traced: bool
     seconds: float  # of CPU
 
@@ -44,7 +45,7 @@ def measure(run: Run, instance: Instance, headroom: float | None) -> Measured:
     figures = fault = None
     traced = False
     try:
-        result = solve(instance, options, None, time.monotonic(), analyse=False)
+        result, _ = replayed(instance, options, lambda own: solve(instance, own, None, time.monotonic(), analyse=False))
         if result.stopped_by == "interrupt":
             raise KeyboardInterrupt
         figures = Figures(
@@ -55,7 +56,7 @@ def measure(run: Run, instance: Instance, headroom: float | None) -> Measured:
             convex_solves=int(result.statistics["convex_solves"]),
         )
         traced = _trace_optimum(instance, options, result)
-    except (InputError, TraceError) as error:
+    except (InputError, TraceError, ProofError) as error:
         fault = str(error)
     except Exception:
         fault = traceback.format_exc().strip()

@@ -6,7 +6,7 @@ import traceback
 import warnings
 from dataclasses import dataclass, replace
 from itertools import count, product
-from typing import get_args
+from typing import Any, get_args
 
 from instances.formulation import Formulation
 from instances.problem import Point
@@ -17,6 +17,7 @@ from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random
 from sbb.experiments.regression.random_networks import Dice
 from sbb.experiments.regression.random_offers import OFFERS, with_offers
 from sbb.experiments.regression.ration import Ration
+from sbb.experiments.regression.replaying import ProofError, replayed
 from sbb.options import Options, Split
 from sbb.outcome import Outcome
 from sbb.registry import SHIPPED
@@ -62,7 +63,7 @@ def run_trial(seed: int) -> Trial:
     try:
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
             proved = _try(seed, options)
-    except TraceError as error:
+    except (TraceError, ProofError) as error:
         fault = str(error)
     except Exception:
         fault = traceback.format_exc().strip()
@@ -79,14 +80,14 @@ def _try(seed: int, options: Options) -> bool:
     planted = with_controls(planted, controls, tuple(kind for kind in CONTROLS if controls.chance(CONTROL_SHARE)))
     formulation = Formulation(planted.instance)
     known = to_point(formulation, planted.solution) if planted.solution else None
-    first = run_search(formulation, Options(workers=1), traced=known, deadline=Ration(DEFAULT_RATION))
+    first = _search(formulation, Options(workers=1), DEFAULT_RATION, traced=known)
     _judge("The default search", formulation, first, known)
     if known is None:
-        _judge("The search", formulation, run_search(formulation, options, deadline=Ration(OTHER_RATION)), None)
+        _judge("The search", formulation, _search(formulation, options, OTHER_RATION), None)
         return first.status == "infeasible"
     # A point is followed only while it is under the target. So trace the best one, and keep the incumbent poor.
     best, start = first.point or known, known if dice.chance(0.7) else None
-    second = run_search(formulation, options, start=start, traced=best, heuristics=False, deadline=Ration(OTHER_RATION))
+    second = _search(formulation, options, OTHER_RATION, start=start, traced=best, heuristics=False)
     _judge("The search without heuristics", formulation, second, best)
     _judge("The default search", formulation, first, second.point or known)
     if dice.chance(0.5):
@@ -95,6 +96,16 @@ def _try(seed: int, options: Options) -> bool:
         tighten = "cutoff" if options.tighten == "paper" else options.tighten
         dive(formulation, replace(options, tighten=tighten), known, Ration(DIVE_RATION), dice)
     return first.status == "optimal"
+
+
+def _search(formulation: Formulation, options: Options, ration: int, **arguments: Any) -> Outcome:
+    """Its proof is replayed too. The checker's bound takes the place of a lower one, so that it is judged as well."""
+    outcome, confirmed = replayed(
+        formulation.instance, options, lambda own: run_search(formulation, own, deadline=Ration(ration), **arguments)
+    )
+    if formulation.problem.widening == outcome.widening and confirmed > outcome.final.bound:
+        outcome.final = replace(outcome.final, bound=confirmed)
+    return outcome
 
 
 def _judge(search: str, formulation: Formulation, outcome: Outcome, feasible: Point | None) -> None:

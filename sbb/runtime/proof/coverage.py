@@ -18,6 +18,10 @@ from sbb.verify.reading import Refusal
 from sbb.verify.records import MAGIC, VERSION, scan
 
 
+class NotCovered(InputError):
+    """The run has a part that no proof can cover."""
+
+
 def header(formulation: Formulation) -> bytes:
     """Names the variables and rows, so that the checker can number its own as the solver does."""
     problem = formulation.problem
@@ -59,5 +63,5 @@ def require_covered(toolkit: Toolkit, period: int | None) -> None:
         raise _refusal(f"the checker does not know all the rows of the relaxation {options.relaxation}")
 
 
-def _refusal(reason: str) -> InputError:
-    return InputError(f"No proof can be saved for this run: {reason}. Change that, or ask for no proof.")
+def _refusal(reason: str) -> NotCovered:
+    return NotCovered(f"No proof can be saved for this run: {reason}. Change that, or ask for no proof.")
