@@ -12,7 +12,9 @@ from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.scores import secant_gaps
 from relaxations.conic.assembly import Cone, Form, Patch, Rows, stacked
 
-LEEWAY = 1e-5  # on |I|²; without it a bus that injects nothing would leave the cones no interior
+# Without some leeway, a bus that injects nothing would leave the cones no interior.
+LEEWAY = 1e-5  # on |I|²
+VOLTAGE_LEEWAY = 1e-11  # on |I / Y|², which is what the cones feel next to a short line; it also covers rounding
 
 
 class InjectionCaps:
@@ -21,8 +23,7 @@ class InjectionCaps:
         self._w, self._currents, fixed = lifted.space.w[buses], squared_currents, lifted.problem.fixed_injection[buses]
         self._forms = stacked([injection.real, injection.imag])[:, :size]
         self._magnitudes, self._constants = abs(self._forms), np.concatenate([fixed.real, fixed.imag])
-        # The terms of |I|² are of the size of the admittances squared, and cancel.
-        self._rounding = 1e-14 * (abs(lifted.grid.admittance[buses]) @ lifted.grid.vmax) ** 2
+        self._leeway = VOLTAGE_LEEWAY * (abs(lifted.grid.admittance[buses]) @ lifted.grid.vmax) ** 2
         terms = (injection.real, injection.imag, lifted.form((self._w, 1)), squared_currents)
         family = ("injection caps", {"buses": buses})
         self.rows = Rows(Cone.NONNEGATIVE, [stacked([term, term]) for term in terms], patch=self._patch, family=family)
@@ -58,5 +59,5 @@ class InjectionCaps:
         w_at = np.array([box.lower[self._w], np.where(limited, box.upper[self._w], box.lower[self._w])])
         current_at = np.array([least, np.where(limited, most, least)])
         secants = (2 * middle * self._constants.reshape(2, -1) - middle**2 + half**2).sum(axis=0)
-        offset = secants + w_at * (current_at + self._rounding) + LEEWAY + 1e-14 * (middle**2 + half**2).sum(axis=0)
+        offset = secants + w_at * (current_at + self._leeway) + LEEWAY + 1e-14 * (middle**2 + half**2).sum(axis=0)
         return [*np.tile(2 * middle, 2), -current_at.ravel(), -w_at.ravel()], offset.ravel()

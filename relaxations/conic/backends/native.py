@@ -16,6 +16,9 @@ from relaxations.conic.program import Answer, ConicProgram, Shape
 
 MEMORY = 1e9  # bytes for the workspaces of one call; past it, programs run one at a time and not in lanes
 KEPT_MEMORY = 2e8  # for the workspaces and plans of other shapes
+# On large blocks Clarabel takes a hundred times as long as the kernel. So it polishes an inexact answer only if it can
+# do so within moments, and it is not given a program that would take it hours and gigabytes.
+WORTH_A_FALLBACK = {Status.INEXACT: 2e4, Status.FAILED: 2e6}
 THREADS_FROM = 1e5  # bytes for each lane; smaller programs are done before a thread has started
 
 
@@ -56,7 +59,8 @@ class NativeBackend(Backend):
         if solved is not None:
             has_point = solved.status in (Status.SOLVED, Status.INEXACT)
             own = Answer(solved.x if has_point else None, solved.dual, solved.status == Status.INFEASIBLE)
-            if solved.status not in (Status.INEXACT, Status.FAILED) or self.deadline.expired():
+            failed = _clarabel_work(program.shape) < WORTH_A_FALLBACK.get(solved.status, 0)
+            if not failed or self.deadline.expired():
                 self.counts["native_solves"] += 1
                 return own
         self.counts["fallback_solves"] += 1
@@ -120,6 +124,11 @@ class NativeBackend(Backend):
             total += kept.size
             if total > KEPT_MEMORY:
                 del self._kept[key]
+
+
+def _clarabel_work(shape: Shape) -> float:
+    """About the entries of its Newton system, which has a dense block for each cone."""
+    return shape.rows + sum(order**4 for order in shape.hermitian)
 
 
 class _Kept:

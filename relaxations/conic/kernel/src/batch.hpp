@@ -144,7 +144,7 @@ class BatchOf final : public Batch {
             const Slot& slot = slots_[i];
             if (slot.job && slot.rule.done()) finish(i, slot.rule.status());
             lane(live, i) = slot.job != nullptr;
-            lane(refined, i) = slot.job != nullptr && slot.rule.needs_precision();
+            lane(refined, i) = slot.job != nullptr && slot.rule.needs_precision(plan_.degree);
         }
     }
 

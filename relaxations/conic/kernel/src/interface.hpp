@@ -15,7 +15,7 @@ enum SbbStatus : std::uint8_t {
     SBB_STOPPED,     // by the caller; `dual` is the best so far, or zero
     SBB_SOLVED,      // to the requested accuracy, or nearly
     SBB_INFEASIBLE,  // `dual` is a ray
-    SBB_INEXACT,     // `x` is nearly feasible, but the bound is far from its cost
+    SBB_INEXACT,     // `x` is nearly feasible, and the bound is close to its cost, but not as close as was asked
     SBB_FAILED,
 };
 

@@ -42,13 +42,14 @@ class InteriorPoint {
     explicit InteriorPoint(const Plan& plan)
         : g(plan.entries()), plan_(plan), ldl_(plan.factor, plan.variables), schur_(plan), system_(plan.factor.size()) {
         for (Vector* by_variable : {&p, &q, &lower, &upper, &y, &dy_, &rd_}) by_variable->resize(plan.variables);
-        for (Vector* by_row : {&h, &s, &z, &ds_, &dz_, &rp_, &t_, &inverse_, &scaled_rp_}) by_row->resize(plan.rows);
+        for (Vector* by_row : {&h, &s, &z, &ds_, &dz_, &rp_, &t_, &inverse_, &scaled_rp_, &correction_})
+            by_row->resize(plan.rows);
     }
 
     static double bytes_per_lane(const Plan& plan) {
         const double block = plan.largest_block;
         return 8 *
-               (1.0 * plan.factor.stored + plan.entries() + 10.0 * plan.rows + 11.0 * plan.variables + block * block);
+               (1.0 * plan.factor.stored + plan.entries() + 11.0 * plan.rows + 13.0 * plan.variables + block * block);
     }
 
     // Also computes the residuals that `step` needs.
@@ -95,7 +96,7 @@ class InteriorPoint {
     static constexpr double LEAST_CENTRING = 0.02;  // the share of the gap that a step aims to leave
     // These make the Newton system quasi-definite. A larger first one stalls programs with very short lines.
     static constexpr double VARIABLE_REGULARISATION = 1e-11;
-    static constexpr double EQUALITY_REGULARISATION = 1e-9;
+    static constexpr double EQUALITY_REGULARISATION = 1e-10;
 
     void factorise() {
         for_nonnegative_rows(plan_, [&](int r) { inverse_[r] = 1.0 / s[r]; });
@@ -130,7 +131,7 @@ class InteriorPoint {
     void find_direction() {
         std::fill(dy_.begin(), dy_.end(), T{});
         std::fill_n(dz_.begin(), plan_.kept_end, T{});
-        std::copy_n(rp_.begin(), plan_.kept_end, ds_.begin());
+        ds_ = rp_;
         for (int r = plan_.kept_end; r < plan_.rows; r++) dz_[r] = t_[r] + scaled_rp_[r];
         refine_direction(splat<T>(1));
     }
@@ -144,12 +145,14 @@ class InteriorPoint {
             system_[n + r] = r < plan_.zero_end ? -ds_[r] : (t_[r] - dz_[r]) * s[r] / z[r] - ds_[r];
         }
         ldl_.solve(system_);
-        for (int j = 0; j < n; j++) dy_[j] += if_set(flag, system_[j], T{});
-        for (int r = 0; r < plan_.kept_end; r++) dz_[r] -= if_set(flag, system_[n + r], T{});
-        ds_ = rp_;
-        add_product(plan_, g, dy_, ds_);
-        std::copy(t_.begin() + plan_.kept_end, t_.end(), dz_.begin() + plan_.kept_end);
-        subtract_scaled(ds_, dz_);
+        for (T& value : system_) value = if_set(flag, value, T{});
+        for (int j = 0; j < n; j++) dy_[j] += system_[j];
+        for (int r = 0; r < plan_.kept_end; r++) dz_[r] -= system_[n + r];
+        // Only the correction passes through H. The whole direction would bring back the error that it removes.
+        std::fill(correction_.begin(), correction_.end(), T{});
+        add_product(plan_, g, system_, correction_);
+        for (int r = 0; r < plan_.rows; r++) ds_[r] += correction_[r];
+        subtract_scaled(correction_, dz_);
     }
 
     // out −= H·v, on the eliminated rows.
@@ -209,8 +212,9 @@ class InteriorPoint {
     Vector system_;  // a right-hand side, and then its solution: the variables, then −dz of the kept rows
     Vector dy_, ds_, dz_;
     Vector rp_, rd_, t_;
-    Vector inverse_;    // s⁻¹
-    Vector scaled_rp_;  // −H·rp
+    Vector inverse_;     // s⁻¹
+    Vector correction_;  // to ds
+    Vector scaled_rp_;   // −H·rp
 };
 
 }  // namespace sbb

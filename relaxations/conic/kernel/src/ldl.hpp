@@ -8,6 +8,7 @@
 
 #include "lanes.hpp"
 #include "supernodes.hpp"
+#include "wide_update.hpp"
 
 namespace sbb {
 
@@ -22,9 +23,11 @@ class Ldl {
         : entries(pattern.stored + 1),
           pattern_(pattern),
           sign_(pattern.size()),
+          sizes_(pattern.size()),
           reciprocal_(pattern.size()),
           scaled_(pattern.largest_panel),
-          work_(pattern.size()) {
+          work_(pattern.size()),
+          wide_(pattern) {
         for (int unknown = 0; unknown < pattern.size(); unknown++) {
             sign_[pattern.place[unknown]] = unknown < positive ? 1 : -1;
         }
@@ -32,7 +35,18 @@ class Ldl {
 
     void factorise() {
         for (const Supernode& node : pattern_.nodes) {
+            for (int k = 0; k < node.width; k++) {
+                sizes_[node.first + k] = magnitude(entries[node.storage + k * node.width + k]);
+            }
+        }
+        for (const Supernode& node : pattern_.nodes) {
             factorise_panel(node);
+            if constexpr (lane_count<T> == 1) {
+                if (WideUpdate::suits(node)) {
+                    wide_.apply(node, scaled_.data(), entries.data());
+                    continue;
+                }
+            }
             for (int index = node.first_update; index < node.last_update; index++) apply(node, pattern_.updates[index]);
         }
     }
@@ -51,6 +65,8 @@ class Ldl {
     // A tile of 4 by 3 sums, with its operands, fills the 16 registers of AVX2.
     static constexpr int TILE_ROWS = 4;
     static constexpr int TILE_COLUMNS = 3;
+    // A pivot that has cancelled to this share of its first value is rounding noise, and is replaced by a safe one.
+    static constexpr double NOISE = 1e-15;
     static constexpr double LEAST_PIVOT = 1e-13;
     static constexpr double REPLACED_PIVOT = 1e-6;
 
@@ -63,9 +79,10 @@ class Ldl {
             T pivot = panel[row * width + row];
             for (int k = 0; k < row; k++) pivot -= scaled_[row * width + k] * panel[row * width + k];
             const double sign = sign_[node.first + row];
+            const T noise = NOISE * sizes_[node.first + row];
             pivot = pivot * sign;
             reciprocal_[node.first + row] =
-                sign / if_greater(pivot, splat<T>(LEAST_PIVOT), pivot, magnitude(pivot) + REPLACED_PIVOT);
+                sign / if_greater(pivot, noise + LEAST_PIVOT, pivot, magnitude(pivot) + 100 * noise + REPLACED_PIVOT);
         }
         int row = width;
         for (; row + 6 <= node.height; row += 6) divide_rows<6>(node, row, width);
@@ -167,9 +184,11 @@ class Ldl {
 
     const Supernodes& pattern_;
     std::vector<double> sign_;
+    std::vector<T> sizes_;       // of the diagonal, before the factorisation
     std::vector<T> reciprocal_;  // of D
     std::vector<T> scaled_;
     std::vector<T> work_;
+    WideUpdate wide_;
 };
 
 }  // namespace sbb

@@ -31,11 +31,11 @@ class StoppingRule {
         broken_ = !(std::abs(now.gap + now.cost) < 1e100);
         // In exact arithmetic no step adds to the violation, so one that does has lost its precision.
         const bool sound = !broken_ && (iterations == 0 || now.violation < std::max(2 * latest_.violation, 1e-7));
-        const bool progress = now.gap > 1000 * tolerance_ || now.bound > highest_ + 0.01 * tolerance_ ||
-                              (now.gap > 0.1 * tolerance_ && now.gap < 0.9 * latest_.gap) ||
-                              (now.violation > 1e-6 && now.violation < 0.9 * latest_.violation);
+        const bool progress = (now.gap > 0.1 * tolerance_ && now.gap < 0.95 * latest_.gap) ||
+                              now.bound > best_ + 0.05 * std::abs(shortfall()) ||
+                              (now.violation > 1e-6 && now.violation < 0.95 * latest_.violation) ||
+                              (now.gap > 1e-3 * (1 + std::abs(now.cost)) && now.gap > 10 * tolerance_);
         idle_ = progress && sound ? 0 : idle_ + 1;
-        highest_ = std::max(highest_, now.bound);
         if (sound) latest_ = now;
         const bool better = now.bound > best_;
         if (better) best_ = now.bound;
@@ -46,13 +46,15 @@ class StoppingRule {
         return infeasible() || converged() || idle_ > PATIENCE || iterations >= MOST_ITERATIONS || broken_;
     }
 
-    [[nodiscard]] bool needs_precision() const { return latest_.gap < 1e-4; }
+    // `degree` is that of the barrier, so that gap / degree is μ.
+    [[nodiscard]] bool needs_precision(double degree) const { return latest_.gap < std::max(1e-4, 1e-6 * degree); }
 
     [[nodiscard]] SbbStatus status() const {
         if (infeasible()) return SBB_INFEASIBLE;
         if (!(latest_.violation < NEARLY_FEASIBLE)) return SBB_FAILED;
         const double acceptable = std::max(10 * tolerance_, 3e-6 * (1 + std::abs(latest_.cost)));
-        return shortfall() < acceptable ? SBB_SOLVED : SBB_INEXACT;
+        if (shortfall() < acceptable) return SBB_SOLVED;
+        return shortfall() < std::max(30 * acceptable, 1e-2 * std::abs(latest_.cost)) ? SBB_INEXACT : SBB_FAILED;
     }
 
   private:
@@ -67,13 +69,13 @@ class StoppingRule {
 
     // An infeasible iterate can cost less than the optimum, so the products of s and z must be small as well.
     [[nodiscard]] bool converged() const {
-        return std::abs(shortfall()) < tolerance_ && latest_.gap < 2 * tolerance_ && latest_.violation < 1e-4;
+        const double tolerance = std::max(tolerance_, FINEST * std::abs(latest_.cost));
+        return std::abs(shortfall()) < tolerance && latest_.gap < 2 * tolerance && latest_.violation < 1e-4;
     }
 
     double tolerance_ = 0;
     double best_ = 0;  // the box alone proves the floor, with a dual vector of zero
     double ceiling_ = 0;
-    double highest_ = -1e300;                      // of the iterates' own bounds
     Measures<double> latest_{0, 0, 1e300, 1e300};  // of the last sound iterate
     int idle_ = 0;
     bool broken_ = false;
