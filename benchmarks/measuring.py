@@ -1,0 +1,88 @@
+"""Runs a solver in a process of its own, has its result checked independently, and prints Markdown tables."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from benchmarks.sets import Case
+from tests.reference import CHECKER
+
+ROOT = Path(__file__).resolve().parents[1]
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # as the command line sets them
+
+
+class RunError(Exception):
+    """A solver's process crashed, or ran far past its time limit."""
+
+
+@dataclass(frozen=True)
+class Measured:
+    result: dict[str, Any]
+    cpu_seconds: float  # without those of any workers
+    megabytes: float
+    fault: str  # what the independent check found; empty if nothing
+
+
+def watched(arguments: Sequence[object], time_limit: float, home: Path = ROOT) -> tuple[Any, float]:
+    """Runs Python with the sbb in `home`. Returns the JSON on its last line, and its processes' peak memory in MB."""
+    give_up = time.monotonic() + 2 * time_limit + 300  # with room to read a large case, and to build a model
+    environment = os.environ | ONE_THREAD | {"PYTHONPATH": str(home)}
+    peak = 0
+    with tempfile.TemporaryFile() as output:
+        process = psutil.Popen([sys.executable, "-P", *map(str, arguments)], stdout=output, env=environment)
+        try:
+            while process.poll() is None:
+                if time.monotonic() > give_up:
+                    raise RunError("far past its limit")
+                with suppress(psutil.Error):
+                    peak = max(peak, sum(own.memory_info().rss for own in [process, *process.children(recursive=True)]))
+                time.sleep(0.1)
+        finally:
+            if process.poll() is None:
+                process.kill()
+                process.wait()
+        if process.returncode:
+            raise RunError(f"exit code {process.returncode}")
+        output.seek(0)
+        return json.loads(output.read().splitlines()[-1]), peak / 1e6
+
+
+def solve(case: Case, instance: Path, options: dict[str, Any], home: Path = ROOT) -> Measured:
+    """`instance` is the case's file, as `Case.write` makes it."""
+    settings = json.dumps({"gap": case.gap, "time_limit": case.time_limit} | options)
+    path = instance.with_name("result.json")
+    report, megabytes = watched([ROOT / "benchmarks/timed_solve.py", instance, settings, path], case.time_limit, home)
+    if not home.samefile(report["home"]):
+        raise RuntimeError(f"The sbb in {report['home']} ran in place of that in {home}.")
+    known = [] if case.best_known is None else [str(case.best_known)]
+    check = subprocess.run([sys.executable, CHECKER, instance, path, *known], capture_output=True, text=True)
+    fault = " ".join((check.stdout + check.stderr).split()) if check.returncode else ""
+    return Measured(json.loads(path.read_bytes()), report["cpu_seconds"], megabytes, fault)
+
+
+def percent(gap: float | None) -> str:
+    return "none" if gap is None or math.isinf(gap) else f"{100 * gap:.{4 if gap < 1e-3 else 2}f}%"
+
+
+def seconds(value: float) -> str:
+    return f"{value:.{2 if value < 10 else 1}f}"
+
+
+def print_header(columns: Sequence[str], text_columns: int = 1) -> None:
+    print_row(columns)
+    print(f"|{'---|' * text_columns}{'--:|' * (len(columns) - text_columns)}", flush=True)
+
+
+def print_row(cells: Sequence[object]) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)

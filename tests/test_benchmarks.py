@@ -1,0 +1,41 @@
+"""The benchmarks still run, on the smallest inputs. Nothing here judges a time."""
+
+from dataclasses import replace
+
+import pytest
+
+from benchmarks import earlier, kernel, sets, solving
+from benchmarks.measuring import Measured
+from relaxations.conic.kernel.library import chosen_variant
+
+
+def table(text):
+    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if "|" in line)
+    return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+def test_a_bound_above_the_best_known_cost_is_called_wrong(monkeypatch, capsys):
+    monkeypatch.setattr(solving, "chosen_cases", lambda parser, name: [replace(sets.case(name), best_known=800.0)])
+    assert solving.main(["D-curt-4", "--workers", "1"]) == 1
+    [row] = table(capsys.readouterr().out)
+    assert row["Stopped by"].startswith("WRONG") and row["Cost"].startswith("843.5")
+
+
+@pytest.mark.skipif(chosen_variant() is None, reason="the native kernel is not built")
+def test_the_kernel_and_clarabel_are_held_to_the_same_bound(capsys):
+    assert kernel.main(["C-curt-4", "--batches", "1"]) == 0
+    [row] = table(capsys.readouterr().out)
+    assert int(row["Programs"]) > 0 and abs(float(row["Weaker, worst"])) < 2
+
+
+def test_a_run_that_stays_open_gives_no_plain_ratio():
+    def run(seconds, status="optimal"):
+        counts = {"convex_solves": 50, "native_solves": 49, "fallback_solves": 1}
+        return Measured({"seconds": seconds, "status": status, "gap": 0.0, "nodes": 1, "statistics": counts}, 1, 1, "")
+
+    def cells(*pairs):
+        return dict(zip(earlier.COLUMNS, earlier.row("total", list(pairs)), strict=True))
+
+    assert cells((run(9), run(1)), (run(3), run(2))).items() >= {"Ratio": "4.0", "Fell back": "2.0%"}.items()
+    assert cells((run(9, "feasible"), run(1)))["Ratio"] == "> 9.0"
+    assert cells((run(9), run(1, "feasible")))["Ratio"] == "open"
