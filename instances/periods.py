@@ -1,6 +1,7 @@
 """Cuts an instance down to some of its periods."""
 
 import re
+from collections.abc import Sequence
 from typing import Any, TypeVar, get_args
 
 from instances.errors import InputError
@@ -19,7 +20,7 @@ def keep_periods(instance: Instance, periods: int | str) -> Instance:
     first, last = _parse(periods, instance.periods)
     if (first, last) == (1, instance.periods):
         return instance
-    kept = slice(first - 1, last)
+    kept = range(first - 1, last)
     note = f"Only period {first} is" if first == last else f"Only periods {first} to {last} are"
     note += f" kept, of {instance.periods}; the result counts from 1 again."
     if any(load.flexibility for load in instance.loads):
@@ -35,9 +36,14 @@ def keep_periods(instance: Instance, periods: int | str) -> Instance:
     if any(unit.commitment for unit in instance.generators):
         note += " Units have their initial on/off state at their start."
     fields["periods"] = last - first + 1
-    fields["period_labels"] = instance.period_labels and instance.period_labels[kept]
+    fields["period_labels"] = instance.period_labels and [instance.period_labels[t] for t in kept]
     fields["notes"] = [*instance.notes, note]
     return Instance(**fields)
+
+
+def select_periods(instance: Instance, periods: Sequence[int]) -> Instance:
+    """Only the series are cut, so this suits an instance without blocks. `periods` count from 0."""
+    return _cut(instance, periods).model_copy(update={"periods": len(periods), "period_labels": None})
 
 
 def _parse(periods: int | str, count: int) -> tuple[int, int]:
@@ -51,19 +57,19 @@ def _parse(periods: int | str, count: int) -> tuple[int, int]:
     return first, last
 
 
-def _cut(record: Part, kept: slice) -> Part:
+def _cut(record: Part, kept: Sequence[int]) -> Part:
     changes: dict[str, Any] = {}
     for name, value in record:
         if isinstance(value, Record):
             changes[name] = _cut(value, kept)
         elif isinstance(value, list) and _is_series(record, name):
-            changes[name] = value[kept]
+            changes[name] = [value[t] for t in kept]
         elif isinstance(value, list) and value and isinstance(value[0], Record):
             changes[name] = [_cut(part, kept) for part in value]
     return record.model_copy(update=changes)
 
 
-def _with_block_cut(load: Load, periods: int, kept: slice) -> Load:
+def _with_block_cut(load: Load, periods: int, kept: range) -> Load:
     """Keeps the starts from which the whole block lies in the kept periods."""
     if load.block is None:
         return load

@@ -125,8 +125,8 @@ def exchange_range(
 def find_range(instance: Instance, directions: int, options: Options, started: float) -> ExchangeRange:
     if type(directions) is not int or directions not in DIRECTIONS:
         raise InputError(f"directions is {directions!r}; give a whole number from {DIRECTIONS[0]} to {DIRECTIONS[-1]}")
-    if options.checkpoint is not None:
-        raise InputError("a range is many short searches, and keeps no checkpoint; leave it out")
+    if options.checkpoint is not None or options.proof is not None:
+        raise InputError("a range is many short searches, and saves neither a checkpoint nor a proof; leave it out")
     if not (links := grid_links(instance)):
         raise InputError(f"{instance.name} has no generator at a reference bus, so nothing stands for the grid")
     free = without_costs(instance)
@@ -177,7 +177,7 @@ class _Searches:
             best = max(found, key=lambda pair: support.along(pair[0]), default=None)
             scale = max([demand, *(abs(power) for power, _ in found)])
             priced = _priced(instance, period, support.direction_deg)
-            result = self._search(priced, best and best[1], scale, self._left + len(angles) - k)
+            result = self._search(priced, best[1] if best else None, scale, self._left + len(angles) - k)
             if result.status == "infeasible":
                 return [replace(own, status="infeasible") for own in supports]
             if result.solution:
@@ -191,7 +191,7 @@ class _Searches:
         options = replace(self._options, abs_gap=max(self._options.abs_gap, self._options.gap * scale))
         if math.isfinite(remaining := self._watch.deadline.remaining):
             options = replace(options, time_limit=max(remaining, 0.0) * min(1.0, GENEROSITY / searches_left))
-        return run(instance, options, start and load_start(instance, start), time.monotonic(), analyse=False)
+        return run(instance, options, load_start(instance, start) if start else None, time.monotonic(), analyse=False)
 
 
 def _unit(direction_deg: float) -> complex:

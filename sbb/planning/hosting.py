@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from numbers import Real
@@ -15,11 +16,13 @@ from instances.arrays import Floats, per_period
 from instances.errors import InputError
 from instances.fields import show
 from instances.model import Bus, Cost, Generator, Id, Instance, Record
+from instances.periods import select_periods
 from instances.wording import listed, named, suggestion
 from sbb.options import Options
 from sbb.output.decisions import decisions
 from sbb.output.phrases import amount, percent, printable
 from sbb.output.summary import WIDTH, explanation_lines
+from sbb.planning.critical_periods import CriticalPeriods, may_drop_periods
 from sbb.planning.questions import grid_links, read_network, without_costs
 from sbb.planning.site_profile import ProfileSource, read_profile
 from sbb.result import Result
@@ -101,25 +104,26 @@ class Question:
         self._shares = np.ones(instance.periods) if profile is None else read_profile(profile, instance, notes)
         self._buses = _find_buses(instance, at)
         self._slope = math.tan(math.acos(power_factor))
-        self._max_mw = max_mw
-        self._units = [self._unit(instance, name, bus) for name, bus in self._buses.items()]
+        self._keys = [_unused_id(f"new at {name}", instance) for name in self._buses]
+        self._caps = [max_mw] * len(self._buses)
         free = without_costs(instance)
-        changes: dict[str, Any] = {"generators": free.generators + self._units}
-        changes["notes"] = [*self._assumptions(instance, profile is not None, power_factor), *notes, *free.notes]
-        self.instance = Instance(**dict(free) | changes)
+        notes = [*self._assumptions(instance, profile is not None, power_factor), *notes, *free.notes]
+        self._network = free.model_copy(update={"notes": notes})
+        self.instance = self._with_sites(self._network, self._shares, self._caps)
 
-    def _unit(self, instance: Instance, name: Id, bus: Bus) -> Generator:
-        shares = self._shares
+    def _with_sites(self, network: Instance, shares: Floats, caps: Sequence[float | None]) -> Instance:
+        sites = zip(self._keys, self._buses.values(), caps, strict=True)
+        units = [self._unit(key, bus, shares, cap) for key, bus, cap in sites]
+        changes: dict[str, Any] = {"generators": network.generators + units}
+        return Instance(**dict(network) | changes)
+
+    def _unit(self, key: str, bus: Bus, shares: Floats, cap: float | None) -> Generator:
+        """It earns 1 for each MW of its size, in the period of its highest share."""
         highest = int(shares.argmax())
-        price = np.zeros(instance.periods)
-        price[highest] = -1 / (shares[highest] * instance.period_hours)
-        pmax: list[float | None] = [
-            share * self._max_mw if self._max_mw else None if share else 0.0 for share in shares
-        ]
+        price = np.zeros(len(shares))
+        price[highest] = -1 / (shares[highest] * self._network.period_hours)
+        pmax = [(None if share else 0.0) if cap is None else share * cap for share in shares.tolist()]
         qmax = [None if most is None and self._slope else self._slope * (most or 0.0) for most in pmax]
-        key = f"new at {name}"
-        while any(str(unit.id) == key for unit in instance.generators):
-            key += "'"
         return Generator(
             id=key,
             bus=bus.id,
@@ -129,8 +133,29 @@ class Question:
             qmax_mvar=qmax,
             pq=[(-self._slope, 1.0, 0.0), (-self._slope, -1.0, 0.0)] if self._slope else [],
             cost=Cost(linear=price.tolist()),
-            profile=shares.tolist() if instance.periods > 1 else None,
+            profile=shares.tolist() if len(shares) > 1 else None,
         )
+
+    def in_periods(self, periods: list[int]) -> Instance:
+        return self._with_sites(select_periods(self._network, periods), self._shares[periods], self._caps)
+
+    def capped_at(self, partial: Result) -> Instance:
+        return self._with_sites(self._network, self._shares, self._sizes(partial))
+
+    def pressures(self, result: Result) -> Counter[int]:
+        pressures: Counter[int] = Counter()
+        for limit in result.sensitivities.binding_limits if result.sensitivities else []:
+            if limit.id not in self._keys and self._shares[limit.period] > 0:
+                pressures.update({limit.period: limit.saving})
+        return pressures
+
+    def _sizes(self, result: Result) -> list[float | None]:
+        if result.solution is None:
+            return [None] * len(self._keys)
+        units = result.to_instance().generators[-len(self._keys) :]
+        rows = result.solution.generators[-len(self._keys) :]
+        earnings = (-np.dot(unit.cost.linear, row.p_mw) for unit, row in zip(units, rows, strict=True) if unit.cost)
+        return [max(float(own) * self._network.period_hours, 0.0) for own in earnings]
 
     def _assumptions(self, instance: Instance, has_profile: bool, power_factor: float) -> Iterator[str]:
         output = (
@@ -149,18 +174,22 @@ class Question:
             yield f"These units may be turned down to make room: {listed(movable)}."
 
     def answer(self, options: Options, started: float, outputs: int = 1) -> Hosting:
-        result = run(self.instance, options, None, started, outputs=outputs)
-        rows = {row.id: row for row in result.solution.generators} if result.solution else {}
-        sites = [
-            Site(bus=name, generator=unit.id, size_mw=self._size(rows[unit.id].p_mw) if rows else None)
-            for name, unit in zip(self._buses, self._units, strict=True)
-        ]
+        # A checkpoint, a node limit and a saved proof belong to one search.
+        one_search = options.checkpoint is not None or options.node_limit is not None or options.proof is not None
+        if self.instance.periods > 1 and may_drop_periods(self._network) and not one_search:
+            result = CriticalPeriods(self, options, started, outputs).solve()
+        else:
+            result = run(self.instance, options, None, started, outputs=outputs)
+        parts = zip(self._buses, self._keys, self._sizes(result), strict=True)
+        sites = [Site(bus=bus, generator=key, size_mw=size) for bus, key, size in parts]
         hosted, bound = (None if value is None else 0.0 - value for value in (result.objective, result.bound))
         return Hosting(**dict(result), hosting_mw=hosted, bound_mw=bound, sites=sites)
 
-    def _size(self, p_mw: Sequence[float]) -> float:
-        shares: Floats = self._shares
-        return float(p_mw[int(shares.argmax())] / shares.max())
+
+def _unused_id(key: str, instance: Instance) -> str:
+    while any(str(unit.id) == key for unit in instance.generators):
+        key += "'"
+    return key
 
 
 def _is_number(value: object) -> bool:

@@ -21,7 +21,8 @@ def read_network(source: object, **flags: Any) -> Instance:
         return read(source, **flags)
     except InputError as error:
         try:
-            return read(source, **{"objective": "losses"} | flags)
+            flags.setdefault("objective", "losses")
+            return read(source, **flags)
         except InputError:
             raise error from None
 

@@ -3,8 +3,10 @@
 import csv
 import json
 import math
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import sbb
@@ -12,6 +14,7 @@ from instances.readers.json_format import dumps
 from sbb import cli
 from tests.analysis.cases import generator
 
+FEEDER = Path(__file__).parents[2] / "examples" / "feeder.m"
 OPTIONS = sbb.Options(workers=1, gap=1e-5)
 R = 0.05  # per unit of 10 MVA
 
@@ -46,6 +49,18 @@ def test_hosting_takes_one_size_for_all_periods(load_mw, arguments, sizes):
     assert [site.size_mw for site in answer.sites] == pytest.approx(sizes, rel=1e-4)
     assert answer.hosting_mw - 1e-6 <= sum(sizes) <= answer.bound_mw <= sum(sizes) * (1 + 2e-5)
     assert sbb.check(answer.to_instance(), answer).passed
+
+
+def test_the_critical_periods_prove_what_the_whole_horizon_does(capsys):
+    """Without exports the best sites waste the most, which no relaxation sees."""
+    network = sbb.read(FEEDER, profiles=pd.DataFrame({"hour": range(4), "load [%]": [40, 66, 72, 90]}))
+    question = {"at": [18, 25], "profile": [0.1, 0.93, 1, 0]}
+    quick = sbb.hosting(network, options=sbb.Options(workers=1, quiet=False), **question)
+    assert "MW at most" in capsys.readouterr().err
+    whole = sbb.hosting(network, options=sbb.Options(workers=1, split="none", node_limit=10**4), **question)
+    assert quick.status == whole.status == "optimal"
+    assert whole.hosting_mw - 1e-7 <= quick.bound_mw <= whole.bound_mw * (1 + 1e-4)
+    assert sbb.check(quick.to_instance(), quick).passed
 
 
 def test_a_site_that_leaves_its_profile_fails_the_check():

@@ -1,0 +1,134 @@
+"""Bounds hosting capacity by the few periods that limit it.
+
+One size for all periods ties them together too closely for a split by period. But most periods limit nothing, and
+leaving some out can only let more fit. So a search over the critical periods alone proves a bound for the horizon. This
+is constraint generation: where its sizes do not fit the whole horizon, the periods that then bind become critical.
+"""
+
+import time
+from collections import Counter
+from dataclasses import replace
+from typing import Any, Protocol
+
+from instances.deadline import Deadline
+from instances.model import Instance
+from sbb.checking import gap_is_closed
+from sbb.options import Options
+from sbb.outcome import relative_gap
+from sbb.output.decisions import period_ranges
+from sbb.output.log import say, say_before_run
+from sbb.output.phrases import amount
+from sbb.output.record import Milestone, finite
+from sbb.result import Result
+from sbb.solving import run
+from sbb.start import load_start
+
+MOST_CRITICAL = 8  # with more, the search over the whole horizon takes over
+ADDED_AT_ONCE = 2
+FOR_A_POINT: dict[str, Any] = {"node_limit": 1, "tighten": "none", "split": "none"}  # spends little on a bound
+
+
+class Posed(Protocol):
+    """A question of hosting, as instances whose cost is minus the MW hosted."""
+
+    instance: Instance
+
+    def in_periods(self, periods: list[int]) -> Instance: ...
+
+    def capped_at(self, partial: Result) -> Instance:
+        """The whole horizon, with no site larger than in this result."""
+
+    def pressures(self, result: Result) -> Counter[int]:
+        """By period, how much the limits of the network and its own devices hold the sites back."""
+
+
+def may_drop_periods(instance: Instance) -> bool:
+    """Whether every feasible point stays feasible without some of its periods. A tap then only moves less."""
+    if {kind.table for kind in instance.devices()} - {"generators", "loads", "shunts", "dc_lines"}:
+        return False
+    if any(load.flexibility or load.block for load in instance.loads):
+        return False
+    return not any(unit.commitment or unit.profile or unit.ramp_mw_per_hour is not None for unit in instance.generators)
+
+
+class CriticalPeriods:
+    def __init__(self, question: Posed, options: Options, started: float, outputs: int) -> None:
+        self._question = question
+        self._options = options
+        self._started = started
+        self._outputs = outputs
+        self._deadline = Deadline(options.time_limit and started + options.time_limit - time.monotonic())
+        self._results: list[Result] = []
+        self._bound = -float("inf")  # on the cost of the whole horizon
+
+    def solve(self) -> Result:
+        question = self._question
+        say_before_run([question.instance], self._options)
+        best = latest = self._run(question.instance, **FOR_A_POINT)
+        critical: list[int] = []
+        while self._goes_on(best):
+            added = [t for t, _ in question.pressures(latest).most_common() if t not in critical][:ADDED_AT_ONCE]
+            if not added or len(critical) >= MOST_CRITICAL:
+                best = self._better(best, self._run(question.instance, best))
+                break
+            critical = sorted(critical + added)
+            partial = self._run(question.in_periods(critical), split="none", gap=self._options.gap / 2, analyse=False)
+            self._bound = max(self._bound, -float("inf") if partial.bound is None else partial.bound)
+            if not self._options.quiet:
+                allowed = f"periods {period_ranges(critical)} allow {amount(-self._bound)} MW at most"
+                say(f"{self._seconds():8.1f} s  {allowed}")
+            if partial.solution and self._goes_on(best):
+                latest = self._run(question.capped_at(partial), **FOR_A_POINT)
+                if self._better(best, latest) is latest:
+                    best = self._better(best, self._run(question.instance, latest, **FOR_A_POINT))
+        return self._merged(best)
+
+    def _run(self, instance: Instance, start: Result | None = None, analyse: bool = True, **changes: Any) -> Result:
+        options = replace(self._options, quiet=True, **changes)
+        seed = load_start(instance, start) if start and start.solution else None
+        result = run(instance, options, seed, self._started, analyse=analyse, outputs=self._outputs)
+        self._results.append(result)
+        if instance is self._question.instance and result.bound is not None:
+            self._bound = max(self._bound, result.bound)
+        return result
+
+    @staticmethod
+    def _better(best: Result, other: Result) -> Result:
+        if best.objective is None:
+            return other
+        return other if other.objective is not None and other.objective < best.objective else best
+
+    def _seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    def _is_closed(self, best: Result) -> bool:
+        return best.objective is not None and gap_is_closed(best.objective, self._bound, self._options)
+
+    def _goes_on(self, best: Result) -> bool:
+        stopped = self._results[-1].stopped_by in ("interrupt", "time_limit") or self._deadline.expired()
+        return not (stopped or best.status == "infeasible" or self._is_closed(best))
+
+    def _merged(self, best: Result) -> Result:
+        """The best point, with the best bound and the work of all the searches."""
+        statistics: Counter[str] = Counter()
+        for result in self._results:
+            statistics.update(result.statistics)
+        nodes = sum(result.nodes for result in self._results)
+        changes: dict[str, Any] = {
+            "nodes": nodes,
+            "seconds": self._seconds(),
+            "statistics": dict(statistics),
+            "start": None,
+        }
+        changes["options"] = self._options.as_record()
+        if best.status != "infeasible" and not self._is_closed(best):
+            timed_out = self._deadline.expired() and self._results[-1].stopped_by != "interrupt"
+            changes["stopped_by"] = "time_limit" if timed_out else self._results[-1].stopped_by
+        if best.objective is not None:
+            bound = min(self._bound, best.objective)
+            last = Milestone(seconds=self._seconds(), nodes=nodes, objective=best.objective, bound=finite(bound))
+            changes |= {"bound": finite(bound), "gap": finite(relative_gap(best.objective, bound))}
+            changes["history"] = [*self._results[0].history, last]
+        if self._is_closed(best):
+            changes |= {"status": "optimal", "stopped_by": "gap"}
+        return best.model_copy(update=changes)
