@@ -10,7 +10,7 @@ import numpy as np
 
 from heuristics.ipopt import Ipopt
 from heuristics.rounding import Heuristic
-from heuristics.stepping import PositionSearch
+from heuristics.stepping import PositionSearch, Setting, setting_of
 from heuristics.switching import BranchExchange, single_flips
 from instances.arrays import Floats, Mask
 from instances.binaries import INTEGRAL
@@ -20,6 +20,7 @@ from instances.problem import Point, Problem
 
 MOST_FAILURES = 4  # states of the switches in a row that bring nothing end a local search
 LEAST_GAIN = 1e-6  # as a share of the cost
+MOST_KNOWN = 1000  # settings whose points are kept
 PROMISING = 0.005  # a radial state is solved if its estimate is within this share of the best state's
 
 
@@ -35,6 +36,8 @@ class ControlSearch:
         self._controls = controls
         self._repair = repair
         self._ipopt = ipopt
+        # A period's heuristic is asked again and again at new prices. What a setting gave before then guides it.
+        self._known: dict[Setting, Point | None] = {}
         self._begin(Box(problem.lower, problem.upper), problem.linear)
 
     def _begin(self, box: Box, linear: Floats) -> None:
@@ -81,12 +84,19 @@ class ControlSearch:
         own = self._controls.variables
         if not box.part(own).contains(seed.x[own], 1e-9):
             return
+        if len(self._known) > MOST_KNOWN:
+            self._known.clear()
+        self._known.setdefault(setting_of(self._problem, seed.x), None)
         for point in self._repair.propose(seed, box.fixed(own, seed.x), linear):
-            cost = self._problem.cost(point.x) + float((linear - self._problem.linear) @ point.x)
+            self._known[setting_of(self._problem, point.x)] = point
+            cost = self._cost(point, linear)
             if cost + LEAST_GAIN * abs(cost) < self._best_cost:
                 self._best = point
                 self._best_cost = cost
             yield point
+
+    def _cost(self, point: Point, linear: Floats) -> float:
+        return self._problem.cost(point.x) + float((linear - self._problem.linear) @ point.x)
 
     @cached_property
     def _periods(self) -> list[Problem]:
@@ -96,7 +106,9 @@ class ControlSearch:
         if not self._controls.steppers:
             return
         start = replace(point, x=np.where(self._problem.binary, point.x.round(), point.x))
-        search = PositionSearch(self._periods, self._problem, self._ipopt, start, box, linear)
+        is_one_period = self._problem.periods == 1 and (self._problem.period == 0).all()
+        known = self._known if is_one_period else {}
+        search = PositionSearch(self._problem, self._periods, self._ipopt, start, box, linear, known)
         if better := search.best(start_is_feasible=point is self._best):
             yield from self._points(better, box, linear)
 
@@ -129,5 +141,9 @@ class ControlSearch:
         assert self._controls.switching
         x = point.x.copy()
         self._controls.switching.place(closed, x)
+        if (setting := setting_of(self._problem, x)) in self._known:
+            before = self._known[setting]
+            if before is None or self._cost(before, linear) >= self._best_cost:
+                return
         if self._is_new(x):
             yield from self._points(Point(x, point.voltage), box, linear)

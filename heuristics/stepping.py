@@ -7,7 +7,7 @@ import numpy as np
 
 from heuristics.ipopt import Ipopt
 from heuristics.seeding import joined
-from instances.arrays import Floats, Indices
+from instances.arrays import Floats, Indices, Mask
 from instances.box import Box
 from instances.controls.steppers import Stepper
 from instances.problem import Point, Problem
@@ -16,17 +16,36 @@ MOST_ROUNDS = 4  # over all the steppers
 MOST_MISSES = 3  # positions without a feasible point that a period tries in each direction, until it has one
 LEAST_GAIN = 1e-7  # as a share of the cost
 
+Setting = tuple[int, bytes]  # a period, and the values of its binaries
+
+
+def setting_of(problem: Problem, x: Floats, period: int = 0) -> Setting:
+    return period, (x[problem.binary] > 0.5).tobytes()
+
 
 class PositionSearch:
     """Improves one stepper at a time. All else that links periods is held as in a given point, so that a period's
-    cost depends only on its positions. Each period walks from its position for as long as its cost falls."""
+    cost depends only on its positions. Each period walks from its position for as long as its cost falls.
 
-    def __init__(self, periods: list[Problem], problem: Problem, ipopt: Ipopt, start: Point, box: Box, linear: Floats):
+    `known` holds what local solves have found for each setting. It is used instead of solving again, and added to.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        periods: list[Problem],
+        ipopt: Ipopt,
+        start: Point,
+        box: Box,
+        linear: Floats,
+        known: dict[Setting, Point | None],
+    ) -> None:
         assert problem.controls
-        self._periods = periods
         self._problem = problem
+        self._periods = periods
         self._steppers = problem.controls.steppers
         self._ipopt = ipopt
+        self._known = known
         self._start = start
         self._linear = linear
         held = problem.linking | problem.binary
@@ -34,13 +53,13 @@ class PositionSearch:
             held[stepper.levels] = False
         self._box = box.fixed(np.flatnonzero(held), start.x)
         self._positions = np.array([stepper.positions(start.x) for stepper in self._steppers])
-        self._solved: dict[tuple[int, ...], tuple[float, Point | None]] = {}  # by the period, then its positions
 
     def best(self, start_is_feasible: bool) -> Point | None:
         """A point of the horizon with other positions, or None if no better ones were found."""
         first = self._positions.copy()
-        for period, positions in enumerate(first.T if start_is_feasible else []):
-            self._record(period, positions, self._problem.point_in_period(self._start, period))
+        for period, problem in enumerate(self._periods if start_is_feasible else []):
+            point = self._problem.point_in_period(self._start, period)
+            self._known[setting_of(problem, point.x, period)] = point
         unchanged = 0
         for turn in range(MOST_ROUNDS * len(self._steppers)):
             unchanged = 1 if self._improve(turn % len(self._steppers)) else unchanged + 1
@@ -68,7 +87,7 @@ class PositionSearch:
         self._positions[number] = path
         return True
 
-    def _walk(self, period: int, number: int, allowed: np.ndarray) -> Floats:
+    def _walk(self, period: int, number: int, allowed: Mask) -> Floats:
         """By position of one stepper, the period's cost; infinite where it was not tried, or has no point."""
         costs = np.full(len(allowed), np.inf)
         positions = self._positions[:, period].copy()
@@ -86,22 +105,18 @@ class PositionSearch:
         return costs
 
     def _solve(self, period: int, positions: Indices) -> tuple[float, Point | None]:
-        key = (period, *positions.tolist())
-        if key not in self._solved:
-            problem = self._periods[period]
-            own = self._problem.variables_in(period)
-            seed = self._problem.point_in_period(replace(self._start, multipliers=None), period)
-            assert problem.controls
-            for stepper, position in zip(problem.controls.steppers, positions, strict=True):
-                stepper.place(np.array([position]), seed.x)
-            self._record(period, positions, self._ipopt.solve(problem, seed, self._box.part(own), self._linear[own]))
-        return self._solved[key]
-
-    def _record(self, period: int, positions: Indices, point: Point | None) -> None:
         problem = self._periods[period]
-        prices = self._linear[self._problem.variables_in(period)] - problem.linear
-        cost = problem.cost(point.x) + float(prices @ point.x) if point else math.inf
-        self._solved[period, *positions.tolist()] = cost, point
+        own = self._problem.variables_in(period)
+        seed = self._problem.point_in_period(replace(self._start, multipliers=None), period)
+        assert problem.controls
+        for stepper, position in zip(problem.controls.steppers, positions, strict=True):
+            stepper.place(np.array([position]), seed.x)
+        setting = setting_of(problem, seed.x, period)
+        if setting not in self._known:
+            self._known[setting] = self._ipopt.solve(problem, seed, self._box.part(own), self._linear[own])
+        if (point := self._known[setting]) is None:
+            return math.inf, None
+        return problem.cost(point.x) + float((self._linear[own] - problem.linear) @ point.x), point
 
 
 def _path_cost(stepper: Stepper, costs: Floats, path: Indices) -> float:
