@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from instances.islands import islands
+from instances.setting import tap_groups
 from instances.wording import listed
 
 if TYPE_CHECKING:
@@ -14,6 +15,10 @@ UNUSED_COSTS = "The generators' costs are not used: the objective prices only cu
 NO_COSTS = "No generator has a cost, so generation is free."
 UNUSED_REFERENCES = "An island has several reference buses; only one of them fixes the angle."
 UNUSED_STORAGE_PRICE = "storage_loss_price has no effect, since no storage unit has an efficiency under 1."
+UNUSED_MOVE_RULES = (
+    "The tap changers of a group state different values of initial, max_moves or move_cost; "
+    "only those of its first branch count."
+)
 IDLE_STORAGE = "Storage that can never charge or discharge, given its power limits and its initial and final energy"
 
 
@@ -23,7 +28,8 @@ def current_notes(instance: Instance) -> list[str]:
     applies = {
         UNUSED_COSTS: not generation and has_costs(instance),
         NO_COSTS: generation and not has_costs(instance),
-        UNUSED_REFERENCES: _has_spare_references(instance),
+        UNUSED_REFERENCES: not instance.radial and _has_spare_references(instance),
+        UNUSED_MOVE_RULES: _has_unused_move_rules(instance),
         UNUSED_STORAGE_PRICE: not _is_always_zero(instance.objective.storage_loss_price)
         and all(store.charge_efficiency * store.discharge_efficiency == 1 for store in instance.storage),
     }
@@ -37,6 +43,15 @@ def has_costs(instance: Instance) -> bool:
     if any(store.linear_cost for store in instance.storage) or any(line.linear_cost for line in instance.dc_lines):
         return True
     return any(generator.cost is not None or generator.q_cost is not None for generator in instance.generators)
+
+
+def _has_unused_move_rules(instance: Instance) -> bool:
+    for group in tap_groups(instance):
+        first, *others = (instance.branches[member].tap_changer for member in group)
+        for field, unstated in (("initial", None), ("max_moves", None), ("move_cost", 0.0)):
+            if any(getattr(other, field) not in (unstated, getattr(first, field)) for other in others):
+                return True
+    return False
 
 
 def _never_acts(store: Storage) -> bool:

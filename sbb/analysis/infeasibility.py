@@ -13,6 +13,7 @@ from instances.islands import islands
 from instances.model import Id, Instance
 from instances.problem import Problem
 from instances.wording import listed
+from sbb.analysis.control_reliefs import allow_more_moves
 from sbb.analysis.levers import Lever, Levers
 from sbb.analysis.records import Explanation, Relief, ReliefKind
 from sbb.analysis.relief_search import ReliefSearch
@@ -39,7 +40,7 @@ def explain_infeasibility(formulation: Formulation, seconds: float | None = None
             if findings and findings[0][0].activated:
                 rigid = search.find(findings[0][0].kind, findings[0][1], flexible=False)
             # A point that needs only a waiver keeps every physical limit, so it names the fault best.
-            if waiver := waive_rules(search.formulation, deadline):
+            if waiver := waive_rules(search.formulation, deadline) or allow_more_moves(instance, deadline):
                 findings.insert(0, (waiver, []))
     reliefs = [relief for relief, _ in findings]
     changes = reliefs[0].changes if reliefs else []
@@ -50,6 +51,8 @@ def explain_infeasibility(formulation: Formulation, seconds: float | None = None
         sentences.append(name_faults(instance, changes))
     elif reliefs and not cut_off:
         sentences.append(f"No wider limits were found that let the network carry its load{when(instance, changes)}.")
+    if formulation.problem.controls:
+        sentences.append("No allowed setting of the taps, shunts and switches suffices: the proof covers them all.")
     if deadline.expired():
         sentences.append(f"{'There may be other reliefs' if reliefs else 'No relief was found'}: {watch.cause}.")
     elif not reliefs:

@@ -30,6 +30,8 @@ def apply_relief(instance: Instance, relief: Relief) -> Instance:
             continue
         if change.field in _INNER_RECORDS:
             row = row.get(_INNER_RECORDS[change.field]) or {}
+        if change.field == "max_moves" and change.element == "branch":
+            row = row.get("tap_changer") or {}
         if (
             change.field == "starts"
             and change.before in (row.get("starts") or ())

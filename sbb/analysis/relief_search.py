@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from heuristics.nlp import PolarModel
 from heuristics.relief import ElasticModel, Stretched
 from heuristics.schedule_rounding import ScheduleRounding
-from instances.arrays import Floats, per_period
+from instances.arrays import Floats, Mask, per_period
 from instances.box import Box
 from instances.deadline import Deadline
 from instances.devices.load import FlexibleLoad
@@ -17,6 +18,7 @@ from instances.formulation import Formulation
 from instances.model import Instance
 from instances.solution import GeneratorState, Solution
 from instances.translation import to_solution
+from sbb.analysis.control_reliefs import most_helpful_setting
 from sbb.analysis.fields import one_per_unit, unit_of
 from sbb.analysis.levers import Lever
 from sbb.analysis.records import Change, Relief, ReliefKind
@@ -36,6 +38,7 @@ class ReliefSearch:
         self.formulation, self.deadline = formulation, deadline
         self._polar = PolarModel(formulation.problem)
         self._x_cost = np.zeros(formulation.problem.size)
+        self._setting: Floats | None = None  # of the controls, from the last relief
         self._flexible = [device for device in formulation.devices() if isinstance(device, FlexibleLoad)]
         for own in self._flexible:
             span = formulation.problem.upper[own.p.index] - formulation.problem.lower[own.p.index]
@@ -76,6 +79,9 @@ class ReliefSearch:
             idle = formulation.decided_box(np.zeros(problem.size))
             of_loads = np.concatenate([np.append(own.p.index, own.activated.index) for own in self._flexible])
             box = box.narrowed(of_loads, idle.lower[of_loads], idle.upper[of_loads])
+        if controls := problem.controls:  # IPOPT cannot relax them
+            self._setting = most_helpful_setting(problem, partial(self._measure, model, levers, box), self._setting)
+            box = box.fixed(controls.variables, self._setting)
         found = model.solve(box, self._x_cost)
         if found is None or not box.width[problem.binary].any():
             return box, found
@@ -88,9 +94,19 @@ class ReliefSearch:
         for rounded in roundings:
             decided = formulation.decided_box(rounded)
             if trial := model.solve(decided, self._x_cost, found.point, self._usable(levers, rounded)):
-                size = sum(lever.group.weight * own.max() for lever, own in zip(levers, trial.slacks, strict=True))
-                best = min(best, (size, decided, trial), key=lambda entry: entry[0])
+                best = min(best, (_size(levers, trial), decided, trial), key=lambda entry: entry[0])
         return best[1:]
+
+    def _measure(self, model: ElasticModel, levers: list[Lever], box: Box, x: Floats) -> tuple[float, Mask]:
+        """The size of the relief with the controls as in x, and the periods that need it."""
+        problem = self.formulation.problem
+        assert problem.controls
+        at_fault = np.zeros(problem.periods, dtype=bool)
+        if (found := model.solve(box.fixed(problem.controls.variables, x), self._x_cost)) is None:
+            return math.inf, at_fault
+        for lever, slacks in zip(levers, found.slacks, strict=True):
+            at_fault[np.array(lever.periods)[slacks > NEGLIGIBLE]] = True
+        return _size(levers, found), at_fault
 
     def _usable(self, levers: list[Lever], x: Floats) -> Box:
         """Limits on the slacks: no wider limit lets a unit produce while it is off."""
@@ -146,6 +162,10 @@ class ReliefSearch:
             q = state.q_mvar + per_period(new.q_mvar, periods) - per_period(old.q_mvar, periods)
             loads.append(state.model_copy(update={"p_mw": p.tolist(), "q_mvar": q.tolist()}))
         return solution.model_copy(update={"generators": solution.generators + sources, "loads": loads})
+
+
+def _size(levers: list[Lever], found: Stretched) -> float:
+    return sum(lever.group.weight * own.max() for lever, own in zip(levers, found.slacks, strict=True))
 
 
 def _rounded_up(formulation: Formulation, lever: Lever, slacks: Floats) -> float:

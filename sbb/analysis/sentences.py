@@ -34,6 +34,7 @@ _LIMITS = {
     "ramp_mw_per_hour": "ramp limit",
     "min_up_hours": "minimum up time",
     "min_down_hours": "minimum down time",
+    "max_moves": "limit on moves",
     "required": "required block",
     "starts": "allowed starts",
     "final_mwh": "final energy",

@@ -4,7 +4,9 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory
 
+from instances.controls.operation import moves
 from instances.errors import InputError
 from instances.feasibility import check_solution, voltages
 from instances.formulation import Formulation
@@ -29,9 +31,16 @@ def worst_violation_and_cost(instance, solution, form):
             values |= {("w", i): abs(v) ** 2, ("e", i): v.real, ("f", i): v.imag}
         for branch, state in zip(instance.branches, solution.branches, strict=True):
             k, near, far = state.id, voltage[branch.from_bus], voltage[branch.to_bus]
+            across, closed = near * far.conjugate(), state.closed is not False
+            branch = branch.at_position(state.position[t]) if state.position else branch
+            near, far = closed * near, closed * far
+            for name, value in (("phasor_product", across), ("seen_product", closed * across)):
+                values |= {(name, k, 0): value.real, (name, k, 1): value.imag}
+            values |= {("switched_w", k, "from"): abs(near) ** 2, ("switched_w", k, "to"): abs(far) ** 2}
+            values["tapped_w", k] = abs(near / branch.tap) ** 2
             product, inner = near * far.conjugate(), near / cmath.rect(branch.tap, math.radians(branch.shift_deg))
             current = (inner - far) / complex(branch.r, branch.x)
-            values |= {("wr", k): product.real, ("wi", k): product.imag, ("vm_product", k): abs(product)}
+            values |= {("wr", k): product.real, ("wi", k): product.imag, ("vm_product", k): abs(across)}
             values["squared_current", k] = abs(current) ** 2
             for end, series in (("from", inner * current.conjugate()), ("to", -far * current.conjugate())):
                 values |= {("series_p", k, end): series.real, ("series_q", k, end): series.imag}
@@ -61,11 +70,35 @@ def worst_violation_and_cost(instance, solution, form):
     for state in solution.loads:
         if state.activated is not None:
             model.activated[state.id] = int(state.activated)
+    set_controls(model, instance, solution)
     excesses = [-row.slack() for row in model.component_data_objects(pyo.Constraint)]
     for variable in model.component_data_objects(pyo.Var):
         excesses += [variable.lb - variable.value] if variable.has_lb() else []
         excesses += [variable.value - variable.ub] if variable.has_ub() else []
     return max(excesses), pyo.value(model.cost)
+
+
+def set_controls(model, instance, solution):
+    changers = {row.id: own.tap_changer for own, row in zip(instance.branches, solution.branches, strict=True)}
+    shunts = {shunt.id: shunt for shunt in instance.shunts}
+    for kind, rules, rows in (("tap", changers, solution.branches), ("shunt", shunts, solution.shunts)):
+        paths = {row.id: np.array(row.position) for row in rows}
+        for (k, j, t), variable in model.component(f"{kind}_position").items():
+            variable.set_value(int(paths[k][t] == j))
+        for (k, t), variable in model.component(f"{kind}_moves").items():
+            variable.set_value(moves(rules[k], paths[k])[t])
+    for row in solution.branches:
+        if row.closed is not None:
+            model.closed[row.id] = int(row.closed)
+    if len(model.closed):  # what remains is a linear program in the fictitious supply
+        rows = [model.joined_only_if_closed, model.joined_if_closed, model.supply_limit, model.connected]
+        topology = pyo.ConcreteModel()
+        topology.rows = pyo.ConstraintList()
+        model.closed.fix()
+        for row in (row for family in rows for row in family.values()):
+            topology.rows.add(row.expr)
+        topology.nothing = pyo.Objective(expr=0)
+        SolverFactory("highs").solve(topology)
 
 
 def awkward_network():
