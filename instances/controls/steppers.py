@@ -113,5 +113,5 @@ def _cheapest_path(costs: Floats, move_cost: float, initial: int | None, budget:
         left = spent - spends * distance
         totals = np.where(left >= 0, earlier[np.arange(count), np.maximum(left, 0)] + move_cost * distance, np.inf)
         path[period - 1] = np.argmin(totals)
-        spent = max(left[path[period - 1]], 0)
+        spent = np.maximum(left[path[period - 1]], 0)
     return path

@@ -65,9 +65,8 @@ class Lifted:
     @cached_property
     def terminals(self) -> Terminals:
         grid, edges = self.grid, self.edges
-        edge, flipped, tap, z, charging, closed = (
-            np.tile(own, 2) for own in (edges.of_branch, edges.flipped, grid.tap, grid.z, grid.charging, grid.closed)
-        )
+        edge, flipped, closed = np.tile(edges.of_branch, 2), np.tile(edges.flipped, 2), np.tile(grid.closed, 2)
+        tap, z, charging = np.tile(grid.tap, 2), np.tile(grid.z, 2), np.tile(grid.charging, 2)
         at_from = np.repeat([True, False], len(grid.fr))
         power, current = self.branch_ends(edge, flipped, at_from, tap, z, charging)
         return Terminals(

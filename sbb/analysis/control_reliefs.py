@@ -13,6 +13,7 @@ from heuristics.seeding import flat_start
 from heuristics.switching import BranchExchange, single_flips
 from instances.arrays import Floats, Mask
 from instances.controls.operation import moves
+from instances.controls.validation import MoveRules
 from instances.deadline import Deadline
 from instances.feasibility import check_solution, operation_of
 from instances.formulation import Formulation
@@ -86,8 +87,9 @@ def allow_more_moves(instance: Instance, deadline: Deadline) -> Relief | None:
             return rules
         return rules.model_copy(update={"max_moves": None, "move_cost": DEAR_MOVE})
 
-    changers = [branch.tap_changer for branch in instance.branches if branch.tap_changer]
-    if deadline.expired() or all(rules.max_moves is None for rules in [*changers, *instance.shunts]):
+    changers: list[MoveRules] = [branch.tap_changer for branch in instance.branches if branch.tap_changer]
+    changers += instance.shunts
+    if deadline.expired() or all(rules.max_moves is None for rules in changers):
         return None
     branches = [branch.model_copy(update={"tap_changer": freed(branch.tap_changer)}) for branch in instance.branches]
     units = [unit.model_copy(update={"cost": None, "q_cost": None}) for unit in instance.generators]

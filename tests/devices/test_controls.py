@@ -215,7 +215,7 @@ def test_a_relief_counts_on_the_best_switching():
 
 
 def test_a_run_resumes_from_its_checkpoint(tmp_path):
-    instance = sbb.read(HERE / "D-switch-4.json", periods="2-3")
+    instance = sbb.read(HERE / "D-switch-4.json", periods="1-2")
     options = {"workers": 1, "checkpoint": tmp_path / "state"}
     first = sbb.solve(instance, sbb.Options(node_limit=4, **options))
     second = sbb.solve(instance, sbb.Options(**options))

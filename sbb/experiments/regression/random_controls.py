@@ -51,15 +51,16 @@ def with_controls(planted: Planted, dice: Dice, kinds: tuple[str, ...]) -> Plant
             limits = random_limits(dice, grid, voltage.reshape(1, -1), slice(k, None, len(branches)), base)
             branches[k] = branch.model_copy(update=dict.fromkeys(LIMITS) | limits)
     states = {
-        "loads": planted.solution.loads + [LoadState(id=own.id, p_mw=own.p_mw, q_mvar=own.q_mvar) for own in loads],
+        "loads": planted.solution.loads
+        + [LoadState(**own.model_dump(include={"id", "p_mw", "q_mvar"})) for own in loads],
         "shunts": [ShuntState(id=k, position=steps.tolist()) for k, steps in enumerate(draft.steps)],
         "branches": [
             BranchDecision(id=k + 1, position=draft.taps[k].tolist() if k in draft.taps else None, closed=closed)
             for k, closed in enumerate(draft.closed)
         ],
     }
-    instance = Instance(**dict(instance) | {"branches": branches, "loads": instance.loads + loads})
-    return Planted(instance, planted.solution.model_copy(update=states))
+    records: Fields = {"branches": branches, "loads": instance.loads + loads}
+    return Planted(Instance(**dict(instance) | records), planted.solution.model_copy(update=states))
 
 
 class _Draft:
@@ -79,7 +80,12 @@ class _Draft:
         self.steps: list[Indices] = []
 
     def instance(self) -> Instance:
-        fields = {"buses": self._buses, "branches": self._branches, "shunts": self._shunts, "radial": self._radial}
+        fields: Fields = {
+            "buses": self._buses,
+            "branches": self._branches,
+            "shunts": self._shunts,
+            "radial": self._radial,
+        }
         return Instance(**dict(self._instance) | fields)
 
     def _path(self, count: int) -> tuple[Indices, Fields]:
@@ -95,8 +101,9 @@ class _Draft:
         dice, base = self._dice, self._instance.base_mva
         steps = dice.pick(1, 2, 3)
         path, rules = self._path(steps + 1)
-        powers = {"bs_mvar": dice.number(-0.1, 0.1) * base, "gs_mw": dice.chance(0.3) * dice.number(-0.01, 0.03) * base}
-        self._shunts.append(Shunt(id=len(self._shunts), bus=dice.pick(*self._numbered), steps=steps, **powers, **rules))
+        rules["bs_mvar"] = dice.number(-0.1, 0.1) * base
+        rules["gs_mw"] = dice.chance(0.3) * dice.number(-0.01, 0.03) * base
+        self._shunts.append(Shunt(id=len(self._shunts), bus=dice.pick(*self._numbered), steps=steps, **rules))
         self.steps.append(path)
 
     def add_tap_changers(self) -> None:
@@ -151,7 +158,8 @@ class _Draft:
         island = {bus.id: k for k, own in enumerate(islands(self._buses, self._branches)) for bus in own}
         pairs = [(a, b) for a, b in combinations(self._numbered, 2) if radial or island[a] == island[b]]
         for _ in range(dice.pick(0, 1, 1, 2) if pairs else 0):
-            tie = random_branch(dice, *dice.pick(*pairs), 0.0, dice.number(0.04, 0.3))
+            near, far = dice.pick(*pairs)
+            tie = random_branch(dice, near, far, 0.0, dice.number(0.04, 0.3))
             limits = dice.pick({}, {"rate_mva": 0.5 * self._instance.base_mva}, {"angmin_deg": 1, "angmax_deg": 20})
             self._branches.append(Branch(**tie, **limits, switch=self._switch()))
             self.closed.append(False)
