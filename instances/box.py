@@ -109,8 +109,10 @@ class Space:
         current = (inner + far) / np.abs(edges.z) * (1 + 1e-12)
         s_fr, s_to = inner * current, far * current
         flows = [s_fr, s_fr, s_to, s_to]
-        lower = [problem.lower, grid.vmin**2, *(-s for s in flows), 0 * current, edges.angmin, -grid.vmax, -grid.vmax]
-        upper = [problem.upper, grid.vmax**2, *flows, current**2, edges.angmax, grid.vmax, grid.vmax]
+        least_w = np.nextafter(grid.vmin**2, 0.0)  # the squares are rounded outward
+        most_w = np.nextafter(grid.vmax**2, np.inf)
+        lower = [problem.lower, least_w, *(-s for s in flows), 0 * current, edges.angmin, -grid.vmax, -grid.vmax]
+        upper = [problem.upper, most_w, *flows, current**2, edges.angmax, grid.vmax, grid.vmax]
         box, references = Box(np.concatenate(lower), np.concatenate(upper)), grid.references
         return box.narrowed(self.e[references], grid.vmin[references], np.inf).narrowed(self.f[references], 0.0, 0.0)
 

@@ -8,6 +8,7 @@ The arrays below have one row for each program, so that a batch costs hardly mor
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from instances.box import Box
 from relaxations.conic.program import Answer, ConicProgram, MatrixBlocks, Shape
 
 ROUNDING = 1e-14
-"""The share of the magnitudes in a sum that is given away, to cover rounding in it and in its coefficients."""
+"""The share of the magnitudes in a sum that is given away, to cover rounding in its terms and their coefficients."""
+ROUNDING_PER_TERM = 1.01 * 2.0**-53
+"""And this much more for each term: the most that adding them in any order can lose (Higham, 2002, chapter 4)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,11 @@ class Certificate:
         slopes, anchor = slopes[useful], anchor[useful]
         limit = anchor + (1 + 1e-9) * (target - self.bound) / slopes + np.sign(slopes) * ROUNDING * np.abs(anchor)
         return box.narrowed(useful, np.where(slopes < 0, limit, -np.inf), np.where(slopes > 0, limit, np.inf))
+
+
+def rounding_share(terms: Any) -> Any:
+    """The share of its terms' magnitudes that covers the rounding in a sum of so many."""
+    return ROUNDING + ROUNDING_PER_TERM * terms
 
 
 def certify(program: ConicProgram, answer: Answer) -> Certificate:
@@ -77,7 +85,7 @@ def into_dual_cone(shape: Shape, duals: Floats) -> Floats:
         squares = duals[:, starts[0] : starts[-1]] ** 2
         squares[:, heads - starts[0]] = 0.0
         lengths = np.sqrt(np.add.reduceat(squares, heads - starts[0], axis=1))
-        duals[:, heads] = np.maximum(duals[:, heads], (1 + ROUNDING) * lengths)
+        duals[:, heads] = np.maximum(duals[:, heads], (1 + rounding_share(max(shape.second_order))) * lengths)
     for blocks in shape.matrix_blocks:
         duals[:, blocks.diagonal] += _shifts_to_semidefinite(blocks, duals)[:, :, None]
     return duals
@@ -125,30 +133,35 @@ def _lagrangian_bounds(programs: Sequence[ConicProgram], duals: Floats) -> list[
     weighted = duals.take(shape.row, axis=1)
     weighted *= _by_program(programs, "entries")
     residual = np.array([program.linear for program in programs])
-    magnitude = np.vecdot(np.abs(duals), np.abs(offset))
+    margin = rounding_share(shape.rows) * np.vecdot(np.abs(duals), np.abs(offset))
     used, first = shape.columns_in_use
     if len(used):
         residual[:, used] -= np.add.reduceat(weighted, first, axis=1)
-        magnitude += np.vecdot(np.abs(weighted, out=weighted), reach.take(shape.column, axis=1))
-    return _separable_bounds(programs, residual, -np.vecdot(duals, offset), magnitude, list(duals))
+        reach = reach * rounding_share(shape.column_lengths)
+        margin += np.vecdot(np.abs(weighted, out=weighted), reach.take(shape.column, axis=1))
+    return _separable_bounds(programs, residual, -np.vecdot(duals, offset), margin, list(duals))
 
 
 def _separable_bounds(
-    programs: Sequence[ConicProgram], slopes: Floats, value: Floats, magnitude: Floats, duals: Sequence[Floats | None]
+    programs: Sequence[ConicProgram], slopes: Floats, value: Floats, margin: Floats, duals: Sequence[Floats | None]
 ) -> list[Certificate]:
-    """Minimises value + constant + slopes·x + quadratic·x² over the box. `magnitude` is that of the terms so far."""
+    """Minimises value + constant + slopes·x + quadratic·x² over the box. `margin` covers the rounding so far."""
     lower, upper, quadratic = (_by_program(programs, field) for field in ("lower", "upper", "quadratic"))
     constant = np.array([program.constant for program in programs])
     sizes = np.abs(_by_program(programs, "linear"))
+    long_sum = rounding_share(slopes.shape[1])
     if quadratic.any():
         # The tangent at the vertex is under a convex term everywhere, so an inexact vertex costs tightness only.
         vertex = np.clip(-slopes / np.where(quadratic > 0, 2 * quadratic, np.inf), lower, upper)
         slopes = slopes + 2 * quadratic * vertex
-        value = value - np.vecdot(quadratic, vertex**2)
+        curved = np.vecdot(quadratic, vertex**2)
+        value = value - curved
+        margin = margin + long_sum * curved
         sizes = sizes + 2 * quadratic * np.abs(vertex)
     corner = np.where(slopes > 0, lower, upper)
-    magnitude = magnitude + np.abs(constant) + np.vecdot(sizes, np.maximum(-lower, upper))
-    bounds = value + constant + np.vecdot(slopes, corner) - ROUNDING * magnitude
+    terms = slopes * corner
+    margin = margin + ROUNDING * (np.abs(constant) + np.vecdot(sizes, np.maximum(-lower, upper)))
+    bounds = value + constant + terms.sum(axis=1) - (margin + long_sum * np.abs(terms).sum(axis=1))
     return [
         Certificate(bound, *rest) if -np.inf < bound < np.inf else Certificate(-np.inf)
         for bound, *rest in zip(bounds.tolist(), slopes, corner, duals, strict=True)

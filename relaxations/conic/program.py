@@ -85,6 +85,10 @@ class Shape:
         return self.column[first], first
 
     @cached_property
+    def column_lengths(self) -> Indices:
+        return np.bincount(self.column, minlength=self.variables)
+
+    @cached_property
     def matrix_blocks(self) -> list[MatrixBlocks]:
         starts = self.cone_starts[len(self.second_order) : -1]
         groups = []

@@ -10,7 +10,7 @@ from instances.box import Box
 from instances.problem import Problem
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.assembly import Cone, Form, stacked
-from relaxations.conic.certificate import ROUNDING
+from relaxations.conic.certificate import rounding_share
 from relaxations.conic.program import sum_by
 from relaxations.tightening.ohms_law import OhmsLaw
 
@@ -31,6 +31,7 @@ class LinearPropagator:
         kept = np.abs(entries.data) > 0
         self._row, self._column = entries.row[kept].astype(np.intp), entries.col[kept].astype(np.intp)
         self._weight, self._offset, self._binary = entries.data[kept], offset, np.flatnonzero(binary)
+        self._rounding = rounding_share(np.bincount(self._row, minlength=len(offset)))
         self._raises = self._weight > 0
         usable = np.abs(self._weight) > 1e-30
         self._lifts, self._caps = np.flatnonzero(self._raises & usable), np.flatnonzero(~self._raises & usable)
@@ -59,7 +60,7 @@ class LinearPropagator:
         best = np.where(self._raises, upper[self._column], lower[self._column])
         terms, rows = self._weight * best, len(self._offset)
         room = self._offset + sum_by(self._row, terms, rows)
-        room += ROUNDING * (np.abs(self._offset) + sum_by(self._row, np.abs(terms), rows)) + 1e-13
+        room += self._rounding * (np.abs(self._offset) + sum_by(self._row, np.abs(terms), rows)) + 1e-13
         for entries, side, tighter in ((self._lifts, lower, np.maximum), (self._caps, upper, np.minimum)):
             tighter.at(side, self._column[entries], best[entries] - room[self._row[entries]] / self._weight[entries])
         if len(self._binary):

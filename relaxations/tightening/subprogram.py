@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from instances.arrays import Floats, Mask
-from relaxations.conic.certificate import ROUNDING
+from relaxations.conic.certificate import rounding_share
 from relaxations.conic.program import ConicProgram, Shape, sum_by
 
 
@@ -85,7 +85,7 @@ class Subprogram:
         magnitude = abs(target) + abs(priced.constant) + np.abs(dual) @ np.abs(priced.offset)
         magnitude += np.abs(weighted) @ reach[shape.column]
         magnitude += (np.abs(priced.linear) + 4 * priced.quadratic * reach) @ reach
-        level = float(target - fixed + ROUNDING * magnitude)
+        level = float(target - fixed + rounding_share(shape.rows + shape.variables) * magnitude)
         roots = np.sqrt(priced.quadratic[self._curved] / room)
         return Cutoff(slopes[self._costed] / room, level / room, roots, centre[self._curved])
 

@@ -9,7 +9,7 @@ from instances.arrays import Floats
 from instances.box import Box
 from relaxations.conic.assembly import Assembly, Cone, Rows
 from relaxations.conic.backend import Backend
-from relaxations.conic.certificate import ROUNDING, certify
+from relaxations.conic.certificate import certify, rounding_share
 from sbb.decomposition.links import Links
 from sbb.decomposition.testimony import Testimony
 
@@ -29,7 +29,7 @@ class Cut:
         """The bound that follows at other charges."""
         extra = charges - self.charges
         reach = np.maximum(-box.lower, box.upper)
-        rounding = ROUNDING * float((np.abs(charges) + np.abs(self.charges)) @ reach)
+        rounding = rounding_share(len(charges)) * float((np.abs(charges) + np.abs(self.charges)) @ reach)
         return self.value + float(np.minimum(extra * box.lower, extra * box.upper).sum()) - rounding
 
     def dominates(self, other: "Cut") -> bool:

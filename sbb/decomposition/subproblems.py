@@ -7,6 +7,7 @@ import numpy as np
 
 from instances.arrays import Floats
 from instances.box import Box
+from relaxations.conic.certificate import rounding_share
 from sbb.search.tree import Search
 
 SPENT = 0.98  # of the slack; the rest absorbs rounding
@@ -26,7 +27,7 @@ class Subproblems:
         bounds = [search.bound for search in self.searches]
         if math.inf in bounds:
             return math.inf
-        return self.remainder + sum(bounds) - 1e-14 * sum(map(abs, bounds))
+        return self.remainder + sum(bounds) - rounding_share(len(bounds)) * sum(map(abs, [self.remainder, *bounds]))
 
     @property
     def estimate(self) -> float:

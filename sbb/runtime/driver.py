@@ -17,9 +17,7 @@ from sbb.decomposition.outer_tree import SplitSearch
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy, relative_gap
 from sbb.runtime.budget import Budget
-from sbb.runtime.proof.coverage import require_covered
 from sbb.runtime.proof.journal import Journal
-from sbb.runtime.proof.writing import save_proof
 from sbb.runtime.watch import OverdueError, Watch
 from sbb.runtime.workers.local import LocalWorkers
 from sbb.runtime.workers.pool import core_count
@@ -94,6 +92,8 @@ def _search(
         run.save(force=True)
         outcome = run.outcome(watch.interrupted)
     if journal:
+        from sbb.runtime.proof.writing import save_proof
+
         outcome.proof_fault = save_proof(journal, run.toolkit, outcome.final)
     return outcome
 
@@ -129,6 +129,8 @@ class _Run:
         self.toolkit = toolkit = dispatcher.toolkit
         split = toolkit.options.split == "periods" and toolkit.problem.periods > 1
         if journal and toolkit.recorder:
+            from sbb.runtime.proof.coverage import require_covered
+
             require_covered(toolkit, 0 if split else None)
             toolkit.recorder.write = journal.append
         self._horizon: HorizonSearch = SplitSearch(dispatcher, traced) if split else WholeSearch(dispatcher, traced)

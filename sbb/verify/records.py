@@ -25,6 +25,7 @@ LARGEST_TEXT = 2**25
 LARGEST_NUMBER = 1e100
 TYPES: dict[str, np.dtype] = {"real": np.dtype("<f8"), "index": np.dtype("<u4")}
 LENGTHS = struct.Struct("<II")
+ENCODER = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False)
 CHECKSUM = struct.Struct("<I")
 
 Stored = tuple[str, list[int], bytes]  # an array's type, shape and bytes
@@ -43,7 +44,7 @@ def stored(array: Any) -> Stored:
 
 def encoded(fields: Mapping[str, Any], arrays: Mapping[str, Stored]) -> bytes:
     listing = [[name, kind, shape, len(data)] for name, (kind, shape, data) in arrays.items()]
-    text = json.dumps({**fields, "arrays": listing}, separators=(",", ":"), allow_nan=False).encode()
+    text = ENCODER.encode({**fields, "arrays": listing}).encode()
     data = b"".join(data for _, _, data in arrays.values())
     body = LENGTHS.pack(len(text), len(data)) + text + data
     return body + CHECKSUM.pack(zlib.crc32(body))

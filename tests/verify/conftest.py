@@ -1,0 +1,2 @@
+from tests.interface.conftest import command  # noqa: F401
+from tests.soundness.conftest import deep_loss_caps  # noqa: F401
