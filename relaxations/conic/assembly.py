@@ -104,6 +104,10 @@ class Assembly:
             enforced=enforced,
         )
 
+    @property
+    def families(self) -> list[Family | None]:
+        return [block.family for block in self.blocks]
+
     def rows_of(self, block: Rows) -> slice:
         return self._rows.get(block, slice(0, 0))
 

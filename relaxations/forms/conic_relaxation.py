@@ -85,7 +85,7 @@ class ConicRelaxation:
         narrowed = plain.shrink(certificate.shrink(box, goal.target), goal.target)
         if self.backend.listener and narrowed is not box:
             duals = np.array([dual, 0 * dual])  # the second stands for the box alone
-            self.backend.listener(DualLimits(*subject, goal.target, duals, np.ones(2), narrowed, program, np.zeros(2)))
+            self.backend.listener(DualLimits(*subject, goal.target, duals, np.ones(2), narrowed))
         return Relaxed(
             bound=certificate.bound,
             box=narrowed,

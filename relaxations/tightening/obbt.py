@@ -135,7 +135,7 @@ class Obbt:
             prices = OutsidePrices(sweep.box, sweep.dual, subprogram.outside)
         spares = SPARE * _accuracies(box, batch) * [c.bound < np.inf for c in certificates]
         subject = (self._lifted.space, self._relaxation.model.assembly, box, goal.linear)
-        self._backend.listener(DualLimits(*subject, goal.target, duals, weights, narrowed, whole, spares, prices))
+        self._backend.listener(DualLimits(*subject, goal.target, duals, weights, narrowed, prices, (whole, spares)))
 
     def _next_batch(self, waiting: Limits, radius: float) -> tuple[Mask, Subprogram]:
         """The first waiting limits that one subprogram can serve."""

@@ -28,7 +28,7 @@ Narrow = Callable[[Box, Goal, Indices, Relaxed], Box | None]
 def own_tightener(relaxation: Relaxation, setting: Setting, propagate: NetworkPropagator) -> Tightener:
     """By OBBT if the relaxation is one convex program, and otherwise by shaving."""
     if not isinstance(relaxation, ConicRelaxation):
-        shaver = Shaver(relaxation, propagate, setting.backend.deadline)
+        shaver = Shaver(relaxation, propagate, setting)
         return OwnRounds(setting.lifted, shaver.shave, flows=not setting.voltages)
     obbt = Obbt(relaxation, propagate)
     if not setting.voltages:

@@ -8,8 +8,9 @@ import numpy as np
 
 from instances.arrays import Indices
 from instances.box import Box
-from instances.deadline import Deadline
+from relaxations.conic.evidence import Probe
 from relaxations.contracts import Goal, Relaxation, Relaxed
+from relaxations.parts import Setting
 from relaxations.tightening.fbbt import NetworkPropagator
 
 FIRST_SHARE = 0.5  # of the way from a limit to the nearest relaxed value, which is the slab's thickness
@@ -18,10 +19,11 @@ THINNEST = 0.08  # of the coordinate's width; a thinner slab is not worth a boun
 
 
 class Shaver:
-    def __init__(self, relaxation: Relaxation, propagate: NetworkPropagator, deadline: Deadline) -> None:
+    def __init__(self, relaxation: Relaxation, propagate: NetworkPropagator, setting: Setting) -> None:
         self._relaxation = relaxation
         self._propagate = propagate
-        self._deadline = deadline
+        self._space = setting.lifted.space
+        self._backend = setting.backend
 
     def shave(self, box: Box, goal: Goal, coordinates: Indices, relaxed: Relaxed) -> Box | None:
         """The box that holds every feasible point under the target, or None if there is none."""
@@ -35,12 +37,17 @@ class Shaver:
                     low, high = box.lower[coordinate], box.upper[coordinate]
                     limit = (low, high)[side]
                     cut = limit + share * (np.clip(reached[side, coordinate], low, high) - limit)
-                    if abs(cut - limit) <= THINNEST * (high - low) or self._deadline.expired():
+                    if abs(cut - limit) <= THINNEST * (high - low) or self._backend.deadline.expired():
                         break
                     parts = box.narrowed(coordinate, -np.inf, cut), box.narrowed(coordinate, cut, np.inf)
-                    survivor = self._probe(parts[side], goal, relaxed)
+                    slab = self._propagate(parts[side])
+                    survivor = slab and self._probe(slab, goal, relaxed)
                     if survivor is None:
                         rest = self._propagate(parts[1 - side])
+                        if self._backend.listener:
+                            self._backend.listener(
+                                Probe(self._space, box, (parts[side], parts[1 - side]), (slab, rest))
+                            )
                         if rest is None:
                             return None
                         box = rest
@@ -54,8 +61,5 @@ class Shaver:
 
     def _probe(self, slab: Box, goal: Goal, parent: Relaxed) -> Relaxed | None:
         """None if no feasible point of the slab costs less than the target."""
-        propagated = self._propagate(slab)
-        if propagated is None:
-            return None
-        relaxed = self._relaxation.bound(propagated, goal, parent.state)
+        relaxed = self._relaxation.bound(slab, goal, parent.state)
         return None if relaxed.bound >= goal.target else relaxed

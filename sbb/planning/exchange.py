@@ -127,6 +127,8 @@ def find_range(instance: Instance, directions: int, options: Options, started: f
         raise InputError(f"directions is {directions!r}; give a whole number from {DIRECTIONS[0]} to {DIRECTIONS[-1]}")
     if options.checkpoint is not None or options.proof is not None:
         raise InputError("a range is many short searches, and saves neither a checkpoint nor a proof; leave it out")
+    if options.proof is not None:
+        raise InputError("a range is many short searches, and saves no proof; leave it out")
     if not (links := grid_links(instance)):
         raise InputError(f"{instance.name} has no generator at a reference bus, so nothing stands for the grid")
     free = without_costs(instance)

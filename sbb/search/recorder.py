@@ -14,8 +14,8 @@ import numpy as np
 
 from instances.arrays import Floats
 from instances.box import Box, Space
-from relaxations.conic.assembly import Assembly, Family
-from relaxations.conic.evidence import DualBound, DualLimits, Evidence, OutsidePrices
+from relaxations.conic.assembly import Family
+from relaxations.conic.evidence import DualBound, Evidence, Layout, OutsidePrices, Probe
 from relaxations.conic.program import ConicProgram, sum_by
 from sbb.search.inferences import Inference, Narrowing, Split
 from sbb.search.tree import Node, Search
@@ -34,7 +34,7 @@ class Recorder:
         self._spaces: dict[Scope, Space] = {}
         self._scopes: dict[Space, Scope] = {}
         self._keys: WeakKeyDictionary[Box, str] = WeakKeyDictionary()
-        self._layouts: WeakKeyDictionary[Assembly, tuple[str, bytes]] = WeakKeyDictionary()
+        self._layouts: WeakKeyDictionary[Layout, tuple[str, bytes]] = WeakKeyDictionary()
         self._defined: set[str] = set()
 
     def enrol(self, space: Space, period: int | None) -> None:
@@ -63,14 +63,7 @@ class Recorder:
                     self.add("planting", {"to": self.key(scope, node.box)}, limits=[x.lower, x.upper])
                 self.narrowing(scope, node.box, box)
             case Split(boxes) if boxes:
-                arrays = {
-                    f"{k}.{name}": values
-                    for k, box in enumerate(boxes)
-                    for name, values in changes(node.box, box).items()
-                }
-                self.add(
-                    "split", {"at": self.key(scope, node.box), "to": [self.key(scope, b) for b in boxes]}, **arrays
-                )
+                self._split(scope, node.box, boxes)
 
     def first_boxes(self, space: Space, whole: Box, propagated: Box | None, tightened: Box | None) -> None:
         scope = self._scopes[space]
@@ -82,14 +75,19 @@ class Recorder:
 
     def hear(self, evidence: Evidence) -> None:
         scope = self._scopes[evidence.space]
+        if isinstance(evidence, Probe):
+            self._split(scope, evidence.box, evidence.parts)
+            for part, propagated in zip(evidence.parts, evidence.propagated, strict=True):
+                self.narrowing(scope, part, propagated)
+            return
         fields: dict[str, Any] = {
-            "rows": self._rows(scope, evidence.assembly),
+            "rows": self._rows(scope, evidence.layout),
             "charges": self.charges(scope, evidence.linear),
         }
         if isinstance(evidence, DualBound):
             self.bound(scope, evidence.box, evidence.bound, fields, multipliers=evidence.dual[None])
-        elif isinstance(evidence, DualLimits):
-            multipliers = _shortened(evidence.duals, evidence.program, evidence.spares)
+        else:
+            multipliers = _shortened(evidence.duals, *evidence.spares) if evidence.spares else evidence.duals
             arrays: dict[str, Any] = {"multipliers": multipliers, "weights": evidence.weights}
             if evidence.prices:
                 fields["prices"] = self._prices(scope, fields["rows"], evidence.prices)
@@ -133,10 +131,14 @@ class Recorder:
     def add(self, kind: str, fields: dict[str, Any], **arrays: Any) -> None:
         self.write(record(kind, fields, **arrays))
 
-    def _rows(self, scope: Scope, assembly: Assembly) -> str:
-        if assembly not in self._layouts:
-            self._layouts[assembly] = layout(scope, [block.family or ("unnamed", {}) for block in assembly.blocks])
-        name, entry = self._layouts[assembly]
+    def _split(self, scope: Scope, box: Box, parts: Sequence[Box]) -> None:
+        arrays = {f"{k}.{name}": own for k, part in enumerate(parts) for name, own in changes(box, part).items()}
+        self.add("split", {"at": self.key(scope, box), "to": [self.key(scope, part) for part in parts]}, **arrays)
+
+    def _rows(self, scope: Scope, rows: Layout) -> str:
+        if rows not in self._layouts:
+            self._layouts[rows] = layout(scope, [family or ("unnamed", {}) for family in rows.families])
+        name, entry = self._layouts[rows]
         if self.is_new(name):
             self.write(entry)
         return name

@@ -126,6 +126,10 @@ class Layout:
         e, f, fr, to = self.space.e, self.space.f, self.space.fr, self.space.to
         first = np.concatenate([e, f, e[fr], f[fr], f[fr], e[fr]])
         second = np.concatenate([e, f, e[to], f[to], e[to], f[to]])
+        return self.add_products(first, second), first, second
+
+    def add_products(self, first: Array, second: Array) -> Array:
+        """A variable for each product of two coordinates."""
 
         def limits(box: Box) -> Box:
             sides = np.array(box)
@@ -133,7 +137,7 @@ class Layout:
             least = down(corners.min(axis=0))
             return Box(np.where(first == second, np.maximum(least, 0.0), least), up(corners.max(axis=0)))
 
-        return self._add_variables(len(first), limits), first, second
+        return self._add_variables(len(first), limits)
 
 
 def _lengths(lengths: Array) -> Array:
@@ -346,15 +350,56 @@ def voltage_secants(layout: Layout, hints: Hints) -> Block:
     return Block("nonnegative", [*map(Form.of, (space.e, space.f, space.w)), _ones(space.buses)], coefficients)
 
 
+def _in_monomials(layout: Layout) -> tuple[Form, Form]:
+    """|V|² by bus, and V_fr·conj(V_to) by edge."""
+    squares, mixed = np.split(layout.monomials[0], [2 * layout.space.buses])
+    ee, ff, fe, ef = map(Form.of, mixed.reshape(4, -1))
+    e, f = squares.reshape(2, -1)
+    return Form.of(e) + Form.of(f), ee + ff + (fe - ef) * 1j
+
+
 def product_links(layout: Layout, hints: Hints) -> Block:
-    """|V|² and each edge's V_fr·conj(V_to) equal their expansions in the monomials."""
+    w, products = _in_monomials(layout)
+    difference = layout.space.edge_products - products
+    return Block("zero", [stacked([Form.of(layout.space.w) - w, difference.real, difference.imag])])
+
+
+def expansions(layout: Layout, hints: Hints) -> Block:
+    """Each of w, p_fr, q_fr, p_to, q_to and current, less its definition in the monomials."""
     space = layout.space
-    columns = layout.monomials[0]
-    ee, ff = map(Form.of, columns[: 2 * space.buses].reshape(2, -1))
-    parts = [Form.of(own) for own in columns[2 * space.buses :].reshape(4, -1)]
-    real = space.edge_products.real - parts[0] - parts[1]
-    imaginary = space.edge_products.imag - parts[2] + parts[3]
-    return Block("zero", [stacked([Form.of(space.w) - ee - ff, real, imaginary])])
+    w, products = _in_monomials(layout)
+    inner = products * space.tap.inverse()  # U·conj(V_to)
+    near = w[space.fr] * space.end_gain[: space.edges]
+    far = w[space.to]
+    s_fr = (near - inner) * space.z.conj().inverse()
+    s_to = (far - inner.conj()) * space.z.conj().inverse()
+    current = (near + far - inner.real * 2.0) * space.z.squared_modulus().inverse()
+    own = np.concatenate([space.w, space.p_fr, space.q_fr, space.p_to, space.q_to, space.current])
+    return Block("zero", [Form.of(own) - stacked([w, s_fr.real, s_fr.imag, s_to.real, s_to.imag, current])])
+
+
+def moments(layout: Layout, hints: Hints) -> Block:
+    """(1, v)·(1, v)ᵀ is semidefinite, for each of some lists v of coordinates. The rows are as in `cliques`."""
+    size = layout.space.size
+    lists = hints.indices("coordinates", None, None)
+    orders = np.full(len(lists), lists.shape[1] + 1)
+    require(lists < size, "it names a coordinate that does not exist")
+    count = int(_lengths(orders**2).sum())
+    entries = np.pad(lists, ((0, 0), (1, 0)), constant_values=ONE).ravel()
+    _, i, j = pairs_within(orders)
+    rows = np.flatnonzero(i >= j)  # the others are imaginary parts, and zero
+    high = np.maximum(entries[i[rows]], entries[j[rows]])
+    low = np.minimum(entries[i[rows]], entries[j[rows]])
+    known, first, second = layout.monomials
+    keys = np.maximum(first, second) * size + np.minimum(first, second)
+    is_new = (low != ONE) & ~np.isin(high * size + low, keys)
+    known = np.append(known, layout.add_products(high[is_new], low[is_new]))
+    keys = np.append(keys, (high * size + low)[is_new])
+    order = np.argsort(keys)
+    column = np.where(
+        low == ONE, high, known[order[np.searchsorted(keys[order], high * size + low).clip(max=len(keys) - 1)]]
+    )
+    return Block("semidefinite", [Form(rows, column, Ball.of(np.ones(len(rows))), count)], sizes=orders)
 
 
 def envelopes(layout: Layout, hints: Hints) -> Block:
@@ -391,4 +436,6 @@ FAMILIES: dict[str, Callable[[Layout, Hints], Block]] = {
     "voltage secants": voltage_secants,
     "product links": product_links,
     "envelopes": envelopes,
+    "expansions": expansions,
+    "moments": moments,
 }

@@ -14,9 +14,10 @@ import sbb
 from instances.readers.json_format import to_document
 from sbb import plugins
 from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
-from sbb.search.dispatcher import Dispatcher
+from sbb.runtime.workers.local import LocalWorkers
 from sbb.search.engine import Engine
 from sbb.search.recorder import Recorder
+from tests.search.test_parallel import answered, watch_submissions
 from tests.verify.proofs import checked, of_kind, proved, steps_of
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -38,6 +39,8 @@ RUNS = {
     "the periods' boxes in one tree": ("D-curt-4", {"split": "none", "tighten": "paper"}),
     "voltages": ("D-curt-4", {"branch_on": "voltage", "tighten": "none", "gap": 1e-2}),
     "nfr": ("D-curt-4", {"relaxation": "nfr"}),
+    "lr": ("D-curt-4", {"relaxation": "lr", "tighten": "none", "node_limit": 12}),
+    "shaving by the hybrid": ("D-curt-4", {"relaxation": "hybrid", "tighten": "self", "gap": 1e-3}),
     "soc on a mesh": (INPUTS / "phase_shifter.m", {"relaxation": "soc"}),
     "parallel branches": (INPUTS / "parallel_reversed.m", {}),
     "implied limits": (INPUTS / "infinite_limits.m", {}),
@@ -75,19 +78,17 @@ def test_a_proof_does_not_change_the_search():
     assert (with_proof.nodes, with_proof.bound) == (without.nodes, without.bound)
 
 
-def test_workers(tmp_path, monkeypatch):
-    sent = []
-    submit = Dispatcher._submit
-    monkeypatch.setattr(Dispatcher, "_submit", lambda *arguments: sent.append(1) or submit(*arguments))
+def test_workers(tmp_path, monkeypatch, started_workers):
+    sent = watch_submissions(monkeypatch, LocalWorkers)
     result = sbb.solve("D-harsh-4", sbb.Options(workers=2, tighten="none", proof=tmp_path / "proof"))
-    assert sent
+    assert answered(sent) > 1
     assert_confirms(to_document(sbb.read("D-harsh-4")), (tmp_path / "proof").read_bytes(), result)
     assert [path.name for path in tmp_path.iterdir()] == ["proof"]
 
 
 @pytest.mark.parametrize("split", ["periods", "none"])
 def test_a_resumed_run_proves_its_bound_from_the_start(split, tmp_path):
-    settings = {"workers": 1, "tighten": "none", "split": split, "gap": 1e-2}
+    settings = {"workers": 1, "tighten": "none", "split": split}
     settings |= {"proof": tmp_path / "proof", "checkpoint": tmp_path / "state"}
     document = to_document(sbb.read("D-harsh-4"))
     bounds = []

@@ -50,19 +50,23 @@ class Dualisation:
         kept = select(space.x, self.powers)
         self._substitution = sparse.hstack([kept.T @ kept, self.expansion], format="csr")
 
+        self.unexpanded: dict[Rows, Rows] = {}  # each dualised block, as it is on the space's own coordinates
+
         w, terminals = lifted.form((space.w, 1)), lifted.terminals
         self._current_limited = np.flatnonzero(np.isfinite(terminals.current_rate))
         squared_rate = terminals.current_rate[self._current_limited] ** 2
         self._balance = self._on_voltages(lifted.balance)
         self._magnitudes = self._on_voltages(_limits(w, w))
+        family = ("current limits", {"terminals": self._current_limited})
         self._currents = self._on_voltages(
-            Rows(Cone.NONNEGATIVE, [-terminals.current[self._current_limited]], squared_rate)
+            Rows(Cone.NONNEGATIVE, [-terminals.current[self._current_limited]], squared_rate, family=family)
         )
         self._ratings = self._on_voltages(lifted.rating_cones(lifted.rated))
         self._angles = self._on_voltages(cuts.angle_cuts(lifted))
         self._secants = self._on_voltages(self.products.secants(self.monomials.coordinates.ravel()))
         total = select(np.repeat(np.arange(problem.periods), problem.network.size), problem.periods).T.tocsr() @ w
         self._shells = self._on_voltages(_limits(total, total))
+        self.box_rows = (self._magnitudes, self._shells)  # they only restate the box
         blocks = [
             self._balance,
             self._magnitudes,
@@ -86,7 +90,9 @@ class Dualisation:
         self.shell_rows, self.secant_rows = self.assembly.rows_of(self._shells), self.assembly.rows_of(self._secants)
 
     def _on_voltages(self, rows: Rows) -> Rows:
-        return replace(rows, terms=[term @ self._substitution[: term.shape[1]] for term in rows.terms])
+        expanded = replace(rows, terms=[term @ self._substitution[: term.shape[1]] for term in rows.terms])
+        self.unexpanded[expanded] = rows
+        return expanded
 
     def program(self, box: Box, goal: Goal) -> ConicProgram:
         """The monomials are held at zero, so a certificate of this program is one of the power subproblem."""

@@ -4,6 +4,7 @@ Every bound is a value of the dual function (`dual`). The bundle's model (`bundl
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from relaxations.conic.backend import Backend
 from relaxations.conic.program import ConicProgram
 from relaxations.contracts import Goal, Relaxed
 from relaxations.forms.lagrangian.bundle import BundleModel, Solution, trimmed
+from relaxations.forms.lagrangian.certificates import Certificates
 from relaxations.forms.lagrangian.dual import Dualisation, Evaluation
 from relaxations.parts import Setting
 
@@ -60,9 +62,15 @@ class LagrangianRelaxation:
         self._model = BundleModel(self._dualisation, backend)
         self._plain = LagrangianRelaxation(lifted, backend, deadline, hybrid=False) if hybrid else None
 
+    @cached_property
+    def certificates(self) -> Certificates:
+        return Certificates(self._dualisation)
+
     def bound(self, box: Box, goal: Goal, state: BundleState | None) -> Relaxed:
         ascent = self._maximise(box, goal, state)
         state, bound = BundleState(ascent.centre.dual, trimmed(ascent.factors), ascent.weight), ascent.best.bound
+        if self._backend.listener:
+            self.certificates.bound(self._backend.listener, box, goal, ascent.best)
         if ascent.solution is None or bound == np.inf:
             return Relaxed(bound, box, state=state, doubtful=bound < goal.target)
         return replace(self._relaxed(box, goal, ascent.best, ascent.solution), state=state)
@@ -136,11 +144,13 @@ class LagrangianRelaxation:
             return Relaxed(best.bound, box, point)
         scores, values = self._scores(box, values, best, room), values[: space.size]
         add_angle_scores(self._lifted, box, values, scores)
-        narrowed = replace(best.power, bound=best.bound).shrink(box, goal.target)
+        narrowed = shrunk = replace(best.power, bound=best.bound).shrink(box, goal.target)
         if room < np.inf:
             own, centre, reach = monomials.coordinates, best.voltage.centre, best.voltage.reach(room)
             if (centre - reach > box.lower[own]).any() or (centre + reach < box.upper[own]).any():
                 narrowed = narrowed.narrowed(own.ravel(), (centre - reach).ravel(), (centre + reach).ravel())
+        if self._backend.listener and narrowed is not box:
+            self.certificates.limits(self._backend.listener, box, goal, best, shrunk, narrowed)
         doubtful = room < PRECISION * abs(best.bound)
         return Relaxed(best.bound, narrowed, point, np.clip(values, box.lower, box.upper), scores, doubtful=doubtful)
 

@@ -1,5 +1,6 @@
 """The header of a proof, and the refusal of a run that the checker could not follow."""
 
+from collections.abc import Sequence
 from io import BytesIO
 from typing import Any
 
@@ -8,12 +9,14 @@ import numpy as np
 from instances.errors import InputError
 from instances.formulation import Formulation
 from instances.readers.json_format import to_document
+from relaxations.conic.assembly import Family
 from relaxations.forms.conic_relaxation import ConicRelaxation
+from relaxations.forms.lagrangian.relaxation import LagrangianRelaxation
 from sbb import __version__
 from sbb.search.recorder import record
 from sbb.search.toolkit import Toolkit
 from sbb.verify.devices import state_problem
-from sbb.verify.families import FAMILIES
+from sbb.verify.families import FAMILIES, MOST_ENTRIES
 from sbb.verify.reading import Refusal
 from sbb.verify.records import MAGIC, VERSION, scan
 
@@ -57,9 +60,15 @@ def require_covered(toolkit: Toolkit, period: int | None) -> None:
     except Refusal as refusal:
         raise _refusal(str(refusal)) from None
     relaxation = toolkit.tree(period).engine.relaxation
-    if not isinstance(relaxation, ConicRelaxation):
-        raise _refusal(f"the checker does not know the bounds of the relaxation {options.relaxation}")
-    if any(block.family is None or block.family[0] not in FAMILIES for block in relaxation.model.assembly.blocks):
+    families: Sequence[Family | None] = [None]
+    if isinstance(relaxation, ConicRelaxation):
+        families = relaxation.model.assembly.families
+    elif isinstance(relaxation, LagrangianRelaxation):
+        families = relaxation.certificates.families
+        problem = toolkit.tree(period).space.expanded
+        if problem.periods * (2 * problem.network.size + 1) ** 2 > MOST_ENTRIES:
+            raise _refusal(f"the matrices of {options.relaxation} would be larger than the checker's limit")
+    if any(family is None or family[0] not in FAMILIES for family in families):
         raise _refusal(f"the checker does not know all the rows of the relaxation {options.relaxation}")
 
 
