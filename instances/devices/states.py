@@ -1,7 +1,8 @@
 """The rows of a solution for devices at one bus. Each list has one value for each period."""
 
-from pydantic import ConfigDict, StrictBool, StrictInt
+from pydantic import ConfigDict, StrictBool
 
+from instances.fields import Count
 from instances.record import Id, Record
 
 
@@ -19,4 +20,4 @@ class GeneratorState(DeviceState):
 
 class LoadState(DeviceState):
     activated: bool | None = None  # None for a load without flexibility
-    start: StrictInt | None = None  # of its block, counted from 0; None if it has none, or does not use it
+    start: Count | None = None  # of its block, counted from 0; None if it has none, or does not use it

@@ -60,6 +60,8 @@ def _check_header(document: dict[str, Any]) -> None:
         kind = "an instance, not a result" if document.get("format") == json_format.FORMAT else "not a result"
         raise InputError(f'is {kind}; `sbb solve INPUT -o RESULT.json` writes one, with "format": "{FORMAT}"')
     version = document.get("version")
+    if isinstance(version, float) and version.is_integer():  # as programs without integers write it
+        version = int(version)
     if type(version) is int and version > VERSION:
         raise InputError(f"has format version {version}, and this release reads up to {VERSION}; upgrade sbb")
     if type(version) is not int or version < 1:

@@ -107,7 +107,7 @@ link;DC line;1;3;;1,5;;;;;;;0,5;;;
 gen1;;;;;;;;;;;;;40;2;no
 """
 PROFILES = "time,load [%]\n06:00,50\n07:00,100\n08:00,80\n09:00,60\n"
-BLOCKS = "bus,block [kW],duration [h],fee,earliest,latest,required\n2,300,2,,07:00,,yes\n3,100; -100,,4,,2,\n"
+BLOCKS = "bus,block [kW],duration [h],fee,earliest,latest,required\n2,300,2 h,,07:00,,yes\n3,100; -100,,4,,2,\n"
 
 
 def test_tables_give_every_control(write):

@@ -53,3 +53,11 @@ def test_cost_equals_the_one_that_matpower_stores_for_its_own_test(tmp_path, sol
     result = sbb.solve(instance, sbb.Options(workers=1))
     assert result.status == "optimal"
     assert result.objective == pytest.approx(loadmat(folder / f"{solution}.mat")["f_soln"].item(), rel=1e-4)
+
+
+def test_dc_lines_carry_what_matpowers_own_test_expects(tmp_path):
+    case = stock_case("case9").parents[1] / "lib" / "t" / "t_case9_dcline.m"
+    instance = read_edited(tmp_path, "mpc.dclinecost = [];", case.read_text())
+    lines = sbb.solve(instance, sbb.Options(workers=1, gap=1e-6)).solution.dc_lines
+    assert [line.p_from_mw[0] for line in lines] == pytest.approx([10, 2.2776, 10], abs=1e-3)
+    assert [line.q_to_mvar[0] for line in lines] == pytest.approx([10, 0, -10], abs=1e-3)

@@ -158,6 +158,7 @@ def profiles(heading, times):
         ("hour", "100|101|102", 1),
         ("hour", "0001|0002|0003", 1),
         ("hour", "96|120|144", 24),
+        ("Year,Month,Day,Hour", "2.021E+03,1E+00,3.1E+01,24|2021,2,1,1", 1),
     ],
 )
 def test_period_length(heading, times, hours, tmp_path):
@@ -178,6 +179,15 @@ def test_period_length(heading, times, hours, tmp_path):
 def test_doubtful_times_are_refused(heading, times, message, tmp_path):
     with pytest.raises(InputError, match=message):
         study(tmp_path, profiles=profiles(heading, times))
+
+
+def test_numbers_from_other_keyboards_and_ledgers(tmp_path):
+    instance = study(tmp_path, profiles="hour,load a,price\nh,MW,EUR/MWh\n0,１．５,3.1-\n2,2,4\n")
+    assert (instance.period_hours, item(instance, "a").p_mw, item(instance, "gen1").cost.linear) == (
+        2,
+        [1.5, 2],
+        [-3.1, 4],
+    )
 
 
 def test_a_price_export_with_a_blank_row_for_the_skipped_hour(tmp_path):

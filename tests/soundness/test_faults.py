@@ -222,3 +222,16 @@ def test_a_gap_of_zero_ends_where_precision_runs_out(source, split):
     case.require_sound(outcome, gap=0.0)
     assert (outcome.status, outcome.stopped_by) in (("feasible", "numerics"), ("optimal", "gap"))
     assert outcome.final.bound >= case.cost - 1e-4 * abs(case.cost)  # asking for more must not give less
+
+
+@pytest.mark.parametrize(
+    ("backend", "owner", "name"), [("clarabel", clarabel, "DefaultSolver"), ("highs", highspy.Highs, "run")]
+)
+def test_a_programming_error_inside_a_back_end_is_not_called_numerics(backend, owner, name, monkeypatch):
+    def broken(*_):
+        raise TypeError("a slip in the adapter")
+
+    formulation = solved(CASE).formulation
+    monkeypatch.setattr(owner, name, broken)
+    with pytest.raises(TypeError, match="a slip"):
+        search(formulation, backend=backend, relaxation="nfr", deadline=Ration(20))

@@ -9,7 +9,7 @@ from instances.readers.tables.table import Field, Record
 FIELDS = {
     "block": Field("block shape blockp", ("MW",)),
     "block_q": Field("block shape blockq", ("Mvar",)),
-    "duration": Field("duration durationh durationhours length lengthh", ("number",), implied=True),
+    "duration": Field("duration durationh durationhours length lengthh", ("hours",), implied=True),
     "earliest": Field("earliest earlieststart firststart"),
     "latest": Field("latest lateststart laststart"),
     "required": Field("required mandatory"),

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -82,4 +83,4 @@ def _cell(value: object) -> Cell:
     if isinstance(value, dt.datetime):  # dragged-down times drift by milliseconds
         rounded = value + dt.timedelta(seconds=0.5) if value.microsecond and value.year < 9999 else value
         return rounded.isoformat(" ", "seconds" if rounded.second else "minutes")
-    return " ".join(re.sub("[\ufeff\u200b]", "", str(value)).split())
+    return " ".join(unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", str(value))).split())

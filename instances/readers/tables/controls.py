@@ -12,7 +12,7 @@ from instances.readers.tables.table import Field, Record, given
 
 def _hours(*names: str) -> Field:
     spellings = (f"{name}{time}{unit}" for name in names for time in ("", "time") for unit in ("", "h", "hours"))
-    return Field(" ".join(spellings), ("number",), implied=True)
+    return Field(" ".join(spellings), ("hours",), implied=True)
 
 
 FIELDS = {

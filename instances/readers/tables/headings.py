@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
-Dimension = Literal["MW", "Mvar", "MWh", "MW/h", "share", "price", "money", "number"]
+Dimension = Literal["MW", "Mvar", "MWh", "MW/h", "share", "price", "money", "hours", "number"]
 
 
 class Unit(NamedTuple):
@@ -70,5 +70,7 @@ def parse_heading(text: str) -> Heading:
 
 def parse_unit(text: str) -> Unit | None:
     """The unit that `text` spells with nothing else."""
+    if fold(text) in ("h", "hr", "hrs", "hours"):  # at the end of a heading these are part of its name
+        return Unit("hours")
     heading = parse_heading(text)
     return None if heading.subject else heading.unit

@@ -15,6 +15,7 @@ _NUMERAL = re.compile(
     re.IGNORECASE,
 )
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019\u00a0\u202f\u2009", "--'   ")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type them
 _DIGITS = {
     mark: re.compile(rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:[{group}' ][0-9]{{3}})+)(?:[{mark}][0-9]*)?")
     for mark, group in (".,", ",.")
@@ -22,7 +23,9 @@ _DIGITS = {
 
 
 def _split(text: str) -> re.Match[str] | None:
-    plain = text.translate(_TYPOGRAPHY)
+    plain = text.translate(_TYPOGRAPHY).translate(_FULL_WIDTH)
+    if plain.endswith("-") and plain[-2:-1].isdigit() and plain[0].isdigit():  # as some accounting systems export it
+        plain = f"-{plain[:-1]}"
     if plain.startswith("(") and plain.endswith(")"):  # an accountant's minus
         plain = f"-{plain[1:-1]}"
     found = _NUMERAL.fullmatch(plain)

@@ -27,7 +27,7 @@ class Quantity(NamedTuple):
 
 def _holds_units(row: Row) -> bool:
     """Whether this is a second row of headings, as in: time, load / -, kW."""
-    texts = [text for cell in row.cells if fold(text := text_of(cell)) not in ("", "hhmm")]
+    texts = [text for cell in row.cells if fold(text := text_of(cell)) not in ("", "hhmm", "yes/no")]
     return bool(texts) and all(map(parse_unit, texts))
 
 
@@ -68,7 +68,9 @@ class Table:
     def _add_units(self, titles: list[str], row: Row) -> None:
         for column, cell in enumerate(row.cells[: len(titles)]):
             below, own = parse_unit(text_of(cell)), parse_heading(titles[column]).unit
-            if below and not own:
+            if below == Unit("hours") and not own:
+                titles[column] += "" if re.search(r"(hours?|hr|h)$", fold(titles[column])) else " [h]"
+            elif below and not own:
                 titles[column] += f" {cell}"
             elif below and own and below != own and (own.dimension, below.dimension) != ("price", "money"):
                 place = f"{self.place}, row {row.number}, column {titles[column]!r}"

@@ -69,8 +69,9 @@ def _whole_numbers(table: Table, column: int) -> list[int]:
     numbers: list[int] = []
     for row in table.rows:
         text = table.text(row, column)
-        if found := re.fullmatch(r"(\d{1,4})(?:[.,]0*)?", text):
-            numbers.append(int(found[1]))
+        value = float(text.replace(",", ".")) if re.fullmatch(r"\d{1,4}([.,]\d*)?([eE]\+?0*[0-3])?", text) else None
+        if value is not None and value.is_integer():
+            numbers.append(int(value))
         elif column == _part(table, "month") and text[:3].lower() in _MONTHS:
             numbers.append(_MONTHS.index(text[:3].lower()) + 1)
         elif not text and numbers and column != _part(table, "minute"):
