@@ -16,6 +16,8 @@ from relaxations.tightening.rounds import CutoffTightener, Round
 # A step is kept if gap^power × work falls. Once tightening has stalled, a smaller gap is worth more.
 EAGER_POWER = 2.0
 STALLED_POWER = 8.0
+NEARLY_ALL = 0.7  # of the buses
+DEAR_WORK = 4e5  # from here on a solve outweighs all else that a node costs
 TRIALS = 2  # steps that may be taken before one of them has to pay
 
 
@@ -37,7 +39,9 @@ class Progress:
 
 
 class StrengtheningTightener:
-    def __init__(self, sdp: EnclosingSdp, rounds: CutoffTightener) -> None:
+    def __init__(self, sdp: EnclosingSdp, rounds: CutoffTightener, prefers_branching: bool = False) -> None:
+        """With `prefers_branching`, a nearly complete enclosure ends the rounds early; see `_branching_is_cheaper`."""
+        self._prefers_branching = prefers_branching
         self._sdp = sdp
         self._rounds = rounds
 
@@ -49,9 +53,20 @@ class StrengtheningTightener:
             progress = replace(progress, trial=None, declined=True)
         if progress.stalled:
             return None
+        if self._branching_is_cheaper(goal, relaxed, depth, progress.rounds):
+            return None
         if tightened := self._rounds.tighten(box, goal, relaxed, depth, progress.rounds):
             return replace(tightened, memory=replace(progress, rounds=tightened.memory))
         return self._step(box, goal, relaxed, Progress(stalled=True)) if depth == 0 else None
+
+    def _branching_is_cheaper(self, goal: Goal, relaxed: Relaxed, depth: int, last: Round | None) -> bool:
+        """Once nearly every bus is enclosed, the error is due to the few injections that are free, and a split of one
+        gains about as much as a round of dozens of dear solves. Only a root's first rounds gain more."""
+        enclosure: Enclosure = relaxed.state or frozenset()
+        if not self._prefers_branching or len(enclosure) < NEARLY_ALL * self._sdp.model.lifted.problem.network.size:
+            return False
+        is_paying = depth == 0 and (last is None or last.paid(goal.target - relaxed.bound))
+        return not is_paying and self._sdp.work(enclosure) >= DEAR_WORK
 
     def _step(self, box: Box, goal: Goal, relaxed: Relaxed, progress: Progress) -> Tightened | None:
         """Judges the enclosure on trial, and moves to the next one or back. None stays with the present one."""

@@ -41,9 +41,8 @@ class RestrictedMaster:
         self.pools[period].add(point)
 
     def add_horizon(self, point: Point) -> None:
-        voltages = point.voltage.reshape(len(self.pools), -1)
-        for pool, own, voltage in zip(self.pools, self._links.variables, voltages, strict=True):
-            pool.add(Point(point.x[own], voltage.copy()))
+        for period, pool in enumerate(self.pools):
+            pool.add(self._links.problem.point_in_period(point, period))
 
     def cheapest(self, period: int, charges: Floats, box: Box) -> tuple[float, Column | None]:
         coupling = self._links.coupling[period]

@@ -152,6 +152,8 @@ class LagrangianDecomposition:
     def _explore(self, node: OuterNode, seed: Point | None) -> Iterator[Relaxed]:
         """A local solve over the horizon, with the binaries relaxed, gives columns and prices."""
         node.explored = True
+        if self.past_root and node.seed and node.box.contains(node.seed.x, 1e-6):
+            return  # the parent's optimum is this node's too
         local = self.local_search
         if local.is_huge and not self.past_root and node.incumbent and node.incumbent.multipliers:
             for point, relaxed in local.sweep_windows(node.incumbent, node.box):

@@ -13,6 +13,7 @@ from sbb.search.toolkit import Toolkit
 
 LEAST_SLACK = 0.25  # of the allowed gap; a proof with less to spend costs more than a branch
 GOOD_SHARE = 0.6  # prices are good once they keep this share of the slack that the best ones would
+NEGLIGIBLE = 0.05  # of the allowed gap, for all periods together
 MOST_STEPS = 25
 STRIDE_GROWTH, LONGEST_STRIDE = 6, 1e4  # strides are in typical prices per unit of power
 
@@ -32,7 +33,7 @@ class Pricing:
         """Proximal steps on the columns, each tested by local solves. No prices prove more than `ceiling`."""
         master, stride = self._master, 0.03 * self._links.unit
         for known in reversed(self.proved):
-            if self._hold(known, box, target + GOOD_SHARE * (ceiling - target)):
+            if self._hold(known, box, target + GOOD_SHARE * (ceiling - target), allowance):
                 return known
         for _ in range(MOST_STEPS):
             enough = target + GOOD_SHARE * (ceiling - target)
@@ -41,7 +42,7 @@ class Pricing:
             trial, stride = self._step(prices, stride, box, (enough + ceiling) / 2, 0.003 * allowance)
             if trial is prices:
                 break
-            self._respond(trial, box)
+            self._respond(trial, box, allowance)
             prices = max(prices, trial, key=lambda candidate: master.estimate(candidate, box))
             if self._kit.deadline.expired():
                 break
@@ -58,7 +59,7 @@ class Pricing:
             if len(parts) == 1 or spread.sum() < 1e-14:
                 continue
             pinned = box.narrowed(powers, solution.x[powers], solution.x[powers]).part(links.variables[period])
-            points = [self._kit.ipopt.solve(problem, column.point, pinned) for _, column in parts[:2]]
+            points = [self._kit.ipopt.solve(problem, column.point, pinned) for _, column in parts[:1]]
             for point in filter(None, points):
                 self._master.add(period, point)
             mixed = sum(weight * column.cost for weight, column in parts) / sum(weight for weight, _ in parts)
@@ -76,17 +77,18 @@ class Pricing:
             stride *= STRIDE_GROWTH
         return best, stride / STRIDE_GROWTH**2
 
-    def _hold(self, prices: Floats, box: Box, enough: float) -> bool:
+    def _hold(self, prices: Floats, box: Box, enough: float, allowance: float) -> bool:
         if not enough <= self._master.estimate(prices, box) < np.inf:
             return False
-        self._respond(prices, box)
+        self._respond(prices, box, allowance)
         return self._master.estimate(prices, box) >= enough
 
-    def _respond(self, prices: Floats, box: Box) -> None:
+    def _respond(self, prices: Floats, box: Box, allowance: float) -> None:
         """Adds each period's local optimum at the prices."""
         charges = self._links.charges(prices)
+        negligible = NEGLIGIBLE * allowance / len(self._responses)
         for period, own in enumerate(self._links.variables):
-            self._responses[period].respond(charges[own], self._links.region(period, box))
+            self._responses[period].respond(charges[own], self._links.region(period, box), negligible)
 
 
 def hopeless(ceiling: float, target: float, allowance: float) -> bool:

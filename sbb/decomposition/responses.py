@@ -27,8 +27,8 @@ class Responses:
         self._binaries = np.flatnonzero(self._problem.binary)
         self._by_setting: dict[bytes, Point | None] = {}
 
-    def respond(self, charges: Floats, region: Box) -> None:
-        """Adds to the pool. `charges` and `region` cover all of the period's variables."""
+    def respond(self, charges: Floats, region: Box, negligible: float) -> None:
+        """Adds to the pool, unless that promises a negligible gain. The arrays cover all of the period's variables."""
         column = self._cheapest(charges, region)
         if column is None or not (region.width[self._coupling] > FREE).any():
             return
@@ -36,12 +36,24 @@ class Responses:
             self._descend(column, charges, region)
             return
         linear = self._problem.linear + charges
+        if self._first_order_gain(column.point, linear, region) <= negligible:
+            return
         point = self._ipopt.solve(self._problem, column.point, region, linear)
         if point and len(self._binaries):
             for rounded in self._parts.heuristic.propose(point, region, linear):
                 self._pool.add(rounded)
         elif point:
             self._pool.add(point)
+
+    def _first_order_gain(self, point: Point, linear: Floats, region: Box) -> float:
+        """What moving the coupling powers could save, going by the point's multipliers. Zero at a local optimum."""
+        problem = self._problem
+        if (on := point.multipliers) is None or len(self._binaries):
+            return np.inf
+        slopes = linear + 2 * problem.quadratic * point.x + on.rows @ problem.rows
+        slopes -= (on.balance.conj() @ problem.injection_matrix).real
+        gains = np.maximum(slopes * (point.x - region.lower), slopes * (point.x - region.upper))
+        return float(gains[self._coupling].sum())
 
     def _descend(self, column: Column, charges: Floats, region: Box) -> None:
         """Flips one binary at a time. Charges cannot change the optimum of a setting, so each is solved only once."""

@@ -9,19 +9,18 @@ from collections import deque
 from dataclasses import dataclass
 
 from instances.arrays import Floats, Indices
-from instances.box import Box
 from sbb.decomposition.cuts import Cut
 from sbb.search.tree import Node, Search
 
 MOST_KEPT = 24  # per period
-MOST_NODES = 64  # in a snapshot
+MOST_NODES = 128  # in a snapshot
 SPACING = 0.4  # a snapshot is kept once the gap is this share of the last one's
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
     removed: Cut  # holds for every point of the region that lies in no node
-    nodes: list[tuple[float, Box, int]]  # bound, box, depth
+    nodes: list[Node]
     gap: float
 
 
@@ -37,7 +36,8 @@ class Snapshots:
         if last and (last.removed.charges == charges).all() and SPACING * last.gap < gap <= last.gap:
             return
         removed = Cut(charges, search.floor, search.region.part(self._powers))
-        self._kept.append(Snapshot(removed, [(node.bound, node.box, node.depth) for node in search.open], gap))
+        nodes = [Node(node.box, node.bound, node.depth, state=node.state) for node in search.open]
+        self._kept.append(Snapshot(removed, nodes, gap))
 
     def resume(self, search: Search, charges: Floats) -> bool:
         """Plants the latest snapshot whose pruned nodes are all still too dear, if any, in an empty search."""
@@ -52,9 +52,9 @@ class Snapshots:
             return False
         snapshot = min(usable, key=lambda snapshot: snapshot.gap)
         search.discard(floors[snapshot])
-        for bound, box, depth in snapshot.nodes:
-            box = box.narrowed(slice(len(search.linear)), search.region.lower, search.region.upper)
+        for node in snapshot.nodes:
+            box = node.box.narrowed(slice(len(search.linear)), search.region.lower, search.region.upper)
             if not box.is_empty():
-                known = Cut(snapshot.removed.charges, bound, region)
-                search.push(Node(box, known.implied(charges, box.part(self._powers)), depth))
+                known = Cut(snapshot.removed.charges, node.bound, region)
+                search.push(Node(box, known.implied(charges, box.part(self._powers)), node.depth, state=node.state))
         return True

@@ -230,7 +230,8 @@ class TreeParts:
         if tighten not in ("cutoff", "self"):
             return None
         if self._toolkit.options.relaxation == "sdp":
-            return StrengtheningTightener(self.sdp, CutoffTightener(self.sdp, self.obbt.sweep))
+            rounds = CutoffTightener(self.sdp, self.obbt.sweep)
+            return StrengtheningTightener(self.sdp, rounds, prefers_branching=self._period is not None)
         if tighten == "self":
             return own_tightener(self.relaxation, self._setting, self.propagate)
         return AuxiliarySdpTightener(self.sdp, CutoffTightener(self.sdp, self.obbt.sweep), self._toolkit.voltages)
