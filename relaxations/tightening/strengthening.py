@@ -39,14 +39,15 @@ class Progress:
 
 
 class StrengtheningTightener:
-    def __init__(self, sdp: EnclosingSdp, rounds: CutoffTightener, prefers_branching: bool = False) -> None:
-        """With `prefers_branching`, a nearly complete enclosure ends the rounds early; see `_branching_is_cheaper`."""
-        self._prefers_branching = prefers_branching
+    def __init__(self, sdp: EnclosingSdp, rounds: CutoffTightener, is_period: bool = False) -> None:
+        """A period's tree starts again at other prices, and most close by rounds alone. So it encloses buses only once
+        the rounds have stalled, and then goes over to branching sooner."""
+        self._is_period = is_period
         self._sdp = sdp
         self._rounds = rounds
 
     def tighten(self, box: Box, goal: Goal, relaxed: Relaxed, depth: int, memory: Progress | None) -> Tightened | None:
-        progress = memory or Progress()
+        progress = memory or Progress(declined=self._is_period)
         if depth == 0 and goal.target < math.inf and not progress.declined:
             if step := self._step(box, goal, relaxed, progress):
                 return step
@@ -63,7 +64,7 @@ class StrengtheningTightener:
         """Once nearly every bus is enclosed, the error is due to the few injections that are free, and a split of one
         gains about as much as a round of dozens of dear solves. Only a root's first rounds gain more."""
         enclosure: Enclosure = relaxed.state or frozenset()
-        if not self._prefers_branching or len(enclosure) < NEARLY_ALL * self._sdp.model.lifted.problem.network.size:
+        if not self._is_period or len(enclosure) < NEARLY_ALL * self._sdp.model.lifted.problem.network.size:
             return False
         is_paying = depth == 0 and (last is None or last.paid(goal.target - relaxed.bound))
         return not is_paying and self._sdp.work(enclosure) >= DEAR_WORK

@@ -32,6 +32,8 @@ from sbb.search.dispatcher import Dispatcher
 MOST_ATTEMPTS = 12  # to prove one node
 STALL = 5  # attempts that a proof counts for if it fails although its prices held
 ROOT_SLACK = 0.3  # a root that cannot close is proved to within this share of the gap that its prices leave
+FEW_BINARIES = 8  # with no more, the outer tree soon reaches nodes that can close,
+ROUGH_ROOT = 0.03  # so such a root is proved only to within this share of its cost
 
 
 class LagrangianDecomposition:
@@ -114,7 +116,10 @@ class LagrangianDecomposition:
         if hopeless(subproblems.estimate, node.target, node.allowance):
             # Cuts proved at the root hold in every node, so they are worth proving anyway.
             left_open = min(node.target, self._dearest) - subproblems.estimate
-            goal = subproblems.estimate - max(node.allowance, ROOT_SLACK * left_open)
+            slack = max(node.allowance, ROOT_SLACK * left_open)
+            if len(self._binaries.index) <= FEW_BINARIES and self._dispatcher.nodes_left > 0:
+                slack = max(slack, ROUGH_ROOT * abs(subproblems.estimate))
+            goal = subproblems.estimate - slack
         return self.trees.advance(subproblems, subproblems.working_towards(goal), roots_only=True)
 
     def _start_proof(self, node: OuterNode) -> Relaxed:

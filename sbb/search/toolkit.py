@@ -231,7 +231,7 @@ class TreeParts:
             return None
         if self._toolkit.options.relaxation == "sdp":
             rounds = CutoffTightener(self.sdp, self.obbt.sweep)
-            return StrengtheningTightener(self.sdp, rounds, prefers_branching=self._period is not None)
+            return StrengtheningTightener(self.sdp, rounds, is_period=self._period is not None)
         if tighten == "self":
             return own_tightener(self.relaxation, self._setting, self.propagate)
         return AuxiliarySdpTightener(self.sdp, CutoffTightener(self.sdp, self.obbt.sweep), self._toolkit.voltages)
