@@ -18,6 +18,7 @@ EAGER_POWER = 2.0
 STALLED_POWER = 8.0
 NEARLY_ALL = 0.7  # of the buses
 DEAR_WORK = 4e5  # from here on a solve outweighs all else that a node costs
+COMPLETION_GROWTH = 3  # of the work
 TRIALS = 2  # steps that may be taken before one of them has to pay
 
 
@@ -55,7 +56,7 @@ class StrengtheningTightener:
         if progress.stalled:
             return None
         if self._branching_is_cheaper(goal, relaxed, depth, progress.rounds):
-            return None
+            return self._complete(box, relaxed, progress) if depth == 0 else None
         if tightened := self._rounds.tighten(box, goal, relaxed, depth, progress.rounds):
             return replace(tightened, memory=replace(progress, rounds=tightened.memory))
         return self._step(box, goal, relaxed, Progress(stalled=True)) if depth == 0 else None
@@ -68,6 +69,13 @@ class StrengtheningTightener:
             return False
         is_paying = depth == 0 and (last is None or last.paid(goal.target - relaxed.bound))
         return not is_paying and self._sdp.work(enclosure) >= DEAR_WORK
+
+    def _complete(self, box: Box, relaxed: Relaxed, progress: Progress) -> Tightened | None:
+        """Encloses the last few buses too, or else the false currents would move there as the tree grows."""
+        every_bus = frozenset(range(self._sdp.model.lifted.problem.network.size))
+        if relaxed.state == every_bus or self._sdp.work(every_bus) > COMPLETION_GROWTH * self._sdp.work(relaxed.state):
+            return None
+        return Tightened(box, replace(progress, rounds=None), state=every_bus)
 
     def _step(self, box: Box, goal: Goal, relaxed: Relaxed, progress: Progress) -> Tightened | None:
         """Judges the enclosure on trial, and moves to the next one or back. None stays with the present one."""

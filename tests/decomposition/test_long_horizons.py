@@ -1,0 +1,145 @@
+"""The methods for large and huge horizons, run on small ones by lowering the sizes at which they take over."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import sbb
+from heuristics.ipopt import Ipopt
+from heuristics.windows import spans
+from instances.box import Box
+from instances.deadline import Deadline
+from instances.formulation import Formulation
+from instances.readers.json_format import from_document, to_document
+from relaxations.forms.copper_plate import copper_plate_bound
+from sbb.analysis import prices
+from sbb.decomposition import local_search
+from sbb.decomposition.local_search import LocalSearch
+from sbb.search.toolkit import Job, Toolkit
+from tests.soundness.cases import search, solved
+
+STORAGE = "D-storage-24"
+
+
+def toolkit_of(instance):
+    return Toolkit(Job(Formulation(instance), sbb.Options()))
+
+
+def whole(problem):
+    return Box(problem.lower, problem.upper)
+
+
+def test_the_first_point_fills_a_battery_that_must_end_fuller():
+    document = to_document(sbb.read(STORAGE))
+    store = document["storage"][0]
+    store["final_mwh"] = store["capacity_mwh"]
+    assert store["final_mwh"] > store["initial_mwh"]
+    toolkit = toolkit_of(from_document(document))
+    point = LocalSearch(toolkit).first_point(whole(toolkit.problem))
+    assert toolkit.verify(point) < math.inf
+    assert toolkit.ipopt.solves == toolkit.problem.periods
+
+
+@pytest.mark.parametrize(("periods", "length"), [(1, 1), (5, 1), (24, 7), (24, 24), (24, 100), (672, 108)])
+def test_windows_cover_the_horizon(periods, length):
+    windows = spans(periods, length)
+    assert {period for span in windows for period in span} == set(range(periods))
+    assert max(map(len, windows)) <= length
+
+
+def test_each_window_leaves_a_feasible_point_that_is_no_dearer(monkeypatch):
+    toolkit = toolkit_of(sbb.read(STORAGE))
+    monkeypatch.setattr(local_search, "WINDOW_SIZE", toolkit.problem.local_size // 2)
+    local = LocalSearch(toolkit)
+    first = local.first_point(whole(toolkit.problem))
+    costs = [toolkit.verify(point) for point, _ in local.sweep_windows(first, whole(toolkit.problem))]
+    assert len(costs) == 3
+    assert costs == sorted(costs, reverse=True)
+    assert costs[0] <= toolkit.verify(first) < math.inf
+    assert costs[-1] < 0.85 * toolkit.verify(first)
+
+
+@pytest.mark.parametrize("size", ["LARGE_FROM", "HUGE_FROM"])
+def test_a_search_that_takes_itself_for_large_has_an_early_point_and_sound_bounds(size, monkeypatch):
+    case = solved("D-curt-8")
+    monkeypatch.setattr(local_search, "LARGE_FROM", 0)
+    monkeypatch.setattr(local_search, size, 0)
+    monkeypatch.setattr(local_search, "WINDOW_SIZE", 0.7 * case.formulation.problem.local_size)
+    outcome = search(case.formulation, traced=case.point, node_limit=150, gap=1e-3)
+    case.require_sound(outcome, gap=1e-3)
+    assert outcome.status == "optimal"
+    assert next(step for step in outcome.history if step.objective < math.inf).nodes == 1
+
+
+def test_a_solve_over_the_horizon_that_uses_up_its_share_still_leads_to_a_point(monkeypatch):
+    formulation = Formulation(sbb.read(STORAGE))
+    monkeypatch.setattr(local_search, "TIME_SHARE", 1e-6)
+    honest = Ipopt._run
+    horizons = []
+
+    def run(self, problem, *arguments):
+        horizons.append(problem.periods > 1)
+        return honest(self, problem, *arguments)
+
+    monkeypatch.setattr(Ipopt, "_run", run)
+    outcome = search(formulation, time_limit=600, node_limit=1)
+    assert outcome.status == "feasible"
+    assert sum(horizons) == 1
+
+
+def test_a_share_of_the_time_ends_early_and_gives_the_rest_back():
+    deadline = Deadline(1000)
+    with deadline.share(0.0):
+        assert deadline.expired()
+        assert deadline.remaining_in_all > 900
+    assert deadline.remaining > 900
+    with Deadline().share(0.5), deadline.share(0.5):
+        assert 400 < deadline.remaining <= 500
+
+
+@pytest.mark.parametrize(("name", "least"), [("D-curt-4", 0.0), ("A-gen-4", 1e4)])
+def test_the_first_bound_is_sensible(name, least):
+    case = solved(name)
+    bound = copper_plate_bound(Toolkit(Job(case.formulation, sbb.Options())).tree(None).lifted)
+    assert least - 1e-6 <= bound <= case.cost
+
+
+@pytest.mark.parametrize(("relaxation", "tighten"), [("nfr", "none"), ("soc", "none"), ("sdp", "cutoff")])
+def test_splitting_time_never_weakens_the_root(relaxation, tighten):
+    case = solved("A-curt-4")
+    options = {"relaxation": relaxation, "tighten": tighten, "node_limit": 1, "start": case.point, "traced": case.point}
+    split, unsplit = (search(case.formulation, split=how, **options).final.bound for how in ("periods", "none"))
+    assert min(unsplit, case.cost * (1 - 1e-4)) - 1e-5 * abs(case.cost) <= split <= case.cost
+
+
+def test_prices_need_no_local_solve_when_the_time_is_up(monkeypatch):
+    toolkit = toolkit_of(sbb.read(STORAGE))
+    formulation = toolkit.job.formulation
+    point = search(formulation, node_limit=1).point
+    point = replace(point, multipliers=replace(point.multipliers, x=0 * point.multipliers.x))
+    by_ipopt = prices.find_sensitivities(formulation, point)
+    monkeypatch.setattr(prices, "QUICK_UP_TO", 0)
+    quick = prices.find_sensitivities(formulation, point, seconds=0.0)
+    assert quick.note == by_ipopt.note == prices.NOTE
+    assert np.allclose(quick.prices[-1].p_per_mwh, by_ipopt.prices[-1].p_per_mwh, atol=1e-2)
+    assert {limit.element for limit in quick.binding_limits} == {limit.element for limit in by_ipopt.binding_limits}
+
+
+def test_prices_of_an_unsettled_point_are_its_slopes_with_the_schedules_held():
+    def first_point(extra_mw):
+        document = to_document(sbb.read(STORAGE))
+        document["loads"].append({"id": "probe", "bus": 6, "p_mw": extra_mw, "q_mvar": 0.0})
+        toolkit = toolkit_of(from_document(document))
+        point = LocalSearch(toolkit).first_point(whole(toolkit.problem))
+        return toolkit.job.formulation, point, toolkit.verify(point)
+
+    formulation, point, cost = first_point(0.0)
+    found = prices.find_sensitivities(formulation, point, seconds=0.0)
+    assert prices.HELD_NOTE in found.note
+    assert "bus" in {limit.element for limit in found.binding_limits}
+    assert not {"capacity_mwh", "charge_mw", "discharge_mw"} & {limit.limit for limit in found.binding_limits}
+    [at_bus] = [row for row in found.prices if row.id == 6]
+    slope = (first_point(1e-4)[2] - cost) / 1e-4
+    assert sum(at_bus.p_per_mwh) * formulation.instance.period_hours == pytest.approx(slope, rel=1e-2)
