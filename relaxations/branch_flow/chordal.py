@@ -45,10 +45,11 @@ class ChordalCones:
         self.rows = [lifted.edge_cones(self._find(*plain.reshape(-1, 2).T)[0])]
         if blocks:
             self.rows.append(self._blocks(blocks, voltages))
+        leaves = np.flatnonzero(np.bincount(np.concatenate([edges.fr, edges.to])) == 1)
         hosts = np.delete(lifted.space.host, lifted.space.real)  # their copies take power too
         self.enclosed = np.setdiff1d(np.array(extension.enclosed, dtype=np.intp), hosts)
-        self.injected_currents = self._injected_currents() if len(self.enclosed) else None
-        """|I|² into the network at each enclosed bus."""
+        self.leaves = np.setdiff1d(np.intersect1d(leaves, lifted.space.real), hosts)
+        """The buses with one neighbour. They are enclosed too, but their edge's own caps mostly suffice."""
 
     def extended(self, box: Box) -> Box:
         """The box, with limits for the added variables."""
@@ -117,8 +118,9 @@ class ChordalCones:
         }
         return Rows(Cone.HERMITIAN, [form], offset, sizes=orders.tolist(), family=("cliques", hints))
 
-    def _injected_currents(self) -> Form:
-        admittance = self._lifted.grid.admittance[self.enclosed]
+    def injected_currents(self, buses: Indices) -> Form:
+        """|I|² into the network at some enclosed buses."""
+        admittance = self._lifted.grid.admittance[buses]
         counts = np.diff(admittance.indptr).astype(np.intp)
         i, j = _all_pairs(counts)
         bus, value = admittance.indices.astype(np.intp), admittance.data

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,13 @@ Patch = tuple[Sequence[Floats], Floats]  # a coefficient per term and row, and a
 Family: TypeAlias = tuple[str, dict[str, Any]]  # a name in `sbb.verify.families`, and the arrays that it takes
 
 
+class Squares(NamedTuple):
+    """Variables that stand for the squares of others, and take their place in the cost."""
+
+    of: Indices
+    columns: Indices
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """offset + Σ coefficient·term(x) ∈ cone, row by row. Without a `patch`, every coefficient is 1."""
@@ -26,6 +33,7 @@ class Rows:
     patch: Callable[[Box], Patch] | None = None
     sizes: Sequence[int] = ()  # of the second-order cones, or the orders of the blocks
     family: Family | None = None  # tells the proof checker to build the same rows; without it no proof can be saved
+    squares: Squares | None = None  # that these rows define
 
     def __len__(self) -> int:
         return int(self.terms[0].shape[0])
@@ -77,6 +85,7 @@ class Assembly:
         starts = np.cumsum([0, *map(len, self.blocks)])
         self._rows = {block: slice(starts[k], starts[k + 1]) for k, block in enumerate(self.blocks)}
         self._patched = [block for block in self.blocks if block.patch]
+        self.squares = [block.squares for block in self.blocks if block.squares]
         self._offset = np.zeros(starts[-1])
         none = np.zeros(0, dtype=np.intp)
         rows, columns, sources, weights, coefficients = [none], [none], [none], [np.zeros(0)], 1  # the first is 1
@@ -123,4 +132,7 @@ class Assembly:
         costs[0, : len(linear)] = linear
         if quadratic is not None:
             costs[1, : len(quadratic)] = quadratic
+        for squares in self.squares:
+            costs[0, squares.columns] = costs[1, squares.of]
+            costs[1, squares.of] = 0.0
         return ConicProgram(self.shape, entries, offset, box.lower, box.upper, costs[0], costs[1], constant)

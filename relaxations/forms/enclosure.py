@@ -23,6 +23,7 @@ from relaxations.forms.sdp import SemidefiniteModel
 
 COVERED = 0.7  # a step encloses the buses that carry this share of what could be gained
 MOST_GROWTH = 5  # of the work, in one step
+MOST_GROWTH_FOR_ALL, MOST_BUSES_FOR_ALL = 8, 200
 MOST_WORK = 3e8  # a solve then takes some seconds, and a few hundred megabytes
 OTHER_WORK = 3000  # for each edge, in the units of `ChordalExtension.work`
 KEPT_MODELS = 3
@@ -67,13 +68,22 @@ class EnclosingSdp(ConicRelaxation):
             count //= 2
         return None
 
+    def complete(self, enclosure: Enclosure) -> Enclosure | None:
+        """Every bus, if that is affordable. False currents that dodge each single cap may yet yield to all of them."""
+        network = self._lifted.problem.network
+        if len(enclosure) == network.size or network.size > MOST_BUSES_FOR_ALL:
+            return None
+        every = frozenset(range(network.size))
+        return every if self.work(every) <= min(MOST_GROWTH_FOR_ALL * self.work(enclosure), MOST_WORK) else None
+
     def _gains(self, box: Box, values: Floats) -> tuple[Floats, Floats]:
         """By bus of one period: the false |I|² on its edges, and what a cap could remove for each pair that it adds."""
         lifted = self._lifted
         problem = lifted.problem
         buses = np.concatenate([lifted.edges.fr, lifted.edges.to])
         currents = sum_by(buses, np.tile(false_currents(lifted, values), 2), lifted.grid.size)
-        slack = abs(problem.injection_matrix) @ (box.width[: problem.size] / 2) ** 2  # of the cap's secants
+        free = np.where(problem.quadratic > 0, 0.0, box.width[: problem.size])  # the cost holds the others back
+        slack = abs(problem.injection_matrix) @ (free / 2) ** 2  # of the cap's secants
         degree = np.bincount(buses, minlength=lifted.grid.size)
         gains = np.where(degree > 1, currents**2 / (currents + slack + 1e-12) / np.maximum(degree, 1) ** 2, 0.0)
         return currents.reshape(problem.periods, -1).sum(axis=0), gains.reshape(problem.periods, -1).sum(axis=0)

@@ -10,13 +10,14 @@ from relaxations.branch_flow.cliques import Enclosure
 from relaxations.branch_flow.injection_caps import InjectionCaps
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.scores import add_angle_scores, false_currents, flow_scores, voltage_scores
+from relaxations.branch_flow.squares import CostSquares
 from relaxations.conic.assembly import Assembly
 
 DUAL_SHARE = 0.7  # of the scores, which follows the caps' multipliers rather than the errors alone
 
 
 class SemidefiniteModel:
-    """With `voltages` it also holds e and f, and feels their box."""
+    """With `voltages` it also holds e and f, and feels their box. An `enclosure` also brings in `CostSquares`."""
 
     def __init__(self, lifted: Lifted, voltages: bool, enclosure: Enclosure = frozenset()) -> None:
         self.lifted, self.voltages, space = lifted, voltages, lifted.space
@@ -24,10 +25,20 @@ class SemidefiniteModel:
         self._caps = cuts.loss_caps(lifted, np.arange(2 * len(lifted.edges)))
         blocks = [*lifted.linear_rows, *self._cones.rows, self._caps, cuts.angle_cuts(lifted)]
         blocks += [lifted.rating_cones(lifted.rated), cuts.current_caps(lifted, lifted.rated)]
-        currents = self._cones.injected_currents
-        self._injections = None if currents is None else InjectionCaps(lifted, self._cones.enclosed, currents)
-        blocks += [self._injections.rows] if self._injections else []
-        enforced = np.zeros(self._cones.variables, dtype=bool)
+        capped = self._cones.enclosed
+        self._squares = None
+        if enclosure:
+            problem = lifted.problem
+            priced = (problem.quadratic > 0) & np.isin(problem.bus, np.concatenate([capped, self._cones.leaves]))
+            if priced.any():
+                self._squares = CostSquares(np.flatnonzero(priced), self._cones.variables)
+                capped = np.union1d(capped, problem.bus[priced])
+                blocks += self._squares.rows
+        self._injections = None
+        if len(capped):
+            self._injections = InjectionCaps(lifted, capped, self._cones.injected_currents(capped), self._squares)
+            blocks.append(self._injections.rows)
+        enforced = np.zeros(self._cones.variables + (len(self._squares.columns) if self._squares else 0), dtype=bool)
         enforced[np.concatenate([space.x, space.w, space.p_fr, space.q_fr, space.p_to, space.q_to])] = True
         if voltages:
             blocks.append(cuts.voltage_secants(lifted))
@@ -35,7 +46,8 @@ class SemidefiniteModel:
         self.assembly = Assembly(blocks, enforced)
 
     def extended(self, box: Box) -> Box:
-        return self._cones.extended(box)
+        box = self._cones.extended(box)
+        return self._squares.extended(box) if self._squares else box
 
     def scores(self, box: Box, values: Floats, dual: Floats) -> Floats:
         lifted, count = self.lifted, len(self.lifted.edges)

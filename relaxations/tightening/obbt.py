@@ -184,6 +184,9 @@ class Obbt:
         costed, curved = np.zeros((2, shape.variables), dtype=bool)
         costed[: problem.size] = True
         curved[: problem.size] = problem.quadratic > 0
+        for squares in self._relaxation.model.assembly.squares:
+            costed[squares.columns] = True
+            curved[squares.of] = False
         return Subprogram(shape, kept, enforced, costed, curved)
 
 

@@ -94,6 +94,8 @@ class StrengtheningTightener:
         larger = None
         if trial.steps <= TRIALS and relaxed.values is not None:
             larger = self._sdp.larger(enclosure, box, relaxed.values)
+            if progress.stalled and (larger is None or trial.steps == TRIALS):
+                larger = self._sdp.complete(enclosure) or larger
         if larger is not None:
             return Tightened(box, replace(progress, trial=trial), state=larger)
         if trial.enclosure == enclosure:

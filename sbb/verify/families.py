@@ -60,6 +60,10 @@ class Layout:
             require(name in FAMILIES, f"the checker does not know the rows {name!r}")
             if name == "cliques":
                 self._add_pairs(hints)
+        self.squared = self.squares = np.zeros(0, dtype=np.intp)
+        for name, hints in families:
+            if name == "square cones":
+                self._add_squares(hints)
         self.blocks = [FAMILIES[name](self, hints) for name, hints in families]
 
     def extended(self, box: Box) -> Box:
@@ -101,6 +105,14 @@ class Layout:
         real = Form.of(space.w[a], 0.5) + Form.of(space.w[b], 0.5) - Form.of(square, 0.5)
         self._pairs = np.hstack([self._pairs, pairs])
         self._pair_products = stacked([self._pair_products, real + Form.of(turn, 1j)])
+
+    def _add_squares(self, hints: Hints) -> None:
+        """Variables for the squares of some of x. They take the place of those squares in the cost."""
+        own = hints.indices("variables")
+        require(not len(self.squared) and len(np.unique(own)) == len(own), "it squares a variable twice")
+        require(own < len(self.space.x), "it squares a variable that does not exist")
+        self.squared = own
+        self.squares = self.add_products(own, own)
 
     def products(self, near: Array, far: Array) -> Form:
         """V_near·conj(V_far). The number after the last bus stands for the constant 1."""
@@ -245,7 +257,11 @@ def loss_caps(layout: Layout, hints: Hints) -> Block:
 
 
 def injection_caps(layout: Layout, hints: Hints) -> Block:
-    """The same two cuts on the power and the current that a bus injects. The current is a sum over its neighbours."""
+    """The same two cuts on the power and the current that a bus injects. The current is a sum over its neighbours.
+
+    For P = Σ g·x, the secant exceeds P² by (Σ a)·(Σ b) ≥ Σ a·b, where a and b are the distances of each term from the
+    ends of its range. So where x² is a variable, the cuts subtract its |g|²·(x − l)·(u − x).
+    """
     space = layout.space
     buses = np.tile(hints.indices("buses"), 2)
     w = space.w[buses]
@@ -259,6 +275,7 @@ def injection_caps(layout: Layout, hints: Hints) -> Block:
     current = (layout.products(neighbour[i], neighbour[j]) * (y.weight[i] * y.weight[j].conj())).real
     power = space.injections[buses]
     parts = stacked([power.real, power.imag])
+    squared = _squared_terms(layout, power)
 
     def coefficients(box: Box) -> list[Any]:
         values = parts.range_on(box)
@@ -271,10 +288,52 @@ def injection_caps(layout: Layout, hints: Hints) -> Block:
         w_at = np.where(high, box.upper[w], box.lower[w])
         lowest = np.where(least > 0, down(least / np.maximum(box.upper[w], 1e-30)), 0.0)
         current_at = np.where(high, up(most / box.lower[w]), lowest)
-        return _capped_product(ranges.part(slice(len(w))), ranges.part(slice(len(w), None)), 1.0, w_at, current_at)
+        found = _capped_product(ranges.part(slice(len(w))), ranges.part(slice(len(w), None)), 1.0, w_at, current_at)
+        for variables, _, gains in squared:
+            own = box.part(variables)
+            found += [-(gains * (Ball.of(own.lower) + own.upper)), gains, gains * own.lower * own.upper]
+        return found
 
     terms = [power.real, power.imag, Form.of(w), current.summed(row, len(buses)), _ones(len(buses))]
+    for variables, squares, _ in squared:
+        terms += [Form.of(variables), Form.of(squares), _ones(len(buses))]
     return Block("nonnegative", terms, coefficients)
+
+
+def _squared_terms(layout: Layout, power: Form) -> list[tuple[Array, Array, Ball]]:
+    """By row: the first variable of `power` whose square is a variable, that square, and |g|². Then the second."""
+    entries = np.flatnonzero(np.isin(power.column, layout.squared))
+    square_of = np.zeros(len(layout.space.x), dtype=np.intp)
+    square_of[layout.squared] = layout.squares
+    found = []
+    while len(entries):
+        rows, first = np.unique(power.row[entries], return_index=True)
+        variables = np.zeros(power.count, dtype=np.intp)
+        variables[rows] = power.column[entries[first]]
+        gains = Ball.of(np.zeros(power.count))
+        gains[rows] = power.weight[entries[first]].squared_modulus()
+        found.append((variables, square_of[variables], gains))
+        entries = np.delete(entries, first)
+    return found
+
+
+def square_cones(layout: Layout, _: Hints) -> Block:
+    """y = x², so (y + 1)² = (y − 1)² + (2x)²."""
+    y = Form.of(layout.squares)
+    one = _ones(len(layout.squares))
+    return Block("second-order", [interleaved([y + one, y - one, Form.of(layout.squared, 2.0)])], sizes=3)
+
+
+def square_secants(layout: Layout, _: Hints) -> Block:
+    """(x − l)·(u − x) ≥ 0."""
+
+    def coefficients(box: Box) -> list[Any]:
+        own = box.part(layout.squared)
+        return [Ball.of(own.lower) + own.upper, -np.ones(len(own.lower)), Ball.of(-own.lower) * own.upper]
+
+    return Block(
+        "nonnegative", [Form.of(layout.squared), Form.of(layout.squares), _ones(len(layout.squares))], coefficients
+    )
 
 
 def current_caps(layout: Layout, hints: Hints) -> Block:
@@ -431,6 +490,8 @@ FAMILIES: dict[str, Callable[[Layout, Hints], Block]] = {
     "cliques": cliques,
     "loss caps": loss_caps,
     "injection caps": injection_caps,
+    "square cones": square_cones,
+    "square secants": square_secants,
     "current caps": current_caps,
     "angle cuts": angle_cuts,
     "voltage secants": voltage_secants,

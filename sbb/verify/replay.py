@@ -261,7 +261,7 @@ class Replay:
         rows = self._earlier(record.fields["rows"], Rows, node.space)
         weights = np.maximum(record.reals("weights", None), 0.0)[:, None]
         require(0 < len(weights) <= MOST_CERTIFICATES, f"it must have from 1 to {MOST_CERTIFICATES} certificates")
-        cost, curvature = _cost(charges, rows.width)
+        cost, curvature = _cost_in(rows, charges)
         if target < math.inf:
             cost[ONE] = cost[ONE] - target
         else:
@@ -288,7 +288,7 @@ class Replay:
         if node.box is None:
             return Bound(charges, math.inf, node)
         weight = float(record.fields["value"] is not None)
-        cost, curvature = _cost(charges, rows.width)
+        cost, curvature = _cost_in(rows, charges)
         cost = cost * weight
         if "lemmas" in record.places:
             lemmas = [self._earlier(number, Bound) for number in record.indices("lemmas", None).tolist()]
@@ -394,6 +394,14 @@ def _cost(charges: Charges, width: int) -> tuple[Ball, Array]:
     others = np.zeros(width - len(space.x) - 1)
     slopes = joined([space.linear + charges.values, others, space.constant[None]])
     return slopes, np.concatenate([space.quadratic, others, [0.0]])
+
+
+def _cost_in(rows: Rows, charges: Charges) -> tuple[Ball, Array]:
+    """The same, with the layout's own variables in place of the squares that they stand for."""
+    slopes, curvature = _cost(charges, rows.width)
+    slopes[rows.layout.squares] = Ball.of(curvature[rows.layout.squared])
+    curvature[rows.layout.squared] = 0.0
+    return slopes, curvature
 
 
 def _everything(size: int) -> Box:

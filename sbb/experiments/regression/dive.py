@@ -29,6 +29,9 @@ def dive(formulation: Formulation, options: Options, point: Point, ration: Ratio
     witness.survives("The first tightening", box, math.inf, parts.space)
     assert box
     node = Node(random_box(dice, box, witness.coordinates) if dice else box, witness=witness)
+    if dice and options.relaxation == "sdp":  # a search encloses buses only where that pays, which is seldom here
+        enclosed = dice.numbers(0, 1, problem.network.size) < dice.pick(0.0, 0.5, 1.0)
+        node.state = frozenset(np.flatnonzero(enclosed).tolist())
     engine = replace(parts.engine, verify=lambda _: math.inf)  # an incumbent would lower the target
     while True:
         search = Search(None, problem.linear, box.part(parts.space.x), cap=witness.cost + 2 * witness.cost_slack)
