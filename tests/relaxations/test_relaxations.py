@@ -83,7 +83,7 @@ def test_self_tightens_without_the_sdp(relaxation, monkeypatch):
 
     monkeypatch.setattr("relaxations.forms.sdp.SemidefiniteModel.__init__", forbidden)
     root = {"relaxation": relaxation, "split": "none", "node_limit": 1}
-    instance = sbb.read("D-curt-4", periods="3-4")
+    instance = sbb.read("D-curt-4", periods="1-2")
     plain, tightened = (solve(instance, tighten=tighten, **root) for tighten in ("none", "self"))
     assert plain.bound < tightened.bound <= plain.objective
     assert tightened.statistics["tightening_solves"] > 0
