@@ -55,7 +55,6 @@ _RELAXATIONS = (
         build=lazily("relaxations.forms.nfr:build", cones=False),
         cone="linear",
         branches_on="voltage",
-        backend="highs",
         colour="#d55e00",
     ),
     RelaxationPart(

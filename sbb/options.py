@@ -31,8 +31,8 @@ class Options:
     """One spatial tree per period, or one tree over the whole horizon."""
     branch_on: BranchOn = "auto"
     """What is split besides the binaries. With `binaries` nothing is, so a gap may remain."""
-    branching: str = "largest-error"
-    """The rule that chooses among what may be split."""
+    branching: str | None = None
+    """The rule that chooses among what may be split. Each value of `tighten` has its own default."""
     backend: str | None = None
     """The convex solver. Each relaxation has its own default."""
     plugins: Sequence[Part] = ()
@@ -99,14 +99,13 @@ class Options:
             "split": list(get_args(Split)),
             "branch_on": list(get_args(BranchOn)),
             "branching": list(registry.branching_rules),
+            "backend": list(registry.backends),
         }
-        if self.backend is not None:
-            choices["backend"] = list(registry.backends)
         for name, allowed in choices.items():
             value = getattr(self, name)
             if isinstance(value, Part):
                 raise InputError(f"{name} takes a name; give {name}={value.name!r}, and list the part in plugins.")
-            if value not in allowed:
+            if value not in allowed and not (value is None and getattr(Options, name) is None):
                 raise InputError(f"{name} is {value!r}; choose from {', '.join(allowed)}.")
 
     def _require_number(self, name: str, kind: type[float], least: int) -> None:

@@ -39,6 +39,7 @@ class CutsPart(Part):
 @dataclass(frozen=True, kw_only=True)
 class TighteningPart(Part):
     by_sdp: bool  # the SDP does the work, whichever relaxation bounds the nodes
+    branching: str  # the default rule. Looking ahead does not pay where tightening leaves only a few nodes.
 
 
 _BRANCHING_RULES = (
@@ -60,10 +61,25 @@ _BRANCHING_RULES = (
 )
 
 _TIGHTENINGS = (
-    TighteningPart(name="cutoff", summary="By the SDP at each node, against a target inside the gap.", by_sdp=True),
-    TighteningPart(name="self", summary="Likewise, but by the relaxation that bounds the nodes.", by_sdp=False),
-    TighteningPart(name="paper", summary="By the SDP, once for each period and without a cutoff.", by_sdp=True),
-    TighteningPart(name="none", summary="Only propagation in closed form.", by_sdp=False),
+    TighteningPart(
+        name="cutoff",
+        summary="By the SDP at each node, against a target inside the gap.",
+        by_sdp=True,
+        branching="largest-error",
+    ),
+    TighteningPart(
+        name="self",
+        summary="Likewise, but by the relaxation that bounds the nodes.",
+        by_sdp=False,
+        branching="reliability",
+    ),
+    TighteningPart(
+        name="paper",
+        summary="By the SDP, once for each period and without a cutoff.",
+        by_sdp=True,
+        branching="reliability",
+    ),
+    TighteningPart(name="none", summary="Only propagation in closed form.", by_sdp=False, branching="reliability"),
 )
 
 
@@ -97,6 +113,10 @@ class Registry:
                 f"The {backend.name} back end lacks the {part.cone} cones that {relaxation} needs; choose {able}."
             )
         return backend
+
+    def rule_for(self, tighten: str, chosen: str | None) -> BranchingPart:
+        """None chooses the tightening's default, which is the same for every relaxation so that counts compare."""
+        return self.branching_rules[chosen or self.tightenings[tighten].branching]
 
     def backend_for_sdp(self, chosen: str | None) -> BackendPart:
         """Tightening by the SDP follows the chosen back end, if that has the cones."""

@@ -20,12 +20,12 @@ def tables():
 
     return {
         "relaxations": [
-            ("`--relaxation`", "Program", "Branches on, with `--branch-on auto`", "Default back end"),
-            *((f"`{p.name}`", p.summary, BRANCHES_ON[p.branches_on], f"`{p.backend}`") for p in relaxations),
+            ("`--relaxation`", "Program", "Branches on, with `--branch-on auto`"),
+            *((f"`{p.name}`", p.summary, BRANCHES_ON[p.branches_on]) for p in relaxations),
         ],
         "tightenings": [
-            ("`--tighten`", "How boxes are narrowed"),
-            *((f"`{part.name}`", part.summary) for part in SHIPPED.tightenings.values()),
+            ("`--tighten`", "How boxes are narrowed", "Default `--branching`"),
+            *((f"`{part.name}`", part.summary, f"`{part.branching}`") for part in SHIPPED.tightenings.values()),
         ],
         "branching rules": [
             ("`--branching`", "What is split"),

@@ -20,7 +20,7 @@ from sbb.search.inferences import Origin
 
 LEAST_SHARE = 0.05  # of the largest error; a candidate with less is not considered, so that every error shrinks
 WEAKER_SIDE = 0.1  # a child counts as gaining at least this share of its sibling's gain
-RELIABLE = 4  # measurements in each direction
+RELIABLE = 16  # measurements in each direction
 LOOKS = 4  # candidates whose children are bounded at one node; the eight programs fill the kernel's lanes
 NO_GAIN = 1e-3  # of the room under the target; rises under this say less than the errors do
 

@@ -192,7 +192,7 @@ class TreeParts:
             if self._period is None or not self.problem.controls
             else self._extended(self.repair),
             decisions=None if self._period is None else Decisions.of(self.problem),
-            rule=kit.registry.branching_rules[kit.options.branching].build(branching),
+            rule=kit.registry.rule_for(kit.options.tighten, kit.options.branching).build(branching),
             deadline=kit.deadline,
             observers=self.observers,
             counting_tightening=kit.counting_tightening,
