@@ -15,7 +15,7 @@ from relaxations.conic.program import sum_by
 from relaxations.tightening.ohms_law import OhmsLaw
 
 WORTHWHILE = 0.03  # another pass follows while some width shrinks by this share
-WORTHWHILE_WITH_VOLTAGES = 0.1  # Ohm's law makes a pass dearer, and creeps on for long
+WORTHWHILE_WITH_VOLTAGES = 0.25  # Ohm's law makes a pass dearer, and creeps on for long
 NEGLIGIBLE_WIDTH = 1e-7
 INTEGRALITY = 1e-5  # a value that a binary misses by less is left to a branch, which sees whether it is a near miss
 
