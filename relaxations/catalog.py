@@ -72,6 +72,7 @@ _RELAXATIONS = (
         build=lazily("relaxations.forms.lagrangian.relaxation:build", hybrid=False),
         cone="semidefinite",
         branches_on="voltage",
+        is_conic=False,
         colour="#009e73",
     ),
     RelaxationPart(
@@ -80,6 +81,7 @@ _RELAXATIONS = (
         build=lazily("relaxations.forms.lagrangian.relaxation:build", hybrid=True),
         cone="semidefinite",
         branches_on="voltage",
+        is_conic=False,
         colour="#cc79a7",
     ),
 )

@@ -42,6 +42,7 @@ class RelaxationPart(Part):
     cone: ConeName  # the richest that it needs; every back end meets ratings and quadratic costs
     branches_on: BranchesOn  # what has to shrink for its bound to converge: |V|², P and Q, or e and f
     backend: str = "native"  # its default, which never depends on what is installed
+    is_conic: bool = True  # it is one conic program, so it can take cuts, and bound boxes in batches
     colour: str | None = None  # of its curves in plots
 
     def needs_voltages(self, network: Network) -> bool:

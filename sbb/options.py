@@ -32,9 +32,9 @@ class Options:
     branch_on: BranchOn = "auto"
     """What is split besides the binaries. With `binaries` nothing is, so a gap may remain."""
     branching: str | None = None
-    """The rule that chooses among what may be split. Each value of `tighten` has its own default."""
+    """The rule that chooses among what may be split. The default depends on the relaxation and the tightening."""
     backend: str | None = None
-    """The convex solver. Each relaxation has its own default."""
+    """The convex solver. The default is the native kernel."""
     plugins: Sequence[Part] = ()
     """Parts made with `sbb.plugins`. Heuristics and cuts are all used; the fields above choose the others by name."""
     workers: int | None = None
@@ -66,6 +66,8 @@ class Options:
             and os.path.realpath(self.proof) == os.path.realpath(self.checkpoint)
         ):
             raise InputError("proof and checkpoint are the same file; give each its own.")
+        if self.registry.cut_generators and not self.registry.relaxations[self.relaxation].is_conic:
+            raise InputError(f"{self.relaxation} is not one conic program, so it cannot take a plugin's cuts.")
         if self.workers is not None and self.scheduler is not None:
             raise InputError("workers and scheduler exclude each other; a Dask cluster sets its own size.")
 

@@ -103,6 +103,11 @@ class Registry:
                 raise InputError(f"The name {part.name!r} is taken; give the plugin another.")
         return table
 
+    def plugins_for(self, relaxation: str) -> tuple[Part, ...]:
+        """Without the cuts, if the relaxation cannot take them."""
+        takes_cuts = relaxation not in self.relaxations or self.relaxations[relaxation].is_conic
+        return tuple(part for part in self.plugins if takes_cuts or not isinstance(part, CutsPart))
+
     def backend_for(self, relaxation: str, chosen: str | None) -> BackendPart:
         """The back end that bounds nodes. None chooses the relaxation's default."""
         part = self.relaxations[relaxation]
@@ -114,9 +119,10 @@ class Registry:
             )
         return backend
 
-    def rule_for(self, tighten: str, chosen: str | None) -> BranchingPart:
-        """None chooses the tightening's default, which is the same for every relaxation so that counts compare."""
-        return self.branching_rules[chosen or self.tightenings[tighten].branching]
+    def rule_for(self, relaxation: str, tighten: str, chosen: str | None) -> BranchingPart:
+        """None chooses the tightening's default, unless the relaxation cannot bound several children in one batch."""
+        default = self.tightenings[tighten].branching if self.relaxations[relaxation].is_conic else "largest-error"
+        return self.branching_rules[chosen or default]
 
     def backend_for_sdp(self, chosen: str | None) -> BackendPart:
         """Tightening by the SDP follows the chosen back end, if that has the cones."""

@@ -38,15 +38,10 @@ def _part(name: str, shipped: Iterable[str], text: str) -> Decorator:
     return _setting(name, str.lower, text, f"[{'|'.join(shipped)}]")
 
 
-def _defaults(by_choice: dict[str, str]) -> str:
-    """In words, a default that depends on another flag. The first choice is that flag's own default."""
-    usual = next(iter(by_choice.values()))
-    others = [f"{default} for {choice}" for choice, default in by_choice.items() if default != usual]
-    return f"[default: {', '.join(others)}, else {usual}]" if others else f"[default: {usual}]"
+def _default_rules() -> str:
+    usual = SHIPPED.rule_for(Options.relaxation, Options.tighten, None).name
+    return f"{usual} with --tighten {Options.tighten}; else by relaxation and tightening"
 
-
-_BACKENDS = _defaults({part.name: part.backend for part in SHIPPED.relaxations.values()})
-_RULES = _defaults({f"--tighten {part.name}": part.branching for part in SHIPPED.tightenings.values()})
 
 relaxation_flag = _part("relaxation", SHIPPED.relaxations, "The bound at each node.")
 
@@ -66,8 +61,14 @@ _tighten_flag = _setting(
 _solver_flags = _together(
     _setting("split", choice(*get_args(Split)), "One spatial tree per period, or one for the whole horizon."),
     _setting("branch-on", choice(*get_args(BranchOn)), "What to split besides the binaries."),
-    _part("branching", SHIPPED.branching_rules, f"How to choose among what may be split.  {_RULES}"),
-    _part("backend", SHIPPED.backends, f"The convex solver.  {_BACKENDS}"),
+    _part(
+        "branching", SHIPPED.branching_rules, f"How to choose among what may be split.  [default: {_default_rules()}]"
+    ),
+    _part(
+        "backend",
+        SHIPPED.backends,
+        f"The convex solver.  [default: {SHIPPED.backend_for(Options.relaxation, None).name}]",
+    ),
     plugin_flag,
     _setting("workers", int, "Local processes.  [default: all cores, once a run is long enough to gain]", "N"),
     _setting("scheduler", str, "Run on this Dask cluster.", "ADDRESS"),

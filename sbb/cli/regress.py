@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from instances.errors import InputError
+from relaxations.parts import Part
 from sbb.cli import CHECK_FAILED
 from sbb.cli.files import guard_outputs
+from sbb.cli.plugin_files import plugin_flag
+from sbb.registry import Registry
 from sbb.runtime.atomic import require_writable, write_atomically
 
 if TYPE_CHECKING:
     from sbb.experiments.regression.baseline import Baseline, Run
 
-QUICK_TRIALS = 31  # one for each setting
 COUNT = click.IntRange(min=0)
 
 
@@ -23,12 +25,13 @@ COUNT = click.IntRange(min=0)
 @click.option("--refresh", is_flag=True, help="Write the new figures into the baseline, and add any new INPUT.")
 @click.option("--relaxations", metavar="LIST", help="With --refresh: add each INPUT with these.  [default: sdp]")
 @click.option("--gap", type=float, metavar="G", help="With --refresh: add each INPUT with this gap.")
-@click.option("--quick", is_flag=True, help=f"Only the runs marked quick, and {QUICK_TRIALS} random instances.")
+@click.option("--quick", is_flag=True, help="Only the runs marked quick, and one random instance for each setting.")
 @click.option("--random", type=COUNT, metavar="N", help="Random instances to trace.  [default: the baseline's]")
 @click.option("--first-seed", type=COUNT, default=0, metavar="S", help="Of the random instances.  [default: 0]")
 @click.option("--trial", type=COUNT, multiple=True, metavar="SEED", help="Trace only this random instance.")
 @click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Searches at once.  [default: all cores]")
 @click.option("--junit", metavar="FILE.xml", help="Write the verdicts here as JUnit XML.")
+@plugin_flag
 def regress(
     sources: tuple[str, ...],
     file: str,
@@ -39,6 +42,7 @@ def regress(
     trial: tuple[int, ...],
     jobs: int | None,
     junit: str | None,
+    plugins: tuple[Part, ...],
     **settings: Any,
 ) -> int:
     """Hold searches to a baseline, and trace random instances.
@@ -48,6 +52,7 @@ def regress(
     from sbb.experiments.regression.baseline import Baseline, input_name
     from sbb.experiments.regression.junit import junit_xml
     from sbb.experiments.regression.suite import Suite
+    from sbb.experiments.regression.trials import cycle
     from sbb.output.phrases import printable
 
     path, given = Path(file), any(value is not None for value in settings.values())
@@ -57,18 +62,20 @@ def regress(
         raise InputError("--trial traces one random instance and nothing else; leave out the other arguments.")
     if refresh:
         require_writable(path)
-    baseline = Baseline.empty() if trial or (refresh and sources and not path.exists()) else Baseline.load(path)
+    registry = Registry(plugins)
+    is_new = trial or (refresh and sources and not path.exists())
+    baseline = Baseline.empty() if is_new else Baseline.load(path, registry)
     names = list(dict.fromkeys(input_name(source, path.parent) for source in sources))
     if refresh:
         known = [run.input for run in baseline.runs]
-        baseline = _extended(baseline, [name for name in names if given or name not in known], **settings)
+        baseline = _extended(baseline, [name for name in names if given or name not in known], registry, **settings)
     runs = _selected(baseline, names, quick)
     if random is None:
-        random = 0 if refresh or sources else min(QUICK_TRIALS, baseline.random) if quick else baseline.random
+        random = 0 if refresh or sources else min(cycle(registry), baseline.random) if quick else baseline.random
     seeds = trial or range(first_seed, first_seed + random)
     if not runs and not seeds:
         raise InputError(f"{path}: there is nothing to run; add runs with --refresh INPUT..., or give --random N.")
-    suite = Suite(baseline, path.parent, refresh, lambda text: click.echo("\n".join(map(printable, text.split("\n")))))
+    suite = Suite(baseline, path.parent, refresh, _say, registry)
     guard_outputs([junit], [path, *(run.source(path.parent) for run in baseline.runs)])
     try:
         suite.run(runs, seeds, jobs)
@@ -82,14 +89,22 @@ def regress(
     return CHECK_FAILED if suite.failures else 0
 
 
-def _extended(baseline: "Baseline", names: list[str], relaxations: str | None, gap: float | None) -> "Baseline":
+def _say(text: str) -> None:
+    from sbb.output.phrases import printable
+
+    click.echo("\n".join(map(printable, text.split("\n"))))
+
+
+def _extended(
+    baseline: "Baseline", names: list[str], registry: Registry, relaxations: str | None, gap: float | None
+) -> "Baseline":
     from sbb.experiments.regression.baseline import Run
 
     runs = list(baseline.runs)
     for name in names:
         for relaxation in (relaxations or "sdp").lower().replace(" ", "").split(","):
             run = Run(input=name, options={"relaxation": relaxation} | ({} if gap is None else {"gap": gap}))
-            if (name, run.settings()) not in [(old.input, old.settings()) for old in runs]:
+            if (name, run.settings(registry)) not in [(old.input, old.settings(registry)) for old in runs]:
                 runs.append(run)
     return baseline.model_copy(update={"runs": runs})
 

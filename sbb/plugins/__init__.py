@@ -40,7 +40,8 @@ def relaxation(
 def bound(definition: Definition | None = None, *, name: str | None = None, branches_on: BranchesOn = "voltage") -> Any:
     """`f(node)` returns a cost that no feasible point of the node's box is under, or that and a relaxed solution."""
     _require("branches_on", branches_on, BranchesOn)
-    return _part(definition, name, partial(RelaxationPart, cone="linear", branches_on=branches_on), AssertedBound)
+    kind = partial(RelaxationPart, cone="linear", branches_on=branches_on, is_conic=False)
+    return _part(definition, name, kind, AssertedBound)
 
 
 def cuts(definition: Definition | None = None, *, name: str | None = None) -> Any:

@@ -180,8 +180,9 @@ class TreeParts:
     @cached_property
     def engine(self) -> Engine:
         kit = self._toolkit
+        options = kit.options
         look_ahead = LookAhead(self.relaxation, self.propagate)
-        branching = BranchingSetting(self.space, self._splittable(), kit.options.seed, look_ahead)
+        branching = BranchingSetting(self.space, self._splittable(), options.seed, look_ahead)
         return Engine(
             space=self.space,
             propagate=EarlyPropagation(self.watch_network.around(self.propagate)),
@@ -192,7 +193,7 @@ class TreeParts:
             if self._period is None or not self.problem.controls
             else self._extended(self.repair),
             decisions=None if self._period is None else Decisions.of(self.problem),
-            rule=kit.registry.rule_for(kit.options.tighten, kit.options.branching).build(branching),
+            rule=kit.registry.rule_for(options.relaxation, options.tighten, options.branching).build(branching),
             deadline=kit.deadline,
             observers=self.observers,
             counting_tightening=kit.counting_tightening,
@@ -220,9 +221,7 @@ class TreeParts:
         generators = self._toolkit.registry.cut_generators
         if not generators:
             return relaxation
-        if not isinstance(relaxation, ConicRelaxation):
-            name = self._toolkit.options.relaxation
-            raise InputError(f"{name} is not one convex program, so it cannot take a plugin's cuts.")
+        assert isinstance(relaxation, ConicRelaxation)  # the options have seen to that
         return WithCuts(relaxation, [part.build(self.space) for part in generators.values()])
 
     def _tightener(self) -> Tightener | None:

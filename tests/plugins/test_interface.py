@@ -106,7 +106,7 @@ def test_a_faulty_plugin_is_named(part, message):
 
 
 def test_cuts_that_would_go_unused_are_refused():
-    with pytest.raises(sbb.InputError, match="lr is not one convex program"):
+    with pytest.raises(sbb.InputError, match="lr is not one conic program"):
         sbb.solve(CASE, sbb.Options(plugins=[TANGENTS], relaxation="lr", **ROOT))
 
 
@@ -135,3 +135,21 @@ def test_a_callback_stops_the_run(split):
     result = sbb.solve(CASE, options, callback=lambda event: event.nodes == 8)
     assert (result.status, result.stopped_by) == ("feasible", "interrupt")
     assert 8 <= result.nodes < 20
+
+
+def test_regress_records_and_traces_a_plugin_on_workers(tmp_path, capsys):
+    common = ["regress", "--baseline", str(tmp_path / "baseline.json")]
+    plugin = ["--plugin", str(EXAMPLES / "relaxation.py")]
+    assert (
+        run([*common, *plugin, "--refresh", CASE, "--relaxations", "capped-cone", "--random", "1", "--jobs", "2"]) == 0
+    )
+    assert f"ok      {CASE} --relaxation capped-cone" in capsys.readouterr().out
+    assert run(common) != 0
+    assert "relaxation is 'capped-cone'; choose from" in capsys.readouterr().err
+
+
+def test_regress_finds_a_false_cut(tmp_path, capsys):
+    path = tmp_path / "false.py"
+    path.write_text("from sbb import plugins\n@plugins.cuts\ndef idle(node):\n    yield node.current <= 0\n")
+    assert run(["regress", "--plugin", str(path), "--jobs", "1", "--trial", "4", "--trial", "5"]) == 3
+    assert "above the traced point" in capsys.readouterr().out

@@ -6,7 +6,7 @@ from instances.feasibility import check_solution
 from instances.formulation import Formulation
 from instances.network import Network
 from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
-from sbb.experiments.regression.trials import CYCLE, SETTINGS, run_trial, trial_options
+from sbb.experiments.regression.trials import cycle, run_trial, trial_options, trial_settings
 from sbb.registry import SHIPPED
 from tests.soundness.cases import planted, search
 
@@ -82,8 +82,8 @@ def test_an_infeasible_instance_is_proved_so(seed, split):
 
 
 def test_the_trials_meet_every_setting():
-    met = {(options.relaxation, options.tighten, options.split) for options in map(trial_options, range(CYCLE))}
-    assert met == set(SETTINGS)
+    met = {(options.relaxation, options.tighten, options.split) for options in map(trial_options, range(cycle()))}
+    assert met == set(trial_settings())
     assert len(met) == len(SHIPPED.relaxations) * len(SHIPPED.tightenings) * 2
 
 

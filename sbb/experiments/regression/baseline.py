@@ -14,6 +14,7 @@ from instances.readers.files import blaming, read_bytes
 from instances.shipped import shipped_paths
 from sbb.options import Options
 from sbb.outcome import Status
+from sbb.registry import SHIPPED, Registry
 from sbb.runtime.atomic import write_atomically
 
 # A run has one worker and starts afresh, so that its counts repeat.
@@ -39,11 +40,12 @@ class Run(Record):
     def label(self) -> str:
         return " ".join([self.input, *(f"--{key.replace('_', '-')} {value}" for key, value in self.options.items())])
 
-    def settings(self) -> Options:
+    def settings(self, registry: Registry = SHIPPED) -> Options:
         with blaming(self.label):
             if unknown := [name for name in self.options if name not in SETTABLE]:
                 raise InputError(f"{unknown[0]!r} cannot be set here; choose from {', '.join(SETTABLE)}.")
-            return Options(**self.options, workers=1)
+            plugins = registry.plugins_for(str(self.options.get("relaxation")))
+            return Options(**self.options, plugins=plugins, workers=1)
 
     def source(self, folder: Path) -> Path:
         return shipped_paths().get(self.input) or folder / self.input
@@ -61,7 +63,7 @@ class Baseline(Record):
         return cls(format="sbb-baseline", version=1, runs=[])
 
     @classmethod
-    def load(cls, path: Path) -> Self:
+    def load(cls, path: Path, registry: Registry = SHIPPED) -> Self:
         with blaming(path):
             if not path.exists():
                 raise InputError("there is no such baseline; give --baseline FILE, or make one with --refresh INPUT...")
@@ -72,7 +74,7 @@ class Baseline(Record):
                 where = ", ".join(f"entry {key + 1}" if isinstance(key, int) else key for key in first["loc"])
                 raise InputError(f"is not a valid baseline: {where}{': ' * bool(where)}{first['msg']}.") from None
             for run in baseline.runs:
-                run.settings()
+                run.settings(registry)
         return baseline
 
     def save(self, path: Path) -> None:

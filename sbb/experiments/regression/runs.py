@@ -15,6 +15,7 @@ from sbb.experiments.regression.ration import Ration
 from sbb.experiments.regression.replaying import ProofError, replayed
 from sbb.options import Options
 from sbb.outcome import allowed_gap
+from sbb.registry import SHIPPED, Registry
 from sbb.result import Result
 from sbb.runtime.driver import run_search
 from sbb.search.trace import TraceError
@@ -36,9 +37,9 @@ class Measured:
     seconds: float  # of CPU
 
 
-def measure(run: Run, instance: Instance, headroom: float | None) -> Measured:
+def measure(run: Run, instance: Instance, headroom: float | None, registry: Registry = SHIPPED) -> Measured:
     """With a headroom, a search that has gone far past its ceiling is stopped."""
-    options = run.settings()
+    options = run.settings(registry)
     if run.expected and headroom is not None and options.node_limit is None:
         options = replace(options, node_limit=GIVE_UP * ceiling(run.expected, "nodes", headroom))
     started = time.process_time()

@@ -13,14 +13,18 @@ from sbb.experiments.regression.runs import Measured, contradictions, falls, mea
 from sbb.experiments.regression.trials import Trial, run_trial
 from sbb.experiments.side_by_side import SideBySide
 from sbb.output.phrases import counted
+from sbb.registry import SHIPPED, Registry
 
 Job = Callable[[], Measured | Trial]
 TRIALS_PER_LINE = 200
 
 
 class Suite:
-    def __init__(self, baseline: Baseline, folder: Path, refresh: bool, say: Callable[[str], None]) -> None:
+    def __init__(
+        self, baseline: Baseline, folder: Path, refresh: bool, say: Callable[[str], None], registry: Registry = SHIPPED
+    ) -> None:
         self._baseline, self._folder, self._refresh, self._say = baseline, folder, refresh, say
+        self._registry = registry
         self._measured: list[Measured] = []
         self._trials: list[Trial] = []
         self.verdicts: list[Verdict] = []
@@ -33,8 +37,10 @@ class Suite:
         instances = {run.input: read(run.source(self._folder)) for run in runs}  # a bad input shows before any work
         headroom, started = None if self._refresh else self._baseline.headroom, time.monotonic()
         longest_first = sorted(runs, key=lambda run: -run.expected.convex_solves if run.expected else 0)
-        work: list[Job] = [partial(measure, run, instances[run.input], headroom) for run in longest_first]
-        work += [partial(run_trial, seed) for seed in seeds]
+        work: list[Job] = [
+            partial(measure, run, instances[run.input], headroom, self._registry) for run in longest_first
+        ]
+        work += [partial(run_trial, seed, self._registry) for seed in seeds]
         with SideBySide(len(work), jobs) as workers:
             for _, result in workers.run(work):
                 if isinstance(result, Measured):
@@ -70,14 +76,17 @@ class Suite:
         old = run.expected
         if old is None:
             return [] if self._refresh else ["the baseline has no figures for it; record them with --refresh"]
-        faults = [] if self._refresh else regressions(old, new, run.settings(), self._baseline.headroom)
-        if invalid := contradictions(old, new, run.settings()):
+        options = run.settings(self._registry)
+        faults = [] if self._refresh else regressions(old, new, options, self._baseline.headroom)
+        if invalid := contradictions(old, new, options):
             faults += [*invalid, 'If the input itself has changed, delete this run\'s "expected" figures and refresh.']
         return faults
 
     def _note_trial(self, trial: Trial, count: int) -> None:
         self._trials.append(trial)
-        faults = [trial.fault, f"To repeat it: sbb regress --trial {trial.seed}"] if trial.fault else []
+        again = f"To repeat it: sbb regress --trial {trial.seed}"
+        again += ", with the same --plugin" if self._registry.plugins else ""
+        faults = [trial.fault, again] if trial.fault else []
         self._note(Verdict("random", f"random instance {trial.seed} {trial.settings}", trial.seconds, faults))
         if len(self._trials) % TRIALS_PER_LINE == 0:
             self._say(f"        {len(self._trials):,} of {count:,} random instances traced")

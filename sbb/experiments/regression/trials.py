@@ -20,13 +20,10 @@ from sbb.experiments.regression.ration import Ration
 from sbb.experiments.regression.replaying import ProofError, replayed
 from sbb.options import Options, Split
 from sbb.outcome import Outcome
-from sbb.registry import SHIPPED
+from sbb.registry import SHIPPED, Registry
 from sbb.runtime.driver import run_search
 from sbb.search.trace import COST_SLACK, TraceError
 
-SETTINGS = list(product(SHIPPED.relaxations, SHIPPED.tightenings, get_args(Split)))
-# It shares no factor with the infeasible seeds' spacing, so that those meet all settings too.
-CYCLE = next(length for length in count(len(SETTINGS)) if math.gcd(length, INFEASIBLE_EVERY) == 1)
 OFFER_SHARE = 0.15  # of the trials have commitment, and as many a block, and as many a DC line
 CONTROL_SHARE = 0.1  # of the trials have tap changers, and as many shunts, switches, and a radial network
 # Many short searches find more faults than a few long ones.
@@ -42,24 +39,38 @@ class Trial:
     seconds: float  # of CPU
 
 
-def trial_options(seed: int) -> Options:
-    """`CYCLE` seeds in a row meet each relaxation with each tightening and each split."""
-    dice, turn = Dice(seed, 1), seed % CYCLE
-    relaxation, tighten, split = SETTINGS[turn % len(SETTINGS)]
-    has_choice = SHIPPED.relaxations[relaxation].branches_on != "voltage"
-    rules = list(SHIPPED.branching_rules)
+def trial_settings(registry: Registry = SHIPPED) -> list[tuple[str, str, Split]]:
+    """Each relaxation with each tightening and each split. A user's own relaxations take the place of the others."""
+    able = [name for name, part in registry.relaxations.items() if part.is_conic or not registry.cut_generators]
+    own = [name for name in registry.relaxations if name not in SHIPPED.relaxations]
+    return list(product(own or able, registry.tightenings, get_args(Split)))
+
+
+def cycle(registry: Registry = SHIPPED) -> int:
+    """So many seeds in a row meet all the settings. Over several cycles, so do the infeasible seeds."""
+    return next(length for length in count(len(trial_settings(registry))) if math.gcd(length, INFEASIBLE_EVERY) == 1)
+
+
+def trial_options(seed: int, registry: Registry = SHIPPED) -> Options:
+    settings = trial_settings(registry)
+    lap, turn = divmod(seed, cycle(registry))
+    relaxation, tighten, split = settings[turn % len(settings)]
+    has_choice = registry.relaxations[relaxation].branches_on != "voltage"
+    rules = [name for name in registry.branching_rules if name not in SHIPPED.branching_rules]
+    rules = rules or list(SHIPPED.branching_rules)
     return Options(
         relaxation=relaxation,
         tighten=tighten,
         split=split,
-        branch_on="voltage" if has_choice and dice.chance(0.25) else "auto",
-        branching=rules[seed // CYCLE % len(rules)],
+        branch_on="voltage" if has_choice and Dice(seed, 1).chance(0.25) else "auto",
+        branching=rules[lap % len(rules)],
+        plugins=registry.plugins_for(relaxation),
         workers=1,
     )
 
 
-def run_trial(seed: int) -> Trial:
-    options, started, fault, proved = trial_options(seed), time.process_time(), None, False
+def run_trial(seed: int, registry: Registry = SHIPPED) -> Trial:
+    options, started, fault, proved = trial_options(seed, registry), time.process_time(), None, False
     try:
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
             proved = _try(seed, options)
