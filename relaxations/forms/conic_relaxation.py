@@ -112,10 +112,9 @@ def solve_ahead(requests: Sequence[tuple[ConicRelaxation, Box, Goal]]) -> None:
     for (backend, _), batch in batches.items():
         programs = [relaxation.program(box, goal) for relaxation, box, goal in batch]
         answers = backend.solve_many(programs, [ACCURACY * goal.allowance for _, _, goal in batch])
-        for (relaxation, box, goal), *parts in zip(
-            batch, programs, answers, certify_each(programs, answers), strict=True
-        ):
-            relaxation.solved_ahead[box] = _Solved(goal, *parts)
+        certificates = certify_each(programs, answers)
+        for k, (relaxation, box, goal) in enumerate(batch):
+            relaxation.solved_ahead[box] = _Solved(goal, programs[k], answers[k], certificates[k])
 
 
 def _lacks_precision(claimed: float, certificate: Certificate, goal: Goal) -> bool:

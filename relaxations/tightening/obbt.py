@@ -139,12 +139,12 @@ class Obbt:
 
     def _next_batch(self, waiting: Limits, radius: float) -> tuple[Mask, Subprogram]:
         """The first waiting limits that one subprogram can serve."""
-        chosen = np.ones(len(waiting.signs), dtype=bool)
+        chosen: Mask = np.ones(len(waiting.signs), dtype=bool)
         if radius == WHOLE:
             return np.cumsum(chosen) <= self._backend.batch, self._subprogram(b"")
         buses = self._buses[:, waiting.coordinates]
         if self._backend.batch > 1:
-            chosen = np.append(self._within(buses[:, 0], CLUSTER_RADIUS), False)[buses].all(axis=0)
+            chosen = np.logical_and(*np.append(self._within(buses[:, 0], CLUSTER_RADIUS), False)[buses])
             chosen[0] = True
         chosen &= np.cumsum(chosen) <= self._backend.batch
         near = self._within(buses[:, chosen].ravel(), int(radius))
@@ -178,7 +178,7 @@ class Obbt:
         shape, problem = self._shape, self._lifted.problem
         kept, enforced = np.ones(shape.rows, dtype=bool), shape.enforced
         if subnetwork:
-            local = np.append(np.frombuffer(subnetwork, dtype=bool), False)[self._buses].any(axis=0)
+            local = np.logical_or(*np.append(np.frombuffer(subnetwork, dtype=bool), False)[self._buses])
             kept = touching_rows(shape, local)
             enforced = enforced | (~local & (self._buses[0] != NO_BUS))
         costed, curved = np.zeros((2, shape.variables), dtype=bool)
