@@ -41,7 +41,7 @@ class Shaver:
                         break
                     parts = box.narrowed(coordinate, -np.inf, cut), box.narrowed(coordinate, cut, np.inf)
                     slab = self._propagate(parts[side])
-                    survivor = slab and self._probe(slab, goal, relaxed)
+                    survivor = None if slab is None else self._probe(slab, goal, relaxed)
                     if survivor is None:
                         rest = self._propagate(parts[1 - side])
                         if self._backend.listener:
