@@ -34,12 +34,16 @@ def startups(unit: Generator, row: GeneratorState) -> int:
     return int((np.diff([unit.commitment.initially_on, *map(int, row.on)]) > 0).sum())
 
 
+def startup_phrase(count: int) -> str:
+    return counted(count, "start-up") if count else "no start-up"
+
+
 def _commitment(instance: Instance, solution: Solution) -> str | None:
     pairs = zip(instance.generators, match_rows(instance, solution, "generators"), strict=True)
     if not (units := [(unit, row) for unit, row in pairs if unit.commitment]):
         return None
     running = sum(any(row.on) for _, row in units)
-    starts = counted(sum(startups(*pair) for pair in units), "start-up")
+    starts = startup_phrase(sum(startups(*pair) for pair in units))
     idle = [unit.id for unit, row in units if not any(row.on)]
     sentence = f"Runs {running} of {counted(len(units), 'unit')} that can be switched off, with {starts}."
     return sentence + f" Never on: {listed(idle)}." * bool(idle)
@@ -56,9 +60,10 @@ def _blocks(instance: Instance, solution: Solution) -> str | None:
 def _positions(instance: Instance, solution: Solution) -> str | None:
     parts = []
     for name, rules, last, positions in operation_of(instance, solution).stepped():
-        ends = " to ".join(dict.fromkeys(str(end) for end in (positions.min(), positions.max())))
-        parts.append(f"{name} at {ends} of {last} ({counted(int(moves(rules, positions).sum()), 'move')})")
-    return f"Positions, counted from 0: {listed(parts)}." if parts else None
+        low, high = positions.min(), positions.max()
+        where = f"at {low}" if low == high else f"between {low} and {high}"
+        parts.append(f"{name} {where} (of 0–{last}, {counted(int(moves(rules, positions).sum()), 'move')})")
+    return f"Positions: {listed(parts)}." if parts else None
 
 
 def _switches(instance: Instance, solution: Solution) -> str | None:
@@ -66,7 +71,7 @@ def _switches(instance: Instance, solution: Solution) -> str | None:
         return None
     operation = operation_of(instance, solution)
     if not (switched := operation.switched()):
-        return f"Changes none of {counted(count, 'switch')}."
+        return "Every switch stays as it is."
     names = branch_ids(instance)
     parts = []
     for verb, closed in (("opens", False), ("closes", True)):

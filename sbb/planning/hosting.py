@@ -183,6 +183,8 @@ class Question:
         parts = zip(self._buses, self._keys, self._sizes(result), strict=True)
         sites = [Site(bus=bus, generator=key, size_mw=size) for bus, key, size in parts]
         hosted, bound = (None if value is None else 0.0 - value for value in (result.objective, result.bound))
+        answer = f"{amount(hosted)} MW can be hosted at bus {listed(self._buses)}. The cost is minus that amount."
+        result = result.model_copy(update={"notes": result.notes + [answer] * (hosted is not None)})  # heads the report
         return Hosting(**dict(result), hosting_mw=hosted, bound_mw=bound, sites=sites)
 
 

@@ -66,7 +66,7 @@ def test_it_is_in_files_checks_tables_and_the_report(tmp_path):
     result.write_report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<h2>Cables</h2>" in page
-    assert "sent_mw: 2.5" in page
+    assert "sent: 2.5" in page
 
 
 def test_its_limit_explains_an_infeasibility():

@@ -69,6 +69,8 @@ def too_many_cells(place: str) -> InputError:
 
 
 def _cell(value: object) -> Cell:
+    if type(value) is str and value.isascii():
+        return " ".join(value.split())
     if value is None:
         return ""
     if isinstance(value, Percentage | Uncomputed):

@@ -30,6 +30,8 @@ def apply_flexibility(draft: Draft, tables: list[Table]) -> None:
         if "block" in record:
             block = blocks.read_block(draft, record, load, record.number("fee") or 0.0)
             record.finish("a block")
+            if draft[load].flexibility or draft[load].block:
+                record.note(f"the block replaces the terms that {draft.describe(load)} had")
             draft.change(load, block=block, flexibility=None)
             continue
         if (fee := record.number("fee", 0)) is None:
@@ -37,7 +39,7 @@ def apply_flexibility(draft: Draft, tables: list[Table]) -> None:
         low, high = _edge(draft, record, load, "min", "down", -1), _edge(draft, record, load, "max", "up", 1)
         _check_band(draft, record, load, low, high)
         record.finish("a flexible load without a 'block [MW]'")
-        replaced = ", in place of the network's terms" * (draft[load].flexibility is not None)
+        replaced = ", in place of the network's terms" * bool(draft[load].flexibility or draft[load].block)
         draft.change(load, block=None, flexibility=Flexibility(fee=fee, pmin_mw=list(low), pmax_mw=list(high)))
         record.note(f"{draft.describe(load)} is flexible for a fee of {fee:g}{replaced}")
         if draft.periods == 1:

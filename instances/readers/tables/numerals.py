@@ -16,6 +16,8 @@ _NUMERAL = re.compile(
 )
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019\u00a0\u202f\u2009", "--'   ")
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type them
+# Most cells are integers, or have a point that cannot group thousands. They need none of the care below.
+PLAIN = re.compile(r"-?[0-9]{1,15}(?:\.(?:[0-9]{1,2}|[0-9]{4,}))?|-?0\.[0-9]+")
 _DIGITS = {
     mark: re.compile(rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:[{group}' ][0-9]{{3}})+)(?:[{mark}][0-9]*)?")
     for mark, group in (".,", ",.")
@@ -48,8 +50,11 @@ def _readings(found: re.Match[str]) -> dict[str, float]:
 
 def evident_marks(texts: Iterable[str]) -> set[str]:
     """The decimal marks that some number leaves no doubt about: 0,5 does, and 1,234 does not."""
-    readings = (_readings(found) for text in set(texts) if (found := _split(text)))
-    return {mark for reading in readings if len(reading) == 1 for mark in reading}
+    distinct = set(texts)
+    plain = set(filter(PLAIN.fullmatch, distinct))
+    readings = (_readings(found) for text in distinct - plain if (found := _split(text)))
+    marks = {"."} if any("." in text for text in plain) else set()
+    return marks | {mark for reading in readings if len(reading) == 1 for mark in reading}
 
 
 def parse_numeral(text: str, mark: str | None) -> tuple[float, Unit | None]:

@@ -11,7 +11,7 @@ from instances.errors import InputError
 from instances.readers.files import GUESSED_ENCODING
 from instances.readers.tables.cells import MAX_TITLE_ROWS, Cell, Percentage, Row, Sheet, Uncomputed, text_of
 from instances.readers.tables.headings import Dimension, Heading, Unit, fold, parse_heading, parse_unit
-from instances.readers.tables.numerals import Mark, evident_marks, parse_numeral
+from instances.readers.tables.numerals import PLAIN, Mark, evident_marks, parse_numeral
 from instances.wording import suggestion
 
 _EXAMPLE_UNITS = {"MW": "MW", "Mvar": "Mvar", "MWh": "MWh", "MW/h": "MW/h", "share": "%", "price": "EUR/MWh"}
@@ -86,7 +86,7 @@ class Table:
             self._skip(row, "repeats the headings")
         elif first == "#" or first.startswith("# "):  # but #REF! is a broken value
             self._skip(row, "is a comment")
-        elif fold(first) in ("total", "totals", "sum", "summe"):
+        elif not first[:1].isdigit() and fold(first) in ("total", "totals", "sum", "summe"):
             self._skip(row, "is a total")
         else:
             return True
@@ -151,6 +151,8 @@ class Table:
         cell = self.cell(row, column)
         if cell == "":
             raise self.error("the cell is empty; enter a value, since gaps are never filled in", row, column)
+        if isinstance(cell, str) and PLAIN.fullmatch(cell):
+            return float(cell), None
         if isinstance(cell, str):
             # No program groups thousands with points in a file that it separates with commas.
             mark = self._mark or ("." if self._delimiter == "," and "," not in cell else None)

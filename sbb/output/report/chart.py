@@ -19,6 +19,7 @@ LEFT, RIGHT, TOP, BOTTOM = 54, 12, 8, 24  # margins, in pixels
 CHARACTER_WIDTH = 6.6
 LONGEST_TICK_LABEL = 16
 MOST_TOOLTIPS = 1000
+MOST_SPACED_BARS = 48  # between more, the gaps would only shimmer
 
 Shape = Literal["line", "area", "bars", "whiskers"]
 
@@ -94,7 +95,7 @@ class Drawing:
         labels = [s if len(s) <= LONGEST_TICK_LABEL else s[: LONGEST_TICK_LABEL - 1] + "…" for s in self.chart.slots]
         room = CHARACTER_WIDTH * max(map(len, labels)) + 10
         least = math.ceil(room * len(labels) / (self.right - self.left))
-        stride = next((step for step in (1, 2, 3, 4, 6, 8, 12, 16, 24, 48) if step >= least), least)
+        stride = next((step for step in (1, 2, 3, 4, 6, 8, 12, 16, 24, 48, 96, 192) if step >= least), least)
         middles = (self._x[:-1] + self._x[1:]) / 2
         return [(round(middles[k], 1), labels[k]) for k in range(0, len(labels), stride)]
 
@@ -109,7 +110,7 @@ class Drawing:
         if layer.shape == "line":
             joins = np.where(np.diff(drawn, prepend=-2) == 1, "L", "M")
             return "".join(f"{j}{a:.1f} {y:.1f}H{b:.1f}" for j, a, b, y in zip(joins, begin, end, low, strict=True))
-        inset = (end - begin) * (0.1 if layer.shape == "bars" else 0.0)
+        inset = (end - begin) * (0.1 if layer.shape == "bars" and len(self.chart.slots) <= MOST_SPACED_BARS else 0.0)
         corners = zip(begin + inset, end - inset, low, high, strict=True)
         return "".join(f"M{a:.1f} {y:.1f}H{b:.1f}V{z:.1f}H{a:.1f}Z" for a, b, y, z in corners if abs(y - z) > 0.02)
 
@@ -140,11 +141,12 @@ class Drawing:
 
 
 def period_slots(instance: Instance) -> list[str]:
-    """The user's labels, without a date that they all share."""
+    """The user's labels, without their dates where those say nothing: within one day, or up to 24 hours."""
     if not (labels := instance.period_labels):
         return [str(period) for period in range(1, instance.periods + 1)]
     dates, _, times = zip(*(label.replace("T", " ", 1).partition(" ") for label in labels), strict=True)
-    return list(times) if len(set(dates)) == 1 and all(":" in time for time in times) else labels
+    one_day = len(set(dates)) == 1 or (len(set(dates)) == 2 and len(set(times)) == len(times))
+    return list(times) if one_day and all(":" in time for time in times) else labels
 
 
 def round_ticks(low: float, high: float, least_step: float = 0.0) -> Floats:

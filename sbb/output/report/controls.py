@@ -9,7 +9,8 @@ from instances.controls.operation import moves
 from instances.feasibility import match_rows, operation_of
 from instances.model import Instance
 from instances.solution import Solution
-from sbb.output.decisions import period_ranges, startups
+from sbb.analysis.fields import unit_of
+from sbb.output.decisions import period_ranges, startup_phrase, startups
 from sbb.output.phrases import amount, counted, device_name, period_name
 from sbb.output.report.chart import FULL, HALF, THIRD, Chart, period_slots
 from sbb.output.tables import series_of
@@ -40,9 +41,10 @@ class ControlCharts:
                 continue
             charts = []
             for device, row in list(zip(devices, self._rows(kind.table), strict=True))[:MOST_DRAWN]:
-                chart = self._chart(device_name(device), "")
-                for number, field in enumerate(series_of(kind)):
-                    chart.line(field, f"series-{number % 7}", getattr(row, field))
+                fields = [field for field in series_of(kind) if np.any(getattr(row, field))] or series_of(kind)[:1]
+                chart = self._chart(device_name(device), ", ".join(dict.fromkeys(map(unit_of, fields))))
+                for number, field in enumerate(fields):
+                    chart.line(_label(field), f"series-{number % 7}", getattr(row, field))
                 chart.caption = f"Bus {' to bus '.join(map(str, kind.buses(device)))}."
                 charts.append(chart)
             noun = kind.record.noun()
@@ -77,9 +79,8 @@ class ControlCharts:
                 limits = per_period(unit.pmin_mw, count, -np.inf), per_period(unit.pmax_mw, count, np.inf)
                 chart.span("area", "range while on", "allowed", *(np.where(row.on, own, np.nan) for own in limits))
                 chart.span("bars", "output", "series-0", 0.0, row.p_mw)
-                spells = (
-                    f"On in {period_ranges(np.flatnonzero(row.on))}, with {counted(startups(unit, row), 'start-up')}."
-                )
+                periods = f"period{'s' * (sum(row.on) > 1)} {period_ranges(np.flatnonzero(row.on))}"
+                spells = f"On in {periods}, with {startup_phrase(startups(unit, row))}."
                 chart.caption = f"Bus {unit.bus}. {spells if any(row.on) else 'Never on.'}"
                 yield chart
 
@@ -92,6 +93,12 @@ class ControlCharts:
                 fee = f", for a fee of {amount(load.block.fee)}" if load.block.fee else ""
                 chart.caption = f"Bus {load.bus}. Starts in {period_name(self._instance, row.start)}{fee}."
                 yield chart
+
+
+def _label(field: str) -> str:
+    """Such as "P from" for `p_from_mw`."""
+    words = field.split("_")[: None if unit_of(field) == "p.u." else -1]
+    return " ".join(word.upper() if len(word) == 1 else word for word in words)
 
 
 def _fitted(charts: list[Chart]) -> list[Chart]:

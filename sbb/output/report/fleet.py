@@ -23,6 +23,9 @@ class Fleet:
         self._energies = self._totals.energies(instance.period_hours)
         stores = zip(instance.storage, match_rows(instance, solution, "storage"), strict=True)
         self._stores = sorted(stores, key=lambda pair: -np.abs(pair[1].p_mw).sum())  # the busiest first
+        self._active = [
+            pair for pair in self._stores if self._mwh(np.abs(pair[1].p_mw).sum() * instance.period_hours) != "0"
+        ]
 
     def _mwh(self, energy: float) -> str:
         noise = NEGLIGIBLE_SHARE * max(map(abs, self._energies.values()))
@@ -55,25 +58,30 @@ class Fleet:
         chart.line("load", "main", totals.load_mw)
         if any((power < 0).any() for _, power in present):
             chart.caption = "Bars below zero take power from the network, as in exports and charging."
-        return [chart, *self._storage_charts("All storage", self._stores)] if len(self._stores) > 1 else [chart]
+        return (
+            [chart, *self._storage_charts("All storage", self._stores)]
+            if len(self._stores) > 1 and self._active
+            else [chart]
+        )
 
     def storage_summary(self) -> str:
         charged, discharged, lost = (
             self._mwh(self._energies[label]) for label in ("Charged", "Discharged", "Conversion losses")
         )
-        return (
-            f"{counted(len(self._stores), 'unit')}: {charged} MWh charged, {discharged} MWh discharged, "
-            f"and {lost} MWh lost in conversion."
-        )
+        if not self._active:
+            return f"Storage is not used: nothing charges or discharges its {counted(len(self._stores), 'unit')}."
+        idle = len(self._stores) - len(self._active)
+        units = counted(len(self._stores), "unit") + f", of which {idle} idle" * bool(idle)
+        return f"{units}: {charged} MWh charged, {discharged} MWh discharged, and {lost} MWh lost in conversion."
 
     def busiest_units(self) -> list[Chart]:
-        pairs = self._stores[:MOST_UNITS_DRAWN]
+        pairs = self._active[:MOST_UNITS_DRAWN]
         return [chart for pair in pairs for chart in self._storage_charts(device_name(pair[0]), [pair])]
 
     def storage_table(self) -> Table:
         hours = self._instance.period_hours
         rows = []
-        for store, row in self._stores:
+        for store, row in self._active:
             charged = -np.minimum(row.p_mw, 0).sum() * hours
             discharged = np.maximum(row.p_mw, 0).sum() * hours
             lost = conversion_loss(store, row.p_mw).sum() * hours
@@ -92,8 +100,12 @@ class Fleet:
         power.span("bars", "discharge", "series-0", 0.0, delivered.clip(min=0).sum(axis=0))
         power.span("bars", "charge", "series-1", 0.0, delivered.clip(max=0).sum(axis=0))
         if (lost := np.sum([conversion_loss(store, row.p_mw) for store, row in stores], axis=0)).any():
-            power.line("conversion losses", "loss", lost)
+            power.line("conversion losses", "loss", np.where(lost > NEGLIGIBLE_SHARE * lost.max(), lost, np.nan))
         power.caption = f"Bus {stores[0][0].bus}." if len(stores) == 1 else f"The sum of {len(stores):,} units."
+        # A fleet often uses a small part of its limits, which would then flatten the bars.
+        if 0 < (used := np.abs(delivered).sum(axis=0).max()) < limit("charge_mw").max() / 3:
+            power.window = (-used, used)
+            power.caption += " The limits lie off the scale."
         energy = Chart(f"{title}: energy", "MWh", self._periods, HALF, 180)
         energy.span("area", "capacity", "allowed", 0.0, limit("capacity_mwh"))
         energy.line("stored", "main", np.sum([row.energy_mwh for _, row in stores], axis=0))

@@ -18,6 +18,7 @@ WIDTH, MARGIN = 1020, 34
 LOADING_STEPS = (0.5, 0.8, 0.995)  # the template's legend names these
 AT_LIMIT = 1e-4  # per unit
 MOST_LABELS = 60
+MOST_LIMITS_LABELLED = 15  # in a larger network, of the buses at a voltage limit
 
 
 @dataclass(frozen=True)
@@ -114,12 +115,19 @@ class NetworkMap:
             for device in devices:
                 attached.setdefault(device.bus, []).append(f"{noun} {device_name(device)}")
         dots = []
+        at_limits = 0
         for k, (bus, (x, y)) in enumerate(zip(instance.buses, self._points.round(1), strict=True)):
             words, levels = [f"Bus {device_name(bus)}", *attached.get(bus.id, ())], "x" if bus.id in at_fault else "n"
             if solution:
                 words.insert(1, " to ".join(dict.fromkeys(f"{end(rows[k].vm):.4f}" for end in (min, max))) + " p.u.")
                 levels = _voltage_levels(bus, np.array(rows[k].vm))
-            labelled = len(instance.buses) <= MOST_LABELS or (bus.id in at_fault and len(at_fault) <= MOST_LABELS)
+            at_limits += levels[0] == "v"
+            stands_out = bus.reference or (levels[0] == "v" and at_limits <= MOST_LIMITS_LABELLED)
+            labelled = (
+                stands_out
+                or len(instance.buses) <= MOST_LABELS
+                or (bus.id in at_fault and len(at_fault) <= MOST_LABELS)
+            )
             label, offset = (str(bus.id)[:16], self._clear_of_branches(k)) if labelled else ("", (0.0, 0.0))
             dots.append(Dot(x, y, label, offset, "\n".join(words), bus.id in attached, levels))
         return dots

@@ -13,6 +13,7 @@ from sbb.analysis.records import BindingLimit
 from sbb.output import phrases
 from sbb.output.decisions import decisions, period_ranges
 from sbb.output.record import ResultRecord
+from sbb.output.report.chart import period_slots
 from sbb.output.report.controls import ControlCharts
 from sbb.output.report.convergence import convergence_charts
 from sbb.output.report.fleet import Fleet
@@ -60,9 +61,10 @@ def render(result: ResultRecord) -> str:
 
 def _busiest_branches(result: ResultRecord) -> Table:
     rated = [(row, row.loading) for row in (result.solution.branches if result.solution else []) if row.loading]
+    slots = period_slots(result.to_instance())
     rated.sort(key=lambda pair: -max(pair[1]))
     rows = [
-        (row.id, f"{row.from_bus} to {row.to_bus}", loading.index(max(loading)) + 1, f"{max(loading):.1%}")
+        (row.id, f"{row.from_bus} to {row.to_bus}", slots[loading.index(max(loading))], f"{max(loading):.1%}")
         for row, loading in rated[:MOST_BRANCHES_LISTED]
     ]
     return Table(("Most loaded branches", "Buses", "Period", "Loading"), rows)
@@ -78,5 +80,8 @@ def _binding_limits(limits: Sequence[BindingLimit]) -> Table:
     for key in sorted(grouped, key=lambda key: (key[0] not in ("bus", "branch"), -totals[key])):
         element, name, field, unit = key
         periods = period_ranges([limit.period for limit in grouped[key]])
-        rows.append((named(element, name), field, periods, f"{phrases.amount(totals[key])} per {unit}"))
+        # Nobody widens a voltage band by a whole per unit.
+        share, step = (0.01, "0.01 p.u.") if unit == "p.u." else (1.0, unit)
+        saving = f"{phrases.amount(share * totals[key])} per {step}"
+        rows.append((named(element, name), field, periods, saving))
     return Table(("Element", "Limit", "Periods", "Saving if widened in those periods"), rows)

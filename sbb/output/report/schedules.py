@@ -9,7 +9,7 @@ from instances.feasibility import match_rows
 from instances.model import Generator, Instance, Load
 from instances.solution import Solution
 from sbb.analysis.records import BusPrices
-from sbb.output.phrases import amount, device_name
+from sbb.output.phrases import amount, device_name, percent
 from sbb.output.report.chart import FULL, HALF, THIRD, Chart, period_slots
 from sbb.output.totals import curtailment
 
@@ -69,15 +69,17 @@ class Schedules:
         chart = Chart("Curtailment by period", "MW", self._periods, HALF)
         units = [unit for unit in self._instance.generators if unit.id in curtailed]
         styles = {layer.label: layer.style for layer in output.layers}  # a unit keeps its colour
-        series = _largest([(unit, curtailed[unit.id]) for unit in units])
-        chart.stack(series, [styles[label] for label, _ in series] if styles.keys() >= dict(series).keys() else None)
+        series = _largest([(unit, curtailed[unit.id]) for unit in units if max(curtailed[unit.id]) > NEGLIGIBLE_MW])
+        kept = {styles[label] for label, _ in series if label in styles}
+        spare = (style for style in map("series-{}".format, range(MOST_SERIES)) if style not in kept)
+        chart.stack(series, [styles.get(label) or next(spare) for label, _ in series])
         total = sum(map(sum, curtailed.values()))
         available = sum(self._series(unit.pmax_mw).sum() for unit in units)
         if total <= NEGLIGIBLE_MW * self._instance.periods or available <= 0:
             chart.caption, chart.window = "Nothing is curtailed.", (0.0, 1.0)
         else:
             energy = amount(total * self._instance.period_hours)
-            chart.caption = f"{energy} MWh is curtailed, {total / available:.1%} of what is available."
+            chart.caption = f"{energy} MWh is curtailed, {percent(total / available)} of what is available."
         return chart
 
     def voltages(self) -> list[Chart]:
