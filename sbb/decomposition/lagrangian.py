@@ -92,16 +92,8 @@ class LagrangianDecomposition:
 
     def _solve_root(self, node: OuterNode) -> Iterator[Relaxed]:
         """A first point and bound. Its proof starts whether or not the prices can close the gap."""
-        local = self.local_search
         if node.subproblems is None:  # unless a checkpoint has restored them
-            if local.is_large:
-                yield node.pause(seed=local.first_point(node.box))
-                yield from map(node.pause, self.unsplit_root.bounds(node.incumbent))
-            yield from self._explore(node, node.incumbent)
-            if not local.is_large and hopeless(
-                self.master.estimate(node.prices, node.box), node.target, node.allowance
-            ):
-                self._generate_columns(node, self.master.solve(node.box))
+            yield from self._find_first_prices(node)
             yield self._start_proof(node)
         while node.subproblems and self._advance_roots(node, node.subproblems):
             yield node.pause(node.subproblems.bound)
@@ -109,6 +101,20 @@ class LagrangianDecomposition:
         yield from map(node.pause, self.unsplit_root.bounds(node.incumbent))
         self.past_root = True
         yield node.pause()
+
+    def _find_first_prices(self, node: OuterNode) -> Iterator[Relaxed]:
+        """On a large horizon, quick ways to a point and a bound come first, and the master is spared."""
+        local = self.local_search
+        if local.is_large:
+            yield node.pause(seed=local.first_point(node.box))
+            yield from map(node.pause, self.unsplit_root.bounds(node.incumbent))
+            yield from self._explore(node, node.incumbent)
+            return
+        yield from self._explore(node, node.incumbent)
+        if node.incumbent is None:
+            yield node.pause(seed=local.first_point(node.box))
+        if hopeless(self.master.estimate(node.prices, node.box), node.target, node.allowance):
+            self._generate_columns(node, self.master.solve(node.box))
 
     def _advance_roots(self, node: OuterNode, subproblems: Subproblems) -> bool:
         """One round of tightening in the periods' trees. False if none can go on without branching."""

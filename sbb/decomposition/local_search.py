@@ -17,8 +17,10 @@ from relaxations.tightening.fbbt import LinearPropagator
 from sbb.search.toolkit import Toolkit
 
 # Sizes are those of `Problem.local_size`. From HUGE_FROM on, only windows of the horizon are solved.
+SLOW_FROM = 10_000  # one solve takes seconds, so it is worth repairing one that fails
 LARGE_FROM = 30_000  # one solve takes many seconds, so the periods are first solved alone
 WINDOW_SIZE = 160_000
+STOPPED_SHORT = 0.05  # per unit; an iterate that violates more shows an infeasible box rather than slow progress
 FIXED = 1e-10  # a narrower range counts as one value
 TIME_SHARE = 0.6  # of the time that is left, for one solve over the horizon or a window
 
@@ -27,9 +29,10 @@ class LocalSearch:
     def __init__(self, toolkit: Toolkit) -> None:
         self._kit = toolkit
         self._problem = problem = toolkit.problem
+        self._is_slow = problem.local_size >= SLOW_FROM
         self.is_large = problem.local_size >= LARGE_FROM
         self.is_huge = problem.local_size >= HUGE_FROM and not problem.controls  # a window cannot hold controls
-        self._out_of_time = False  # a solve over the horizon ran out of its share, so the next would too
+        self._horizon_fails = False  # a solve over it ran out of time or iterations, so the next would too
 
     def first_point(self, box: Box) -> Point | None:
         point = self._by_period.at_rest(box)
@@ -39,14 +42,18 @@ class LocalSearch:
     def relaxed_optimum(self, seed: Point, box: Box) -> Point | None:
         """A local optimum of the horizon with the binaries relaxed.
 
-        If its share of the time runs out, this is IPOPT's last iterate: infeasible, but a guide to schedule and prices.
+        If its share of the time runs out, or a slow solve stops short, this is IPOPT's last iterate. That is not quite
+        feasible, but a good guide to the schedule and the prices.
         """
-        if self.is_huge or self._out_of_time:
+        if self.is_huge or self._horizon_fails:
             return None
         with self._kit.deadline.share(TIME_SHARE):
             point = self._kit.ipopt.attempt(self._problem, seed, box)
-            self._out_of_time = self._kit.deadline.expired()
-        return point if point and (self._out_of_time or self.is_nearly_feasible(point)) else None
+            self._horizon_fails = self._kit.deadline.expired()
+        if point is None or self.is_nearly_feasible(point):
+            return point
+        self._horizon_fails |= self._is_slow and self._problem.violation(point) < STOPPED_SHORT
+        return point if self._horizon_fails else None
 
     def sweep_windows(self, point: Point, box: Box) -> Iterator[tuple[Point, Point]]:
         """Improves a feasible point with multipliers, one window at a time.
@@ -67,15 +74,15 @@ class LocalSearch:
 
     def propose(self, seed: Point, box: Box, linear: Floats) -> Iterator[Point]:
         """The outer tree's heuristic: round the binaries, and repair the rest."""
-        if self.is_large and seed.multipliers and self._is_feasible(seed):
+        if self._is_slow and seed.multipliers and self._is_feasible(seed):
             yield seed
             return
         points = []
-        if not (self.is_huge or self._out_of_time):
+        if not (self.is_huge or self._horizon_fails):
             with self._kit.deadline.share(TIME_SHARE):
                 points = list(self._kit.tree(None).heuristic.propose(seed, box, linear))
-                self._out_of_time = self._kit.deadline.expired()
-        if not points and (self.is_large or self._out_of_time) and (point := self._by_period.near(seed, box)):
+                self._horizon_fails = self._kit.deadline.expired()
+        if not points and (self._is_slow or self._horizon_fails) and (point := self._by_period.near(seed, box)):
             points = [point]
         yield from points
 

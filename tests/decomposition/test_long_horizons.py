@@ -64,8 +64,8 @@ def test_each_window_leaves_a_feasible_point_that_is_no_dearer(monkeypatch):
 @pytest.mark.parametrize("size", ["LARGE_FROM", "HUGE_FROM"])
 def test_a_search_that_takes_itself_for_large_has_an_early_point_and_sound_bounds(size, monkeypatch):
     case = solved("D-curt-8")
-    monkeypatch.setattr(local_search, "LARGE_FROM", 0)
-    monkeypatch.setattr(local_search, size, 0)
+    for name in ("SLOW_FROM", "LARGE_FROM", size):
+        monkeypatch.setattr(local_search, name, 0)
     monkeypatch.setattr(local_search, "WINDOW_SIZE", 0.7 * case.formulation.problem.local_size)
     outcome = search(case.formulation, traced=case.point, node_limit=150, gap=1e-3)
     case.require_sound(outcome, gap=1e-3)
