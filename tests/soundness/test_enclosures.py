@@ -22,6 +22,7 @@ def meshed(seed, buses=40):
     instance = sbb.Instance(
         base_mva=100,
         name="meshed",
+        loads=[],
         buses=[{"id": bus, "vmin": 0.9, "vmax": 1.1} for bus in graph],
         branches=[{"from": a, "to": b, "r": 0.01, "x": 0.01 * (1 + (a * b) % 7)} for a, b in graph.edges],
         generators=[{"id": "g", "bus": 0, "pmin_mw": 0, "pmax_mw": 100, "qmin_mvar": 0, "qmax_mvar": 0}],
