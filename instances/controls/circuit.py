@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from instances.arrays import Complexes, Floats, Indices
+from instances.arrays import Complexes, Floats, Indices, Mask
 from instances.controls.decisions import Controls
 from instances.controls.steppers import ShuntBank, Stepper, TapGroup
 from instances.controls.topology import NO_LINK, Graph
@@ -91,6 +91,7 @@ class Circuit:
 
     network: Network
     copies: list[Copy]  # by bus
+    on_loop: Mask  # by real branch: it can be part of a loop, other than with a parallel one
     couplings: list[Coupling] = field(default_factory=list)
     partitions: list[Sum] = field(default_factory=list)  # of |V|² by bus; each sum is zero
     implied_partitions: list[Sum] = field(default_factory=list)  # those that follow from a probe's rows
@@ -139,7 +140,7 @@ class _Builder:
         self._controls = controls
         self._switching = controls.switching
         self._number = {variable: k for k, variable in enumerate(controls.binaries[0].tolist())}
-        self._circuit = Circuit(network, [Copy(bus) for bus in range(network.size)])
+        self._circuit = Circuit(network, [Copy(bus) for bus in range(network.size)], self._branches_on_loops())
         self._fields: dict[str, list] = {own.name: [] for own in fields(Network)}
         for name in BUS_FIELDS:
             self._fields[name] = getattr(network, name).tolist()
@@ -150,12 +151,11 @@ class _Builder:
         by_edge: defaultdict[int, list[_Gate]] = defaultdict(list)
         for gate in self._gates():
             by_edge[edge_of[gate.branches[0]]].append(gate)
-        on_loop = self._edges_on_loops()
-        for edge, gates in by_edge.items():
+        for gates in by_edge.values():
             fixed = [gate for gate in gates if gate.switch is None and (gate.group is None or gate.group.count == 1)]
             real = [self._add_variant(gate, 0, gate.fr, gate.to) for gate in fixed]
             controlled = [gate for gate in gates if gate not in fixed]
-            if controlled and not real and (on_loop[edge] or len(gates) > 1):
+            if controlled and not real and (self._circuit.on_loop[gates[0].branches[0]] or len(gates) > 1):
                 real.append(self._add_probe(gates[0], gates[0].fr, gates[0].to))
             for gate in controlled:
                 self._add_gate(gate, real[0] if real else None)
@@ -184,13 +184,13 @@ class _Builder:
                 gates.setdefault(key, _Gate(*key)).branches.append(branch)
         return list(gates.values())
 
-    def _edges_on_loops(self) -> np.ndarray:
+    def _branches_on_loops(self) -> Mask:
         network, edges = self._network, self._network.edges
         if self._switching and self._switching.topology.radial:
-            return np.zeros(len(edges), dtype=bool)
+            return np.zeros(len(network.fr), dtype=bool)
         # Bus k is node k + 1, and a link from the root to each island lets one tree span them all.
         ends = [np.append(edges.fr + 1, 0 * network.references), np.append(edges.to, network.references) + 1]
-        return ~Graph(network.size + 1, np.array(ends)).bridges()[: len(edges)]
+        return ~Graph(network.size + 1, np.array(ends)).bridges()[edges.of_branch]
 
     def _binary(self, variable: int) -> Sum:
         return {self._number[variable]: 1.0}

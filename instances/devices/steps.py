@@ -17,6 +17,10 @@ from instances.tags import Owner
 def add_steps(model: LinearModel, owner: Owner, rules: MoveRules, positions: int) -> dict[str, Any]:
     """Returns the fields of a `Stepper`."""
     periods = np.arange(model.periods)
+    limit = {"initial": rules.initial, "max_moves": rules.max_moves, "move_cost": rules.move_cost}
+    if positions == 1:
+        nothing = np.zeros((model.periods, 0), dtype=np.intp)
+        return {"levels": nothing, "moves": nothing} | limit
     level = np.arange(positions - 1)
     lower = np.zeros(len(level))
     upper = np.ones(len(level))
@@ -31,7 +35,7 @@ def add_steps(model: LinearModel, owner: Owner, rules: MoveRules, positions: int
 
     moves = levels[:0]
     entered = periods[1:] if rules.initial is None else periods  # the periods that a move can lead into
-    if len(entered) and len(level) and (rules.move_cost or rules.max_moves is not None):
+    if len(entered) and (rules.move_cost or rules.max_moves is not None):
         when = np.repeat(entered, len(level))
         [tag] = model.add_variables(owner, Variables("move", 0.0, 1.0, when, shared=True, linear=rules.move_cost))
         moves = tag.index.reshape(len(entered), len(level))
@@ -47,5 +51,4 @@ def add_steps(model: LinearModel, owner: Owner, rules: MoveRules, positions: int
         if rules.max_moves is not None:
             total = [(tag.index[None, :], 1.0)]
             model.add_rows(owner, Rows("max moves", total, upper=float(rules.max_moves), periods=WHOLE_HORIZON))
-    limit = {"initial": rules.initial, "max_moves": rules.max_moves, "move_cost": rules.move_cost}
     return {"levels": levels, "moves": moves} | limit

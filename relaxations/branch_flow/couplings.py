@@ -40,8 +40,9 @@ class Couplings:
 
     @cached_property
     def rows(self) -> list[Rows]:
-        partitions = Rows(Cone.ZERO, [self._on_squares(self._circuit.partitions)])
-        return [partitions, self._brackets(), *self._probes(), *self._current_limits(), *self._feeds()]
+        partitions = Rows(Cone.ZERO, [self._on_squares(self._circuit.partitions)], family=("partitions", {}))
+        blocks = [partitions, self._brackets(), *self._probes(), *self._current_limits(), *self._feeds()]
+        return [block for block in blocks if len(block)]
 
     @cached_property
     def implied_rows(self) -> Rows:
@@ -104,7 +105,7 @@ class Couplings:
             return [np.ones(len(host)), low, high], low * low_offset + high * high_offset + LEEWAY
 
         terms = [self._on_squares([own.squares for own in couplings]), at_low, at_high]
-        return Rows(Cone.NONNEGATIVE, terms, patch=patch)
+        return Rows(Cone.NONNEGATIVE, terms, patch=patch, family=("brackets", {}))
 
     def _probes(self) -> list[Rows]:
         """Imagine one more branch between a probe's buses, and the same between the copies of each variant.
@@ -127,14 +128,16 @@ class Couplings:
         signs = -np.ones(len(branches))
         signs[starts[:-1]] = 1.0
         sums = sparse.csr_array((signs, np.arange(len(branches)), starts))
-        return [Rows(Cone.ZERO, [stacked([sums @ form for form in (power.real, power.imag, current)])])]
+        differences = stacked([sums @ form for form in (power.real, power.imag, current)])
+        return [Rows(Cone.ZERO, [differences], family=("probes", {}))]
 
     def _current_limits(self) -> list[Rows]:
         if not self._circuit.current_limits:
             return []
         branches, limits = zip(*self._circuit.current_limits, strict=True)
         limit, offset = self._on_binaries(list(limits))
-        return [Rows(Cone.NONNEGATIVE, [limit - self._lifted.terminals.current[self._branches(branches)]], offset)]
+        room = limit - self._lifted.terminals.current[self._branches(branches)]
+        return [Rows(Cone.NONNEGATIVE, [room], offset, family=("tapped current limits", {}))]
 
     def _feeds(self) -> list[Rows]:
         """What a feed delivers is what its node and the nodes behind it consume, losses included.
@@ -151,12 +154,13 @@ class Couplings:
         chosen = self.chosen[self._lifted.terminals.bus[terminals]]
         nodes = [feed.node for feed in feeds]
         rows = []
-        for part, by_bus, by_branch in zip((delivered.real, delivered.imag), *self._least_consumption, strict=True):
+        parts = {"active feeds": delivered.real, "reactive feeds": delivered.imag}
+        for name, by_bus, by_branch in zip(parts, *self._least_consumption, strict=True):
             spare = np.minimum(by_bus, 0.0).sum(axis=1) + by_branch
             own = (select(self._node, self._node.max() + 1).T @ np.maximum(by_bus, 0.0).T).T
             least = (own[:, nodes] * (1 - ROOM) + spare[:, None] * (1 + ROOM)).ravel()
-            known = np.isfinite(least)
-            rows.append(Rows(Cone.NONNEGATIVE, [part[known] - scaled(least[known], chosen[known])]))
+            if np.isfinite(by_branch):
+                rows.append(Rows(Cone.NONNEGATIVE, [parts[name] - scaled(least, chosen)], family=(name, {})))
         return rows
 
     @cached_property

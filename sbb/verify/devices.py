@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from .balls import GROW, TINY, Array, Ball, choose, up
+from .circuit import Circuit
+from .controls import Controls
 from .forms import Box
 from .implied import make_finite
 from .problem import Builder, Problem, Term, Variables
@@ -35,9 +37,10 @@ def state_problem(document: Any, header: Record) -> Problem:
             next(device, None)
 
     advance()
-    make_finite(builder)
+    controls = Controls(builder, instance)
+    make_finite(builder, controls)
     advance()
-    return Problem(builder, header)
+    return Problem(builder, header, Circuit(builder, instance, controls, header) if controls else None)
 
 
 def _generator(model: Builder, unit: Fields) -> Iterator[None]:

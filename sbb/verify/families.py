@@ -12,8 +12,9 @@ from typing import Any, Literal
 import numpy as np
 
 from .balls import GROW, PI, TINY, Array, Ball, choose, down, joined, rotation, up
+from .couplings import Couplings
 from .forms import ONE, THE_ONE, Box, Form, interleaved, pairs_within, stacked
-from .reading import require
+from .reading import Refusal, require
 from .records import Record
 from .space import Space
 
@@ -161,6 +162,22 @@ def _ones(count: int) -> Form:
     return Form.of(np.full(count, ONE))
 
 
+def _in_use(layout: Layout, buses: Array) -> Form:
+    """1, or 0 for some copies that are out of use, whose branches carry nothing."""
+    return layout.space.couplings.chosen[buses] if layout.space.couplings else _ones(len(buses))
+
+
+def _couplings(layout: Layout) -> Couplings:
+    if layout.space.couplings is None:
+        raise Refusal("it uses the rows of controls, but there are none")
+    return layout.space.couplings
+
+
+def brackets(layout: Layout, hints: Hints) -> Block:
+    hosts, terms = _couplings(layout).brackets
+    return Block("nonnegative", terms, lambda box: [np.ones(len(hosts)), box.lower[hosts], box.upper[hosts]])
+
+
 def equations(layout: Layout, hints: Hints) -> Block:
     """A row of the devices equals some number between its sides."""
     rows = hints.indices("rows")
@@ -186,7 +203,11 @@ def current_limits(layout: Layout, hints: Hints) -> Block:
 def ratings(layout: Layout, hints: Hints) -> Block:
     terminals = hints.indices("terminals")
     power = layout.space.terminals[0][terminals]
-    rows = [Form.constant(layout.space.rate[terminals]), power.real, power.imag]
+    rows = [
+        _in_use(layout, layout.space.terminal_bus[terminals]) * layout.space.rate[terminals],
+        power.real,
+        power.imag,
+    ]
     return Block("second-order", [interleaved(rows)], sizes=3)
 
 
@@ -242,18 +263,25 @@ def _capped_product(p: Box, q: Box, gain: Any, w_at: Array, current_at: Array) -
 
 
 def loss_caps(layout: Layout, hints: Hints) -> Block:
-    """For each of the ends at the box's lower corner, and then at its upper corner."""
+    """For each of the ends at the box's lower corner, and then at its upper corner.
+
+    A copy in use has the |V|² of its `live` bus. Out of use it has only zeros, so the constant may vanish with it. If
+    it does not, the box holds zero, and then the constant is not negative.
+    """
     space = layout.space
     ends = np.tile(hints.indices("ends"), 2)
     at_upper = np.arange(len(ends)) >= len(ends) // 2
     p, q, w, current = (own[ends] for own in (space.end_p, space.end_q, space.end_w, space.end_current))
     gain = space.end_gain[ends]
+    live = space.couplings.live_w[space.end_bus[ends]] if space.couplings else w
 
     def coefficients(box: Box) -> list[Any]:
-        corner = [np.where(at_upper, box.upper[own], box.lower[own]) for own in (w, current)]
-        return _capped_product(box.part(p), box.part(q), gain, *corner)
+        w_at = np.where(at_upper, box.upper[w], np.maximum(box.lower[w], box.lower[live]))
+        current_at = np.where(at_upper, box.upper[current], box.lower[current])
+        return _capped_product(box.part(p), box.part(q), gain, w_at, current_at)
 
-    return Block("nonnegative", [*map(Form.of, (p, q, w, current)), _ones(len(ends))], coefficients)
+    terms = [*map(Form.of, (p, q, w, current)), _in_use(layout, space.end_bus[ends])]
+    return Block("nonnegative", terms, coefficients)
 
 
 def injection_caps(layout: Layout, hints: Hints) -> Block:
@@ -266,6 +294,7 @@ def injection_caps(layout: Layout, hints: Hints) -> Block:
     buses = np.tile(hints.indices("buses"), 2)
     w = space.w[buses]
     at_upper = np.arange(len(buses)) >= len(buses) // 2
+    require(np.bincount(space.host, minlength=space.buses)[buses] == 1, "it caps the injection of a copy or a host")
     copy, within = np.divmod(buses, space.network.size)
     y = space.network.admittance[within]
     counts = np.bincount(y.row, minlength=len(buses))
@@ -485,6 +514,12 @@ FAMILIES: dict[str, Callable[[Layout, Hints], Block]] = {
     "losses and drops": lambda layout, _: Block("zero", [stacked([layout.space.losses, layout.space.drops])]),
     "current limits": current_limits,
     "ratings": ratings,
+    "brackets": brackets,
+    "partitions": lambda layout, _: Block("zero", [_couplings(layout).partitions]),
+    "probes": lambda layout, _: Block("zero", [_couplings(layout).probes]),
+    "tapped current limits": lambda layout, _: Block("nonnegative", [_couplings(layout).current_limits]),
+    "active feeds": lambda layout, _: Block("nonnegative", [_couplings(layout).feeds(reactive=False)]),
+    "reactive feeds": lambda layout, _: Block("nonnegative", [_couplings(layout).feeds(reactive=True)]),
     "edge cones": edge_cones,
     "voltage cones": voltage_cones,
     "cliques": cliques,

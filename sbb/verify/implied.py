@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .balls import GROW, TINY, UNIT, Array, Ball, up
+from .controls import Controls
 from .problem import Builder, Variables
 from .reading import Refusal, require
 
@@ -15,7 +16,7 @@ LARGEST_GROUP = 3000  # of neighbouring buses without a vmax
 # The functions below add and multiply numbers that are not negative, so one factor of GROW covers all their rounding.
 
 
-def make_finite(builder: Builder) -> None:
+def make_finite(builder: Builder, controls: Controls) -> None:
     network = builder.network
     at_bus: dict[int, list[Variables]] = {}
     fixed = builder.fixed_injection.most
@@ -25,11 +26,14 @@ def make_finite(builder: Builder) -> None:
             at_bus.setdefault(own.bus, []).append(own)
             injection[:, own.bus] += own.gain.most * np.maximum(-own.lower, own.upper).clip(min=0.0)
     if np.isinf(network.vmax).any():
+        require(np.isfinite(network.vmax[controls.touched_buses()]), "a bus at a control has no vmax")
         _limit_voltages(builder, GROW * injection.max(axis=0))
     require(network.vmax >= 0, "a vmax is negative")
     for bus in np.flatnonzero(np.isinf(injection).any(axis=0)).tolist():
         current = network.admittance[np.array([bus])]
         withdrawal = network.vmax[bus] * (current.weight.most @ network.vmax[current.column]) + TINY
+        if controls:
+            withdrawal = controls.most_withdrawals[bus]
         for reactive in (False, True):  # in this order, because a flexible load's Q follows its P
             _limit_injections(at_bus[bus], reactive, withdrawal + fixed[:, bus])
 

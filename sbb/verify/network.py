@@ -18,7 +18,7 @@ from .reading import Fields, Refusal, column, require
 
 
 class Network:
-    def __init__(self, instance: Fields, base: float, leads: Array) -> None:
+    def __init__(self, instance: Fields, base: float, leads: Array | None) -> None:
         buses = instance.table("buses")
         branches = instance.table("branches")
         self.size = len(buses)
@@ -30,6 +30,7 @@ class Network:
 
         self.fr = np.array([self.position(branch.values["from"]) for branch in branches], dtype=np.intp)
         self.to = np.array([self.position(branch.values["to"]) for branch in branches], dtype=np.intp)
+        self.carries = np.ones(len(branches), dtype=bool)  # false for the probes of a circuit
         rebase = Ball.of(base) / instance.number("base_mva")
         self.z = rebase * (column(branches, "r") + 1j * column(branches, "x"))
         self.charging = Ball.of(column(branches, "g", 0.0) + 1j * column(branches, "b", 0.0)) / (2 * rebase)
@@ -45,8 +46,7 @@ class Network:
         self.current_rate = up(np.concatenate([at_from, at_to]) / base)
 
         self._form_edges(leads, column(branches, "angmin_deg", -180.0), column(branches, "angmax_deg", 180.0))
-        links = sparse.coo_array((np.ones(len(self.fr)), (self.fr, self.to)), shape=(self.size, self.size))
-        self.island: Array = connected_components(links, directed=False)[1].astype(np.intp)
+        self.island = components(self.size, self.fr, self.to)
         # Turning all voltages of an island changes nothing, so one of them may be taken as real and not negative.
         order = np.lexsort(([not bus.flag("reference") for bus in buses], self.island))
         self.references = order[np.unique(self.island[order], return_index=True)[1]]
@@ -56,9 +56,10 @@ class Network:
             raise Refusal(f"the instance has no bus {bus!r}")
         return self._positions[bus]
 
-    def _form_edges(self, leads: Array, least_deg: Array, most_deg: Array) -> None:
+    def _form_edges(self, leads: Array | None, least_deg: Array, most_deg: Array) -> None:
         pair = np.minimum(self.fr, self.to) * self.size + np.maximum(self.fr, self.to)
-        pairs, self.edge = np.unique(pair, return_inverse=True)  # by branch
+        pairs, firsts, self.edge = np.unique(pair, return_index=True, return_inverse=True)  # the last is by branch
+        leads = firsts if leads is None else leads
         fits = len(leads) == len(pairs) and (leads < len(pair)).all() and (pair[leads] == pairs).all()
         require(fits, "the proof is for a network with other branches")
         self.leads = leads
@@ -79,6 +80,11 @@ class Network:
         buses = np.arange(self.size)
         currents = stacked([at_from, at_to, Form.of(buses, self.shunt)])
         return currents.summed(np.concatenate([self.fr, self.to, buses]), self.size).merged()
+
+
+def components(size: int, fr: Array, to: Array) -> Array:
+    links = sparse.coo_array((np.ones(len(fr)), (fr, to)), shape=(size, size))
+    return connected_components(links, directed=False)[1].astype(np.intp)
 
 
 def radians(degrees: Array) -> Ball:

@@ -8,7 +8,7 @@ proof says how to number them, and which belong to one period; neither can make 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from .forms import Box, Form, stacked
 from .network import Network
 from .reading import Fields, Refusal, require
 from .records import Record
+
+if TYPE_CHECKING:
+    from .circuit import Circuit
 
 SHARED = -1  # in place of a period
 Name = tuple[str, int, str]  # a device's table, its position there, and the rule
@@ -46,7 +49,9 @@ class Builder:
         self.periods = int(instance.number("periods", 1.0))
         require(min(self.base, self.hours, instance.number("base_mva")) > 1e-30, "a base or a length is not positive")
         require(self.periods == header.number("periods"), "the proof is for another number of periods")
-        self.network = Network(instance, self.base, header.indices("leads", None))
+        # With controls the proof's leads are those of the circuit, which takes the network's place in the end.
+        leads = None if "on_loop" in header.places else header.indices("leads", None)
+        self.network = Network(instance, self.base, leads)
         require(0 < self.periods * self.network.size <= 10**8, "the instance is empty or too large")
         self.objective = instance.part("objective")
         kind = self.objective.values.get("kind", "generation")
@@ -148,10 +153,12 @@ class _Numbering:
 class Problem:
     """The finished families, by the proof's numbers."""
 
-    def __init__(self, builder: Builder, header: Record) -> None:
+    def __init__(self, builder: Builder, header: Record, circuit: "Circuit | None") -> None:
         builder.variable_numbers.require_all_taken()
         builder.row_numbers.require_all_taken()
-        self.network = builder.network
+        self.circuit = circuit
+        self.real_network = builder.network
+        self.network = circuit.network if circuit else builder.network
         self.periods = builder.periods
         self.constants = builder.constants
         self.fixed_injection = builder.fixed_injection

@@ -61,6 +61,8 @@ class Propagator:
         binary = self._space.binary
         box.lower[binary] = np.ceil(box.lower[binary])
         box.upper[binary] = np.floor(box.upper[binary])
+        if self._space.couplings:
+            self._space.couplings.narrow(box)
 
     def _ends(self, box: Box) -> None:
         """gain·w·current = p² + q² at each end."""
@@ -157,7 +159,8 @@ def _linear_rows(space: Space) -> Form:
 
     limited = [(space.rows, space.sides.upper), (-space.rows, -space.sides.lower), (current, up(most_current**2))]
     limited += [(part, space.rate) for part in (power.real, -power.real, power.imag, -power.imag)]
-    return stacked([zero, -zero, *(under(*pair) for pair in limited)])
+    coupled = space.couplings.linear_rows() if space.couplings else []
+    return stacked([zero, -zero, *(under(*pair) for pair in limited), *coupled])
 
 
 # An interval below is an array whose last axis but one holds the lower and the upper limit.

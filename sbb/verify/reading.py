@@ -12,11 +12,15 @@ LARGEST = 1e30  # of any number in an instance
 # A field that is not listed could widen the problem, so it is refused rather than ignored.
 KNOWN_FIELDS = {
     "instance": "format version name notes base_mva periods period_hours period_labels objective "
-    "buses branches generators loads storage dc_lines",
+    "buses branches generators loads storage dc_lines shunts radial",
     "objective": "kind curtailment_price loss_price storage_loss_price",
     "buses": "id name merged vmin vmax reference gs_mw bs_mvar",
     "branches": "id name from to r x b g tap shift_deg rate_mva current_rate_mva current_rate_to_mva "
-    "angmin_deg angmax_deg",
+    "angmin_deg angmax_deg tap_changer switch",
+    "tap_changer": "positions initial max_moves move_cost group",
+    "positions": "tap shift_deg r x g b",
+    "switch": "closed cost",
+    "shunts": "id name bus bs_mvar gs_mw steps initial max_moves move_cost",
     "generators": "id name bus pmin_mw pmax_mw qmin_mvar qmax_mvar pq cost q_cost grid ramp_mw_per_hour commitment",
     "cost": "quadratic linear constant points",
     "q_cost": "quadratic linear constant points",

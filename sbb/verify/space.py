@@ -10,6 +10,8 @@ horizon has a copy of the network for each period. On an edge, U = V_fr / tap an
     current     |I|²
     angle       the angle of V_fr / V_to, within ±π
     e, f        V = e + jf, by bus
+
+With controls, the buses and edges are those of the `circuit`.
 """
 
 from functools import cached_property
@@ -18,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from .balls import Array, Ball, choose, down, joined, up
+from .couplings import Couplings
 from .forms import Box, Form, stacked
 from .network import radians, tiled
 from .problem import Problem
@@ -43,8 +46,8 @@ class Space:
         self.rows = Form(rows.row, np.searchsorted(self.variables, rows.column), rows.weight, rows.count)
         self.sides = problem.sides.part(own_rows)
 
-        self._periods = periods[:0] if scope == "links" else periods
-        self.copies = len(self._periods)
+        self.periods = periods[:0] if scope == "links" else periods
+        self.copies = len(self.periods)
         self.buses = self.copies * network.size
         self.edges = self.copies * len(network.leads)
         self.lead = np.tile(network.leads, self.copies)
@@ -73,6 +76,11 @@ class Space:
         self.rate, self.current_rate = (
             np.tile(own.reshape(2, -1), self.copies).ravel() for own in (network.rate, network.current_rate)
         )
+        self.couplings = Couplings(self, problem.circuit) if problem.circuit and self.copies else None
+        self.host = self.repeated(
+            np.array(problem.circuit.host if problem.circuit else range(network.size)), network.size
+        )
+        self.real = self.repeated(np.arange(problem.real_network.size), network.size)
 
     def repeated(self, positions: Array, stride: int) -> Array:
         """Positions in one copy of the network, for each copy."""
@@ -111,17 +119,28 @@ class Space:
 
     @cached_property
     def terminals(self) -> tuple[Form, Form]:
-        """The complex power into each terminal, and its |I|².
+        """The complex power into each terminal, and its |I|²."""
+        network = self.network
+        branch = np.tile(np.arange(len(network.fr)), 2 * self.copies)
+        edge = np.tile(self.repeated(network.edge, len(network.leads)), 2)
+        at_from = np.arange(len(branch)) < len(branch) // 2
+        power, current = self.branch_ends(branch, edge, network.flipped[branch], at_from)
+        turns = np.where(at_from, network.ratio[branch], 1.0)
+        current = current * (Ball.of(turns) * turns).inverse()
+        carries = network.carries[branch]
+        return (power, current) if carries.all() else (power * carries, current * carries)
+
+    def branch_ends(
+        self, branch: Array, edge: Array, flipped: Array, at_from: Array, charged: bool = True
+    ) -> tuple[Form, Form]:
+        """For branches that are laid along edges: the power into one end, and |I|² there behind the tap.
 
         Let N and M be the voltages at the near and far side of the edge's impedance, and J = (N − M) / z_edge. The
         branch's own impedance has near·N and far·M at its sides, so it and the charging take the current a·N + b·J.
         """
         network = self.network
-        branch = np.tile(np.arange(len(network.fr)), 2 * self.copies)
-        edge = np.tile(self.repeated(network.edge, len(network.leads)), 2)
         lead = self.lead[edge]
-        at_from = np.arange(len(branch)) < len(branch) // 2
-        at_edge_from = at_from != network.flipped[branch]
+        at_edge_from = at_from != flipped
         end = np.where(at_edge_from, edge, edge + self.edges)
 
         def ratio(edge_has_tap: Array, branch_has_tap: Array) -> Ball:
@@ -133,15 +152,14 @@ class Space:
 
         near = ratio(at_edge_from, at_from)
         far = ratio(~at_edge_from, ~at_from)
-        a = (near - far) / network.z[branch] + network.charging[branch] * near
+        a = (near - far) / network.z[branch] + choose(np.array(charged), network.charging[branch] * near, 0.0)
         b = choose(branch == lead, 1.0, far * network.z[lead] / network.z[branch])
         square = Form.of(self.end_w[end], self.end_gain[end])
         flow = Form.of(self.end_p[end]) + Form.of(self.end_q[end], 1j)
         power = square * (near * a.conj()) + flow * choose(branch == lead, 1.0, near * b.conj())
         current = square * a.squared_modulus() + (flow * (2 * a * b.conj())).real
         current += Form.of(self.end_current[end], b.squared_modulus())
-        turns = np.where(at_from, network.ratio[branch], 1.0)
-        return power, current * (Ball.of(turns) * turns).inverse()
+        return power, current
 
     @cached_property
     def injections(self) -> Form:
@@ -151,13 +169,16 @@ class Space:
         own = self.variables[injects]
         copy = problem.period[own] if self.period is None else 0
         varying = Form(copy * self.network.size + problem.bus[own], injects, problem.gain[own], self.buses)
-        return varying + Form.constant(joined([problem.fixed_injection[period] for period in self._periods]))
+        fixed = Form.constant(joined([problem.fixed_injection[period] for period in self.periods]))
+        return varying + fixed.summed(self.real, self.buses)
 
     @cached_property
     def balances(self) -> Form:
-        """Zero: injection less withdrawal, active by bus and then reactive."""
+        """Zero: injection less withdrawal, active by real bus and then reactive."""
         surplus = self.injections - self.terminals[0].summed(self.terminal_bus, self.buses)
         surplus -= Form.of(self.w, tiled(self.network.shunt, self.copies).conj())
+        if self.couplings:  # what a copy takes, it takes from its host
+            surplus = surplus.summed(np.searchsorted(self.real, self.host), len(self.real))
         return stacked([surplus.real, surplus.imag])
 
     @cached_property
@@ -176,8 +197,9 @@ class Space:
     @cached_property
     def island_balances(self) -> Form:
         """Zero: the balances summed over each island, less the multiples of `losses` that take out p_to and q_to."""
-        islands = self.copies * len(self.network.references)
-        island = self.repeated(self.network.island, len(self.network.references))
+        real = self.problem.real_network
+        islands = self.copies * len(real.references)
+        island = self.repeated(real.island, len(real.references))
         total = self.balances.summed(np.concatenate([island, islands + island]), 2 * islands).merged()
         taken = np.flatnonzero(np.isin(total.column, np.concatenate([self.p_to, self.q_to])))
         losses = self.losses[np.searchsorted(np.concatenate([self.p_to, self.q_to]), total.column[taken])]

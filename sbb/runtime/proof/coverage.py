@@ -9,6 +9,8 @@ import numpy as np
 from instances.errors import InputError
 from instances.formulation import Formulation
 from instances.readers.json_format import to_document
+from instances.setting import branch_ids
+from instances.tags import Owner
 from relaxations.conic.assembly import Family
 from relaxations.forms.conic_relaxation import ConicRelaxation
 from relaxations.forms.lagrangian.relaxation import LagrangianRelaxation
@@ -33,6 +35,9 @@ def header(formulation: Formulation) -> bytes:
         for table, devices in formulation.tables.items()
         for position, device in enumerate(devices)
     }
+    for element in ("tap changer", "switch"):
+        places |= {Owner(element, name): ("branches", k) for k, name in enumerate(branch_ids(formulation.instance))}
+    places |= {Owner("bus", bus.id): ("buses", k) for k, bus in enumerate(formulation.instance.buses)}
     fields: dict[str, Any] = {"version": VERSION, "solver": f"sbb {__version__}"}
     fields |= {"base_mva": formulation.base, "periods": problem.periods}
     arrays = {"variable_periods": problem.period + 1, "row_periods": problem.row_period + 1}
@@ -40,8 +45,11 @@ def header(formulation: Formulation) -> bytes:
         tags = [tag for tag in formulation.tags if tag.block == block]
         fields[name] = [[*places.get(tag.owner, (str(tag.owner), 0)), tag.rule, len(tag.index)] for tag in tags]
         arrays[name] = np.concatenate([np.zeros(0, dtype=np.intp), *(tag.index for tag in tags)])
-    edges = problem.network.edges
-    order = np.lexsort((np.abs(problem.network.z), edges.of_branch))
+    if problem.circuit:
+        arrays["on_loop"] = problem.circuit.on_loop.astype(np.intp)
+    network = problem.on_circuit().network
+    edges = network.edges
+    order = np.lexsort((network.rank, edges.of_branch))
     arrays["leads"] = order[np.unique(edges.of_branch[order], return_index=True)[1]]
     return record("header", fields, **arrays)
 
