@@ -143,7 +143,7 @@ class Couplings:
         best = np.where(conditions.weight.mid > 0, box.upper[conditions.column], box.lower[conditions.column])
         # Each condition is 0 or 1, with small whole weights, so rounding cannot matter.
         most = np.bincount(conditions.row, conditions.weight.mid * best, conditions.count)
-        dead = (most < 0.5).reshape(2, -1).any(axis=0)
+        dead = most.reshape(2, -1).min(axis=0) < 0.5
         zero = [block[dead] for block in (space.w, space.e, space.f)]
         zero += [block[dead[space.fr]] for block in (space.p_fr, space.q_fr, space.p_to, space.q_to, space.current)]
         coordinates = np.concatenate(zero)

@@ -48,7 +48,7 @@ class Network:
         self._form_edges(leads, column(branches, "angmin_deg", -180.0), column(branches, "angmax_deg", 180.0))
         self.island = components(self.size, self.fr, self.to)
         # Turning all voltages of an island changes nothing, so one of them may be taken as real and not negative.
-        order = np.lexsort(([not bus.flag("reference") for bus in buses], self.island))
+        order = np.lexsort((np.array([not bus.flag("reference") for bus in buses]), self.island))
         self.references = order[np.unique(self.island[order], return_index=True)[1]]
 
     def position(self, bus: Any) -> int:
