@@ -35,7 +35,7 @@ class Gate:
     branches: list[int]
 
 
-class Circuit:
+class Circuit(Network):
     """Of one period. The columns of a form are either its buses, or the columns of `binaries`."""
 
     def __init__(self, model: Builder, instance: Fields, controls: Controls, header: Record) -> None:
@@ -46,7 +46,7 @@ class Circuit:
         self._branches: list[dict[str, Any]] = []
         self._carries: list[bool] = []
         # By bus. A copy is in use if `chosen` and `closed` are both 1; then its |V|² is that at the bus `live`.
-        self.host = list(range(real.size))
+        self._hosts = list(range(real.size))
         self.live = list(range(real.size))
         self.chosen = [ALWAYS] * real.size
         self.closed = [ALWAYS] * real.size
@@ -66,25 +66,28 @@ class Circuit:
         shunts = {self._add_shunt(*own): own[0] for own in controls.shunts}
         for node, copies in self._fed.items():  # a node is fed exactly once
             links = sum(node in controls.node[link.buses] for link in controls.links)
-            if node != ROOT and len({self.host[copy] for copy in copies}) == 1 and len(copies) == links:
-                self.partitions.append(_buses([self.host[copies[0]]]) - _buses(copies))
+            if node != ROOT and len({self._hosts[copy] for copy in copies}) == 1 and len(copies) == links:
+                self.partitions.append(_buses([self._hosts[copies[0]]]) - _buses(copies))
 
         tables = {"base_mva": instance.values["base_mva"], "buses": self._buses, "branches": self._branches}
-        self.network = network = Network(Fields("instance", tables), model.base, header.indices("leads", None))
-        network.vmin, network.vmax = np.array(self._vmin), np.array(self._vmax)
-        network.carries = np.array(self._carries, dtype=bool)
+        super().__init__(Fields("instance", tables), model.base, header.indices("leads", None))
+        self.real = real
+        self.host = np.array(self._hosts)
+        self.vmin = np.array(self._vmin)
+        self.vmax = np.array(self._vmax)
+        self.carries = np.array(self._carries, dtype=bool)
         for copy, shunt in shunts.items():
-            network.shunt[copy] = whole_bank(shunt, model.base)
+            self.shunt[copy] = whole_bank(shunt, model.base)
         tapped = [branch for branch, _ in self.current_limits]
-        self.tapped_rates = network.current_rate[tapped]
-        network.current_rate[tapped] = up(self.tapped_rates * self._largest_ratios)
+        self.tapped_rates = self.current_rate[tapped]
+        self.current_rate[tapped] = up(self.tapped_rates * self._largest_ratios)
         self.binaries = np.array(self._binaries, dtype=np.intp).reshape(-1, model.periods).T
 
     def _binary(self, variables: Array) -> Form:
         self._binaries.append(variables)
         return Form.of(np.array([len(self._binaries) - 1]))
 
-    def _positions(self, levels: Array) -> list[Form]:
+    def _at_positions(self, levels: Array) -> list[Form]:
         """For each position, what is 1 there and 0 elsewhere."""
         above = [ALWAYS, *map(self._binary, levels.T), NEVER]
         return [above[k] - above[k + 1] for k in range(len(above) - 1)]
@@ -112,7 +115,7 @@ class Circuit:
         self._buses.append({"id": len(self._buses)})
         self._vmin.append(0.0)
         self._vmax.append(self._vmax[host])
-        self.host.append(host)
+        self._hosts.append(host)
         self.live.append(host)
         self.chosen.append(chosen)
         self.closed.append(closed)
@@ -136,7 +139,7 @@ class Circuit:
         controls, first = self.controls, gate.branches[0]
         closed = self._binary(controls.closed[first]) if first in controls.closed else ALWAYS
         has_taps = self._count(gate) > 1
-        choices = self._positions(controls.levels[controls.group[first]]) if has_taps else [closed]
+        choices = self._at_positions(controls.levels[controls.group[first]]) if has_taps else [closed]
         if probe is None and closed is ALWAYS and self._add_ratio_changer(gate, choices):
             return
         feeds = next((link.feeds for link in controls.links if link.branches == [first]), None)
@@ -194,7 +197,7 @@ class Circuit:
     def _add_shunt(self, shunt: Fields, levels: Array) -> int:
         steps = np.arange(levels.shape[1] + 1.0)
         host = self.real.position(shunt.values["bus"])
-        return self._add_scaled_copy(host, self._positions(levels), Ball.of(steps) / steps[-1], steps)
+        return self._add_scaled_copy(host, self._at_positions(levels), Ball.of(steps) / steps[-1], steps)
 
     def _add_scaled_copy(self, host: int, positions: list[Form], gains: Ball, rank: Array) -> int:
         """Its |V|² is gains[position] times the host's w. The gains rise with the exact numbers in `rank`.

@@ -1,7 +1,6 @@
 """What ties the copies of a circuit to their hosts, as rows and rules on one space. Rows come period by period."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,16 +10,17 @@ from .controls import ROOT
 from .forms import ONE, THE_ONE, Box, Form, stacked
 from .network import tiled
 from .reading import require
+from .space import Space
 
-if TYPE_CHECKING:
-    from .space import Space
+
+def couplings_of(space: Space) -> "Couplings | None":
+    return Couplings(space, space.network) if isinstance(space.network, Circuit) and space.copies else None
 
 
 class Couplings:
-    def __init__(self, space: "Space", circuit: Circuit) -> None:
+    def __init__(self, space: Space, circuit: Circuit) -> None:
         self._space = space
         self._circuit = circuit
-        self._network = circuit.network
         binaries = circuit.binaries[space.periods]
         require(space.problem.period[binaries] == space.periods[:, None], "the proof moves a control to another period")
         self._binaries = np.searchsorted(space.variables, binaries)
@@ -29,10 +29,10 @@ class Couplings:
         self.partitions = self._on_squares(circuit.partitions)
 
     def _buses(self, buses: object) -> Array:
-        return self._space.repeated(np.array(buses, dtype=np.intp), self._network.size)
+        return self._space.repeated(np.array(buses, dtype=np.intp), self._circuit.size)
 
     def _branches(self, branches: object) -> Array:
-        return self._space.repeated(np.array(branches, dtype=np.intp), len(self._network.fr))
+        return self._space.repeated(np.array(branches, dtype=np.intp), len(self._circuit.fr))
 
     def _each_period(self, forms: list[Form], columns: Array) -> Form:
         form = stacked(forms).merged()
@@ -43,7 +43,7 @@ class Couplings:
         return self._each_period(forms, self._binaries)
 
     def _on_squares(self, forms: list[Form]) -> Form:
-        return self._each_period(forms, self._space.w.reshape(-1, self._network.size))
+        return self._each_period(forms, self._space.w.reshape(-1, self._circuit.size))
 
     @cached_property
     def brackets(self) -> tuple[Array, list[Form]]:
@@ -62,8 +62,8 @@ class Couplings:
 
         One variant has the hosts' voltages and the others have none, so its P, Q and |I|² add up to the probe's.
         """
-        space, network, probes = self._space, self._network, self._circuit.probes
-        host = np.array(self._circuit.host)
+        space, network, probes = self._space, self._circuit, self._circuit.probes
+        host = network.host
         members = np.array([branch for own in probes for branch in own], dtype=np.intp)
         imagined = np.array([own[1 + (len(own) - 1) // 2] for own in probes for _ in own], dtype=np.intp)
         flipped = host[network.fr[network.leads[network.edge[members]]]] != host[network.fr[imagined]]
@@ -90,7 +90,7 @@ class Couplings:
     @cached_property
     def _outside(self) -> Array:
         """By branch: it may carry power, and does not lie within the root."""
-        network = self._network
+        network = self._circuit
         return network.carries & ((self._node[network.fr] != ROOT) | (self._node[network.to] != ROOT))
 
     def _consumption(self, reactive: bool) -> tuple[Array, Array]:
@@ -98,7 +98,7 @@ class Couplings:
 
         The latter is infinite if a branch has a negative r, or x. Otherwise only its charging can make anything.
         """
-        space, network, kept = self._space, self._network, self._outside
+        space, network, kept = self._space, self._circuit, self._outside
 
         def part(values: Ball) -> Ball:
             return values.imag if reactive else values.real
@@ -122,7 +122,7 @@ class Couplings:
         if not feeds or not np.isfinite(made).all():
             return stacked([])
         branch, side, node = np.array(feeds).T
-        terminals = self._branches(branch) + np.tile(side, space.copies) * space.copies * len(self._network.fr)
+        terminals = self._branches(branch) + np.tile(side, space.copies) * space.copies * len(self._circuit.fr)
         own = np.array([np.bincount(self._node, np.maximum(row, 0.0)) for row in by_bus]) / GROW
         least = (Ball.of(own[:, node]) - made[:, None]).lower.ravel()
         taken = space.terminals[0][terminals]
@@ -164,13 +164,13 @@ class Couplings:
         Along a line without a tap, |V|² falls by 2·(r·P + x·Q) + |z·I|², where P + jQ is what it delivers. In a radial
         network without parallel branches, that is no less than minus all that can be made outside the root.
         """
-        circuit, network, real, kept = self._circuit, self._network, self._circuit.real, self._outside
+        circuit, real, kept = self._circuit, self._circuit.real, self._outside
         node = circuit.controls.node
         outside = np.flatnonzero((node[real.fr] != ROOT) | (node[real.to] != ROOT))
-        has_taps = (network.ratio[kept] != 1).any() or np.isin(outside, list(circuit.controls.group)).any()
+        has_taps = (circuit.ratio[kept] != 1).any() or np.isin(outside, list(circuit.controls.group)).any()
         if not circuit.feeds or has_taps or (np.bincount(real.edge)[real.edge[outside]] > 1).any():
             return None
-        rise = network.z[kept].most.sum() * (self._consumption(False)[1] + self._consumption(True)[1])
+        rise = circuit.z[kept].most.sum() * (self._consumption(False)[1] + self._consumption(True)[1])
         ends = np.unique([link.buses for link in circuit.controls.links])
-        w = self._space.w.reshape(-1, network.size)
+        w = self._space.w.reshape(-1, circuit.size)
         return w[:, ends[node[ends] == ROOT]], w[:, np.flatnonzero(node != ROOT)], 2 * GROW * rise + TINY

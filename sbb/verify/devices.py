@@ -40,7 +40,9 @@ def state_problem(document: Any, header: Record) -> Problem:
     controls = Controls(builder, instance)
     make_finite(builder, controls)
     advance()
-    return Problem(builder, header, Circuit(builder, instance, controls, header) if controls else None)
+    if controls:
+        builder.network = Circuit(builder, instance, controls, header)
+    return Problem(builder, header)
 
 
 def _generator(model: Builder, unit: Fields) -> Iterator[None]:

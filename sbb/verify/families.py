@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .balls import GROW, PI, TINY, Array, Ball, choose, down, joined, rotation, up
-from .couplings import Couplings
+from .couplings import Couplings, couplings_of
 from .forms import ONE, THE_ONE, Box, Form, interleaved, pairs_within, stacked
 from .reading import Refusal, require
 from .records import Record
@@ -51,6 +51,7 @@ class Layout:
 
     def __init__(self, space: Space, record: Record) -> None:
         self.space = space
+        self.couplings = couplings_of(space)
         self.width = space.size
         self._limits: list[Callable[[Box], Box]] = []
         self._pairs = np.zeros((2, 0), dtype=np.intp)
@@ -164,13 +165,13 @@ def _ones(count: int) -> Form:
 
 def _in_use(layout: Layout, buses: Array) -> Form:
     """1, or 0 for some copies that are out of use, whose branches carry nothing."""
-    return layout.space.couplings.chosen[buses] if layout.space.couplings else _ones(len(buses))
+    return layout.couplings.chosen[buses] if layout.couplings else _ones(len(buses))
 
 
 def _couplings(layout: Layout) -> Couplings:
-    if layout.space.couplings is None:
+    if layout.couplings is None:
         raise Refusal("it uses the rows of controls, but there are none")
-    return layout.space.couplings
+    return layout.couplings
 
 
 def brackets(layout: Layout, hints: Hints) -> Block:
@@ -273,7 +274,7 @@ def loss_caps(layout: Layout, hints: Hints) -> Block:
     at_upper = np.arange(len(ends)) >= len(ends) // 2
     p, q, w, current = (own[ends] for own in (space.end_p, space.end_q, space.end_w, space.end_current))
     gain = space.end_gain[ends]
-    live = space.couplings.live_w[space.end_bus[ends]] if space.couplings else w
+    live = layout.couplings.live_w[space.end_bus[ends]] if layout.couplings else w
 
     def coefficients(box: Box) -> list[Any]:
         w_at = np.where(at_upper, box.upper[w], np.maximum(box.lower[w], box.lower[live]))

@@ -30,7 +30,10 @@ class Network:
 
         self.fr = np.array([self.position(branch.values["from"]) for branch in branches], dtype=np.intp)
         self.to = np.array([self.position(branch.values["to"]) for branch in branches], dtype=np.intp)
-        self.carries = np.ones(len(branches), dtype=bool)  # false for the probes of a circuit
+        # These three differ in a `Circuit`.
+        self.real: Network = self
+        self.host = np.arange(self.size)
+        self.carries = np.ones(len(branches), dtype=bool)
         rebase = Ball.of(base) / instance.number("base_mva")
         self.z = rebase * (column(branches, "r") + 1j * column(branches, "x"))
         self.charging = Ball.of(column(branches, "g", 0.0) + 1j * column(branches, "b", 0.0)) / (2 * rebase)

@@ -8,7 +8,7 @@ proof says how to number them, and which belong to one period; neither can make 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,9 +17,6 @@ from .forms import Box, Form, stacked
 from .network import Network
 from .reading import Fields, Refusal, require
 from .records import Record
-
-if TYPE_CHECKING:
-    from .circuit import Circuit
 
 SHARED = -1  # in place of a period
 Name = tuple[str, int, str]  # a device's table, its position there, and the rule
@@ -153,12 +150,10 @@ class _Numbering:
 class Problem:
     """The finished families, by the proof's numbers."""
 
-    def __init__(self, builder: Builder, header: Record, circuit: "Circuit | None") -> None:
+    def __init__(self, builder: Builder, header: Record) -> None:
         builder.variable_numbers.require_all_taken()
         builder.row_numbers.require_all_taken()
-        self.circuit = circuit
-        self.real_network = builder.network
-        self.network = circuit.network if circuit else builder.network
+        self.network = builder.network
         self.periods = builder.periods
         self.constants = builder.constants
         self.fixed_injection = builder.fixed_injection

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .balls import GROW, PI, TINY, UNIT, Array, Ball, down, joined, rotation, up
+from .couplings import couplings_of
 from .forms import THE_ONE, Box, Form, stacked
 from .space import Space
 
@@ -16,7 +17,8 @@ SHRINKAGE = 0.01  # or by this share of its range
 class Propagator:
     def __init__(self, space: Space) -> None:
         self._space = space
-        rows = _linear_rows(space).merged()
+        self._couplings = couplings_of(space)
+        rows = stacked([_linear_rows(space), *(self._couplings.linear_rows() if self._couplings else [])]).merged()
         self._row = rows.row
         self._column = rows.column
         self._weight = rows.weight.mid
@@ -61,8 +63,8 @@ class Propagator:
         binary = self._space.binary
         box.lower[binary] = np.ceil(box.lower[binary])
         box.upper[binary] = np.floor(box.upper[binary])
-        if self._space.couplings:
-            self._space.couplings.narrow(box)
+        if self._couplings:
+            self._couplings.narrow(box)
 
     def _ends(self, box: Box) -> None:
         """gain·w·current = p² + q² at each end."""
@@ -159,8 +161,7 @@ def _linear_rows(space: Space) -> Form:
 
     limited = [(space.rows, space.sides.upper), (-space.rows, -space.sides.lower), (current, up(most_current**2))]
     limited += [(part, space.rate) for part in (power.real, -power.real, power.imag, -power.imag)]
-    coupled = space.couplings.linear_rows() if space.couplings else []
-    return stacked([zero, -zero, *(under(*pair) for pair in limited), *coupled])
+    return stacked([zero, -zero, *(under(*pair) for pair in limited)])
 
 
 # An interval below is an array whose last axis but one holds the lower and the upper limit.

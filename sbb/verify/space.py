@@ -20,7 +20,6 @@ from typing import Any
 import numpy as np
 
 from .balls import Array, Ball, choose, down, joined, up
-from .couplings import Couplings
 from .forms import Box, Form, stacked
 from .network import radians, tiled
 from .problem import Problem
@@ -76,11 +75,8 @@ class Space:
         self.rate, self.current_rate = (
             np.tile(own.reshape(2, -1), self.copies).ravel() for own in (network.rate, network.current_rate)
         )
-        self.couplings = Couplings(self, problem.circuit) if problem.circuit and self.copies else None
-        self.host = self.repeated(
-            np.array(problem.circuit.host if problem.circuit else range(network.size)), network.size
-        )
-        self.real = self.repeated(np.arange(problem.real_network.size), network.size)
+        self.host = self.repeated(network.host, network.size)
+        self.real = self.repeated(np.arange(network.real.size), network.size)
 
     def repeated(self, positions: Array, stride: int) -> Array:
         """Positions in one copy of the network, for each copy."""
@@ -177,7 +173,7 @@ class Space:
         """Zero: injection less withdrawal, active by real bus and then reactive."""
         surplus = self.injections - self.terminals[0].summed(self.terminal_bus, self.buses)
         surplus -= Form.of(self.w, tiled(self.network.shunt, self.copies).conj())
-        if self.couplings:  # what a copy takes, it takes from its host
+        if len(self.real) < self.buses:  # what a copy takes, it takes from its host
             surplus = surplus.summed(np.searchsorted(self.real, self.host), len(self.real))
         return stacked([surplus.real, surplus.imag])
 
@@ -197,7 +193,7 @@ class Space:
     @cached_property
     def island_balances(self) -> Form:
         """Zero: the balances summed over each island, less the multiples of `losses` that take out p_to and q_to."""
-        real = self.problem.real_network
+        real = self.network.real
         islands = self.copies * len(real.references)
         island = self.repeated(real.island, len(real.references))
         total = self.balances.summed(np.concatenate([island, islands + island]), 2 * islands).merged()
