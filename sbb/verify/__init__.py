@@ -11,7 +11,8 @@ Copy this folder anywhere, and run `python verify INSTANCE.json PROOF`. Read its
     families     the rows that a certificate may use
     lagrangian   the one rule that turns multipliers into a bound, or into new limits
     propagation  the rules that need no multipliers
-    replay       the steps of a proof, and how they add up
+    facts        nodes and bounds; `lemmas` adds bounds up, over leaves and over periods
+    replay       the steps of a proof, and `command`, the command line
 
 Nothing in a proof is believed. It only says which true statement to work out next.
 """

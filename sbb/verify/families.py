@@ -4,6 +4,7 @@ A family is a function of the `Layout` under construction and of the proof's hin
 one, write such a function with the reason why it holds, list it in FAMILIES, and give the solver's `Rows` its name.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -57,7 +58,9 @@ class Layout:
         self._pairs = np.zeros((2, 0), dtype=np.intp)
         self._pair_products = stacked([])
         families = [(name, Hints(record, position)) for position, name in enumerate(record.fields["families"])]
-        require(len(families) <= 100, "it lists too many families")
+        hints_size = sum(math.prod(max(length, 1) for length in shape) for _, shape, _, _ in record.places.values())
+        is_modest = len(families) <= 100 and hints_size <= 10_000 + 1000 * (space.size + space.rows.count)
+        require(is_modest, "it is larger than the limit for an instance of this size")
         for name, hints in families:
             require(name in FAMILIES, f"the checker does not know the rows {name!r}")
             if name == "cliques":

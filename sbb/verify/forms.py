@@ -9,11 +9,21 @@ import numpy as np
 from .balls import Array, Ball, joined
 
 ONE = -1  # the column of the constant term: a last variable, fixed at 1
+Changes = tuple[Array, Array]  # positions among a box's lower and then upper limits, and the new values there
 
 
 class Box(NamedTuple):
     lower: Array
     upper: Array
+
+    @staticmethod
+    def everything(size: int) -> "Box":
+        return Box(np.full(size, -np.inf), np.full(size, np.inf))
+
+    def changed(self, changes: Changes) -> "Box":
+        limits = np.concatenate(self)
+        limits[changes[0]] = changes[1]
+        return Box(*limits.reshape(2, -1))
 
     def is_empty(self) -> bool:
         return bool((self.lower > self.upper).any())

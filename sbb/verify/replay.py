@@ -1,28 +1,27 @@
 """The steps of a proof. Each makes one thing, which later steps name by the step's number.
 
-Going down, steps make *nodes*: a root holds every feasible point of its scope, and any other node holds those points
-of its parent that lie in its box. Going up, a *lemma* finds the least cost in a region, from leaves that cover it.
+Going down, steps make nodes, which are ever smaller sets of feasible points. Going up, a lemma finds the least cost
+in a region, from leaves that cover it.
 
 The checker works out each box and each value itself. Where it cannot reach what a step states, it goes on with what it
 did reach. So rounding cannot break a proof, and the proof holds if its conclusion is reached in the end.
 """
 
-import heapq
 import math
 import zlib
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
-from .balls import Array, Ball, down, joined
+from .balls import Array, down
 from .devices import state_problem
-from .forms import ONE, THE_ONE, Box
+from .facts import Bound, Charges, Node, Prices
+from .forms import ONE, Box, Changes
 from .lagrangian import Minimum, Rows
-from .problem import SHARED
+from .lemmas import cost_by_lemmas, dearest, least_over_leaves, require_regions_hold
 from .propagation import Propagator
 from .reading import Refusal, require
 from .records import VERSION, Record, scan
@@ -31,63 +30,9 @@ from .space import Space
 NOTABLE = 1e-6  # a step that misses what it states by more than this, relative to 1 + its size, is reported
 MOST_STEPS = 10_000_000
 MOST_CERTIFICATES = 256  # in one step
+MALFORMED = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, MemoryError, zlib.error)
 
 Made = TypeVar("Made")
-
-
-@dataclass(eq=False)
-class Node:
-    number: int
-    space: Space
-    parent: "Node | None"
-    box: Box | None  # None if it is empty
-    stated: Box | None  # by the proof. Both boxes are forgotten after their last use.
-    removed: "Bound | None" = None  # holds for the points of the parent that a narrowing has cut off
-    cut: tuple[Array, Array] | None = None  # for a part: which limits were set, and to what
-
-    def __post_init__(self) -> None:
-        self.x = self.box and self.box.part(self.space.x)
-        self.holds_all: bool = not self.parent or (self.parent.holds_all and not self.removed and not self.cut)
-
-    def descends_from(self, other: "Node") -> bool:
-        node: Node | None = self
-        while node and node.number > other.number:
-            node = node.parent
-        return node is other
-
-
-@dataclass(frozen=True, eq=False)
-class Charges:
-    """What is added to the linear cost of each variable of a scope."""
-
-    space: Space
-    values: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Bound:
-    """cost + charges·x ≥ value, at every point of a node; or, for a lemma, at every feasible point of a region."""
-
-    charges: Charges
-    value: float
-    node: Node | None = None
-    region: Box | None = None
-
-    def repriced(self, charges: Charges, x: Box) -> float:
-        """What follows at other charges, for its points within limits on x."""
-        if charges is self.charges or math.isinf(self.value):
-            return self.value
-        return _number((((Ball.of(charges.values) - self.charges.values) * x.ball()).sum() + self.value).lower)
-
-
-@dataclass(frozen=True, eq=False)
-class Prices:
-    """Multipliers on a node's rows, which several narrowings below it share."""
-
-    node: Node
-    rows: Rows
-    multipliers: Array
-    coefficients: Ball | None
 
 
 @dataclass(frozen=True)
@@ -109,6 +54,7 @@ def verify(instance: Any, proof: BinaryIO, progress: Callable[[int, int], None] 
         records.append(record)
     require(len(records) > 1 and records[-1].kind == "conclusion", "the file is cut off before its conclusion")
     number = 0
+    replay = None
     try:
         with np.errstate(all="ignore"):  # overflows end as numbers that prove nothing
             replay = Replay(instance, records)
@@ -118,10 +64,10 @@ def verify(instance: Any, proof: BinaryIO, progress: Callable[[int, int], None] 
             number = len(records) - 1
             bound = replay.conclude(records[-1])
             claim = records[-1].number("claim", null=math.inf)
-    except Refusal as refusal:
-        raise Refusal(f"step {number} ({records[number].kind}): {refusal}") from None
-    except (ValueError, LookupError, TypeError, ArithmeticError, MemoryError, zlib.error) as error:
-        raise Refusal(f"step {number} ({records[number].kind}) is malformed or does not fit: {error!r}") from None
+    except (Refusal, *MALFORMED) as error:
+        earlier = f"{replay.shortfall}. Then " if replay and replay.shortfall else ""
+        reason = error if isinstance(error, Refusal) else f"it is malformed, or does not fit the instance ({error!r})"
+        raise Refusal(f"{earlier}step {number} ({records[number].kind}) fails: {reason}") from None
     if not bound >= claim:
         claimed = "that there is no feasible point" if claim == math.inf else f"the bound {claim:.12g}"
         first = replay.shortfall or f"step {number} (conclusion) claims more than its lemma gives"
@@ -136,7 +82,7 @@ class Replay:
         self._records = records
         self._made: dict[int, Any] = {}
         self._number = 0
-        self._space = cache(lambda scope: Space(problem, scope))
+        self._space = cache(partial(Space, problem))
         self._propagator = cache(Propagator)
         self._last_use = {used: number for number, record in enumerate(records[1:], 1) for used in _uses(record)}
 
@@ -162,12 +108,7 @@ class Replay:
         lemma = self._earlier(record.fields["lemma"], Bound)
         is_general = lemma.region is not None and np.isinf(lemma.region).all() and not lemma.charges.values.any()
         require(is_general and lemma.charges.space.period is None, "its lemma is not about the whole problem")
-        problem = self.problem
-        shared = (problem.linear * problem.limits.ball() + problem.quadratic * problem.limits.ball().most ** 2)[
-            problem.period == SHARED
-        ]
-        ceiling = joined([problem.period_cost_ranges(problem.limits), shared]).sum().upper
-        return math.inf if lemma.value > ceiling else lemma.value
+        return math.inf if lemma.value > dearest(self.problem) else lemma.value
 
     def _earlier(self, number: Any, kind: type[Made], space: Space | None = None) -> Made:
         made = self._made.get(number)
@@ -220,10 +161,10 @@ class Replay:
         """Sets some limits, as one side of a split does. A lemma checks that the parts which it uses cover it."""
         parent = self._earlier(record.fields["node"], Node)
         cut = _changes(record)
-        limits = _changed(_everything(parent.space.size), cut)
+        limits = Box.everything(parent.space.size).changed(cut)
         box = parent.box and parent.box.intersection(limits)
         box = None if box is None or box.is_empty() else box
-        return Node(self._number, parent.space, parent, box, parent.stated and _changed(parent.stated, cut), cut=cut)
+        return Node(self._number, parent.space, parent, box, parent.stated and parent.stated.changed(cut), cut=cut)
 
     def meet(self, record: Record) -> Node:
         """Narrows a node of the horizon to nodes that each hold every feasible point of one period."""
@@ -247,7 +188,7 @@ class Replay:
         parent = self._earlier(record.fields["node"], Node)
         space = parent.space
         box = parent.box
-        stated = None if record.fields.get("empty") else parent.stated and _changed(parent.stated, _changes(record))
+        stated = None if record.fields.get("empty") else parent.stated and parent.stated.changed(_changes(record))
         removed = None
         if "rows" in record.fields:
             charges = self._earlier(record.fields["charges"], Charges, space)
@@ -261,7 +202,7 @@ class Replay:
         rows = self._earlier(record.fields["rows"], Rows, node.space)
         weights = np.maximum(record.reals("weights", None), 0.0)[:, None]
         require(0 < len(weights) <= MOST_CERTIFICATES, f"it must have from 1 to {MOST_CERTIFICATES} certificates")
-        cost, curvature = _cost_in(rows, charges)
+        cost, curvature = charges.cost_in(rows)
         if target < math.inf:
             cost[ONE] = cost[ONE] - target
         else:
@@ -288,16 +229,17 @@ class Replay:
         if node.box is None:
             return Bound(charges, math.inf, node)
         weight = float(record.fields["value"] is not None)
-        cost, curvature = _cost_in(rows, charges)
+        cost, curvature = charges.cost_in(rows)
         cost = cost * weight
         if "lemmas" in record.places:
             lemmas = [self._earlier(number, Bound) for number in record.indices("lemmas", None).tolist()]
-            self._require_lemmas_apply(lemmas, node, node.box)
+            require(node.space is self._space("links"), "only the links can add up lemmas")
+            require_regions_hold(lemmas, node.box)
             if any(lemma.value == math.inf for lemma in lemmas):
                 return Bound(charges, math.inf, node)
             require(not charges.values.any(), "it adds charges to a sum of lemmas")
             shares = np.maximum(record.reals("weights", len(lemmas)), 0.0)
-            cost = self._cost_by_lemmas(lemmas, shares, weight, node.box, rows.width)
+            cost = cost_by_lemmas(self.problem, lemmas, shares, weight, node.box, rows.width)
             curvature = 0 * curvature
         sums = rows.weighted_sums(record.reals("multipliers", 1, rows.count), rows.coefficients(node.box))
         value = float(Minimum(cost - sums, weight * curvature, rows.layout.extended(node.box)).value[0])
@@ -306,70 +248,18 @@ class Replay:
         self._compare(node.space, value, record)
         return Bound(charges, value, node)
 
-    def _require_lemmas_apply(self, lemmas: list[Bound], node: Node, box: Box) -> None:
-        require(node.space is self._space("links"), "only the links can add up lemmas")
-        for lemma in lemmas:
-            space = lemma.charges.space
-            if space.period is None or lemma.region is None or not lemma.region.holds(box.part(space.variables)):
-                raise Refusal("it uses a lemma that is not about one period, in a region that holds its box")
-
-    def _cost_by_lemmas(self, lemmas: list[Bound], shares: Array, weight: float, box: Box, width: int) -> Ball:
-        """A linear function under weight·cost. A lemma says that its period's cost is at least value − charges·x.
-
-        Each stands for its share of that cost. What the shares leave over is taken at its worst in the box.
-        """
-        problem = self.problem
-        periods = np.array([lemma.charges.space.period for lemma in lemmas], dtype=np.intp)
-        rest = (weight - Ball.of(shares).sum_by(periods, problem.periods)) * problem.period_cost_ranges(box)
-        values = Ball.of(shares) * np.array([lemma.value for lemma in lemmas])
-        shared = np.flatnonzero(problem.period == SHARED)
-        places = [lemma.charges.space.variables for lemma in lemmas]
-        charges = joined([lemma.charges.values for lemma in lemmas]) * -np.repeat(shares, list(map(len, places)))
-        terms = joined([problem.linear[shared] * weight, charges, joined([rest, values]).sum()[None]])
-        return terms.sum_by(np.concatenate([shared, *places, [width - 1]]), width)
-
     def lemma(self, record: Record) -> Bound:
         """The least of its leaves' bounds, and of the targets of the narrowings above them."""
         charges = self._earlier(record.fields["charges"], Charges)
         space = charges.space
-        region = _changed(_everything(len(space.x)), _changes(record))
-        leaves, reasons = record.indices("leaves", 2, None).tolist()
-        require(len(leaves) > 0, "it has no leaves")
-        value = math.inf
-        covered: dict[int, Node] = {}
-        for number, reason in zip(leaves, reasons, strict=True):
-            covered[number] = leaf = self._earlier(number, Node, space)
-            if x := _within(leaf, region):
-                value = min(value, self._leaf_bound(leaf, x, reason, charges))
-        parts: defaultdict[int, list[Node]] = defaultdict(list)
-        waiting = [-number for number in covered]  # a heap, so that children come before their parents
-        heapq.heapify(waiting)
-        while waiting:
-            node = self._made[-heapq.heappop(waiting)]
-            if node.number not in covered and not _is_covered(node, region, parts[node.number]):
-                raise Refusal(f"its leaves do not cover the node of step {node.number}")
-            if (parent := node.parent) is None:
-                continue
-            if parent.number not in covered and parent.number not in parts:
-                heapq.heappush(waiting, -parent.number)
-            if node.cut:
-                parts[parent.number].append(node)
-                continue
-            covered[parent.number] = parent
-            if node.removed and (x := _within(parent, region)):
-                value = min(value, node.removed.repriced(charges, x))
+        region = Box.everything(len(space.x)).changed(_changes(record))
+        leaves = [
+            (self._earlier(leaf, Node, space), self._earlier(reason, Bound, space) if reason else None)
+            for leaf, reason in record.indices("leaves", 2, None).T.tolist()
+        ]
+        value = least_over_leaves(leaves, charges, region)
         self._compare(space, value, record)
         return Bound(charges, value, region=region)
-
-    def _leaf_bound(self, leaf: Node, x: Box, reason: int, charges: Charges) -> float:
-        """By a bound on the leaf or above it, by a lemma whose region holds it, or without a reason by its box."""
-        if reason == 0:
-            cost, curvature = _cost(charges, len(x.lower) + 1)
-            return float(Minimum(cost, curvature, x.followed_by(THE_ONE)).value)
-        bound = self._earlier(reason, Bound, leaf.space)
-        applies = leaf.descends_from(bound.node) if bound.node else bound.region and bound.region.holds(x)
-        require(applies, f"step {reason} does not hold for the node of step {leaf.number}")
-        return bound.repriced(charges, x)
 
 
 STEPS: dict[str, Callable[[Replay, Record], Any]] = {
@@ -384,71 +274,11 @@ def _uses(record: Record) -> list[Any]:
     return [*(fields[name] for name in ("node", "rows", "prices") if name in fields), *fields.get("periods_at", [])]
 
 
-def _number(value: Any) -> float:
-    return float(value) if np.isfinite(value) else -math.inf
-
-
-def _cost(charges: Charges, width: int) -> tuple[Ball, Array]:
-    """The slopes and the curvature of cost + charges·x, on so many variables, of which the last is the constant."""
-    space = charges.space
-    others = np.zeros(width - len(space.x) - 1)
-    slopes = joined([space.linear + charges.values, others, space.constant[None]])
-    return slopes, np.concatenate([space.quadratic, others, [0.0]])
-
-
-def _cost_in(rows: Rows, charges: Charges) -> tuple[Ball, Array]:
-    """The same, with the layout's own variables in place of the squares that they stand for."""
-    slopes, curvature = _cost(charges, rows.width)
-    slopes[rows.layout.squares] = Ball.of(curvature[rows.layout.squared])
-    curvature[rows.layout.squared] = 0.0
-    return slopes, curvature
-
-
-def _everything(size: int) -> Box:
-    return Box(np.full(size, -np.inf), np.full(size, np.inf))
-
-
 def _placed(box: Box, coordinates: Array, size: int) -> Box:
-    return _changed(_everything(size), (np.concatenate([coordinates, size + coordinates]), np.concatenate(box)))
+    return Box.everything(size).changed((np.concatenate([coordinates, size + coordinates]), np.concatenate(box)))
 
 
-def _changes(record: Record) -> tuple[Array, Array]:
-    """Positions among a box's lower limits and then its upper limits, and the new values there."""
+def _changes(record: Record) -> Changes:
     positions = record.indices("changed", None)
     require(np.diff(positions) > 0, "its limits are not in order")
     return positions, record.reals("limits", len(positions))
-
-
-def _changed(box: Box, changes: tuple[Array, Array]) -> Box:
-    limits = np.concatenate(box)
-    limits[changes[0]] = changes[1]
-    return Box(*limits.reshape(2, -1))
-
-
-def _within(node: Node, region: Box) -> Box | None:
-    """The limits on x of the node's points in the region; None if it has none."""
-    x = node.x and node.x.intersection(region)
-    return None if x is None or x.is_empty() else x
-
-
-def _is_covered(node: Node, region: Box, parts: list[Node]) -> bool:
-    """Whether the parts differ from the node along one coordinate alone, and leave no gap along that."""
-    space = node.space
-    if (x := _within(node, region)) is None:
-        return True
-    whole = x.followed_by(_everything(space.size - len(space.x)))
-    boxes = [whole.intersection(_changed(whole, part.cut)) for part in parts if part.cut]
-    differences = [np.flatnonzero((box.lower > whole.lower) | (box.upper < whole.upper)) for box in boxes]
-    if any(len(own) == 0 for own in differences):
-        return True
-    if len(coordinates := np.unique(np.concatenate(differences))) > 1:
-        return False
-    k = coordinates[0]
-    is_integer = k in space.binary
-    needed = np.ceil(whole.lower[k]) if is_integer else whole.lower[k]  # all below it is covered
-    for low, high in sorted((box.lower[k], box.upper[k]) for box in boxes):
-        if low <= needed <= high:
-            if (np.floor(high) + 1 > whole.upper[k]) if is_integer else (high >= whole.upper[k]):
-                return True
-            needed = np.floor(high) + 1 if is_integer else high
-    return False

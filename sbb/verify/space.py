@@ -31,8 +31,10 @@ class Space:
         self.problem = problem
         self.network = network = problem.network
         self.period = None if scope in ("horizon", "links") else scope
+        require(
+            scope in ("horizon", "links") or (type(scope) is int and 0 <= scope < problem.periods), "it names no scope"
+        )
         self.name = f"the {scope}" if self.period is None else f"period {scope + 1}"
-        require(self.period is None or (type(scope) is int and 0 <= scope < problem.periods), "it names no period")
         every = self.period is None
         self.variables = np.flatnonzero(every | (problem.period == self.period))
         periods = np.arange(problem.periods) if every else np.array([self.period])

@@ -13,15 +13,14 @@ from functools import cache
 
 import numpy as np
 
-from instances.arrays import Floats, Indices
+from instances.arrays import Floats
 from instances.box import Box
 from sbb.search.recorder import Scope, box_key, changes
 from sbb.search.toolkit import Toolkit
+from sbb.verify.forms import Changes
 from sbb.verify.records import Record
 
 SLACK = 1e-11  # of a cost's size, by which a leaf may miss the claim: the solver adds in another order
-
-Changes = tuple[Indices, Floats]  # positions among a box's lower and then upper limits, and the values there
 
 
 @dataclass(eq=False)
