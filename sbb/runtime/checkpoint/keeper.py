@@ -102,11 +102,13 @@ class Keeper:
         given_up = (saved.settings != self._settings or lost_point) and not search.closes(saved.tree.floor)
         if given_up or (split is None) != (saved.split is None):
             return
-        nodes = state.restore_tree(search, saved.tree, kit.problem.size if split else kit.tree(None).space.size)
+        uses_sdp = kit.options.relaxation == "sdp"
+        size = kit.problem.size if split else kit.tree(None).space.size
+        nodes = state.restore_tree(search, saved.tree, size, uses_sdp)
         horizon.planted = True
         if split and saved.split and saved.settings == self._settings:
             sizes = [kit.tree(period).space.size for period in range(kit.problem.periods)]
-            state.restore_proofs(split, saved.split, nodes, sizes)
+            state.restore_proofs(split, saved.split, nodes, sizes, uses_sdp)
 
 
 def _same_problem(saved: Instance, current: Instance) -> bool:

@@ -50,6 +50,7 @@ class Tree(_Record):
     depths: list[int]
     lower: Array
     upper: Array
+    enclosures: dict[int, list[int]] = {}  # by node, the buses that its SDP encloses; a hint, on which no bound rests
 
 
 class Period(_Record):

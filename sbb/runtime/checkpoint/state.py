@@ -19,14 +19,17 @@ def tree_record(search: Search) -> records.Tree:
         depths=[node.depth for node in search.open],
         lower=np.array([node.box.lower for node in search.open]),
         upper=np.array([node.box.upper for node in search.open]),
+        enclosures={k: sorted(node.state) for k, node in enumerate(search.open) if isinstance(node.state, frozenset)},
     )
 
 
-def restore_tree(search: Search, tree: records.Tree, size: int) -> list[Node]:
+def restore_tree(search: Search, tree: records.Tree, size: int, uses_sdp: bool) -> list[Node]:
     """Replaces the search's nodes, and returns them in the record's order. Boxes must have `size` coordinates."""
     sides = (side.reshape(len(tree.depths), size) for side in (tree.lower, tree.upper))
     rows = zip(*sides, tree.bounds.tolist(), tree.depths, strict=True)
     nodes = [Node(Box(lower, upper), bound, depth) for lower, upper, bound, depth in rows]
+    for k, buses in tree.enclosures.items() if uses_sdp else ():
+        nodes[k].state = frozenset(buses)
     search.floor, search.open = tree.floor, sorted(nodes)
     return nodes
 
@@ -63,11 +66,11 @@ def restore_periods(relaxation: LagrangianDecomposition, split: records.Split) -
 
 
 def restore_proofs(
-    relaxation: LagrangianDecomposition, split: records.Split, nodes: list[Node], sizes: list[int]
+    relaxation: LagrangianDecomposition, split: records.Split, nodes: list[Node], sizes: list[int], uses_sdp: bool
 ) -> None:
     """`sizes` are those of the periods' spaces."""
     for saved in split.proofs:
         proof = relaxation.trees.unplanted(nodes[saved.node].box, saved.prices)
         for search, tree, size in zip(proof.searches, saved.trees, sizes, strict=True):
-            restore_tree(search, tree, size)
+            restore_tree(search, tree, size, uses_sdp)
         nodes[saved.node].state = OuterNode(saved.prices, subproblems=proof)
