@@ -48,7 +48,12 @@ class Network:
         at_to = [branch.number("current_rate_to_mva", own) for branch, own in zip(branches, at_from, strict=True)]
         self.current_rate = up(np.concatenate([at_from, at_to]) / base)
 
-        self._form_edges(leads, column(branches, "angmin_deg", -180.0), column(branches, "angmax_deg", 180.0))
+        least_deg = np.maximum(column(branches, "angmin_deg", -180.0), -180.0)
+        most_deg = np.minimum(column(branches, "angmax_deg", 180.0), 180.0)
+        # Otherwise even an open branch would seem to break them.
+        is_possible = (least_deg <= most_deg).all() and (self.rate > 0).all() and (self.current_rate > 0).all()
+        require(is_possible, "a branch has a negative rating, or no angle within its limits")
+        self._form_edges(leads, least_deg, most_deg)
         self.island = components(self.size, self.fr, self.to)
         # Turning all voltages of an island changes nothing, so one of them may be taken as real and not negative.
         order = np.lexsort((np.array([not bus.flag("reference") for bus in buses]), self.island))

@@ -104,11 +104,18 @@ class Replay:
             del self._made[number]
 
     def conclude(self, record: Record) -> float:
-        """A bound above the cost of every conceivable point shows that there is none."""
+        """A bound above the cost of every conceivable point shows that there is none.
+
+        If that was not the claim, the stated bound is confirmed instead. Rounded data can leave the exact constraints
+        without a point, although many points pass a check with tolerances.
+        """
         lemma = self._earlier(record.fields["lemma"], Bound)
         is_general = lemma.region is not None and np.isinf(lemma.region).all() and not lemma.charges.values.any()
         require(is_general and lemma.charges.space.period is None, "its lemma is not about the whole problem")
-        return math.inf if lemma.value > dearest(self.problem) else lemma.value
+        if not lemma.value > dearest(self.problem):
+            return lemma.value
+        stated = self._records[record.fields["lemma"]].number("value", null=-math.inf)
+        return max(stated, record.number("claim", null=math.inf))
 
     def _earlier(self, number: Any, kind: type[Made], space: Space | None = None) -> Made:
         made = self._made.get(number)

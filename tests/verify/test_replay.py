@@ -18,6 +18,7 @@ from sbb.runtime.workers.local import LocalWorkers
 from sbb.search.engine import Engine
 from sbb.search.recorder import Recorder
 from tests.search.test_parallel import answered, watch_submissions
+from tests.soundness.test_near_misses import feeder
 from tests.verify.proofs import checked, of_kind, proved, steps_of
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -70,6 +71,14 @@ def test_infeasibility(split, tmp_path):
         result = sbb.solve(instance, sbb.Options(workers=1, split=split, proof=tmp_path / "proof"))
         assert result.status == "infeasible"
         assert checked(to_document(instance), (tmp_path / "proof").read_bytes()).bound == math.inf
+
+
+@pytest.mark.parametrize("split", ["periods", "none"])
+def test_a_search_with_widened_limits_proves_its_bound(split, tmp_path):
+    instance = feeder(miss_mw=1e-9)
+    result = sbb.solve(instance, sbb.Options(workers=1, split=split, proof=tmp_path / "proof"))
+    assert "widened all limits" in " ".join(result.notes)
+    assert_confirms(to_document(instance), (tmp_path / "proof").read_bytes(), result)
 
 
 def test_a_proof_does_not_change_the_search():
