@@ -1,7 +1,14 @@
-"""The default branching rule, which treats the binaries of the network's controls apart."""
+"""How the search treats the binaries of the network's controls apart: in branching, and in tightening."""
 
+from typing import Any
+
+import numpy as np
+
+from instances.binaries import INTEGRAL
 from instances.box import Box
-from relaxations.contracts import Goal, Relaxed
+from instances.controls.topology import Switching
+from instances.problem import Problem
+from relaxations.contracts import Goal, Relaxed, Tightened, Tightener
 from sbb.search.branching import BranchingRule, BranchingSetting, Candidates, LargestError
 from sbb.search.pseudocosts import Reliability
 
@@ -22,3 +29,26 @@ class MeasuredControls(Reliability):
         if self.is_binary(candidates.coordinates[0]):
             return super().choose(candidates, box, relaxed, goal)
         return LargestError.choose(self, candidates, box, relaxed, goal)
+
+
+def after_reconfiguration(problem: Problem, tightener: Tightener | None) -> Tightener | None:
+    switching = problem.controls.switching if problem.controls else None
+    return AfterReconfiguration(switching, tightener) if tightener and switching and switching.feeds.size else tightener
+
+
+class AfterReconfiguration:
+    """Tightens only where the relaxed network is radial. Elsewhere its error lies in the loops, and only a split helps.
+
+    In a meshed network tightening does fix switches, and often closes the root.
+    """
+
+    def __init__(self, switching: Switching, tightener: Tightener) -> None:
+        self._feeds = switching.feeds
+        self._tightener = tightener
+
+    def tighten(self, box: Box, goal: Goal, relaxed: Relaxed, depth: int, memory: Any) -> Tightened | None:
+        if relaxed.values is not None:
+            feeds = relaxed.values[self._feeds]
+            if np.minimum(feeds, 1 - feeds).max() > INTEGRAL:
+                return None
+        return self._tightener.tighten(box, goal, relaxed, depth, memory)

@@ -36,6 +36,7 @@ from sbb.options import Options
 from sbb.outcome import Statistics
 from sbb.search.batching import EarlyPropagation
 from sbb.search.branching import BranchingSetting
+from sbb.search.control_branching import after_reconfiguration
 from sbb.search.decisions import Decisions
 from sbb.search.engine import Engine
 from sbb.search.look_ahead import LookAhead
@@ -187,7 +188,7 @@ class TreeParts:
             space=self.space,
             propagate=EarlyPropagation(self.watch_network.around(self.propagate)),
             relaxation=self._with_cuts(self.relaxation),
-            tightener=self._tightener(),
+            tightener=after_reconfiguration(self.problem, self._tightener()),
             # A period's tree needs no local search over its controls, because pricing has done that.
             heuristic=self.heuristic
             if self._period is None or not self.problem.controls
