@@ -56,7 +56,7 @@ def test_killed_in_the_middle_of_a_save(save, path, unbroken):
 def test_stopped_again_and_again(split, gap, path, unbroken):
     formulation, bounds = Formulation(sbb.read(CASE)), []
     options = sbb.Options(workers=1, checkpoint=path, split=split, gap=gap)
-    for looks in range(10, 1000, 10):
+    for looks in range(2, 1000, 4):
         outcome = run_search(formulation, options, deadline=Ration(looks))
         bounds.append(outcome.final.bound)
         if outcome.status == "optimal":
