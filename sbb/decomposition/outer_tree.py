@@ -6,7 +6,6 @@ import numpy as np
 
 from instances.box import Box
 from instances.problem import Point
-from relaxations.forms.copper_plate import copper_plate_bound
 from relaxations.tightening.fbbt import LinearPropagator
 from sbb.decomposition.lagrangian import LagrangianDecomposition
 from sbb.search.branching import LargestError
@@ -46,9 +45,7 @@ class SplitSearch(HorizonSearch):
 
     def begin(self, start: Point | None) -> None:
         if not self.planted:
-            self.known_bound = max(
-                self.known_bound, copper_plate_bound(self._parts.lifted, self._toolkit.backend.listener)
-            )
+            self._bound_by_copper_plate()
             self._plant(self.search.region)
         if start:
             self._engine.seed(self.search, start, self.search.region)

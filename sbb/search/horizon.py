@@ -6,10 +6,13 @@ from abc import ABC, abstractmethod
 from heuristics.seeding import flat_start
 from instances.box import Box
 from instances.problem import Point
+from relaxations.forms.copper_plate import copper_plate_bound
 from sbb.search import tasks
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.trace import Witness
 from sbb.search.tree import Node, Search
+
+SLOW_ROOT_FROM = 500  # buses; the first solve can then take long enough that a rough bound before it is of use
 
 
 class HorizonSearch(ABC):
@@ -39,6 +42,10 @@ class HorizonSearch(ABC):
     @abstractmethod
     def root_infeasibility(self) -> float | None: ...
 
+    def _bound_by_copper_plate(self) -> None:
+        bound = copper_plate_bound(self._parts.lifted, self._toolkit.backend.listener)
+        self.known_bound = max(self.known_bound, bound)
+
     def _plant(self, box: Box | None) -> None:
         if self._witness:
             self._witness.survives("The first tightening", box, math.inf, self._parts.space)
@@ -52,6 +59,8 @@ class WholeSearch(HorizonSearch):
     def begin(self, start: Point | None) -> None:
         search = self.search
         if not self.planted:
+            if self._toolkit.options.relaxation == "sdp" and self._parts.problem.grid.size >= SLOW_ROOT_FROM:
+                self._bound_by_copper_plate()
             self._plant(self._first_box())
         for seed in filter(None, (start, flat_start(self._parts.problem))):
             if not self._toolkit.deadline.expired():
