@@ -45,10 +45,13 @@ class CutoffTightener:
     Rounds get dearer only when they have stopped paying: first on a larger subnetwork, and then, at a root, broad.
     """
 
-    def __init__(self, sdp: ConicRelaxation, sweeper: Sweeper) -> None:
+    def __init__(self, sdp: ConicRelaxation, sweeper: Sweeper, is_period: bool = False) -> None:
+        """A period's root is tightened again at other prices, so its limits are worth less than another root's."""
         self.sweeper = sweeper
         self._lifted = sdp.model.lifted
         space = self._lifted.space
+        self._patience = 1.0 if is_period else ROOT_PATIENCE
+        self._most_at_root = min(max(MOST, len(space.w) // 3), MOST_AT_ROOT) if is_period else MOST_AT_ROOT
         self._one_end = np.concatenate([space.w, space.p_fr, space.q_fr])
         self._eligible = np.concatenate([space.x, self._one_end, space.p_to, space.q_to])
 
@@ -59,12 +62,12 @@ class CutoffTightener:
             return None
         promise = np.ones(len(box.lower)) if memory is None else memory.promise + RECOVERY * (1 - memory.promise)
         scores = relaxed.scores * promise
-        if not len(coordinates := heaviest(scores, self._eligible, MOST if depth else MOST_AT_ROOT)):
+        if not len(coordinates := heaviest(scores, self._eligible, MOST if depth else self._most_at_root)):
             return None
         broad = False
         if memory is None:
             radius = FIRST_RADIUS if self._lifted.grid.size >= SUBNETWORKS_FROM else WHOLE
-        elif memory.paid(room, ROOT_PATIENCE if depth == 0 and memory.radius == WHOLE and not memory.broad else 1.0):
+        elif memory.paid(room, self._patience if depth == 0 and memory.radius == WHOLE and not memory.broad else 1.0):
             radius = memory.radius
         elif memory.radius < WHOLE:
             radius = 2 * memory.radius if memory.radius < LAST_RADIUS else WHOLE

@@ -1,6 +1,7 @@
 """Starts and advances the periods' searches, and turns what they prove into cuts."""
 
 import math
+from weakref import WeakKeyDictionary
 
 from instances.arrays import Floats
 from instances.box import Box
@@ -15,6 +16,7 @@ from sbb.search.dispatcher import Dispatcher
 from sbb.search.trace import Witness
 from sbb.search.tree import Node, Search
 
+MOST_IN_ROUND = 200  # searches; the dispatcher looks through them all at each step
 MARGIN = 0.1  # see `Search.margin`
 
 
@@ -27,11 +29,16 @@ class PeriodTrees:
         master: RestrictedMaster,
         traced: Point | None,
     ) -> None:
-        self._dispatcher, self._kit, self._traced = dispatcher, dispatcher.toolkit, traced
-        self._links, self._cut_master, self._master = links, cut_master, master
+        self._dispatcher = dispatcher
+        self._kit = dispatcher.toolkit
+        self._traced = traced
+        self._links = links
+        self._cut_master = cut_master
+        self._master = master
         self._powers = links.coupling_in_period
         self._snapshots = [Snapshots(powers) for powers in self._powers]
         self._first_boxes: dict[int, Box | None] = {}
+        self._recorded: WeakKeyDictionary[Search, tuple[float, float]] = WeakKeyDictionary()  # bound and objective
         # A weaker relaxation keeps the gap wide for long, and the margin with it.
         self._margin = MARGIN if (self._kit.options.relaxation, self._kit.options.tighten) == ("sdp", "cutoff") else 0.0
 
@@ -47,21 +54,23 @@ class PeriodTrees:
         periods = range(len(self._powers))
         if len(self.first_boxes()) < len(periods):
             return None
-        subproblems, charges, even = self.unplanted(box, prices), self._links.charges(prices), allowance / len(periods)
+        subproblems = self.unplanted(box, prices)
+        charges = self._links.charges(prices)
+        even = allowance / len(periods)
         for period, search in enumerate(subproblems.searches):
             search.abs_gap = even / 2
             self._plant(search, period, charges, box)
         # Many periods close at their root, which shows how much slack is left for the others.
-        share = (
-            max((subproblems.estimate - target) / len(periods), even) / 2 if subproblems.estimate < math.inf else 0.0
-        )
+        slack = subproblems.estimate - target
+        share = max(slack / len(periods), even) / 2 if subproblems.estimate < math.inf else 0.0
         self._dispatcher.probe([s for s in subproblems.searches if s.open and s.objective - s.bound > share])
         self._record(subproblems)
         return subproblems
 
     def unplanted(self, box: Box, prices: Floats) -> Subproblems:
         """Its searches have their best known points, but no nodes yet."""
-        charges, searches = self._links.charges(prices), []
+        charges = self._links.charges(prices)
+        searches = []
         for period, own in enumerate(self._links.variables):
             linear = self._kit.tree(period).problem.linear + charges[own]
             searches.append(Search(period, linear, self._links.region(period, box), margin=self._margin))
@@ -76,6 +85,8 @@ class PeriodTrees:
         """One round in some of the subproblems' searches. False if none of them could take a step."""
         if not (ready := self._dispatcher.ready(searches, roots_only)):
             return False
+        if len(ready) > MOST_IN_ROUND:
+            ready = sorted(ready, key=lambda search: search.bound - search.target)[:MOST_IN_ROUND]
         charges = self._links.charges(subproblems.prices)
 
         def keep_snapshot(search: Search) -> None:
@@ -87,7 +98,8 @@ class PeriodTrees:
         return True
 
     def _plant(self, search: Search, period: int, charges: Floats, box: Box) -> None:
-        tree, first = self._kit.tree(period), self._first_boxes[period]
+        tree = self._kit.tree(period)
+        first = self._first_boxes[period]
         if first and not self._snapshots[period].resume(search, charges[self._links.coupling[period]]):
             search.push(Node(first.narrowed(tree.space.x, search.region.lower, search.region.upper)))
         search.raise_bounds(self._cut_master.period_bound(period, charges, box))
@@ -100,6 +112,10 @@ class PeriodTrees:
     def _record(self, subproblems: Subproblems) -> None:
         charges = self._links.charges(subproblems.prices)
         for period, search in enumerate(subproblems.searches):
+            progress = search.bound, search.objective
+            if self._recorded.get(search) == progress:
+                continue
+            self._recorded[search] = progress
             region = search.region.part(self._powers[period])
             self._cut_master.add(period, Cut(charges[self._links.coupling[period]], search.bound, region))
             if search.incumbent:

@@ -15,7 +15,8 @@ LEAST_SLACK = 0.25  # of the allowed gap; a proof with less to spend costs more 
 GOOD_SHARE = 0.6  # prices are good once they keep this share of the slack that the best ones would
 NEGLIGIBLE = 0.05  # of the allowed gap, for all periods together
 MOST_STEPS = 25
-STRIDE_GROWTH, LONGEST_STRIDE = 6, 1e4  # strides are in typical prices per unit of power
+STRIDE_GROWTH = 6
+LONGEST_STRIDE = 1e4  # in typical prices per unit of power
 
 
 class Pricing:
@@ -31,7 +32,8 @@ class Pricing:
 
     def improve(self, prices: Floats, box: Box, ceiling: float, target: float, allowance: float) -> Floats:
         """Proximal steps on the columns, each tested by local solves. No prices prove more than `ceiling`."""
-        master, stride = self._master, 0.03 * self._links.unit
+        master = self._master
+        stride = 0.03 * self._links.unit
         for known in reversed(self.proved):
             if self._hold(known, box, target + GOOD_SHARE * (ceiling - target), allowance):
                 return known
@@ -52,28 +54,31 @@ class Pricing:
 
     def concavity(self, solution: MasterSolution, box: Box) -> Floats:
         """By linking power, how much cheaper a period's mixture is than a real point with the same powers."""
-        links, scores = self._links, np.zeros(self._links.problem.size)
+        links = self._links
+        scores = np.zeros(links.problem.size)
         for period, parts in enumerate(solution.parts):
-            powers, problem = links.coupling[period], self._kit.tree(period).problem
+            powers = links.coupling[period]
+            problem = self._kit.tree(period).problem
             spread = np.sum([weight * (column.coupling - solution.x[powers]) ** 2 for weight, column in parts], axis=0)
             if len(parts) == 1 or spread.sum() < 1e-14:
                 continue
             pinned = box.narrowed(powers, solution.x[powers], solution.x[powers]).part(links.variables[period])
-            points = [self._kit.ipopt.solve(problem, column.point, pinned) for _, column in parts[:1]]
-            for point in filter(None, points):
+            if point := self._kit.ipopt.solve(problem, parts[0][1].point, pinned):
                 self._master.add(period, point)
             mixed = sum(weight * column.cost for weight, column in parts) / sum(weight for weight, _ in parts)
-            real = min((problem.cost(point.x) for point in points if point), default=mixed + links.unit)
+            real = problem.cost(point.x) if point else mixed + links.unit
             scores[powers] = (max(real - mixed, 0.0) / links.unit + 1e-4 * spread.sum()) * spread / spread.sum()
         return scores
 
     def _step(self, prices: Floats, stride: float, box: Box, aim: float, accuracy: float) -> tuple[Floats, float]:
         """The nearest prices whose estimate reaches the aim, or the best that were met; and the next stride."""
-        best, estimate = prices, self._master.estimate(prices, box)
+        best = prices
+        estimate = self._master.estimate(prices, box)
         while estimate < aim and stride < LONGEST_STRIDE * self._links.unit and not self._kit.deadline.expired():
             trial = self._master.proximal_prices(prices, stride, box, accuracy)
             if (promised := self._master.estimate(trial, box)) > estimate + accuracy:
-                best, estimate = trial, promised
+                best = trial
+                estimate = promised
             stride *= STRIDE_GROWTH
         return best, stride / STRIDE_GROWTH**2
 

@@ -83,7 +83,7 @@ class Responses:
             x = seed.x.copy()
             x[self._binaries] = setting
             box = self._propagate(Box(self._problem.lower, self._problem.upper).fixed(self._binaries, x))
-            self._by_setting[key] = box and self._ipopt.solve(self._problem, Point(x, seed.voltage), box)
+            self._by_setting[key] = self._ipopt.solve(self._problem, Point(x, seed.voltage), box) if box else None
         return self._by_setting[key]
 
     def _cheapest(self, charges: Floats, region: Box) -> Column | None:

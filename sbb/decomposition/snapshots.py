@@ -27,10 +27,12 @@ class Snapshot:
 class Snapshots:
     def __init__(self, powers: Indices) -> None:
         """`powers` are the linking ones among the period's variables."""
-        self._powers, self._kept = powers, deque[Snapshot](maxlen=MOST_KEPT)
+        self._powers = powers
+        self._kept = deque[Snapshot](maxlen=MOST_KEPT)
 
     def keep(self, search: Search, charges: Floats) -> None:
-        gap, last = search.objective - search.bound, self._kept[-1] if self._kept else None
+        gap = search.objective - search.bound
+        last = self._kept[-1] if self._kept else None
         if not (search.open and len(search.open) <= MOST_NODES and search.target < search.floor and gap < math.inf):
             return
         if last and (last.removed.charges == charges).all() and SPACING * last.gap < gap <= last.gap:

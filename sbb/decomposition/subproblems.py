@@ -56,12 +56,22 @@ class Subproblems:
         most = costs - np.array([search.bound for search in self.searches])
         least = np.clip(costs - np.array([search.floor for search in self.searches]), 0.0, most)
         slack = self.estimate - goal
-        low, high = LEAST_SHARE * (1 - SPENT) * slack / len(costs), slack
+        low = LEAST_SHARE * (1 - SPENT) * slack / len(costs)
+        high = slack
         if slack <= 0 or np.clip(low, least, most).sum() > (1 + SPENT) / 2 * slack:
             return False
         # The sum is piecewise linear in the level, with its kinks at the periods' limits.
         levels = np.unique(np.clip(np.concatenate([least, most, [low, high]]), low, high))
-        level = np.interp(SPENT * slack, np.clip(levels[:, None], least, most).sum(axis=1), levels)
+        spent = least.sum() + _sum_of_excesses(levels, least) - _sum_of_excesses(levels, most)
+        level = np.interp(SPENT * slack, spent, levels)
         for search, cost, share in zip(self.searches, costs, np.maximum(level, least), strict=True):
-            search.cap, search.abs_gap = min(cost - share, search.floor), share / 2
+            search.cap = min(cost - share, search.floor)
+            search.abs_gap = share / 2
         return True
+
+
+def _sum_of_excesses(levels: Floats, limits: Floats) -> Floats:
+    """By level, Σ max(level − limit, 0). A table of all pairs would take gigabytes for a year of periods."""
+    limits = np.sort(limits)
+    passed = np.searchsorted(limits, levels)
+    return passed * levels - np.append(0.0, np.cumsum(limits))[passed]

@@ -11,12 +11,12 @@ class BackOff:
         self._fruitless = 0
         self._passed = 0
 
-    def is_due(self, objective: float) -> bool:
+    def is_due(self, objective: float, patience: int = PATIENCE) -> bool:
         """Whether to take this chance. `objective` is the tree's best cost; any change in it ends the pause."""
         if objective != self._objective:
             self._objective = objective
             self._fruitless = 0
-        if self._passed < self._fruitless // PATIENCE:
+        if self._passed < self._fruitless // patience:
             self._passed += 1
             return False
         self._passed = 0

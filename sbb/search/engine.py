@@ -95,6 +95,8 @@ class Engine:
             return True
         if node.visits % 3 != 1:
             return False
+        if search.period is not None:  # its incumbent is a local optimum at these prices already
+            return self._back_off.is_due(search.objective, patience=1)
         return node.depth < 3 or (node.depth % 2 == 0 and self._back_off.is_due(search.objective))
 
     def _tighten(self, search: Search, node: Node, relaxed: Relaxed) -> bool:

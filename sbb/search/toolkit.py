@@ -230,8 +230,8 @@ class TreeParts:
         if tighten not in ("cutoff", "self"):
             return None
         if self._toolkit.options.relaxation == "sdp":
-            rounds = CutoffTightener(self.sdp, self.obbt.sweep)
-            return StrengtheningTightener(self.sdp, rounds, is_period=self._period is not None)
+            is_period = self._period is not None
+            return StrengtheningTightener(self.sdp, CutoffTightener(self.sdp, self.obbt.sweep, is_period), is_period)
         if tighten == "self":
             return own_tightener(self.relaxation, self._setting, self.propagate)
         return AuxiliarySdpTightener(self.sdp, CutoffTightener(self.sdp, self.obbt.sweep), self._toolkit.voltages)
