@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
+from heuristics.milp import solve_milp
 from instances.arrays import Floats, Indices
 from instances.box import Box
 from instances.deadline import Deadline
@@ -14,7 +14,6 @@ from instances.problem import Problem
 
 NEAREST = 0.5  # a rounding prefers 1 for the binaries above its threshold
 GENEROUS = 0.02
-MILP_NODES = 200
 MILP_SECONDS = 5.0
 COST_OF_A_MISS = (1e4, 1e2)  # in an island's P and Q, for one per unit; changing a binary costs at most 1
 
@@ -63,17 +62,18 @@ class ScheduleRounding:
         cost = np.zeros(problem.size)
         cost[self.index] = threshold - x[self.index]
         miss_cost = np.tile(np.repeat(COST_OF_A_MISS, supply.shape[0]), 2)
-        answer = milp(
-            np.append(cost, miss_cost),
-            integrality=np.isin(np.arange(matrix.shape[1]), self.index),
-            bounds=Bounds(np.append(box.lower, 0 * miss_cost), np.append(box.upper, np.inf * miss_cost)),
-            constraints=LinearConstraint(matrix, np.append(totals @ x, row_lower), np.append(totals @ x, row_upper)),
-            options={"node_limit": MILP_NODES, "time_limit": min(MILP_SECONDS, self._deadline.remaining)},
+        answer = solve_milp(
+            cost=np.append(cost, miss_cost),
+            limits=Box(np.append(box.lower, 0 * miss_cost), np.append(box.upper, np.inf * miss_cost)),
+            rows=matrix,
+            sides=Box(np.append(totals @ x, row_lower), np.append(totals @ x, row_upper)),
+            integral=np.isin(np.arange(matrix.shape[1]), self.index),
+            seconds=min(MILP_SECONDS, self._deadline.remaining),
         )
-        if answer.x is None:
+        if answer is None:
             return self.one_by_one(x, box, threshold)
         target = x.copy()
-        target[self.index] = answer.x[self.index]
+        target[self.index] = answer[self.index]
         return self.one_by_one(target, box)
 
     def _rows(self) -> tuple[sparse.csr_array, Floats, Floats]:

@@ -47,7 +47,7 @@ class EnclosingSdp(ConicRelaxation):
         """An estimate of the cost of one solve."""
         problem = self._lifted.problem
         one_period = chordal_extension(problem.network, 1, enclosure).work + OTHER_WORK * len(problem.network.edges)
-        return problem.periods * one_period
+        return problem.periods * max(one_period, 1.0)  # a network may have no branch
 
     def larger(self, enclosure: Enclosure, box: Box, values: Floats) -> Enclosure | None:
         """The next enclosure to try, given the relaxed solution in this one. None if there is none to afford."""

@@ -64,8 +64,8 @@ def _generator(model: Builder, unit: Fields) -> Iterator[None]:
         reach = limits.hull(Box(np.zeros(periods), np.zeros(periods))) if committed else limits
         power = model.inject(rule, unit.values["bus"], gain, reach, sum(map(model.price, prices)))
         power.quadratic = model.price(quadratic) * model.base
-        is_ramped = rule == "p" and unit.has("ramp_mw_per_hour")
-        if not (committed or is_ramped or unit.values.get("pq") or curve.has("points")):
+        is_linked = rule == "p" and (unit.has("ramp_mw_per_hour") or unit.has("profile"))
+        if not (committed or is_linked or unit.values.get("pq") or curve.has("points")):
             power.free_prices = prices
         running_cost += Ball.of(constant) * model.hours
         powers.append(power)
@@ -99,6 +99,16 @@ def _generator(model: Builder, unit: Fields) -> Iterator[None]:
             model.constrain("ramp", rise, -step, step, periods - 1)
         else:
             _committed_ramps(model, rise, step, ranges[0], on, starts)
+    if unit.has("profile"):
+        shares = unit.series("profile", periods)
+        require(shares.min() >= 0 and shares.max() > 0, "a generator's profile is negative, or 0 throughout")
+        peak = int(shares.argmax())
+        others = np.delete(np.arange(periods), peak)
+        terms: list[Term] = [
+            (p.index[others], 1.0),
+            (np.full(periods - 1, p.index[peak]), -Ball.of(shares[others]) / shares[peak]),
+        ]
+        model.constrain("profile", terms, 0, 0, periods - 1)
     for rule, power, curve in zip("pq", powers, curves, strict=True):
         if curve.has("points"):
             cost, slopes, offsets = _piecewise_cost(model, f"cost of {rule}", power, curve, committed)
@@ -159,10 +169,8 @@ def _committed_ramps(model: Builder, rise: list[Term], step: Array, limits: Box,
         return [*rise, *zip((on[1:], starts[1:], on[:-1]), weights, strict=True)]
 
     low, high = limits
-    most = np.minimum(step, up(high[1:] - low[:-1]))
-    least = -np.minimum(step, up(high[:-1] - low[1:]))
-    model.constrain("ramp up", less(most, high[1:], -low[:-1]), upper=0, count=model.periods - 1)
-    model.constrain("ramp down", less(least, low[1:], -high[:-1]), lower=0, count=model.periods - 1)
+    model.constrain("ramp up", less(step, high[1:], -low[:-1]), upper=0, count=model.periods - 1)
+    model.constrain("ramp down", less(-step, low[1:], -high[:-1]), lower=0, count=model.periods - 1)
 
 
 def _load(model: Builder, load: Fields) -> Iterator[None]:
@@ -223,6 +231,10 @@ def _block(model: Builder, bus: Any, block: Fields) -> None:
             model.constrain(f"added {rule}", [(power.index, 1.0), *terms], 0, 0)
 
 
+def _linear_cost(model: Builder, device: Fields) -> Ball:
+    return model.price(device.number("linear_cost", 0.0) if model.prices_generation else 0.0)
+
+
 def _storage(model: Builder, store: Fields) -> Iterator[None]:
     """A store charges by max(−P, 0) and discharges by max(P, 0), and "charging" is P < 0."""
     periods = model.periods
@@ -238,7 +250,8 @@ def _storage(model: Builder, store: Fields) -> Iterator[None]:
     # No period can take or give more than the capacity.
     most_in = np.minimum(model.at_most(rates[0]), up(capacity / stored.lower))
     most_out = np.minimum(model.at_most(rates[1]), up(capacity / drawn.lower))
-    p = model.inject("p", store.values["bus"], 1, Box(-most_in, most_out), model.price(model.loss_price))
+    cost = model.price(model.loss_price) + _linear_cost(model, store)
+    p = model.inject("p", store.values["bus"], 1, Box(-most_in, most_out), cost)
     q = model.inject("q", store.values["bus"], 1j, model.limits(store, "qmin_mvar", "qmax_mvar", 0.0))
     q.free_prices = [np.zeros(periods)]
     yield
@@ -268,7 +281,7 @@ def _storage(model: Builder, store: Fields) -> Iterator[None]:
 
 def _dc_line(model: Builder, line: Fields) -> Iterator[None]:
     limits = model.limits(line, "pmin_mw", "pmax_mw")
-    sent = model.inject("p from", line.values["from"], -1, limits)
+    sent = model.inject("p from", line.values["from"], -1, limits, _linear_cost(model, line))
     received = model.inject("p to", line.values["to"], 1 - Ball.of(line.number("loss_share", 0.0)), limits)
     model.inject_fixed(line.values["to"], -Ball.of(line.number("loss_mw", 0.0)) / model.base)
     for end in ("from", "to"):

@@ -21,7 +21,8 @@ KNOWN_FIELDS = {
     "positions": "tap shift_deg r x g b",
     "switch": "closed cost",
     "shunts": "id name bus bs_mvar gs_mw steps initial max_moves move_cost",
-    "generators": "id name bus pmin_mw pmax_mw qmin_mvar qmax_mvar pq cost q_cost grid ramp_mw_per_hour commitment",
+    "generators": "id name bus pmin_mw pmax_mw qmin_mvar qmax_mvar pq cost q_cost grid ramp_mw_per_hour commitment "
+    "profile",
     "cost": "quadratic linear constant points",
     "q_cost": "quadratic linear constant points",
     "commitment": "startup_cost min_up_hours min_down_hours initially_on",
@@ -29,9 +30,9 @@ KNOWN_FIELDS = {
     "flexibility": "fee pmin_mw pmax_mw",
     "block": "p_mw q_mvar fee starts required",
     "storage": "id name bus charge_mw discharge_mw capacity_mwh initial_mwh final_mwh charge_efficiency "
-    "discharge_efficiency qmin_mvar qmax_mvar cycle_cost",
+    "discharge_efficiency qmin_mvar qmax_mvar cycle_cost linear_cost",
     "dc_lines": "id name from to pmin_mw pmax_mw loss_mw loss_share qmin_from_mvar qmax_from_mvar qmin_to_mvar "
-    "qmax_to_mvar",
+    "qmax_to_mvar linear_cost",
 }
 
 

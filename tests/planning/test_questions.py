@@ -63,6 +63,13 @@ def test_the_critical_periods_prove_what_the_whole_horizon_does(capsys):
     assert sbb.check(quick.to_instance(), quick).passed
 
 
+def test_the_limit_has_a_proof_that_can_be_replayed(tmp_path):
+    options = sbb.Options(workers=1, proof=tmp_path / "hosting.proof")
+    answer = sbb.hosting(star((3.0, 0.0, 0.0)), ["east", "west"], options, profile=[0.9, 0.8, 0])
+    (tmp_path / "posed.json").write_text(dumps(answer.to_instance()))
+    assert cli.run(["verify", str(tmp_path / "posed.json"), str(tmp_path / "hosting.proof")]) == 0
+
+
 def test_a_site_that_leaves_its_profile_fails_the_check():
     answer = sbb.hosting(star((1.0, 1.0)), "east", OPTIONS, profile=[1, 0.5])
     instance = answer.to_instance()
