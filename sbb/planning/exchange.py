@@ -41,6 +41,7 @@ if TYPE_CHECKING:
 COLUMNS = ("period", "direction_deg", "p_mw", "q_mvar", "bound", "status", "time")
 DIRECTIONS = range(3, 3601)  # fewer than three lines enclose nothing
 GENEROSITY = 2.0  # a search may take this many times an even share of the time that is left
+SHORTEST_SEARCH = 5.0  # seconds; many shorter ones would each end with nothing
 MOST_PERIODS_SHOWN = 24
 
 
@@ -97,10 +98,10 @@ class ExchangeRange:
         supports = [own for period in self.periods for own in period]
         closed = sum(own.status in ("optimal", "infeasible") for own in supports)
         lines = [f"{self.instance.name}: {closed} of {counted(len(supports), 'direction')} proved within the gap.", ""]
-        rows = [(t + 1, *_extent(own)) for t, own in enumerate(self.periods[:MOST_PERIODS_SHOWN])]
+        rows = [(t + 1, *_extent(own)) for t, own in enumerate(self.periods) if _points(own)][:MOST_PERIODS_SHOWN]
         headings = ("period", "P found, MW", "P proved, MW", "Q found, Mvar", "Q proved, Mvar")
-        lines += Table(headings, rows).to_text(text_columns=1).splitlines()
-        lines += [f"and {len(self.periods) - len(rows)} more periods"] * (len(self.periods) > len(rows))
+        lines += Table(headings, rows).to_text(text_columns=1).splitlines() if rows else ["No feasible point is known."]
+        lines += [f"and {len(self.periods) - len(rows)} more periods"] * (len(self.periods) > len(rows) > 0)
         if infeasible := [t + 1 for t, own in enumerate(self.periods) if own[0].status == "infeasible"]:
             lines += ["", f"No operating point meets all limits in period {listed(infeasible)}; `sbb solve` says why."]
         return "\n".join(map(printable, lines))
@@ -192,7 +193,8 @@ class _Searches:
         """P·cos + Q·sin is near 0 in some directions, where a relative gap would mean nothing."""
         options = replace(self._options, abs_gap=max(self._options.abs_gap, self._options.gap * scale))
         if math.isfinite(remaining := self._watch.deadline.remaining):
-            options = replace(options, time_limit=max(remaining, 0.0) * min(1.0, GENEROSITY / searches_left))
+            share = max(remaining * GENEROSITY / searches_left, SHORTEST_SEARCH)
+            options = replace(options, time_limit=max(min(share, remaining), 0.0))
         return run(instance, options, load_start(instance, start) if start else None, time.monotonic(), analyse=False)
 
 

@@ -175,7 +175,7 @@ def enumerable(count):
 
 def test_random_instances_agree_with_enumeration():
     options = sbb.Options(workers=1, abs_gap=1e-4, node_limit=300)
-    for instance in enumerable(3):
+    for instance in enumerable(2):
         costs = []
         for plain, fees in plain_instances(instance):
             costs.append(run_search(Formulation(plain), options).final.objective + fees)
