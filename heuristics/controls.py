@@ -13,13 +13,13 @@ from heuristics.rounding import Heuristic
 from heuristics.stepping import PositionSearch, Setting, setting_of
 from heuristics.switching import BranchExchange, single_flips
 from instances.arrays import Floats, Mask
-from instances.binaries import INTEGRAL
 from instances.box import Box
 from instances.controls.decisions import Controls
 from instances.problem import Point, Problem
 
 MOST_FAILURES = 4  # states of the switches in a row that bring nothing end a local search
 LEAST_GAIN = 1e-6  # as a share of the cost
+NEARLY_INTEGRAL = 1e-3
 MOST_KNOWN = 1000  # settings whose points are kept
 PROMISING = 0.005  # a radial state is solved if its estimate is within this share of the best state's
 
@@ -62,7 +62,7 @@ class ControlSearch:
         best_before = self._best
         self._vain_calls += 1
         is_due = self._vain_calls.bit_count() == 1  # the first call, the second, the fourth, and so on
-        is_integral = np.abs(x - seed.x)[self._controls.binaries].max(initial=0.0) <= 100 * INTEGRAL
+        is_integral = np.abs(x - seed.x)[self._controls.binaries].max(initial=0.0) <= NEARLY_INTEGRAL
         if is_integral or (is_due and self._is_new(x)):
             yield from self._points(rounded, box, linear)
         if is_due or self._best:

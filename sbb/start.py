@@ -3,12 +3,14 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from instances.errors import InputError
 from instances.feasibility import Verdict, check_solution
 from instances.model import Instance
 from instances.readers.files import blaming, without_gz
-from instances.solution import Solution
+from instances.setting import branch_ids
+from instances.solution import BranchDecision, ShuntState, Solution
 from sbb.claim import Claim
 from sbb.output.record import StartVerdict, WorstViolation, finite
 from sbb.result import Result
@@ -42,7 +44,26 @@ def load_start(instance: Instance, source: StartSource) -> Start:
         solution = _solution(instance, source)
         if solution is None:
             raise InputError("has no solution to start from; give a result whose status is optimal or feasible")
+        solution = _with_present_controls(instance, solution)
         return Start(solution, check_solution(instance, solution))
+
+
+def _with_present_controls(instance: Instance, solution: Solution) -> Solution:
+    """A result of a run without `--controls` says nothing of them, and had them as they stand."""
+    changes: dict[str, Any] = {}
+    if all(row.position is None and row.closed is None for row in solution.branches):
+        changes["branches"] = [
+            BranchDecision(
+                id=name,
+                position=[branch.tap_changer.initial or 0] * instance.periods if branch.tap_changer else None,
+                closed=branch.switch.closed if branch.switch else None,
+            )
+            for name, branch in zip(branch_ids(instance), instance.branches, strict=True)
+        ]
+    if not solution.shunts:
+        positions = {shunt.id: [shunt.initial or 0] * instance.periods for shunt in instance.shunts}
+        changes["shunts"] = [ShuntState(id=name, position=position) for name, position in positions.items()]
+    return solution.model_copy(update=changes)
 
 
 def _solution(instance: Instance, source: StartSource) -> Solution | None:

@@ -214,6 +214,15 @@ def test_a_relief_counts_on_the_best_switching():
     assert sbb.solve(result.relieved(0), OPTIONS).status == "optimal"
 
 
+def test_a_start_without_controls_has_them_as_they_stand():
+    fixed = network([line(k, k, k + 1) for k in (1, 2, 3)], {2: [1], 3: [0.5], 4: [2]}, band=(0.9, 1.1))
+    today = sbb.solve(fixed, OPTIONS)
+    result = sbb.solve(ring(), OPTIONS, start=today)
+    assert result.start.feasible
+    assert result.start.excess_at_least == pytest.approx(today.objective - result.objective)
+    assert result.start.excess_at_least > 1
+
+
 def test_a_run_resumes_from_its_checkpoint(tmp_path):
     instance = sbb.read(HERE / "D-switch-4.json", periods="1-2")
     options = {"workers": 1, "checkpoint": tmp_path / "state"}
