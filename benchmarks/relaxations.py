@@ -1,12 +1,12 @@
-"""Measures the five relaxations, and prints the tables of docs/paper.md.
+"""Measures what docs/paper.md says of the relaxations, where `sbb compare` does not print it.
 
-    python -m benchmarks.relaxations close branch roots paper nodes --jobs 2
+    python -m benchmarks.relaxations close roots rules backends --jobs 2
 
-    close   NFR, LR and the hybrid close the 14 instances with the default tightening
-    branch  NFR and LR close three small cases by branching alone
-    roots   the root bounds of LR and the hybrid, against the plain SDP bound
-    paper   the paper's experiment
-    nodes   node counts of all five relaxations under each kind of tightening
+    close     NFR, LR and the hybrid close the 14 instances with the default tightening
+    roots     the root bounds of LR and the hybrid, against the plain SDP bound
+    rules     nodes and time under each branching rule
+    backends  the time for NFR's programs in the kernel and in HiGHS. Each gets the same programs, one at a time and
+              in the order of a search, so that HiGHS starts from its last basis
 
 Exits with 1 if a bound exceeds a best known cost. A target that is missed is reported, and is no failure.
 """
@@ -16,27 +16,38 @@ import sys
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import sbb
-from benchmarks.sets import PAPER, SHARED, case
+from benchmarks.sets import PAPER, case
+from instances.deadline import Deadline
 from instances.formulation import Formulation
-from relaxations.forms.lagrangian.relaxation import TOLERANCE
+from relaxations.catalog import open_backend
+from relaxations.conic.backends.highs import HighsBackend
+from relaxations.conic.program import Answer, ConicProgram
 from sbb.outcome import Outcome, Root, relative_gap
+from sbb.registry import SHIPPED
 from sbb.runtime.driver import run_search
 from tests.reference import costs
 
-GAP, TIME_LIMIT, NODE_LIMIT = 1e-3, 600.0, 200
+GAP, TIME_LIMIT = 1e-3, 600.0
 UNDER_THE_SDP, ROOT_SECONDS = 5e-3, 60.0  # targets for LR's root
 REFERENCE_ERROR = 1e-4  # of the plain SDP bounds, as a share of the best known cost
-SMALL = [
-    SHARED / "cases/local-optima/WB2.m",
-    SHARED / "cases/pglib/pglib_opf_case3_lmbd.m",
-    Path(__file__).resolve().parents[1] / "tests/relaxations/two-periods.json",
+CASES = Path(__file__).resolve().parents[1] / "regression" / "cases"
+RULE_RUNS: list[tuple[str, dict[str, Any]]] = [
+    ("B-curt-4", {"gap": 1e-4}),
+    ("C-curt-4", {"gap": 1e-4}),
+    ("A-curt-4", {"tighten": "none", "gap": 1e-2}),
+    (str(CASES / "ring_mild.m"), {"tighten": "none", "gap": 1e-4}),
+    (str(CASES / "ring_harsh.m"), {"relaxation": "nfr", "tighten": "none", "gap": 1e-4}),
+    ("D-curt-4", {"relaxation": "nfr", "tighten": "none", "gap": 0.1}),
+    (str(CASES / "ring_harsh.m"), {"relaxation": "lr", "tighten": "none", "gap": 1e-4}),
+    ("D-curt-4", {"relaxation": "lr", "tighten": "none"}),
 ]
+RULE_NODES, RECORDED_NODES = 2000, 100
 ROOT_ONLY: dict[str, Any] = {"tighten": "none", "split": "none", "node_limit": 1, "gap": 1e-4}
 
 
@@ -71,9 +82,9 @@ def measure(source: str, options: sbb.Options) -> Run:
 class Bench:
     """Runs each solve once, however many tables need it."""
 
-    def __init__(self, pool: Executor, only: str, node_limit: int) -> None:
+    def __init__(self, pool: Executor, only: str) -> None:
         self._pool, self._runs = pool, dict[tuple[str, sbb.Options], Future[Run]]()
-        self.names, self.node_limit = [name for name in PAPER if only in name], node_limit
+        self.names = [name for name in PAPER if only in name]
 
     def rows(self, sources: Iterable[Any], *columns: dict[str, Any]) -> Iterable[tuple[str, list[Run]]]:
         """For each instance, its name and a run for each set of options."""
@@ -100,11 +111,6 @@ def close(bench: Bench) -> None:
     _print_counts(rows, relaxations.values())
 
 
-def branch(bench: Bench) -> None:
-    alone = {"tighten": "none", "split": "none", "branch_on": "voltage"}
-    _print_counts(bench.rows(SMALL, alone | {"relaxation": "nfr"}, alone | {"relaxation": "lr"}), ["NFR", "LR"])
-
-
 def roots(bench: Bench) -> None:
     plain = costs("plain-sdp-bound")
     table, misses = [], []
@@ -116,43 +122,52 @@ def roots(bench: Bench) -> None:
         checks = {
             "LR against the SDP": -REFERENCE_ERROR <= under <= UNDER_THE_SDP,
             "LR's time": runs[1].cpu < ROOT_SECONDS,
-            "the hybrid against its parts": hybrid >= max(nfr, lr - TOLERANCE * abs(lr)),
+            "the hybrid against its parts": hybrid >= max(nfr, lr) * (1 - 1e-9),
         }
         misses += [f"{name}, {what}" for what, met in checks.items() if not met]
     _print_table(["Instance", "Plain SDP", "NFR", "LR", "Hybrid", "LR under SDP", "LR s", "Hybrid s"], table)
     print(f"Missed: {'; '.join(misses) or 'nothing'}.\n")
 
 
-def paper(bench: Bench) -> None:
-    # The paper's NFR keeps its binaries. One run gives our root, and the bound after branching on those alone.
-    as_in_paper = ROOT_ONLY | {"relaxation": "nfr", "tighten": "paper", "branch_on": "binaries", "node_limit": None}
+def rules(bench: Bench) -> None:
     table = []
-    for name, (lr, nfr) in bench.rows(bench.names, ROOT_ONLY | {"relaxation": "lr"}, as_in_paper):
-        bounds = lr.root.bound, nfr.root.bound, nfr.outcome.final.bound
-        gaps = [f"{100 * max(_best(name) - bound, 0.0) / bound:.2f}" if bound > 0 else "∞" for bound in bounds]
-        errors = ["none" if run.root.infeasibility is None else f"{run.root.infeasibility:.3g}" for run in (lr, nfr)]
-        table.append([name, *gaps, f"{lr.cpu:.1f}", f"{nfr.cpu:.1f}", *errors])
-    columns = ["LR gap %", "NFR gap %", "NFR gap % with binaries", "LR s", "NFR s", "LR infeasibility"]
-    _print_table(["Instance", *columns, "NFR infeasibility"], table)
+    for source, own in RULE_RUNS:
+        columns = (own | {"branching": rule, "node_limit": RULE_NODES} for rule in SHIPPED.branching_rules)
+        [(name, runs)] = bench.rows([source], *columns)
+        options = sbb.Options(**{"gap": GAP} | own)
+        cells = [f"{run.nodes_or_gap()} in {run.cpu:.1f} s" for run in runs]
+        table.append([name, options.relaxation, options.tighten, f"{100 * options.gap:g}%", *cells])
+    _print_table(["Instance", "Relaxation", "Tightening", "Gap", *SHIPPED.branching_rules], table)
 
 
-def nodes(bench: Bench) -> None:
-    relaxations = {"sdp": "SDP", "soc": "SOC", "nfr": "NFR", "lr": "LR", "hybrid": "Hybrid"}
-    for tighten in ("cutoff", "paper", "none"):
-        limit = None if tighten == "cutoff" else bench.node_limit
-        columns = ({"relaxation": name, "tighten": tighten, "node_limit": limit} for name in relaxations)
-        rows = list(bench.rows([name for name in bench.names if name.endswith("-4")], *columns))
-        table = [[name, *(run.nodes_or_gap() for run in runs)] for name, runs in rows]
-        by_relaxation = list(zip(*(runs for _, runs in rows), strict=True))
-        for label, field in (
-            ("Closed by tightening", "closed_by_tightening"),
-            ("Closed by bound", "closed_by_relaxation"),
-        ):
-            table.append(
-                [label, *(str(sum(getattr(run.outcome.statistics, field) for run in runs)) for runs in by_relaxation)]
-            )
-        table.append(["Seconds", *(f"{sum(run.cpu for run in runs):.0f}" for runs in by_relaxation)])
-        _print_table([f"`--tighten {tighten}`", *relaxations.values()], table)
+def backends(bench: Bench) -> None:
+    table = []
+    for name in ("D-curt-4", "A-gen-4", "C-curt-4"):
+        programs = _programs_of_nfr(name)
+        cells = []
+        for solver in ("native", "highs"):
+            backend = open_backend(solver, Deadline())
+            backend.solve(*programs[0])  # loads the library
+            started = time.process_time()
+            for program, accuracy in programs:
+                backend.solve(program, accuracy)
+            cells.append(f"{1e3 * (time.process_time() - started) / len(programs):.2f}")
+        table.append([name, str(len(programs)), *cells])
+    _print_table(["Instance", "Programs", "Kernel, ms each", "HiGHS, ms each"], table)
+
+
+def _programs_of_nfr(name: str) -> list[tuple[ConicProgram, float]]:
+    programs = []
+
+    class Recording(HighsBackend):
+        def solve(self, program: ConicProgram, accuracy: float) -> Answer:
+            programs.append((program, accuracy))
+            return super().solve(program, accuracy)
+
+    part = replace(SHIPPED.backends["highs"], name="recording", build=Recording)
+    search = {"relaxation": "nfr", "tighten": "none", "branching": "largest-error", "node_limit": RECORDED_NODES}
+    measure(name, sbb.Options(plugins=[part], backend=part.name, gap=GAP, workers=1, **search))
+    return programs
 
 
 def _best(name: str) -> float:
@@ -176,7 +191,7 @@ def _print_table(header: list[str], rows: list[list[str]]) -> None:
     print(flush=True)
 
 
-TABLES: dict[str, Callable[[Bench], None]] = {table.__name__: table for table in (close, branch, roots, paper, nodes)}
+TABLES: dict[str, Callable[[Bench], None]] = {table.__name__: table for table in (close, roots, rules, backends)}
 
 
 def main() -> int:
@@ -184,10 +199,9 @@ def main() -> int:
     parser.add_argument("tables", nargs="+", choices=TABLES)
     parser.add_argument("--jobs", type=int, default=1, help="solves side by side, each on one core")
     parser.add_argument("--only", default="", help="keep the instances whose name contains this")
-    parser.add_argument("--node-limit", type=int, default=NODE_LIMIT, help="for `nodes`, without a cutoff")
     arguments = parser.parse_args()
     with ProcessPoolExecutor(arguments.jobs) as pool:
-        bench = Bench(pool, arguments.only, arguments.node_limit)
+        bench = Bench(pool, arguments.only)
         for name in arguments.tables:
             TABLES[name](bench)
         wrong = bench.wrong()
