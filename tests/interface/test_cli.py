@@ -120,9 +120,12 @@ def test_instances_are_listed_as_reconstructions(command):
 def test_every_option_is_a_documented_flag():
     wanted = {field.name for field in fields(sbb.Options)} | signature(sbb.read).parameters.keys()
     assert wanted <= {flag.name for flag in commands.commands["solve"].params}
-    manual = (ROOT / "docs" / "cli.md").read_text(encoding="utf-8")
-    flags = {flag.opts[-1] for command in commands.commands.values() for flag in command.params}
-    assert [flag for flag in flags if flag.startswith("--") and flag not in manual] == []
+    own_pages = {"compare": "comparing.md", "hosting": "planning.md", "range": "planning.md", "verify": "proof.md"}
+    for name, command in commands.commands.items():
+        pages = {"cli.md", own_pages.get(name, "cli.md")}
+        manual = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in pages)
+        flags = [flag.opts[-1] for flag in command.params]
+        assert [flag for flag in flags if flag.startswith("--") and flag not in manual] == [], name
 
 
 def test_help_loads_no_numerical_library():
