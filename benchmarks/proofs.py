@@ -7,6 +7,8 @@ solver's, as a share of the gap that was asked for.
 """
 
 import argparse
+import gc
+import math
 import sys
 import tempfile
 import time
@@ -24,11 +26,14 @@ from sbb.verify.reading import Refusal
 from sbb.verify.replay import verify
 
 COLUMNS = ["Case", "Verdict", "Solve", "With a proof", "Added", "Check", "Steps", "MB", "Lost"]
+REPEATS = 3  # of each solve; the fastest counts
 
 Value = TypeVar("Value")
 
 
 def timed(call: Callable[[], Value]) -> tuple[Value, float]:
+    gc.collect()
+    gc.freeze()  # a collection of the libraries' objects would take longer than a small case
     started = time.process_time()
     return call(), time.process_time() - started
 
@@ -37,8 +42,11 @@ def measure(own: Case, path: Path) -> list[object]:
     instance = own.read()
     options = sbb.Options(workers=1, gap=own.gap, time_limit=own.time_limit)
     path.unlink(missing_ok=True)
-    _, plain = timed(lambda: sbb.solve(instance, options))
-    result, proving = timed(lambda: sbb.solve(instance, replace(options, proof=path)))
+    plain = proving = math.inf
+    for _ in range(REPEATS):
+        plain = min(plain, timed(lambda: sbb.solve(instance, options))[1])
+        result, seconds = timed(lambda: sbb.solve(instance, replace(options, proof=path)))
+        proving = min(proving, seconds)
     times = [f"{plain:.2f}", f"{proving:.2f}", f"{proving / plain - 1:.0%}"]
     try:
         with path.open("rb") as file:
@@ -47,7 +55,7 @@ def measure(own: Case, path: Path) -> list[object]:
         return [own.name, f"REJECTED: {error}", *times, "", "", "", ""]
     lost = ""
     if result.bound is not None and result.objective is not None:
-        lost = f"{max(result.bound - verdict.bound, 0) / allowed_gap(result.objective, own.gap, options.abs_gap):.0e}"
+        lost = f"{max(result.bound - verdict.bound, 0) / allowed_gap(result.objective, own.gap, options.abs_gap):.1g}"
     return [own.name, "holds", *times, f"{checking:.2f}", verdict.steps, f"{path.stat().st_size / 1e6:.2f}", lost]
 
 
