@@ -18,7 +18,9 @@ EAGER_POWER = 2.0
 STALLED_POWER = 8.0
 NEARLY_ALL = 0.7  # of the buses
 DEAR_WORK = 4e5  # from here on a solve outweighs all else that a node costs
-COMPLETION_GROWTH = 3  # of the work
+# Every bus is enclosed if that multiplies the work by no more than
+CHEAP_GROWTH = 1.7  # this, from the start of a period's tree,
+COMPLETION_GROWTH = 3  # or this, before it branches: or else the false currents would move to the last few buses
 TRIALS = 2  # steps that may be taken before one of them has to pay
 
 
@@ -49,6 +51,9 @@ class StrengtheningTightener:
 
     def tighten(self, box: Box, goal: Goal, relaxed: Relaxed, depth: int, memory: Progress | None) -> Tightened | None:
         progress = memory or Progress(declined=self._is_period)
+        is_first = self._is_period and depth == 0 and memory is None
+        if is_first and (whole := self._complete(box, relaxed, progress, CHEAP_GROWTH)):
+            return whole
         if depth == 0 and goal.target < math.inf and not progress.declined:
             if step := self._step(box, goal, relaxed, progress):
                 return step
@@ -56,7 +61,7 @@ class StrengtheningTightener:
         if progress.stalled:
             return None
         if self._branching_is_cheaper(goal, relaxed, depth, progress.rounds):
-            return self._complete(box, relaxed, progress) if depth == 0 else None
+            return self._complete(box, relaxed, progress, COMPLETION_GROWTH) if depth == 0 else None
         if tightened := self._rounds.tighten(box, goal, relaxed, depth, progress.rounds):
             return replace(tightened, memory=replace(progress, rounds=tightened.memory))
         return self._step(box, goal, relaxed, Progress(stalled=True)) if depth == 0 else None
@@ -70,10 +75,15 @@ class StrengtheningTightener:
         is_paying = depth == 0 and (last is None or last.paid(goal.target - relaxed.bound))
         return not is_paying and self._sdp.work(enclosure) >= DEAR_WORK
 
-    def _complete(self, box: Box, relaxed: Relaxed, progress: Progress) -> Tightened | None:
-        """Encloses the last few buses too, or else the false currents would move there as the tree grows."""
-        every_bus = frozenset(range(self._sdp.model.lifted.problem.network.size))
-        if relaxed.state == every_bus or self._sdp.work(every_bus) > COMPLETION_GROWTH * self._sdp.work(relaxed.state):
+    def _complete(self, box: Box, relaxed: Relaxed, progress: Progress, most_growth: float) -> Tightened | None:
+        """Encloses every bus, unless that is done already or too dear."""
+        enclosure: Enclosure = relaxed.state or frozenset()
+        network = self._sdp.model.lifted.problem.network
+        every_bus = frozenset(range(network.size))
+        is_radial = len(network.edges) < network.size  # its cones are far cheaper than the estimate of the work says
+        if enclosure == every_bus or (is_radial and not enclosure):
+            return None
+        if self._sdp.work(every_bus) > most_growth * self._sdp.work(enclosure):
             return None
         return Tightened(box, replace(progress, rounds=None), state=every_bus)
 
