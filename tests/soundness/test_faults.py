@@ -166,7 +166,7 @@ def test_false_statuses_inside_highs(status, monkeypatch):
         return real(self) if len(calls) % 5 > 1 else getattr(highspy.HighsModelStatus, status)
 
     monkeypatch.setattr(highspy.Highs, "getModelStatus", faulty)
-    options = {"relaxation": "nfr", "tighten": "none"}
+    options = {"relaxation": "nfr", "tighten": "none", "backend": "highs"}
     case.require_sound(search(case.formulation, traced=case.point, deadline=Ration(100), **options))
     assert len(calls) > 5
 

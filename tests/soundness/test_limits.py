@@ -56,7 +56,7 @@ def test_ctrl_c_inside_a_convex_solve(split, moment, monkeypatch):
 
     monkeypatch.setattr(ClarabelBackend, "solve", solve)
     handler = signal.getsignal(signal.SIGINT)
-    case.require_sound(outcome := search(case.formulation, split=split, traced=case.point))
+    case.require_sound(outcome := search(case.formulation, split=split, traced=case.point, backend="clarabel"))
     assert outcome.stopped_by == "interrupt"
     assert len(solves) <= moment + 2
     assert signal.getsignal(signal.SIGINT) is handler
