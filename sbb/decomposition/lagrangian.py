@@ -34,6 +34,8 @@ STALL = 5  # attempts that a proof counts for if it fails although its prices he
 ROOT_SLACK = 0.3  # a root that cannot close is proved to within this share of the gap that its prices leave
 FEW_BINARIES = 8  # with no more, the outer tree soon reaches nodes that can close,
 ROUGH_ROOT = 0.03  # so such a root is proved only to within this share of its cost
+# As a share of the cost. Under a finer gap no prices may seem to close a node, which would then never be proved at all.
+FIRST_ALLOWANCE = 1e-7
 
 
 class LagrangianDecomposition:
@@ -71,7 +73,12 @@ class LagrangianDecomposition:
         # Without an incumbent, a bound above the cost of every conceivable point proves that there is none.
         node.target = min(goal.target, self._dearest + self._spread)
         node.allowance = goal.allowance if goal.incumbent else 1e-4 * self._spread
+        if goal.incumbent and not node.nearly_closed:
+            extra = max(FIRST_ALLOWANCE * abs(goal.target) - goal.allowance, 0.0)
+            node.target -= extra
+            node.allowance += extra
         relaxed = next(node.loop)
+        node.nearly_closed |= relaxed.bound >= node.target
         return replace(relaxed, bound=math.inf) if relaxed.bound > self._dearest else relaxed
 
     def _branch_and_price(self, node: OuterNode) -> Iterator[Relaxed]:

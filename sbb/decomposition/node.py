@@ -25,6 +25,7 @@ class OuterNode:
     seeded_at: float = math.inf  # the cost of the last mixture that was offered as a seed
     subproblems: Subproblems | None = None  # those under way
     attempts: int = 0  # to find prices that close the node
+    nearly_closed: bool = False  # it is proved to within `FIRST_ALLOWANCE`, so a finer gap may be tried
     loop: Iterator[Relaxed] | None = None
 
     # What the engine asks for. It changes while the loop is paused.

@@ -59,7 +59,8 @@ def test_moved_loads_prices_and_wind(name, tmp_path):
 def test_both_splits_agree(name):
     periods, whole = (sbb.solve(name, sbb.Options(workers=1, split=split)) for split in ("periods", "none"))
     assert periods.status == whole.status == "optimal"
-    assert max(periods.bound, whole.bound) <= min(periods.objective, whole.objective)
+    # A point is feasible only to a tolerance, so it can cost a hair less than a bound.
+    assert max(periods.bound, whole.bound) <= min(periods.objective, whole.objective) * (1 + 1e-9)
 
 
 def test_one_worker_repeats_exactly_and_the_seed_matters():

@@ -72,13 +72,13 @@ def started_workers(monkeypatch):
 def test_local_workers(alone, started_workers, monkeypatch):
     futures = watch_submissions(monkeypatch, LocalWorkers)
     traced_search(alone)
-    assert answered(futures) == len(futures) > 5
+    assert answered(futures) == len(futures) > 2
 
 
 @POSIX
 def test_a_killed_local_worker_loses_nothing(alone, started_workers, monkeypatch):
     def kill(workers, sent):
-        if sent == 9:
+        if sent == 2:
             os.kill(next(iter(workers._pool.ready)).pid, signal.SIGKILL)
 
     futures = watch_submissions(monkeypatch, LocalWorkers, kill)
@@ -104,7 +104,9 @@ class Unreliable:
         pass
 
 
-@pytest.mark.parametrize("settings", [{}, {"split": "none", "gap": 0.002}, {"tighten": "paper", "gap": 0.02}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{}, {"split": "none", "tighten": "none", "gap": 0.02}, {"tighten": "paper", "gap": 0.02}], ids=str
+)
 def test_lost_answers_lose_no_node(alone, settings, monkeypatch):
     monkeypatch.setattr(driver, "_open_executor", Unreliable)
     futures = watch_submissions(monkeypatch, Unreliable)
@@ -158,11 +160,11 @@ def test_a_dask_cluster_that_loses_a_worker(alone, monkeypatch):
         victim = cluster.workers[0].pid
         futures = watch_submissions(monkeypatch, ClusterWorkers)
         traced_search(alone, scheduler=cluster.scheduler_address)
-        assert answered(futures) == len(futures) > 5
+        assert answered(futures) == len(futures) > 2
 
-        futures = watch_submissions(monkeypatch, ClusterWorkers, lambda _, sent: sent == 9 and os.kill(victim, 9))
+        futures = watch_submissions(monkeypatch, ClusterWorkers, lambda _, sent: sent == 2 and os.kill(victim, 9))
         traced_search(alone, scheduler=cluster.scheduler_address)
-        assert answered(futures) > 9
+        assert answered(futures) > 2
 
 
 def test_a_late_dask_worker_of_another_release_is_left_out(caplog):

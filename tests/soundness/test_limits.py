@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from relaxations.conic.backends.clarabel import ClarabelBackend
+from relaxations.conic.backends.native import NativeBackend
 from sbb.experiments.regression.ration import Ration
 from tests.soundness.cases import search, solved
 
@@ -44,17 +44,17 @@ def test_a_node_limit(split, limit):
 
 
 @SPLITS
-@pytest.mark.parametrize("moment", [1, 4, 15])
+@pytest.mark.parametrize("moment", [1, 3, 7])
 def test_ctrl_c_inside_a_convex_solve(split, moment, monkeypatch):
-    case, honest, solves = solved(LONGER), ClarabelBackend.solve, []
+    case, honest, solves = solved(LONGER), NativeBackend.solve_many, []
 
-    def solve(self, program, accuracy):
-        solves.append(program)
+    def solve_many(self, programs, accuracies):
+        solves.append(programs)
         if len(solves) == moment:
             signal.raise_signal(signal.SIGINT)
-        return honest(self, program, accuracy)
+        return honest(self, programs, accuracies)
 
-    monkeypatch.setattr(ClarabelBackend, "solve", solve)
+    monkeypatch.setattr(NativeBackend, "solve_many", solve_many)
     handler = signal.getsignal(signal.SIGINT)
     case.require_sound(outcome := search(case.formulation, split=split, traced=case.point, backend="clarabel"))
     assert outcome.stopped_by == "interrupt"
