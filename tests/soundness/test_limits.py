@@ -56,7 +56,7 @@ def test_ctrl_c_inside_a_convex_solve(split, moment, monkeypatch):
 
     monkeypatch.setattr(NativeBackend, "solve_many", solve_many)
     handler = signal.getsignal(signal.SIGINT)
-    case.require_sound(outcome := search(case.formulation, split=split, traced=case.point, backend="clarabel"))
+    case.require_sound(outcome := search(case.formulation, split=split, traced=case.point))
     assert outcome.stopped_by == "interrupt"
     assert len(solves) <= moment + 2
     assert signal.getsignal(signal.SIGINT) is handler

@@ -42,11 +42,20 @@ def measure(run: Run, instance: Instance, headroom: float | None, registry: Regi
     options = run.settings(registry)
     if run.expected and headroom is not None and options.node_limit is None:
         options = replace(options, node_limit=GIVE_UP * ceiling(run.expected, "nodes", headroom))
+
+    def search(settings: Options) -> Result:
+        return solve(instance, settings, None, time.monotonic(), analyse=False)
+
     started = time.process_time()
-    figures = fault = None
+    figures = None
+    faults = []
     traced = False
     try:
-        result, _ = replayed(instance, options, lambda own: solve(instance, own, None, time.monotonic(), analyse=False))
+        try:
+            result, _ = replayed(instance, options, search)
+        except ProofError as error:  # the figures and the trace may still show which step is at fault
+            faults.append(str(error))
+            result = search(options)
         if result.stopped_by == "interrupt":
             raise KeyboardInterrupt
         figures = Figures(
@@ -57,11 +66,11 @@ def measure(run: Run, instance: Instance, headroom: float | None, registry: Regi
             convex_solves=int(result.statistics["convex_solves"]),
         )
         traced = _trace_optimum(instance, options, result)
-    except (InputError, TraceError, ProofError) as error:
-        fault = str(error)
+    except (InputError, TraceError) as error:
+        faults.append(str(error))
     except Exception:
-        fault = traceback.format_exc().strip()
-    return Measured(run, figures, fault, traced, time.process_time() - started)
+        faults.append(traceback.format_exc().strip())
+    return Measured(run, figures, "\n".join(faults) or None, traced, time.process_time() - started)
 
 
 def _trace_optimum(instance: Instance, options: Options, result: Result) -> bool:
