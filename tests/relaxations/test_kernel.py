@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import sbb
 from instances.deadline import Deadline
+from instances.formulation import Formulation
 from relaxations.conic.backends.clarabel import ClarabelBackend
 from relaxations.conic.backends.native import NativeBackend
 from relaxations.conic.certificate import certify
@@ -16,8 +18,10 @@ from relaxations.conic.kernel.library import CHOICE, Status, chosen_variant, loa
 from relaxations.conic.kernel.solver import Plan, Workspace
 from relaxations.conic.program import Answer
 from sbb.experiments.regression.ration import Ration
+from tests.reference import costs
 from tests.relaxations.programs import KNOWN, program
 from tests.relaxations.random_programs import KINDS, random_programs
+from tests.soundness.cases import search
 
 if chosen_variant() is None:
     pytest.skip("the native kernel is not built, or is turned off", allow_module_level=True)
@@ -90,6 +94,15 @@ def test_the_known_programs_need_no_fallback(variant):
     bounds = [certify(known.program, answer).bound for known, answer in zip(cases, answers, strict=True)]
     assert bounds == pytest.approx([known.optimum for known in cases], rel=1e-5)
     assert backend.counts == {"native_solves": len(cases)}
+
+
+def test_the_programs_of_a_meshed_network(variant, monkeypatch):
+    """Without heuristics, because the address sanitizer refuses the way in which CasADi loads IPOPT."""
+    monkeypatch.setenv(CHOICE, variant)
+    outcome = search(Formulation(sbb.read("A-gen-4")), tighten="paper", split="none", node_limit=1, heuristics=False)
+    best = costs("instances")["A-gen-4"]
+    assert 0.999 * best <= outcome.final.bound <= (1 + 1e-7) * best
+    assert outcome.statistics.fallback_solves < 0.02 * outcome.statistics.native_solves
 
 
 def test_a_program_without_rows(variant):
