@@ -12,6 +12,7 @@ from .space import Space
 MOST_PASSES = 600
 PROGRESS = 1e-4  # another pass follows if some limit has moved by this share of its distance from the goal,
 SHRINKAGE = 0.01  # or by this share of its range
+PATIENCE = 4  # further passes while the goal is far, since a change may be on its way through other limits
 
 
 class Propagator:
@@ -36,6 +37,7 @@ class Propagator:
             return box
         if self._space.edges and not own.is_empty():
             self._cap_currents(own)
+        idle = 0
         for _ in range(MOST_PASSES):
             before = own.part(slice(size)).copy()
             for rule in (self._rows, self._ends, *((self._ohms_law, self._magnitudes) if voltages else ())):
@@ -48,7 +50,9 @@ class Propagator:
             moved = np.array([box.lower - before.lower, before.upper - box.upper])
             is_nearing = (moved > PROGRESS * missing) & (missing > 0)
             is_shrinking = moved > SHRINKAGE * (before.upper - before.lower) + 1e-8
-            if (goal and (missing <= 0).all()) or not (is_nearing | is_shrinking).any():
+            idle = 0 if (is_nearing | is_shrinking).any() else idle + 1
+            patience = PATIENCE if missing.max(initial=0.0) > 1e-9 else 0
+            if (goal and (missing <= 0).all()) or idle > patience:
                 break
         return None if box.is_empty() else box
 
