@@ -1,4 +1,4 @@
-"""Finds prices that are worth a proof. It uses columns and local solves only, because those are cheap."""
+"""Finds prices that are worth a proof. It uses columns and local solves only, which cost far less than a proof."""
 
 from collections import deque
 
