@@ -31,6 +31,8 @@ from sbb.search.dispatcher import Dispatcher
 
 MOST_ATTEMPTS = 12  # to prove one node
 STALL = 5  # attempts that a proof counts for if it fails although its prices held
+WORTH_A_SEED = 0.25  # a mixture seeds the heuristic if it undercuts the incumbent by this share of the allowed gap,
+LEAST_GAIN = 0.1  # and the last mixture that did by this share
 ROOT_SLACK = 0.3  # a root that cannot close is proved to within this share of the gap that its prices leave
 FEW_BINARIES = 8  # with no more, the outer tree soon reaches nodes that can close,
 ROUGH_ROOT = 0.03  # so such a root is proved only to within this share of its cost
@@ -144,9 +146,17 @@ class LagrangianDecomposition:
         """Advances the periods' trees until they close the node, or their points show that these prices cannot."""
         if (subproblems := node.subproblems) is None:
             return
+        looked_at = node.target + (1 + LEAST_GAIN - WORTH_A_SEED) * node.allowance
         while searches := subproblems.working_towards(node.target):
-            self.trees.advance(subproblems, searches)
-            yield node.pause(subproblems.bound)
+            if hopeless(subproblems.estimate, node.target, node.allowance) and subproblems.is_undercut(node.target):
+                break
+            if subproblems.estimate < looked_at - LEAST_GAIN * node.allowance and not self.local_search.is_large:
+                # The periods' best points may lead to a cheaper incumbent, which would leave the proof more slack.
+                looked_at = subproblems.estimate
+                yield from self._offer_mixtures(node, self.master.solve(node.box))
+            else:
+                self.trees.advance(subproblems, searches)
+                yield node.pause(subproblems.bound)
         node.subproblems = None
         prices_held = subproblems.estimate >= subproblems.promised - 0.01 * node.allowance
         if prices_held and not hopeless(subproblems.estimate, node.target, node.allowance):
@@ -159,7 +169,13 @@ class LagrangianDecomposition:
         if not node.explored and not (self._cannot_close(node, mixture) and self._is_fractional(node, mixture)):
             yield from self._explore(node, self._seed(mixture) if mixture else node.seed)
             mixture = self.master.solve(node.box)
-        while mixture and self._cannot_close(node, mixture) and mixture.cost < node.seeded_at - 0.1 * node.allowance:
+        return (yield from self._offer_mixtures(node, mixture))
+
+    def _offer_mixtures(
+        self, node: OuterNode, mixture: MasterSolution | None
+    ) -> Generator[Relaxed, None, MasterSolution | None]:
+        """Seeds the heuristic with the cheapest mixture, for as long as that gets cheaper. Returns the last one."""
+        while mixture and self._is_worth_a_seed(node, mixture):
             node.seeded_at = mixture.cost
             incumbent = node.incumbent
             yield node.pause(seed=self._seed(mixture))
@@ -203,6 +219,10 @@ class LagrangianDecomposition:
 
     def _cannot_close(self, node: OuterNode, mixture: MasterSolution | None) -> bool:
         return mixture is not None and hopeless(mixture.cost, node.target, node.allowance)
+
+    def _is_worth_a_seed(self, node: OuterNode, mixture: MasterSolution) -> bool:
+        beats_incumbent = mixture.cost < node.target + (1 - WORTH_A_SEED) * node.allowance
+        return beats_incumbent and mixture.cost < node.seeded_at - LEAST_GAIN * node.allowance
 
     def _is_fractional(self, node: OuterNode, mixture: MasterSolution | None) -> bool:
         return mixture is not None and bool(self._binaries.fractionality(mixture.x, node.box).any())

@@ -11,6 +11,8 @@ from relaxations.conic.certificate import rounding_share
 from sbb.search.tree import Search
 
 SPENT = 0.98  # of the slack; the rest absorbs rounding
+KEPT_SLACK = 0.4  # of that at the start
+FAR = 10  # times the slack
 LEAST_SHARE = 0.1  # of an even share; a period with less would cost more than a fresh start
 
 
@@ -38,6 +40,11 @@ class Subproblems:
     def root_infeasibility(self) -> float | None:
         parts = [search.root_infeasibility for search in self.searches]
         return None if None in parts else sum(part or 0.0 for part in parts)
+
+    def is_undercut(self, goal: float) -> bool:
+        """Whether new points have taken most of the slack while the proof is far from done. New prices then pay."""
+        slack = self.estimate - goal
+        return slack < KEPT_SLACK * (self.promised - goal) < math.inf and self.estimate - self.bound > FAR * slack
 
     def working_towards(self, goal: float) -> list[Search]:
         """The searches to advance: those without a point, or else all of them, unless they cannot prove the goal."""
