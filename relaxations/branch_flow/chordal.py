@@ -1,7 +1,10 @@
 """W = V·Vᴴ ⪰ 0, stated as one Hermitian block for each clique of a chordal extension.
 
 A clique's block is y·yᴴ in the basis y = (V₀, κ₁·(V₁ − V₀), …), whose entries are of the size of a voltage and of
-currents. With `voltages`, the constant 1 leads every basis, which brings in e and f.
+currents. Each difference is taken to the nearest earlier bus of the clique. Otherwise two buses at the ends of a very
+short line would give two nearly equal entries, and a block that is nearly singular at every point.
+
+With `voltages`, the constant 1 leads every basis, which brings in e and f.
 """
 
 import numpy as np
@@ -30,7 +33,7 @@ class ChordalCones:
         steps = np.array([edge for path in paths for edge in path], dtype=np.intp)
         starts = np.cumsum([0, *map(len, paths)])
         self._paths = sparse.csr_array((np.ones(len(steps)), steps, starts), shape=(len(paths), len(edges)))
-        impedances = np.concatenate([np.abs(edges.z), self._paths @ np.abs(edges.z)])
+        self._impedances = impedances = np.concatenate([np.abs(edges.z), self._paths @ np.abs(edges.z)])
         self._scale = np.where(impedances > WEAK_LINK, 1.0, np.minimum(1 / impedances, LARGEST_SCALE))
         self.variables = lifted.space.size + 2 * len(paths)
         self._one = lifted.grid.size  # stands for the constant among the buses
@@ -101,12 +104,16 @@ class ChordalCones:
         orders = np.array([len(clique) + voltages for clique in cliques])
         first = np.repeat(np.cumsum(orders) - orders, orders)
         place = np.arange(len(plus)) - first
-        minus = plus[np.where(place > voltages, first + voltages, first)]
+        minus = plus[first]
+        i, j = _all_pairs(orders)
+        own, earlier = (side[(j < i) & (place[j] >= voltages)] for side in (i, j))
+        by_distance = np.lexsort((self._impedances[self._find(plus[own], plus[earlier])[0]], own))
+        nearest = by_distance[np.unique(own[by_distance], return_index=True)[1]]
+        minus[own[nearest]] = plus[earlier[nearest]]
         scale = np.ones(len(plus))
         scale[place > voltages] = self._scale[self._find(plus, minus)[0][place > voltages]]
         terms = ((plus, scale), (minus, -scale * (place > 0)))
 
-        i, j = _all_pairs(orders)
         weight = np.where(i == j, 1, np.where(i > j, np.sqrt(2), 1j * np.sqrt(2)))
         products = [(near[i], far[j], weight * left[i] * right[j]) for near, left in terms for far, right in terms]
         form, offset = self._real_sums(np.tile(np.arange(len(i)), 4), *map(np.concatenate, zip(*products, strict=True)))

@@ -113,6 +113,7 @@ class BatchOf final : public Batch {
         put(own.first_y, method_.y);
         put(own.first_s, method_.s);
         put(own.first_z, method_.z);
+        lane(method_.damping, index) = InteriorPoint<T>::FIRST_DAMPING;
         for (T& z : best_z_) lane(z, index) = 0;
         double floor = 0;
         double ceiling = 0;
@@ -142,7 +143,8 @@ class BatchOf final : public Batch {
         }
         for (int i = 0; i < LANES; i++) {
             const Slot& slot = slots_[i];
-            if (slot.job && slot.rule.done()) finish(i, slot.rule.status());
+            const bool stuck = lane(method_.damping, i) > InteriorPoint<T>::MOST_DAMPING;
+            if (slot.job && (stuck || slot.rule.done())) finish(i, slot.rule.status());
             lane(live, i) = slot.job != nullptr;
             lane(refined, i) = slot.job != nullptr && slot.rule.needs_precision(plan_.degree);
         }

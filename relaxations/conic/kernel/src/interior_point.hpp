@@ -37,6 +37,10 @@ class InteriorPoint {
     // The programs (see scaling.hpp) and their iterates. The caller fills each lane.
     Vector g, h, p, q, lower, upper;
     Vector y, s, z;
+    // A share of the diagonal, added to outweigh the rounding in the Newton system of nearly singular blocks.
+    T damping{};
+    static constexpr double FIRST_DAMPING = 1e-15;
+    static constexpr double MOST_DAMPING = 1e-10;
     SbbWorkFigures work{};
 
     explicit InteriorPoint(const Plan& plan)
@@ -88,12 +92,20 @@ class InteriorPoint {
         aim_at(greater_of(ratio * ratio, splat<T>(LEAST_CENTRING)) * gap / std::max(plan_.degree, 1.0));
         find_direction();
         if (any_set(refined)) refine_direction(refined);
-        move(longest_step(s, ds_, live, 2) * STEP_SHARE, longest_step(z, dz_, live, 2) * STEP_SHARE, live);
+        const T primal_step = longest_step(s, ds_, live, 2);
+        const T dual_step = longest_step(z, dz_, live, 2);
+        // Rounding can ruin a factorisation all at once. Such a lane stays where it is, and gets more damping.
+        T sound = if_greater(lesser_of(primal_step, dual_step), splat<T>(SHORTEST_STEP), live, T{});
+        sound = if_set(is_nan(predicted), T{}, sound);
+        damping = if_set(live - sound, DAMPING_GROWTH * damping, damping);
+        move(primal_step * STEP_SHARE, dual_step * STEP_SHARE, sound);
     }
 
   private:
     static constexpr double STEP_SHARE = 0.97;      // of the way to the boundary
     static constexpr double LEAST_CENTRING = 0.02;  // the share of the gap that a step aims to leave
+    static constexpr double SHORTEST_STEP = 1e-3;   // along a sound direction
+    static constexpr double DAMPING_GROWTH = 15;
     // These make the Newton system quasi-definite. A larger first one stalls programs with very short lines.
     static constexpr double VARIABLE_REGULARISATION = 1e-11;
     static constexpr double EQUALITY_REGULARISATION = 1e-10;
@@ -110,7 +122,8 @@ class InteriorPoint {
                 r < plan_.zero_end ? splat<T>(-EQUALITY_REGULARISATION) : -s[r] / z[r] - 1e-12;
         }
         for (int entry = 0; entry < plan_.kept_entries; entry++) matrix[plan_.kept_slots[entry]] += g[entry];
-        schur_.add(g, z, inverse_, matrix);
+        schur_.add(g, z, inverse_, damping, matrix);
+        for (int j = 0; j < plan_.variables; j++) matrix[diagonal[j]] *= 1.0 + (damping - FIRST_DAMPING);
 
         const auto began = std::chrono::steady_clock::now();
         ldl_.factorise();

@@ -98,6 +98,11 @@ T if_set(T flag, T then, T otherwise) {
 }
 
 template <class T>
+T is_nan(T a) {
+    return if_greater(magnitude(a), splat<T>(-1), T{}, splat<T>(1));
+}
+
+template <class T>
 bool any_set(const T& flag) {
     bool found = false;
     for (int i = 0; i < lane_count<T>; i++) found |= lane(flag, i) > 0;

@@ -19,14 +19,15 @@ class SchurComplement {
           weights_(static_cast<std::size_t>(plan.largest_block) * plan.largest_block),
           weighted_(Plan::TILE * plan.largest_block) {}
 
-    // `inverse` is s⁻¹.
-    void add(const Vector& g, const Vector& z, const Vector& inverse, Vector& matrix) {
+    // `inverse` is s⁻¹. The diagonal of each cone's weights is raised by the share `damping`.
+    void add(const Vector& g, const Vector& z, const Vector& inverse, T damping, Vector& matrix) {
         g_ = g.data();
         matrix_ = matrix.data();
         add_linear_rows(z, inverse);
         for (const Block& block : plan_.blocks) {
             with_cone<T>(block.hermitian, block.order,
                          [&](const auto& cone) { cone.weights(&z[block.row], &inverse[block.row], weights_.data()); });
+            for (int r = 0; r < block.rows; r++) weights_[r * block.rows + r] *= 1.0 + damping;
             add_block(block);
         }
     }

@@ -37,7 +37,7 @@ class StoppingRule {
                               (now.gap > 1e-3 * (1 + std::abs(now.cost)) && now.gap > 10 * tolerance_);
         idle_ = progress && sound ? 0 : idle_ + 1;
         if (sound) latest_ = now;
-        const bool better = now.bound > best_;
+        const bool better = !broken_ && now.bound > best_;
         if (better) best_ = now.bound;
         return {sound, better};
     }
