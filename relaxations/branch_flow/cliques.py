@@ -35,7 +35,7 @@ _KNOWN: WeakKeyDictionary[Network, dict[Enclosure, ChordalExtension]] = WeakKeyD
 def chordal_extension(network: Network, copies: int, enclosure: Enclosure = frozenset()) -> ChordalExtension:
     """For `network.repeated(copies)`."""
     known = _KNOWN.setdefault(network, {})
-    one = known[enclosure] = known.pop(enclosure, None) or _extend(network, enclosure)
+    one = known[enclosure] = known.pop(enclosure) if enclosure in known else _extend(network, enclosure)
     if len(known) > REMEMBERED:
         del known[next(iter(known))]
     if copies == 1:
@@ -123,10 +123,10 @@ def _merged_cliques(order: list[tuple[int, set[int]]], routes: _Routes) -> tuple
             owner[bus] = len(cliques)
             cliques.append(later | {bus})
             separators.append(len(later))
-    parents = {}
+    parents: dict[int, int] = {}
     for bus, later in order:
-        if later and (parent := owner[min(later, key=position.__getitem__)]) != owner[bus]:
-            parents[owner[bus]] = parent
+        if later and (above := owner[min(later, key=position.__getitem__)]) != owner[bus]:
+            parents[owner[bus]] = above
     home = list(range(len(cliques)))  # the clique that each has been merged into
     for child, parent in sorted(parents.items()):
         own, host = cliques[child], cliques[home[parent]]

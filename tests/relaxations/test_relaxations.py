@@ -51,14 +51,11 @@ def test_branching_alone_closes_the_gap_without_any_sdp(relaxation, two_periods,
     assert result.root.bound < 0.99 * result.bound < two_periods.objective
 
 
-@pytest.mark.parametrize("relaxation", ["nfr", "lr"])
-@pytest.mark.parametrize(
-    ("path", "cost"), [("local-optima/WB2.m", 877.78), ("pglib/pglib_opf_case3_lmbd.m", 5812.64)], ids=["WB2", "lmbd"]
-)
-def test_branching_alone_closes_cases_with_an_sdp_gap(relaxation, path, cost, shared):
-    result = solve(shared / "cases" / path, relaxation=relaxation, **ALONE)
-    assert result.status == "optimal"
-    assert result.objective == pytest.approx(cost, rel=1e-4)
+def test_branching_alone_closes_cases_with_an_sdp_gap(shared):
+    for path, cost in (("local-optima/WB2.m", 877.78), ("pglib/pglib_opf_case3_lmbd.m", 5812.64)):
+        for relaxation in ("nfr", "lr"):
+            result = solve(shared / "cases" / path, relaxation=relaxation, **ALONE)
+            assert (result.status, result.objective) == ("optimal", pytest.approx(cost, rel=1e-4)), (path, relaxation)
 
 
 @pytest.mark.parametrize("name", ["A-gen-4", "D-curt-4"])

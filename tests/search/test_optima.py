@@ -12,10 +12,7 @@ from tests.reference import CHECKER
 
 ONE_WORKER = sbb.Options(workers=1)
 SHIPPED = ["A-gen-8", "B-gen-4", "C-gen-4", "A-curt-4", "C-curt-4", "D-curt-8", "A-harsh-4", "D-harsh-4"]
-NETWORKS = {
-    "pglib": ["case3_lmbd", "case5_pjm", "case14_ieee", "case30_ieee", "case5_pjm__api"],
-    "local-optima": ["WB2", "WB5", "case9mod"],
-}
+PUBLISHED = ["case3_lmbd", "case5_pjm", "case14_ieee", "case30_ieee", "case5_pjm__api", "WB2", "WB5", "case9mod"]
 
 
 def named(name):
@@ -41,9 +38,8 @@ def test_the_best_known_cost_is_proved(name, tmp_path):
     require_proof_of_best_known(named(name), tmp_path)
 
 
-@pytest.mark.parametrize("names", NETWORKS.values(), ids=NETWORKS)
-def test_the_best_known_costs_of_published_cases_are_proved(names, shared, tmp_path):
-    for name in names:
+def test_the_best_known_costs_of_published_cases_are_proved(shared, tmp_path):
+    for name in PUBLISHED:
         require_proof_of_best_known(named(name), tmp_path)
 
 

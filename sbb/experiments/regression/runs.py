@@ -80,7 +80,7 @@ def _trace_optimum(instance: Instance, options: Options, result: Result) -> bool
     repeated to see the bounds themselves. It drops the point once that costs more than the target, so a dive with the
     target just above it follows.
     """
-    violation = result.worst_violation and result.worst_violation.size
+    violation = result.worst_violation.size if result.worst_violation else None
     if result.solution is None or violation is None or violation > TRACEABLE:
         return False
     formulation = Formulation(instance)
