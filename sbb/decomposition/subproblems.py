@@ -11,7 +11,7 @@ from relaxations.conic.certificate import rounding_share
 from sbb.search.tree import Search
 
 SPENT = 0.98  # of the slack; the rest absorbs rounding
-KEPT_SLACK = 0.4  # of that at the start
+KEPT_SLACK = 0.8  # of that at the start
 FAR = 10  # times the slack
 LEAST_SHARE = 0.1  # of an even share; a period with less would cost more than a fresh start
 
@@ -42,7 +42,7 @@ class Subproblems:
         return None if None in parts else sum(part or 0.0 for part in parts)
 
     def is_undercut(self, goal: float) -> bool:
-        """Whether new points have taken most of the slack while the proof is far from done. New prices then pay."""
+        """Whether new points have taken much of the slack while the proof is far from done. New prices then pay."""
         slack = self.estimate - goal
         return slack < KEPT_SLACK * (self.promised - goal) < math.inf and self.estimate - self.bound > FAR * slack
 
