@@ -115,8 +115,8 @@ def _merged_cliques(order: list[tuple[int, set[int]]], routes: _Routes) -> tuple
     separators: list[int] = []  # by clique, how many buses it shares with its parent
     owner: dict[int, int] = {}  # by bus, the clique that holds it and its later neighbours
     for bus, later in reversed(order):
-        parent = owner[min(later, key=position.__getitem__)] if later else None
-        if parent is not None and len(later) == len(cliques[parent]):
+        parent = owner[min(later, key=position.__getitem__)] if later else -1
+        if later and len(later) == len(cliques[parent]):
             cliques[parent].add(bus)
             owner[bus] = parent
         else:

@@ -95,7 +95,8 @@ class InteriorPoint {
         const T primal_step = longest_step(s, ds_, live, 2);
         const T dual_step = longest_step(z, dz_, live, 2);
         // Rounding can ruin a factorisation all at once. Such a lane stays where it is, and gets more damping.
-        T sound = if_greater(lesser_of(primal_step, dual_step), splat<T>(SHORTEST_STEP), live, T{});
+        const T shortest = if_greater(gap, splat<T>(LATE_MU * plan_.degree), splat<T>(1e-30), splat<T>(SHORTEST_STEP));
+        T sound = if_greater(lesser_of(primal_step, dual_step), shortest, live, T{});
         sound = if_set(is_nan(predicted), T{}, sound);
         damping = if_set(live - sound, DAMPING_GROWTH * damping, damping);
         move(primal_step * STEP_SHARE, dual_step * STEP_SHARE, sound);
@@ -105,6 +106,7 @@ class InteriorPoint {
     static constexpr double STEP_SHARE = 0.97;      // of the way to the boundary
     static constexpr double LEAST_CENTRING = 0.02;  // the share of the gap that a step aims to leave
     static constexpr double SHORTEST_STEP = 1e-3;   // along a sound direction
+    static constexpr double LATE_MU = 1e-3;         // before it, a poor start may cause shorter steps
     static constexpr double DAMPING_GROWTH = 15;
     // These make the Newton system quasi-definite. A larger first one stalls programs with very short lines.
     static constexpr double VARIABLE_REGULARISATION = 1e-11;
