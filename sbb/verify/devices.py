@@ -242,9 +242,9 @@ def _storage(model: Builder, store: Fields) -> Iterator[None]:
     size = store.number("capacity_mwh", null=np.inf)
     first = store.number("initial_mwh")
     rates = [store.series(f"{way}_mw", periods, null=np.inf) for way in ("charge", "discharge")]
-    is_valid = 0 < gain <= 1 and 0 < loss <= 1 and 0 <= first <= size and np.min(rates) >= 0
+    is_valid = 1e-30 < gain <= 1 and 0 < loss <= 1 and 0 <= first <= size and np.min(rates) >= 0
     require(is_valid, "a store has no valid efficiencies, limits or initial energy")
-    stored = Ball.of(model.hours) * gain  # the energy gained by charging at one per unit
+    stored = Ball.of(model.hours) * gain  # the energy gained by charging at one per unit; its lower end is positive
     drawn = Ball.of(model.hours) / loss
     capacity = model.at_most(size)
     # No period can take or give more than the capacity.
@@ -275,7 +275,7 @@ def _storage(model: Builder, store: Fields) -> Iterator[None]:
         model.constrain("discharge switch", [(discharge, 1.0), (charging, p.upper)], upper=p.upper)
         model.constrain("room to charge", [(before, 1.0), (charge, stored)], upper=capacity)
         model.constrain("energy to discharge", [(before, 1.0), (discharge, -drawn)], lower=0)
-    final = Ball.of(store.number("final_mwh", first)) / model.base
+    final = Ball.of(store.number("final_mwh", first, null=0.0)) / model.base
     model.constrain("final energy", [(after[-1:], 1.0)], lower=final, count=1)
 
 

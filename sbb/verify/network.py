@@ -45,7 +45,7 @@ class Network:
         # By terminal: every branch's from end, and then every to end.
         self.rate = up(np.tile(column(branches, "rate_mva", np.inf), 2) / base)
         at_from = column(branches, "current_rate_mva", np.inf)
-        at_to = [branch.number("current_rate_to_mva", own) for branch, own in zip(branches, at_from, strict=True)]
+        at_to = [row.number("current_rate_to_mva", own, np.inf) for row, own in zip(branches, at_from, strict=True)]
         self.current_rate = up(np.concatenate([at_from, at_to]) / base)
 
         least_deg = np.maximum(column(branches, "angmin_deg", -180.0), -180.0)
