@@ -14,7 +14,7 @@ from relaxations.forms.enclosure import EnclosingSdp
 from relaxations.tightening.rounds import CutoffTightener, Round
 
 # A step is kept if gap^power × work falls. Once tightening has stalled, a smaller gap is worth more.
-EAGER_POWER = 2.0
+EAGER_POWER = 1.2
 STALLED_POWER = 8.0
 NEARLY_ALL = 0.7  # of the buses
 DEAR_WORK = 4e5  # from here on a solve outweighs all else that a node costs
