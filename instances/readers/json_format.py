@@ -8,7 +8,7 @@ from typing import Any
 from instances.errors import InputError
 from instances.fields import show
 from instances.limits import MAX_NESTING
-from instances.model import Instance
+from instances.model import Branch, Instance
 from instances.validation import check_bus_count
 from instances.wording import suggestion
 
@@ -76,7 +76,21 @@ def from_document(document: Mapping[str, Any]) -> Instance:
         instance.notes.append("period_hours is absent, so a period lasts 1 hour.")
     if "kind" not in instance.objective.model_fields_set:
         instance.notes.append("No kind of objective is given, so the objective is the generation cost.")
+    if any("final_mwh" in store.model_fields_set and store.final_mwh is None for store in instance.storage):
+        instance.notes.append(
+            "A final_mwh of null means the initial energy, as if it were absent. For no limit, write 0."
+        )
+    if any(_has_null_to_end(branch) for branch in instance.branches):
+        instance.notes.append(
+            "A current_rate_to_mva of null means current_rate_mva, as if it were absent. To leave the to end free, "
+            "write a limit that it cannot reach."
+        )
     return instance
+
+
+def _has_null_to_end(branch: Branch) -> bool:
+    stated = "current_rate_to_mva" in branch.model_fields_set
+    return stated and branch.current_rate_to_mva is None and branch.current_rate_mva is not None
 
 
 def _check_header(document: Mapping[str, Any]) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import sbb
 from instances import validation
 from instances.errors import InputError
 from instances.model import Branch, Bus, Generator, Instance, Load
@@ -227,3 +228,11 @@ def test_documented_example_reads_without_notes():
     page = (Path(__file__).parents[2] / "docs" / "instance-format.md").read_text(encoding="utf-8")
     instance = from_document(parse(page.split("```json")[1].split("```")[0]))
     assert (instance.periods, instance.notes) == (2, [])
+
+
+def test_a_null_that_stands_for_a_default_gets_a_note():
+    document = to_document(sbb.read("D-storage-24"))
+    assert not any("null" in note for note in sbb.read(document).notes)
+    document["storage"][0]["final_mwh"] = None
+    document["branches"][0] |= {"current_rate_mva": 50, "current_rate_to_mva": None}
+    assert sum("of null means" in note for note in sbb.read(document).notes) == 2
