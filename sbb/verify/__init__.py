@@ -8,7 +8,7 @@ Copy this folder anywhere, and run `python verify INSTANCE.json PROOF`. Read its
     problem      the variables, rows and cost; `devices` states them, and `implied` makes every limit finite
     network      the branches and buses; `space` puts the two together, for one period or for the horizon
     controls     taps, shunts and switches; `circuit` and `couplings` state what they do to the network
-    families     the rows that a certificate may use
+    families     the rows that a certificate may use, with more in `caps` and `monomials`; `layout` gathers some
     lagrangian   the one rule that turns multipliers into a bound, or into new limits
     propagation  the rules that need no multipliers
     facts        nodes and bounds; `lemmas` adds bounds up, over leaves and over periods

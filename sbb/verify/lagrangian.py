@@ -14,9 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from .balls import GROW, TINY, UNIT, Array, Ball, down, joined, up
-from .families import Layout
+from .families import FAMILIES
 from .forms import Box, stacked
 from .implied import gram
+from .layout import Layout
 from .records import Record
 from .space import Space
 
@@ -26,7 +27,7 @@ class Rows:
 
     def __init__(self, space: Space, record: Record) -> None:
         self.space = space
-        self.layout = Layout(space, record)
+        self.layout = Layout(space, record, FAMILIES)
         self.width = self.layout.width + 1
         blocks = self.layout.blocks
         starts = np.cumsum([0, *(block.terms[0].count for block in blocks)])

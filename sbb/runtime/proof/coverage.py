@@ -18,7 +18,8 @@ from sbb import __version__
 from sbb.search.recorder import record
 from sbb.search.toolkit import Toolkit
 from sbb.verify.devices import state_problem
-from sbb.verify.families import FAMILIES, MOST_ENTRIES
+from sbb.verify.families import FAMILIES
+from sbb.verify.layout import MOST_ENTRIES
 from sbb.verify.reading import Refusal
 from sbb.verify.records import MAGIC, VERSION, scan
 
