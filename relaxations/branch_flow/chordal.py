@@ -33,7 +33,8 @@ class ChordalCones:
         steps = np.array([edge for path in paths for edge in path], dtype=np.intp)
         starts = np.cumsum([0, *map(len, paths)])
         self._paths = sparse.csr_array((np.ones(len(steps)), steps, starts), shape=(len(paths), len(edges)))
-        self._impedances = impedances = np.concatenate([np.abs(edges.z), self._paths @ np.abs(edges.z)])
+        impedances = np.concatenate([np.abs(edges.z), self._paths @ np.abs(edges.z)])
+        self._impedances = impedances  # by edge, then by added pair
         self._scale = np.where(impedances > WEAK_LINK, 1.0, np.minimum(1 / impedances, LARGEST_SCALE))
         self.variables = lifted.space.size + 2 * len(paths)
         self._one = lifted.grid.size  # stands for the constant among the buses

@@ -23,7 +23,7 @@ from relaxations.forms.sdp import SemidefiniteModel
 
 COVERED = 0.7  # a step encloses the buses that carry this share of what could be gained
 MOST_GROWTH = 5  # of the work, in one step
-MOST_GROWTH_FOR_ALL, MOST_BUSES_FOR_ALL = 8, 200
+MOST_BUSES_FOR_ALL = 200  # with more, enclosing them all is never cheap
 MOST_WORK = 3e8  # a solve then takes some seconds, and a few hundred megabytes
 OTHER_WORK = 3000  # for each edge, in the units of `ChordalExtension.work`
 KEPT_MODELS = 3
@@ -68,13 +68,13 @@ class EnclosingSdp(ConicRelaxation):
             count //= 2
         return None
 
-    def complete(self, enclosure: Enclosure) -> Enclosure | None:
+    def complete(self, enclosure: Enclosure, most_growth: float) -> Enclosure | None:
         """Every bus, if that is affordable. False currents that dodge each single cap may yet yield to all of them."""
         network = self._lifted.problem.network
         if len(enclosure) == network.size or network.size > MOST_BUSES_FOR_ALL:
             return None
         every = frozenset(range(network.size))
-        return every if self.work(every) <= min(MOST_GROWTH_FOR_ALL * self.work(enclosure), MOST_WORK) else None
+        return every if self.work(every) <= min(most_growth * self.work(enclosure), MOST_WORK) else None
 
     def _gains(self, box: Box, values: Floats) -> tuple[Floats, Floats]:
         """By bus of one period: the false |I|² on its edges, and what a cap could remove for each pair that it adds."""

@@ -31,7 +31,7 @@ from relaxations.tightening.fbbt import LinearPropagator, NetworkPropagator
 from relaxations.tightening.obbt import Obbt
 from relaxations.tightening.own import own_tightener
 from relaxations.tightening.rounds import CutoffTightener
-from relaxations.tightening.strengthening import StrengtheningTightener
+from relaxations.tightening.strengthening import PeriodTightener, StrengtheningTightener
 from sbb.options import Options
 from sbb.outcome import Statistics
 from sbb.search.batching import EarlyPropagation
@@ -231,7 +231,8 @@ class TreeParts:
             return None
         if self._toolkit.options.relaxation == "sdp":
             is_period = self._period is not None
-            return StrengtheningTightener(self.sdp, CutoffTightener(self.sdp, self.obbt.sweep, is_period), is_period)
+            rounds = CutoffTightener(self.sdp, self.obbt.sweep, is_period)
+            return (PeriodTightener if is_period else StrengtheningTightener)(self.sdp, rounds)
         if tighten == "self":
             return own_tightener(self.relaxation, self._setting, self.propagate)
         return AuxiliarySdpTightener(self.sdp, CutoffTightener(self.sdp, self.obbt.sweep), self._toolkit.voltages)
