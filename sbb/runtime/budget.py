@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 SUPERVISED_FROM = 1000  # buses times periods; on less, no stage runs for long without looking at the deadline
 SECONDS_PER_NUMBER = 2e-6  # to check a solution and write it once, as measured on a large one, with room to spare
 SECONDS_PER_STATED_NUMBER = 7e-7  # a result holds its instance too
+SECONDS_PER_BUS = 8e-5  # in each period, to propagate round the best point (see `near_miss.contradicted`)
 ANALYSIS_OVERTIME = 0.5  # seconds, so that a run that ends on its limit can still get its prices
 READING_GRACE = 1.0  # seconds; without an instance there is no result at all
 WRITING_GRACE = 1.2
@@ -44,8 +45,9 @@ class Budget:
         return self._deadline(-self._reserve(instance, solved=False))
 
     def deadline_with_solution(self, instance: "Instance") -> Deadline:
-        """The search's, once it has a point that will have to be written."""
-        return self._deadline(-self._reserve(instance, solved=True))
+        """The search's, once it has a point that will have to be examined for a near miss, and written."""
+        examining = min(SECONDS_PER_BUS * len(instance.buses) * instance.periods, (self.limit or 0) / 4)
+        return self._deadline(-examining - self._reserve(instance, solved=True))
 
     def analysis_deadline(self, instance: "Instance") -> Deadline:
         return self._deadline(ANALYSIS_OVERTIME - self._reserve(instance, solved=True))
