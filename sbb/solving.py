@@ -224,9 +224,10 @@ def _versions(options: Options) -> dict[str, str]:
 
     versions = {"sbb": __version__, "python": platform.python_version(), "kernel": chosen_variant() or "none"}
     solvers = [part.library for part in options.registry.backends.values() if part.library]
-    for name in filter(sys.modules.__contains__, [*LIBRARIES, *solvers]):
+    # Clarabel stands behind the kernel, and a result names it even if it was not needed.
+    for name in ["clarabel", *filter(sys.modules.__contains__, [*LIBRARIES, *solvers])]:
         try:
-            versions[name] = getattr(sys.modules[name], "__version__", None) or version(name)
+            versions[name] = getattr(sys.modules.get(name), "__version__", None) or version(name)
         except PackageNotFoundError:
             versions[name] = "unknown"
     return versions

@@ -24,7 +24,7 @@ def test_a_saved_result_is_strict_json_and_loads_unchanged(solved, tmp_path):
     document = json.loads(path.read_bytes(), parse_constant=pytest.fail)
     assert (document["format"], document["version"], document["instance"]) == ("sbb-result", 1, "D-curt-4")
     assert (document["options"]["gap"], document["options"]["abs_gap"]) == (1e-4, 1e-6)
-    assert {"sbb", "python", "kernel", "casadi"} <= document["versions"].keys()
+    assert {"sbb", "python", "kernel", "casadi", "clarabel"} <= document["versions"].keys()
     assert document["history"][-1]["objective"] == document["objective"]
     assert sbb.Result.load(path) == solved
 
