@@ -2,21 +2,29 @@
 
 import os
 import signal
+import threading
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import sbb
+from instances.box import Space
 from instances.deadline import Deadline
 from instances.formulation import Formulation
+from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.backends.clarabel import ClarabelBackend
 from relaxations.conic.backends.native import NativeBackend
 from relaxations.conic.certificate import certify
 from relaxations.conic.kernel import solver
 from relaxations.conic.kernel.library import CHOICE, Status, chosen_variant, load, usable_variants
 from relaxations.conic.kernel.solver import Plan, Workspace
+from relaxations.conic.kernel.threads import solve_in_threads
 from relaxations.conic.program import Answer
+from relaxations.contracts import Goal
+from relaxations.forms.conic_relaxation import ConicRelaxation
+from relaxations.forms.sdp import SemidefiniteModel
+from relaxations.tightening.fbbt import NetworkPropagator
 from sbb.experiments.regression.ration import Ration
 from tests.reference import costs
 from tests.relaxations.programs import KNOWN, program
@@ -188,6 +196,36 @@ def test_ctrl_c_gets_through_and_leaves_it_usable(variant, threads, short_slices
     undisturbed = NativeBackend(Deadline(), variant).solve_many(programs, accuracies)
     for answer, expected in zip(backend.solve_many(programs, accuracies), undisturbed, strict=True):
         assert np.array_equal(answer.dual, expected.dual)
+
+
+def enclosed_programs(count):
+    """Of a meshed network with every bus enclosed, so that the blocks are large and the factorisation has many tasks."""
+    problem = Formulation(sbb.read("F-gen-24")).problem.in_period(0)
+    lifted = Lifted(Space(problem))
+    model = SemidefiniteModel(lifted, False, frozenset(range(problem.network.size)))
+    box = NetworkPropagator(lifted, False)(lifted.space.whole())
+    own = ConicRelaxation(model, None).program(box, Goal(problem.linear, np.inf))
+    return [own.with_linear((1 + k) * own.linear) for k in range(count)]
+
+
+@pytest.mark.parametrize("count, parts, threads", [(1, 1, 2), (1, 1, 4), (3, 2, 3)])
+def test_helping_threads_change_no_bit_of_an_answer(variant, count, parts, threads):
+    programs = enclosed_programs(count)
+    lanes = 1 if count == 1 else None
+    alone = solve(variant, programs, lanes)
+    assert {solved.status for solved in alone} == {Status.SOLVED}
+    workspaces = [workspace_for(variant, programs[0].shape, lanes) for _ in range(parts)]
+    accuracies = [accuracy_for(own) for own in programs]
+    assert all(map(same, alone, solve_in_threads(workspaces, threads, programs, accuracies, lambda: False)))
+
+
+def test_a_helper_leaves_a_workspace_that_is_idle(variant):
+    programs = batch(7, 2)
+    workspace = workspace_for(variant, programs[0].shape)
+    helper = threading.Thread(target=workspace.help, daemon=True)
+    workspace.solve(programs, [1e-6] * 2, lambda: True, helper.start)
+    helper.join(60)
+    assert not helper.is_alive()
 
 
 def test_the_processor_is_judged_as_numpy_judges_it():

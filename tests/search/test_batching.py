@@ -26,8 +26,8 @@ def test_periods_and_siblings_are_bounded_together(name, split, largest, monkeyp
 def test_threads_give_the_very_same_root(monkeypatch):
     monkeypatch.setattr(native, "THREADS_FROM", 0)
     threaded = []
-    run = native.NativeBackend._run_in_threads
-    monkeypatch.setattr(native.NativeBackend, "_run_in_threads", lambda *given: threaded.append(1) or run(*given))
+    run = native.solve_in_threads
+    monkeypatch.setattr(native, "solve_in_threads", lambda *given: threaded.append(1) or run(*given))
     instance = sbb.read("B-curt-4")
     one = sbb.solve(instance, sbb.Options(workers=1, node_limit=1, split="none"))
     assert not threaded

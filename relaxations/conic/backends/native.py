@@ -1,10 +1,8 @@
 """Our own kernel (see `relaxations.conic.kernel`). Clarabel takes over any program that it fails on."""
 
-import threading
 import time
 from collections import defaultdict
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 from instances.deadline import Deadline
@@ -12,6 +10,7 @@ from relaxations.conic.backend import Backend
 from relaxations.conic.certificate import certify_each
 from relaxations.conic.kernel.library import Status, chosen_variant, load
 from relaxations.conic.kernel.solver import Plan, Solved, Workspace
+from relaxations.conic.kernel.threads import solve_in_threads
 from relaxations.conic.program import Answer, ConicProgram, Shape
 
 MEMORY = 1e9  # bytes for the workspaces of one call; past it, programs run one at a time and not in lanes
@@ -20,6 +19,7 @@ KEPT_MEMORY = 2e8  # for the workspaces and plans of other shapes
 # do so within moments, and it is not given a program that would take it hours and gigabytes.
 WORTH_A_FALLBACK = {Status.INEXACT: 2e4, Status.FAILED: 2e6}
 THREADS_FROM = 1e5  # bytes for each lane; smaller programs are done before a thread has started
+HELPERS_FROM = 1e6  # multiplications in a factorisation; a smaller one is not worth sharing
 
 
 class NativeBackend(Backend):
@@ -75,34 +75,16 @@ class NativeBackend(Backend):
             return [None] * len(programs)
         try:
             workspaces = self._workspaces(programs[0].shape, len(programs))
-            if len(workspaces) == 1:
+            threads = self.threads if workspaces[0].plan.multiplications >= HELPERS_FROM else len(workspaces)
+            if threads == 1:
                 return workspaces[0].solve(programs, accuracies, self.deadline.expired)
-            return self._run_in_threads(workspaces, programs, accuracies)
+            return solve_in_threads(workspaces, threads, programs, accuracies, self.deadline.expired)
         except MemoryError:
             self._kept.clear()
             return [None] * len(programs)
 
-    def _run_in_threads(
-        self, workspaces: list[Workspace], programs: list[ConicProgram], accuracies: list[float]
-    ) -> list[Solved]:
-        abandoned = threading.Event()  # set by an exception here, such as Ctrl-C
-        step = len(workspaces)
-
-        def run(part: int) -> list[Solved]:
-            return workspaces[part].solve(
-                programs[part::step], accuracies[part::step], lambda: abandoned.is_set() or self.deadline.expired()
-            )
-
-        with ThreadPoolExecutor(step - 1) as pool:
-            try:
-                others = [pool.submit(run, part) for part in range(1, step)]
-                parts = [run(0), *(future.result() for future in others)]
-            finally:
-                abandoned.set()
-        return [parts[k % step][k // step] for k in range(len(programs))]
-
     def _workspaces(self, shape: Shape, count: int) -> list[Workspace]:
-        """One for each thread that is worth using."""
+        """One for each part of the batch that is worth a thread of its own."""
         assert self._library
         kept = self._kept.pop(shape.key, None) or _Kept(Plan(self._library, shape))
         size = kept.plan.bytes_per_lane

@@ -58,6 +58,7 @@ SIGNATURES: dict[str, tuple[type | None, list[type]]] = {
     "sbb_batch_delete": (None, [c_void_p]),
     "sbb_batch_begin": (None, [c_void_p, POINTER(Job), c_int]),
     "sbb_batch_advance": (c_int, [c_void_p, c_int]),
+    "sbb_batch_help": (c_int, [c_void_p]),
     "sbb_batch_end": (None, [c_void_p, POINTER(WorkFigures)]),
 }
 
@@ -67,11 +68,11 @@ def load(variant: str) -> ctypes.CDLL | None:
     """None if that variant was not built, or cannot be loaded here. ctypes releases the GIL during every call."""
     try:
         library = ctypes.CDLL(str(Path(__file__).with_name(f"kernel-{variant}.{_SUFFIX}")))
-    except OSError:
+        for name, (result, arguments) in SIGNATURES.items():
+            getattr(library, name).restype = result
+            getattr(library, name).argtypes = arguments
+    except (OSError, AttributeError):  # a function is missing if a clone was updated and not installed again
         return None
-    for name, (result, arguments) in SIGNATURES.items():
-        getattr(library, name).restype = result
-        getattr(library, name).argtypes = arguments
     return library
 
 

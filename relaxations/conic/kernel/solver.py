@@ -58,9 +58,16 @@ class Workspace:
         weakref.finalize(self, plan.library.sbb_batch_delete, self._handle).atexit = False
 
     def solve(
-        self, programs: Sequence[ConicProgram], accuracies: Sequence[float], must_stop: Callable[[], bool]
+        self,
+        programs: Sequence[ConicProgram],
+        accuracies: Sequence[float],
+        must_stop: Callable[[], bool],
+        has_begun: Callable[[], object] = lambda: None,
     ) -> list[Solved]:
-        """The kernel returns here now and then, so that `must_stop` is asked and signals are handled."""
+        """The kernel returns here now and then, so that `must_stop` is asked and signals are handled.
+
+        Other threads can `help` once `has_begun` has been called.
+        """
         library, shape = self.plan.library, self.plan.shape
         points = np.zeros((len(programs), shape.variables))
         duals = np.zeros((len(programs), shape.rows))
@@ -78,8 +85,9 @@ class Workspace:
                 accuracy,
             )
         iterations = 1 + int(SLICE_WORK / (1 + self.plan.multiplications + self.plan.bytes_per_lane))
-        library.sbb_batch_begin(self._handle, jobs, len(programs))
         try:
+            library.sbb_batch_begin(self._handle, jobs, len(programs))
+            has_begun()
             while not (finished := library.sbb_batch_advance(self._handle, iterations)) and not must_stop():
                 pass
         finally:
@@ -87,6 +95,11 @@ class Workspace:
         if finished < 0:
             raise MemoryError
         return [Solved(Status(job.status), x, z, job.iterations) for job, x, z in zip(jobs, points, duals, strict=True)]
+
+    def help(self) -> None:
+        """Shares the iterations of another thread's `solve`, and returns when that ends, or at once if none runs."""
+        while self.plan.library.sbb_batch_help(self._handle):
+            pass
 
 
 class _Addresses:

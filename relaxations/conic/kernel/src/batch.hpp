@@ -21,6 +21,8 @@ class Batch {
     virtual void begin(SbbJob* jobs, int count) = 0;
     // Runs at most that many iterations, and tells whether every job is done.
     virtual bool advance(int iterations) = 0;
+    // For other threads: helps with the iterations for a while, and tells whether jobs are still running.
+    virtual bool help() = 0;
     // Gives each unfinished job its best dual vector so far.
     virtual void stop() = 0;
     // Returns the counts since the last call.
@@ -43,6 +45,7 @@ class BatchOf final : public Batch {
         end_ = jobs + count;
         latest_.reset();
         slots_ = {};
+        method_.team.invite();
     }
 
     bool advance(int iterations) override {
@@ -65,7 +68,10 @@ class BatchOf final : public Batch {
         return false;
     }
 
+    bool help() override { return method_.team.help(); }
+
     void stop() override {
+        method_.team.dismiss();
         for (int index = 0; index < LANES; index++) {
             if (slots_[index].job) finish(index, SBB_STOPPED);
         }

@@ -8,6 +8,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <chrono>
 #include <vector>
 
@@ -17,6 +18,7 @@
 #include "plan.hpp"
 #include "rows.hpp"
 #include "schur.hpp"
+#include "team.hpp"
 
 namespace sbb {
 
@@ -42,9 +44,15 @@ class InteriorPoint {
     static constexpr double FIRST_DAMPING = 1e-15;
     static constexpr double MOST_DAMPING = 1e-10;
     SbbWorkFigures work{};
+    Team<T> team;
 
     explicit InteriorPoint(const Plan& plan)
-        : g(plan.entries()), plan_(plan), ldl_(plan.factor, plan.variables), schur_(plan), system_(plan.factor.size()) {
+        : g(plan.entries()),
+          team(SchurComplement<T>::scratch_size(plan)),
+          plan_(plan),
+          ldl_(plan.factor, plan.schedule, plan.variables, team),
+          schur_(plan, team),
+          system_(plan.factor.size()) {
         for (Vector* by_variable : {&p, &q, &lower, &upper, &y, &dy_, &rd_}) by_variable->resize(plan.variables);
         for (Vector* by_row : {&h, &s, &z, &ds_, &dz_, &rp_, &t_, &inverse_, &scaled_rp_, &correction_})
             by_row->resize(plan.rows);
@@ -83,8 +91,7 @@ class InteriorPoint {
         factorise();
         for (int r = 0; r < plan_.rows; r++) t_[r] = -z[r];
         find_direction();
-        const T primal = longest_step(s, ds_, live, 0);
-        const T dual = longest_step(z, dz_, live, 0);
+        const auto [primal, dual] = longest_steps(live, 0);
         T predicted{};
         for (int r = plan_.zero_end; r < plan_.rows; r++)
             predicted += (s[r] + primal * ds_[r]) * (z[r] + dual * dz_[r]);
@@ -92,8 +99,7 @@ class InteriorPoint {
         aim_at(greater_of(ratio * ratio, splat<T>(LEAST_CENTRING)) * gap / std::max(plan_.degree, 1.0));
         find_direction();
         if (any_set(refined)) refine_direction(refined);
-        const T primal_step = longest_step(s, ds_, live, 2);
-        const T dual_step = longest_step(z, dz_, live, 2);
+        const auto [primal_step, dual_step] = longest_steps(live, 2);
         // Rounding can ruin a factorisation all at once. Such a lane stays where it is, and gets more damping.
         const T shortest = if_greater(gap, splat<T>(LATE_MU * plan_.degree), splat<T>(1e-30), splat<T>(SHORTEST_STEP));
         T sound = if_greater(lesser_of(primal_step, dual_step), shortest, live, T{});
@@ -111,12 +117,13 @@ class InteriorPoint {
     // These make the Newton system quasi-definite. A larger first one stalls programs with very short lines.
     static constexpr double VARIABLE_REGULARISATION = 1e-11;
     static constexpr double EQUALITY_REGULARISATION = 1e-10;
+    static constexpr std::size_t CLEARED_AT_ONCE = 1 << 15;  // entries, in one task
 
     void factorise() {
         for_nonnegative_rows(plan_, [&](int r) { inverse_[r] = 1.0 / s[r]; });
-        for_cones([&](const auto& cone, int r) { cone.invert(&s[r], &inverse_[r]); });
+        share_cones([&](const auto& cone, int r) { cone.invert(&s[r], &inverse_[r]); });
         Vector& matrix = ldl_.entries;
-        std::fill(matrix.begin(), matrix.end(), T{});
+        clear(matrix);
         const int* diagonal = plan_.diagonal_slots.data();
         for (int j = 0; j < plan_.variables; j++) matrix[diagonal[j]] = p[j] + VARIABLE_REGULARISATION;
         for (int r = 0; r < plan_.kept_end; r++) {
@@ -140,7 +147,7 @@ class InteriorPoint {
     void aim_at(T mu) {
         for (int r = plan_.zero_end; r < plan_.rows; r++) t_[r] = mu * inverse_[r] - z[r];
         for_nonnegative_rows(plan_, [&](int r) { t_[r] -= dz_[r] * ds_[r] * inverse_[r]; });
-        for_cones([&](const auto& cone, int r) { cone.subtract_triple(&dz_[r], &ds_[r], &inverse_[r], &t_[r]); });
+        share_cones([&](const auto& cone, int r) { cone.subtract_triple(&dz_[r], &ds_[r], &inverse_[r], &t_[r]); });
     }
 
     void find_direction() {
@@ -172,8 +179,17 @@ class InteriorPoint {
 
     // out −= H·v, on the eliminated rows.
     void subtract_scaled(const Vector& v, Vector& out) {
-        for_cones([&](const auto& cone, int r) { cone.subtract_triple(&z[r], &v[r], &inverse_[r], &out[r]); });
+        share_cones([&](const auto& cone, int r) { cone.subtract_triple(&z[r], &v[r], &inverse_[r], &out[r]); });
         for (int r = plan_.cones_end; r < plan_.rows; r++) out[r] -= z[r] * inverse_[r] * v[r];
+    }
+
+    // The primal one and the dual one.
+    std::array<T, 2> longest_steps(T live, int bisections) {
+        std::array<T, 2> steps{};
+        team.run(2, [&](int side, auto&) {
+            steps[side] = longest_step(side == 0 ? s : z, side == 0 ? ds_ : dz_, live, bisections);
+        });
+        return steps;
     }
 
     // Nearly the longest step that stays inside the cones, found by trial factorisations rather than eigenvalues.
@@ -187,7 +203,7 @@ class InteriorPoint {
             fall = if_greater(own, known, -dx[r], fall);
         });
         T step = if_set(live, room / fall, T{});
-        for_cones([&](const auto& cone, int r) {
+        for_cones({0, static_cast<int>(plan_.blocks.size())}, [&](const auto& cone, int r) {
             const auto fails = [&](T trial) {
                 return if_greater(splat<T>(1e-300), cone.margin(&x[r], &dx[r], trial), if_set(trial, live, T{}), T{});
             };
@@ -213,12 +229,28 @@ class InteriorPoint {
         for (int r = 0; r < plan_.rows; r++) z[r] = if_set(live, z[r] + dual * dz_[r], z[r]);
     }
 
-    // Calls `action(cone, first row)` for each cone.
+    // Calls `action(cone, first row)` for each of some cones, in order.
     template <class Action>
-    void for_cones(Action action) const {
-        for (const Block& block : plan_.blocks) {
+    void for_cones(Span span, const Action& action) const {
+        for (int index = span.begin; index < span.end; index++) {
+            const Block& block = plan_.blocks[index];
             with_cone<T>(block.hermitian, block.order, [&](const auto& cone) { action(cone, block.row); });
         }
+    }
+
+    // The same for all cones, in any order.
+    template <class Action>
+    void share_cones(const Action& action) {
+        const std::vector<Span>& runs = plan_.block_runs;
+        team.run(static_cast<int>(runs.size()), [&](int task, auto&) { for_cones(runs[task], action); });
+    }
+
+    void clear(Vector& matrix) {
+        const int pieces = 1 + static_cast<int>(matrix.size() / CLEARED_AT_ONCE);
+        team.run(pieces, [&](int piece, auto&) {
+            const std::size_t first = piece * CLEARED_AT_ONCE;
+            std::fill_n(matrix.data() + first, std::min(CLEARED_AT_ONCE, matrix.size() - first), T{});
+        });
     }
 
     const Plan& plan_;

@@ -50,6 +50,15 @@ SBB_EXPORT int sbb_batch_advance(Batch* batch, int iterations) {
     }
 }
 
+// For any other threads, at any time. Returns 1 if it is worth calling again.
+SBB_EXPORT int sbb_batch_help(Batch* batch) {
+    try {
+        return batch->help() ? 1 : 0;
+    } catch (const std::exception&) {
+        return 0;
+    }
+}
+
 SBB_EXPORT void sbb_batch_end(Batch* batch, SbbWorkFigures* figures) {
     batch->stop();
     *figures = batch->take_figures();

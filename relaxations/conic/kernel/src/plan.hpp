@@ -7,12 +7,14 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <numeric>
 #include <vector>
 
 #include "interface.hpp"
 #include "ordering.hpp"
+#include "schedule.hpp"
 #include "supernodes.hpp"
 
 namespace sbb {
@@ -25,14 +27,17 @@ struct Block {
     int rows;
     Indices starts;  // of each variable's entries, and then their end
     int slots;       // where its part of `Plan::block_slots` starts
+    Indices turns;   // of a large block, by variable: how many large blocks add to that column before it does
 
     [[nodiscard]] int width() const { return static_cast<int>(starts.size()) - 1; }
 };
 
 class Plan {
   public:
-    static constexpr int LONG_ROW = 24;  // entries; eliminating a longer row would fill the factor
-    static constexpr int TILE = 4;       // variables of a block whose terms are added together
+    static constexpr int LONG_ROW = 24;       // entries; eliminating a longer row would fill the factor
+    static constexpr int TILE = 4;            // variables of a block whose terms are added together
+    static constexpr int LARGE_BLOCK = 25;    // rows; adding its terms is worth a task of its own
+    static constexpr double RUN_WORK = 3000;  // in rows^1.5, for one task on a run of blocks
     static constexpr int NONE = -1;
 
     int variables = 0;  // without those that appear nowhere
@@ -56,13 +61,16 @@ class Plan {
     int kept_entries = 0;
     Indices short_starts;  // of each short row's entries, and then their end
     std::vector<Block> blocks;
-    int largest_block = 0;  // rows
+    int largest_block = 0;         // rows
+    Indices large_blocks;          // the largest first
+    std::vector<Span> block_runs;  // all blocks, in tasks of about equal work
 
     Supernodes factor;
+    Schedule schedule;
     Indices diagonal_slots;  // by unknown
     Indices kept_slots;      // by entry
     Indices short_slots;     // for each pair of entries of each short row
-    Indices block_slots;     // for each block, tile of variables, later variable, and variable of the tile
+    Indices block_slots;     // for each block, tile of variables, later variable, and variable of the tile up to that
 
     explicit Plan(const SbbShape& shape) : source_variables(shape.variables), source_rows(shape.rows) {
         const Indices row_of = arrange_rows(shape);
@@ -77,6 +85,7 @@ class Plan {
         const std::vector<Indices> elements = list_elements(groups, variable);
         const Indices order = MinimumDegree(variables + kept_end, variables, elements).order();
         factor = Supernodes(order, elements);
+        schedule = Schedule(factor);
 
         const auto earlier = [&](int a, int b) { return factor.place[variable(a)] < factor.place[variable(b)]; };
         Indices starts;
@@ -94,6 +103,7 @@ class Plan {
         short_starts.assign(starts.begin() + cones_end, starts.end());
         place_linear_terms();
         for (Block& block : blocks) place_block(block, starts[block.row], starts[block.row + block.rows]);
+        share_blocks();
     }
 
     [[nodiscard]] int entries() const { return static_cast<int>(row.size()); }
@@ -130,7 +140,7 @@ class Plan {
     int add_block(std::int64_t kind, int order, int first) {
         const bool hermitian = kind != SBB_SECOND_ORDER;
         const int count = hermitian ? order * order : order;
-        blocks.push_back({hermitian, order, static_cast<int>(source_row.size()), count, {}, 0});
+        blocks.push_back({hermitian, order, static_cast<int>(source_row.size()), count, {}, 0, {}});
         largest_block = std::max(largest_block, count);
         degree += hermitian ? order : 1;
         for (int index = 0; index < count; index++) {
@@ -204,11 +214,30 @@ class Plan {
         block.slots = static_cast<int>(block_slots.size());
         for (int first = 0; first < block.width(); first += TILE) {
             for (int later = first; later < block.width(); later++) {
-                for (int own = first; own < std::min(first + TILE, block.width()); own++) {
-                    const int slot = factor.slot(column[block.starts[own]], column[block.starts[later]]);
-                    block_slots.push_back(own <= later ? slot : factor.stored);
+                for (int own = first; own < std::min(first + TILE, later + 1); own++) {
+                    block_slots.push_back(factor.slot(column[block.starts[own]], column[block.starts[later]]));
                 }
             }
+        }
+    }
+
+    void share_blocks() {
+        double gathered = RUN_WORK;
+        for (int index = 0; index < static_cast<int>(blocks.size()); index++) {
+            if (gathered >= RUN_WORK) {
+                block_runs.push_back({index, index});
+                gathered = 0;
+            }
+            block_runs.back().end++;
+            gathered += std::pow(blocks[index].rows, 1.5);
+            if (blocks[index].rows >= LARGE_BLOCK) large_blocks.push_back(index);
+        }
+        const auto larger = [&](int a, int b) { return blocks[a].rows > blocks[b].rows; };
+        std::stable_sort(large_blocks.begin(), large_blocks.end(), larger);
+        Indices additions(variables);
+        for (const int index : large_blocks) {
+            Block& block = blocks[index];
+            for (int own = 0; own < block.width(); own++) block.turns.push_back(additions[column[block.starts[own]]]++);
         }
     }
 };

@@ -17,6 +17,8 @@ namespace sbb {
 
 // What some consecutive rows of a supernode subtract from the columns that they stand for, in one later supernode.
 struct Update {
+    int source;
+    int target;
     int from;     // the first of those rows, counted within the supernode
     int to;       // one past the last
     int offsets;  // where the target's row offsets start in `Supernodes::offsets`, for the rows from `from` on
@@ -28,6 +30,7 @@ struct Supernode {
     int height;   // rows, its own columns included
     int rows;     // where its rows start in `Supernodes::rows`
     int storage;  // where its panel starts in the factor
+    int parent;   // the target of its first update, or the number of supernodes
     int first_update;
     int last_update;
 };
@@ -43,7 +46,6 @@ class Supernodes {
     Indices rows;
     Indices offsets;  // entry (row, column) of a target lies at the row's offset plus the column
     int stored = 0;
-    int largest_panel = 0;
     double multiplications = 0;  // in one factorisation
 
     Supernodes() = default;
@@ -147,7 +149,7 @@ class Supernodes {
         const int height = width + static_cast<int>(below.size());
         if (std::int64_t{stored} + std::int64_t{width} * height >= INT_MAX) throw std::length_error("the factor");
         owner_.resize(first + width, static_cast<int>(nodes.size()));
-        nodes.push_back({first, width, height, static_cast<int>(rows.size()), stored, 0, 0});
+        nodes.push_back({first, width, height, static_cast<int>(rows.size()), stored, 0, 0, 0});
         for (int column = first; column < first + width; column++) {
             rows.push_back(column);
             const double under = first + height - column - 1;
@@ -155,17 +157,17 @@ class Supernodes {
         }
         rows.insert(rows.end(), below.begin(), below.end());
         stored += width * height;
-        largest_panel = std::max(largest_panel, width * height);
     }
 
     void plan_updates(Supernode& node) {
         const int* own = &rows[node.rows];
+        node.parent = node.height > node.width ? owner_[own[node.width]] : static_cast<int>(nodes.size());
         node.first_update = static_cast<int>(updates.size());
         for (int from = node.width; from < node.height;) {
             const Supernode& target = nodes[owner_[own[from]]];
             int to = from;
             while (to < node.height && own[to] < target.first + target.width) to++;
-            updates.push_back({from, to, static_cast<int>(offsets.size())});
+            updates.push_back({owner_[node.first], owner_[own[from]], from, to, static_cast<int>(offsets.size())});
             for (int index = from, there = 0; index < node.height; index++) {
                 while (rows[target.rows + there] != own[index]) there++;
                 offsets.push_back(target.storage + there * target.width - target.first);

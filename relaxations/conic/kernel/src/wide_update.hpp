@@ -5,7 +5,6 @@
 
 #include <algorithm>
 #include <cstring>
-#include <vector>
 
 #include "lanes.hpp"
 #include "supernodes.hpp"
@@ -14,26 +13,24 @@ namespace sbb {
 
 class WideUpdate {
   public:
-    explicit WideUpdate(const Supernodes& pattern) : pattern_(pattern), packed_(Supernodes::WIDEST * VECTORS) {}
-
     static bool suits(const Supernode& node) { return node.width >= 3 && node.height - node.width >= 3 * COLUMNS; }
 
-    // `scaled` is the node's L·D, and `factor` holds its L and the targets.
-    void apply(const Supernode& node, const double* scaled, double* factor) {
-        for (int index = node.first_update; index < node.last_update; index++) {
-            const Update& update = pattern_.updates[index];
-            for (int column = update.from; column < update.to; column += COLUMNS) {
-                const int count = std::min(COLUMNS, update.to - column);
-                pack(node, factor + node.storage + column * node.width, count);
-                const Strip strip{node.width, &pattern_.rows[node.rows + column], count, factor};
-                const int* offsets = &pattern_.offsets[update.offsets];
-                int row = column;
-                for (; row + ROWS <= node.height; row += ROWS) {
-                    subtract_tile<ROWS>(strip, scaled + row * node.width, offsets + (row - update.from));
-                }
-                for (; row < node.height; row++) {
-                    subtract_tile<1>(strip, scaled + row * node.width, offsets + (row - update.from));
-                }
+    // `pivots` is the source's D, and `factor` holds its L and the target.
+    static void apply(const Supernodes& pattern, const Update& update, const double* pivots, double* factor) {
+        const Supernode& source = pattern.nodes[update.source];
+        const double* panel = factor + source.storage;
+        const int* offsets = &pattern.offsets[update.offsets];
+        Lanes packed[Supernodes::WIDEST * VECTORS];
+        for (int column = update.from; column < update.to; column += COLUMNS) {
+            const int count = std::min(COLUMNS, update.to - column);
+            pack(source.width, panel + column * source.width, count, pivots, packed);
+            const Strip strip{source.width, &pattern.rows[source.rows + column], count, packed, factor};
+            int row = column;
+            for (; row + ROWS <= source.height; row += ROWS) {
+                subtract_tile<ROWS>(strip, panel + row * source.width, offsets + (row - update.from));
+            }
+            for (; row < source.height; row++) {
+                subtract_tile<1>(strip, panel + row * source.width, offsets + (row - update.from));
             }
         }
     }
@@ -49,24 +46,27 @@ class WideUpdate {
         int width;  // of the node that updates them
         const int* columns;
         int count;
+        const Lanes* packed;
         double* factor;
     };
 
-    // Transposes some rows of L, so that the entries of one of its columns lie side by side.
-    void pack(const Supernode& node, const double* rows, int count) {
-        for (int k = 0; k < node.width; k++) {
-            for (int j = 0; j < COLUMNS; j++) {
-                lane(packed_[k * VECTORS + j / LANES], j % LANES) = j < count ? rows[j * node.width + k] : 0.0;
+    // Transposes some rows of L·D, so that the entries of one of its columns lie side by side.
+    static void pack(int width, const double* rows, int count, const double* pivots, Lanes* packed) {
+        std::fill_n(packed, width * VECTORS, Lanes{});
+        for (int j = 0; j < count; j++) {
+            for (int k = 0; k < width; k++) {
+                lane(packed[k * VECTORS + j / LANES], j % LANES) = rows[j * width + k] * pivots[k];
             }
         }
     }
 
     template <int COUNT>
-    void subtract_tile(const Strip& strip, const double* left, const int* offsets) const {
+    static void subtract_tile(const Strip& strip, const double* left, const int* offsets) {
         Lanes sum[COUNT][VECTORS] = {};
         for (int k = 0; k < strip.width; k++) {
             for (int i = 0; i < COUNT; i++) {
-                for (int v = 0; v < VECTORS; v++) sum[i][v] += packed_[k * VECTORS + v] * left[i * strip.width + k];
+                for (int v = 0; v < VECTORS; v++)
+                    sum[i][v] += strip.packed[k * VECTORS + v] * left[i * strip.width + k];
             }
         }
         if (strip.count == COLUMNS && strip.columns[COLUMNS - 1] - strip.columns[0] == COLUMNS - 1) {
@@ -92,9 +92,6 @@ class WideUpdate {
     }
 
     static void store(double* target, Lanes value) { std::memcpy(target, &value, sizeof value); }
-
-    const Supernodes& pattern_;
-    std::vector<Lanes> packed_;
 };
 
 }  // namespace sbb
