@@ -78,7 +78,7 @@ class Obbt:
         waiting = Limits(np.repeat(sweep.coordinates, 2), np.column_stack([farther, -farther]).ravel())
         first = whole = self._relaxation.program(box, sweep.goal)
         cutoffs: dict[Subprogram, Cutoff] = {}
-        interior = None
+        start = sweep.solution  # the solver starts from it, and later from the mean of the last batch's solutions
         while not self._backend.deadline.expired():
             waiting = waiting.only(_movable(waiting, box, reached, sweep.immovable))
             if not len(waiting.coordinates):
@@ -88,7 +88,7 @@ class Obbt:
             if subprogram not in cutoffs:
                 cutoffs[subprogram] = subprogram.cutoff(first, sweep.goal.target, sweep.room, centre, dual)
             whole = whole if box is sweep.box else self._relaxation.program(box, sweep.goal)
-            program = replace(subprogram.program(whole, cutoffs[subprogram]), interior=interior)
+            program = subprogram.program(whole, cutoffs[subprogram], start)
             answers, certificates = self._solve(program, batch, box)
             narrowed = _narrowed(box, batch, certificates)
             narrowed = narrowed and self._propagate(narrowed)
@@ -99,7 +99,7 @@ class Obbt:
             box = narrowed
             points = [answer.x for answer in answers if answer.x is not None and np.isfinite(answer.x).all()]
             if points and sweep.radius == WHOLE:
-                interior = np.mean(points, axis=0)
+                start = np.mean(points, axis=0)
                 values = np.array(points)[:, :size]
                 reached = Box(np.fmin(reached.lower, values.min(axis=0)), np.fmax(reached.upper, values.max(axis=0)))
         return box

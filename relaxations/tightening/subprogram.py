@@ -95,8 +95,8 @@ class Subprogram:
         whole[:, self._kept] = np.hstack([duals[:, : self._at], duals[:, self._at + 1 + 3 * len(self._curved) :]])
         return whole, duals[:, self._at]
 
-    def program(self, whole: ConicProgram, cutoff: Cutoff) -> ConicProgram:
-        """The kept rows of `whole` and the cutoff, without an objective."""
+    def program(self, whole: ConicProgram, cutoff: Cutoff, start: Floats | None) -> ConicProgram:
+        """The kept rows of `whole` and the cutoff, without an objective. `start` may lack the variables a."""
         ones = np.ones(len(self._curved))
         entries = [whole.entries[self._kept_entries], -cutoff.slopes, -ones, ones, ones, 2 * cutoff.roots]
         cones = np.array([ones, -ones, -2 * cutoff.roots * cutoff.centre]).T.ravel()
@@ -111,4 +111,5 @@ class Subprogram:
             np.concatenate([whole.upper, 1.001 * (cutoff.roots * farthest) ** 2 + 1e-3]),
             nothing,
             nothing,
+            interior=None if start is None else np.append(start, nothing[len(start) :]),
         )
