@@ -17,7 +17,9 @@ from relaxations.conic.assembly import Cone, Form, Patch, Rows, scaled, select, 
 if TYPE_CHECKING:
     from relaxations.branch_flow.lifted import Lifted
 
-ROOM = 1e-14  # the share of its terms by which a limit that is a sum is moved outward
+# The share of its terms by which a limit that is a sum is moved outward. The proof checker gives away 1.2e-7 of such a
+# limit for rounding, and it could not confirm a tighter one.
+ROOM = 3e-7
 LEEWAY = 1e-8  # on |V|²; two opposite couplings can make an equation, which would leave no interior
 
 

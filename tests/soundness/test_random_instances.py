@@ -91,3 +91,9 @@ def test_the_trials_meet_every_setting():
 def test_no_step_excludes_a_feasible_point(seed):
     fault = run_trial(seed).fault
     assert fault is None, fault
+
+
+def test_the_checker_confirms_limits_that_follow_from_the_feeds_of_a_radial_network():
+    """This trial's proof has multipliers of 1e9, which magnify any limit that the checker cannot quite reach."""
+    fault = run_trial(1513).fault
+    assert fault is None, fault

@@ -57,6 +57,16 @@ def test_the_checker_confirms_the_bound(run):
     assert_confirms(case.document, case.data, case.result)
 
 
+def test_a_huge_fee_that_is_never_paid_does_not_weaken_the_proof(tmp_path):
+    """Rounding in costs of that size is worth more than the gap, so it must not excuse a weak leaf."""
+    document = to_document(sbb.read("A-curt-4"))
+    flexibility = {"fee": 1e13, "pmin_mw": 0.0, "pmax_mw": 2.0}
+    document["loads"].append({"id": "dear", "bus": document["buses"][0]["id"], "p_mw": 1.0, "q_mvar": 0.0})
+    document["loads"][-1]["flexibility"] = flexibility
+    result = sbb.solve(sbb.read(document), sbb.Options(workers=1, split="none", node_limit=3, proof=tmp_path / "proof"))
+    assert_confirms(document, (tmp_path / "proof").read_bytes(), result)
+
+
 def test_subnetworks_share_their_prices(monkeypatch):
     monkeypatch.setattr("relaxations.tightening.rounds.SUBNETWORKS_FROM", 1)
     case = proved.__wrapped__("C-curt-4", node_limit=1, gap=1e-2)

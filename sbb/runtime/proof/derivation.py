@@ -20,7 +20,9 @@ from sbb.search.toolkit import Toolkit
 from sbb.verify.forms import Changes
 from sbb.verify.records import Record
 
-SLACK = 1e-11  # of a cost's size, by which a leaf may miss the claim: the solver adds in another order
+SLACKS = (1e-15, 1e-13, 1e-11)
+"""Shares of a cost's size by which a leaf may miss the claim, because the solver adds in another order. The least
+that works is used: a larger one can be worth more than the gap, and would then settle for a leaf that is too weak."""
 
 
 @dataclass(eq=False)
@@ -56,8 +58,9 @@ class Lemma:
 
 
 class Graph:
-    def __init__(self, toolkit: Toolkit, entries: list[Record]) -> None:
+    def __init__(self, toolkit: Toolkit, entries: list[Record], slack: float) -> None:
         self.toolkit = toolkit
+        self.slack = slack
         self.named: dict[str, Record] = {}
         self.bounds: defaultdict[str, list[Record]] = defaultdict(list)
         self.steps: defaultdict[str, list[Record]] = defaultdict(list)
@@ -175,7 +178,7 @@ class _Claim:
         self._linear = problem.linear + self._charges
         self._region = _changed(Box(problem.lower, problem.upper), region, problem.size)
         size = np.abs(self._linear) @ np.maximum(-problem.lower, problem.upper)
-        self._needed = value if value == math.inf else value - SLACK * (abs(value) + size)
+        self._needed = value if value == math.inf else value - graph.slack * (abs(value) + size)
         self._extra = cache(self._extra_charges)
 
     def derived(self, start: Place, cuts: list[Record] | None = None) -> Lemma | None:

@@ -11,7 +11,7 @@ from instances.errors import InputError
 from sbb.outcome import Progress, allowed_gap
 from sbb.runtime.atomic import write_atomically
 from sbb.runtime.proof.coverage import header
-from sbb.runtime.proof.derivation import Certified, Graph, Lemma, Place, value_of
+from sbb.runtime.proof.derivation import SLACKS, Certified, Graph, Lemma, Place, value_of
 from sbb.runtime.proof.journal import Journal
 from sbb.search.recorder import Scope, finite
 from sbb.search.toolkit import Toolkit
@@ -29,8 +29,9 @@ def save_proof(journal: Journal, toolkit: Toolkit, final: Progress) -> str | Non
     usual_depth = sys.getrecursionlimit()
     sys.setrecursionlimit(max(usual_depth, DEEPEST))
     try:
-        writer = _Writer(Graph(toolkit, journal.entries()))
-        if not writer.conclude(final):
+        entries = journal.entries()
+        writers = (_Writer(Graph(toolkit, entries, slack)) for slack in SLACKS)
+        if (writer := next((own for own in writers if own.conclude(final)), None)) is None:
             return "the bound rests on an inference that was not recorded, which is a fault in sbb"
         write_atomically(journal.proof, b"".join([MAGIC, *writer.records]))
     except (Refusal, OSError) as error:
