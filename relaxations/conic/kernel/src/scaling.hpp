@@ -69,8 +69,8 @@ class Constraints {
     // How far inside its cone each first slack lies, and the first μ: without a guess at the solution, and with one.
     static constexpr double COLD_DEPTH = 3;
     static constexpr double COLD_MU = 1.5;
-    static constexpr double WARM_DEPTH = 0.05;
-    static constexpr double WARM_MU = 0.06;
+    static constexpr double WARM_DEPTH = 0.02;
+    static constexpr double WARM_MU = 0.15;
 
     // A wide box says little about where the solution lies, and zero is then the better guess.
     static double centre_of(double low, double high) {
