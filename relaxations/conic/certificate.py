@@ -8,7 +8,9 @@ The arrays below have one row for each program, so that a batch costs hardly mor
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import compress
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,15 +35,29 @@ class Certificate:
 
     def shrink(self, box: Box, target: float) -> Box:
         """Cuts from a box on the leading variables what must reach the target."""
-        if self.slopes is None or self.anchor is None or not self.bound < target < np.inf:
-            return box
-        slopes, anchor = self.slopes[: len(box.lower)], self.anchor[: len(box.lower)]
-        useful = np.flatnonzero(np.abs(slopes) * box.width > 1.001 * (target - self.bound))
-        if not len(useful):
-            return box
-        slopes, anchor = slopes[useful], anchor[useful]
-        limit = anchor + (1 + 1e-9) * (target - self.bound) / slopes + np.sign(slopes) * ROUNDING * np.abs(anchor)
-        return box.narrowed(useful, np.where(slopes < 0, limit, -np.inf), np.where(slopes > 0, limit, np.inf))
+        return shrunk(box, [self], [target])
+
+
+def shrunk(box: Box, certificates: Sequence[Certificate], targets: Sequence[float]) -> Box:
+    """`Certificate.shrink` for several at once, each with its own target. The same box if none cuts anything."""
+    size = len(box.lower)
+    usable = [
+        (own.slopes[:size], own.anchor[:size], target - own.bound)
+        for own, target in zip(certificates, targets, strict=True)
+        if own.slopes is not None and own.anchor is not None and own.bound < target < np.inf
+    ]
+    if not usable:
+        return box
+    slopes, anchors, rooms = map(np.array, zip(*usable, strict=True))
+    which, coordinate = np.nonzero(np.abs(slopes) * box.width > 1.001 * rooms[:, None])
+    if not len(which):
+        return box
+    slope, anchor = slopes[which, coordinate], anchors[which, coordinate]
+    limit = anchor + (1 + 1e-9) * rooms[which] / slope + np.sign(slope) * ROUNDING * np.abs(anchor)
+    narrowed = Box(box.lower.copy(), box.upper.copy())
+    np.fmax.at(narrowed.lower, coordinate, np.where(slope < 0, limit, -np.inf))
+    np.fmin.at(narrowed.upper, coordinate, np.where(slope > 0, limit, np.inf))
+    return narrowed
 
 
 def rounding_share(terms: Any) -> Any:
@@ -58,21 +74,27 @@ def certify_each(programs: Sequence[ConicProgram], answers: Sequence[Answer]) ->
     """`certify` for each of several programs with equal shapes."""
     certificates = [Certificate(-np.inf)] * len(programs)
     with np.errstate(all="ignore"):
-        usable = [k for k, answer in enumerate(answers) if _is_usable(answer.dual, programs[k])]
+        shape = programs[0].shape
+        given = [k for k, answer in enumerate(answers) if np.shape(answer.dual) == (shape.rows,)]
+        duals = np.array([answers[k].dual for k in given], dtype=float).reshape(len(given), shape.rows)
+        is_sane = np.abs(duals).max(axis=1, initial=0.0) < 1e100
+        usable = list(compress(given, is_sane.tolist()))
         if not usable:
             return certificates
-        duals = into_dual_cone(programs[0].shape, np.array([answers[k].dual for k in usable], dtype=float))
+        duals = into_dual_cone(shape, duals[is_sane])
         for k, certificate in zip(usable, _lagrangian_bounds([programs[k] for k in usable], duals), strict=True):
             certificates[k] = certificate
-        for k, dual in zip(usable, duals, strict=True):
-            if answers[k].x is None and _lagrangian_bounds([_without_cost(programs[k])], dual[None])[0].bound > 0:
-                certificates[k] = Certificate(np.inf, dual=dual)
+        if rays := [index for index, k in enumerate(usable) if answers[k].x is None]:
+            costless = _lagrangian_bounds([_without_cost(programs[usable[index]]) for index in rays], duals[rays])
+            for index, certificate in zip(rays, costless, strict=True):
+                if certificate.bound > 0:
+                    certificates[usable[index]] = Certificate(np.inf, dual=duals[index])
     return certificates
 
 
 def certify_box(program: ConicProgram) -> Certificate:
     """What the box proves by itself, with a dual vector of zero."""
-    return _separable_bounds([program], program.linear[None], np.zeros(1), np.zeros(1), [None])[0]
+    return _separable_bounds(_stacked([program]), program.linear[None], np.zeros(1), np.zeros(1), [None])[0]
 
 
 def into_dual_cone(shape: Shape, duals: Floats) -> Floats:
@@ -97,22 +119,22 @@ def _shifts_to_semidefinite(blocks: MatrixBlocks, duals: Floats) -> Floats:
     If a Cholesky factorisation of order k succeeds in floating point, no eigenvalue lies under −c·k·ε·trace for a small
     c (Demmel, 1989). That test is far cheaper than the eigenvalues, and an interior-point solver's answers pass it.
     """
-    order = len(blocks.real_share)
-    matrices: np.ndarray = duals[:, blocks.real] * blocks.real_share  # only the lower triangles are read
-    if blocks.imaginary is not None:
-        matrices = matrices + duals[:, blocks.imaginary] * (1j * np.sqrt(0.5) * np.tri(order, k=-1))
-    margin = 5e-16 * (order + 8) * np.abs(duals[:, blocks.diagonal]).sum(axis=2) + 1e-150
+    order = len(blocks.shares)
+    parts = duals.take(blocks.places, axis=1)
+    parts *= blocks.shares
+    matrices = (parts.view(complex) if parts.shape[-1] == 2 else parts)[..., 0]
+    diagonals = np.einsum("...ii->...i", parts[..., 0])  # a view
+    margin = 5e-16 * (order + 8) * np.abs(diagonals).sum(axis=2) + 1e-150
+    stated = diagonals.copy()
+    diagonals += margin[:, :, None]
     try:
-        if np.isfinite(np.linalg.cholesky(matrices + margin[:, :, None, None] * np.eye(order))).all():
+        if np.isfinite(np.linalg.cholesky(matrices).sum()):
             return 2 * margin
     except np.linalg.LinAlgError:
         pass
+    diagonals[:] = stated
     spectrum = np.linalg.eigvalsh(matrices)
     return np.maximum(ROUNDING * np.abs(spectrum).max(axis=2) - spectrum[:, :, 0], 0.0) + margin
-
-
-def _is_usable(dual: Floats | None, program: ConicProgram) -> bool:
-    return dual is not None and dual.shape == program.offset.shape and bool(np.abs(dual).max(initial=0.0) < 1e100)
 
 
 def _without_cost(program: ConicProgram) -> ConicProgram:
@@ -122,35 +144,51 @@ def _without_cost(program: ConicProgram) -> ConicProgram:
 
 def _by_program(programs: Sequence[ConicProgram], field: str) -> Floats:
     """One row for each program, or a single row if they all share it."""
-    arrays = [getattr(program, field) for program in programs]
-    return arrays[0][None] if all(array is arrays[0] for array in arrays) else np.array(arrays)
+    arrays = list(map(attrgetter(field), programs))
+    return arrays[0][None] if len(set(map(id, arrays))) == 1 else np.array(arrays)
+
+
+class _Stacked(NamedTuple):
+    """The costs and the boxes of several programs, as `_by_program` gives them."""
+
+    linear: Floats
+    quadratic: Floats
+    constant: Floats
+    lower: Floats
+    upper: Floats
+    reach: Floats  # the greatest size of each variable
+
+
+def _stacked(programs: Sequence[ConicProgram]) -> _Stacked:
+    linear, quadratic, lower, upper = (_by_program(programs, own) for own in ("linear", "quadratic", "lower", "upper"))
+    constant = np.array([program.constant for program in programs])
+    return _Stacked(linear, quadratic, constant, lower, upper, np.maximum(-lower, upper))
 
 
 def _lagrangian_bounds(programs: Sequence[ConicProgram], duals: Floats) -> list[Certificate]:
     shape = programs[0].shape
+    stacked = _stacked(programs)
     offset = _by_program(programs, "offset")
-    reach = np.maximum(-_by_program(programs, "lower"), _by_program(programs, "upper"))
     weighted = duals.take(shape.row, axis=1)
     weighted *= _by_program(programs, "entries")
-    residual = np.array([program.linear for program in programs])
+    sums = np.zeros((len(programs), shape.variables))
     margin = rounding_share(shape.rows) * np.vecdot(np.abs(duals), np.abs(offset))
     used, first = shape.columns_in_use
     if len(used):
-        residual[:, used] -= np.add.reduceat(weighted, first, axis=1)
-        reach = reach * rounding_share(shape.column_lengths)
+        sums[:, used] = np.add.reduceat(weighted, first, axis=1)
+        reach = stacked.reach * rounding_share(shape.column_lengths)
         margin += np.vecdot(np.abs(weighted, out=weighted), reach.take(shape.column, axis=1))
-    return _separable_bounds(programs, residual, -np.vecdot(duals, offset), margin, list(duals))
+    return _separable_bounds(stacked, stacked.linear - sums, -np.vecdot(duals, offset), margin, list(duals))
 
 
 def _separable_bounds(
-    programs: Sequence[ConicProgram], slopes: Floats, value: Floats, margin: Floats, duals: Sequence[Floats | None]
+    stacked: _Stacked, slopes: Floats, value: Floats, margin: Floats, duals: Sequence[Floats | None]
 ) -> list[Certificate]:
     """Minimises value + constant + slopes·x + quadratic·x² over the box. `margin` covers the rounding so far."""
-    lower, upper, quadratic = (_by_program(programs, field) for field in ("lower", "upper", "quadratic"))
-    constant = np.array([program.constant for program in programs])
-    sizes = np.abs(_by_program(programs, "linear"))
+    linear, quadratic, constant, lower, upper, reach = stacked
+    sizes = np.abs(linear)
     long_sum = rounding_share(slopes.shape[1])
-    if quadratic.any():
+    if np.count_nonzero(quadratic):
         # The tangent at the vertex is under a convex term everywhere, so an inexact vertex costs tightness only.
         vertex = np.clip(-slopes / np.where(quadratic > 0, 2 * quadratic, np.inf), lower, upper)
         slopes = slopes + 2 * quadratic * vertex
@@ -160,7 +198,7 @@ def _separable_bounds(
         sizes = sizes + 2 * quadratic * np.abs(vertex)
     corner = np.where(slopes > 0, lower, upper)
     terms = slopes * corner
-    margin = margin + ROUNDING * (np.abs(constant) + np.vecdot(sizes, np.maximum(-lower, upper)))
+    margin = margin + ROUNDING * (np.abs(constant) + np.vecdot(sizes, reach))
     bounds = value + constant + terms.sum(axis=1) - (margin + long_sum * np.abs(terms).sum(axis=1))
     return [
         Certificate(bound, *rest) if -np.inf < bound < np.inf else Certificate(-np.inf)

@@ -33,12 +33,14 @@ class Cone(IntEnum):
 
 
 class MatrixBlocks(NamedTuple):
-    """The blocks of one kind and order. Their lower triangles are real_share·rows[real] + j·√½·rows[imaginary]."""
+    """The blocks of one kind and order. Their lower triangles, and zeros above, are shares·rows[places].
 
-    real: Indices  # by block, i and j
-    imaginary: Indices | None
-    diagonal: Indices  # by block and i
-    real_share: Floats  # by i and j
+    A last axis holds the real part and, in a Hermitian block, the imaginary part.
+    """
+
+    places: Indices  # by block, i, j and part
+    shares: Floats  # by i, j and part
+    diagonal: Indices  # the rows, by block and i
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +99,13 @@ class Shape:
                 first = own[np.flatnonzero(np.equal(orders, order)), None, None]
                 i, j = np.indices((order, order))
                 high, low = np.maximum(i, j), np.minimum(i, j)
+                shares = [np.where(i == j, 1.0, np.sqrt(0.5) * (i > j))]
                 if own is starts:
-                    real, imaginary = first + high * (high + 1) // 2 + low, None
+                    places = [first + high * (high + 1) // 2 + low]
                 else:
-                    real, imaginary = first + high * order + low, first + low * order + high
-                groups.append(MatrixBlocks(real, imaginary, real[:, i == j], np.where(i == j, 1.0, np.sqrt(0.5))))
+                    places = [first + high * order + low, first + low * order + high]
+                    shares.append(np.sqrt(0.5) * (i > j))
+                groups.append(MatrixBlocks(np.stack(places, axis=-1), np.stack(shares, axis=-1), places[0][:, i == j]))
         return groups
 
 

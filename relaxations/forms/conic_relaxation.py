@@ -16,7 +16,7 @@ from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.recovery import VoltageRecovery
 from relaxations.conic.assembly import Assembly
 from relaxations.conic.backend import Backend
-from relaxations.conic.certificate import Certificate, certify, certify_box, certify_each
+from relaxations.conic.certificate import Certificate, certify, certify_box, certify_each, shrunk
 from relaxations.conic.evidence import DualBound, DualLimits
 from relaxations.conic.program import Answer, ConicProgram
 from relaxations.contracts import Goal, Relaxed
@@ -82,7 +82,7 @@ class ConicRelaxation:
             return Relaxed(certificate.bound, box, doubtful=True)
         values = np.clip(answer.x, program.lower, program.upper)
         scores = self.model.scores(box, values, dual)
-        narrowed = plain.shrink(certificate.shrink(box, goal.target), goal.target)
+        narrowed = shrunk(box, [certificate, plain], [goal.target] * 2)
         if self.backend.listener and narrowed is not box:
             duals = np.array([dual, 0 * dual])  # the second stands for the box alone
             self.backend.listener(DualLimits(*subject, goal.target, duals, np.ones(2), narrowed))

@@ -11,12 +11,12 @@ from instances.problem import Problem
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.assembly import Cone, Form, stacked
 from relaxations.conic.certificate import rounding_share
-from relaxations.conic.program import sum_by
 from relaxations.tightening.ohms_law import OhmsLaw
 
 WORTHWHILE = 0.03  # another pass follows while some width shrinks by this share
 WORTHWHILE_WITH_VOLTAGES = 0.25  # Ohm's law makes a pass dearer, and creeps on for long
 NEGLIGIBLE_WIDTH = 1e-7
+TINY_WEIGHT = 1e-30  # no limit is inferred by dividing by less
 INTEGRALITY = 1e-5  # a value that a binary misses by less is left to a branch, which sees whether it is a near miss
 
 
@@ -28,13 +28,21 @@ class LinearPropagator:
 
     def __init__(self, form: Form, offset: Floats, binary: Mask) -> None:
         entries = form.tocoo()
-        kept = np.abs(entries.data) > 0
-        self._row, self._column = entries.row[kept].astype(np.intp), entries.col[kept].astype(np.intp)
-        self._weight, self._offset, self._binary = entries.data[kept], offset, np.flatnonzero(binary)
-        self._rounding = rounding_share(np.bincount(self._row, minlength=len(offset)))
+        # The entries that can raise a lower limit come first, then those that can lower an upper one, then the tiny.
+        kinds = [entries.data > TINY_WEIGHT, entries.data < -TINY_WEIGHT]
+        kinds.append((entries.data != 0) & ~kinds[0] & ~kinds[1])
+        kept = np.concatenate([np.flatnonzero(kind) for kind in kinds])
+        self._lifts = slice(int(kinds[0].sum()))
+        self._caps = slice(self._lifts.stop, self._lifts.stop + int(kinds[1].sum()))
+        self._row = entries.row[kept].astype(np.intp)
+        self._column = entries.col[kept].astype(np.intp)
+        self._weight = entries.data[kept]
+        self._divisor = np.where(np.abs(self._weight) > TINY_WEIGHT, self._weight, 1.0)
         self._raises = self._weight > 0
-        usable = np.abs(self._weight) > 1e-30
-        self._lifts, self._caps = np.flatnonzero(self._raises & usable), np.flatnonzero(~self._raises & usable)
+        rounding = rounding_share(np.bincount(self._row, minlength=len(offset)))
+        self._rounding = rounding[self._row]
+        self._offset = offset + (rounding * np.abs(offset) + 1e-13)
+        self._binary = np.flatnonzero(binary)
 
     @classmethod
     def of(cls, problem: Problem) -> "LinearPropagator":
@@ -58,11 +66,12 @@ class LinearPropagator:
 
     def narrow(self, lower: Floats, upper: Floats) -> None:
         best = np.where(self._raises, upper[self._column], lower[self._column])
-        terms, rows = self._weight * best, len(self._offset)
-        room = self._offset + sum_by(self._row, terms, rows)
-        room += self._rounding * (np.abs(self._offset) + sum_by(self._row, np.abs(terms), rows)) + 1e-13
-        for entries, side, tighter in ((self._lifts, lower, np.maximum), (self._caps, upper, np.minimum)):
-            tighter.at(side, self._column[entries], best[entries] - room[self._row[entries]] / self._weight[entries])
+        terms = self._weight * best
+        terms += self._rounding * np.abs(terms)
+        room = self._offset + np.bincount(self._row, terms, len(self._offset))
+        limits = best - room[self._row] / self._divisor
+        np.maximum.at(lower, self._column[self._lifts], limits[self._lifts])
+        np.minimum.at(upper, self._column[self._caps], limits[self._caps])
         if len(self._binary):
             lower[self._binary], upper[self._binary] = (
                 np.ceil(lower[self._binary] - INTEGRALITY),
@@ -86,13 +95,13 @@ class LinearPropagator:
         lower, upper = box.lower.copy(), box.upper.copy()
         width = upper - lower
         for _ in range(passes):
-            if (width < 0).any():
+            if np.count_nonzero(width < 0):
                 return None
             self.narrow(lower, upper)
             before, width = width, upper - lower
-            if not (before - width > self._worthwhile * before + NEGLIGIBLE_WIDTH).any():
+            if not np.count_nonzero((1 - self._worthwhile) * before - width > NEGLIGIBLE_WIDTH):
                 break
-        return None if (width < 0).any() else Box(lower, upper)
+        return None if np.count_nonzero(width < 0) else Box(lower, upper)
 
 
 class NetworkPropagator(LinearPropagator):
@@ -118,6 +127,8 @@ class NetworkPropagator(LinearPropagator):
         self._ohms_law = OhmsLaw(lifted) if voltages and len(lifted.edges) else None
         self._worthwhile = WORTHWHILE_WITH_VOLTAGES if voltages else WORTHWHILE
         self._limited = np.flatnonzero(lifted.edges.angle_limited)
+        self._flows = np.array([lifted.ends.p, lifted.ends.q])
+        self._parts = np.array([lifted.space.e, lifted.space.f])
 
     def __call__(self, box: Box, passes: int = 30) -> Box | None:
         if self._slack:
@@ -134,13 +145,13 @@ class NetworkPropagator(LinearPropagator):
             self._lifted.couplings.narrow(lower, upper)
         ends, space = self._lifted.ends, self._lifted.space
         u_low, u_high = ends.gain * lower[ends.w], ends.gain * upper[ends.w]
-        least, most = _narrow_disc(lower, upper, ends.p, ends.q, u_high * upper[ends.current])
+        least, most = _narrow_disc(lower, upper, self._flows, u_high * upper[ends.current])
         np.maximum.at(lower, ends.current, least / np.maximum(u_high, 1e-30))
         np.minimum.at(upper, ends.current, np.where(u_low > 1e-30, most / np.maximum(u_low, 1e-30), np.inf))
         if self._ohms_law:
             self._ohms_law.narrow(lower, upper)
         if self._voltages:
-            least, most = _narrow_disc(lower, upper, space.e, space.f, upper[space.w])
+            least, most = _narrow_disc(lower, upper, self._parts, upper[space.w])
             lower[space.w], upper[space.w] = np.maximum(lower[space.w], least), np.minimum(upper[space.w], most)
             for one, other in ((space.e, space.f), (space.f, space.e)):
                 hole = lower[space.w] * (1 - 1e-12) - np.maximum(lower[other] ** 2, upper[other] ** 2)
@@ -161,13 +172,12 @@ class NetworkPropagator(LinearPropagator):
         return box.narrowed(space.current[limited], 0.0, (drop * (1 + 1e-9) + 1e-20) / np.abs(edges.z[limited]) ** 2)
 
 
-def _narrow_disc(lower: Floats, upper: Floats, a: Indices, b: Indices, most: Floats) -> tuple[Floats, Floats]:
-    """Applies a² + b² ≤ most, and returns the range that a² + b² had."""
-    a_low, a_high, b_low, b_high = lower[a], upper[a], lower[b], upper[b]
-    a_least, b_least = np.maximum(np.maximum(a_low, -a_high), 0) ** 2, np.maximum(np.maximum(b_low, -b_high), 0) ** 2
-    most = most * (1 + 1e-12)
-    a_reach, b_reach = np.sqrt(np.maximum(most - b_least, 0.0)), np.sqrt(np.maximum(most - a_least, 0.0))
-    lower[a], upper[a] = np.maximum(a_low, -a_reach), np.minimum(a_high, a_reach)
-    lower[b], upper[b] = np.maximum(b_low, -b_reach), np.minimum(b_high, b_reach)
-    greatest = np.maximum(-a_low, a_high) ** 2 + np.maximum(-b_low, b_high) ** 2
-    return (a_least + b_least) * (1 - 1e-12), greatest * (1 + 1e-12)
+def _narrow_disc(lower: Floats, upper: Floats, pairs: Indices, most: Floats) -> tuple[Floats, Floats]:
+    """Applies a² + b² ≤ most, and returns the range that a² + b² had. The two rows of `pairs` are a and b."""
+    low, high = lower[pairs], upper[pairs]
+    least = np.square(np.maximum(np.maximum(low, -high), 0.0))
+    greatest = np.square(np.maximum(-low, high))
+    reach = np.sqrt(np.maximum(most * (1 + 1e-12) - least[::-1], 0.0))
+    lower[pairs] = np.maximum(low, -reach)
+    upper[pairs] = np.minimum(high, reach)
+    return (least[0] + least[1]) * (1 - 1e-12), (greatest[0] + greatest[1]) * (1 + 1e-12)

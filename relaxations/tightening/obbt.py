@@ -14,7 +14,7 @@ from scipy import sparse
 from instances.arrays import Floats, Indices, Mask
 from instances.box import Box
 from instances.problem import NO_BUS
-from relaxations.conic.certificate import Certificate, certify_each
+from relaxations.conic.certificate import Certificate, certify_each, shrunk
 from relaxations.conic.evidence import DualLimits, OutsidePrices
 from relaxations.conic.program import Answer, ConicProgram
 from relaxations.contracts import Goal
@@ -97,10 +97,9 @@ class Obbt:
             if narrowed is None:
                 return None
             box = narrowed
-            points = [answer.x for answer in answers if answer.x is not None and np.isfinite(answer.x).all()]
-            if points and sweep.radius == WHOLE:
-                start = np.mean(points, axis=0)
-                values = np.array(points)[:, :size]
+            if sweep.radius == WHOLE and len(points := _finite_points(answers)):
+                start = points.mean(axis=0)
+                values = points[:, :size]
                 reached = Box(np.fmin(reached.lower, values.min(axis=0)), np.fmax(reached.upper, values.max(axis=0)))
         return box
 
@@ -190,6 +189,11 @@ class Obbt:
         return Subprogram(shape, kept, enforced, costed, curved)
 
 
+def _finite_points(answers: list[Answer]) -> Floats:
+    points = np.array([answer.x for answer in answers if answer.x is not None])
+    return points[np.isfinite(points).all(axis=1)] if len(points) else points
+
+
 def _accuracies(box: Box, batch: Limits) -> Floats:
     return ACCURACY * np.minimum(box.width[batch.coordinates], 1.0)
 
@@ -198,13 +202,14 @@ def _narrowed(box: Box, batch: Limits, certificates: list[Certificate]) -> Box |
     """Each certificate proves one limit, and its dual vector narrows other coordinates too."""
     opposite = np.where(batch.signs > 0, box.upper[batch.coordinates], -box.lower[batch.coordinates])
     spares = SPARE * _accuracies(box, batch)
-    for coordinate, sign, far, spare, certificate in zip(*batch, opposite, spares, certificates, strict=True):
-        bound = certificate.bound - spare
-        if bound > far:
-            return None
-        limits = (bound, np.inf) if sign > 0 else (-np.inf, -bound)
-        box = certificate.shrink(box, far + spare).narrowed(coordinate, *limits)
-    return None if box.is_empty() else box
+    bounds = np.array([certificate.bound for certificate in certificates]) - spares
+    if (bounds > opposite).any():
+        return None
+    others = shrunk(box, certificates, (opposite + spares).tolist())
+    narrowed = Box(others.lower.copy(), others.upper.copy())
+    np.fmax.at(narrowed.lower, batch.coordinates, np.where(batch.signs > 0, bounds, -np.inf))
+    np.fmin.at(narrowed.upper, batch.coordinates, np.where(batch.signs < 0, -bounds, np.inf))
+    return None if narrowed.is_empty() else narrowed
 
 
 def _movable(limits: Limits, box: Box, reached: Box, immovable: float) -> Mask:

@@ -59,7 +59,9 @@ class NativeBackend(Backend):
         if solved is not None:
             has_point = solved.status in (Status.SOLVED, Status.INEXACT)
             own = Answer(solved.x if has_point else None, solved.dual, solved.status == Status.INFEASIBLE)
-            failed = _clarabel_work(program.shape) < WORTH_A_FALLBACK.get(solved.status, 0)
+            failed = (
+                solved.status in WORTH_A_FALLBACK and _clarabel_work(program.shape) < WORTH_A_FALLBACK[solved.status]
+            )
             if not failed or self.deadline.expired():
                 self.counts["native_solves"] += 1
                 return own

@@ -4,6 +4,7 @@ import ctypes
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from relaxations.conic.kernel.library import Job, PlanFigures, ShapeRecord, Stat
 from relaxations.conic.program import ConicProgram, Shape
 
 SLICE_WORK = 2e7  # multiplications and bytes between two looks at the clock, which is some hundredths of a second
+JOB_ARRAYS = ("entries", "offset", "lower", "upper", "interior", "linear", "quadratic")  # in the order of `Job`
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,18 +74,10 @@ class Workspace:
         points = np.zeros((len(programs), shape.variables))
         duals = np.zeros((len(programs), shape.rows))
         addresses = _Addresses()
-        first_point, first_dual = points.ctypes.data, duals.ctypes.data
-        jobs = (Job * len(programs))()
-        for k, (program, accuracy) in enumerate(zip(programs, accuracies, strict=True)):
-            by_variable = (program.lower, program.upper, program.interior, program.linear, program.quadratic)
-            jobs[k] = Job(
-                addresses.of(program.entries, len(shape.row)),
-                addresses.of(program.offset, shape.rows),
-                *[addresses.of(array, shape.variables) for array in by_variable],
-                first_point + 8 * k * shape.variables,
-                first_dual + 8 * k * shape.rows,
-                accuracy,
-            )
+        sizes = {"entries": len(shape.row), "offset": shape.rows}
+        columns = [addresses.of(programs, field, sizes.get(field, shape.variables)) for field in JOB_ARRAYS]
+        columns += [_row_addresses(points), _row_addresses(duals)]
+        jobs = (Job * len(programs))(*zip(*columns, accuracies, strict=True))
         iterations = 1 + int(SLICE_WORK / (1 + self.plan.multiplications + self.plan.bytes_per_lane))
         try:
             library.sbb_batch_begin(self._handle, jobs, len(programs))
@@ -106,17 +100,23 @@ class _Addresses:
     """Keeps arrays alive while the kernel reads them. An array that programs share has one address."""
 
     def __init__(self) -> None:
-        self._known: dict[int, tuple[int, Floats]] = {}
+        self._kept: list[Floats] = []
 
-    def of(self, array: Floats | None, size: int) -> int | None:
-        if array is None:
-            return None
-        if array.shape != (size,):
-            raise ValueError(f"an array of the program has the shape {array.shape}, and not ({size},)")
-        if id(array) not in self._known:
-            packed = np.ascontiguousarray(array, dtype=np.float64)
-            self._known[id(array)] = packed.ctypes.data, packed
-        return self._known[id(array)][0]
+    def of(self, programs: Sequence[ConicProgram], field: str, size: int) -> list[int | None]:
+        arrays = list(map(attrgetter(field), programs))
+        distinct = {id(array): array for array in arrays if array is not None}
+        for array in distinct.values():
+            if array.shape != (size,):
+                raise ValueError(f"an array of the program has the shape {array.shape}, and not ({size},)")
+        # One copy of them all costs less than asking for the address of each.
+        self._kept.append(np.array(list(distinct.values()), dtype=np.float64, order="C"))
+        addresses = dict(zip(distinct, _row_addresses(self._kept[-1]), strict=True))
+        return list(map(addresses.get, map(id, arrays)))
+
+
+def _row_addresses(table: Floats) -> list[int | None]:
+    first, step = table.ctypes.data, table.itemsize * table.shape[-1]
+    return [first + step * k for k in range(len(table))]
 
 
 def _require_valid(shape: Shape) -> None:
