@@ -188,11 +188,11 @@ class Network:
     def excesses(self, voltage: Complexes) -> dict[str, Floats]:
         """By how much each limit is exceeded, negative where it is kept: by bus for `voltage`, else by branch."""
         vm, angle = np.abs(voltage), np.angle(voltage[..., self.fr] * voltage[..., self.to].conj())
-        (flow_fr, flow_to), (current_fr, current_to) = self.flows(voltage), self.currents(voltage)
+        current_fr, current_to = map(np.abs, self.currents(voltage))
         return {
             "voltage": np.maximum(self.vmin - vm, vm - self.vmax),
-            "rating": np.maximum(np.abs(flow_fr), np.abs(flow_to)) - self.rate,
-            "current": np.maximum(np.abs(current_fr) - self.current_rate_fr, np.abs(current_to) - self.current_rate_to),
+            "rating": np.maximum(vm[..., self.fr] * current_fr, vm[..., self.to] * current_to) - self.rate,
+            "current": np.maximum(current_fr - self.current_rate_fr, current_to - self.current_rate_to),
             "angle": np.maximum(self.angmin - angle, angle - self.angmax),
         }
 

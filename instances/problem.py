@@ -243,9 +243,13 @@ class Problem:
             dual = Multipliers(*network, x=dual.x[variables], rows=dual.rows[self.rows_in(period)])  # type: ignore[misc]
         return Point(point.x[variables], own(point.voltage), dual)
 
+    @cached_property
+    def _row_magnitudes(self) -> sparse.csr_array:
+        return abs(self.rows)
+
     def row_activity(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """The least and the greatest value of each row within limits on x."""
-        middle, radius = self.rows @ ((lower + upper) / 2), abs(self.rows) @ ((upper - lower) / 2)
+        middle, radius = self.rows @ ((lower + upper) / 2), self._row_magnitudes @ ((upper - lower) / 2)
         return middle - radius, middle + radius
 
 

@@ -35,6 +35,7 @@ class ChordalCones:
         self._paths = sparse.csr_array((np.ones(len(steps)), steps, starts), shape=(len(paths), len(edges)))
         impedances = np.concatenate([np.abs(edges.z), self._paths @ np.abs(edges.z)])
         self._impedances = impedances  # by edge, then by added pair
+        self._tap_steps = np.abs(1 - 1 / edges.tap)
         self._scale = np.where(impedances > WEAK_LINK, 1.0, np.minimum(1 / impedances, LARGEST_SCALE))
         self.variables = lifted.space.size + 2 * len(paths)
         self._one = lifted.grid.size  # stands for the constant among the buses
@@ -61,7 +62,7 @@ class ChordalCones:
             return box
         space, edges = self._lifted.space, self._lifted.edges
         vm = np.sqrt(box.upper[space.w])
-        across = np.abs(edges.z) * np.sqrt(box.upper[space.current]) + np.abs(1 - 1 / edges.tap) * vm[edges.fr]
+        across = self._impedances[: len(edges)] * np.sqrt(box.upper[space.current]) + self._tap_steps * vm[edges.fr]
         difference = np.minimum(self._paths @ across, vm[self._added].sum(axis=1))
         difference *= self._scale[len(edges) :] * (1 + 1e-9)
         turn = difference * vm[self._added[:, 0]]

@@ -83,6 +83,12 @@ def angle_cuts(lifted: Lifted) -> Rows:
     return Rows(Cone.NONNEGATIVE, terms, patch=patch, family=("angle cuts", {"edges": edges}))
 
 
+def branch_cuts(lifted: Lifted) -> tuple[Rows, Rows, Rows, Rows]:
+    """The loss caps at both ends of every edge, the angle cuts, the ratings, and the caps on their currents."""
+    caps = loss_caps(lifted, np.arange(2 * len(lifted.edges)))
+    return caps, angle_cuts(lifted), lifted.rating_cones(lifted.rated), current_caps(lifted, lifted.rated)
+
+
 def voltage_secants(lifted: Lifted) -> Rows:
     """|V|² ≤ secant(e²) + secant(f²), which ties W to the box on (e, f)."""
     e, f = lifted.space.e, lifted.space.f

@@ -28,6 +28,8 @@ class InjectionCaps:
         self._w, self._currents, fixed = lifted.space.w[buses], squared_currents, lifted.problem.fixed_injection[buses]
         self._forms = stacked([injection.real, injection.imag])[:, :size]
         self._magnitudes, self._constants = abs(self._forms), np.concatenate([fixed.real, fixed.imag])
+        self._squared_gains = self._forms.power(2)
+        self._by_variable = self._squared_gains.T.tocsr()
         self._leeway = VOLTAGE_LEEWAY * (abs(lifted.grid.admittance[buses]) @ lifted.grid.vmax) ** 2
         terms = [injection.real, injection.imag, lifted.form((self._w, 1)), squared_currents]
         self._squares = squares
@@ -53,15 +55,15 @@ class InjectionCaps:
         excess = np.maximum(current - squares / np.maximum(values[w], 1e-2), 0.0)
         above, below = values[w] - box.lower[w], box.upper[w] - values[w]
         product = np.maximum(np.minimum(above * (current - least), below * (most - current)), 0.0)
-        gaps, weights = secant_gaps(box.part(slice(size)), values[:size]), self._forms.power(2)
+        gaps = secant_gaps(box.part(slice(size)), values[:size])
         if self._squares:  # a narrower range gains nothing where the cost keeps a square under its secant
             own = self._squares.variables
             unused = gaps[own] + values[own] ** 2 - values[self._squares.columns]
             gaps[own] *= np.clip(1 - unused / (gaps[own] + 1e-30), 0.0, 1.0) ** 2
         share = excess * multipliers.reshape(2, -1).sum(axis=0)
-        share /= (weights @ gaps).reshape(2, -1).sum(axis=0) + product + LEEWAY
+        share /= (self._squared_gains @ gaps).reshape(2, -1).sum(axis=0) + product + LEEWAY
         worth = np.zeros(len(box.lower))
-        worth[:size], worth[w] = gaps * (np.tile(share, 2) @ weights), product * share
+        worth[:size], worth[w] = gaps * (self._by_variable @ _twice(share)), product * share
         return worth
 
     def _ranges(self, box: Box) -> tuple[Floats, Floats, Floats, Floats]:
@@ -81,12 +83,17 @@ class InjectionCaps:
         current_at = np.array([least, np.where(limited, most, least)])
         secants = (2 * middle * self._constants.reshape(2, -1) - middle**2 + half**2).sum(axis=0)
         offset = secants + w_at * (current_at + self._leeway) + LEEWAY + 1e-14 * (middle**2 + half**2).sum(axis=0)
-        coefficients = [*np.tile(2 * middle, 2), -current_at.ravel(), -w_at.ravel()]
+        coefficients = [*_twice(2 * middle), -current_at.ravel(), -w_at.ravel()]
         for variables, gains in zip(self._squared, self._square_gains, strict=True):
             lower, upper = box.lower[variables], box.upper[variables]
-            coefficients += [np.tile(-(lower + upper), 2), np.ones(2 * len(lower))]
+            coefficients += [_twice(-(lower + upper)), np.ones(2 * len(lower))]
             offset += gains * (lower * upper + 1e-14 * (lower**2 + upper**2))
         return coefficients, offset.ravel()
+
+
+def _twice(values: Floats) -> Floats:
+    """`np.tile(values, 2)`, in a fifth of its time."""
+    return np.concatenate([values, values], axis=-1)
 
 
 def _by_bus(bus_of_item: Indices, buses: Indices) -> tuple[Indices, Mask]:

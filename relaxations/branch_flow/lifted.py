@@ -5,8 +5,10 @@ currents is linear in |U|², S = U·conj(I) and |I|². These keep their precisio
 W = V·Vᴴ cancel. Only |U|²·|I|² = |S|², and agreement of the angles round cycles, are left to the relaxations.
 """
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +17,10 @@ from instances.arrays import Complexes, Floats, Indices, Mask
 from instances.box import Space
 from relaxations.branch_flow.couplings import Couplings
 from relaxations.conic.assembly import Cone, Form, Rows, between, interleaved, scaled, select, stacked
+
+MOST_SHARED = 16  # results that twins keep for each other; see `Lifted.shared`
+
+Built = TypeVar("Built")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +46,10 @@ class Terminals:
 
 
 class Lifted:
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, twin: "Lifted | None" = None) -> None:
+        """A twin has the same network, no controls and as many variables, as the periods of a horizon mostly do."""
+        self._twin = twin or self
+        self._build_once = lru_cache(maxsize=MOST_SHARED)(lambda build, *arguments: build(self, *arguments))
         self.space = space
         self.problem = space.expanded
         self.grid = space.grid
@@ -54,6 +63,10 @@ class Lifted:
             q=np.concatenate([space.q_fr, space.q_to]),
         )
 
+    def shared(self, build: Callable[..., Built], *arguments: Hashable) -> Built:
+        """build(lifted, *arguments), once for all twins. It must not depend on any device, limit on x or cost."""
+        return self._twin._build_once(build, *arguments)
+
     def form(self, *terms: tuple[Indices, object]) -> Form:
         """Row k is Σ weights[k]·x[coordinates[k]] over the (coordinates, weights) given."""
         count = len(terms[0][0])
@@ -64,6 +77,9 @@ class Lifted:
 
     @cached_property
     def terminals(self) -> Terminals:
+        return self.shared(Lifted._terminals)
+
+    def _terminals(self) -> Terminals:
         grid, edges = self.grid, self.edges
         edge, flipped, closed = np.tile(edges.of_branch, 2), np.tile(edges.flipped, 2), np.tile(grid.closed, 2)
         tap, z, charging = np.tile(grid.tap, 2), np.tile(grid.z, 2), np.tile(grid.charging, 2)
@@ -126,14 +142,17 @@ class Lifted:
     @cached_property
     def balance(self) -> Rows:
         """Injection − withdrawal = 0: active power by real bus, then reactive."""
-        gather = select(self.terminals.bus, self.grid.size).T.tocsr()
-        surplus = self.widened(self.problem.injection_matrix) - gather @ self.terminals.power
-        surplus -= self.form((self.space.w, self.grid.shunt.conj()))
+        surplus = self.widened(self.problem.injection_matrix) - self.shared(Lifted._withdrawals)
         if self.couplings:
             surplus = select(self.space.host, self.grid.size).T.tocsr()[self.space.real] @ surplus
         fixed = self.space.problem.fixed_injection
         offset = np.concatenate([fixed.real, fixed.imag])
         return Rows(Cone.ZERO, [stacked([surplus.real, surplus.imag])], offset, family=("balances", {}))
+
+    def _withdrawals(self) -> Form:
+        """The complex power that branches and shunts take from each bus."""
+        gather = select(self.terminals.bus, self.grid.size).T.tocsr()
+        return gather @ self.terminals.power + self.form((self.space.w, self.grid.shunt.conj()))
 
     @cached_property
     def _losses(self) -> Form:
@@ -145,11 +164,15 @@ class Lifted:
     @cached_property
     def island_balance(self) -> Rows:
         """The balances summed over each island, with losses in place of flows. Implied, but intervals cannot see it."""
+        sums, losses = self.shared(Lifted._island_sums)
+        return Rows(Cone.ZERO, [sums @ self.balance.terms[0] - losses], sums @ self.balance.offset)
+
+    def _island_sums(self) -> tuple[Form, Form]:
+        """What adds up the balances of each island, and the multiples of `_losses` that cancel the flows in that."""
         island, islands = self.space.problem.grid.island, len(self.space.problem.grid.references)
         sums = select(np.concatenate([island, islands + island]), 2 * islands).T.tocsr()
-        total = sums @ self.balance.terms[0]
-        total -= total[:, np.concatenate([self.space.p_to, self.space.q_to])] @ self._losses
-        return Rows(Cone.ZERO, [total], sums @ self.balance.offset)
+        on_flows = (sums @ self.balance.terms[0])[:, np.concatenate([self.space.p_to, self.space.q_to])]
+        return sums, on_flows @ self._losses
 
     @cached_property
     def device_rows(self) -> list[Rows]:
@@ -159,6 +182,10 @@ class Lifted:
     @cached_property
     def linear_rows(self) -> list[Rows]:
         """Every constraint that is linear in the coordinates. Only the couplings of controls depend on the box."""
+        couplings = self.couplings.rows if self.couplings else []
+        return [self.balance, *self.shared(Lifted._branch_rows), *self.device_rows, *couplings]
+
+    def _branch_rows(self) -> list[Rows]:
         space, edges, terminals = self.space, self.edges, self.terminals
         r, x = edges.z.real, edges.z.imag
         drop = self.form(
@@ -171,11 +198,8 @@ class Lifted:
         limited = np.isfinite(terminals.current_rate)
         family = ("current limits", {"terminals": np.flatnonzero(limited)})
         return [
-            self.balance,
             Rows(Cone.ZERO, [stacked([self._losses, drop])], family=("losses and drops", {})),
             Rows(Cone.NONNEGATIVE, [-terminals.current[limited]], terminals.current_rate[limited] ** 2, family=family),
-            *self.device_rows,
-            *(self.couplings.rows if self.couplings else []),
         ]
 
     @cached_property

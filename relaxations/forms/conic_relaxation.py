@@ -101,7 +101,7 @@ class ConicRelaxation:
 
     @cached_property
     def _recovery(self) -> VoltageRecovery:
-        return VoltageRecovery(self.model.lifted)
+        return self.model.lifted.shared(VoltageRecovery)
 
 
 def solve_ahead(requests: Sequence[tuple[ConicRelaxation, Box, Goal]]) -> None:

@@ -28,8 +28,8 @@ class NetworkFlowModel:
     def __init__(self, lifted: Lifted, cones: bool = False) -> None:
         self.lifted, self.products = lifted, VoltageProducts(lifted)
         blocks = [*lifted.linear_rows, self.products.links, self.products.envelopes]
-        blocks += [cuts.angle_cuts(lifted), lifted.rating_cones(lifted.rated)]
-        blocks += [cuts.loss_caps(lifted, np.arange(2 * len(lifted.edges))), cuts.current_caps(lifted, lifted.rated)]
+        loss_caps, angle_cuts, ratings, current_caps = lifted.shared(cuts.branch_cuts)
+        blocks += [angle_cuts, ratings, loss_caps, current_caps]
         if cones:
             blocks.append(lifted.edge_cones(np.arange(len(lifted.edges))))
         enforced = np.arange(self.products.variables) < lifted.space.size

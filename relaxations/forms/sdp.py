@@ -21,10 +21,9 @@ class SemidefiniteModel:
 
     def __init__(self, lifted: Lifted, voltages: bool, enclosure: Enclosure = frozenset()) -> None:
         self.lifted, self.voltages, space = lifted, voltages, lifted.space
-        self._cones = ChordalCones(lifted, voltages, enclosure)
-        self._caps = cuts.loss_caps(lifted, np.arange(2 * len(lifted.edges)))
-        blocks = [*lifted.linear_rows, *self._cones.rows, self._caps, cuts.angle_cuts(lifted)]
-        blocks += [lifted.rating_cones(lifted.rated), cuts.current_caps(lifted, lifted.rated)]
+        self._cones = lifted.shared(ChordalCones, voltages, enclosure)
+        self._caps, *other_cuts = lifted.shared(cuts.branch_cuts)
+        blocks = [*lifted.linear_rows, *self._cones.rows, self._caps, *other_cuts]
         capped = self._cones.enclosed
         self._squares = None
         if enclosure:

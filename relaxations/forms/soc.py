@@ -19,9 +19,8 @@ class SecondOrderModel:
     def __init__(self, lifted: Lifted, voltages: bool) -> None:
         self.lifted, space, edges = lifted, lifted.space, np.arange(len(lifted.edges))
         self._products = VoltageProducts(lifted) if voltages else None
-        self._caps = cuts.loss_caps(lifted, np.arange(2 * len(edges)))
-        blocks = [*lifted.linear_rows, lifted.edge_cones(edges), self._caps, cuts.angle_cuts(lifted)]
-        blocks += [lifted.rating_cones(lifted.rated), cuts.current_caps(lifted, lifted.rated)]
+        self._caps, *other_cuts = lifted.shared(cuts.branch_cuts)
+        blocks = [*lifted.linear_rows, lifted.edge_cones(edges), self._caps, *other_cuts]
         enforced = np.zeros(self._products.variables if self._products else space.size, dtype=bool)
         enforced[np.concatenate([space.x, space.w, space.p_fr, space.q_fr, space.p_to, space.q_to])] = True
         if self._products:

@@ -11,9 +11,8 @@ from scipy import sparse
 from instances.arrays import Floats, Indices
 from instances.box import Box
 from instances.problem import Point, Problem
-from relaxations.conic.assembly import Assembly, Cone, Rows
 from relaxations.conic.backend import Backend
-from relaxations.conic.program import ConicProgram
+from relaxations.conic.program import ConicProgram, Shape
 from sbb.decomposition.columns import Column, ColumnPool
 from sbb.decomposition.links import Links
 
@@ -33,6 +32,7 @@ class RestrictedMaster:
     def __init__(self, links: Links, periods: list[Problem], linear: Backend, quadratic: Backend) -> None:
         """The master often has no interior, so `linear` should be a simplex method."""
         self._links = links
+        self._links_by_variable = links.form.T.tocsr()
         self._linear = linear
         self._quadratic = quadratic
         self.pools = [ColumnPool(*own) for own in zip(periods, links.coupling_in_period, strict=True)]
@@ -52,7 +52,7 @@ class RestrictedMaster:
         """The bound that these prices would prove if no better points than the columns existed."""
         charges = self._links.charges(prices)
         costs = (self.cheapest(period, charges, box)[0] for period in range(len(self.pools)))
-        return self._links.remainder(prices, box) + sum(costs)
+        return self._links.rough_remainder(prices, box) + sum(costs)
 
     def solve(self, box: Box) -> MasterSolution | None:
         """None if no mixture of the columns in the box keeps the links."""
@@ -105,13 +105,21 @@ class RestrictedMaster:
         slacks = len(links.offset)
         width = len(shared) + count + slacks
 
-        starts = np.cumsum([0] + [len(column.coupling) for column in columns])
-        values = np.concatenate([column.coupling for column in columns])
-        places = np.concatenate([links.coupling[t] for t in period])
-        by_column = sparse.csc_array((values, places, starts), (links.problem.size, count))
-        form = sparse.hstack([links.form[:, shared], links.form @ by_column, sparse.eye_array(slacks)], format="csr")
-        sums = sparse.csr_array((np.ones(count), (period, len(shared) + np.arange(count))), shape=(len(usable), width))
-        assembly = Assembly([Rows(Cone.ZERO, [sums], -1.0), *links.rows(form)], np.arange(width) < len(shared) + count)
+        # Each variable but the slacks stands for a point: a unit of one shared variable, or a column.
+        starts = np.cumsum([0, *[1] * len(shared), *(len(column.coupling) for column in columns)])
+        values = np.concatenate([np.ones(len(shared)), *(column.coupling for column in columns)])
+        places = np.concatenate([shared, *(links.coupling[t] for t in period)])
+        points = sparse.csr_array((values, places, starts), (width - slacks, links.problem.size))
+        in_links = points @ self._links_by_variable
+        # The rows: each period's weights add up to 1, and then the links.
+        row = np.concatenate([period, len(usable) + in_links.indices, len(usable) + np.arange(slacks)])
+        variable = np.repeat(np.arange(width - slacks), np.diff(in_links.indptr))
+        variable = np.concatenate([len(shared) + np.arange(count), variable, np.arange(width - slacks, width)])
+        entries = np.concatenate([np.ones(count), in_links.data, np.ones(slacks)])
+        order = np.lexsort((row, variable))
+        sizes = len(usable) + links.equalities, slacks - links.equalities
+        shape = Shape(row[order], variable[order], *sizes, (), (), enforced=np.arange(width) < width - slacks)
+        offset = np.concatenate([-np.ones(len(usable)), links.offset])
 
         cheapest = np.array([min(column.cost for column in own) for own in usable])
         costs = np.array([column.cost for column in columns]) - cheapest[period]
@@ -120,4 +128,4 @@ class RestrictedMaster:
         reach = np.full(slacks, COLUMN_ERROR if centre is None else 1e6)
         lower = np.concatenate([box.lower[shared], np.zeros(count), -reach])
         upper = np.concatenate([box.upper[shared], np.ones(count), reach])
-        return assembly.program(Box(lower, upper), linear, quadratic)
+        return ConicProgram(shape, entries[order], offset, lower, upper, linear, quadratic)

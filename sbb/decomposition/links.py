@@ -85,6 +85,12 @@ class Links:
         """By variable, what the prices add to its linear cost."""
         return self._charges_of_prices @ prices
 
+    def rough_remainder(self, prices: Floats, box: Box) -> float:
+        """`remainder` without its margin for rounding. It is much quicker, and only guides."""
+        slopes = (self.problem.linear + self.charges(prices))[self.shared]
+        least = slopes @ np.where(slopes > 0, box.lower[self.shared], box.upper[self.shared])
+        return float(least - prices @ self.offset)
+
     def remainder(self, prices: Floats, box: Box) -> float:
         """The part of the Lagrangian bound that belongs to no period."""
         own = Box(np.where(self.shared, box.lower, 0.0), np.where(self.shared, box.upper, 0.0))

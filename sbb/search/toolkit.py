@@ -76,11 +76,19 @@ class Toolkit:
             self.observers.append(self.recorder)
             self.backend.listener = self.sdp_backend.listener = self.recorder.hear
         self._trees: dict[int | None, TreeParts] = {}
+        self._twins: dict[int, Lifted] = {}  # by their number of variables
 
     def tree(self, period: int | None) -> "TreeParts":
         if period not in self._trees:
             self._trees[period] = TreeParts(self, period)
         return self._trees[period]
+
+    def lifted_period(self, space: Space) -> Lifted:
+        """Periods share all that depends on the network alone, unless controls tie that to their variables."""
+        size = space.problem.size
+        lifted = Lifted(space, None if self.problem.controls else self._twins.get(size))
+        self._twins.setdefault(size, lifted)
+        return lifted
 
     def use_threads(self, count: int) -> None:
         self.backend.threads = self.sdp_backend.threads = count
@@ -94,13 +102,16 @@ class Toolkit:
 
     def settle_statistics(self) -> Statistics:
         """Moves the solvers' counters into `statistics`."""
+        statistics = self.statistics
         for backend in (self.backend, self.sdp_backend, self.simplex):
-            self.statistics.add(
-                Statistics(convex_solves=backend.solves, convex_seconds=backend.seconds, **backend.counts)
-            )
-            backend.counts.clear()
-            backend.solves, backend.seconds = 0, 0.0
-        self.statistics.add(Statistics(local_solves=self.ipopt.solves, local_seconds=self.ipopt.seconds))
+            if backend.solves:
+                statistics.add(
+                    Statistics(convex_solves=backend.solves, convex_seconds=backend.seconds, **backend.counts)
+                )
+                backend.counts.clear()
+                backend.solves, backend.seconds = 0, 0.0
+        statistics.local_solves += self.ipopt.solves
+        statistics.local_seconds += self.ipopt.seconds
         self.ipopt.solves, self.ipopt.seconds = 0, 0.0
         return self.statistics
 
@@ -131,7 +142,7 @@ class TreeParts:
 
     @cached_property
     def lifted(self) -> Lifted:
-        return Lifted(self.space)
+        return Lifted(self.space) if self._period is None else self._toolkit.lifted_period(self.space)
 
     @cached_property
     def propagate(self) -> NetworkPropagator:

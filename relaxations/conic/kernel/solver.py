@@ -4,6 +4,7 @@ import ctypes
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from operator import attrgetter
 
 import numpy as np
@@ -73,11 +74,9 @@ class Workspace:
         library, shape = self.plan.library, self.plan.shape
         points = np.zeros((len(programs), shape.variables))
         duals = np.zeros((len(programs), shape.rows))
-        addresses = _Addresses()
-        sizes = {"entries": len(shape.row), "offset": shape.rows}
-        columns = [addresses.of(programs, field, sizes.get(field, shape.variables)) for field in JOB_ARRAYS]
-        columns += [_row_addresses(points), _row_addresses(duals)]
-        jobs = (Job * len(programs))(*zip(*columns, accuracies, strict=True))
+        numbers, addresses = _packed(programs, shape)  # `numbers` must live for as long as the kernel reads it
+        answers = map(_row_addresses, (points, duals))
+        jobs = (Job * len(programs))(*zip(*addresses, *answers, accuracies, strict=True))
         iterations = 1 + int(SLICE_WORK / (1 + self.plan.multiplications + self.plan.bytes_per_lane))
         try:
             library.sbb_batch_begin(self._handle, jobs, len(programs))
@@ -86,6 +85,7 @@ class Workspace:
                 pass
         finally:
             library.sbb_batch_end(self._handle, self.work)
+            del numbers
         if finished < 0:
             raise MemoryError
         return [Solved(Status(job.status), x, z, job.iterations) for job, x, z in zip(jobs, points, duals, strict=True)]
@@ -96,26 +96,28 @@ class Workspace:
             pass
 
 
-class _Addresses:
-    """Keeps arrays alive while the kernel reads them. An array that programs share has one address."""
+def _packed(programs: Sequence[ConicProgram], shape: Shape) -> tuple[Floats, list[list[int | None]]]:
+    """All the programs' arrays in one, and by field and program their addresses. A shared array has one address.
 
-    def __init__(self) -> None:
-        self._kept: list[Floats] = []
+    The copy costs less than asking each array where it lies.
+    """
+    sizes = {"entries": len(shape.row), "offset": shape.rows}
+    by_field = [list(map(attrgetter(field), programs)) for field in JOB_ARRAYS]
+    distinct = {}
+    for field, arrays in zip(JOB_ARRAYS, by_field, strict=True):
+        own = {id(array): array for array in arrays if array is not None}
+        size = sizes.get(field, shape.variables)
+        if wrong := [array.shape for array in own.values() if array.shape != (size,)]:
+            raise ValueError(f"an array of the program has the shape {wrong[0]}, and not ({size},)")
+        distinct |= own
+    numbers = np.concatenate(list(distinct.values()), dtype=np.float64)
+    starts = accumulate((numbers.itemsize * len(own) for own in distinct.values()), initial=numbers.ctypes.data)
+    addresses = dict(zip(distinct, starts, strict=False))
+    return numbers, [list(map(addresses.get, map(id, arrays))) for arrays in by_field]
 
-    def of(self, programs: Sequence[ConicProgram], field: str, size: int) -> list[int | None]:
-        arrays = list(map(attrgetter(field), programs))
-        distinct = {id(array): array for array in arrays if array is not None}
-        for array in distinct.values():
-            if array.shape != (size,):
-                raise ValueError(f"an array of the program has the shape {array.shape}, and not ({size},)")
-        # One copy of them all costs less than asking for the address of each.
-        self._kept.append(np.array(list(distinct.values()), dtype=np.float64, order="C"))
-        addresses = dict(zip(distinct, _row_addresses(self._kept[-1]), strict=True))
-        return list(map(addresses.get, map(id, arrays)))
 
-
-def _row_addresses(table: Floats) -> list[int | None]:
-    first, step = table.ctypes.data, table.itemsize * table.shape[-1]
+def _row_addresses(table: Floats) -> list[int]:
+    first, step = table.ctypes.data, table.itemsize * table.shape[1]
     return [first + step * k for k in range(len(table))]
 
 
