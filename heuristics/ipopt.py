@@ -1,6 +1,7 @@
 """Local solves by IPOPT. Its status is never trusted: a point counts only if it is feasible."""
 
 import time
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,12 +40,14 @@ SETTINGS = {
     "mumps_pivot_order": 0,
     "expect_infeasible_problem": "yes",
 }
+# For a period that is solved again at other prices or limits. Starting from its multipliers saves a third of the steps.
+WARM_SETTINGS = {"warm_start_init_point": "yes", "warm_start_mult_bound_push": 1e-2, "mu_init": 1e-5}
 
 
 class Ipopt:
     def __init__(self, deadline: Deadline, enabled: bool = True) -> None:
         self.deadline, self.enabled, self.solves, self.seconds = deadline, enabled, 0, 0.0
-        self._solvers: dict[tuple[object, ...], tuple[PolarModel, Any, Any]] = {}
+        self._solvers: dict[tuple[object, ...], _Solvers] = {}
 
     def solve(
         self, problem: Problem, seed: Point, box: Box | None = None, linear: Floats | None = None
@@ -79,7 +82,9 @@ class Ipopt:
         return self.deadline.affords(seconds) or PolarModel.structure(problem) in self._solvers
 
     def _run(self, problem: Problem, seed: Point, box: Box, linear: Floats) -> Point | None:
-        model, solver, _ = self._solver(problem)
+        key = PolarModel.structure(problem)
+        solvers = self._solvers[key] = self._solvers.get(key) or _Solvers(problem, self.deadline)
+        model = solvers.model
         grid = problem.grid_at(box.lower)
         edges, limited = grid.edges, model.angle_limited
         unit = max(np.abs(linear[~problem.binary]).max(initial=0.0), problem.quadratic.max(initial=0.0)) or 1.0
@@ -101,14 +106,16 @@ class Ipopt:
         balance = np.concatenate([problem.fixed_injection.real, problem.fixed_injection.imag])
         fixed = box.width < 1e-10
         lower, upper = np.where(fixed, box.middle, box.lower), np.where(fixed, box.middle, box.upper)
+        known = seed.multipliers if problem.periods == 1 and not problem.controls else None
         try:
-            answer = solver(
+            answer = (solvers.warm if known else solvers.cold)(
                 x0=np.concatenate([seed.x, np.abs(seed.voltage), va]),
                 p=model.parameters(problem, linear / unit, problem.quadratic / unit, grid),
                 lbx=np.concatenate([lower, grid.vmin, va - va_reach]),
                 ubx=np.concatenate([upper, grid.vmax, va + va_reach]),
                 lbg=np.concatenate([balance, np.full(len(model.limits), -np.inf), angmin + turns, row_lower]),
                 ubg=np.concatenate([balance, model.limits**2 / model.limit_scale, angmax + turns, row_upper]),
+                **(_first_multipliers(known, model, unit) if known else {}),
             )
         except RuntimeError:  # how CasADi refuses, for one, limits that cross
             return None
@@ -119,19 +126,28 @@ class Ipopt:
         multipliers = _multipliers(problem, model, on_limits * unit, on_rows * unit)
         return Point(np.clip(x, lower, upper), vm * np.exp(1j * va), multipliers)
 
-    def _solver(self, problem: Problem) -> tuple[PolarModel, Any, Any]:
-        key = PolarModel.structure(problem)
-        if key not in self._solvers:
-            import casadi
 
-            model, size = PolarModel(problem), problem.grid.size
-            watch = clock_watch(self.deadline) if size >= WATCHED_FROM else None
-            options = {"ipopt": SETTINGS | _attainable(problem), "print_time": False}
-            options |= {"show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True, "inputs_check": False}
-            options |= {"iteration_callback": watch} if watch else {}
-            options |= {"jac_g": model.jacobian()}
-            self._solvers[key] = model, casadi.nlpsol("local", "ipopt", model.nlp, options), watch
-        return self._solvers[key]
+class _Solvers:
+    """IPOPT for problems of one structure: from a point alone, and from a point with its multipliers."""
+
+    def __init__(self, problem: Problem, deadline: Deadline) -> None:
+        self.model = PolarModel(problem)
+        self._settings = SETTINGS | _attainable(problem)
+        self._options = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
+        self._options |= {"calc_lam_p": False, "no_nlp_grad": True, "jac_g": self.model.jacobian()}
+        if problem.grid.size >= WATCHED_FROM:
+            self._options["iteration_callback"] = clock_watch(deadline)
+        self.cold = self._build({"ipopt": self._settings})
+
+    @cached_property
+    def warm(self) -> Any:
+        derivatives = {"grad_f": self.cold.get_function("nlp_grad_f"), "hess_lag": self.cold.get_function("nlp_hess_l")}
+        return self._build({"ipopt": self._settings | WARM_SETTINGS} | derivatives)
+
+    def _build(self, options: dict[str, Any]) -> Any:
+        import casadi
+
+        return casadi.nlpsol("local", "ipopt", self.model.nlp, self._options | options)
 
 
 def polish_tolerance(problem: Problem) -> float:
@@ -164,6 +180,16 @@ def _multipliers(problem: Problem, model: PolarModel, on_limits: Floats, on_rows
     rating[model.rated], current[model.current_rated], angle[model.angle_limited] = on_rated, on_currents, on_angles
     x, vm, _ = np.split(on_limits, [problem.size, problem.size + grid.size])
     return Multipliers(active + 1j * reactive, vm, rating.reshape(2, -1), current.reshape(2, -1), angle, x, rows)
+
+
+def _first_multipliers(known: Multipliers, model: PolarModel, unit: float) -> dict[str, Floats]:
+    """The inverse of `_multipliers`, for a cost that is divided by `unit`."""
+    on_network = [known.rating.ravel()[model.rated], known.current.ravel()[model.current_rated]]
+    on_rows = [known.balance.real, known.balance.imag, *on_network, known.angle[model.angle_limited], known.rows]
+    return {
+        "lam_x0": np.concatenate([known.x, known.vm, 0 * known.vm]) / unit,
+        "lam_g0": np.concatenate(on_rows) / unit,
+    }
 
 
 def clock_watch(deadline: Deadline) -> Any:

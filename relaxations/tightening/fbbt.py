@@ -2,6 +2,7 @@
 
 from copy import copy
 from typing import Self
+from weakref import WeakSet
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from relaxations.conic.assembly import Cone, Form, stacked
 from relaxations.conic.certificate import rounding_share
 from relaxations.tightening.ohms_law import OhmsLaw
 
+PASSES = 30  # at most, unless the caller asks otherwise
 WORTHWHILE = 0.03  # another pass follows while some width shrinks by this share
 WORTHWHILE_WITH_VOLTAGES = 0.25  # Ohm's law makes a pass dearer, and creeps on for long
 NEGLIGIBLE_WIDTH = 1e-7
@@ -78,7 +80,7 @@ class LinearPropagator:
                 np.floor(upper[self._binary] + INTEGRALITY),
             )
 
-    def __call__(self, box: Box, passes: int = 30) -> Box | None:
+    def __call__(self, box: Box, passes: int = PASSES) -> Box | None:
         """The narrowed box, or None if it holds no feasible point."""
         return self._repeat(self._loosened(box), passes)
 
@@ -127,17 +129,23 @@ class NetworkPropagator(LinearPropagator):
         self._ohms_law = OhmsLaw(lifted) if voltages and len(lifted.edges) else None
         self._worthwhile = WORTHWHILE_WITH_VOLTAGES if voltages else WORTHWHILE
         self._limited = np.flatnonzero(lifted.edges.angle_limited)
+        self._settled: WeakSet[Box] = WeakSet()  # its own results, which often come back at a node's next visit
         self._flows = np.array([lifted.ends.p, lifted.ends.q])
         self._parts = np.array([lifted.space.e, lifted.space.f])
 
-    def __call__(self, box: Box, passes: int = 30) -> Box | None:
+    def __call__(self, box: Box, passes: int = PASSES) -> Box | None:
         if self._slack:
             squares = np.concatenate([self._lifted.space.w, self._lifted.space.current])
             # A limit on |V|² moves about twice as far as that on |V|.
             box = self._loosened(self._loosened(box)).narrowed(squares, 0.0, np.inf)
+        if box in self._settled:
+            return box
         if box.is_empty():
             return None
-        return self._repeat(self._cap_currents_by_angle(box) if len(self._limited) else box, passes)
+        narrowed = self._repeat(self._cap_currents_by_angle(box) if len(self._limited) else box, passes)
+        if narrowed and passes == PASSES:
+            self._settled.add(narrowed)
+        return narrowed
 
     def narrow(self, lower: Floats, upper: Floats) -> None:
         super().narrow(lower, upper)
