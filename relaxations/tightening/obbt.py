@@ -25,6 +25,7 @@ from relaxations.tightening.subprogram import Cutoff, Subprogram, touching_rows
 ACCURACY = 0.01  # of a new limit, as a share of the old width
 SPARE = 0.01  # of that accuracy is given away, so that a saved proof can store the dual vector with few digits
 IMMOVABLE = 0.1  # a limit is skipped if an earlier solution came within this share of the width of it
+USELESS = 0.01  # a solve that moves its limit by a smaller share is dropped, which keeps a saved proof short
 NARROWEST = 1e-7  # a narrower range is left alone
 CLUSTER_RADIUS = 2  # limits within this many branches of each other share a subnetwork, and so a batch
 WHOLE = np.inf
@@ -90,13 +91,15 @@ class Obbt:
             whole = whole if box is sweep.box else self._relaxation.program(box, sweep.goal)
             program = subprogram.program(whole, cutoffs[subprogram], start)
             answers, certificates = self._solve(program, batch, box)
-            narrowed = _narrowed(box, batch, certificates)
-            narrowed = narrowed and self._propagate(narrowed)
-            if self._backend.listener:
-                self._testify(sweep, whole, subprogram, batch, certificates, box, narrowed)
-            if narrowed is None:
-                return None
-            box = narrowed
+            batch, certificates = _useful(box, batch, certificates)
+            if certificates:
+                narrowed = _narrowed(box, batch, certificates)
+                narrowed = narrowed and self._propagate(narrowed)
+                if self._backend.listener:
+                    self._testify(sweep, whole, subprogram, batch, certificates, box, narrowed)
+                if narrowed is None:
+                    return None
+                box = narrowed
             if sweep.radius == WHOLE and len(points := _finite_points(answers)):
                 start = points.mean(axis=0)
                 values = points[:, :size]
@@ -123,10 +126,7 @@ class Obbt:
     ) -> None:
         """Tells the back end's listener why one batch left no more than `narrowed` of the box."""
         assert self._backend.listener
-        nothing = np.zeros(subprogram.shape.rows)
-        duals, on_cutoff = subprogram.multipliers(
-            np.array([nothing if c.dual is None else c.dual for c in certificates])
-        )
+        duals, on_cutoff = subprogram.multipliers(np.array([certificate.dual for certificate in certificates]))
         goal = sweep.goal
         weights = on_cutoff / sweep.room if goal.target < np.inf else 0 * on_cutoff
         prices = None
@@ -196,6 +196,15 @@ def _finite_points(answers: list[Answer]) -> Floats:
 
 def _accuracies(box: Box, batch: Limits) -> Floats:
     return ACCURACY * np.minimum(box.width[batch.coordinates], 1.0)
+
+
+def _useful(box: Box, batch: Limits, certificates: list[Certificate]) -> tuple[Limits, list[Certificate]]:
+    """The limits that moved. If one of them leaves nothing of the box, no other is needed."""
+    own = box.part(batch.coordinates)
+    bounds = np.array([certificate.bound for certificate in certificates]) - SPARE * _accuracies(box, batch)
+    shares = (bounds - np.where(batch.signs > 0, own.lower, -own.upper)) / own.width
+    kept = shares.argmax(keepdims=True) if shares.max() > 1.001 else np.flatnonzero(shares > USELESS)
+    return batch.only(kept), [certificates[k] for k in kept]
 
 
 def _narrowed(box: Box, batch: Limits, certificates: list[Certificate]) -> Box | None:

@@ -172,8 +172,8 @@ def digest(label: object, *arrays: Any) -> str:
 
 def box_key(scope: Scope, box: Box, variables: int) -> str:
     """The network's limits and then those of x, so that boxes which differ only in x can be found."""
-    network, x = box.part(slice(variables, None)), box.part(slice(variables))
-    return f"{digest(scope, network.lower, network.upper)}.{digest(scope, x.lower, x.upper)}"
+    limits = np.array([box.lower, box.upper])
+    return f"{digest(scope, limits[:, variables:])}.{digest(scope, limits[:, :variables])}"
 
 
 def changes(before: Box, after: Box) -> dict[str, Any]:

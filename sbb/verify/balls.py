@@ -115,6 +115,9 @@ class Ball:
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> "Ball":
+        if type(other) is float and other != 0 and self.mid.dtype.kind == "f":
+            mid = self.mid / other
+            return Ball(mid, (self.rad / abs(other) + UNIT * np.abs(mid)) * NUDGE + TINY)
         return self * Ball.of(other).inverse()
 
     def inverse(self) -> "Ball":

@@ -25,6 +25,7 @@ def state_problem(document: Any, header: Record) -> Problem:
     is_known = instance.values.get("format") == "sbb-instance" and instance.values.get("version") in (1, 2)
     require(is_known, "the checker reads only instances of format sbb-instance, version 1 or 2")
     builder = Builder(instance, header)
+    _fixed_loads(builder, [load for load in instance.table("loads") if not load.has("flexibility")])
     devices = {
         (table, position): state(builder, row)
         for table, state in KINDS.items()
@@ -173,16 +174,26 @@ def _committed_ramps(model: Builder, rise: list[Term], step: Array, limits: Box,
     model.constrain("ramp down", less(-step, low[1:], -high[:-1]), lower=0, count=model.periods - 1)
 
 
+def _fixed_loads(model: Builder, loads: list[Fields]) -> None:
+    """All together, because there can be thousands. The arrays are by load and period."""
+    periods, buses = model.periods, model.network.size
+    p, q = (
+        Ball.of(np.array([load.series(name, periods) for load in loads]).ravel()) / model.base
+        for name in ("p_mw", "q_mvar")
+    )
+    period = np.tile(np.arange(periods), len(loads))
+    bus = np.repeat(np.array([model.network.position(load.values["bus"]) for load in loads], dtype=np.intp), periods)
+    taken = (p + q * 1j).sum_by(period * buses + bus, periods * buses)
+    model.fixed_injection -= taken[np.arange(periods * buses).reshape(periods, buses)]
+    model.constants -= model.price(model.loss_price) * p.sum_by(period, periods)
+
+
 def _load(model: Builder, load: Fields) -> Iterator[None]:
-    p = model.power(load, "p_mw")
-    q = model.power(load, "q_mvar")
+    """What a load has besides a fixed power."""
     if load.has("flexibility"):
         require(not load.has("block"), "a load has both a flexibility and a block")
-        yield from _flexible_load(model, load, p, q)
-        return
-    model.inject_fixed(load.values["bus"], -(p + q * 1j))
-    model.constants -= model.price(model.loss_price) * p
-    if load.has("block"):
+        yield from _flexible_load(model, load, model.power(load, "p_mw"), model.power(load, "q_mvar"))
+    elif load.has("block"):
         _block(model, load.values["bus"], load.part("block"))
 
 

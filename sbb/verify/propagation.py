@@ -181,8 +181,11 @@ def _outward(rounded: Array) -> Array:
 
 
 def _times(one: Array, other: Array) -> Array:
-    corners = one[..., :, None, :] * other[..., None, :, :]
-    return _outward(np.stack([corners.min(axis=(-3, -2)), corners.max(axis=(-3, -2))], axis=-2))
+    straight, crossed = one * other, one * other[..., ::-1, :]
+    least, most = np.minimum(straight, crossed), np.maximum(straight, crossed)
+    np.minimum(least[..., 0, :], least[..., 1, :], out=straight[..., 0, :])
+    np.maximum(most[..., 0, :], most[..., 1, :], out=straight[..., 1, :])
+    return _outward(straight)
 
 
 def _squared(interval: Array) -> Array:

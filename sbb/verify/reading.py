@@ -41,7 +41,7 @@ class Refusal(Exception):
 
 
 def require(condition: Any, otherwise: str) -> None:
-    if not np.all(condition):
+    if condition is not True and not np.asarray(condition).all():
         raise Refusal(otherwise)
 
 
@@ -50,10 +50,9 @@ class Fields:
 
     def __init__(self, kind: str, values: Any) -> None:
         require(isinstance(values, dict), f"the instance's {kind} must be an object")
-        known = KNOWN_FIELDS[kind].split()
-        for name, value in values.items():
-            is_unused = value is None or value is False or value == []
-            require(name in known or is_unused, f"the checker does not know the field {name!r} of the {kind}")
+        for name in sorted(values.keys() - KNOWN_FIELDS[kind].split()):
+            is_unused = values[name] is None or values[name] is False or values[name] == []
+            require(is_unused, f"the checker does not know the field {name!r} of the {kind}")
         self.kind = kind
         self.values: dict[str, Any] = values
 

@@ -36,8 +36,8 @@ def stored(array: Any) -> Stored:
     kind = "real" if array.dtype.kind == "f" else "index"
     entries = np.ascontiguousarray(array, TYPES[kind]).reshape(-1, 1)
     plain = entries.view(np.uint8).T.tobytes()
-    if len(plain) > 200:
-        packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
+    if len(plain) > 400:
+        packer = zlib.compressobj(1, wbits=12, memLevel=5, strategy=zlib.Z_RLE)  # larger tables take long to set up
         plain = min(plain, packer.compress(plain) + packer.flush(), key=len)
     return kind, list(array.shape), plain
 

@@ -138,7 +138,9 @@ class Graph:
         if step.kind == "split":
             cut = changes_in(step, f"{k}.")
             return Place(place.scope, step.fields["to"][k], _changed(place.x, cut, size), place, cut=cut)
-        return Place(place.scope, step.fields["to"], _changed(place.x, changes_in(step), size), place, step)
+        key = step.fields["to"]
+        keeps_x = place.key is not None and _variables_of(key) == _variables_of(place.key)
+        return Place(place.scope, key, place.x if keeps_x else _changed(place.x, changes_in(step), size), place, step)
 
     def _meetings(self) -> Iterator[Place]:
         """The horizon's root, and then its first box, each narrowed to the first boxes of the periods."""
@@ -180,6 +182,7 @@ class _Claim:
         size = np.abs(self._linear) @ np.maximum(-problem.lower, problem.upper)
         self._needed = value if value == math.inf else value - graph.slack * (abs(value) + size)
         self._extra = cache(self._extra_charges)
+        self._undecided = cache(self._part_in_doubt)
 
     def derived(self, start: Place, cuts: list[Record] | None = None) -> Lemma | None:
         self._cuts = cuts or []
@@ -189,8 +192,8 @@ class _Claim:
 
     def _cover(self, place: Place, inherited: dict[str, tuple[Place, Record]]) -> bool:
         """Adds leaves that cover the place. `inherited` holds the best bound above it at each other set of charges."""
-        x = place.x.intersection(self._region)
-        if place.key is None or x.is_empty() or self._least_cost(x) >= self._needed:
+        x = self._undecided(place.x)
+        if place.key is None or x is None:
             return self._add(place, None)
         if place.key in self._failed:
             return False
@@ -220,6 +223,11 @@ class _Claim:
                 return self._add(place, lemma)
         return False
 
+    def _part_in_doubt(self, x: Box) -> Box | None:
+        """The limits within the region; None if they leave nothing, or prove the claim by themselves."""
+        x = x.intersection(self._region)
+        return None if x.is_empty() or self._least_cost(x) >= self._needed else x
+
     def _add(self, place: Place, reason: Certified | Lemma | None) -> bool:
         self._leaves.append((place, reason))
         return True
@@ -246,7 +254,7 @@ class _Claim:
         """Whether a bound at the entry's charges is high enough at those of the claim."""
         extra = self._extra(entry.fields["charges"])
         if extra is not None:
-            value += np.minimum(extra * x.lower, extra * x.upper).sum()
+            value += extra @ np.where(extra > 0, x.lower, x.upper)
         return value >= self._needed
 
     def _extra_charges(self, name: str) -> Floats | None:
@@ -275,6 +283,10 @@ def changes_in(entry: Record, prefix: str = "") -> Changes:
 
 def _network_of(key: str) -> str:
     return key.partition(".")[0]
+
+
+def _variables_of(key: str) -> str:
+    return key.partition(".")[2]
 
 
 def _changed(x: Box, changed: Changes, size: int) -> Box:

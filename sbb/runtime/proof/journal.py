@@ -10,6 +10,8 @@ from instances.errors import InputError
 from sbb.search.recorder import record
 from sbb.verify.records import MAGIC, Record, scan
 
+BUFFER = 2**16  # bytes; most entries are far shorter, and a system call for each would be felt
+
 Mark = tuple[str, int]  # which journal, and how long it was
 
 
@@ -37,7 +39,7 @@ class Journal:
                 )
             if not mark and self.path.exists() and not self._begins_with(MAGIC):
                 raise InputError(f"{self.path} is in the way of the proof's journal; move it, or name another file.")
-            self._file = self.path.open("r+b" if mark else "w+b")
+            self._file = self.path.open("r+b" if mark else "w+b", buffering=BUFFER)
             if mark:
                 self._file.seek(self._file.truncate(mark[1]))  # what came later may have been cut off by a crash
             else:
