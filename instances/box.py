@@ -26,7 +26,7 @@ class Box:
         return (self.lower + self.upper) / 2
 
     def is_empty(self) -> bool:
-        return np.count_nonzero(self.lower > self.upper) > 0
+        return bool(np.count_nonzero(self.lower > self.upper))
 
     def contains(self, values: Floats, slack: float = 0.0) -> bool:
         return bool((values >= self.lower - slack).all() and (values <= self.upper + slack).all())

@@ -21,6 +21,12 @@ def test_a_bound_above_the_best_known_cost_is_called_wrong(monkeypatch, capsys):
     assert row["Stopped by"].startswith("WRONG") and row["Cost"].startswith("843.5")
 
 
+def test_a_closed_case_is_solved_again_with_one_worker(capsys):
+    assert solving.main(["D-curt-4", "--alone"]) == 0
+    [row] = table(capsys.readouterr().out)
+    assert float(row["Speed-up"]) == pytest.approx(float(row["One worker"]) / float(row["Seconds"]), rel=0.3)
+
+
 @pytest.mark.skipif(chosen_variant() is None, reason="the native kernel is not built")
 def test_the_kernel_and_clarabel_are_held_to_the_same_bound(capsys):
     assert kernel.main(["C-curt-4", "--batches", "1"]) == 0

@@ -73,9 +73,11 @@ def certify(program: ConicProgram, answer: Answer) -> Certificate:
 def certify_each(programs: Sequence[ConicProgram], answers: Sequence[Answer]) -> list[Certificate]:
     """`certify` for each of several programs with equal shapes."""
     certificates = [Certificate(-np.inf)] * len(programs)
+    if not programs:
+        return certificates
     with np.errstate(all="ignore"):
         shape = programs[0].shape
-        given = [k for k, answer in enumerate(answers) if np.shape(answer.dual) == (shape.rows,)]
+        given = [k for k, own in enumerate(answers) if own.dual is not None and own.dual.shape == (shape.rows,)]
         duals = np.array([answers[k].dual for k in given], dtype=float).reshape(len(given), shape.rows)
         is_sane = np.abs(duals).max(axis=1, initial=0.0) < 1e100
         usable = list(compress(given, is_sane.tolist()))

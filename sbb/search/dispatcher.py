@@ -16,6 +16,9 @@ from sbb.search.tree import Node, Search
 TASK_SECONDS = 0.1  # long enough to hide the messages, short enough to balance the load
 ROUND_SECONDS = 1.5  # with workers; a round ends by waiting for all of them,
 ROUND_TASKS, LONGEST_ROUND = 6, 20.0  # so with slow tasks it lasts as long as several
+DEAR_SOLVE = 2e-3  # seconds; then a batch of solves outweighs the Python round it, which threads cannot share
+MOST_BUSY_THREADS = 4  # a batch of tightening solves has no work for more
+NODES_PER_WORKER = 4  # from here on, the workers are seldom left without a node
 
 AtRest = Callable[[Search], None]  # told when a search has advanced and has all its nodes at home
 
@@ -36,11 +39,13 @@ class Dispatcher:
 
     def advance(self, searches: Sequence[Search], roots_only: bool = False, at_rest: AtRest = lambda _: None) -> None:
         """One round of work, widest gap first. On return every node that is not closed is back in its search."""
-        alone = self._is_lone(self.ready(searches, roots_only))
+        alone = self._stays_here(self.ready(searches, roots_only))
         if not alone and self._executor.size():
             return self._advance_in_parallel(searches, roots_only, at_rest)
         for _ in searches:  # counting steps rather than seconds keeps a run repeatable
-            if not (ready := self.ready(searches, roots_only)) or (not self._is_lone(ready) and self._executor.size()):
+            if not (ready := self.ready(searches, roots_only)) or (
+                not self._stays_here(ready) and self._executor.size()
+            ):
                 break
             search = max(ready, key=_distance)
             if len(ready) > 1 and needs_batch(self.toolkit.tree(search.period).engine, search.open[0]):
@@ -58,10 +63,20 @@ class Dispatcher:
                 search.pop()
                 search.absorb(subtree)
 
-    @staticmethod
-    def _is_lone(ready: Sequence[Search]) -> bool:
-        """Whether there is only one node to work on. It stays here, where the kernel's threads share its solves."""
-        return len(ready) == 1 and not any(node.bound < ready[0].target for node in ready[0].open[1:3])
+    def _stays_here(self, ready: Sequence[Search]) -> bool:
+        """Whether there are too few nodes for the workers. Here the kernel's threads share each node's solves."""
+        if len(ready) != 1:
+            return False
+        few = NODES_PER_WORKER * self.toolkit.backend.threads if self._threads_keep_busy() else 1
+        return sum(node.bound < ready[0].target for node in ready[0].open[: 2 * few + 1]) <= few
+
+    def _threads_keep_busy(self) -> bool:
+        """Whether the solves of one node can occupy all the cores. Workers would then only wait for each other."""
+        kit = self.toolkit
+        counts = kit.settle_statistics()
+        is_local = kit.options.scheduler is None and 1 < kit.backend.threads <= MOST_BUSY_THREADS
+        is_in_batches = 2 * min(counts.native_solves, counts.tightening_solves) > counts.convex_solves
+        return is_local and is_in_batches and counts.convex_seconds > DEAR_SOLVE * counts.convex_solves
 
     def map(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> Iterator[tuple[int, Any]]:
         """Yields (index, result) in any order. Past the deadline, some may be missing."""

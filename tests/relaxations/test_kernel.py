@@ -199,7 +199,7 @@ def test_ctrl_c_gets_through_and_leaves_it_usable(variant, threads, short_slices
 
 
 def enclosed_programs(count):
-    """Of a meshed network with every bus enclosed, so that the blocks are large and the factorisation has many tasks."""
+    """Of a meshed network with every bus enclosed, which gives large blocks and many tasks."""
     problem = Formulation(sbb.read("F-gen-24")).problem.in_period(0)
     lifted = Lifted(Space(problem))
     model = SemidefiniteModel(lifted, False, frozenset(range(problem.network.size)))

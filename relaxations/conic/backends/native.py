@@ -14,6 +14,7 @@ from relaxations.conic.kernel.threads import solve_in_threads
 from relaxations.conic.program import Answer, ConicProgram, Shape
 
 MEMORY = 1e9  # bytes for the workspaces of one call; past it, programs run one at a time and not in lanes
+HELPERS_MEMORY = 2e8  # for the threads that help with one workspace
 KEPT_MEMORY = 2e8  # for the workspaces and plans of other shapes
 # On large blocks Clarabel takes a hundred times as long as the kernel. So it polishes an inexact answer only if it can
 # do so within moments, and it is not given a program that would take it hours and gigabytes.
@@ -77,13 +78,16 @@ class NativeBackend(Backend):
             return [None] * len(programs)
         try:
             workspaces = self._workspaces(programs[0].shape, len(programs))
-            threads = self.threads if workspaces[0].plan.multiplications >= HELPERS_FROM else len(workspaces)
+            threads = min(self.threads, len(workspaces) + _most_helpers(workspaces[0]))
             if threads == 1:
                 return workspaces[0].solve(programs, accuracies, self.deadline.expired)
             return solve_in_threads(workspaces, threads, programs, accuracies, self.deadline.expired)
         except MemoryError:
             self._kept.clear()
             return [None] * len(programs)
+        except BaseException:  # after Ctrl-C, a thread that was just starting may still be using a workspace
+            self._kept.clear()
+            raise
 
     def _workspaces(self, shape: Shape, count: int) -> list[Workspace]:
         """One for each part of the batch that is worth a thread of its own."""
@@ -108,6 +112,15 @@ class NativeBackend(Backend):
             total += kept.size
             if total > KEPT_MEMORY:
                 del self._kept[key]
+
+
+def _most_helpers(workspace: Workspace) -> int:
+    """Each needs room for the weights of the largest block."""
+    plan = workspace.plan
+    if plan.multiplications < HELPERS_FROM:
+        return 0
+    order = max(plan.shape.hermitian + plan.shape.semidefinite, default=1)
+    return int(HELPERS_MEMORY / (8 * workspace.lanes * order**4))
 
 
 def _clarabel_work(shape: Shape) -> float:

@@ -4,7 +4,7 @@ import ctypes
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, starmap
 from operator import attrgetter
 
 import numpy as np
@@ -76,7 +76,7 @@ class Workspace:
         duals = np.zeros((len(programs), shape.rows))
         numbers, addresses = _packed(programs, shape)  # `numbers` must live for as long as the kernel reads it
         answers = map(_row_addresses, (points, duals))
-        jobs = (Job * len(programs))(*zip(*addresses, *answers, accuracies, strict=True))
+        jobs = (Job * len(programs))(*starmap(Job, zip(*addresses, *answers, accuracies, strict=True)))
         iterations = 1 + int(SLICE_WORK / (1 + self.plan.multiplications + self.plan.bytes_per_lane))
         try:
             library.sbb_batch_begin(self._handle, jobs, len(programs))
@@ -91,7 +91,7 @@ class Workspace:
         return [Solved(Status(job.status), x, z, job.iterations) for job, x, z in zip(jobs, points, duals, strict=True)]
 
     def help(self) -> None:
-        """Shares the iterations of another thread's `solve`, and returns when that ends, or at once if none runs."""
+        """Shares the iterations of another thread's `solve`, until that ends or the machine proves too busy."""
         while self.plan.library.sbb_batch_help(self._handle):
             pass
 
@@ -103,7 +103,7 @@ def _packed(programs: Sequence[ConicProgram], shape: Shape) -> tuple[Floats, lis
     """
     sizes = {"entries": len(shape.row), "offset": shape.rows}
     by_field = [list(map(attrgetter(field), programs)) for field in JOB_ARRAYS]
-    distinct = {}
+    distinct: dict[int, Floats] = {}
     for field, arrays in zip(JOB_ARRAYS, by_field, strict=True):
         own = {id(array): array for array in arrays if array is not None}
         size = sizes.get(field, shape.variables)

@@ -24,7 +24,7 @@ def solve_in_threads(
     futures: list[Future[list[Solved]]] = []
 
     def help_from(first: int) -> None:
-        for part in range(first, first + parts):
+        for part in range(first, first + 2 * parts):  # twice round, since a part may not have begun the first time
             workspaces[part % parts].help()
 
     def lead(part: int, has_begun: Callable[[], None] = lambda: None) -> list[Solved]:

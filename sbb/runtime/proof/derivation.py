@@ -254,7 +254,7 @@ class _Claim:
         """Whether a bound at the entry's charges is high enough at those of the claim."""
         extra = self._extra(entry.fields["charges"])
         if extra is not None:
-            value += extra @ np.where(extra > 0, x.lower, x.upper)
+            value += float(extra @ np.where(extra > 0, x.lower, x.upper))
         return value >= self._needed
 
     def _extra_charges(self, name: str) -> Floats | None:

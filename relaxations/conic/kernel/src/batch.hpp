@@ -21,7 +21,7 @@ class Batch {
     virtual void begin(SbbJob* jobs, int count) = 0;
     // Runs at most that many iterations, and tells whether every job is done.
     virtual bool advance(int iterations) = 0;
-    // For other threads: helps with the iterations for a while, and tells whether jobs are still running.
+    // For other threads: helps with the iterations for a while, and tells whether it is worth coming back.
     virtual bool help() = 0;
     // Gives each unfinished job its best dual vector so far.
     virtual void stop() = 0;

@@ -117,7 +117,7 @@ class InteriorPoint {
     // These make the Newton system quasi-definite. A larger first one stalls programs with very short lines.
     static constexpr double VARIABLE_REGULARISATION = 1e-11;
     static constexpr double EQUALITY_REGULARISATION = 1e-10;
-    static constexpr std::size_t CLEARED_AT_ONCE = 1 << 15;  // entries, in one task
+    static constexpr std::size_t CLEARED_AT_ONCE = 32768;  // entries, in one task
 
     void factorise() {
         for_nonnegative_rows(plan_, [&](int r) { inverse_[r] = 1.0 / s[r]; });

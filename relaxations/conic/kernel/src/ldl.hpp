@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <atomic>
+#include <cstdint>
 #include <vector>
 
 #include "lanes.hpp"
@@ -66,33 +67,39 @@ class Ldl {
     static constexpr double REPLACED_PIVOT = 1e-6;
     static constexpr int WIDEST = Supernodes::WIDEST;
 
+    enum Direction : std::uint8_t { UPWARDS, DOWNWARDS };
+
     // One pass over the supernodes, from the leaves of their tree to its roots.
     template <class Action>
     void upwards(const Action& action) {
-        pass_++;
-        const auto visit = [&](Span span) {
+        pass(UPWARDS, [&](Span span) {
             for (int index = span.begin; index < span.end; index++) {
                 action(index);
                 passed_[index].store(pass_, std::memory_order_release);
             }
-        };
-        if (!team_.has_helpers()) return visit({0, node_count()});
-        team_.run(task_count(), [&](int task, auto&) { visit(schedule_.tasks[task]); });
+        });
     }
 
     template <class Action>
     void downwards(const Action& action) {
-        pass_++;
-        const auto visit = [&](Span span) {
+        pass(DOWNWARDS, [&](Span span) {
             for (int index = span.end - 1; index >= span.begin; index--) {
                 const int parent = pattern_.nodes[index].parent;
                 if (parent >= span.end && parent < node_count()) team_.await(passed_[parent], pass_);
                 action(index);
                 passed_[index].store(pass_, std::memory_order_release);
             }
-        };
-        if (!team_.has_helpers()) return visit({0, node_count()});
-        team_.run(task_count(), [&](int task, auto&) { visit(schedule_.tasks[task_count() - 1 - task]); });
+        });
+    }
+
+    // A leader without helpers takes all supernodes as one task, since their own order suits the caches best.
+    template <class Visit>
+    void pass(Direction direction, const Visit& visit) {
+        pass_++;
+        const int count = team_.has_helpers() ? static_cast<int>(schedule_.tasks.size()) : 1;
+        team_.run(count, [&](int task, auto&) {
+            visit(count == 1 ? Span{0, node_count()} : schedule_.tasks[direction == UPWARDS ? task : count - 1 - task]);
+        });
     }
 
     // Calls action(source, update) for each update of a supernode, once the present pass has left its source.
@@ -106,7 +113,6 @@ class Ldl {
     }
 
     [[nodiscard]] int node_count() const { return static_cast<int>(pattern_.nodes.size()); }
-    [[nodiscard]] int task_count() const { return static_cast<int>(schedule_.tasks.size()); }
 
     // Leaves L in the panel, and D in `pivots_`.
     void factorise_panel(const Supernode& node) {

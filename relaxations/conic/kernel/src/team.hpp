@@ -9,8 +9,10 @@
 #include <chrono>
 #include <cstddef>
 #include <cstdint>
+#include <mutex>
 #include <new>
 #include <thread>
+#include <utility>
 #include <vector>
 
 namespace sbb {
@@ -27,12 +29,16 @@ class Team {
     // For the leader: calls task(index, scratch) for each index under `count`, and returns when all calls have.
     template <class Task>
     void run(int count, const Task& task) {
+        // Volatile, so that no compiler inlines a second copy of the task, which might round differently.
+        const volatile Call call = [](const void* own, int index, Scratch& scratch) {
+            (*static_cast<const Task*>(own))(index, scratch);
+        };
         if (count < 2 || !has_helpers()) {
-            for (int index = 0; index < count; index++) task(index, scratch_);
+            for (int index = 0; index < count; index++) call(&task, index, scratch_);
             return;
         }
         task_ = &task;
-        call_ = [](const void* own, int index, Scratch& scratch) { (*static_cast<const Task*>(own))(index, scratch); };
+        call_ = call;
         first_ = offered_;
         offered_ = first_ + count;
         while (take_task(scratch_)) {
@@ -46,19 +52,27 @@ class Team {
         spin_until([&] { return signal.load(std::memory_order_acquire) == value || failed_; });
     }
 
-    // For any other thread: takes tasks for a while, and tells whether the leader still wants help.
+    // For any other thread: takes tasks for a while, and tells whether it is worth coming back.
+    //
+    // It is not if the helper keeps losing its core to other work, because the leader would then wait for its tasks.
     bool help() {
         if (dismissed_) return false;
-        Scratch scratch(scratch_.size());
-        const auto leave = std::chrono::steady_clock::now() + STINT;
+        Scratch scratch = borrow_scratch();
+        Clock::time_point idle_since = Clock::now();
+        const Clock::time_point leave = idle_since + STINT;
+        int delays = 0;
         helpers_++;
         spin_until([&] {
+            delays += Clock::now() - idle_since > DELAY ? 1 : 0;
             while (take_task(scratch)) {
             }
-            return dismissed_ || std::chrono::steady_clock::now() > leave;
+            idle_since = Clock::now();
+            return dismissed_ || delays > MOST_DELAYS || idle_since > leave;
         });
         helpers_--;
-        return !dismissed_;
+        const std::scoped_lock lock(lending_);
+        spare_.push_back(std::move(scratch));
+        return !dismissed_ && delays <= MOST_DELAYS;
     }
 
     void invite() {
@@ -69,8 +83,13 @@ class Team {
     void dismiss() { dismissed_ = true; }
 
   private:
+    using Clock = std::chrono::steady_clock;
+    using Call = void (*)(const void*, int, Scratch&);
+
     static constexpr int SPINS = 1000;                      // some microseconds; then the core is offered to other work
     static constexpr std::chrono::milliseconds STINT{100};  // then Python can see to its signals
+    static constexpr std::chrono::milliseconds DELAY{1};    // between two looks for a task
+    static constexpr int MOST_DELAYS = 2;                   // in one stint
 
     template <class Condition>
     static void spin_until(const Condition& holds) {
@@ -81,6 +100,14 @@ class Team {
                 std::this_thread::yield();
             }
         }
+    }
+
+    Scratch borrow_scratch() {
+        const std::scoped_lock lock(lending_);
+        if (spare_.empty()) return Scratch(scratch_.size());
+        Scratch scratch = std::move(spare_.back());
+        spare_.pop_back();
+        return scratch;
     }
 
     // Tickets are numbered on from one list to the next, so a stale one is never taken.
@@ -98,8 +125,10 @@ class Team {
     }
 
     Scratch scratch_;
+    std::vector<Scratch> spare_;  // for helpers
+    std::mutex lending_;
     const void* task_ = nullptr;
-    void (*call_)(const void*, int, Scratch&) = nullptr;
+    Call call_ = nullptr;
     std::int64_t first_ = 0;  // the ticket of the present list's first task
     std::atomic<std::int64_t> offered_{0};
     std::atomic<std::int64_t> taken_{0};
