@@ -19,7 +19,7 @@ from benchmarks.measuring import RunError, percent, print_header, print_row, sec
 from benchmarks.sets import Case, add_case_arguments, chosen_cases, moved
 
 COLUMNS = ["Case", "Stopped by", "Cost", "Gap", "Seconds", "Nodes", "Convex solves", "In them", "MB"]
-PUBLISHED_COLUMNS = ["PGLib's gap"]
+PUBLISHED_COLUMNS = ["Published gap"]
 ALONE_COLUMNS = ["One worker", "Speed-up"]
 PEER_COLUMNS = ["SCIP form", "SCIP cost", "SCIP gap", "SCIP seconds", "SCIP nodes", "SCIP MB", "Ratio"]
 PEER_LEAD, PEER_LEAST = 21, 10.0  # SCIP gets this many times our time, and at least this many seconds
