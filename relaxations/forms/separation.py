@@ -13,7 +13,7 @@ from relaxations.conic.assembly import Form
 from relaxations.conic.certificate import certify
 from relaxations.conic.program import ConicProgram
 from relaxations.contracts import Goal, Relaxed
-from relaxations.forms.conic_relaxation import ConicRelaxation
+from relaxations.forms.conic_relaxation import ACCURACY, ConicRelaxation
 
 MOST_ROUNDS = 10  # at one node
 VIOLATION = 1e-7  # a cut that the solution misses by less is left out
@@ -42,7 +42,7 @@ class WithCuts:
             if not len(cuts[1]):
                 break
             program = _with_cuts(program, cuts)
-            answer = form.backend.solve(program, 0.01 * goal.allowance)
+            answer = form.backend.solve(program, ACCURACY * goal.allowance)
             certificate = certify(program, answer)
             before = relaxed.bound
             relaxed = replace(relaxed, bound=max(before, certificate.bound))

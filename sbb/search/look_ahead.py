@@ -8,7 +8,7 @@ from instances.arrays import Floats
 from instances.box import Box
 from relaxations.conic.certificate import certify_each
 from relaxations.contracts import Goal, Relaxation, Relaxed
-from relaxations.forms.conic_relaxation import ConicRelaxation
+from relaxations.forms.conic_relaxation import ACCURACY, ConicRelaxation
 from relaxations.tightening.fbbt import NetworkPropagator
 
 PASSES = 3  # of propagation; later ones cost more than the solve and seldom change the choice
@@ -33,5 +33,5 @@ class LookAhead:
             return [relaxation.bound(box, goal, parent.state).bound for box in boxes]
         relaxation = relaxation.in_state(parent.state)
         programs = [relaxation.program(box, goal) for box in boxes]
-        answers = relaxation.backend.solve_many(programs, [0.01 * goal.allowance] * len(programs))
+        answers = relaxation.backend.solve_many(programs, [ACCURACY * goal.allowance] * len(programs))
         return [certificate.bound for certificate in certify_each(programs, answers)]

@@ -19,6 +19,7 @@ from relaxations.branch_flow.scores import add_angle_scores
 from relaxations.conic.backend import Backend
 from relaxations.conic.program import ConicProgram
 from relaxations.contracts import Goal, Relaxed
+from relaxations.forms.conic_relaxation import ACCURACY
 from relaxations.forms.lagrangian.bundle import BundleModel, Solution, trimmed
 from relaxations.forms.lagrangian.certificates import Certificates
 from relaxations.forms.lagrangian.dual import Dualisation, Evaluation
@@ -87,7 +88,7 @@ class LagrangianRelaxation:
         ascent = self._start(program, goal, state)
         if self._plain and ascent.best.bound < goal.target:
             # At zero multipliers the hybrid is NFR: a cheap solve that closes many nodes, and a floor for the rest.
-            alone = self._dualisation.flows_alone(program, self._backend, 0.01 * goal.allowance)
+            alone = self._dualisation.flows_alone(program, self._backend, ACCURACY * goal.allowance)
             ascent.best = _better(ascent.best, alone)
         self._ascend(ascent, program, goal, at_root)
         return ascent
