@@ -21,7 +21,7 @@ SPACING = 0.4  # a snapshot is kept once the gap is this share of the last one's
 class Snapshot:
     removed: Cut  # holds for every point of the region that lies in no node
     nodes: list[Node]
-    gap: float
+    gap: float  # by the nodes' own bounds, since an earlier proof's bound says nothing about these boxes
 
 
 class Snapshots:
@@ -31,18 +31,20 @@ class Snapshots:
         self._kept = deque[Snapshot](maxlen=MOST_KEPT)
 
     def keep(self, search: Search, charges: Floats) -> None:
-        gap = search.objective - search.bound
-        last = self._kept[-1] if self._kept else None
-        if not (search.open and len(search.open) <= MOST_NODES and search.target < search.floor and gap < math.inf):
+        if not (search.open and len(search.open) <= MOST_NODES and search.target < search.floor):
             return
+        gap = search.objective - min(search.objective, *(node.own_bound for node in search.open))
+        if not gap < math.inf:
+            return
+        last = self._kept[-1] if self._kept else None
         if last and (last.removed.charges == charges).all() and SPACING * last.gap < gap <= last.gap:
             return
         removed = Cut(charges, search.floor, search.region.part(self._powers))
-        nodes = [Node(node.box, node.bound, node.depth, state=node.state) for node in search.open]
+        nodes = [Node(own.box, own.bound, own.depth, state=own.state, own_bound=own.own_bound) for own in search.open]
         self._kept.append(Snapshot(removed, nodes, gap))
 
     def resume(self, search: Search, charges: Floats) -> bool:
-        """Plants the latest snapshot whose pruned nodes are all still too dear, if any, in an empty search."""
+        """Plants the most advanced snapshot whose pruned nodes are all still too dear, if any, in an empty search."""
         region = search.region.part(self._powers)
         floors = {
             snapshot: snapshot.removed.implied(charges, region)
@@ -57,6 +59,9 @@ class Snapshots:
         for node in snapshot.nodes:
             box = node.box.narrowed(slice(len(search.linear)), search.region.lower, search.region.upper)
             if not box.is_empty():
-                known = Cut(snapshot.removed.charges, node.bound, region)
-                search.push(Node(box, known.implied(charges, box.part(self._powers)), node.depth, state=node.state))
+                bound, own_bound = (
+                    Cut(snapshot.removed.charges, known, region).implied(charges, box.part(self._powers))
+                    for known in (node.bound, node.own_bound)
+                )
+                search.push(Node(box, bound, node.depth, state=node.state, own_bound=own_bound))
         return True

@@ -60,6 +60,9 @@ class Engine:
         problem = self.space.problem
         decided = self.space.x[problem.binary & ~problem.sets_network]  # the local search may move the controls
         region = search.region.narrowed(decided, box.lower[decided], box.upper[decided])
+        if search.period is not None and search.incumbent and not seed.multipliers:
+            # A period's local optima have similar multipliers, which save IPOPT a fifth of its steps.
+            seed = replace(seed, multipliers=search.incumbent.multipliers)
         for point in self.heuristic.propose(seed, region, search.linear):
             prices = float((search.linear - problem.linear) @ point.x)
             if problem.cost(point.x) + prices < search.objective - 1e-10 * abs(problem.cost(point.x)):

@@ -28,10 +28,12 @@ class Node:
     memory: Any = None  # the tightener's
     witness: Witness | None = None  # set while a traced point must lie in this node
     origin: Origin | None = None  # the split that made it, until a rule has heard what that gained
+    own_bound: float = -math.inf  # what its box proves, without bounds from elsewhere; it only guides
 
     def children(self, split: Split) -> list["Node"]:
         children = [Node(box, self.bound, self.depth + 1, doubts=split.doubts, state=self.state) for box in split.boxes]
         for child in children:
+            child.own_bound = self.own_bound
             child.origin = Origin.of(self.box, self.bound, child.box, split.relaxed)
         if self.witness:
             children[self.witness.nearest(split.boxes)].witness = self.witness
@@ -97,6 +99,7 @@ class Search:
         match inference:
             case Bound(relaxed):
                 node.bound = max(node.bound, relaxed.bound)
+                node.own_bound = max(node.own_bound, relaxed.bound)
                 node.state = relaxed.state
             case Narrowing(box=box, target=target):
                 self.discard(target)  # what a target removes has that target as its bound
