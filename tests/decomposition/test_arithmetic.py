@@ -14,6 +14,7 @@ from instances.deadline import Deadline
 from instances.problem import NO_PERIOD
 from relaxations.conic.backends.highs import HighsBackend
 from sbb.decomposition.cuts import Cut, CutMaster
+from sbb.decomposition.snapshots import Snapshots
 from sbb.decomposition.subproblems import Subproblems
 from sbb.search.tree import Node, Search
 
@@ -168,3 +169,14 @@ def test_a_proof_is_undercut_only_if_it_has_lost_much_of_its_slack_and_is_far_fr
     assert proof(0.0, 101.0).is_undercut(100.0)
     assert not proof(0.0, 109.0).is_undercut(100.0)
     assert not proof(99.0, 101.0).is_undercut(100.0)
+
+
+def test_a_search_resumes_from_the_narrowest_boxes_although_an_earlier_proof_gave_all_the_same_bound():
+    charges, region = np.zeros(1), interval([0], [1])
+    snapshots = Snapshots(np.array([0]))
+    for width, own_bound in [(1.0, 0.0), (0.5, 70.0), (0.25, 90.0)]:
+        node = Node(interval([0], [width]), bound=95.0, own_bound=own_bound)
+        snapshots.keep(Search(0, charges, region, open=[node], floor=110.0, objective=100.0), charges)
+    later = Search(0, charges, region, objective=100.0)
+    assert snapshots.resume(later, charges)
+    assert [(node.box.upper[0], node.bound) for node in later.open] == [(0.25, pytest.approx(95.0))]
