@@ -40,7 +40,7 @@ SETTINGS = {
     "mumps_pivot_order": 0,
     "expect_infeasible_problem": "yes",
 }
-# For a period that is solved again at other prices or limits. Starting from its multipliers saves a third of the steps.
+# For a problem of one period whose seed has multipliers. Starting from those saves up to a third of the steps.
 WARM_SETTINGS = {"warm_start_init_point": "yes", "warm_start_mult_bound_push": 1e-2, "mu_init": 1e-5}
 
 
@@ -77,9 +77,11 @@ class Ipopt:
         return point
 
     def _can_set_up(self, problem: Problem) -> bool:
+        return self._affords_a_solver(problem) or PolarModel.structure(problem) in self._solvers
+
+    def _affords_a_solver(self, problem: Problem) -> bool:
         """Nothing can stop CasADi while it builds a solver, so it must not begin one that would end too late."""
-        seconds = SET_UP_SECONDS * problem.periods * len(problem.network.fr)
-        return self.deadline.affords(seconds) or PolarModel.structure(problem) in self._solvers
+        return self.deadline.affords(SET_UP_SECONDS * problem.periods * len(problem.network.fr))
 
     def _run(self, problem: Problem, seed: Point, box: Box, linear: Floats) -> Point | None:
         key = PolarModel.structure(problem)
@@ -106,7 +108,8 @@ class Ipopt:
         balance = np.concatenate([problem.fixed_injection.real, problem.fixed_injection.imag])
         fixed = box.width < 1e-10
         lower, upper = np.where(fixed, box.middle, box.lower), np.where(fixed, box.middle, box.upper)
-        known = seed.multipliers if problem.periods == 1 and not problem.controls else None
+        can_be_warm = problem.periods == 1 and not problem.controls and self._affords_a_solver(problem)
+        known = seed.multipliers if can_be_warm else None
         try:
             answer = (solvers.warm if known else solvers.cold)(
                 x0=np.concatenate([seed.x, np.abs(seed.voltage), va]),

@@ -4,6 +4,7 @@ The engine still takes one node at a time. It finds that node's propagation and 
 """
 
 from collections.abc import Callable, Iterable
+from typing import Literal
 from weakref import WeakKeyDictionary
 
 from instances.box import Box
@@ -19,13 +20,16 @@ class EarlyPropagation:
 
     def __init__(self, propagate: Callable[[Box], Box | None]) -> None:
         self._propagate = propagate
-        self.waiting: WeakKeyDictionary[Box, Box | None] = WeakKeyDictionary()
+        # An unchanged box is not stored as its own result, since the entry would then keep itself alive.
+        self.waiting: WeakKeyDictionary[Box, Box | Literal["unchanged"] | None] = WeakKeyDictionary()
 
     def __call__(self, box: Box) -> Box | None:
-        return self.waiting.pop(box) if box in self.waiting else self._propagate(box)
+        narrowed = self.waiting.pop(box) if box in self.waiting else self._propagate(box)
+        return box if isinstance(narrowed, str) else narrowed
 
     def ahead(self, box: Box) -> Box | None:
-        narrowed = self.waiting[box] = self._propagate(box)
+        narrowed = self._propagate(box)
+        self.waiting[box] = "unchanged" if narrowed is box else narrowed
         return narrowed
 
 

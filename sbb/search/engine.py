@@ -60,8 +60,9 @@ class Engine:
         problem = self.space.problem
         decided = self.space.x[problem.binary & ~problem.sets_network]  # the local search may move the controls
         region = search.region.narrowed(decided, box.lower[decided], box.upper[decided])
-        if search.period is not None and search.incumbent and not seed.multipliers:
-            # A period's local optima have similar multipliers, which save IPOPT a fifth of its steps.
+        if search.period is not None and search.incumbent and problem.violation(seed) > problem.tolerance:
+            # A period's local optima have similar multipliers, which save IPOPT a fifth of its steps. A feasible seed
+            # gets none, because with them it would pass for a local optimum.
             seed = replace(seed, multipliers=search.incumbent.multipliers)
         for point in self.heuristic.propose(seed, region, search.linear):
             prices = float((search.linear - problem.linear) @ point.x)

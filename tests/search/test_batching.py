@@ -1,10 +1,13 @@
 """Batches and threads change how the solves are grouped, and nothing that is proved."""
 
+import numpy as np
 import pytest
 
 import sbb
+from instances.box import Box
 from relaxations.conic.backends import native
 from relaxations.conic.kernel.library import chosen_variant
+from sbb.search.batching import EarlyPropagation
 
 pytestmark = pytest.mark.skipif(chosen_variant() is None, reason="the kernel is not compiled")
 
@@ -34,3 +37,12 @@ def test_threads_give_the_very_same_root(monkeypatch):
     two = sbb.solve(instance, sbb.Options(workers=2, node_limit=1, split="none"))
     assert threaded
     assert (one.bound, one.statistics["convex_solves"]) == (two.bound, two.statistics["convex_solves"])
+
+
+def test_an_unchanged_box_comes_back_at_its_turn_and_is_forgotten_if_that_never_comes():
+    propagation = EarlyPropagation(lambda box: box)
+    taken, dropped = (Box(np.zeros(1), np.ones(1)) for _ in range(2))
+    assert propagation.ahead(taken) is taken and propagation.ahead(dropped) is dropped
+    assert propagation(taken) is taken
+    del dropped
+    assert not propagation.waiting

@@ -27,7 +27,7 @@ def restore_tree(search: Search, tree: records.Tree, size: int, uses_sdp: bool) 
     """Replaces the search's nodes, and returns them in the record's order. Boxes must have `size` coordinates."""
     sides = (side.reshape(len(tree.depths), size) for side in (tree.lower, tree.upper))
     rows = zip(*sides, tree.bounds.tolist(), tree.depths, strict=True)
-    nodes = [Node(Box(lower, upper), bound, depth) for lower, upper, bound, depth in rows]
+    nodes = [Node(Box(lower, upper), bound, depth, own_bound=bound) for lower, upper, bound, depth in rows]
     for k, buses in tree.enclosures.items() if uses_sdp else ():
         nodes[k].state = frozenset(buses)
     search.floor, search.open = tree.floor, sorted(nodes)
