@@ -5,6 +5,7 @@ import pytest
 from instances.feasibility import check_solution
 from instances.formulation import Formulation
 from instances.network import Network
+from sbb.experiments.regression import trials
 from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
 from sbb.experiments.regression.trials import cycle, run_trial, trial_options, trial_settings
 from sbb.registry import SHIPPED
@@ -97,3 +98,26 @@ def test_the_checker_confirms_limits_that_follow_from_the_feeds_of_a_radial_netw
     """This trial's proof has multipliers of 1e9, which magnify any limit that the checker cannot quite reach."""
     fault = run_trial(1513).fault
     assert fault is None, fault
+
+
+# The point of this trial's second search misses its limits by 8e-9, and multipliers of 26 make that worth 5e-7.
+STEEP = 18114
+
+
+def test_a_point_that_is_cheap_only_by_its_violations_refutes_no_bound():
+    fault = run_trial(STEEP).fault
+    assert fault is None, fault
+
+
+def test_that_point_still_refutes_a_bound_just_above_the_exact_optimum(monkeypatch):
+    """Only the default search's bound is raised, so only the second search's point can expose it."""
+    replay, searches = trials.replayed, []
+
+    def raised(*arguments):
+        outcome, confirmed = replay(*arguments)
+        searches.append(outcome)
+        return outcome, outcome.final.objective + 3e-7 if len(searches) == 1 else confirmed
+
+    monkeypatch.setattr(trials, "replayed", raised)
+    assert run_trial(STEEP).fault.startswith("The default search ended optimal with the bound")
+    assert len(searches) == 2

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from itertools import count, product
 from typing import Any, get_args
 
+from heuristics.ipopt import Ipopt
+from instances.deadline import Deadline
 from instances.formulation import Formulation
 from instances.problem import Point
 from instances.translation import to_point
@@ -28,6 +30,8 @@ OFFER_SHARE = 0.15  # of the trials have commitment, and as many a block, and as
 CONTROL_SHARE = 0.1  # of the trials have tap changers, and as many shunts, switches, and a radial network
 # Many short searches find more faults than a few long ones.
 DEFAULT_RATION, OTHER_RATION, DIVE_RATION = 200, 100, 40
+MORE_EXACT = 0.01  # the share of a point's violation that its replacement may have
+BESIDE = 1e-4  # per unit
 
 
 @dataclass(frozen=True)
@@ -128,6 +132,23 @@ def _judge(search: str, formulation: Formulation, outcome: Outcome, feasible: Po
         if outcome.point is not None:
             raise TraceError(f"{search} returned a point, but the instance has none.")
         return
+    slack = COST_SLACK * (abs(problem.linear).max() + problem.quadratic.max()) + 1e-12
     cost = problem.cost(feasible.x)
-    if math.isnan(bound) or bound > cost + COST_SLACK * (abs(problem.linear).max() + problem.quadratic.max()) + 1e-12:
+    if bound > cost + slack:
+        cost = problem.cost(_more_exact(formulation, feasible).x)
+    if math.isnan(bound) or bound > cost + slack:
         raise TraceError(f"{search} ended {outcome.status} with the bound {bound:.12g}, but a point costs {cost:.12g}.")
+
+
+def _more_exact(formulation: Formulation, point: Point) -> Point:
+    """A local optimum right beside the point that keeps the constraints far more closely, or else the point itself.
+
+    A bound is about the exact constraints. Where their multipliers are large, a point that misses them by 1e-8 can
+    cost less than any exact one.
+    """
+    problem = formulation.problem
+    polished = Ipopt(Deadline()).solve(problem, point, formulation.decided_box(point.x))
+    if polished is None or problem.violation(polished) > MORE_EXACT * problem.violation(point):
+        return point
+    distance = max(abs(polished.x - point.x).max(), abs(polished.voltage - point.voltage).max())
+    return polished if distance < BESIDE else point
