@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from heuristics import barrier
+from heuristics.derivatives import Derivatives
 from heuristics.nlp import PolarModel
 from instances.arrays import Floats
 from instances.box import Box
@@ -45,8 +47,10 @@ WARM_SETTINGS = {"warm_start_init_point": "yes", "warm_start_mult_bound_push": 1
 
 
 class Ipopt:
-    def __init__(self, deadline: Deadline, enabled: bool = True) -> None:
+    def __init__(self, deadline: Deadline, enabled: bool = True, short_cut: bool = False) -> None:
+        """With `short_cut`, a small period whose seed has multipliers goes to IPOPT only if `barrier` gives up."""
         self.deadline, self.enabled, self.solves, self.seconds = deadline, enabled, 0, 0.0
+        self._short_cut = short_cut
         self._solvers: dict[tuple[object, ...], _Solvers] = {}
 
     def solve(
@@ -110,19 +114,20 @@ class Ipopt:
         lower, upper = np.where(fixed, box.middle, box.lower), np.where(fixed, box.middle, box.upper)
         can_be_warm = problem.periods == 1 and not problem.controls and self._affords_a_solver(problem)
         known = seed.multipliers if can_be_warm else None
-        try:
-            answer = (solvers.warm if known else solvers.cold)(
-                x0=np.concatenate([seed.x, np.abs(seed.voltage), va]),
-                p=model.parameters(problem, linear / unit, problem.quadratic / unit, grid),
-                lbx=np.concatenate([lower, grid.vmin, va - va_reach]),
-                ubx=np.concatenate([upper, grid.vmax, va + va_reach]),
-                lbg=np.concatenate([balance, np.full(len(model.limits), -np.inf), angmin + turns, row_lower]),
-                ubg=np.concatenate([balance, model.limits**2 / model.limit_scale, angmax + turns, row_upper]),
-                **(_first_multipliers(known, model, unit) if known else {}),
-            )
-        except RuntimeError:  # how CasADi refuses, for one, limits that cross
+        arguments = {
+            "x0": np.concatenate([seed.x, np.abs(seed.voltage), va]),
+            "p": model.parameters(problem, linear / unit, problem.quadratic / unit, grid),
+            "lbx": np.concatenate([lower, grid.vmin, va - va_reach]),
+            "ubx": np.concatenate([upper, grid.vmax, va + va_reach]),
+            "lbg": np.concatenate([balance, np.full(len(model.limits), -np.inf), angmin + turns, row_lower]),
+            "ubg": np.concatenate([balance, model.limits**2 / model.limit_scale, angmax + turns, row_upper]),
+            **(_first_multipliers(known, model, unit) if known else {}),
+        }
+        answer = solvers.by_short_cut(arguments) if known and self._short_cut else None
+        answer = answer or _call(solvers.warm if known else solvers.cold, arguments)
+        if answer is None:
             return None
-        values, on_limits, on_rows = (answer[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
+        values, on_limits, on_rows = answer["x"], answer["lam_x"], answer["lam_g"]
         if not all((np.abs(own) < 1e100).all() for own in (values, on_limits, on_rows)):
             return None
         x, vm, va = np.split(values, [problem.size, problem.size + grid.size])
@@ -131,26 +136,54 @@ class Ipopt:
 
 
 class _Solvers:
-    """IPOPT for problems of one structure: from a point alone, and from a point with its multipliers."""
+    """For problems of one structure. Each is built on first use."""
 
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
         self.model = PolarModel(problem)
-        self._settings = SETTINGS | _attainable(problem)
-        self._options = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
-        self._options |= {"calc_lam_p": False, "no_nlp_grad": True, "jac_g": self.model.jacobian()}
+        self._attainable = _attainable(problem)
+        self._options: dict[str, Any] = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
+        self._options |= {"calc_lam_p": False, "no_nlp_grad": True}
         if problem.grid.size >= WATCHED_FROM:
             self._options["iteration_callback"] = clock_watch(deadline)
-        self.cold = self._build({"ipopt": self._settings})
+
+    @cached_property
+    def cold(self) -> Any:
+        """IPOPT from a point alone."""
+        return self._build({})
 
     @cached_property
     def warm(self) -> Any:
-        derivatives = {"grad_f": self.cold.get_function("nlp_grad_f"), "hess_lag": self.cold.get_function("nlp_hess_l")}
-        return self._build({"ipopt": self._settings | WARM_SETTINGS} | derivatives)
+        """IPOPT from a point with its multipliers."""
+        return self._build(WARM_SETTINGS)
 
-    def _build(self, options: dict[str, Any]) -> Any:
+    def by_short_cut(self, arguments: dict[str, Floats]) -> dict[str, Floats] | None:
+        if len(arguments["lbx"]) + len(arguments["lbg"]) > barrier.MOST_UNKNOWNS:
+            return None
+        return barrier.minimise(self._derivatives, arguments, self._attainable["constr_viol_tol"])
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        return Derivatives(self.model.nlp)
+
+    def _build(self, settings: dict[str, Any]) -> Any:
+        """A second solver takes over the derivatives of the first."""
         import casadi
 
-        return casadi.nlpsol("local", "ipopt", self.model.nlp, self._options | options)
+        options = self._options | {"ipopt": SETTINGS | self._attainable | settings}
+        if "jac_g" not in options:
+            options["jac_g"] = self.model.jacobian()
+        solver = casadi.nlpsol("local", "ipopt", self.model.nlp, options)
+        self._options["jac_g"] = options["jac_g"]
+        self._options |= {"grad_f": solver.get_function("nlp_grad_f"), "hess_lag": solver.get_function("nlp_hess_l")}
+        return solver
+
+
+def _call(solver: Any, arguments: dict[str, Floats]) -> dict[str, Floats] | None:
+    try:
+        answer = solver(**arguments)
+    except RuntimeError:  # how CasADi refuses, for one, limits that cross
+        return None
+    return {key: answer[key].full().ravel() for key in ("x", "lam_x", "lam_g")}
 
 
 def polish_tolerance(problem: Problem) -> float:

@@ -66,7 +66,8 @@ class Toolkit:
             )
         self.voltages = needed or options.branch_on == "voltage"
         self.deadline, self.statistics = deadline or Deadline(), Statistics()
-        self.ipopt = Ipopt(self.deadline, enabled=job.heuristics)
+        # A single period needs so few local solves that the short cut would not repay its set-up.
+        self.ipopt = Ipopt(self.deadline, enabled=job.heuristics, short_cut=self.problem.periods > 1)
         self.backend = registry.backend_for(options.relaxation, options.backend).build(self.deadline)
         self.sdp_backend = registry.backend_for_sdp(options.backend).build(self.deadline)
         self.simplex = registry.backends["highs"].build(self.deadline)
