@@ -54,8 +54,8 @@ class Search:
     abs_gap: float = 0.0
     cap: float = math.inf  # the target never exceeds this
     margin: float = 0.0
-    """Cutoffs stay above the target by this share of the distance from the bound to it, so that what they remove stays
-    removed if the target rises or the prices move."""
+    """Cutoffs stay above the best point's cost by this share of the distance from the bound to the target, so that what
+    they remove stays removed if the target rises or the prices move."""
     elsewhere: float = math.inf  # in a subtree, the bound of the rest
     open: list[Node] = field(default_factory=list)  # a heap
     floor: float = math.inf
@@ -91,7 +91,7 @@ class Search:
         allowance = self.objective - target if self.incumbent else 0.0
         distance = target - min(bound, self.bound, self.elsewhere)
         if self.margin and self.incumbent and distance > MARGIN_ENDS * allowance:
-            target = max(target, min(self.floor, target + self.margin * distance))
+            target = max(target, min(self.floor, self.objective + self.margin * distance))
         return Goal(self.linear, target, allowance, self.incumbent)
 
     def apply(self, node: Node, inference: Inference) -> None:
