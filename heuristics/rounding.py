@@ -31,7 +31,7 @@ class RoundAndRepair:
             rounded = replace(seed, x=x)
             if self._problem.violation(rounded) <= polish_tolerance(self._problem):
                 yield rounded
-                if seed.multipliers and np.allclose(linear * x, linear * seed.x, atol=0, rtol=1e-9):
+                if seed.multipliers and np.abs(linear) @ np.abs(x - seed.x) <= 1e-9 * np.abs(linear) @ np.abs(x):
                     continue  # the seed was a local optimum already
             fixed = self._propagate(box.narrowed(index, choice, choice)) if len(index) else box
             if fixed and (point := self._ipopt.solve(self._problem, rounded, fixed, linear)):

@@ -1,4 +1,6 @@
-"""Array types, and the conversion of a user's series into one."""
+"""Array types, and conversions into them."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +11,13 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+
+MOST_DENSE_CELLS = 2000  # 16 kB, which matters where each of many periods has its own
+
+
+def for_products(matrix: Any) -> Any:
+    """A sparse matrix, for products with finite vectors. A small one turns dense, which spares SciPy's overhead."""
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= MOST_DENSE_CELLS else matrix.tocsr()
 
 
 def per_period(series: Series | Limit, periods: int, missing: float = np.nan) -> Floats:

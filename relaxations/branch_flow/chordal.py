@@ -10,7 +10,7 @@ With `voltages`, the constant 1 leads every basis, which brings in e and f.
 import numpy as np
 from scipy import sparse
 
-from instances.arrays import Complexes, Floats, Indices
+from instances.arrays import Complexes, Floats, Indices, for_products
 from instances.box import Box
 from relaxations.branch_flow.cliques import Enclosure, chordal_extension
 from relaxations.branch_flow.lifted import Lifted
@@ -33,7 +33,8 @@ class ChordalCones:
         steps = np.array([edge for path in paths for edge in path], dtype=np.intp)
         starts = np.cumsum([0, *map(len, paths)])
         self._paths = sparse.csr_array((np.ones(len(steps)), steps, starts), shape=(len(paths), len(edges)))
-        impedances = np.concatenate([np.abs(edges.z), self._paths @ np.abs(edges.z)])
+        self._along_paths = for_products(self._paths)
+        impedances = np.concatenate([np.abs(edges.z), self._along_paths @ np.abs(edges.z)])
         self._impedances = impedances  # by edge, then by added pair
         self._tap_steps = np.abs(1 - 1 / edges.tap)
         self._scale = np.where(impedances > WEAK_LINK, 1.0, np.minimum(1 / impedances, LARGEST_SCALE))
@@ -63,7 +64,7 @@ class ChordalCones:
         space, edges = self._lifted.space, self._lifted.edges
         vm = np.sqrt(box.upper[space.w])
         across = self._impedances[: len(edges)] * np.sqrt(box.upper[space.current]) + self._tap_steps * vm[edges.fr]
-        difference = np.minimum(self._paths @ across, vm[self._added].sum(axis=1))
+        difference = np.minimum(self._along_paths @ across, vm[self._added].sum(axis=1))
         difference *= self._scale[len(edges) :] * (1 + 1e-9)
         turn = difference * vm[self._added[:, 0]]
         return Box(np.concatenate([box.lower, 0 * turn, -turn]), np.concatenate([box.upper, difference**2, turn]))

@@ -10,7 +10,7 @@ its range. None is negative, so that is at least Σ aₖ·bₖ = Σ gₖ²·(sec
 
 import numpy as np
 
-from instances.arrays import Floats, Indices, Mask
+from instances.arrays import Floats, Indices, Mask, for_products
 from instances.box import Box
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.scores import secant_gaps
@@ -25,11 +25,12 @@ VOLTAGE_LEEWAY = 1e-11  # on |I / Y|², which is what the cones feel next to a s
 class InjectionCaps:
     def __init__(self, lifted: Lifted, buses: Indices, squared_currents: Form, squares: CostSquares | None) -> None:
         injection, size = lifted.widened(lifted.problem.injection_matrix)[buses], lifted.problem.size
-        self._w, self._currents, fixed = lifted.space.w[buses], squared_currents, lifted.problem.fixed_injection[buses]
-        self._forms = stacked([injection.real, injection.imag])[:, :size]
+        self._w, fixed = lifted.space.w[buses], lifted.problem.fixed_injection[buses]
+        self._currents = for_products(squared_currents)
+        self._forms = for_products(stacked([injection.real, injection.imag])[:, :size])
         self._magnitudes, self._constants = abs(self._forms), np.concatenate([fixed.real, fixed.imag])
-        self._squared_gains = self._forms.power(2)
-        self._by_variable = self._squared_gains.T.tocsr()
+        self._squared_gains = self._forms**2
+        self._by_variable = self._squared_gains.T
         self._leeway = VOLTAGE_LEEWAY * (abs(lifted.grid.admittance[buses]) @ lifted.grid.vmax) ** 2
         terms = [injection.real, injection.imag, lifted.form((self._w, 1)), squared_currents]
         self._squares = squares

@@ -8,12 +8,12 @@ W = V·Vᴴ cancel. Only |U|²·|I|² = |S|², and agreement of the angles round
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from instances.arrays import Complexes, Floats, Indices, Mask
+from instances.arrays import Complexes, Floats, Indices, Mask, for_products
 from instances.box import Space
 from relaxations.branch_flow.couplings import Couplings
 from relaxations.conic.assembly import Cone, Form, Rows, between, interleaved, scaled, select, stacked
@@ -127,6 +127,13 @@ class Lifted:
             (space.p_fr, 1j * tap * z.imag),
             (space.q_fr, -1j * tap * z.real),
         )
+
+    def products_at(self, values: Floats) -> Complexes:
+        """`edge_products` at a point, which may have further variables after those of the space."""
+        return np.asarray(self.shared(Lifted._product_matrix) @ values[: self.space.size])
+
+    def _product_matrix(self) -> Any:
+        return for_products(self.edge_products)
 
     @cached_property
     def neighbours(self) -> sparse.csr_array:

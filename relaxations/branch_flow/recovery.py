@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from instances.arrays import Floats
+from instances.arrays import Floats, for_products
 from instances.problem import Point
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.assembly import scaled, select
@@ -36,11 +36,12 @@ class VoltageRecovery:
     def _fit(self, weights: Floats) -> Callable[[Floats], Floats]:
         weighted = scaled(weights, self._incidence).T.tocsr()
         laplacian = splu(sparse.csc_matrix(weighted @ self._incidence + sparse.diags_array(self._pins)))
-        return lambda across: laplacian.solve(weighted @ across)
+        gather = for_products(weighted)
+        return lambda across: laplacian.solve(gather @ across)
 
     def point(self, values: Floats) -> Point:
         space, tap = self._lifted.space, self._lifted.edges.tap
-        products = self._lifted.edge_products @ values[: space.size] / tap
+        products = self._lifted.products_at(values) / tap
         fit = self._fixed_fit or self._fit(self._stiffness * np.abs(products))
         angle = fit(np.angle(products) + np.angle(tap))
         return Point(values[space.x], np.sqrt(np.maximum(values[space.w[space.real]], 0.0)) * np.exp(1j * angle))

@@ -44,7 +44,7 @@ def voltage_scores(lifted: Lifted, box: Box, values: Floats, errors: Floats) -> 
 def add_angle_scores(lifted: Lifted, box: Box, values: Floats, scores: Floats) -> None:
     """An angle range wider than 180° has no cut, so an angle outside it is branched on. Fills in the angles."""
     angle = lifted.space.angle
-    across = np.angle(lifted.edge_products @ values)
+    across = np.angle(lifted.products_at(values))
     outside = np.maximum(box.lower[angle] - across, across - box.upper[angle])
     wide = box.upper[angle] - box.lower[angle] > np.pi
     scores[angle] = np.where(wide, np.maximum(outside, 0.0) / np.abs(lifted.edges.z), 0.0)
@@ -57,7 +57,7 @@ def violation_scores(lifted: Lifted, box: Box, values: Floats, voltages: bool) -
     if voltages:
         voltage = values[space.e] + 1j * values[space.f]
         wrong_squares = np.abs(values[space.w] - np.abs(voltage) ** 2)
-        wrong_products = np.abs(lifted.edge_products @ values - voltage[edges.fr] * voltage[edges.to].conj())
+        wrong_products = np.abs(lifted.products_at(values) - voltage[edges.fr] * voltage[edges.to].conj())
         errors = (wrong_products + wrong_squares[edges.fr] + wrong_squares[edges.to]) / np.abs(edges.z)
         blamed = np.array([space.e[edges.fr], space.f[edges.fr], space.e[edges.to], space.f[edges.to]])
     else:

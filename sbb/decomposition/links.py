@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from instances.arrays import Floats
+from instances.arrays import Floats, for_products
 from instances.box import Box
 from instances.problem import NO_PERIOD, Point, Problem
 from relaxations.conic.assembly import Assembly, Cone, Family, Rows, scaled
@@ -32,7 +32,7 @@ class Links:
         self.equalities = len(rows[0])
         self.form = scaled(self._sign, problem.rows[self._source])
         self.offset = np.where(self._sign > 0, -problem.row_lower[self._source], problem.row_upper[self._source])
-        self._charges_of_prices = sparse.csr_array(-self.form.T)
+        self._charges_of_prices = for_products(-self.form.T)
 
         self.shared = problem.period == NO_PERIOD
         self.in_masters = self.shared | problem.linking | problem.binary

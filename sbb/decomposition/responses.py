@@ -1,10 +1,11 @@
 """How a period responds to charges on its coupling variables, as far as local solves can tell. These are columns."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from instances.arrays import Floats, Indices
+from instances.arrays import Floats, Indices, for_products
 from instances.box import Box
 from instances.problem import Point
 from relaxations.tightening.fbbt import LinearPropagator
@@ -50,8 +51,8 @@ class Responses:
         problem = self._problem
         if (on := point.multipliers) is None or len(self._binaries):
             return np.inf
-        slopes = linear + 2 * problem.quadratic * point.x + on.rows @ problem.rows
-        slopes -= (on.balance.conj() @ problem.injection_matrix).real
+        rows, injections = self._by_variable
+        slopes = linear + 2 * problem.quadratic * point.x + rows @ on.rows - (injections @ on.balance.conj()).real
         gains = np.maximum(slopes * (point.x - region.lower), slopes * (point.x - region.upper))
         return float(gains[self._coupling].sum())
 
@@ -88,6 +89,11 @@ class Responses:
 
     def _cheapest(self, charges: Floats, region: Box) -> Column | None:
         return self._pool.cheapest(charges[self._coupling], region.part(self._coupling))[1]
+
+    @cached_property
+    def _by_variable(self) -> tuple[Any, Any]:
+        """The coefficients in the rows, and in the buses' injections."""
+        return for_products(self._problem.rows.T), for_products(self._problem.injection_matrix.T)
 
     @cached_property
     def _only_binaries_couple(self) -> bool:

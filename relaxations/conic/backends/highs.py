@@ -9,7 +9,6 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import sparse
 
 from instances.arrays import Floats, Indices
 from instances.deadline import Deadline
@@ -74,11 +73,10 @@ class _WarmModel:
         self._highs.addVars(columns, lower, np.full(columns, np.inf))
         rows = np.concatenate([shape.row, np.arange(self._linear_rows, shape.rows)])
         entries = np.concatenate([program.entries, -np.ones(len(self._cone))])
-        matrix = sparse.csr_array(
-            (entries, (rows, np.concatenate([shape.column, self._members]))), (shape.rows, columns)
-        )
-        self._row_limits = np.zeros(shape.rows)
-        self._add_rows(self._row_limits, matrix.indptr[:-1], matrix.indices, matrix.data)
+        by_row = np.argsort(rows, kind="stable")
+        starts = np.searchsorted(rows[by_row], np.arange(shape.rows))
+        places = np.concatenate([shape.column, self._members])
+        self._add_rows(np.zeros(shape.rows), starts, places[by_row], entries[by_row])
         self._row_limits = np.full(shape.rows, np.nan)
 
     def solve(self, program: ConicProgram, accuracy: float, deadline: Deadline) -> Answer:

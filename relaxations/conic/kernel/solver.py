@@ -14,6 +14,7 @@ from relaxations.conic.kernel.library import Job, PlanFigures, ShapeRecord, Stat
 from relaxations.conic.program import ConicProgram, Shape
 
 SLICE_WORK = 2e7  # multiplications and bytes between two looks at the clock, which is some hundredths of a second
+STATUSES = {status.value: status for status in Status}  # far quicker than calling the class
 JOB_ARRAYS = ("entries", "offset", "lower", "upper", "interior", "linear", "quadratic")  # in the order of `Job`
 
 
@@ -88,7 +89,9 @@ class Workspace:
             del numbers
         if finished < 0:
             raise MemoryError
-        return [Solved(Status(job.status), x, z, job.iterations) for job, x, z in zip(jobs, points, duals, strict=True)]
+        return [
+            Solved(STATUSES[job.status], x, z, job.iterations) for job, x, z in zip(jobs, points, duals, strict=True)
+        ]
 
     def help(self) -> None:
         """Shares the iterations of another thread's `solve`, until that ends or the machine proves too busy."""
