@@ -104,6 +104,8 @@ class Obbt:
                 start = points.mean(axis=0)
                 values = points[:, :size]
                 reached = Box(np.fmin(reached.lower, values.min(axis=0)), np.fmax(reached.upper, values.max(axis=0)))
+        if start is not None:
+            self._relaxation.interiors[box] = start
         return box
 
     def _solve(self, program: ConicProgram, batch: Limits, box: Box) -> tuple[list[Answer], list[Certificate]]:
