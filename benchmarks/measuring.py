@@ -10,6 +10,7 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -39,14 +40,17 @@ def watched(arguments: Sequence[object], time_limit: float, home: Path = ROOT) -
     give_up = time.monotonic() + 2 * time_limit + 300  # with room to read a large case, and to build a model
     environment = os.environ | ONE_THREAD | {"PYTHONPATH": str(home)}
     peak = 0
+    children: list[psutil.Process] = []
     with tempfile.TemporaryFile() as output:
         process = psutil.Popen([sys.executable, "-P", *map(str, arguments)], stdout=output, env=environment)
         try:
-            while process.poll() is None:
+            for look in takewhile(lambda _: process.poll() is None, count()):
                 if time.monotonic() > give_up:
                     raise RunError("far past its limit")
                 with suppress(psutil.Error):
-                    peak = max(peak, sum(own.memory_info().rss for own in [process, *process.children(recursive=True)]))
+                    if look % 5 == 0:  # finding them takes 2 ms from a run that uses every core
+                        children = process.children(recursive=True)
+                    peak = max(peak, sum(own.memory_info().rss for own in [process, *children]))
                 time.sleep(0.1)
         finally:
             if process.poll() is None:

@@ -26,7 +26,6 @@ from sbb.verify.reading import Refusal
 from sbb.verify.replay import verify
 
 COLUMNS = ["Case", "Verdict", "Solve", "With a proof", "Added", "Check", "Steps", "MB", "Lost"]
-REPEATS = 3  # of each solve; the fastest counts
 
 Value = TypeVar("Value")
 
@@ -38,12 +37,12 @@ def timed(call: Callable[[], Value]) -> tuple[Value, float]:
     return call(), time.process_time() - started
 
 
-def measure(own: Case, path: Path) -> list[object]:
+def measure(own: Case, path: Path, repeats: int) -> list[object]:
     instance = own.read()
     options = sbb.Options(workers=1, gap=own.gap, time_limit=own.time_limit)
     path.unlink(missing_ok=True)
     plain = proving = math.inf
-    for _ in range(REPEATS):
+    for _ in range(repeats):
         plain = min(plain, timed(lambda: sbb.solve(instance, options))[1])
         result, seconds = timed(lambda: sbb.solve(instance, replace(options, proof=path)))
         proving = min(proving, seconds)
@@ -62,14 +61,16 @@ def measure(own: Case, path: Path) -> list[object]:
 def main(words: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add_case_arguments(parser)
-    cases = [own for name in parser.parse_args(words).names for own in chosen_cases(parser, name)]
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each solve; the fastest counts")
+    arguments = parser.parse_args(words)
+    cases = [own for name in arguments.names for own in chosen_cases(parser, name)]
     print_header(COLUMNS, text_columns=2)
     passed = True
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "proof")
-        measure(case("D-curt-4"), path)  # loads the libraries
+        measure(case("D-curt-4"), path, 1)  # loads the libraries
         for own in cases:
-            print_row(row := measure(own, path))
+            print_row(row := measure(own, path, max(arguments.repeats, 1)))
             passed &= row[1] == "holds"
     return int(not passed)
 
