@@ -3,7 +3,7 @@
     record = text length | data length | text | data | CRC-32 of all that       (integers of 4 bytes, little-endian)
 
 The text is a JSON object. Its `arrays` lists [name, type, shape, stored length] for each array in the data. An array
-is stored as the first byte of each entry, then the second of each, and so on; by zlib unless that is no shorter.
+is stored as the first byte of each entry, then the second of each, and so on; by zlib, if that pays.
 """
 
 import json
@@ -36,7 +36,7 @@ def stored(array: Any) -> Stored:
     kind = "real" if array.dtype.kind == "f" else "index"
     entries = np.ascontiguousarray(array, TYPES[kind]).reshape(-1, 1)
     plain = entries.view(np.uint8).T.tobytes()
-    if len(plain) > 400:
+    if len(plain) > 4000:  # packing a shorter one takes time, and hardly shortens the file
         packer = zlib.compressobj(1, wbits=12, memLevel=5, strategy=zlib.Z_RLE)  # larger tables take long to set up
         plain = min(plain, packer.compress(plain) + packer.flush(), key=len)
     return kind, list(array.shape), plain
