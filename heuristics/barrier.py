@@ -39,7 +39,7 @@ class Iterate(NamedTuple):
 def minimise(derivatives: Derivatives, arguments: dict[str, Floats], tolerance: float) -> dict[str, Floats] | None:
     """Takes and returns arrays under the names of CasADi's solvers. None unless the steps end at a local minimum."""
     lower, upper = (np.concatenate([arguments[f"{side}x"], arguments[f"{side}g"]]) for side in ("lb", "ub"))
-    if (lower > upper).any():
+    if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
         return None
     with np.errstate(all="ignore"):
         method = _Barrier(derivatives, arguments["p"], lower, upper, len(arguments["x0"]))
@@ -67,7 +67,7 @@ class _Barrier:
         self._slacks = size + self._rows
         self._unknowns = np.concatenate([self._variables, self._slacks])
         self._last_shift = 0.0  # the latest that was needed
-        self._is_convex = True  # the latest step needed none
+        self._is_convex = False  # there has been a step, and the latest needed no shift
 
     def start(self, x: Floats, multipliers: Floats) -> Iterate | None:
         size = self._size

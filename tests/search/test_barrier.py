@@ -49,6 +49,10 @@ def test_a_saddle_point_is_no_answer():
     assert minimise(lambda a, b: b**2 - a**2, lambda a, b: [b], [0, 0.5], [(-1, 1), (-1, 1)], [(-2, 2)]) is None
 
 
+def test_a_start_on_a_maximum_is_no_answer():
+    assert minimise(lambda a, b: -(a**2), lambda a, b: [b], [0, 0], [(-INF, INF)] * 2, [(0, 0)]) is None
+
+
 @pytest.mark.parametrize(
     ("constraint", "limits"),
     [(lambda a: [a**2 + 5], (-1, 1)), (lambda a: [casadi.sqrt(a - 3)], (-1, 1)), (lambda a: [a], (1, -1))],

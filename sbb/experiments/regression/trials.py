@@ -144,11 +144,13 @@ def _more_exact(formulation: Formulation, point: Point) -> Point:
     """A local optimum right beside the point that keeps the constraints far more closely, or else the point itself.
 
     A bound is about the exact constraints. Where their multipliers are large, a point that misses them by 1e-8 can
-    cost less than any exact one.
+    cost less than any exact one. The optimum may cost only as much more as that explains.
     """
     problem = formulation.problem
     polished = Ipopt(Deadline()).solve(problem, point, formulation.decided_box(point.x))
-    if polished is None or problem.violation(polished) > MORE_EXACT * problem.violation(point):
+    violation = problem.violation(point)
+    if polished is None or problem.violation(polished) >= MORE_EXACT * violation:
         return point
+    worth = violation * sum(abs(own).sum() for own in vars(polished.multipliers).values())
     distance = max(abs(polished.x - point.x).max(), abs(polished.voltage - point.voltage).max())
-    return polished if distance < BESIDE else point
+    return polished if distance < BESIDE and problem.cost(polished.x) - problem.cost(point.x) < 2 * worth else point
