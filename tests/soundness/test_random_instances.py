@@ -100,6 +100,12 @@ def test_the_checker_confirms_limits_that_follow_from_the_feeds_of_a_radial_netw
     assert fault is None, fault
 
 
+def test_a_dive_widens_limits_that_cross_by_rounding():
+    """Two parallel branches of this trial hold an angle from opposite sides."""
+    fault = run_trial(22435).fault
+    assert fault is None, fault
+
+
 # The point of this trial's second search misses its limits by 8e-9, and multipliers of 26 make that worth 5e-7.
 STEEP = 18114
 

@@ -12,6 +12,7 @@ from instances.problem import Point
 from sbb.experiments.regression.random_networks import Dice
 from sbb.experiments.regression.ration import Ration
 from sbb.options import Options
+from sbb.search.near_miss import NearMiss
 from sbb.search.toolkit import Job, Toolkit
 from sbb.search.trace import Witness
 from sbb.search.tree import Node, Search
@@ -23,6 +24,15 @@ def dive(formulation: Formulation, options: Options, point: Point, ration: Ratio
     The target lies just above the point's cost, which is the hardest test of whatever a target removes. With `dice`
     the dive starts in a random box; the point may lie on its faces, so it must be feasible up to rounding.
     """
+    searched = formulation
+    while True:
+        try:
+            return _dive(searched, options, point, ration, dice)
+        except NearMiss as miss:  # a search starts again in the same way
+            searched = formulation.widened(miss.widening)
+
+
+def _dive(formulation: Formulation, options: Options, point: Point, ration: Ration, dice: Dice | None) -> None:
     toolkit = Toolkit(Job(formulation, options, heuristics=False), ration)
     parts, problem = toolkit.tree(None), formulation.problem
     witness, box = Witness.of(parts.space, point, problem.linear, "a dive"), parts.first_box()
