@@ -73,9 +73,7 @@ class CutMaster:
             self._testify(box, empty[:1], np.append(0 * links.offset, unit), np.inf)
             return np.inf
         width = size + len(self.cuts)
-        form = links.form.copy()
-        form.resize((form.shape[0], width))
-        blocks = links.rows(form)
+        blocks = list(links.rows)
         if cuts:
             columns = [np.append(links.coupling[t], size + t) for t, _ in cuts]
             weights = np.concatenate([np.append(cut.charges / unit, 1.0) for _, cut in cuts])

@@ -36,6 +36,9 @@ class RestrictedMaster:
         self._linear = linear
         self._quadratic = quadratic
         self.pools = [ColumnPool(*own) for own in zip(periods, links.coupling_in_period, strict=True)]
+        # A quarter of the calls of `solve` find the same box and columns as the one before.
+        self._last_question: tuple[Box, list[set[Column]]] | None = None
+        self._last_answer: MasterSolution | None = None
 
     def add(self, period: int, point: Point) -> None:
         self.pools[period].add(point)
@@ -56,10 +59,15 @@ class RestrictedMaster:
 
     def solve(self, box: Box) -> MasterSolution | None:
         """None if no mixture of the columns in the box keeps the links."""
-        links = self._links
         usable = self._within(box)
-        if not all(usable):
-            return None
+        question = box, [set(own) for own in usable]
+        if question != self._last_question:
+            self._last_answer = self._solve(usable, box) if all(usable) else None
+            self._last_question = question
+        return self._last_answer
+
+    def _solve(self, usable: list[list[Column]], box: Box) -> MasterSolution | None:
+        links = self._links
         answer = self._linear.solve(self._program(usable, box), 0.0)
         if answer.x is None or not np.isfinite(answer.x).all():
             return None

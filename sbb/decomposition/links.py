@@ -1,7 +1,6 @@
 """The constraints that link periods, and what prices on them mean for each period."""
 
 import numpy as np
-from scipy import sparse
 
 from instances.arrays import Floats, for_products
 from instances.box import Box
@@ -44,15 +43,12 @@ class Links:
         powers = ~self.shared & ~problem.binary
         self.unit = float(np.abs(problem.linear[powers]).max(initial=0.0) + problem.quadratic.max(initial=0.0)) or 1.0
         """A typical price; the master programs count cost in this unit."""
-        self._assembly = Assembly(self.rows(self.form), np.ones(problem.size, dtype=bool))
-
-    def rows(self, form: sparse.csr_array) -> list[Rows]:
-        """The links, restated in other variables."""
         split = self.equalities
-        return [
-            Rows(Cone.ZERO, [form[:split]], self.offset[:split]),
-            Rows(Cone.NONNEGATIVE, [form[split:]], self.offset[split:]),
-        ]
+        self.rows = (
+            Rows(Cone.ZERO, [self.form[:split]], self.offset[:split]),
+            Rows(Cone.NONNEGATIVE, [self.form[split:]], self.offset[split:]),
+        )
+        self._assembly = Assembly(self.rows, np.ones(problem.size, dtype=bool))
 
     def families(self) -> list[Family]:
         """The links as a proof names them."""

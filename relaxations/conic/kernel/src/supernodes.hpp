@@ -39,6 +39,7 @@ class Supernodes {
   public:
     static constexpr int WIDEST = 24;           // so that the rows of a tile stay in the first-level cache
     static constexpr double ZERO_SHARE = 0.08;  // of a panel, that is accepted to make it wider
+    static constexpr double FREE_ZEROS = 12;    // more are accepted, since a tiny panel costs mostly its handling
 
     Indices place;  // by unknown, its column in the factor
     std::vector<Supernode> nodes;
@@ -135,7 +136,8 @@ class Supernodes {
             const int width = column - first;
             const auto height = static_cast<double>(next.size() + 1);
             zeros += width * (height - static_cast<double>(below.size()));
-            if (width > 0 && (!continues || width == WIDEST || zeros > ZERO_SHARE * (width + 1) * (height + width))) {
+            const double most_zeros = FREE_ZEROS + ZERO_SHARE * (width + 1) * (height + width);
+            if (width > 0 && (!continues || width == WIDEST || zeros > most_zeros)) {
                 add_node(first, width, below);
                 first = column;
                 zeros = 0;
