@@ -65,7 +65,11 @@ class _Barrier:
         self._variables = np.flatnonzero(self._is_free[:size])
         self._rows = np.flatnonzero(np.isfinite(lower[size:]) | np.isfinite(upper[size:]))
         self._slacks = size + self._rows
-        self._unknowns = np.concatenate([self._variables, self._slacks])
+        unknowns = np.concatenate([self._variables, self._slacks])
+        position = np.full(len(lower), len(unknowns))  # what is left out goes to a spare row and column
+        position[unknowns] = np.arange(len(unknowns))
+        self._cells = np.ravel_multi_index(tuple(position[derivatives.places]), (len(unknowns) + 1,) * 2)
+        self._is_inequality = self._is_free[self._slacks]
         self._last_shift = 0.0  # the latest that was needed
         self._is_convex = False  # there has been a step, and the latest needed no shift
 
@@ -96,7 +100,7 @@ class _Barrier:
             products = distances * z
             if error <= tolerance and _largest(products) <= tolerance:
                 return {"x": values[:size], "lam_x": -here.gradient, "lam_g": y} if self._is_convex else None
-            while mu > least_mu and max(error, _largest(products - mu)) <= NEAR_CENTRE * mu:
+            while mu > least_mu and error <= NEAR_CENTRE * mu and _largest(products - mu) <= NEAR_CENTRE * mu:
                 mu = max(min(0.2 * mu, mu**1.9), least_mu)
             slopes -= self._summed(self._signs * mu / distances)
             if (direction := self._direction(here, slopes, self._summed(z / distances), misses)) is None:
@@ -109,11 +113,14 @@ class _Barrier:
     ) -> tuple[Floats, Floats] | None:
         """Newton's steps in the values and in y. `slopes` include the barrier's, and `curvatures` are the barrier's."""
         variables, slacks = self._variables, self._slacks
-        give = np.where(self._is_free[slacks], 1 / curvatures[slacks], 0.0)  # how far a slack yields to its multiplier
-        matrix = here.matrix.take(self._unknowns, axis=0).take(self._unknowns, axis=1)
-        diagonal = matrix.diagonal() + np.concatenate([curvatures[variables], -give - EQUALITY_SHIFT])
+        give = np.where(self._is_inequality, 1 / curvatures[slacks], 0.0)  # how far a slack yields to its multiplier
         right = -np.concatenate([slopes[variables], misses + slopes[slacks] * give])
-        if (solution := self._solve_convexified(matrix, diagonal, right)) is None:
+        order = len(right) + 1
+        cells = np.zeros(order * order)
+        cells[self._cells] = here.entries
+        diagonal = cells[: -1 : order + 1]  # a view, as is the matrix
+        diagonal += np.concatenate([curvatures[variables], -give - EQUALITY_SHIFT])
+        if (solution := self._solve_convexified(cells.reshape(order, order)[:-1, :-1], diagonal, right)) is None:
             return None
         on_rows = solution[len(variables) :]
         step = np.zeros(len(slopes))
@@ -125,11 +132,10 @@ class _Barrier:
 
     def _solve_convexified(self, matrix: Floats, diagonal: Floats, right: Floats) -> Floats | None:
         """A step goes downhill if the matrix has one negative eigenvalue for each constraint, and no more."""
+        of_variables = diagonal[: len(self._variables)]
+        unshifted = of_variables.copy()
         shift = 0.0
         while shift <= MOST_SHIFT:
-            shifted = diagonal.copy()
-            shifted[: len(self._variables)] += shift
-            np.fill_diagonal(matrix, shifted)
             factor, pivots, solution, failure = dsysv(matrix, right, lower=1)
             # LAPACK marks both rows of a pivot of order 2, and such a pivot has one eigenvalue of each sign.
             negative = np.count_nonzero(pivots < 0) // 2 + np.count_nonzero((pivots > 0) & (factor.diagonal() < 0))
@@ -138,6 +144,7 @@ class _Barrier:
                 self._last_shift = shift or self._last_shift
                 return np.asarray(solution)
             shift = shift * (8 if self._last_shift else 100) if shift else self._last_shift / 3 or FIRST_SHIFT
+            of_variables[:] = unshifted + shift
         return None
 
     def _moved(self, iterate: Iterate, step: Floats, dy: Floats, distances: Floats, mu: float) -> Iterate:

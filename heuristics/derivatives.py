@@ -3,6 +3,7 @@
 The call works on arrays that stay in place, because converting them would take ten times as long as the arithmetic.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from instances.arrays import Floats
 class Evaluation(NamedTuple):
     constraints: Floats
     gradient: Floats  # of the Lagrangian f + y·g
-    matrix: Floats  # square: the lower triangle of the Lagrangian's Hessian, and under it the constraints' Jacobian
+    entries: Floats  # at `Derivatives.places`
 
 
 class Derivatives:
@@ -31,16 +32,15 @@ class Derivatives:
         self._output = np.zeros(outputs.numel())
         self._buffer.set_arg(0, self._input.data)
         self._buffer.set_res(0, self._output.data)
-        self._places = tuple(np.array(own, dtype=np.intp) for own in matrix.sparsity().get_triplet())
+        self.places = np.array(matrix.sparsity().get_triplet(), dtype=np.intp)
+        """Rows and columns in the lower triangle of the Lagrangian's Hessian, and in the Jacobian of g under it."""
         self._order = matrix.shape[0]
 
     def at(self, x: Floats, parameters: Floats, y: Floats) -> Evaluation | None:
         """None if any figure is not finite."""
         np.concatenate([x, parameters, y], out=self._input)
         self._evaluate()
-        if not np.isfinite(self._output).all():
+        if not math.isfinite(self._output.sum()):
             return None
-        vectors = self._output[: self._order].copy()
-        matrix = np.zeros((self._order, self._order))
-        matrix[self._places] = self._output[self._order :]
-        return Evaluation(vectors[: len(y)], vectors[len(y) :], matrix)
+        output = self._output.copy()
+        return Evaluation(output[: len(y)], output[len(y) : self._order], output[self._order :])

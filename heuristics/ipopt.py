@@ -2,6 +2,7 @@
 
 import time
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -130,7 +131,7 @@ class Ipopt:
         values, on_limits, on_rows = answer["x"], answer["lam_x"], answer["lam_g"]
         if not all((np.abs(own) < 1e100).all() for own in (values, on_limits, on_rows)):
             return None
-        x, vm, va = np.split(values, [problem.size, problem.size + grid.size])
+        x, (vm, va) = values[: problem.size], values[problem.size :].reshape(2, -1)
         multipliers = _multipliers(problem, model, on_limits * unit, on_rows * unit)
         return Point(np.clip(x, lower, upper), vm * np.exp(1j * va), multipliers)
 
@@ -211,10 +212,11 @@ def _attainable(problem: Problem) -> dict[str, float]:
 def _multipliers(problem: Problem, model: PolarModel, on_limits: Floats, on_rows: Floats) -> Multipliers:
     grid = problem.grid
     sizes = [grid.size, grid.size, len(model.rated), len(model.current_rated), len(model.angle_limited)]
-    active, reactive, on_rated, on_currents, on_angles, rows = np.split(on_rows, np.cumsum(sizes))
+    parts = (on_rows[first:end] for first, end in pairwise([0, *accumulate(sizes), None]))
+    active, reactive, on_rated, on_currents, on_angles, rows = parts
     rating, current, angle = np.zeros(2 * len(grid.fr)), np.zeros(2 * len(grid.fr)), np.zeros(len(grid.edges))
     rating[model.rated], current[model.current_rated], angle[model.angle_limited] = on_rated, on_currents, on_angles
-    x, vm, _ = np.split(on_limits, [problem.size, problem.size + grid.size])
+    x, vm = on_limits[: problem.size], on_limits[problem.size : problem.size + grid.size]
     return Multipliers(active + 1j * reactive, vm, rating.reshape(2, -1), current.reshape(2, -1), angle, x, rows)
 
 
