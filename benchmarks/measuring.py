@@ -10,7 +10,6 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -39,18 +38,19 @@ def watched(arguments: Sequence[object], time_limit: float, home: Path = ROOT) -
     """Runs Python with the sbb in `home`. Returns the JSON on its last line, and its processes' peak memory in MB."""
     give_up = time.monotonic() + 2 * time_limit + 300  # with room to read a large case, and to build a model
     environment = os.environ | ONE_THREAD | {"PYTHONPATH": str(home)}
-    peak = 0
+    peak = looks = 0
     children: list[psutil.Process] = []
     with tempfile.TemporaryFile() as output:
         process = psutil.Popen([sys.executable, "-P", *map(str, arguments)], stdout=output, env=environment)
         try:
-            for look in takewhile(lambda _: process.poll() is None, count()):
+            while process.poll() is None:
                 if time.monotonic() > give_up:
                     raise RunError("far past its limit")
                 with suppress(psutil.Error):
-                    if look % 5 == 0:  # finding them takes 2 ms from a run that uses every core
+                    if looks % 5 == 0:  # finding them takes 2 ms from a run that uses every core
                         children = process.children(recursive=True)
-                    peak = max(peak, sum(own.memory_info().rss for own in [process, *children]))
+                peak = max(peak, sum(map(_resident_bytes, [process, *children])))
+                looks += 1
                 time.sleep(0.1)
         finally:
             if process.poll() is None:
@@ -60,6 +60,13 @@ def watched(arguments: Sequence[object], time_limit: float, home: Path = ROOT) -
             raise RunError(f"exit code {process.returncode}")
         output.seek(0)
         return json.loads(output.read().splitlines()[-1]), peak / 1e6
+
+
+def _resident_bytes(process: psutil.Process) -> int:
+    try:
+        return int(process.memory_info().rss)
+    except psutil.Error:  # it has just ended
+        return 0
 
 
 def solve(case: Case, instance: Path, options: dict[str, Any], home: Path = ROOT) -> Measured:
