@@ -142,6 +142,7 @@ class _Solvers:
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
         self.model = PolarModel(problem)
         self._attainable = _attainable(problem)
+        self._shared: dict[str, Any] = {}  # the derivatives that the first solver built
         self._options: dict[str, Any] = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
         self._options |= {"calc_lam_p": False, "no_nlp_grad": True}
         if problem.grid.size >= WATCHED_FROM:
@@ -166,16 +167,17 @@ class _Solvers:
     def _derivatives(self) -> Derivatives:
         return Derivatives(self.model.nlp)
 
+    @cached_property
+    def _jacobian(self) -> Any:
+        return self.model.jacobian()
+
     def _build(self, settings: dict[str, Any]) -> Any:
         """A second solver takes over the derivatives of the first."""
         import casadi
 
-        options = self._options | {"ipopt": SETTINGS | self._attainable | settings}
-        if "jac_g" not in options:
-            options["jac_g"] = self.model.jacobian()
-        solver = casadi.nlpsol("local", "ipopt", self.model.nlp, options)
-        self._options["jac_g"] = options["jac_g"]
-        self._options |= {"grad_f": solver.get_function("nlp_grad_f"), "hess_lag": solver.get_function("nlp_hess_l")}
+        own = {"jac_g": self._jacobian, "ipopt": SETTINGS | self._attainable | settings}
+        solver = casadi.nlpsol("local", "ipopt", self.model.nlp, self._options | self._shared | own)
+        self._shared = {"grad_f": solver.get_function("nlp_grad_f"), "hess_lag": solver.get_function("nlp_hess_l")}
         return solver
 
 
