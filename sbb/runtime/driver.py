@@ -24,7 +24,7 @@ from sbb.runtime.workers.pool import core_count
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.executor import Executor, NoWorkers
 from sbb.search.horizon import HorizonSearch, WholeSearch
-from sbb.search.near_miss import NearMiss, contradicted, further_widenings, probe_binaries
+from sbb.search.near_miss import NearMiss, contradicted, despite_near_misses, further_widenings, probe_binaries
 from sbb.search.toolkit import Job, Toolkit
 
 LONGEST_HISTORY = 2000
@@ -51,19 +51,18 @@ def run_search(
     """
     budget = Budget(time.monotonic() if started is None else started, options.time_limit)
     grace = budget.grace(formulation.instance)
-    searched = formulation
     journal = None if options.proof is None else Journal(options.proof, options.checkpoint)
     with (
         Watch(deadline or budget.search_deadline(formulation.instance)) as watch,
         threadpool_limits(1),
         closing(journal) if journal else nullcontext(),
     ):
-        while True:
+
+        def attempt(searched: Formulation) -> Outcome:
             job = Job(searched, options, heuristics)
-            try:
-                return _search(job, start, traced, budget.started, on_progress, watch, grace, journal)
-            except NearMiss as miss:
-                searched = formulation.widened(miss.widening)
+            return _search(job, start, traced, budget.started, on_progress, watch, grace, journal)
+
+        return despite_near_misses(formulation, attempt)
 
 
 def _search(

@@ -7,11 +7,13 @@ again with all limits widened by about the miss. That problem is a relaxation, s
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from instances.arrays import Floats
 from instances.box import Box, Space
+from instances.formulation import Formulation
 from instances.problem import Problem
 from relaxations.tightening.fbbt import LinearPropagator
 from sbb.search.tree import Search
@@ -22,6 +24,8 @@ NEIGHBOURHOOD = 1e-3  # round an accepted point, relative to each coordinate
 PASSES = 400  # limits travel one branch a pass
 PROBING_PASSES = 3
 
+Found = TypeVar("Found")
+
 
 class NearMiss(Exception):
     """Asks for a new search, with the stated limits widened by this many per unit."""
@@ -29,6 +33,16 @@ class NearMiss(Exception):
     def __init__(self, widening: float) -> None:
         super().__init__(widening)
         self.widening = widening
+
+
+def despite_near_misses(formulation: Formulation, attempt: Callable[[Formulation], Found]) -> Found:
+    """Makes the attempt, and after each `NearMiss` makes it again with the limits widened."""
+    searched = formulation
+    while True:
+        try:
+            return attempt(searched)
+        except NearMiss as miss:
+            searched = formulation.widened(miss.widening)
 
 
 def further_widenings(problem: Problem) -> list[float]:

@@ -12,7 +12,7 @@ from instances.problem import Point
 from sbb.experiments.regression.random_networks import Dice
 from sbb.experiments.regression.ration import Ration
 from sbb.options import Options
-from sbb.search.near_miss import NearMiss
+from sbb.search.near_miss import despite_near_misses
 from sbb.search.toolkit import Job, Toolkit
 from sbb.search.trace import Witness
 from sbb.search.tree import Node, Search
@@ -24,12 +24,7 @@ def dive(formulation: Formulation, options: Options, point: Point, ration: Ratio
     The target lies just above the point's cost, which is the hardest test of whatever a target removes. With `dice`
     the dive starts in a random box; the point may lie on its faces, so it must be feasible up to rounding.
     """
-    searched = formulation
-    while True:
-        try:
-            return _dive(searched, options, point, ration, dice)
-        except NearMiss as miss:  # a search starts again in the same way
-            searched = formulation.widened(miss.widening)
+    despite_near_misses(formulation, lambda searched: _dive(searched, options, point, ration, dice))
 
 
 def _dive(formulation: Formulation, options: Options, point: Point, ration: Ration, dice: Dice | None) -> None:
