@@ -5,11 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from instances.arrays import Floats
 from instances.box import Box
-from relaxations.conic.assembly import Form
+from relaxations.conic.assembly import Form, stacked
 from relaxations.conic.certificate import certify
 from relaxations.conic.program import ConicProgram
 from relaxations.contracts import Goal, Relaxed
@@ -63,7 +62,7 @@ class WithCuts:
 
     def _violated(self, box: Box, values: Floats) -> Cuts:
         forms, offsets = zip(*(separate(box, values) for separate in self._separators), strict=True)
-        form = sparse.vstack(forms, format="csr")
+        form = stacked(forms)
         offset = np.concatenate(offsets)
         violated = offset + form @ values < -VIOLATION
         return form[violated], offset[violated]
