@@ -1,7 +1,11 @@
+from dataclasses import replace
 from itertools import combinations
+from unittest.mock import patch
 
 import pytest
 
+from heuristics.ipopt import Ipopt
+from instances.deadline import Deadline
 from instances.feasibility import check_solution
 from instances.formulation import Formulation
 from instances.network import Network
@@ -9,6 +13,7 @@ from sbb.experiments.regression import trials
 from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
 from sbb.experiments.regression.trials import cycle, run_trial, trial_options, trial_settings
 from sbb.registry import SHIPPED
+from sbb.search.trace import TraceError
 from tests.soundness.cases import planted, search
 
 
@@ -106,24 +111,36 @@ def test_a_dive_widens_limits_that_cross_by_rounding():
     assert fault is None, fault
 
 
-# The point of this trial's second search misses its limits by 8e-9, and multipliers of 26 make that worth 5e-7.
-STEEP = 18114
+STEEP = 18114  # a trial whose multipliers add up to about 25
 
 
-def test_a_point_that_is_cheap_only_by_its_violations_refutes_no_bound():
-    fault = run_trial(STEEP).fault
-    assert fault is None, fault
+@pytest.fixture(scope="module")
+def cheap_by_violations():
+    """That trial's formulation, its default search's outcome, and a point that misses its limits by 2e-8."""
+    with patch.object(trials, "_judge", wraps=trials._judge) as judge:
+        assert run_trial(STEEP).fault is None
+    _, formulation, outcome, _ = judge.call_args_list[0].args
+    widened = formulation.widened(2e-8)
+    point = Ipopt(Deadline()).solve(widened.problem, outcome.point, widened.decided_box(outcome.point.x))
+    return formulation, outcome, point
 
 
-def test_that_point_still_refutes_a_bound_just_above_the_exact_optimum(monkeypatch):
-    """Only the default search's bound is raised, so only the second search's point can expose it."""
-    replay, searches = trials.replayed, []
+def test_a_point_that_is_cheap_only_by_its_violations_refutes_no_bound(cheap_by_violations):
+    formulation, outcome, point = cheap_by_violations
+    assert formulation.problem.cost(point.x) < outcome.final.bound - 3e-7
+    trials._judge("The search", formulation, outcome, point)
 
-    def raised(*arguments):
-        outcome, confirmed = replay(*arguments)
-        searches.append(outcome)
-        return outcome, outcome.final.objective + 3e-7 if len(searches) == 1 else confirmed
 
-    monkeypatch.setattr(trials, "replayed", raised)
-    assert run_trial(STEEP).fault.startswith("The default search ended optimal with the bound")
-    assert len(searches) == 2
+def test_that_point_still_refutes_a_bound_just_above_the_exact_optimum(cheap_by_violations):
+    formulation, outcome, point = cheap_by_violations
+    raised = replace(outcome, final=replace(outcome.final, bound=outcome.final.objective + 3e-7))
+    with pytest.raises(TraceError, match="The search ended optimal with the bound"):
+        trials._judge("The search", formulation, raised, point)
+
+
+def test_the_point_of_the_second_search_is_held_against_the_default_search():
+    with patch.object(trials, "_judge", wraps=trials._judge) as judge:
+        run_trial(STEEP)
+    first, second, last = (call.args for call in judge.call_args_list)
+    assert last[2] is first[2]
+    assert last[3] is (second[2].point or first[3])
