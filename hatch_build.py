@@ -29,6 +29,8 @@ if WINDOWS:
     FLAGS = {"portable": "", "avx2": "/arch:AVX2 /DSBB_LANES=4", "avx512": "/arch:AVX512 /DSBB_LANES=8"}
 else:
     COMMON = "-std=c++17 -O3 -ffp-contract=fast -fno-math-errno -fvisibility=hidden -fPIC -shared"
+    # With these a program is rounded alike in any number of lanes, so threads change no answer (see lanes.hpp).
+    COMMON += " -fno-tree-vectorize -fno-tree-slp-vectorize --param=avoid-fma-max-bits=0"
     FLAGS = {
         "portable": "",
         "avx2": "-mavx2 -mfma -DSBB_LANES=4",

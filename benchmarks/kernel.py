@@ -5,6 +5,7 @@
 It records the batches that a run's tightening solves, and takes some that are evenly spread over them. Both solvers
 get one thread, and neither is charged for the set-up of a shape. Clarabel gets the loosest of several accuracies at
 which its certified bound comes within the program's accuracy of the kernel's, and is charged for that solve alone.
+The kernel starts from the guesses that the run had; Clarabel cannot take any.
 
 The factorisation's rate counts all lanes. The peak is that of a loop of fused multiply-adds in registers, with the
 widest instructions that the core has; it needs a C++ compiler.
@@ -33,7 +34,7 @@ from benchmarks.measuring import print_header, print_row
 from benchmarks.sets import Case, add_case_arguments, chosen_cases
 from instances.deadline import Deadline
 from relaxations.conic.backends.clarabel import ClarabelBackend
-from relaxations.conic.backends.native import NativeBackend
+from relaxations.conic.backends.native import NativeBackend, most_lanes
 from relaxations.conic.certificate import certify
 from relaxations.conic.kernel.library import chosen_variant, load
 from relaxations.conic.kernel.solver import Plan, Workspace
@@ -137,8 +138,8 @@ def _useful_bound(program: ConicProgram, answer: Answer) -> float:
 
 
 def _time_factorisation(batch: Batch, totals: Totals) -> None:
-    library = load(chosen_variant())
-    workspace = Workspace(Plan(library, batch.programs[0].shape), library.sbb_lanes())
+    plan = Plan(load(chosen_variant()), batch.programs[0].shape)
+    workspace = Workspace(plan, most_lanes(plan))
     times = []
     for _ in range(REPEATS):
         began = time.perf_counter()
@@ -147,7 +148,7 @@ def _time_factorisation(batch: Batch, totals: Totals) -> None:
     whole, factorising = min(times)  # the kernel reads the wall clock, so the least disturbed call counts
     totals.solving_seconds += whole
     totals.factorisation_seconds += factorising
-    totals.operations += 2 * workspace.plan.multiplications * workspace.lanes * workspace.work.factorisations
+    totals.operations += 2 * plan.multiplications * workspace.work.factorisations
 
 
 def peak_rate() -> float | None:

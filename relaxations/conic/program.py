@@ -120,11 +120,12 @@ class ConicProgram:
     quadratic: Floats
     constant: float = 0.0
     interior: Floats | None = None  # a guess at a point well inside the constraints, from which a solver may start
+    dual_guess: Floats | None = None  # the dual vector of a similar program, which improves that start
 
-    def with_linear(self, linear: Floats) -> "ConicProgram":
+    def with_linear(self, linear: Floats, dual_guess: Floats | None = None) -> "ConicProgram":
         """The same constraints under another objective. Programs that share their arrays also share their set-up."""
         arrays = (self.entries, self.offset, self.lower, self.upper, linear, self.quadratic)
-        return ConicProgram(self.shape, *arrays, self.constant, self.interior)
+        return ConicProgram(self.shape, *arrays, self.constant, self.interior, dual_guess)
 
     def objective(self, x: Floats) -> float:
         return float((self.quadratic * x + self.linear) @ x) + self.constant

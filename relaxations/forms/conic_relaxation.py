@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 from weakref import WeakKeyDictionary
@@ -21,8 +20,10 @@ from relaxations.conic.certificate import Certificate, certify, certify_box, cer
 from relaxations.conic.evidence import DualBound, DualLimits
 from relaxations.conic.program import Answer, ConicProgram
 from relaxations.contracts import Goal, Relaxed
+from relaxations.forms.starts import Starts
 
 ACCURACY = 0.01  # of a solve, as a share of the gap's allowance
+PRECISE = 0.05  # a solve from a guess is repeated if its bound lies further under its cost, in the same units
 
 
 class _Solved(NamedTuple):
@@ -33,6 +34,15 @@ class _Solved(NamedTuple):
 
     def serves(self, goal: Goal) -> bool:
         return self.goal.allowance <= 2 * goal.allowance and np.array_equal(self.goal.linear, goal.linear)
+
+    def is_precise(self) -> bool:
+        bound, x = self.certificate.bound, self.answer.x
+        if bound >= self.goal.target:
+            return True
+        if x is None:
+            return False
+        cost = self.program.objective(x)
+        return cost - bound <= PRECISE * (self.goal.allowance or 1e-4 * (1 + abs(cost)))  # zero without an incumbent
 
 
 class ConicModel(Protocol):
@@ -53,8 +63,10 @@ class ConicRelaxation:
         self.model = model
         self.backend = backend
         self.solved_ahead: WeakKeyDictionary[Box, _Solved] = WeakKeyDictionary()
-        self.interiors: WeakKeyDictionary[Box, Floats] = WeakKeyDictionary()
-        """For a box that tightening has left, a guess at a point well inside. It saves a third of the next solve."""
+
+    @cached_property
+    def starts(self) -> Starts:
+        return Starts(self.backend.earlier)
 
     def in_state(self, state: Any) -> "ConicRelaxation":
         """The relaxation that bounds a node in that state."""
@@ -67,16 +79,15 @@ class ConicRelaxation:
         return without_idle_rows(program) if self.model.lifted.couplings else program
 
     def bounding_program(self, box: Box, goal: Goal) -> ConicProgram:
-        program = self.program(box, goal)
-        interior = self.interiors.pop(box, None)
-        return program if interior is None else replace(program, interior=interior[: program.shape.variables])
+        return self.starts.with_start(self.program(box, goal), box)
 
     def bound(self, box: Box, goal: Goal, state: Any) -> Relaxed:
         solved = self.solved_ahead.pop(box, None)
         if solved is None or not solved.serves(goal):
-            program = self.bounding_program(box, goal)
-            answer = self.backend.solve(program, ACCURACY * goal.allowance)
-            solved = _Solved(goal, program, answer, certify(program, answer))
+            solved = self._solve(self.bounding_program(box, goal), goal)
+        if solved.program.dual_guess is not None and not (solved.is_precise() or self.backend.deadline.expired()):
+            self.starts.trusts_solutions = False
+            solved = self._solve(self.program(box, goal), goal)
         _, program, answer, certificate = solved
         plain = certificate
         dual = certificate.dual
@@ -89,6 +100,7 @@ class ConicRelaxation:
         if answer.x is None or dual is None or not np.isfinite(answer.x).all():
             return Relaxed(certificate.bound, box, doubtful=True)
         values = np.clip(answer.x, program.lower, program.upper)
+        self.starts.learn(program.shape, values, dual)
         scores = self.model.scores(box, values, dual)
         narrowed = shrunk(box, [certificate, plain], [goal.target] * 2)
         if self.backend.listener and narrowed is not box:
@@ -103,6 +115,10 @@ class ConicRelaxation:
             doubtful=_lacks_precision(program.objective(values), certificate, goal),
             solution=(values, dual),
         )
+
+    def _solve(self, program: ConicProgram, goal: Goal) -> _Solved:
+        answer = self.backend.solve(program, ACCURACY * goal.allowance)
+        return _Solved(goal, program, answer, certify(program, answer))
 
     def point(self, values: Floats) -> Point:
         return self._recovery.point(values)

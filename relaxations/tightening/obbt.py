@@ -20,6 +20,7 @@ from relaxations.conic.program import Answer, ConicProgram
 from relaxations.contracts import Goal
 from relaxations.forms.conic_relaxation import ConicRelaxation
 from relaxations.tightening.fbbt import NetworkPropagator
+from relaxations.tightening.guesses import DualGuesses
 from relaxations.tightening.subprogram import Cutoff, Subprogram, touching_rows
 
 ACCURACY = 0.01  # of a new limit, as a share of the old width
@@ -63,6 +64,7 @@ class Obbt:
         self._propagate = propagate
         self._shape = relaxation.model.assembly.shape
         self._lifted = relaxation.model.lifted
+        self._guesses = DualGuesses(self._backend.earlier)
         self._subprogram = lru_cache(maxsize=64)(self._build_subprogram)
         self._for_form = lru_cache(maxsize=1)(lambda form: Obbt(form, propagate))
 
@@ -105,15 +107,17 @@ class Obbt:
                 values = points[:, :size]
                 reached = Box(np.fmin(reached.lower, values.min(axis=0)), np.fmax(reached.upper, values.max(axis=0)))
         if start is not None:
-            self._relaxation.interiors[box] = start
+            self._relaxation.starts.interiors[box] = start
         return box
 
     def _solve(self, program: ConicProgram, batch: Limits, box: Box) -> tuple[list[Answer], list[Certificate]]:
         coordinates, signs = batch
         objectives = np.zeros((len(signs), program.shape.variables))
         objectives[np.arange(len(signs)), coordinates] = signs
-        programs = [program.with_linear(objective) for objective in objectives]
+        limits = list(zip(coordinates.tolist(), signs.tolist(), strict=True))
+        programs = list(map(program.with_linear, objectives, self._guesses.for_limits(program.shape, limits)))
         answers = self._backend.solve_many(programs, _accuracies(box, batch).tolist())
+        self._guesses.learn(program.shape, limits, answers)
         return answers, certify_each(programs, answers)
 
     def _testify(

@@ -126,6 +126,58 @@ def test_a_guess_changes_no_bound_however_poor(variant):
         assert proved(own, solved) == pytest.approx(known.optimum, abs=10 * accuracy_for(own))
 
 
+def guessing(own, solved):
+    return replace(own, interior=solved.x, dual_guess=solved.dual)
+
+
+def test_the_answer_to_a_similar_program_saves_iterations(variant):
+    cold = warm = 0
+    for seed in SEEDS:
+        [own] = batch(seed, 1)
+        similar = own.with_linear(own.linear * np.linspace(0.9, 1.1, len(own.linear)))
+        near, alone = solve(variant, [similar, own])
+        [guessed] = solve(variant, [guessing(own, near)])
+        assert proved(own, guessed) == pytest.approx(proved(own, alone), abs=10 * accuracy_for(own))
+        cold, warm = cold + alone.iterations, warm + guessed.iterations
+    assert warm < 0.75 * cold
+
+
+@pytest.mark.parametrize("factor", [0.0, -1.0, 1e12, 1e300, np.nan])
+def test_a_dual_guess_changes_no_bound_however_poor(variant, factor):
+    cases = random_programs(1, ["plain", "degenerate", "infeasible"])
+    others = solve(variant, [known.program for known in cases[::-1]])
+    with np.errstate(over="ignore"):
+        programs = [
+            guessing(known.program, replace(other, dual=factor * other.dual))
+            for known, other in zip(cases, others, strict=True)
+        ]
+    for known, solved in zip(cases, solve(variant, programs), strict=True):
+        assert proved(known.program, solved) == pytest.approx(known.optimum, abs=10 * accuracy_for(known.program))
+
+
+def test_a_solve_that_fails_from_its_guess_begins_again_cold(variant):
+    [own] = batch(1, 1)
+    assert same(*solve(variant, [own, replace(own, interior=np.full(len(own.lower), np.nan))]))
+
+
+def test_an_answer_does_not_depend_on_the_number_of_lanes(variant):
+    """So a program can move to other lanes half solved, and it does not matter which thread takes it."""
+    for programs in ([known.program for known in random_programs(2, 3 * KINDS)], enclosed_programs(2)):
+        alone = solve(variant, programs, 1)
+        for lanes in {4, load(variant).sbb_lanes()}:
+            assert all(map(same, alone, solve(variant, programs, lanes)))
+
+
+def test_the_last_program_moves_to_a_lane_of_its_own(variant):
+    programs = batch(8, 2)
+    workspace = workspace_for(variant, programs[0].shape)
+    quick, slow = workspace.solve(programs, [1e3, 1e-9], lambda: False)
+    assert quick.iterations < slow.iterations
+    narrow = min(workspace.lanes, 4)
+    assert workspace.work.factorisations == narrow * quick.iterations + slow.iterations - quick.iterations
+    assert workspace.work.lanes_in_memory == narrow + 1
+
+
 def test_an_answer_depends_neither_on_its_lane_nor_on_earlier_work(variant):
     programs = [known.program for known in random_programs(2, 3 * KINDS)]
     accuracies = [accuracy_for(own) for own in programs]
@@ -146,7 +198,7 @@ def test_a_nan_in_one_lane_leaves_the_others_right(variant, field, poison):
     programs[1] = replace(programs[1], **{field: np.full(size, poison)})
     spoilt = workspace.solve(programs, accuracies, lambda: False)
     assert all(same(clean[k], spoilt[k]) for k in range(len(programs)) if k != 1)
-    if np.isnan(poison):
+    if np.isnan(poison) and field != "interior":
         assert spoilt[1].status == Status.FAILED
 
 
@@ -208,7 +260,7 @@ def enclosed_programs(count):
     return [own.with_linear((1 + k) * own.linear) for k in range(count)]
 
 
-@pytest.mark.parametrize("count, parts, threads", [(1, 1, 2), (1, 1, 4), (3, 2, 3)])
+@pytest.mark.parametrize("count, parts, threads", [(1, 1, 2), (1, 1, 4), (3, 2, 3), (6, 3, 3)])
 def test_helping_threads_change_no_bit_of_an_answer(variant, count, parts, threads):
     programs = enclosed_programs(count)
     lanes = 1 if count == 1 else None
@@ -222,10 +274,45 @@ def test_helping_threads_change_no_bit_of_an_answer(variant, count, parts, threa
 def test_a_helper_leaves_a_workspace_that_is_idle(variant):
     programs = batch(7, 2)
     workspace = workspace_for(variant, programs[0].shape)
+    workspace.solve(programs, [1e-6] * 2, lambda: True)
     helper = threading.Thread(target=workspace.help, daemon=True)
-    workspace.solve(programs, [1e-6] * 2, lambda: True, helper.start)
+    helper.start()
     helper.join(60)
     assert not helper.is_alive()
+
+
+@pytest.mark.parametrize("may_help", [False, True])
+def test_threads_that_hand_programs_over_lose_none(variant, may_help, short_slices):
+    for seed in SEEDS:
+        programs = [known.program for known in random_programs(seed, (4 * KINDS)[: 2 + seed])]
+        workspaces = [workspace_for(variant, programs[0].shape) for _ in range(2 + seed % 3)]
+        accuracies = [accuracy_for(own) for own in programs]
+        shared = solve_in_threads(workspaces, len(workspaces), programs, accuracies, lambda: False, may_help)
+        assert all(map(same, solve(variant, programs), shared)), f"seed {seed}"
+
+
+def test_threads_stop_with_valid_bounds(variant, short_slices):
+    cases = random_programs(4, ["plain"] * 30)
+    programs = [known.program for known in cases]
+    workspaces = [workspace_for(variant, programs[0].shape) for _ in range(3)]
+    stopped = solve_in_threads(workspaces, 3, programs, [1e-9] * len(programs), Ration(8).expired)
+    assert Status.STOPPED in {solved.status for solved in stopped}
+    assert all(-np.inf < proved(known.program, own) <= known.optimum for known, own in zip(cases, stopped, strict=True))
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_a_thread_that_runs_out_of_memory_ends_the_others(variant, failing, short_slices):
+    programs = enclosed_programs(2)
+    workspaces = [workspace_for(variant, programs[0].shape) for _ in range(2)]
+    work_on = workspaces[failing].work_on
+
+    def refused(backlog, _):
+        work_on(backlog, lambda: True)
+        raise MemoryError
+
+    workspaces[failing].work_on = refused
+    with pytest.raises(MemoryError):
+        solve_in_threads(workspaces, 2, programs, [1e-3] * 2, lambda: False)
 
 
 def test_the_processor_is_judged_as_numpy_judges_it():

@@ -20,6 +20,8 @@ KEPT_MEMORY = 2e8  # for the workspaces and plans of other shapes
 # do so within moments, and it is not given a program that would take it hours and gigabytes.
 WORTH_A_FALLBACK = {Status.INEXACT: 2e4, Status.FAILED: 2e6}
 THREADS_FROM = 1e5  # bytes for each lane; smaller programs are done before a thread has started
+SPLIT_FROM = 1e6  # with so many, even programs that fit into one thread's lanes are shared
+NARROW_FROM, NARROW_LANES = 2e6, 4  # with so many, more lanes than these only crowd the caches
 HELPERS_FROM = 1e6  # multiplications in a factorisation; a smaller one is not worth sharing
 
 
@@ -60,10 +62,7 @@ class NativeBackend(Backend):
         if solved is not None:
             has_point = solved.status in (Status.SOLVED, Status.INEXACT)
             own = Answer(solved.x if has_point else None, solved.dual, solved.status == Status.INFEASIBLE)
-            failed = (
-                solved.status in WORTH_A_FALLBACK and _clarabel_work(program.shape) < WORTH_A_FALLBACK[solved.status]
-            )
-            if not failed or self.deadline.expired():
+            if not _deserves_a_fallback(program, solved) or self.deadline.expired():
                 self.counts["native_solves"] += 1
                 return own
         self.counts["fallback_solves"] += 1
@@ -78,10 +77,11 @@ class NativeBackend(Backend):
             return [None] * len(programs)
         try:
             workspaces = self._workspaces(programs[0].shape, len(programs))
-            threads = min(self.threads, len(workspaces) + _most_helpers(workspaces[0]))
+            helpers = 0 if self.threads == 1 else _most_helpers(workspaces[0], len(programs))
+            threads = min(self.threads, len(workspaces) + helpers)
             if threads == 1:
                 return workspaces[0].solve(programs, accuracies, self.deadline.expired)
-            return solve_in_threads(workspaces, threads, programs, accuracies, self.deadline.expired)
+            return solve_in_threads(workspaces, threads, programs, accuracies, self.deadline.expired, helpers > 0)
         except MemoryError:
             self._kept.clear()
             return [None] * len(programs)
@@ -90,16 +90,15 @@ class NativeBackend(Backend):
             raise
 
     def _workspaces(self, shape: Shape, count: int) -> list[Workspace]:
-        """One for each part of the batch that is worth a thread of its own."""
+        """One for each thread that is worth lanes of its own."""
         assert self._library
         kept = self._kept.pop(shape.key, None) or _Kept(Plan(self._library, shape))
         size = kept.plan.bytes_per_lane
-        lanes = self._library.sbb_lanes() if count > 1 else 1
-        if lanes * size > MEMORY:
-            lanes = 1
-        threads = min(self.threads, -(-count // lanes), int(MEMORY / (1 + lanes * size)))
+        lanes = most_lanes(kept.plan)
+        worth_a_thread = 1 if size >= SPLIT_FROM else lanes  # programs
+        threads = min(self.threads, -(-count // worth_a_thread), int(MEMORY / (1 + (lanes + 1) * size)))
         threads = max(threads, 1) if size >= THREADS_FROM else 1
-        own = kept.workspaces[lanes]
+        own = kept.workspaces
         if len(own) < threads:
             self._make_room()
             own += [Workspace(kept.plan, lanes) for _ in range(threads - len(own))]
@@ -114,13 +113,24 @@ class NativeBackend(Backend):
                 del self._kept[key]
 
 
-def _most_helpers(workspace: Workspace) -> int:
+def most_lanes(plan: Plan) -> int:
+    lanes: int = plan.library.sbb_lanes()
+    if plan.bytes_per_lane >= NARROW_FROM:
+        lanes = min(lanes, NARROW_LANES)
+    return lanes if lanes * plan.bytes_per_lane <= MEMORY else 1
+
+
+def _most_helpers(workspace: Workspace, programs: int) -> int:
     """Each needs room for the weights of the largest block."""
     plan = workspace.plan
     if plan.multiplications < HELPERS_FROM:
         return 0
     order = max(plan.shape.hermitian + plan.shape.semidefinite, default=1)
-    return int(HELPERS_MEMORY / (8 * workspace.lanes * order**4))
+    return int(HELPERS_MEMORY / (8 * (workspace.lanes if programs > 1 else 1) * order**4))
+
+
+def _deserves_a_fallback(program: ConicProgram, solved: Solved) -> bool:
+    return solved.status in WORTH_A_FALLBACK and _clarabel_work(program.shape) < WORTH_A_FALLBACK[solved.status]
 
 
 def _clarabel_work(shape: Shape) -> float:
@@ -131,9 +141,9 @@ def _clarabel_work(shape: Shape) -> float:
 class _Kept:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.workspaces: dict[int, list[Workspace]] = defaultdict(list)  # by their number of lanes
+        self.workspaces: list[Workspace] = []
 
     @property
     def size(self) -> float:
         """In bytes. A plan takes about as much as one lane."""
-        return self.plan.bytes_per_lane * (1 + sum(lanes * len(own) for lanes, own in self.workspaces.items()))
+        return self.plan.bytes_per_lane * (1 + sum(own.work.lanes_in_memory for own in self.workspaces))

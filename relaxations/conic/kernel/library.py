@@ -35,7 +35,7 @@ class ShapeRecord(ctypes.Structure):
 
 class Job(ctypes.Structure):
     _fields_ = (
-        *_fields(c_void_p, "entries offset lower upper start linear quadratic x dual"),
+        *_fields(c_void_p, "entries offset lower upper start linear quadratic dual_guess x dual"),
         ("accuracy", c_double),
         *_fields(c_int, "status iterations"),
     )
@@ -46,7 +46,7 @@ class PlanFigures(ctypes.Structure):
 
 
 class WorkFigures(ctypes.Structure):
-    _fields_ = _fields(c_double, "factorisations factorisation_seconds")
+    _fields_ = (*_fields(c_double, "factorisations factorisation_seconds"), ("lanes_in_memory", c_int))
 
 
 SIGNATURES: dict[str, tuple[type | None, list[type]]] = {
@@ -54,12 +54,15 @@ SIGNATURES: dict[str, tuple[type | None, list[type]]] = {
     "sbb_processor_level": (c_int, []),
     "sbb_plan_new": (c_void_p, [POINTER(ShapeRecord), POINTER(PlanFigures)]),
     "sbb_plan_delete": (None, [c_void_p]),
-    "sbb_batch_new": (c_void_p, [c_void_p, c_int]),
-    "sbb_batch_delete": (None, [c_void_p]),
-    "sbb_batch_begin": (None, [c_void_p, POINTER(Job), c_int]),
-    "sbb_batch_advance": (c_int, [c_void_p, c_int]),
-    "sbb_batch_help": (c_int, [c_void_p]),
-    "sbb_batch_end": (None, [c_void_p, POINTER(WorkFigures)]),
+    "sbb_backlog_new": (c_void_p, [POINTER(Job), c_int, c_int]),
+    "sbb_backlog_unfinished": (c_int, [c_void_p]),
+    "sbb_backlog_stop": (None, [c_void_p]),
+    "sbb_backlog_delete": (None, [c_void_p]),
+    "sbb_workspace_new": (c_void_p, [c_void_p, c_int]),
+    "sbb_workspace_delete": (None, [c_void_p]),
+    "sbb_workspace_advance": (c_int, [c_void_p, c_void_p, c_int]),
+    "sbb_workspace_help": (c_int, [c_void_p]),
+    "sbb_workspace_stop": (None, [c_void_p, c_void_p, POINTER(WorkFigures)]),
 }
 
 

@@ -15,7 +15,7 @@ from relaxations.conic.program import ConicProgram, Shape
 
 SLICE_WORK = 2e7  # multiplications and bytes between two looks at the clock, which is some hundredths of a second
 STATUSES = {status.value: status for status in Status}  # far quicker than calling the class
-JOB_ARRAYS = ("entries", "offset", "lower", "upper", "interior", "linear", "quadratic")  # in the order of `Job`
+JOB_ARRAYS = ("entries", "offset", "lower", "upper", "interior", "linear", "quadratic", "dual_guess")  # as in `Job`
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,54 +49,68 @@ class Plan:
         self.multiplications: float = figures.multiplications
 
 
+class Backlog:
+    """The programs of one call, for that many workspaces to share. Raises `MemoryError` if it does not fit."""
+
+    def __init__(self, plan: Plan, programs: Sequence[ConicProgram], accuracies: Sequence[float], sharers: int) -> None:
+        self._library = plan.library
+        self._points = np.zeros((len(programs), plan.shape.variables))
+        self._duals = np.zeros((len(programs), plan.shape.rows))
+        self._numbers, addresses = _packed(programs, plan.shape)  # kept for as long as the kernel may read it
+        answers = map(_row_addresses, (self._points, self._duals))
+        self._jobs = (Job * len(programs))(*starmap(Job, zip(*addresses, *answers, accuracies, strict=True)))
+        self.handle = self._library.sbb_backlog_new(self._jobs, len(programs), sharers)
+        if not self.handle:
+            raise MemoryError
+        weakref.finalize(self, self._library.sbb_backlog_delete, self.handle).atexit = False
+
+    def is_finished(self) -> bool:
+        return not self._library.sbb_backlog_unfinished(self.handle)
+
+    def answers(self) -> list[Solved]:
+        """Only once no workspace works on it any more."""
+        self._library.sbb_backlog_stop(self.handle)
+        found = zip(self._jobs, self._points, self._duals, strict=True)
+        return [Solved(STATUSES[job.status], x, z, job.iterations) for job, x, z in found]
+
+
 class Workspace:
-    """The memory for one thread's work on a plan. Raises `MemoryError` if it does not fit."""
+    """The memory for one thread's work on a plan, in up to that many lanes. It is taken when it is first needed."""
 
     def __init__(self, plan: Plan, lanes: int) -> None:
         self.plan = plan
         self.lanes = lanes
         self.work = WorkFigures()  # of the last call
-        self._handle = plan.library.sbb_batch_new(plan.handle, lanes)
+        self._handle = plan.library.sbb_workspace_new(plan.handle, lanes)
         if not self._handle:
             raise MemoryError
-        weakref.finalize(self, plan.library.sbb_batch_delete, self._handle).atexit = False
+        weakref.finalize(self, plan.library.sbb_workspace_delete, self._handle).atexit = False
 
     def solve(
-        self,
-        programs: Sequence[ConicProgram],
-        accuracies: Sequence[float],
-        must_stop: Callable[[], bool],
-        has_begun: Callable[[], object] = lambda: None,
+        self, programs: Sequence[ConicProgram], accuracies: Sequence[float], must_stop: Callable[[], bool]
     ) -> list[Solved]:
-        """The kernel returns here now and then, so that `must_stop` is asked and signals are handled.
+        backlog = Backlog(self.plan, programs, accuracies, 1)
+        self.work_on(backlog, must_stop)
+        return backlog.answers()
 
-        Other threads can `help` once `has_begun` has been called.
+    def work_on(self, backlog: Backlog, must_stop: Callable[[], bool]) -> None:
+        """Solves programs until none is left to take. Raises `MemoryError` if the lanes do not fit.
+
+        The kernel returns here now and then, so that `must_stop` is asked and signals are handled.
         """
-        library, shape = self.plan.library, self.plan.shape
-        points = np.zeros((len(programs), shape.variables))
-        duals = np.zeros((len(programs), shape.rows))
-        numbers, addresses = _packed(programs, shape)  # `numbers` must live for as long as the kernel reads it
-        answers = map(_row_addresses, (points, duals))
-        jobs = (Job * len(programs))(*starmap(Job, zip(*addresses, *answers, accuracies, strict=True)))
+        library, handles = self.plan.library, (self._handle, backlog.handle)
         iterations = 1 + int(SLICE_WORK / (1 + self.plan.multiplications + self.plan.bytes_per_lane))
         try:
-            library.sbb_batch_begin(self._handle, jobs, len(programs))
-            has_begun()
-            while not (finished := library.sbb_batch_advance(self._handle, iterations)) and not must_stop():
+            while not (finished := library.sbb_workspace_advance(*handles, iterations)) and not must_stop():
                 pass
         finally:
-            library.sbb_batch_end(self._handle, self.work)
-            del numbers
+            library.sbb_workspace_stop(*handles, self.work)
         if finished < 0:
             raise MemoryError
-        return [
-            Solved(STATUSES[job.status], x, z, job.iterations) for job, x, z in zip(jobs, points, duals, strict=True)
-        ]
 
-    def help(self) -> None:
-        """Shares the iterations of another thread's `solve`, until that ends or the machine proves too busy."""
-        while self.plan.library.sbb_batch_help(self._handle):
-            pass
+    def help(self) -> bool:
+        """Shares another thread's iterations here for a while, if there are any. False if the machine is too busy."""
+        return bool(self.plan.library.sbb_workspace_help(self._handle))
 
 
 def _packed(programs: Sequence[ConicProgram], shape: Shape) -> tuple[Floats, list[list[int | None]]]:
@@ -104,7 +118,7 @@ def _packed(programs: Sequence[ConicProgram], shape: Shape) -> tuple[Floats, lis
 
     The copy costs less than asking each array where it lies.
     """
-    sizes = {"entries": len(shape.row), "offset": shape.rows}
+    sizes = {"entries": len(shape.row), "offset": shape.rows, "dual_guess": shape.rows}
     by_field = [list(map(attrgetter(field), programs)) for field in JOB_ARRAYS]
     distinct: dict[int, Floats] = {}
     for field, arrays in zip(JOB_ARRAYS, by_field, strict=True):

@@ -1,13 +1,14 @@
-"""Shares a batch between threads. Each leads a part of it, and then helps with the iterations of the other parts."""
+"""Shares a batch between threads. Each takes programs while there are any, and then helps the others."""
 
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 
-from relaxations.conic.kernel.solver import Solved, Workspace
+from relaxations.conic.kernel.solver import Backlog, Solved, Workspace
 from relaxations.conic.program import ConicProgram
 
-MOST_FOR_ONE_PART = 4  # threads; about a fifth of an iteration cannot be shared, so more would mostly wait
+MOST_FOR_ONE_WORKSPACE = 4  # threads; about a fifth of an iteration cannot be shared, so more would mostly wait
 
 
 def solve_in_threads(
@@ -16,35 +17,33 @@ def solve_in_threads(
     programs: Sequence[ConicProgram],
     accuracies: Sequence[float],
     must_stop: Callable[[], bool],
+    may_help: bool = True,
 ) -> list[Solved]:
-    """There is one part for each workspace. Any further threads only help."""
-    parts = len(workspaces)
-    threads = min(threads, MOST_FOR_ONE_PART * parts)
-    abandoned = threading.Event()  # set by an exception here, such as Ctrl-C
-    futures: list[Future[list[Solved]]] = []
+    """Each workspace has a thread of its own. Any further threads only help."""
+    threads = min(threads, MOST_FOR_ONE_WORKSPACE * len(workspaces))
+    backlog = Backlog(workspaces[0].plan, programs, accuracies, len(workspaces))
+    abandoned = threading.Event()  # set by an exception in any thread, such as Ctrl-C
 
-    def help_from(first: int) -> None:
-        for part in range(first, first + 2 * parts):  # twice round, since a part may not have begun the first time
-            workspaces[part % parts].help()
+    def is_over() -> bool:
+        return backlog.is_finished() or abandoned.is_set() or must_stop()
 
-    def lead(part: int, has_begun: Callable[[], None] = lambda: None) -> list[Solved]:
-        return workspaces[part].solve(
-            programs[part::parts], accuracies[part::parts], lambda: abandoned.is_set() or must_stop(), has_begun
-        )
-
-    def lead_and_help(thread: int) -> list[Solved]:
-        solved = lead(thread) if thread < parts else []
-        help_from(thread)
-        return solved
-
-    def start_others() -> None:
-        futures.extend(pool.submit(lead_and_help, thread) for thread in range(1, threads))
+    def work(thread: int) -> None:
+        try:
+            for turn in count(thread + 1):
+                if thread < len(workspaces):
+                    workspaces[thread].work_on(backlog, is_over)
+                if is_over() or not (may_help and workspaces[turn % len(workspaces)].help()):
+                    return
+        except BaseException:
+            abandoned.set()
+            raise
 
     with ThreadPoolExecutor(threads - 1) as pool:
         try:
-            own = lead(0, start_others)
-            help_from(1)
-            found = [own, *(future.result() for future in futures)]
+            others = [pool.submit(work, thread) for thread in range(1, threads)]
+            work(0)
+            for other in others:
+                other.result()
         finally:
             abandoned.set()
-    return [found[k % parts][k // parts] for k in range(len(programs))]
+    return backlog.answers()

@@ -1,15 +1,18 @@
-// Runs a list of programs of one shape through the lanes. A lane takes the next program as soon as its own is done.
+// The programs in one set of lanes. A lane takes the next program of the backlog as soon as its own is done.
 #pragma once
 
 #include <algorithm>
 #include <array>
 #include <memory>
+#include <optional>
 #include <utility>
 #include <vector>
 
+#include "backlog.hpp"
 #include "interface.hpp"
 #include "interior_point.hpp"
 #include "scaling.hpp"
+#include "start.hpp"
 #include "stopping.hpp"
 
 namespace sbb {
@@ -17,16 +20,21 @@ namespace sbb {
 class Batch {
   public:
     virtual ~Batch() = default;
-    // The jobs and their arrays must live until `advance` returns true or `stop` is called.
-    virtual void begin(SbbJob* jobs, int count) = 0;
-    // Runs at most that many iterations, and tells whether every job is done.
-    virtual bool advance(int iterations) = 0;
-    // For other threads: helps with the iterations for a while, and tells whether it is worth coming back.
+    [[nodiscard]] virtual int lanes() const = 0;
+    [[nodiscard]] virtual int held() const = 0;  // programs
+    // From here to `leave`, other threads can help.
+    virtual void enter() = 0;
+    // Fills the free lanes, and finishes the programs that are done.
+    virtual void review(Backlog& backlog) = 0;
+    // One iteration of the programs that the last review left.
+    virtual void step() = 0;
+    // Gives its unfinished programs their best dual vectors so far, or puts them aside for other lanes.
+    virtual void stop(Backlog& backlog) = 0;
+    virtual void put_aside(Backlog& backlog) = 0;
+    // Adds the counts since `enter` to the figures.
+    virtual void leave(SbbWorkFigures& figures) = 0;
+    // For other threads: see `Team::help`.
     virtual bool help() = 0;
-    // Gives each unfinished job its best dual vector so far.
-    virtual void stop() = 0;
-    // Returns the counts since the last call.
-    virtual SbbWorkFigures take_figures() = 0;
 };
 
 template <class T>
@@ -40,85 +48,98 @@ class BatchOf final : public Batch {
           p_(plan.variables),
           q_(plan.variables) {}
 
-    void begin(SbbJob* jobs, int count) override {
-        next_ = jobs;
-        end_ = jobs + count;
-        latest_.reset();
-        slots_ = {};
-        method_.team.invite();
+    [[nodiscard]] int lanes() const override { return LANES; }
+
+    [[nodiscard]] int held() const override {
+        return static_cast<int>(std::count_if(tickets_.begin(), tickets_.end(), [](auto& own) { return own.job; }));
     }
 
-    bool advance(int iterations) override {
-        for (int count = 0; count < iterations; count++) {
-            Measures<T> measures{};
-            T live{};
-            T refined{};
-            do {  // measuring again is much cheaper than leaving a lane empty for an iteration
-                fill_lanes();
-                measures = method_.measure();
-                judge(measures, live, refined);
-            } while (next_ != end_ && has_empty_lane());
-            if (!any_set(live)) return true;
-            method_.step(measures.gap, live, refined);
-            for (Slot& slot : slots_) {
-                slot.rule.iterations++;
-                slot.judged = false;
-            }
+    void enter() override { method_.team.invite(); }
+
+    void review(Backlog& backlog) override {
+        do {  // measuring again is much cheaper than leaving a lane empty for an iteration
+            fill_lanes(backlog);
+            measures_ = method_.measure();
+            judge(backlog);
+        } while (has_unjudged() || (backlog.waiting() > 0 && held() < LANES));
+    }
+
+    void step() override {
+        T live{};
+        T refined{};
+        for (int i = 0; i < LANES; i++) {
+            Ticket& ticket = tickets_[i];
+            lane(live, i) = ticket.job != nullptr;
+            lane(refined, i) = ticket.job != nullptr && ticket.rule.needs_precision(plan_.degree);
+            ticket.rule.iterations++;
+            ticket.judged = false;
         }
-        return false;
+        method_.step(measures_.gap, live, refined);
+    }
+
+    void stop(Backlog& backlog) override {
+        for (int i = 0; i < LANES; i++) {
+            if (tickets_[i].job) finish(i, SBB_STOPPED, backlog);
+        }
+    }
+
+    void put_aside(Backlog& backlog) override {
+        for (int i = 0; i < LANES; i++) {
+            if (!tickets_[i].job) continue;
+            backlog.put_aside({tickets_[i], lane(method_.damping, i), taken(method_.y, i), taken(method_.s, i),
+                               taken(method_.z, i), taken(best_y_, i), taken(best_z_, i)});
+            tickets_[i].job = nullptr;
+        }
+    }
+
+    void leave(SbbWorkFigures& figures) override {
+        method_.team.dismiss();
+        latest_.reset();
+        tickets_ = {};
+        const SbbWorkFigures own = std::exchange(method_.work, {});
+        figures.factorisations += own.factorisations;
+        figures.factorisation_seconds += own.factorisation_seconds;
     }
 
     bool help() override { return method_.team.help(); }
 
-    void stop() override {
-        method_.team.dismiss();
-        for (int index = 0; index < LANES; index++) {
-            if (slots_[index].job) finish(index, SBB_STOPPED);
-        }
-    }
-
-    SbbWorkFigures take_figures() override { return std::exchange(method_.work, {}); }
-
   private:
     static constexpr int LANES = lane_count<T>;
 
-    struct Slot {
-        SbbJob* job = nullptr;
-        std::shared_ptr<const Constraints> constraints;
-        double unit = 1;
-        StoppingRule rule;
-        bool judged = false;  // its present iterate
-    };
-
-    [[nodiscard]] bool has_empty_lane() const {
-        return std::any_of(slots_.begin(), slots_.end(), [](const Slot& slot) { return slot.job == nullptr; });
+    static void put(const Numbers& from, std::vector<T>& to, int index) {
+        for (std::size_t i = 0; i < from.size(); i++) lane(to[i], index) = from[i];
     }
 
-    void fill_lanes() {
-        for (int index = 0; index < LANES && next_ != end_; index++) {
-            if (!slots_[index].job) load(index, *next_++);
+    static Numbers taken(const std::vector<T>& from, int index) {
+        Numbers own(from.size());
+        for (std::size_t i = 0; i < from.size(); i++) own[i] = lane(from[i], index);
+        return own;
+    }
+
+    void fill_lanes(Backlog& backlog) {
+        for (int index = 0; index < LANES && backlog.waiting() > 0; index++) {
+            if (tickets_[index].job) continue;
+            if (SbbJob* job = backlog.take_new()) {
+                begin(index, *job, job->start == nullptr);
+            } else if (const std::optional<HalfSolved> program = backlog.take_half_solved()) {
+                resume(index, *program);
+            }
         }
     }
 
-    void load(int index, SbbJob& job) {
-        const auto put = [index](const Numbers& from, std::vector<T>& to) {
-            for (std::size_t i = 0; i < from.size(); i++) lane(to[i], index) = from[i];
-        };
-        if (!latest_ || !latest_->serves(job)) latest_ = std::make_shared<const Constraints>(plan_, job);
+    void begin(int index, SbbJob& job, bool cold) {
+        if (!latest_ || !latest_->serves(job)) {
+            latest_ = std::make_shared<const Constraints>(plan_, job);
+            warm_.reset();
+        }
         const Constraints& own = *latest_;
-        Slot& slot = slots_[index];
-        if (slot.constraints != latest_) {
-            put(own.g, method_.g);
-            put(own.h, method_.h);
-            put(own.lower, method_.lower);
-            put(own.upper, method_.upper);
-        }
-        const double unit = own.scale_objective(job, p_, q_);
-        put(p_, method_.p);
-        put(q_, method_.q);
-        put(own.first_y, method_.y);
-        put(own.first_s, method_.s);
-        put(own.first_z, method_.z);
+        load(index, job, latest_);
+        tickets_[index].cold = cold;
+        const double unit = tickets_[index].unit;
+        const Start start = cold ? Start::cold(plan_, own) : start_from_guesses(job, unit);
+        put(start.y, method_.y, index);
+        put(start.s, method_.s, index);
+        put(start.z, method_.z, index);
         lane(method_.damping, index) = InteriorPoint<T>::FIRST_DAMPING;
         for (T& z : best_z_) lane(z, index) = 0;
         double floor = 0;
@@ -128,18 +149,52 @@ class BatchOf final : public Batch {
             floor += std::min(q_[j] * own.lower[j], q_[j] * own.upper[j]);
             ceiling += std::max(q_[j] * own.lower[j], q_[j] * own.upper[j]) + p_[j] * reach * reach / 2;
         }
-        slot = {&job, latest_, unit, StoppingRule(job.accuracy / unit, floor, ceiling), false};
+        tickets_[index].rule = StoppingRule(job.accuracy / unit, floor, ceiling);
     }
 
-    // Keeps the best iterates, finishes the jobs that are done, and flags the lanes that go on.
-    void judge(const Measures<T>& all, T& live, T& refined) {
+    Start start_from_guesses(const SbbJob& job, double unit) {
+        if (job.dual_guess) {
+            auto start = Start::guessed(plan_, *latest_, latest_->scaled_dual(job.dual_guess, unit), p_, q_);
+            if (start) return *std::move(start);
+        }
+        if (!warm_) warm_ = Start::warm(plan_, *latest_);
+        return *warm_;
+    }
+
+    void resume(int index, const HalfSolved& program) {
+        load(index, *program.ticket.job, program.ticket.constraints);
+        tickets_[index] = program.ticket;
+        lane(method_.damping, index) = program.damping;
+        put(program.y, method_.y, index);
+        put(program.s, method_.s, index);
+        put(program.z, method_.z, index);
+        put(program.best_y, best_y_, index);
+        put(program.best_z, best_z_, index);
+    }
+
+    // Puts the program itself into a lane, and leaves its objective in `p_` and `q_` too.
+    void load(int index, SbbJob& job, const std::shared_ptr<const Constraints>& constraints) {
+        if (tickets_[index].constraints != constraints) {
+            put(constraints->g, method_.g, index);
+            put(constraints->h, method_.h, index);
+            put(constraints->lower, method_.lower, index);
+            put(constraints->upper, method_.upper, index);
+        }
+        tickets_[index] = {&job, constraints, constraints->scale_objective(job, p_, q_)};
+        put(p_, method_.p, index);
+        put(q_, method_.q, index);
+    }
+
+    // Keeps the best iterates, and finishes the jobs that are done.
+    void judge(Backlog& backlog) {
+        const Measures<T>& all = measures_;
         T better_y{};
         T better_z{};
         for (int i = 0; i < LANES; i++) {
-            Slot& slot = slots_[i];
-            if (!slot.job || std::exchange(slot.judged, true)) continue;
+            Ticket& ticket = tickets_[i];
+            if (!ticket.job || std::exchange(ticket.judged, true)) continue;
             const StoppingRule::Verdict verdict =
-                slot.rule.observe({lane(all.cost, i), lane(all.bound, i), lane(all.gap, i), lane(all.violation, i)});
+                ticket.rule.observe({lane(all.cost, i), lane(all.bound, i), lane(all.gap, i), lane(all.violation, i)});
             lane(better_y, i) = verdict.primal;
             lane(better_z, i) = verdict.dual;
         }
@@ -148,34 +203,46 @@ class BatchOf final : public Batch {
             for (int r = 0; r < plan_.short_end; r++) best_z_[r] = if_set(better_z, method_.z[r], best_z_[r]);
         }
         for (int i = 0; i < LANES; i++) {
-            const Slot& slot = slots_[i];
+            const Ticket& ticket = tickets_[i];
             const bool stuck = lane(method_.damping, i) > InteriorPoint<T>::MOST_DAMPING;
-            if (slot.job && (stuck || slot.rule.done())) finish(i, slot.rule.status());
-            lane(live, i) = slot.job != nullptr;
-            lane(refined, i) = slot.job != nullptr && slot.rule.needs_precision(plan_.degree);
+            if (!ticket.job || !(stuck || ticket.rule.done())) continue;
+            const SbbStatus status = ticket.rule.status();
+            if (status == SBB_FAILED && !ticket.cold) {
+                begin_again_cold(i);
+            } else {
+                finish(i, status, backlog);
+            }
         }
     }
 
-    void finish(int index, SbbStatus status) {
-        Slot& slot = slots_[index];
-        SbbJob& job = *std::exchange(slot.job, nullptr);
-        slot.constraints->write_answer(
-            job, slot.unit, [&](int j) { return lane(best_y_[j], index); },
+    // A poor guess may be to blame for a failure.
+    void begin_again_cold(int index) {
+        const int wasted = tickets_[index].rule.iterations;
+        begin(index, *tickets_[index].job, true);
+        tickets_[index].wasted = wasted;
+    }
+
+    [[nodiscard]] bool has_unjudged() const {
+        return std::any_of(tickets_.begin(), tickets_.end(), [](auto& own) { return own.job && !own.judged; });
+    }
+
+    void finish(int index, SbbStatus status, Backlog& backlog) {
+        backlog.finish(
+            tickets_[index], status, [&](int j) { return lane(best_y_[j], index); },
             [&](int r) { return lane(best_z_[r], index); });
-        job.status = status;
-        job.iterations = slot.rule.iterations;
+        tickets_[index].job = nullptr;
     }
 
     const Plan& plan_;
     InteriorPoint<T> method_;
+    Measures<T> measures_{};  // at the last review
     std::vector<T> best_y_;
     std::vector<T> best_z_;
     Numbers p_;
     Numbers q_;
-    std::array<Slot, LANES> slots_;
+    std::array<Ticket, LANES> tickets_;  // a lane without a job still holds the constraints of its last one
     std::shared_ptr<const Constraints> latest_;
-    SbbJob* next_ = nullptr;
-    SbbJob* end_ = nullptr;
+    std::optional<Start> warm_;  // for the latest constraints
 };
 
 }  // namespace sbb

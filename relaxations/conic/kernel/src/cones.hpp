@@ -192,7 +192,8 @@ class HermitianCone {
 
     [[nodiscard]] Matrix matrix() const {
         if constexpr (ORDER > 0) {
-            return Matrix{};
+            Matrix unset;
+            return unset;
         } else {
             return Matrix(order() * order());
         }

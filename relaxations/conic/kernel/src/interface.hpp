@@ -43,6 +43,7 @@ struct SbbJob {
     const double* start;  // a point well inside the constraints, or null
     const double* linear;
     const double* quadratic;
+    const double* dual_guess;  // the dual vector of a similar program, or null; it is used only beside a start
     double* x;
     double* dual;
     double accuracy;
@@ -56,6 +57,7 @@ struct SbbPlanFigures {
 };
 
 struct SbbWorkFigures {
-    double factorisations;  // each of all lanes at once
+    double factorisations;  // one for each lane, whether or not it held a program
     double factorisation_seconds;
+    int lanes_in_memory;
 };

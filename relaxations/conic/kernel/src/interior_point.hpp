@@ -137,7 +137,7 @@ class InteriorPoint {
         const auto began = std::chrono::steady_clock::now();
         ldl_.factorise();
         work.factorisation_seconds += std::chrono::duration<double>(std::chrono::steady_clock::now() - began).count();
-        work.factorisations++;
+        work.factorisations += lane_count<T>;
 
         std::fill(scaled_rp_.begin(), scaled_rp_.end(), T{});
         subtract_scaled(rp_, scaled_rp_);

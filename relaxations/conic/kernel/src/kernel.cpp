@@ -2,14 +2,17 @@
 //
 // No exception may cross into Python. A function that runs out of memory returns null, or −1.
 #include <exception>
+#include <new>
 
-#include "batch.hpp"
+#include "backlog.hpp"
 #include "interface.hpp"
 #include "plan.hpp"
 #include "processor.hpp"
+#include "workspace.hpp"
 
-using sbb::Batch;
+using sbb::Backlog;
 using sbb::Plan;
+using sbb::Workspace;
 
 SBB_EXPORT int sbb_lanes() { return sbb::lane_count<sbb::Lanes>; }
 
@@ -27,39 +30,42 @@ SBB_EXPORT Plan* sbb_plan_new(const SbbShape* shape, SbbPlanFigures* figures) {
 
 SBB_EXPORT void sbb_plan_delete(Plan* plan) { delete plan; }
 
-// The plan must outlive the batch. `lanes` is 1, or what `sbb_lanes` returns.
-SBB_EXPORT Batch* sbb_batch_new(const Plan* plan, int lanes) {
-    try {
-        if (lanes == 1) return new sbb::BatchOf<double>(*plan);
-        return new sbb::BatchOf<sbb::Lanes>(*plan);
-    } catch (const std::exception&) {
-        return nullptr;
-    }
+SBB_EXPORT Backlog* sbb_backlog_new(SbbJob* jobs, int count, int threads) {
+    return new (std::nothrow) Backlog(jobs, count, threads);
 }
 
-SBB_EXPORT void sbb_batch_delete(Batch* batch) { delete batch; }
+SBB_EXPORT int sbb_backlog_unfinished(const Backlog* backlog) { return backlog->unfinished(); }
 
-SBB_EXPORT void sbb_batch_begin(Batch* batch, SbbJob* jobs, int count) { batch->begin(jobs, count); }
+// Once every workspace has stopped.
+SBB_EXPORT void sbb_backlog_stop(Backlog* backlog) { backlog->stop(); }
 
-// Returns 1 once every job is done, and 0 before.
-SBB_EXPORT int sbb_batch_advance(Batch* batch, int iterations) {
+SBB_EXPORT void sbb_backlog_delete(Backlog* backlog) { delete backlog; }
+
+// The plan must outlive the workspace.
+SBB_EXPORT Workspace* sbb_workspace_new(const Plan* plan, int most_lanes) {
+    return new (std::nothrow) Workspace(*plan, most_lanes);
+}
+
+SBB_EXPORT void sbb_workspace_delete(Workspace* workspace) { delete workspace; }
+
+// Returns 1 once the backlog has nothing left for this workspace, and 0 before.
+SBB_EXPORT int sbb_workspace_advance(Workspace* workspace, Backlog* backlog, int iterations) {
     try {
-        return batch->advance(iterations) ? 1 : 0;
+        return workspace->advance(*backlog, iterations) ? 1 : 0;
     } catch (const std::exception&) {
         return -1;
     }
 }
 
 // For any other threads, at any time. Returns 1 if it is worth calling again.
-SBB_EXPORT int sbb_batch_help(Batch* batch) {
+SBB_EXPORT int sbb_workspace_help(Workspace* workspace) {
     try {
-        return batch->help() ? 1 : 0;
+        return workspace->help() ? 1 : 0;
     } catch (const std::exception&) {
         return 0;
     }
 }
 
-SBB_EXPORT void sbb_batch_end(Batch* batch, SbbWorkFigures* figures) {
-    batch->stop();
-    *figures = batch->take_figures();
+SBB_EXPORT void sbb_workspace_stop(Workspace* workspace, Backlog* backlog, SbbWorkFigures* figures) {
+    *figures = workspace->stop(*backlog);
 }

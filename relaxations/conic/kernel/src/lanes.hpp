@@ -1,7 +1,9 @@
-// The number types of the kernel. `Lanes` holds one double for each of several programs, and `double` serves one.
+// The number types of the kernel. `Lanes` holds one double for each of as many programs as a register has room for,
+// `NarrowLanes` does so for at most four, and `double` serves one.
 //
-// All numerical code is a template on one of the two. No operation mixes lanes, so a program's result does not depend
-// on its neighbours, and a NaN stays in its own lane.
+// All numerical code is a template on these. No operation mixes lanes, so a program's result does not depend on its
+// neighbours, and a NaN stays in its own lane. Nor does it depend on the type, as long as the compiler is kept from
+// vectorising on its own, which changes where it fuses a multiplication with an addition.
 #pragma once
 
 #include <cmath>
@@ -13,48 +15,58 @@
 
 namespace sbb {
 
+constexpr int NARROW_LANES = SBB_LANES < 4 ? SBB_LANES : 4;  // with fewer, a lane costs nearly as much as a `double`
+
 inline double if_greater(double a, double b, double then, double otherwise) { return a > b ? then : otherwise; }
 
 #if defined(__GNUC__) && !defined(SBB_PLAIN_LANES)
 
 using Lanes = double __attribute__((vector_size(SBB_LANES * sizeof(double))));
+using NarrowLanes = double __attribute__((vector_size(NARROW_LANES * sizeof(double))));
 
-inline Lanes if_greater(Lanes a, Lanes b, Lanes then, Lanes otherwise) { return a > b ? then : otherwise; }
+template <class T>
+T if_greater(T a, T b, T then, T otherwise) {
+    return a > b ? then : otherwise;
+}
 
 #else
 
-// For compilers without vector types, which have to find the SIMD instructions in these loops.
-struct alignas(SBB_LANES * sizeof(double)) Lanes {
-    double values[SBB_LANES];
-    double operator[](int lane) const { return values[lane]; }
-};
-
-#define SBB_OPERATOR(op)                                                     \
-    inline Lanes& operator op## = (Lanes & a, const Lanes& b) {              \
-        for (int i = 0; i < SBB_LANES; i++) a.values[i] op## = b.values[i];  \
-        return a;                                                            \
-    }                                                                        \
-    inline Lanes operator op(Lanes a, const Lanes& b) { return a op## = b; } \
-    inline Lanes operator op(Lanes a, double b) {                            \
-        for (double& value : a.values) value op## = b;                       \
-        return a;                                                            \
-    }                                                                        \
-    inline Lanes operator op(double a, Lanes b) {                            \
-        for (double& value : b.values) value = a op value;                   \
-        return b;                                                            \
+#define SBB_OPERATOR(op)                                                                    \
+    friend PlainLanes& operator op## = (PlainLanes & a, const PlainLanes& b) {              \
+        for (int i = 0; i < COUNT; i++) a.values[i] op## = b.values[i];                     \
+        return a;                                                                           \
+    }                                                                                       \
+    friend PlainLanes operator op(PlainLanes a, const PlainLanes& b) { return a op## = b; } \
+    friend PlainLanes operator op(PlainLanes a, double b) {                                 \
+        for (double& value : a.values) value op## = b;                                      \
+        return a;                                                                           \
+    }                                                                                       \
+    friend PlainLanes operator op(double a, PlainLanes b) {                                 \
+        for (double& value : b.values) value = a op value;                                  \
+        return b;                                                                           \
     }
-SBB_OPERATOR(+)
-SBB_OPERATOR(-)
-SBB_OPERATOR(*)
-SBB_OPERATOR(/)
+
+// For compilers without vector types, which have to find the SIMD instructions in these loops.
+template <int COUNT>
+struct alignas(COUNT * sizeof(double)) PlainLanes {
+    double values[COUNT];
+
+    SBB_OPERATOR(+)
+    SBB_OPERATOR(-)
+    SBB_OPERATOR(*)
+    SBB_OPERATOR(/)
+
+    friend PlainLanes operator-(const PlainLanes& a) { return 0.0 - a; }
+
+    friend PlainLanes if_greater(const PlainLanes& a, const PlainLanes& b, const PlainLanes& then, PlainLanes other) {
+        for (int i = 0; i < COUNT; i++) other.values[i] = a.values[i] > b.values[i] ? then.values[i] : other.values[i];
+        return other;
+    }
+};
 #undef SBB_OPERATOR
 
-inline Lanes operator-(const Lanes& a) { return 0.0 - a; }
-
-inline Lanes if_greater(const Lanes& a, const Lanes& b, const Lanes& then, Lanes otherwise) {
-    for (int i = 0; i < SBB_LANES; i++) otherwise.values[i] = a[i] > b[i] ? then[i] : otherwise[i];
-    return otherwise;
-}
+using Lanes = PlainLanes<SBB_LANES>;
+using NarrowLanes = PlainLanes<NARROW_LANES>;
 
 #endif
 

@@ -1,4 +1,4 @@
-// One program in the kernel's terms: centred on its box, scaled, and with a point to start from.
+// One program in the kernel's terms: centred on its box, and scaled.
 //
 //     minimise ½·Σ p·y² + q·y   subject to   s = h + G·y ∈ cones,   where x = centre + scale·y
 #pragma once
@@ -7,7 +7,6 @@
 #include <cmath>
 #include <vector>
 
-#include "cones.hpp"
 #include "interface.hpp"
 #include "plan.hpp"
 #include "rows.hpp"
@@ -22,14 +21,13 @@ class Constraints {
     Numbers h;
     Numbers lower;  // on y
     Numbers upper;
-    Numbers first_y;
-    Numbers first_s;
-    Numbers first_z;
+    Numbers guessed_y;       // if the job has a start
+    Numbers guessed_slacks;  // h + G·guessed_y, which need not lie in the cones
 
     Constraints(const Plan& plan, const SbbJob& job) : plan_(plan), job_(job) {
         scale_variables();
         scale_rows();
-        choose_start();
+        if (job.start) scale_start();
     }
 
     [[nodiscard]] bool serves(const SbbJob& job) const {
@@ -53,6 +51,15 @@ class Constraints {
         return unit;
     }
 
+    // By the kernel's rows, with zeros for the limits.
+    [[nodiscard]] Numbers scaled_dual(const double* dual, double unit) const {
+        Numbers z(plan_.rows);
+        for (int r = 0; r < plan_.short_end; r++) {
+            if (plan_.source_row[r] != Plan::NONE) z[r] = dual[plan_.source_row[r]] / (row_scale_[r] * unit);
+        }
+        return z;
+    }
+
     // `y` and `z` give the scaled solution by index.
     template <class Primal, class Dual>
     void write_answer(SbbJob& job, double unit, Primal y, Dual z) const {
@@ -66,11 +73,6 @@ class Constraints {
   private:
     static constexpr double FIXED = 1e-9;          // a variable with a smaller half-width
     static constexpr double SMALLEST_SCALE = 0.3;  // stretching a thin box further harms the cones more than it helps
-    // How far inside its cone each first slack lies, and the first μ: without a guess at the solution, and with one.
-    static constexpr double COLD_DEPTH = 3;
-    static constexpr double COLD_MU = 1.5;
-    static constexpr double WARM_DEPTH = 0.02;
-    static constexpr double WARM_MU = 0.15;
 
     // A wide box says little about where the solution lies, and zero is then the better guess.
     static double centre_of(double low, double high) {
@@ -119,35 +121,14 @@ class Constraints {
         for (int entry = 0; entry < plan_.entries(); entry++) g[entry] *= row_scale_[plan_.row[entry]];
     }
 
-    // The slacks are those of the first y, pushed inside their cones, and z = μ·s⁻¹ centres them perfectly.
-    void choose_start() {
-        const bool warm = job_.start != nullptr;
-        const double depth = warm ? WARM_DEPTH : COLD_DEPTH;
-        const double mu = warm ? WARM_MU : COLD_MU;
-        first_y.assign(plan_.variables, 0.0);
-        for (int j = 0; warm && j < plan_.variables; j++) {
+    void scale_start() {
+        guessed_y.resize(plan_.variables);
+        for (int j = 0; j < plan_.variables; j++) {
             const double y = (job_.start[plan_.source_variable[j]] - centre_[j]) / scale_[j];
-            first_y[j] = std::min(std::max(y, lower[j]), upper[j]);
+            guessed_y[j] = std::min(std::max(y, lower[j]), upper[j]);
         }
-        first_s = h;
-        add_product(plan_, g, first_y, first_s);
-        first_z.assign(plan_.rows, 0.0);
-        std::fill_n(first_s.begin(), plan_.zero_end, 0.0);
-        for_nonnegative_rows(plan_, [&](int r) {
-            first_s[r] = std::max(first_s[r], depth);
-            first_z[r] = 1 / first_s[r];
-        });
-        for (const Block& block : plan_.blocks) {
-            with_cone<double>(block.hermitian, block.order, [&](const auto& cone) {
-                double* s = &first_s[block.row];
-                for (double shift = depth; !(cone.margin(s, s, 0.0) > 0) && shift < 1e12; shift *= 2) {
-                    cone.add_identity(s, shift);
-                }
-                cone.add_identity(s, depth);
-                cone.invert(s, &first_z[block.row]);
-            });
-        }
-        for (double& z : first_z) z *= mu;
+        guessed_slacks = h;
+        add_product(plan_, g, guessed_y, guessed_slacks);
     }
 
     const Plan& plan_;

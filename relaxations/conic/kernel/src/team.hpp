@@ -52,11 +52,11 @@ class Team {
         spin_until([&] { return signal.load(std::memory_order_acquire) == value || failed_; });
     }
 
-    // For any other thread: takes tasks for a while, and tells whether it is worth coming back.
+    // For any other thread: takes tasks for a while or until it is dismissed, and tells whether to help again.
     //
-    // It is not if the helper keeps losing its core to other work, because the leader would then wait for its tasks.
+    // It should not if it keeps losing its core to other work, because the leader would then wait for its tasks.
     bool help() {
-        if (dismissed_) return false;
+        if (dismissed_) return true;
         Scratch scratch = borrow_scratch();
         Clock::time_point idle_since = Clock::now();
         const Clock::time_point leave = idle_since + STINT;
@@ -72,7 +72,7 @@ class Team {
         helpers_--;
         const std::scoped_lock lock(lending_);
         spare_.push_back(std::move(scratch));
-        return !dismissed_ && delays <= MOST_DELAYS;
+        return delays <= MOST_DELAYS;
     }
 
     void invite() {
