@@ -14,6 +14,8 @@ from relaxations.conic.program import Answer, ConicProgram
 class Backend(ABC):
     batch: ClassVar[int] = 1
     """How many programs it likes to be given at once."""
+    takes_guesses: ClassVar[bool] = False
+    """Whether it starts from a program's `dual_guess`."""
 
     def __init__(self, deadline: Deadline) -> None:
         self.deadline = deadline

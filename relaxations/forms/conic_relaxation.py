@@ -66,7 +66,7 @@ class ConicRelaxation:
 
     @cached_property
     def starts(self) -> Starts:
-        return Starts(self.backend.earlier)
+        return Starts(self.backend)
 
     def in_state(self, state: Any) -> "ConicRelaxation":
         """The relaxation that bounds a node in that state."""
@@ -87,7 +87,8 @@ class ConicRelaxation:
             solved = self._solve(self.bounding_program(box, goal), goal)
         if solved.program.dual_guess is not None and not (solved.is_precise() or self.backend.deadline.expired()):
             self.starts.trusts_solutions = False
-            solved = self._solve(self.program(box, goal), goal)
+            again = self._solve(self.program(box, goal), goal)
+            solved = again if again.certificate.bound >= solved.certificate.bound else solved
         _, program, answer, certificate = solved
         plain = certificate
         dual = certificate.dual

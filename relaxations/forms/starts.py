@@ -5,18 +5,18 @@ from weakref import WeakKeyDictionary
 
 from instances.arrays import Floats
 from instances.box import Box
-from relaxations.conic.earlier_answers import EarlierAnswers
+from relaxations.conic.backend import Backend
 from relaxations.conic.program import ConicProgram, Shape
 
 
 class Starts:
     """The last solution of the same shape saves a quarter of a solve, but costs precision on some networks."""
 
-    def __init__(self, earlier: EarlierAnswers) -> None:
+    def __init__(self, backend: Backend) -> None:
         self.interiors: WeakKeyDictionary[Box, Floats] = WeakKeyDictionary()
         """For a box that tightening has left, a guess at a point well inside. It saves a third of the next solve."""
-        self.trusts_solutions = True
-        self._earlier = earlier
+        self.trusts_solutions = backend.takes_guesses
+        self._earlier = backend.earlier
         self._owner = object()  # `self` would keep a discarded relaxation's points in memory
 
     def with_start(self, program: ConicProgram, box: Box) -> ConicProgram:

@@ -29,11 +29,15 @@ class DualGuesses:
 
     def learn(self, shape: Shape, limits: Sequence[Hashable], answers: Sequence[Answer]) -> None:
         """A ray would mislead, and so would a dual vector that has run off along a direction that costs nothing."""
-        solved = {limit: own.dual for limit, own in zip(limits, answers, strict=True) if own.x is not None}
-        if not (solved := {limit: dual for limit, dual in solved.items() if dual is not None}):
+        solved = {
+            limit: own.dual
+            for limit, own in zip(limits, answers, strict=True)
+            if own.x is not None and own.dual is not None and own.dual.shape == (shape.rows,)
+        }
+        if not solved:
             return
         duals = np.array(list(solved.values()))
-        sizes = np.abs(duals).max(axis=1)
+        sizes = np.abs(duals).max(axis=1, initial=0.0)
         is_typical = sizes <= OUTLIER * np.sort(sizes)[len(sizes) // 2]
         for limit, dual in compress(solved.items(), is_typical.tolist()):
             self._earlier.remember(self, (shape.key, limit), dual)

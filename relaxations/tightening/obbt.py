@@ -117,7 +117,8 @@ class Obbt:
         limits = list(zip(coordinates.tolist(), signs.tolist(), strict=True))
         programs = list(map(program.with_linear, objectives, self._guesses.for_limits(program.shape, limits)))
         answers = self._backend.solve_many(programs, _accuracies(box, batch).tolist())
-        self._guesses.learn(program.shape, limits, answers)
+        if self._backend.takes_guesses:
+            self._guesses.learn(program.shape, limits, answers)
         return answers, certify_each(programs, answers)
 
     def _testify(

@@ -86,3 +86,14 @@ def test_an_unknown_variant_is_refused_with_the_choices(monkeypatch):
     monkeypatch.setenv(library.CHOICE, "avx9")
     with pytest.raises(sbb.InputError, match=r"SBB_KERNEL is 'avx9'; on this machine, choose from .*none"):
         sbb.solve("D-curt-4")
+
+
+@NEEDS_KERNEL
+def test_workspaces_that_have_grown_are_dropped_when_another_shape_comes(monkeypatch):
+    one, other = (random_programs(seed, ["plain"])[0].program for seed in (1, 2))
+    backend = native.NativeBackend(Deadline())
+    backend.solve_many([one, other], [1e-6] * 2)
+    monkeypatch.setattr(native, "KEPT_MEMORY", backend._kept[one.shape.key].size)
+    backend.solve_many([one] * 8, [1e-6] * 8)
+    backend.solve(other, 1e-6)
+    assert list(backend._kept) == [other.shape.key]

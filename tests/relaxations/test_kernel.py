@@ -162,7 +162,9 @@ def test_a_solve_that_fails_from_its_guess_begins_again_cold(variant):
 
 def test_an_answer_does_not_depend_on_the_number_of_lanes(variant):
     """So a program can move to other lanes half solved, and it does not matter which thread takes it."""
-    for programs in ([known.program for known in random_programs(2, 3 * KINDS)], enclosed_programs(2)):
+    small = [known.program for known in random_programs(2, 3 * KINDS)]
+    guessed = list(map(guessing, small, solve(variant, small[::-1])))
+    for programs in (small, guessed, enclosed_programs(2)):
         alone = solve(variant, programs, 1)
         for lanes in {4, load(variant).sbb_lanes()}:
             assert all(map(same, alone, solve(variant, programs, lanes)))

@@ -13,13 +13,12 @@ from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic import earlier_answers
 from relaxations.conic.backends.clarabel import ClarabelBackend
 from relaxations.conic.earlier_answers import EarlierAnswers
-from relaxations.conic.program import Answer
+from relaxations.conic.program import Answer, Shape
 from relaxations.contracts import Goal
 from relaxations.forms.conic_relaxation import ConicRelaxation
 from relaxations.forms.sdp import SemidefiniteModel
 from relaxations.tightening.fbbt import NetworkPropagator
 from relaxations.tightening.guesses import COMMON_SHARE, DualGuesses
-from tests.relaxations.programs import program
 
 
 def test_an_owner_gets_its_own_vector_or_else_the_latest():
@@ -38,17 +37,20 @@ def test_the_oldest_vectors_are_forgotten_first(monkeypatch):
     assert [name for name in "abc" if earlier.latest("owner", name) is not None] == ["a", "c"]
 
 
-def test_neither_a_ray_nor_a_runaway_dual_vector_becomes_a_guess():
-    shape, guesses = program([], [1]).shape, DualGuesses(EarlierAnswers())
+def test_no_ray_and_no_runaway_or_misshapen_dual_vector_becomes_a_guess():
+    shape, guesses = Shape(*np.zeros((2, 1), int), 0, 1, (), (), np.ones(1, bool)), DualGuesses(EarlierAnswers())
     answers = [Answer(np.zeros(1), np.array([size])) for size in (1.0, 2.0, 3.0, 1e9, np.nan)]
     assert guesses.for_limits(shape, "a") == [None]
-    guesses.learn(shape, "abcdef", [*answers, Answer(None, np.array([5.0]), infeasible=True)])
-    expected = [1 + COMMON_SHARE, 2, 3 - COMMON_SHARE, 2, 2, 2]
-    assert np.concatenate(guesses.for_limits(shape, "abcdef")) == pytest.approx(expected)
+    answers += [Answer(None, np.array([5.0]), infeasible=True), Answer(np.zeros(1), np.ones(2))]
+    guesses.learn(shape, "abcdefg", answers)
+    expected = [1 + COMMON_SHARE, 2, 3 - COMMON_SHARE, 2, 2, 2, 2]
+    assert np.concatenate(guesses.for_limits(shape, "abcdefg")) == pytest.approx(expected)
 
 
 class Watched(ClarabelBackend):
     """Notes which programs have a guess, and adds an error to their dual vectors."""
+
+    takes_guesses = True
 
     def __init__(self, error):
         super().__init__(Deadline())

@@ -27,6 +27,7 @@ HELPERS_FROM = 1e6  # multiplications in a factorisation; a smaller one is not w
 
 class NativeBackend(Backend):
     batch = 16
+    takes_guesses = True
 
     def __init__(self, deadline: Deadline, variant: str | None = None) -> None:
         super().__init__(deadline)
@@ -92,16 +93,17 @@ class NativeBackend(Backend):
     def _workspaces(self, shape: Shape, count: int) -> list[Workspace]:
         """One for each thread that is worth lanes of its own."""
         assert self._library
+        is_another_shape = shape.key != next(reversed(self._kept), None)
         kept = self._kept.pop(shape.key, None) or _Kept(Plan(self._library, shape))
+        if is_another_shape:
+            self._make_room()
         size = kept.plan.bytes_per_lane
         lanes = most_lanes(kept.plan)
         worth_a_thread = 1 if size >= SPLIT_FROM else lanes  # programs
         threads = min(self.threads, -(-count // worth_a_thread), int(MEMORY / (1 + (lanes + 1) * size)))
         threads = max(threads, 1) if size >= THREADS_FROM else 1
         own = kept.workspaces
-        if len(own) < threads:
-            self._make_room()
-            own += [Workspace(kept.plan, lanes) for _ in range(threads - len(own))]
+        own += [Workspace(kept.plan, lanes) for _ in range(threads - len(own))]
         self._kept[shape.key] = kept
         return own[:threads]
 

@@ -56,6 +56,7 @@ SIGNATURES: dict[str, tuple[type | None, list[type]]] = {
     "sbb_plan_delete": (None, [c_void_p]),
     "sbb_backlog_new": (c_void_p, [POINTER(Job), c_int, c_int]),
     "sbb_backlog_unfinished": (c_int, [c_void_p]),
+    "sbb_backlog_leave": (None, [c_void_p]),
     "sbb_backlog_stop": (None, [c_void_p]),
     "sbb_backlog_delete": (None, [c_void_p]),
     "sbb_workspace_new": (c_void_p, [c_void_p, c_int]),

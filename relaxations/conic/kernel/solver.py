@@ -67,6 +67,10 @@ class Backlog:
     def is_finished(self) -> bool:
         return not self._library.sbb_backlog_unfinished(self.handle)
 
+    def leave(self) -> None:
+        """One of the workspaces will take no more programs, so the others should not put any aside for it."""
+        self._library.sbb_backlog_leave(self.handle)
+
     def answers(self) -> list[Solved]:
         """Only once no workspace works on it any more."""
         self._library.sbb_backlog_stop(self.handle)

@@ -33,10 +33,12 @@ def solve_in_threads(
                 if thread < len(workspaces):
                     workspaces[thread].work_on(backlog, is_over)
                 if is_over() or not (may_help and workspaces[turn % len(workspaces)].help()):
-                    return
+                    break
         except BaseException:
             abandoned.set()
             raise
+        if thread < len(workspaces):
+            backlog.leave()
 
     with ThreadPoolExecutor(threads - 1) as pool:
         try:

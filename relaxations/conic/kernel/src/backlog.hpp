@@ -3,6 +3,7 @@
 // Any number of threads take programs from one backlog, each as soon as it has a free lane.
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 #include <memory>
 #include <mutex>
@@ -44,7 +45,13 @@ class Backlog {
     [[nodiscard]] int waiting() const { return waiting_; }
     [[nodiscard]] int unfinished() const { return unfinished_; }
     // How many programs each thread has left, if they share them evenly.
-    [[nodiscard]] int share() const { return (unfinished_ + threads_ - 1) / threads_; }
+    [[nodiscard]] int share() const {
+        const int threads = std::max(threads_.load(), 1);
+        return (unfinished_ + threads - 1) / threads;
+    }
+
+    // One of the threads will take no more programs.
+    void leave() { threads_--; }
 
     // Null if every job has been begun.
     SbbJob* take_new() {
@@ -90,7 +97,7 @@ class Backlog {
     SbbJob* next_;
     SbbJob* end_;
     std::vector<HalfSolved> aside_;
-    int threads_;
+    std::atomic<int> threads_;
     std::atomic<int> waiting_;
     std::atomic<int> unfinished_;
 };

@@ -36,6 +36,8 @@ SBB_EXPORT Backlog* sbb_backlog_new(SbbJob* jobs, int count, int threads) {
 
 SBB_EXPORT int sbb_backlog_unfinished(const Backlog* backlog) { return backlog->unfinished(); }
 
+SBB_EXPORT void sbb_backlog_leave(Backlog* backlog) { backlog->leave(); }
+
 // Once every workspace has stopped.
 SBB_EXPORT void sbb_backlog_stop(Backlog* backlog) { backlog->stop(); }
 
