@@ -39,9 +39,9 @@ class _Solved(NamedTuple):
         bound, x = self.certificate.bound, self.answer.x
         if bound >= self.goal.target:
             return True
-        if x is None:
+        if x is None or not np.isfinite(x).all():
             return False
-        cost = self.program.objective(x)
+        cost = self.program.objective(np.clip(x, self.program.lower, self.program.upper))
         return cost - bound <= PRECISE * (self.goal.allowance or 1e-4 * (1 + abs(cost)))  # zero without an incumbent
 
 

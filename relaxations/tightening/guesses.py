@@ -38,7 +38,7 @@ class DualGuesses:
             return
         duals = np.array(list(solved.values()))
         sizes = np.abs(duals).max(axis=1, initial=0.0)
-        is_typical = sizes <= OUTLIER * np.sort(sizes)[len(sizes) // 2]
+        is_typical = (sizes / OUTLIER <= np.sort(sizes)[len(sizes) // 2]) & (sizes < 1e100)
         for limit, dual in compress(solved.items(), is_typical.tolist()):
             self._earlier.remember(self, (shape.key, limit), dual)
         if is_typical.any():
