@@ -38,8 +38,9 @@ class DualGuesses:
             return
         duals = np.array(list(solved.values()))
         sizes = np.abs(duals).max(axis=1, initial=0.0)
-        is_typical = (sizes / OUTLIER <= np.sort(sizes)[len(sizes) // 2]) & (sizes < 1e100)
+        greatest = min(OUTLIER * float(np.sort(sizes)[len(sizes) // 2]), 1e100)
+        is_typical = sizes <= greatest
         for limit, dual in compress(solved.items(), is_typical.tolist()):
             self._earlier.remember(self, (shape.key, limit), dual)
-        if is_typical.any():
-            self._earlier.remember(self, (shape.key, "mean"), duals[is_typical].mean(axis=0))
+        if count := np.count_nonzero(is_typical):
+            self._earlier.remember(self, (shape.key, "mean"), np.add.reduce(duals[is_typical]) / count)

@@ -7,16 +7,26 @@
 
 namespace sbb {
 
+// sums[to[e]] += g[e]·in[from[e]] for each entry e.
+//
+// Neighbouring entries often add to the same sum, and would wait for each other. So distant ones take turns.
+template <class T>
+void scatter_products(int entries, const int* to, const int* from, const T* g, const T* in, T* sums) {
+    constexpr int STREAMS = 4;
+    const auto add = [=](int entry) { sums[to[entry]] += g[entry] * in[from[entry]]; };
+    const int length = entries / STREAMS;
+    for (int step = 0; step < length; step++) {
+        for (int stream = 0; stream < STREAMS; stream++) add(stream * length + step);
+    }
+    for (int entry = STREAMS * length; entry < entries; entry++) add(entry);
+}
+
 // out += G·y
 template <class T>
 void add_product(const Plan& plan, const std::vector<T>& g, const std::vector<T>& y, std::vector<T>& out) {
-    const int* row = plan.row.data();
-    const int* column = plan.column.data();
-    const T* entries = g.data();
+    scatter_products(plan.entries(), plan.row.data(), plan.column.data(), g.data(), y.data(), out.data());
     const T* in = y.data();
     T* sums = out.data();
-    for (int entry = 0, end = plan.entries(); entry < end; entry++)
-        sums[row[entry]] += entries[entry] * in[column[entry]];
     for (int j = 0; j < plan.limited; j++) {
         sums[plan.short_end + j] -= in[j];
         sums[plan.short_end + plan.limited + j] += in[j];
@@ -26,13 +36,7 @@ void add_product(const Plan& plan, const std::vector<T>& g, const std::vector<T>
 // out += Gᵀ·z, without the rows of the limits.
 template <class T>
 void add_transposed(const Plan& plan, const std::vector<T>& g, const std::vector<T>& z, std::vector<T>& out) {
-    const int* row = plan.row.data();
-    const int* column = plan.column.data();
-    const T* entries = g.data();
-    const T* in = z.data();
-    T* sums = out.data();
-    for (int entry = 0, end = plan.entries(); entry < end; entry++)
-        sums[column[entry]] += entries[entry] * in[row[entry]];
+    scatter_products(plan.entries(), plan.column.data(), plan.row.data(), g.data(), z.data(), out.data());
 }
 
 // What the rows of the limits add to (Gᵀ·z)[j].
