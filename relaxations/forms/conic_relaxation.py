@@ -86,7 +86,7 @@ class ConicRelaxation:
         if solved is None or not solved.serves(goal):
             solved = self._solve(self.bounding_program(box, goal), goal)
         if solved.program.dual_guess is not None and not (solved.is_precise() or self.backend.deadline.expired()):
-            self.starts.trusts_solutions = False
+            self.starts.trusts_duals = False
             again = self._solve(self.program(box, goal), goal)
             solved = again if again.certificate.bound >= solved.certificate.bound else solved
         _, program, answer, certificate = solved
@@ -101,7 +101,7 @@ class ConicRelaxation:
         if answer.x is None or dual is None or not np.isfinite(answer.x).all():
             return Relaxed(certificate.bound, box, doubtful=True)
         values = np.clip(answer.x, program.lower, program.upper)
-        self.starts.learn(program.shape, values, dual)
+        self.starts.learn(program.shape, dual)
         scores = self.model.scores(box, values, dual)
         narrowed = shrunk(box, [certificate, plain], [goal.target] * 2)
         if self.backend.listener and narrowed is not box:

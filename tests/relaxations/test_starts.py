@@ -68,6 +68,10 @@ def test_an_imprecise_bound_from_a_guess_is_solved_again_and_ends_the_guessing(e
     lifted = Lifted(Space(problem))
     box = NetworkPropagator(lifted, False)(lifted.space.whole())
     relaxation = ConicRelaxation(SemidefiniteModel(lifted, False, frozenset()), Watched(error))
-    bounds = [relaxation.bound(box, Goal(problem.linear, np.inf), None).bound for _ in range(3)]
+    bounds = []
+    for _ in range(3):
+        relaxed = relaxation.bound(box, Goal(problem.linear, np.inf), None)
+        relaxation.starts.interiors[box] = relaxed.solution[0]
+        bounds.append(relaxed.bound)
     assert relaxation.backend.guessed == guessed
     assert bounds == pytest.approx(3 * bounds[:1])
