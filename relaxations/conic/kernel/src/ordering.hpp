@@ -1,15 +1,19 @@
-// An order of elimination that keeps the factor sparse: minimum degree on the quotient graph (George and Liu, 1989).
+// An order of elimination that keeps the factor sparse: minimum local fill (Tinney and Walker, 1967).
 //
-// The matrix is given as a union of cliques, called elements. Eliminating an unknown replaces all its elements by
-// their union. Unknowns that belong to the same elements are merged, and leave together.
+// Eliminating an unknown joins all its neighbours to each other, and its *fill* is the number of pairs that this joins
+// anew. The fills are kept exact as the graph changes (Wing and Huang, 1975). An estimate would be quicker, but misses
+// that most neighbours already share a cone, and can triple the work of a factorisation.
+//
+// Twins are neighbours that have all other neighbours in common. They are merged into one group, and leave together.
 #pragma once
 
 #include <algorithm>
 #include <cmath>
+#include <cstddef>
 #include <cstdint>
-#include <functional>
-#include <queue>
-#include <tuple>
+#include <numeric>
+#include <random>
+#include <set>
 #include <utility>
 #include <vector>
 
@@ -17,150 +21,211 @@ namespace sbb {
 
 using Indices = std::vector<int>;
 
-class MinimumDegree {
+class MinimumFill {
   public:
+    // The matrix is given as a union of cliques, called elements.
     // An unknown from `first_waiting` on has almost no diagonal entry, so it waits until a neighbour has left.
-    MinimumDegree(int size, int first_waiting, std::vector<Indices> elements)
-        : size_(size),
-          first_waiting_(first_waiting),
-          members_(std::move(elements)),
-          elements_of_(size),
-          merged_(size),
-          weight_(size, 1),
-          score_(size, 0.0),
-          in_pivot_(size, -1),
-          counted_(size, -1) {}
+    MinimumFill(int size, int first_waiting, const std::vector<Indices>& elements) : groups_(size), marks_(size) {
+        std::mt19937_64 random;  // NOLINT(cert-msc32-c,cert-msc51-cpp): the order must be the same in every run
+        for (int unknown = 0; unknown < size; unknown++) {
+            Group& group = groups_[unknown];
+            group.members = {unknown};
+            group.tag = group.signature = random();
+            group.waits = unknown >= first_waiting;
+        }
+        list_neighbours(elements);
+        Indices all(size);
+        std::iota(all.begin(), all.end(), 0);
+        merge_twins(all);
+        count_fills();
+        for (const int index : all) rank(index);
+    }
 
     Indices order() {
-        const Indices dense = set_dense_aside();
-        for (int unknown = 0; unknown < size_; unknown++) {
-            if (weight_[unknown] > 0) rank(unknown, degree(unknown, members_), 0, unknown >= first_waiting_);
-        }
         Indices order;
         while (!queue_.empty()) {
-            const auto [score, pivot] = queue_.top();
-            queue_.pop();
-            if (weight_[pivot] == 0 || score != score_[pivot]) continue;  // merged, or ranked again since
-            Indices& group = merged_[pivot];
-            group.push_back(pivot);
-            std::sort(group.begin(), group.end());
-            order.insert(order.end(), group.begin(), group.end());
+            const int pivot = queue_.begin()->second;
+            Indices& members = groups_[pivot].members;
+            std::sort(members.begin(), members.end());  // those that had to wait go last
+            order.insert(order.end(), members.begin(), members.end());
             eliminate(pivot);
         }
-        order.insert(order.end(), dense.begin(), dense.end());
+        order.insert(order.end(), dense_.begin(), dense_.end());
         return order;
     }
 
   private:
-    using Entry = std::pair<double, int>;
+    using Count = std::int64_t;
+
+    struct Group {
+        Indices members;
+        Indices neighbours;  // groups; some may have gone
+        Count weight = 1;    // the number of members, or 0 once it has gone
+        Count degree = 0;    // the weight of its neighbours
+        Count fill = 0;
+        std::uint64_t tag = 0;        // random
+        std::uint64_t signature = 0;  // the sum of its own tag and its neighbours', which twins have in common
+        bool waits = false;
+        bool stale = false;  // its fill has changed since it was ranked
+        double score = 0;    // under which it is in the queue
+    };
 
     // An unknown with very many neighbours, such as a cutoff's row, would slow every step. It goes last anyway.
-    Indices set_dense_aside() {
-        for (int element = 0; element < static_cast<int>(members_.size()); element++) {
-            for (const int unknown : members_[element]) elements_of_[unknown].push_back(element);
+    void list_neighbours(const std::vector<Indices>& elements) {
+        std::vector<std::vector<const Indices*>> elements_of(groups_.size());
+        for (const Indices& element : elements) {
+            for (const int unknown : element) elements_of[unknown].push_back(&element);
         }
-        Indices dense;
-        for (int unknown = 0; unknown < size_; unknown++) {
-            if (static_cast<double>(elements_of_[unknown].size()) > 200 + 5 * std::sqrt(size_)) {
-                dense.push_back(unknown);
-                weight_[unknown] = 0;
+        const int size = static_cast<int>(groups_.size());
+        for (int unknown = 0; unknown < size; unknown++) {
+            if (static_cast<double>(elements_of[unknown].size()) <= 200 + 5 * std::sqrt(size)) continue;
+            dense_.push_back(unknown);
+            groups_[unknown].weight = 0;
+        }
+        for (int unknown = 0; unknown < size; unknown++) {
+            marks_[unknown] = ++mark_;
+            for (const Indices* element : elements_of[unknown]) {
+                for (const int other : *element) {
+                    if (std::exchange(marks_[other], mark_) != mark_ && groups_[other].weight > 0) link(unknown, other);
+                }
             }
         }
-        outside_.resize(members_.size());
-        visited_.assign(members_.size(), -1);
-        return dense;
     }
 
-    // The weight of the other unknowns that the given lists hold for an unknown's elements.
-    int degree(int unknown, const std::vector<Indices>& lists) {
-        int total = 0;
-        counted_[unknown] = ++stamp_;
-        for (const int element : elements_of_[unknown]) {
-            for (const int other : lists[element]) {
-                total += counted_[other] == stamp_ ? 0 : weight_[other];
-                counted_[other] = stamp_;
+    // Of all pairs of a group's neighbours, those that form a triangle with it are joined already.
+    void count_fills() {
+        std::vector<Indices> later(groups_.size());
+        for (int index = 0; index < static_cast<int>(groups_.size()); index++) {
+            Count earlier = 0;
+            for (const int other : present_neighbours(index)) {
+                groups_[index].fill += earlier * groups_[other].weight;
+                earlier += groups_[other].weight;
+                if (other > index) later[index].push_back(other);
             }
         }
-        return total;
-    }
-
-    // The score estimates the fill for each unknown of the group (Rothberg and Eisenstat, 1998).
-    void rank(int unknown, double neighbours, double joined_already, bool waits) {
-        const double fill = neighbours * (neighbours - 1) - joined_already * (joined_already - 1);
-        score_[unknown] = waits ? 1e300 : fill / weight_[unknown];
-        queue_.emplace(score_[unknown], unknown);
+        for (std::size_t first = 0; first < groups_.size(); first++) {
+            Group& one = groups_[first];
+            mark(later[first]);
+            for (const int second : later[first]) {
+                Group& two = groups_[second];
+                const Count pairs = one.weight * two.weight;
+                Count thirds = 0;
+                for (const int third : later[second]) {
+                    if (marks_[third] != mark_) continue;
+                    groups_[third].fill -= pairs;
+                    thirds += groups_[third].weight;
+                }
+                one.fill -= two.weight * thirds;
+                two.fill -= one.weight * thirds;
+            }
+        }
     }
 
     void eliminate(int pivot) {
-        weight_[pivot] = 0;
-        Indices front;
-        for (const int element : elements_of_[pivot]) {
-            for (const int unknown : members_[element]) {
-                if (weight_[unknown] > 0 && in_pivot_[unknown] != pivot) front.push_back(unknown);
-                in_pivot_[unknown] = pivot;
+        Group& leaving = groups_[pivot];
+        const Indices front = present_neighbours(pivot);
+        for (auto one = front.begin(); one != front.end() && leaving.fill > 0; ++one) {
+            mark(present_neighbours(*one));
+            for (auto other = one + 1; other != front.end(); ++other) {
+                if (marks_[*other] != mark_) join(*one, *other);
             }
-            Indices().swap(members_[element]);
         }
-        for (const int unknown : front) drop_absorbed_elements(unknown, pivot);
+        for (const int index : front) {
+            Group& group = groups_[index];
+            group.degree -= leaving.weight;
+            group.fill -= leaving.weight * (group.degree - (leaving.degree - group.weight));
+            group.waits = false;
+            note_change(index);
+        }
+        remove(pivot);
         merge_twins(front);
-        int total = 0;
-        for (const int unknown : front) total += weight_[unknown];
-        const int element = static_cast<int>(members_.size());
-        for (const int unknown : front) {
-            const int inside = total - weight_[unknown];
-            rank(unknown, inside + degree(unknown, outside_), inside, false);
-            elements_of_[unknown].push_back(element);
-        }
-        members_.push_back(std::move(front));
-        outside_.emplace_back();
-        visited_.push_back(-1);
+        for (const int index : stale_) rank(index);
+        stale_.clear();
     }
 
-    // Lists what each element has outside the pivot's front. One with nothing there adds no information.
-    void drop_absorbed_elements(int unknown, int pivot) {
-        Indices& elements = elements_of_[unknown];
-        for (const int element : elements) {
-            if (visited_[element] == pivot) continue;
-            visited_[element] = pivot;
-            outside_[element].clear();
-            for (const int other : members_[element]) {
-                if (weight_[other] > 0 && in_pivot_[other] != pivot) outside_[element].push_back(other);
-            }
+    // The neighbours of `one` must be marked, and stay so.
+    void join(int one, int other) {
+        const Count pairs = groups_[one].weight * groups_[other].weight;
+        Count common = 0;
+        for (const int third : groups_[other].neighbours) {
+            if (marks_[third] != mark_) continue;
+            groups_[third].fill -= pairs;
+            common += groups_[third].weight;
+            note_change(third);
         }
-        const auto absorbed = [&](int element) { return outside_[element].empty(); };
-        elements.erase(std::remove_if(elements.begin(), elements.end(), absorbed), elements.end());
+        for (const auto& [from, to] : {std::pair{one, other}, std::pair{other, one}}) {
+            groups_[from].fill += groups_[to].weight * (groups_[from].degree - common);
+            link(from, to);
+        }
+        marks_[other] = mark_;
     }
 
-    void merge_twins(Indices& front) {
-        const auto before = [&](int a, int b) { return std::tie(elements_of_[a], a) < std::tie(elements_of_[b], b); };
-        std::sort(front.begin(), front.end(), before);
-        Indices leaders;
-        for (const int unknown : front) {
-            if (leaders.empty() || elements_of_[leaders.back()] != elements_of_[unknown]) {
-                leaders.push_back(unknown);
+    // That changes no fill. Should two signatures agree by chance, the order would be a little worse, but still valid.
+    void merge_twins(const Indices& candidates) {
+        std::vector<std::pair<std::uint64_t, int>> sorted;
+        for (const int index : candidates) {
+            if (groups_[index].weight > 0) sorted.emplace_back(groups_[index].signature, index);
+        }
+        std::sort(sorted.begin(), sorted.end());
+        for (std::size_t first = 0, next = 1; next < sorted.size(); next++) {
+            if (sorted[next].first != sorted[first].first) {
+                first = next;
                 continue;
             }
-            Indices& group = merged_[leaders.back()];
-            group.push_back(unknown);
-            group.insert(group.end(), merged_[unknown].begin(), merged_[unknown].end());
-            weight_[leaders.back()] += std::exchange(weight_[unknown], 0);
+            Group& kept = groups_[sorted[first].second];
+            const Group& twin = groups_[sorted[next].second];
+            kept.members.insert(kept.members.end(), twin.members.begin(), twin.members.end());
+            kept.weight += twin.weight;
+            kept.degree -= twin.weight;
+            remove(sorted[next].second);
         }
-        front = std::move(leaders);
     }
 
-    int size_;
-    int first_waiting_;
-    std::vector<Indices> members_;      // by element
-    std::vector<Indices> outside_;      // by element: its members outside the present front
-    Indices visited_;                   // by element: the pivot for which `outside_` was listed
-    std::vector<Indices> elements_of_;  // by unknown, ascending
-    std::vector<Indices> merged_;       // by unknown: those that leave with it
-    Indices weight_;                    // by unknown: the size of its group, or 0 once it is merged or eliminated
-    std::vector<double> score_;
-    Indices in_pivot_;
-    std::vector<std::int64_t> counted_;
-    std::int64_t stamp_ = 0;
-    std::priority_queue<Entry, std::vector<Entry>, std::greater<>> queue_;
+    void link(int from, int to) {
+        groups_[from].neighbours.push_back(to);
+        groups_[from].degree += groups_[to].weight;
+        groups_[from].signature += groups_[to].tag;
+    }
+
+    void remove(int index) {
+        Group& group = groups_[index];
+        for (const int other : std::exchange(group.neighbours, {})) groups_[other].signature -= group.tag;
+        group.weight = 0;
+        queue_.erase({group.score, index});
+    }
+
+    const Indices& present_neighbours(int index) {
+        Indices& own = groups_[index].neighbours;
+        own.erase(std::remove_if(own.begin(), own.end(), [&](int other) { return groups_[other].weight == 0; }),
+                  own.end());
+        return own;
+    }
+
+    void mark(const Indices& indices) {
+        mark_++;
+        for (const int index : indices) marks_[index] = mark_;
+    }
+
+    void note_change(int index) {
+        if (!std::exchange(groups_[index].stale, true)) stale_.push_back(index);
+    }
+
+    // A large group may cause somewhat more fill than a small one (Rothberg and Eisenstat, 1998).
+    void rank(int index) {
+        Group& group = groups_[index];
+        group.stale = false;
+        if (group.weight == 0) return;
+        queue_.erase({group.score, index});
+        group.score = group.waits ? 1e300 : static_cast<double>(group.fill) / std::sqrt(group.weight);
+        queue_.emplace(group.score, index);
+    }
+
+    std::vector<Group> groups_;  // by the first of their members
+    std::set<std::pair<double, int>> queue_;
+    Indices stale_;
+    Indices dense_;
+    std::vector<Count> marks_;  // by group; the marked ones have the value of `mark_`
+    Count mark_ = 0;
 };
 
 }  // namespace sbb

@@ -83,7 +83,7 @@ class Plan {
         const auto variable = [&](int entry) { return variable_of[shape.column[entry]]; };
 
         const std::vector<Indices> elements = list_elements(groups, variable);
-        const Indices order = MinimumDegree(variables + kept_end, variables, elements).order();
+        const Indices order = MinimumFill(variables + kept_end, variables, elements).order();
         factor = Supernodes(order, elements);
         schedule = Schedule(factor);
 
