@@ -21,7 +21,7 @@ KEPT_MEMORY = 2e8  # for the workspaces and plans of other shapes
 WORTH_A_FALLBACK = {Status.INEXACT: 2e4, Status.FAILED: 2e6}
 THREADS_FROM = 1e5  # bytes for each lane; smaller programs are done before a thread has started
 SPLIT_FROM = 1e6  # with so many, even programs that fit into one thread's lanes are shared
-NARROW_FROM, NARROW_LANES = 2e6, 4  # with so many, more lanes than these only crowd the caches
+NARROW_FROM = 2e6  # with so many, more than the narrow lanes only crowd the caches
 HELPERS_FROM = 1e6  # multiplications in a factorisation; a smaller one is not worth sharing
 
 
@@ -100,7 +100,7 @@ class NativeBackend(Backend):
         size = kept.plan.bytes_per_lane
         lanes = most_lanes(kept.plan)
         worth_a_thread = 1 if size >= SPLIT_FROM else lanes  # programs
-        threads = min(self.threads, -(-count // worth_a_thread), int(MEMORY / (1 + (lanes + 1) * size)))
+        threads = min(self.threads, -(-count // worth_a_thread), int(MEMORY / _greatest_size(kept.plan, lanes)))
         threads = max(threads, 1) if size >= THREADS_FROM else 1
         own = kept.workspaces
         own += [Workspace(kept.plan, lanes) for _ in range(threads - len(own))]
@@ -116,10 +116,14 @@ class NativeBackend(Backend):
 
 
 def most_lanes(plan: Plan) -> int:
-    lanes: int = plan.library.sbb_lanes()
-    if plan.bytes_per_lane >= NARROW_FROM:
-        lanes = min(lanes, NARROW_LANES)
-    return lanes if lanes * plan.bytes_per_lane <= MEMORY else 1
+    lanes: int = plan.library.sbb_lanes() if plan.bytes_per_lane < NARROW_FROM else plan.library.sbb_narrow_lanes()
+    return lanes if _greatest_size(plan, lanes) <= MEMORY else 1
+
+
+def _greatest_size(plan: Plan, lanes: int) -> float:
+    """Of a workspace, in bytes. It also holds the fewer lanes that its last programs move to."""
+    widths: set[int] = {lanes, min(lanes, plan.library.sbb_narrow_lanes()), 1}
+    return 1 + sum(widths) * plan.bytes_per_lane
 
 
 def _most_helpers(workspace: Workspace, programs: int) -> int:

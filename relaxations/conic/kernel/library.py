@@ -51,6 +51,7 @@ class WorkFigures(ctypes.Structure):
 
 SIGNATURES: dict[str, tuple[type | None, list[type]]] = {
     "sbb_lanes": (c_int, []),
+    "sbb_narrow_lanes": (c_int, []),
     "sbb_processor_level": (c_int, []),
     "sbb_plan_new": (c_void_p, [POINTER(ShapeRecord), POINTER(PlanFigures)]),
     "sbb_plan_delete": (None, [c_void_p]),

@@ -28,8 +28,9 @@ class Batch {
     virtual void review(Backlog& backlog) = 0;
     // One iteration of the programs that the last review left.
     virtual void step() = 0;
-    // Gives its unfinished programs their best dual vectors so far, or puts them aside for other lanes.
+    // Gives its unfinished programs their best dual vectors so far. It needs no memory, which may have run out.
     virtual void stop(Backlog& backlog) = 0;
+    // Leaves them to other lanes instead.
     virtual void put_aside(Backlog& backlog) = 0;
     // Adds the counts since `enter` to the figures.
     virtual void leave(SbbWorkFigures& figures) = 0;
@@ -66,15 +67,15 @@ class BatchOf final : public Batch {
 
     void step() override {
         T live{};
-        T refined{};
+        T refinements{};
         for (int i = 0; i < LANES; i++) {
             Ticket& ticket = tickets_[i];
             lane(live, i) = ticket.job != nullptr;
-            lane(refined, i) = ticket.job != nullptr && ticket.rule.needs_precision(plan_.degree);
+            lane(refinements, i) = ticket.job ? ticket.rule.refinements(plan_.degree) : 0;
             ticket.rule.iterations++;
             ticket.judged = false;
         }
-        method_.step(measures_.gap, live, refined);
+        method_.step(measures_.gap, live, refinements);
     }
 
     void stop(Backlog& backlog) override {
@@ -120,27 +121,28 @@ class BatchOf final : public Batch {
         for (int index = 0; index < LANES && backlog.waiting() > 0; index++) {
             if (tickets_[index].job) continue;
             if (SbbJob* job = backlog.take_new()) {
-                begin(index, *job, job->start == nullptr);
+                begin(index, *job);
             } else if (const std::optional<HalfSolved> program = backlog.take_half_solved()) {
                 resume(index, *program);
             }
         }
     }
 
-    void begin(int index, SbbJob& job, bool cold) {
+    void begin(int index, SbbJob& job) {
         if (!latest_ || !latest_->serves(job)) {
             latest_ = std::make_shared<const Constraints>(plan_, job);
-            warm_.reset();
+            unguessed_.reset();
         }
         const Constraints& own = *latest_;
         load(index, job, latest_);
-        tickets_[index].cold = cold;
+        tickets_[index].cold = job.start == nullptr;
         const double unit = tickets_[index].unit;
-        const Start start = cold ? Start::cold(plan_, own) : start_from_guesses(job, unit);
-        put(start.y, method_.y, index);
-        put(start.s, method_.s, index);
-        put(start.z, method_.z, index);
-        lane(method_.damping, index) = InteriorPoint<T>::FIRST_DAMPING;
+        std::optional<Start> guessed;
+        if (job.start && job.dual_guess) {
+            guessed = Start::guessed(plan_, own, own.scaled_dual(job.dual_guess, unit), p_, q_);
+        }
+        if (!guessed && !unguessed_) unguessed_ = job.start ? Start::warm(plan_, own) : Start::cold(plan_, own);
+        start_from(index, guessed ? *guessed : *unguessed_);
         for (T& z : best_z_) lane(z, index) = 0;
         double floor = 0;
         double ceiling = 0;
@@ -152,13 +154,11 @@ class BatchOf final : public Batch {
         tickets_[index].rule = StoppingRule(job.accuracy / unit, floor, ceiling);
     }
 
-    Start start_from_guesses(const SbbJob& job, double unit) {
-        if (job.dual_guess) {
-            auto start = Start::guessed(plan_, *latest_, latest_->scaled_dual(job.dual_guess, unit), p_, q_);
-            if (start) return *std::move(start);
-        }
-        if (!warm_) warm_ = Start::warm(plan_, *latest_);
-        return *warm_;
+    void start_from(int index, const Start& start) {
+        put(start.y, method_.y, index);
+        put(start.s, method_.s, index);
+        put(start.z, method_.z, index);
+        lane(method_.damping, index) = InteriorPoint<T>::FIRST_DAMPING;
     }
 
     void resume(int index, const HalfSolved& program) {
@@ -194,7 +194,8 @@ class BatchOf final : public Batch {
             Ticket& ticket = tickets_[i];
             if (!ticket.job || std::exchange(ticket.judged, true)) continue;
             const StoppingRule::Verdict verdict =
-                ticket.rule.observe({lane(all.cost, i), lane(all.bound, i), lane(all.gap, i), lane(all.violation, i)});
+                ticket.rule.observe({lane(all.cost, i), lane(all.bound, i), lane(all.gap, i), lane(all.violation, i),
+                                     lane(all.residual, i)});
             lane(better_y, i) = verdict.primal;
             lane(better_z, i) = verdict.dual;
         }
@@ -217,9 +218,12 @@ class BatchOf final : public Batch {
 
     // A poor guess may be to blame for a failure.
     void begin_again_cold(int index) {
-        const int wasted = tickets_[index].rule.iterations;
-        begin(index, *tickets_[index].job, true);
-        tickets_[index].wasted = wasted;
+        Ticket& ticket = tickets_[index];
+        start_from(index, Start::cold(plan_, *ticket.constraints));
+        ticket.wasted = ticket.rule.iterations;
+        ticket.rule = ticket.rule.afresh();
+        ticket.cold = true;
+        ticket.judged = false;
     }
 
     [[nodiscard]] bool has_unjudged() const {
@@ -242,7 +246,7 @@ class BatchOf final : public Batch {
     Numbers q_;
     std::array<Ticket, LANES> tickets_;  // a lane without a job still holds the constraints of its last one
     std::shared_ptr<const Constraints> latest_;
-    std::optional<Start> warm_;  // for the latest constraints
+    std::optional<Start> unguessed_;  // for those of their jobs that have no usable dual guess
 };
 
 }  // namespace sbb

@@ -192,7 +192,7 @@ class HermitianCone {
 
     [[nodiscard]] Matrix matrix() const {
         if constexpr (ORDER > 0) {
-            Matrix unset;
+            Matrix unset;  // callers write each entry before they read it, and clearing would cost time
             return unset;
         } else {
             return Matrix(order() * order());

@@ -29,6 +29,7 @@ struct Measures {
     T bound;      // that z proves over the box, as in certificate.py but with no margin for rounding
     T gap;        // s·z
     T violation;  // the largest of |rp|
+    T residual;   // the largest of |rd| among the variables whose cost is linear
 };
 
 template <class T>
@@ -82,12 +83,13 @@ class InteriorPoint {
             found.bound += (slope + 0.5 * p[j] * best) * best;
             found.cost += (q[j] + 0.5 * p[j] * y[j]) * y[j];
             rd_[j] = slope + p[j] * y[j] - limits_transposed(plan_, z, j);
+            found.residual = greater_of(found.residual, if_set(p[j], T{}, magnitude(rd_[j])));
         }
         return found;
     }
 
-    // Moves the lanes flagged `live`. Those flagged `refined` solve their Newton system twice, for more precision.
-    void step(T gap, T live, T refined) {
+    // Moves the lanes flagged `live`. Each solves its Newton system again `refinements` times, for more precision.
+    void step(T gap, T live, T refinements) {
         factorise();
         for (int r = 0; r < plan_.rows; r++) t_[r] = -z[r];
         find_direction();
@@ -98,7 +100,7 @@ class InteriorPoint {
         const T ratio = lesser_of(predicted / gap, splat<T>(1));
         aim_at(greater_of(ratio * ratio, splat<T>(LEAST_CENTRING)) * gap / std::max(plan_.degree, 1.0));
         find_direction();
-        if (any_set(refined)) refine_direction(refined);
+        for (T left = refinements; any_set(left); left = left - 1.0) refine_direction(left);
         const auto [primal_step, dual_step] = longest_steps(live, 2);
         // Rounding can ruin a factorisation all at once. Such a lane stays where it is, and gets more damping.
         const T shortest = if_greater(gap, splat<T>(LATE_MU * plan_.degree), splat<T>(1e-30), splat<T>(SHORTEST_STEP));

@@ -16,6 +16,8 @@ using sbb::Workspace;
 
 SBB_EXPORT int sbb_lanes() { return sbb::lane_count<sbb::Lanes>; }
 
+SBB_EXPORT int sbb_narrow_lanes() { return sbb::NARROW_LANES; }
+
 SBB_EXPORT int sbb_processor_level() { return sbb::processor_level(); }
 
 SBB_EXPORT Plan* sbb_plan_new(const SbbShape* shape, SbbPlanFigures* figures) {

@@ -21,6 +21,9 @@ class StoppingRule {
     StoppingRule(double accuracy, double floor, double ceiling)
         : tolerance_(std::clamp(accuracy, FINEST, COARSEST)), best_(floor), ceiling_(ceiling) {}
 
+    // For another attempt at the same program, which keeps the best bound so far.
+    [[nodiscard]] StoppingRule afresh() const { return {tolerance_, best_, ceiling_}; }
+
     // Which parts of an iterate are the best so far.
     struct Verdict {
         bool primal;
@@ -29,15 +32,19 @@ class StoppingRule {
 
     Verdict observe(const Measures<double>& now) {
         broken_ = !(std::abs(now.gap + now.cost) < 1e100);
-        // In exact arithmetic no step adds to the violation, so one that does has lost its precision.
-        const bool sound = !broken_ && (iterations == 0 || now.violation < std::max(2 * latest_.violation, 1e-7));
+        // In exact arithmetic no step adds to the violation or the residual, so one that does has lost its precision.
+        if (now.violation > std::max(latest_.violation, 1e-8)) drifts_++;
+        if (now.residual > std::max({latest_.residual, 1e-3 * tolerance_, 1e-7})) drifts_++;
+        // Once multipliers have run away, their bound is mostly rounding error, which the certificate takes off.
+        const bool usable = !broken_ && now.residual < RUNAWAY * (1 + latest_.residual);
+        const bool sound = usable && now.violation < std::max(2 * latest_.violation, 1e-7);
         const bool progress = (now.gap > 0.1 * tolerance_ && now.gap < 0.95 * latest_.gap) ||
                               now.bound > best_ + 0.05 * std::abs(shortfall()) ||
                               (now.violation > 1e-6 && now.violation < 0.95 * latest_.violation) ||
                               (now.gap > 1e-3 * (1 + std::abs(now.cost)) && now.gap > 10 * tolerance_);
         idle_ = progress && sound ? 0 : idle_ + 1;
         if (sound) latest_ = now;
-        const bool better = !broken_ && now.bound > best_;
+        const bool better = usable && now.bound > best_;
         if (better) best_ = now.bound;
         return {sound, better};
     }
@@ -46,8 +53,11 @@ class StoppingRule {
         return infeasible() || converged() || idle_ > PATIENCE || iterations >= MOST_ITERATIONS || broken_;
     }
 
-    // `degree` is that of the barrier, so that gap / degree is μ.
-    [[nodiscard]] bool needs_precision(double degree) const { return latest_.gap < std::max(1e-4, 1e-6 * degree); }
+    // How often the next direction should be refined. `degree` is that of the barrier, so that gap / degree is μ.
+    [[nodiscard]] int refinements(double degree) const {
+        const bool is_late = latest_.gap < std::max(1e-4, 1e-6 * degree);
+        return std::clamp(drifts_, is_late ? 1 : 0, MOST_REFINEMENTS);
+    }
 
     [[nodiscard]] SbbStatus status() const {
         if (infeasible()) return SBB_INFEASIBLE;
@@ -63,6 +73,8 @@ class StoppingRule {
     static constexpr double NEARLY_FEASIBLE = 1e-3;
     static constexpr int PATIENCE = 3;  // iterations without progress, near the end
     static constexpr int MOST_ITERATIONS = 80;
+    static constexpr int MOST_REFINEMENTS = 3;
+    static constexpr double RUNAWAY = 1e4;  // growth of the residual, in one step
 
     [[nodiscard]] bool infeasible() const { return best_ > ceiling_ + 1e-6 * (1 + std::abs(ceiling_)); }
     [[nodiscard]] double shortfall() const { return latest_.cost - best_; }
@@ -76,8 +88,9 @@ class StoppingRule {
     double tolerance_ = 0;
     double best_ = 0;  // the box alone proves the floor, with a dual vector of zero
     double ceiling_ = 0;
-    Measures<double> latest_{0, 0, 1e300, 1e300};  // of the last sound iterate
+    Measures<double> latest_{0, 0, 1e300, 1e300, 1e300};  // of the last sound iterate
     int idle_ = 0;
+    int drifts_ = 0;  // how often a step has added to the violation or the residual
     bool broken_ = false;
 };
 
