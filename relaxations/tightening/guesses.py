@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from instances.arrays import Floats
-from relaxations.conic.earlier_answers import EarlierAnswers
+from relaxations.conic.earlier_duals import EarlierDuals
 from relaxations.conic.program import Answer, Shape
 
 COMMON_SHARE = 0.3  # of a guess, that comes from the last batch
@@ -16,7 +16,7 @@ OUTLIER = 10  # times the median size in its batch
 class DualGuesses:
     """A limit's last dual vector knows the rows that hold that limit. The last batch's mean knows the present box."""
 
-    def __init__(self, earlier: EarlierAnswers) -> None:
+    def __init__(self, earlier: EarlierDuals) -> None:
         self._earlier = earlier
 
     def for_limits(self, shape: Shape, limits: Sequence[Hashable]) -> list[Floats | None]:

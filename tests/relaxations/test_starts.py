@@ -10,9 +10,9 @@ from instances.box import Space
 from instances.deadline import Deadline
 from instances.formulation import Formulation
 from relaxations.branch_flow.lifted import Lifted
-from relaxations.conic import earlier_answers
+from relaxations.conic import earlier_duals
 from relaxations.conic.backends.clarabel import ClarabelBackend
-from relaxations.conic.earlier_answers import EarlierAnswers
+from relaxations.conic.earlier_duals import EarlierDuals
 from relaxations.conic.program import Answer, Shape
 from relaxations.contracts import Goal
 from relaxations.forms.conic_relaxation import ConicRelaxation
@@ -22,7 +22,7 @@ from relaxations.tightening.guesses import COMMON_SHARE, DualGuesses
 
 
 def test_an_owner_gets_its_own_vector_or_else_the_latest():
-    earlier = EarlierAnswers()
+    earlier = EarlierDuals()
     earlier.remember("morning", "limit", np.array([1.0]))
     earlier.remember("noon", "limit", np.array([2.0]))
     assert [earlier.latest(owner, "limit")[0] for owner in ("morning", "noon", "evening")] == [1, 2, 2]
@@ -30,15 +30,15 @@ def test_an_owner_gets_its_own_vector_or_else_the_latest():
 
 
 def test_the_oldest_vectors_are_forgotten_first(monkeypatch):
-    monkeypatch.setattr(earlier_answers, "MEMORY", 4 * 800)
-    earlier = EarlierAnswers()
+    monkeypatch.setattr(earlier_duals, "MEMORY", 2 * 800)
+    earlier = EarlierDuals()
     for name in "abaaac":
         earlier.remember("owner", name, np.zeros(100))
     assert [name for name in "abc" if earlier.latest("owner", name) is not None] == ["a", "c"]
 
 
 def test_no_ray_and_no_runaway_or_misshapen_dual_vector_becomes_a_guess():
-    shape, guesses = Shape(*np.zeros((2, 1), int), 0, 1, (), (), np.ones(1, bool)), DualGuesses(EarlierAnswers())
+    shape, guesses = Shape(*np.zeros((2, 1), int), 0, 1, (), (), np.ones(1, bool)), DualGuesses(EarlierDuals())
     answers = [Answer(np.zeros(1), np.array([size])) for size in (1.0, 2.0, 3.0, 1e9, np.nan)]
     assert guesses.for_limits(shape, "a") == [None]
     answers += [Answer(None, np.array([5.0]), infeasible=True), Answer(np.zeros(1), np.ones(2))]
