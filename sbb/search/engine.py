@@ -37,6 +37,7 @@ class Engine:
 
     def __post_init__(self) -> None:
         self._back_off = BackOff()
+        self._root_back_off = BackOff()
         hear = getattr(self.rule, "hear", None)
         self._observers = [*self.observers, reporting_gains(hear)] if hear else self.observers
 
@@ -101,6 +102,8 @@ class Engine:
             return False
         if search.period is not None:  # its incumbent is a local optimum at these prices already
             return self._back_off.is_due(search.objective, patience=1)
+        if node.depth == 0 and node.visits > 1:  # each round of tightening moves the seed only a little
+            return self._root_back_off.is_due(search.objective, patience=1)
         return node.depth < 3 or (node.depth % 2 == 0 and self._back_off.is_due(search.objective))
 
     def _tighten(self, search: Search, node: Node, relaxed: Relaxed) -> bool:
