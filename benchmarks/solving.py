@@ -21,6 +21,7 @@ from benchmarks.sets import Case, add_case_arguments, chosen_cases, moved
 COLUMNS = ["Case", "Stopped by", "Cost", "Gap", "Seconds", "Nodes", "Convex solves", "In them", "MB"]
 PUBLISHED_COLUMNS = ["Published gap"]
 ALONE_COLUMNS = ["One worker", "Speed-up"]
+CEILING_COLUMNS = ["Ceiling"]
 PEER_COLUMNS = ["SCIP form", "SCIP cost", "SCIP gap", "SCIP seconds", "SCIP nodes", "SCIP MB", "Ratio"]
 PEER_LEAD, PEER_LEAST = 21, 10.0  # SCIP gets this many times our time, and at least this many seconds
 RUN_PEER = (
@@ -45,20 +46,25 @@ def measure(case: Case, arguments: argparse.Namespace, published: bool) -> tuple
         if published:
             row.append("" if case.published_gap is None else f"{case.published_gap:.2%}")
         if arguments.alone:
-            row += _alone(case, instance, result)
+            row += _alone(case, instance, result, arguments.ceiling)
         if arguments.peer:
             limit = min(case.time_limit, arguments.peer_limit, max(PEER_LEAST, PEER_LEAD * result["seconds"]))
             row += _peer(case, instance, limit, result)
         return row, not measured.fault
 
 
-def _alone(case: Case, instance: Path, ours: dict[str, Any]) -> list[object]:
+def _alone(case: Case, instance: Path, ours: dict[str, Any], ceiling: bool) -> list[object]:
     """The seconds with one worker, and their ratio to ours. Times compare only where a gap was closed."""
     if ours["status"] != "optimal":
-        return ["", ""]
+        return [""] * (len(ALONE_COLUMNS) + ceiling)
     alone = solve(case, instance, {"workers": 1}).result
     sign = "" if alone["status"] == "optimal" else "> "
-    return [seconds(alone["seconds"]), f"{sign}{alone['seconds'] / ours['seconds']:.2f}"]
+    row: list[object] = [seconds(alone["seconds"]), f"{sign}{alone['seconds'] / ours['seconds']:.2f}"]
+    if ceiling:  # two runs that never wait for each other show what the machine's second core is worth
+        with ThreadPoolExecutor(2) as pool:
+            pair = pool.map(lambda _: solve(case, instance, {"workers": 1}).result["seconds"], range(2))
+            row.append(f"{sum(alone['seconds'] / own for own in pair):.2f}")
+    return row
 
 
 def _peer(case: Case, instance: Path, limit: float, ours: dict[str, Any]) -> list[object]:
@@ -96,13 +102,16 @@ def main(words: list[str] | None = None) -> int:
     parser.add_argument("--time-limit", type=float, help="in place of each case's own")
     parser.add_argument("--workers", type=int, help="passed to sbb")
     parser.add_argument("--alone", action="store_true", help="solve each closed case again with one worker")
+    parser.add_argument("--ceiling", action="store_true", help="as --alone, and then twice more, side by side")
     parser.add_argument("--jobs", type=int, default=1, help="cases side by side")
     parser.add_argument("--variant", type=int, metavar="SEED", help="move loads, prices and wind by up to 3%%")
     arguments = parser.parse_args(words)
+    arguments.alone |= arguments.ceiling
     cases = [case for name in arguments.names for case in chosen_cases(parser, name)]
     cases = [replace(case, time_limit=arguments.time_limit or case.time_limit) for case in cases]
     published = arguments.variant is None and any(case.published_gap is not None for case in cases)
-    columns = COLUMNS + PUBLISHED_COLUMNS * published + ALONE_COLUMNS * arguments.alone + PEER_COLUMNS * arguments.peer
+    columns = COLUMNS + PUBLISHED_COLUMNS * published + ALONE_COLUMNS * arguments.alone
+    columns += CEILING_COLUMNS * arguments.ceiling + PEER_COLUMNS * arguments.peer
     print_header(columns, text_columns=2)
     passed = True
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(arguments.jobs) as pool:

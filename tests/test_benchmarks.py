@@ -27,6 +27,20 @@ def test_a_closed_case_is_solved_again_with_one_worker(capsys):
     assert float(row["Speed-up"]) == pytest.approx(float(row["One worker"]) / float(row["Seconds"]), rel=0.3)
 
 
+def test_the_ceiling_adds_up_the_speeds_of_two_runs_side_by_side(monkeypatch, capsys):
+    times, solve = [2.0, 3.0, 4.0, 5.0], solving.solve
+
+    def timed(*arguments):
+        measured = solve(*arguments)
+        measured.result["seconds"] = times.pop(0)
+        return measured
+
+    monkeypatch.setattr(solving, "solve", timed)
+    assert solving.main(["D-curt-4", "--ceiling"]) == 0
+    [row] = table(capsys.readouterr().out)
+    assert (row["Speed-up"], row["Ceiling"]) == ("1.50", "1.35")
+
+
 @pytest.mark.skipif(chosen_variant() is None, reason="the native kernel is not built")
 def test_the_kernel_and_clarabel_are_held_to_the_same_bound(capsys):
     assert kernel.main(["C-curt-4", "--batches", "1"]) == 0
