@@ -20,7 +20,7 @@ class Deadline:
     def share(self, fraction: float) -> Iterator[None]:
         """Inside the block, only that fraction of the remaining time is left."""
         before = self._share_ends
-        self._share_ends = time.monotonic() + fraction * self.remaining
+        self._share_ends = time.monotonic() + (fraction * self.remaining if fraction else 0.0)  # 0·∞ is NaN
         try:
             yield
         finally:

@@ -33,7 +33,8 @@ class _Solved(NamedTuple):
     certificate: Certificate
 
     def serves(self, goal: Goal) -> bool:
-        return self.goal.allowance <= 2 * goal.allowance and np.array_equal(self.goal.linear, goal.linear)
+        is_fine_enough = goal.incumbent is None or self.goal.allowance <= 2 * goal.allowance
+        return is_fine_enough and np.array_equal(self.goal.linear, goal.linear)
 
     def is_precise(self) -> bool:
         bound, x = self.certificate.bound, self.answer.x

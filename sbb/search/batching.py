@@ -8,6 +8,7 @@ from typing import Literal
 from weakref import WeakKeyDictionary
 
 from instances.box import Box
+from relaxations.contracts import Goal
 from relaxations.forms.conic_relaxation import ConicRelaxation, solve_ahead
 from sbb.search.engine import Engine
 from sbb.search.tree import Node, Search
@@ -41,14 +42,21 @@ def needs_batch(engine: Engine, node: Node) -> bool:
     return isinstance(engine.propagate, EarlyPropagation) and node.box not in engine.propagate.waiting
 
 
+def request_ahead(engine: Engine, search: Search, node: Node) -> tuple[ConicRelaxation, Box, Goal] | None:
+    """Propagates a node, and tells what `solve_ahead` should then solve for it, if anything."""
+    if node.bound >= search.target or not needs_batch(engine, node) or engine.deadline.expired():
+        return None
+    assert isinstance(engine.propagate, EarlyPropagation) and isinstance(engine.relaxation, ConicRelaxation)
+    box = engine.propagate.ahead(node.box)
+    return (engine.relaxation.in_state(node.state), box, search.goal(node.bound)) if box else None
+
+
 def bound_together(nodes: Iterable[tuple[Engine, Search, Node]]) -> None:
     """Solves the programs of the first few nodes that need it."""
     requests = []
     for engine, search, node in nodes:
-        if node.bound < search.target and needs_batch(engine, node) and not engine.deadline.expired():
-            assert isinstance(engine.propagate, EarlyPropagation) and isinstance(engine.relaxation, ConicRelaxation)
-            if box := engine.propagate.ahead(node.box):
-                requests.append((engine.relaxation.in_state(node.state), box, search.goal(node.bound)))
+        if request := request_ahead(engine, search, node):
+            requests.append(request)
         if len(requests) == BATCH:
             break
     if len(requests) > 1:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from contextlib import nullcontext
 
 from heuristics.seeding import flat_start
 from instances.box import Box
@@ -9,6 +10,7 @@ from instances.problem import Point
 from relaxations.forms.copper_plate import copper_plate_bound
 from sbb.search import tasks
 from sbb.search.dispatcher import Dispatcher
+from sbb.search.head_start import bounding_meanwhile
 from sbb.search.trace import Witness
 from sbb.search.tree import Node, Search
 
@@ -57,14 +59,17 @@ class WholeSearch(HorizonSearch):
     """One tree, whose boxes cover every period."""
 
     def begin(self, start: Point | None) -> None:
-        search = self.search
+        search, toolkit = self.search, self._toolkit
+        has_slow_root = toolkit.options.relaxation == "sdp" and self._parts.problem.grid.size >= SLOW_ROOT_FROM
         if not self.planted:
-            if self._toolkit.options.relaxation == "sdp" and self._parts.problem.grid.size >= SLOW_ROOT_FROM:
+            if has_slow_root:
                 self._bound_by_copper_plate()
             self._plant(self._first_box())
-        for seed in filter(None, (start, flat_start(self._parts.problem))):
-            if not self._toolkit.deadline.expired():
-                self._parts.engine.seed(search, seed, search.region)
+        overlaps = has_slow_root and not self.planted and toolkit.sdp_backend.threads > 1
+        with bounding_meanwhile(self._parts.engine, search) if overlaps else nullcontext():
+            for seed in filter(None, (start, flat_start(self._parts.problem))):
+                if not toolkit.deadline.expired():
+                    self._parts.engine.seed(search, seed, search.region)
 
     def can_advance(self) -> bool:
         return bool(self._dispatcher.ready([self.search]))

@@ -273,6 +273,28 @@ def test_helping_threads_change_no_bit_of_an_answer(variant, count, parts, threa
     assert all(map(same, alone, solve_in_threads(workspaces, threads, programs, accuracies, lambda: False)))
 
 
+def test_a_factorisation_costs_little_more_than_the_blocks_by_themselves(variant):
+    shape = enclosed_programs(1)[0].shape
+    blocks_alone = sum((order * order) ** 3 / 6 for order in shape.hermitian)
+    assert Plan(load(variant), shape).multiplications < 1.3 * blocks_alone
+
+
+def test_a_helper_that_found_the_machine_busy_tries_again(variant, short_slices, monkeypatch):
+    monkeypatch.setattr("relaxations.conic.kernel.threads.PAUSE", 0.001)
+    programs = batch(7, 1)
+    workspace = workspace_for(variant, programs[0].shape)
+    offers, work_on = threading.Semaphore(0), workspace.work_on
+
+    def work_after_two_offers(*arguments):
+        assert offers.acquire(timeout=60) and offers.acquire(timeout=60)
+        work_on(*arguments)
+
+    workspace.help = lambda: offers.release() or False
+    workspace.work_on = work_after_two_offers
+    [solved] = solve_in_threads([workspace], 2, programs, [1e-6], lambda: False)
+    assert solved.status == Status.SOLVED
+
+
 def test_a_helper_leaves_a_workspace_that_is_idle(variant):
     programs = batch(7, 2)
     workspace = workspace_for(variant, programs[0].shape)

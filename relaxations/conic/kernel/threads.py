@@ -9,6 +9,7 @@ from relaxations.conic.kernel.solver import Backlog, Solved, Workspace
 from relaxations.conic.program import ConicProgram
 
 MOST_FOR_ONE_WORKSPACE = 4  # threads; about a fifth of an iteration cannot be shared, so more would mostly wait
+PAUSE = 0.2  # seconds, after which a helper that found the machine too busy tries again
 
 
 def solve_in_threads(
@@ -22,20 +23,24 @@ def solve_in_threads(
     """Each workspace has a thread of its own. Any further threads only help."""
     threads = min(threads, MOST_FOR_ONE_WORKSPACE * len(workspaces))
     backlog = Backlog(workspaces[0].plan, programs, accuracies, len(workspaces))
-    abandoned = threading.Event()  # set by an exception in any thread, such as Ctrl-C
+    ended = threading.Event()  # also by an exception in any thread, such as Ctrl-C
 
     def is_over() -> bool:
-        return backlog.is_finished() or abandoned.is_set() or must_stop()
+        if backlog.is_finished() or must_stop():
+            ended.set()
+        return ended.is_set()
 
     def work(thread: int) -> None:
         try:
             for turn in count(thread + 1):
                 if thread < len(workspaces):
                     workspaces[thread].work_on(backlog, is_over)
-                if is_over() or not (may_help and workspaces[turn % len(workspaces)].help()):
+                if is_over() or not may_help:
                     break
+                if not workspaces[turn % len(workspaces)].help():
+                    ended.wait(PAUSE)
         except BaseException:
-            abandoned.set()
+            ended.set()
             raise
         if thread < len(workspaces):
             backlog.leave()
@@ -47,5 +52,5 @@ def solve_in_threads(
             for other in others:
                 other.result()
         finally:
-            abandoned.set()
+            ended.set()
     return backlog.answers()

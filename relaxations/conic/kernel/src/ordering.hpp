@@ -26,7 +26,7 @@ class MinimumFill {
     // The matrix is given as a union of cliques, called elements.
     // An unknown from `first_waiting` on has almost no diagonal entry, so it waits until a neighbour has left.
     MinimumFill(int size, int first_waiting, const std::vector<Indices>& elements) : groups_(size), marks_(size) {
-        std::mt19937_64 random;  // NOLINT(cert-msc32-c,cert-msc51-cpp): the order must be the same in every run
+        std::mt19937_64 random;  // NOLINT(bugprone-random-generator-seed): the order must be the same in every run
         for (int unknown = 0; unknown < size; unknown++) {
             Group& group = groups_[unknown];
             group.members = {unknown};
