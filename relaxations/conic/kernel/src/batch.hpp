@@ -195,7 +195,7 @@ class BatchOf final : public Batch {
             if (!ticket.job || std::exchange(ticket.judged, true)) continue;
             const StoppingRule::Verdict verdict =
                 ticket.rule.observe({lane(all.cost, i), lane(all.bound, i), lane(all.gap, i), lane(all.violation, i),
-                                     lane(all.residual, i)});
+                                     lane(all.residual, i), lane(all.dual_size, i)});
             lane(better_y, i) = verdict.primal;
             lane(better_z, i) = verdict.dual;
         }

@@ -30,6 +30,7 @@ struct Measures {
     T gap;        // s·z
     T violation;  // the largest of |rp|
     T residual;   // the largest of |rd| among the variables whose cost is linear
+    T dual_size;  // Σ |z|·(1 + |h|), with which the rounding error of `bound` grows
 };
 
 template <class T>
@@ -74,7 +75,10 @@ class InteriorPoint {
         }
         add_product(plan_, g, y, rp_);
         for (int r = 0; r < plan_.rows; r++) found.violation = greater_of(found.violation, magnitude(rp_[r]));
-        for (int r = 0; r < plan_.short_end; r++) found.bound -= h[r] * z[r];
+        for (int r = 0; r < plan_.short_end; r++) {
+            found.bound -= h[r] * z[r];
+            found.dual_size += magnitude(z[r]) * (1.0 + magnitude(h[r]));
+        }
         std::fill(rd_.begin(), rd_.end(), T{});
         add_transposed(plan_, g, z, rd_);
         for (int j = 0; j < plan_.variables; j++) {

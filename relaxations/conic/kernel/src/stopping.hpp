@@ -21,8 +21,8 @@ class StoppingRule {
     StoppingRule(double accuracy, double floor, double ceiling)
         : tolerance_(std::clamp(accuracy, FINEST, COARSEST)), best_(floor), ceiling_(ceiling) {}
 
-    // For another attempt at the same program, which keeps the best bound so far.
-    [[nodiscard]] StoppingRule afresh() const { return {tolerance_, best_, ceiling_}; }
+    // For another attempt at the same program, which keeps as much of the best bound as is beyond doubt.
+    [[nodiscard]] StoppingRule afresh() const { return {tolerance_, best_ - doubt_, ceiling_}; }
 
     // Which parts of an iterate are the best so far.
     struct Verdict {
@@ -36,8 +36,11 @@ class StoppingRule {
         if (now.violation > std::max(latest_.violation, 1e-8)) drifts_++;
         if (now.residual > std::max({latest_.residual, 1e-3 * tolerance_, 1e-7})) drifts_++;
         // Once multipliers have run away, their bound is mostly rounding error, which the certificate takes off.
-        const bool usable = !broken_ && now.residual < RUNAWAY * (1 + latest_.residual);
-        const bool sound = usable && now.violation < std::max(2 * latest_.violation, 1e-7);
+        // But they also run away along a proof that no point is feasible, and that bound outgrows its error.
+        const double doubt = ROUNDING * now.dual_size;
+        const bool steady = !broken_ && now.residual < RUNAWAY * (1 + latest_.residual);
+        const bool usable = steady || (!broken_ && proves_empty(now.bound - doubt));
+        const bool sound = steady && now.violation < std::max(2 * latest_.violation, 1e-7);
         const bool progress = (now.gap > 0.1 * tolerance_ && now.gap < 0.95 * latest_.gap) ||
                               now.bound > best_ + 0.05 * std::abs(shortfall()) ||
                               (now.violation > 1e-6 && now.violation < 0.95 * latest_.violation) ||
@@ -45,7 +48,10 @@ class StoppingRule {
         idle_ = progress && sound ? 0 : idle_ + 1;
         if (sound) latest_ = now;
         const bool better = usable && now.bound > best_;
-        if (better) best_ = now.bound;
+        if (better) {
+            best_ = now.bound;
+            doubt_ = doubt;
+        }
         return {sound, better};
     }
 
@@ -75,8 +81,10 @@ class StoppingRule {
     static constexpr int MOST_ITERATIONS = 80;
     static constexpr int MOST_REFINEMENTS = 3;
     static constexpr double RUNAWAY = 1e4;  // growth of the residual, in one step
+    static constexpr double ROUNDING = 1e-12;  // of a bound, as a generous share of its multipliers' size
 
-    [[nodiscard]] bool infeasible() const { return best_ > ceiling_ + 1e-6 * (1 + std::abs(ceiling_)); }
+    [[nodiscard]] bool proves_empty(double bound) const { return bound > ceiling_ + 1e-6 * (1 + std::abs(ceiling_)); }
+    [[nodiscard]] bool infeasible() const { return proves_empty(best_); }
     [[nodiscard]] double shortfall() const { return latest_.cost - best_; }
 
     // An infeasible iterate can cost less than the optimum, so the products of s and z must be small as well.
@@ -87,8 +95,9 @@ class StoppingRule {
 
     double tolerance_ = 0;
     double best_ = 0;  // the box alone proves the floor, with a dual vector of zero
+    double doubt_ = 0;  // how much of `best_` may be rounding error
     double ceiling_ = 0;
-    Measures<double> latest_{0, 0, 1e300, 1e300, 1e300};  // of the last sound iterate
+    Measures<double> latest_{0, 0, 1e300, 1e300, 1e300, 0};  // of the last sound iterate
     int idle_ = 0;
     int drifts_ = 0;  // how often a step has added to the violation or the residual
     bool broken_ = false;
