@@ -142,6 +142,7 @@ class _Run:
         self._resumed = False
         self._rests_on = toolkit.options.trusted_plugins
         dispatcher.heartbeat = self.heartbeat
+        self._horizon.before_long_wait = self._record_and_save
         if toolkit.options.checkpoint is not None:
             from sbb.runtime.checkpoint.keeper import Keeper
 
@@ -159,6 +160,10 @@ class _Run:
         while self.record() and not self.toolkit.deadline.expired() and horizon.can_advance():
             self.save()
             horizon.advance()
+
+    def _record_and_save(self) -> None:
+        self.record()
+        self.save()
 
     def abandon(self) -> None:
         """The search was left in the middle of a round, perhaps with nodes missing from their trees.

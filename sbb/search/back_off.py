@@ -1,4 +1,4 @@
-"""Spaces out local solves in a large tree, where they cost more than the bounds and seldom find anything."""
+"""Spaces out local solves that keep finding nothing, since they can cost more than the bounds."""
 
 import math
 

@@ -20,7 +20,8 @@ def bounding_meanwhile(engine: Engine, search: Search) -> Iterator[None]:
         yield
         return
     relaxation, box, goal = request
-    # There may be no incumbent yet, so the rough bound stands in for its cost.
+    # There may be no incumbent yet, so the rough bound stands in for its cost. If IPOPT finds none either, the answer
+    # is coarser than the node would have asked for, until its next visit.
     goal = replace(goal, allowance=allowed_gap(max(search.bound, 0.0), search.gap, search.abs_gap))
     with ThreadPoolExecutor(1) as pool:
         solving = pool.submit(solve_ahead, [(relaxation, box, goal)])
@@ -31,3 +32,5 @@ def bounding_meanwhile(engine: Engine, search: Search) -> Iterator[None]:
         finally:
             with engine.deadline.share(0.0):  # stops a solve that is no longer needed
                 wait([solving])
+    if engine.deadline.expired() and not search.finished and box in relaxation.solved_ahead:
+        engine.step(search, search.pop())  # no round will follow, and the solve has a bound even if it was stopped

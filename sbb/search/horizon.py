@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from contextlib import nullcontext
+from collections.abc import Callable
 
 from heuristics.seeding import flat_start
 from instances.box import Box
@@ -25,6 +25,7 @@ class HorizonSearch(ABC):
         region = Box(problem.lower, problem.upper)
         self.search = Search(None, problem.linear, region, options.gap, options.abs_gap)
         self.planted, self.known_bound = False, problem.cost_range()[0]  # a checkpoint sets these
+        self.before_long_wait: Callable[[], object] = lambda: None  # told when the search is fit to record and to save
         self._witness = Witness.of(self._parts.space, traced, problem.linear, "the horizon's tree") if traced else None
 
     @abstractmethod
@@ -66,10 +67,11 @@ class WholeSearch(HorizonSearch):
                 self._bound_by_copper_plate()
             self._plant(self._first_box())
         overlaps = has_slow_root and not self.planted and toolkit.sdp_backend.threads > 1
-        with bounding_meanwhile(self._parts.engine, search) if overlaps else nullcontext():
-            for seed in filter(None, (start, flat_start(self._parts.problem))):
-                if not toolkit.deadline.expired():
-                    self._parts.engine.seed(search, seed, search.region)
+        if not overlaps:
+            return self._seed(start)
+        with bounding_meanwhile(self._parts.engine, search):
+            self._seed(start)
+            self.before_long_wait()
 
     def can_advance(self) -> bool:
         return bool(self._dispatcher.ready([self.search]))
@@ -82,6 +84,11 @@ class WholeSearch(HorizonSearch):
 
     def root_infeasibility(self) -> float | None:
         return self.search.root_infeasibility
+
+    def _seed(self, start: Point | None) -> None:
+        for seed in filter(None, (start, flat_start(self._parts.problem))):
+            if not self._toolkit.deadline.expired():
+                self._parts.engine.seed(self.search, seed, self.search.region)
 
     def _first_box(self) -> Box | None:
         box = tasks.first_box(self._toolkit, None)

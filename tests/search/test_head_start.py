@@ -1,13 +1,16 @@
 """With two cores, a slow root's first convex solve runs beside the first local solves."""
 
+import math
 import threading
 import time
 
 import pytest
 
 import sbb
+from instances.formulation import Formulation
 from relaxations.conic.backends.native import NativeBackend
 from relaxations.conic.kernel.library import chosen_variant
+from sbb.runtime.driver import run_search
 from sbb.search import horizon
 from sbb.search.engine import Engine
 
@@ -76,3 +79,38 @@ def test_the_solve_is_stopped_if_the_local_search_raises(stops, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         solve(2)
     assert stops == [True]
+
+
+def test_a_time_limit_during_the_local_search_keeps_the_bound_of_the_solve(monkeypatch):
+    root_bound = solve(1).root.bound
+    solved, solve_many, seed = threading.Event(), NativeBackend.solve_many, Engine.seed
+
+    def solve_and_tell(*arguments):
+        answers = solve_many(*arguments)
+        solved.set()
+        return answers
+
+    def seed_and_run_out_of_time(engine, *arguments):
+        seed(engine, *arguments)
+        solved.wait(PATIENCE)
+        engine.deadline.restart(0.0)
+
+    monkeypatch.setattr(NativeBackend, "solve_many", solve_and_tell)
+    monkeypatch.setattr(Engine, "seed", seed_and_run_out_of_time)
+    assert solve(2).bound == pytest.approx(root_bound, rel=1e-4)
+
+
+def test_the_first_point_and_the_rough_bound_are_reported_while_the_solve_still_runs(monkeypatch):
+    reported, seen, solve_many = threading.Event(), [], NativeBackend.solve_many
+
+    def wait_and_solve(*arguments):
+        seen.append(reported.wait(PATIENCE))
+        return solve_many(*arguments)
+
+    def hear(progress):
+        if math.isfinite(progress.objective - progress.bound):
+            reported.set()
+
+    monkeypatch.setattr(NativeBackend, "solve_many", wait_and_solve)
+    run_search(Formulation(sbb.read("B-gen-4")), sbb.Options(workers=2, split="none"), on_progress=hear)
+    assert seen[0]
