@@ -14,7 +14,7 @@ from instances.deadline import Deadline
 from instances.formulation import Formulation
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.backends.clarabel import ClarabelBackend
-from relaxations.conic.backends.native import NativeBackend
+from relaxations.conic.backends.native import HELPERS_FROM, NativeBackend
 from relaxations.conic.certificate import certify
 from relaxations.conic.kernel import solver
 from relaxations.conic.kernel.library import CHOICE, Status, chosen_variant, load, usable_variants
@@ -265,6 +265,7 @@ def enclosed_programs(count):
 @pytest.mark.parametrize("count, parts, threads", [(1, 1, 2), (1, 1, 4), (3, 2, 3), (6, 3, 3)])
 def test_helping_threads_change_no_bit_of_an_answer(variant, count, parts, threads):
     programs = enclosed_programs(count)
+    assert Plan(load(variant), programs[0].shape).multiplications > HELPERS_FROM  # so its light work is cut in two
     lanes = 1 if count == 1 else None
     alone = solve(variant, programs, lanes)
     assert {solved.status for solved in alone} == {Status.SOLVED}

@@ -8,7 +8,7 @@ from itertools import count
 from relaxations.conic.kernel.solver import Backlog, Solved, Workspace
 from relaxations.conic.program import ConicProgram
 
-MOST_FOR_ONE_WORKSPACE = 4  # threads; about a fifth of an iteration cannot be shared, so more would mostly wait
+MOST_FOR_ONE_WORKSPACE = 4  # threads; a fifth of an iteration is shared by two at most, so more would mostly wait
 PAUSE = 0.2  # seconds, after which a helper that found the machine too busy tries again
 
 

@@ -66,6 +66,7 @@ class Ldl {
     static constexpr double LEAST_PIVOT = 1e-13;
     static constexpr double REPLACED_PIVOT = 1e-6;
     static constexpr int WIDEST = Supernodes::WIDEST;
+    static constexpr int TALL = 4 * WIDEST;  // rows, which then belong to several supernodes
 
     enum Direction : std::uint8_t { UPWARDS, DOWNWARDS };
 
@@ -84,8 +85,6 @@ class Ldl {
     void downwards(const Action& action) {
         pass(DOWNWARDS, [&](Span span) {
             for (int index = span.end - 1; index >= span.begin; index--) {
-                const int parent = pattern_.nodes[index].parent;
-                if (parent >= span.end && parent < node_count()) team_.await(passed_[parent], pass_);
                 action(index);
                 passed_[index].store(pass_, std::memory_order_release);
             }
@@ -222,9 +221,13 @@ class Ldl {
 
     void backward(const Supernode& node) {
         for (int column = node.first; column < node.first + node.width; column++) work_[column] *= reciprocal_[column];
-        int column = 0;
-        for (; column + 4 <= node.width; column += 4) backward_below<4>(node, column);
-        for (; column < node.width; column++) backward_below<1>(node, column);
+        int end = node.height;
+        if (node.height >= TALL) {  // most of its rows need not wait for the parent
+            const Update& beyond_parent = pattern_.updates[node.first_update + 1];
+            backward_from(node, beyond_parent, end);
+            end = beyond_parent.from;
+        }
+        if (end > node.width) backward_from(node, pattern_.updates[node.first_update], end);
         T* own = &work_[node.first];
         for (int row = node.width - 1; row > 0; row--) {
             const T* line = &entries[node.storage + row * node.width];
@@ -233,11 +236,19 @@ class Ldl {
         }
     }
 
+    // Takes the rows from an update's first one on. Its target is the last of their supernodes that the pass reaches.
+    void backward_from(const Supernode& node, const Update& update, int end) {
+        team_.await(passed_[update.target], pass_);
+        int column = 0;
+        for (; column + 4 <= node.width; column += 4) backward_below<4>(node, {update.from, end}, column);
+        for (; column < node.width; column++) backward_below<1>(node, {update.from, end}, column);
+    }
+
     template <int COLUMNS>
-    void backward_below(const Supernode& node, int column) {
+    void backward_below(const Supernode& node, Span span, int column) {
         const int* rows = &pattern_.rows[node.rows];
         T sum[COLUMNS] = {};
-        for (int row = node.width; row < node.height; row++) {
+        for (int row = span.begin; row < span.end; row++) {
             const T* line = &entries[node.storage + row * node.width + column];
             for (int k = 0; k < COLUMNS; k++) sum[k] += line[k] * work_[rows[row]];
         }

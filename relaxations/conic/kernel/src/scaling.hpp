@@ -128,7 +128,7 @@ class Constraints {
             guessed_y[j] = std::min(std::max(y, lower[j]), upper[j]);
         }
         guessed_slacks = h;
-        add_product(plan_, g, guessed_y, guessed_slacks);
+        add_product(plan_, Part::whole(plan_), g, guessed_y, guessed_slacks);
     }
 
     const Plan& plan_;

@@ -33,7 +33,7 @@ class Schedule {
     }
 
   private:
-    static constexpr double MOST_TASKS = 100;  // about; more would gain no balance
+    static constexpr double MOST_TASKS = 400;  // about; more would gain no balance
     static constexpr double LEAST_WORK = 2e4;  // multiplications, to outweigh handing over a task
 
     static std::vector<double> work_by_node(const Supernodes& factor) {

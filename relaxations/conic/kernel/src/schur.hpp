@@ -1,4 +1,4 @@
-// Adds Gᵀ·H·G to the Newton system, for the rows that are eliminated from it. H is z / s, or a cone's weights.
+// Adds Gᵀ·H·G to the Newton system, for the short rows and the cones. H is z / s, or a cone's weights.
 //
 // Threads share the large blocks. Those that add to the same column take turns, in an order that the plan fixes.
 #pragma once
@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "cones.hpp"
+#include "parts.hpp"
 #include "plan.hpp"
 #include "team.hpp"
 
@@ -19,7 +20,8 @@ class SchurComplement {
   public:
     using Vector = std::vector<T>;
 
-    SchurComplement(const Plan& plan, Team<T>& team) : plan_(plan), team_(team), turn_(plan.variables) {}
+    SchurComplement(const Plan& plan, const Parts& parts, Team<T>& team)
+        : plan_(plan), parts_(parts), team_(team), turn_(plan.variables) {}
 
     // Room for H and for one tile of H·G, both of one block.
     static std::size_t scratch_size(const Plan& plan) {
@@ -37,12 +39,13 @@ class SchurComplement {
             for (int r = 0; r < block.rows; r++) weights[r * block.rows + r] *= 1.0 + damping;
             add_block(block, weights);
         };
-        add_linear_rows(z, inverse);
-        team_.run(1, [&](int, Vector& scratch) {
-            for (const Block& block : plan_.blocks) {
-                if (block.rows < Plan::LARGE_BLOCK) weigh_and_add(block, scratch);
-            }
-        });
+        const auto add_light = [&](const LightTerms& terms, Vector& scratch) {
+            for (const LightTerms::ShortRow own : terms.short_rows) add_short_row(own, z[own.row] * inverse[own.row]);
+            for (const int index : terms.small_blocks) weigh_and_add(plan_.blocks[index], scratch);
+        };
+        team_.run(static_cast<int>(parts_.sides.size()),
+                  [&](int side, Vector& scratch) { add_light(parts_.sides[side], scratch); });
+        team_.run(1, [&](int, Vector& scratch) { add_light(parts_.rest, scratch); });
         if (plan_.large_blocks.empty()) return;
         for (auto& turn : turn_) turn.store(0, std::memory_order_relaxed);
         team_.run(static_cast<int>(plan_.large_blocks.size()),
@@ -50,21 +53,13 @@ class SchurComplement {
     }
 
   private:
-    void add_linear_rows(const Vector& z, const Vector& inverse) {
-        const int* slot = plan_.short_slots.data();
-        for (int r = plan_.cones_end; r < plan_.short_end; r++) {
-            const T weight = z[r] * inverse[r];
-            const int first = plan_.short_starts[r - plan_.cones_end];
-            const int end = plan_.short_starts[r - plan_.cones_end + 1];
-            for (int entry = first; entry < end; entry++) {
-                const T weighted = weight * g_[entry];
-                for (int other = first; other <= entry; other++) matrix_[*slot++] += weighted * g_[other];
-            }
-        }
-        for (int j = 0; j < plan_.limited; j++) {
-            const int upper = plan_.short_end + j;
-            const int lower = upper + plan_.limited;
-            matrix_[plan_.diagonal_slots[j]] += z[upper] * inverse[upper] + z[lower] * inverse[lower];
+    void add_short_row(LightTerms::ShortRow own, T weight) {
+        const int* slot = plan_.short_slots.data() + own.slots;
+        const int first = plan_.short_starts[own.row - plan_.cones_end];
+        const int end = plan_.short_starts[own.row - plan_.cones_end + 1];
+        for (int entry = first; entry < end; entry++) {
+            const T weighted = weight * g_[entry];
+            for (int other = first; other <= entry; other++) matrix_[*slot++] += weighted * g_[other];
         }
     }
 
@@ -121,6 +116,7 @@ class SchurComplement {
     }
 
     const Plan& plan_;
+    const Parts& parts_;
     Team<T>& team_;
     std::vector<std::atomic<unsigned>> turn_;  // by variable, how many large blocks have added to its column
     const T* g_ = nullptr;

@@ -94,7 +94,7 @@ class Start {
     static void price_limits(const Plan& plan, const Constraints& constraints, const Numbers& p, const Numbers& q,
                              Numbers& guess) {
         Numbers priced(plan.variables);
-        add_transposed(plan, constraints.g, guess, priced);
+        add_transposed(plan, Part::whole(plan), constraints.g, guess, priced);
         for (int j = 0; j < plan.limited; j++) {
             const double slope = q[j] + p[j] * constraints.guessed_y[j] - priced[j];
             guess[plan.short_end + j] = std::max(-slope, 0.0);

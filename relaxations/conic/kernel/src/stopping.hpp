@@ -80,7 +80,7 @@ class StoppingRule {
     static constexpr int PATIENCE = 3;  // iterations without progress, near the end
     static constexpr int MOST_ITERATIONS = 80;
     static constexpr int MOST_REFINEMENTS = 3;
-    static constexpr double RUNAWAY = 1e4;  // growth of the residual, in one step
+    static constexpr double RUNAWAY = 1e4;     // growth of the residual, in one step
     static constexpr double ROUNDING = 1e-12;  // of a bound, as a generous share of its multipliers' size
 
     [[nodiscard]] bool proves_empty(double bound) const { return bound > ceiling_ + 1e-6 * (1 + std::abs(ceiling_)); }
@@ -94,7 +94,7 @@ class StoppingRule {
     }
 
     double tolerance_ = 0;
-    double best_ = 0;  // the box alone proves the floor, with a dual vector of zero
+    double best_ = 0;   // the box alone proves the floor, with a dual vector of zero
     double doubt_ = 0;  // how much of `best_` may be rounding error
     double ceiling_ = 0;
     Measures<double> latest_{0, 0, 1e300, 1e300, 1e300, 0};  // of the last sound iterate
