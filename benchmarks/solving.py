@@ -7,12 +7,14 @@ Prints a Markdown table, and exits with 1 if a result is wrong. A gap that stays
 """
 
 import argparse
+import math
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from benchmarks.measuring import RunError, percent, print_header, print_row, seconds, solve, watched
@@ -20,7 +22,7 @@ from benchmarks.sets import Case, add_case_arguments, chosen_cases, moved
 
 COLUMNS = ["Case", "Stopped by", "Cost", "Gap", "Seconds", "Nodes", "Convex solves", "In them", "MB"]
 PUBLISHED_COLUMNS = ["Published gap"]
-ALONE_COLUMNS = ["One worker", "Speed-up"]
+ALONE_COLUMNS = ["One worker", "Speed-up", "Range"]
 CEILING_COLUMNS = ["Ceiling"]
 PEER_COLUMNS = ["SCIP form", "SCIP cost", "SCIP gap", "SCIP seconds", "SCIP nodes", "SCIP MB", "Ratio"]
 PEER_LEAD, PEER_LEAST = 21, 10.0  # SCIP gets this many times our time, and at least this many seconds
@@ -37,34 +39,53 @@ def measure(case: Case, arguments: argparse.Namespace, published: bool) -> tuple
         instance = case.write(Path(folder))
         try:
             measured = solve(case, instance, {"workers": arguments.workers})
+            taken = measured.result["seconds"]
+            comparison: list[object] = [""] * (len(ALONE_COLUMNS) * arguments.alone + arguments.ceiling)
+            if arguments.alone and measured.result["status"] == "optimal":  # times compare only for a closed gap
+                taken, comparison = _compare_workers(case, instance, taken, arguments)
         except RunError as error:
             return [case.name, f"FAILED: {error}"], False
         result, counts = measured.result, measured.result["statistics"]
         row = [case.name, f"WRONG: {measured.fault}" if measured.fault else result["stopped_by"]]
-        row += [_cost(result["objective"]), percent(result["gap"]), seconds(result["seconds"]), result["nodes"]]
+        row += [_cost(result["objective"]), percent(result["gap"]), seconds(taken), result["nodes"]]
         row += [counts["convex_solves"], seconds(counts["convex_seconds"]), f"{measured.megabytes:.0f}"]
         if published:
             row.append("" if case.published_gap is None else f"{case.published_gap:.2%}")
-        if arguments.alone:
-            row += _alone(case, instance, result, arguments.ceiling)
+        row += comparison
         if arguments.peer:
             limit = min(case.time_limit, arguments.peer_limit, max(PEER_LEAST, PEER_LEAD * result["seconds"]))
             row += _peer(case, instance, limit, result)
         return row, not measured.fault
 
 
-def _alone(case: Case, instance: Path, ours: dict[str, Any], ceiling: bool) -> list[object]:
-    """The seconds with one worker, and their ratio to ours. Times compare only where a gap was closed."""
-    if ours["status"] != "optimal":
-        return [""] * (len(ALONE_COLUMNS) + ceiling)
-    alone = solve(case, instance, {"workers": 1}).result
-    sign = "" if alone["status"] == "optimal" else "> "
-    row: list[object] = [seconds(alone["seconds"]), f"{sign}{alone['seconds'] / ours['seconds']:.2f}"]
-    if ceiling:  # two runs that never wait for each other show what the machine's second core is worth
-        with ThreadPoolExecutor(2) as pool:
-            pair = pool.map(lambda _: solve(case, instance, {"workers": 1}).result["seconds"], range(2))
-            row.append(f"{sum(alone['seconds'] / own for own in pair):.2f}")
-    return row
+def _compare_workers(
+    case: Case, instance: Path, first: float, arguments: argparse.Namespace
+) -> tuple[float, list[object]]:
+    """The median seconds with all workers, of which `first` is one run, and the cells that compare one worker.
+
+    The runs take turns, and each ratio is between neighbours, because a shared machine's speed drifts.
+    """
+    times: list[float] = []
+    alone: list[float] = []
+    ceilings: list[float] = []
+
+    def timed(workers: int | None) -> float:
+        measured = solve(case, instance, {"workers": workers})
+        if measured.fault:
+            raise RunError(measured.fault)
+        return float(measured.result["seconds"]) if measured.result["status"] == "optimal" else math.inf
+
+    for repeat in range(arguments.repeats):
+        times.append(timed(arguments.workers) if repeat else first)
+        alone.append(timed(1))
+        if arguments.ceiling:  # two runs that never wait for each other show what the second core is worth
+            with ThreadPoolExecutor(2) as pool:
+                ceilings.append(sum(alone[-1] / own for own in pool.map(timed, [1, 1])))
+    if math.inf in times + alone:
+        return first, ["open"] + [""] * (len(ALONE_COLUMNS) - 1 + arguments.ceiling)
+    ratios = [one / many for one, many in zip(alone, times, strict=True)]
+    cells: list[object] = [seconds(median(alone)), f"{median(ratios):.2f}", f"{min(ratios):.2f} to {max(ratios):.2f}"]
+    return median(times), cells + ([f"{median(ceilings):.2f}"] if ceilings else [])
 
 
 def _peer(case: Case, instance: Path, limit: float, ours: dict[str, Any]) -> list[object]:
@@ -103,10 +124,13 @@ def main(words: list[str] | None = None) -> int:
     parser.add_argument("--workers", type=int, help="passed to sbb")
     parser.add_argument("--alone", action="store_true", help="solve each closed case again with one worker")
     parser.add_argument("--ceiling", action="store_true", help="as --alone, and then twice more, side by side")
+    parser.add_argument("--repeats", type=int, default=1, help="of the runs that --alone compares; medians count")
     parser.add_argument("--jobs", type=int, default=1, help="cases side by side")
     parser.add_argument("--variant", type=int, metavar="SEED", help="move loads, prices and wind by up to 3%%")
     arguments = parser.parse_args(words)
     arguments.alone |= arguments.ceiling
+    if arguments.repeats < 1 or (arguments.repeats > 1 and not arguments.alone):
+        parser.error("--repeats must be at least 1, and needs --alone or --ceiling")
     cases = [case for name in arguments.names for case in chosen_cases(parser, name)]
     cases = [replace(case, time_limit=arguments.time_limit or case.time_limit) for case in cases]
     published = arguments.variant is None and any(case.published_gap is not None for case in cases)

@@ -27,8 +27,10 @@ def test_a_closed_case_is_solved_again_with_one_worker(capsys):
     assert float(row["Speed-up"]) == pytest.approx(float(row["One worker"]) / float(row["Seconds"]), rel=0.3)
 
 
-def test_the_ceiling_adds_up_the_speeds_of_two_runs_side_by_side(monkeypatch, capsys):
-    times, solve = [2.0, 3.0, 4.0, 5.0], solving.solve
+@pytest.fixture
+def times(monkeypatch):
+    """The seconds that the next runs will report."""
+    times, solve = [], solving.solve
 
     def timed(*arguments):
         measured = solve(*arguments)
@@ -36,6 +38,19 @@ def test_the_ceiling_adds_up_the_speeds_of_two_runs_side_by_side(monkeypatch, ca
         return measured
 
     monkeypatch.setattr(solving, "solve", timed)
+    return times
+
+
+def test_repeated_runs_take_turns_and_their_medians_count(times, capsys):
+    times += [2.0, 3.0, 10.0, 20.0, 4.0, 4.0]
+    assert solving.main(["D-curt-4", "--alone", "--repeats", "3"]) == 0
+    [row] = table(capsys.readouterr().out)
+    assert (row["Seconds"], row["One worker"], row["Speed-up"]) == ("4.00", "4.00", "1.50")
+    assert row["Range"] == "1.00 to 2.00"
+
+
+def test_the_ceiling_adds_up_the_speeds_of_two_runs_side_by_side(times, capsys):
+    times += [2.0, 3.0, 4.0, 5.0]
     assert solving.main(["D-curt-4", "--ceiling"]) == 0
     [row] = table(capsys.readouterr().out)
     assert (row["Speed-up"], row["Ceiling"]) == ("1.50", "1.35")

@@ -58,3 +58,8 @@ def test_local_solves_thin_out_until_one_gains():
     assert all(due[:PATIENCE])
     assert 0 < sum(due[1000:]) < 100
     assert all(back_off.is_due(4.0) for _ in range(PATIENCE))
+
+
+def test_without_patience_each_fruitless_solve_lengthens_the_pause():
+    back_off = BackOff()
+    assert [chance for chance in range(16) if back_off.is_due(5.0, patience=1)] == [0, 2, 5, 9, 14]
