@@ -160,16 +160,19 @@ class _Run:
         while self.record() and not self.toolkit.deadline.expired() and horizon.can_advance():
             self.save()
             horizon.advance()
+        horizon.end()
+        self.record()
 
     def _record_and_save(self) -> None:
-        self.record()
-        self.save()
+        if self.record() and not self.toolkit.deadline.expired():
+            self.save()
 
     def abandon(self) -> None:
         """The search was left in the middle of a round, perhaps with nodes missing from their trees.
 
         The recorded bound and the incumbent still hold, but the trees must not be saved.
         """
+        self._horizon.search.discard(self._bound)  # stands in for those nodes, or the tree might pass for empty
         self._keeper = None
         self._on_progress = None
 

@@ -13,11 +13,14 @@ from sbb.search.tree import Search
 
 
 @contextmanager
-def bounding_meanwhile(engine: Engine, search: Search) -> Iterator[None]:
-    """Solves the program of the first open node in another thread. The block must not use that node's back end."""
+def bounding_meanwhile(engine: Engine, search: Search) -> Iterator[bool]:
+    """Solves the program of the first open node in another thread, and tells whether there is one to solve.
+
+    The block must not use that node's back end.
+    """
     request = request_ahead(engine, search, search.open[0]) if search.open else None
     if request is None:
-        yield
+        yield False
         return
     relaxation, box, goal = request
     # There may be no incumbent yet, so the rough bound stands in for its cost. If IPOPT finds none either, the answer
@@ -26,11 +29,9 @@ def bounding_meanwhile(engine: Engine, search: Search) -> Iterator[None]:
     with ThreadPoolExecutor(1) as pool:
         solving = pool.submit(solve_ahead, [(relaxation, box, goal)])
         try:
-            yield
+            yield True
             if not search.finished:
                 solving.result()
         finally:
             with engine.deadline.share(0.0):  # stops a solve that is no longer needed
                 wait([solving])
-    if engine.deadline.expired() and not search.finished and box in relaxation.solved_ahead:
-        engine.step(search, search.pop())  # no round will follow, and the solve has a bound even if it was stopped

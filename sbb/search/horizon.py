@@ -25,7 +25,8 @@ class HorizonSearch(ABC):
         region = Box(problem.lower, problem.upper)
         self.search = Search(None, problem.linear, region, options.gap, options.abs_gap)
         self.planted, self.known_bound = False, problem.cost_range()[0]  # a checkpoint sets these
-        self.before_long_wait: Callable[[], object] = lambda: None  # told when the search is fit to record and to save
+        # Called before `begin` waits for a slow root's SDP, so that the first point can be reported and saved.
+        self.before_long_wait: Callable[[], object] = lambda: None
         self._witness = Witness.of(self._parts.space, traced, problem.linear, "the horizon's tree") if traced else None
 
     @abstractmethod
@@ -38,6 +39,9 @@ class HorizonSearch(ABC):
     @abstractmethod
     def advance(self) -> None:
         """One round, after which `search.bound` is valid."""
+
+    def end(self) -> None:  # noqa: B027
+        """After the last round, takes in any bound that has been computed and not yet used."""
 
     @abstractmethod
     def past_root(self) -> bool: ...
@@ -59,6 +63,8 @@ class HorizonSearch(ABC):
 class WholeSearch(HorizonSearch):
     """One tree, whose boxes cover every period."""
 
+    _is_solved_ahead = False  # the root's first program
+
     def begin(self, start: Point | None) -> None:
         search, toolkit = self.search, self._toolkit
         has_slow_root = toolkit.options.relaxation == "sdp" and self._parts.problem.grid.size >= SLOW_ROOT_FROM
@@ -69,7 +75,7 @@ class WholeSearch(HorizonSearch):
         overlaps = has_slow_root and not self.planted and toolkit.sdp_backend.threads > 1
         if not overlaps:
             return self._seed(start)
-        with bounding_meanwhile(self._parts.engine, search):
+        with bounding_meanwhile(self._parts.engine, search) as self._is_solved_ahead:
             self._seed(start)
             self.before_long_wait()
 
@@ -78,6 +84,11 @@ class WholeSearch(HorizonSearch):
 
     def advance(self) -> None:
         self._dispatcher.advance([self.search], roots_only=not self.past_root())
+
+    def end(self) -> None:
+        search = self.search
+        if self._is_solved_ahead and not search.finished and search.open[0].depth == search.open[0].visits == 0:
+            self._parts.engine.step(search, search.pop(), bound_only=True)  # even a stopped solve has a bound
 
     def past_root(self) -> bool:
         return not self.search.open or self.search.open[0].depth > 0

@@ -83,6 +83,20 @@ def test_a_search_abandoned_with_a_node_away_keeps_a_valid_bound_and_checkpoint(
     assert stopped.bound <= resumed.bound < 0.9999 * 328.90455
 
 
+def test_an_abandoned_root_keeps_the_rough_bound_that_it_began_with(monkeypatch):
+    bounds = []
+
+    def step(_engine, _search, node, *_):
+        bounds.append(node.bound)
+        ctrl_c_and_go_on()
+
+    monkeypatch.setattr("sbb.search.horizon.SLOW_ROOT_FROM", 0)
+    monkeypatch.setattr(Engine, "step", step)
+    stopped = sbb.solve("B-gen-4", sbb.Options(workers=1, split="none"))
+    assert (stopped.status, stopped.stopped_by) == ("feasible", "interrupt")
+    assert [stopped.bound] == bounds
+
+
 def test_a_time_limit_holds_outside_the_main_thread(monkeypatch):
     monkeypatch.setattr("sbb.solving.Formulation", endless)
     results = []
