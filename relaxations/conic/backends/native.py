@@ -22,7 +22,7 @@ WORTH_A_FALLBACK = {Status.INEXACT: 2e4, Status.FAILED: 2e6}
 THREADS_FROM = 1e5  # bytes for each lane; smaller programs are done before a thread has started
 SPLIT_FROM = 1e6  # with so many, even programs that fit into one thread's lanes are shared
 NARROW_FROM = 2e6  # with so many, more than the narrow lanes only crowd the caches
-HELPERS_FROM = 5e5  # multiplications in a factorisation; a smaller one is not worth sharing
+HELPERS_FROM = 5e5  # multiplications in a factorisation; a smaller one is not worth sharing (as in parts.hpp)
 
 
 class NativeBackend(Backend):

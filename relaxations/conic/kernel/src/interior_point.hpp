@@ -83,7 +83,7 @@ class InteriorPoint {
 
     // Also computes the residuals that `step` needs.
     Measures<T> measure() {
-        std::array<Measures<T>, Parts::MOST> by_part{};
+        std::array<Measures<T>, Parts::HALVES> by_part{};
         share_.parts([&](int index, Part part) {
             by_part[index] = measure_rows(part);
             price_rows(index, z);
@@ -165,7 +165,7 @@ class InteriorPoint {
 
     // s·z after a primal and a dual step of these lengths.
     T gap_after(std::array<T, 2> steps) {
-        std::array<T, Parts::MOST> sums{};
+        std::array<T, Parts::HALVES> sums{};
         share_.range({plan_.zero_end, plan_.rows}, [&](int index, Span rows) {
             T sum{};
             for (int r = rows.begin; r < rows.end; r++) sum += (s[r] + steps[0] * ds_[r]) * (z[r] + steps[1] * dz_[r]);

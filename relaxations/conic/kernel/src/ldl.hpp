@@ -66,7 +66,7 @@ class Ldl {
     static constexpr double LEAST_PIVOT = 1e-13;
     static constexpr double REPLACED_PIVOT = 1e-6;
     static constexpr int WIDEST = Supernodes::WIDEST;
-    static constexpr int TALL = 4 * WIDEST;  // rows, which then belong to several supernodes
+    static constexpr int TALL = 4 * WIDEST;  // rows; so many that the supernode has a second update
 
     enum Direction : std::uint8_t { UPWARDS, DOWNWARDS };
 
@@ -236,7 +236,8 @@ class Ldl {
         }
     }
 
-    // Takes the rows from an update's first one on. Its target is the last of their supernodes that the pass reaches.
+    // Subtracts the rows from an update's first one up to `end`. They belong to its target and to that one's
+    // ancestors, which the pass finishes earlier, so one wait covers them all.
     void backward_from(const Supernode& node, const Update& update, int end) {
         team_.await(passed_[update.target], pass_);
         int column = 0;

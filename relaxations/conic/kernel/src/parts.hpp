@@ -1,4 +1,5 @@
-// Cuts the light work of an iteration into parts that write to different places, so that threads can share it.
+// Cuts the light work of an iteration into halves that write to different places, so that threads can share it.
+// A small program stays whole.
 //
 // The cuts depend on the plan alone, never on the threads at hand, so every sum keeps its order.
 #pragma once
@@ -32,7 +33,7 @@ struct LightTerms {
 
 class Parts {
   public:
-    static constexpr int MOST = 2;
+    static constexpr int HALVES = 2;
 
     std::vector<Part> parts;
     // Those that add only to the early columns of the factor, and those that add only to the late ones.
@@ -52,9 +53,10 @@ class Parts {
     [[nodiscard]] int count() const { return static_cast<int>(parts.size()); }
 
   private:
-    static constexpr double SHARED_FROM = 5e5;  // multiplications in a factorisation; no thread helps a smaller one
+    // Multiplications in a factorisation. No thread helps with a smaller one: see HELPERS_FROM in native.py.
+    static constexpr double SHARED_FROM = 5e5;
 
-    // The cut lies between two cones or two linear rows, where about half of the work is before it.
+    // The cut lies between two cones or two short rows, where about half of the work is before it.
     void halve_rows() {
         const int half = (plan_.entries() + plan_.rows) / 2;
         Part first{};
@@ -76,7 +78,7 @@ class Parts {
         });
         std::partial_sum(work.begin(), work.end(), work.begin());
         const auto cut = std::lower_bound(work.begin(), work.end(), work.back() / 2) - work.begin();
-        sides.resize(MOST);
+        sides.resize(HALVES);
         for_light_terms([&](Span entries, auto add_to) {
             add_to(column(entries.end - 1) < cut ? sides[0] : column(entries.begin) >= cut ? sides[1] : rest);
         });

@@ -212,10 +212,17 @@ class Plan {
         }
         block.starts.push_back(end);
         block.slots = static_cast<int>(block_slots.size());
+        const auto variable = [&](int own) { return column[block.starts[own]]; };
         for (int first = 0; first < block.width(); first += TILE) {
             for (int later = first; later < block.width(); later++) {
                 for (int own = first; own < std::min(first + TILE, later + 1); own++) {
-                    block_slots.push_back(factor.slot(column[block.starts[own]], column[block.starts[later]]));
+                    // Within one supernode the slots of a row lie side by side, which spares a search.
+                    if (own > first && factor.share_supernode(variable(own), variable(own - 1))) {
+                        const int distance = factor.place[variable(own)] - factor.place[variable(own - 1)];
+                        block_slots.push_back(block_slots.back() + distance);
+                    } else {
+                        block_slots.push_back(factor.slot(variable(own), variable(later)));
+                    }
                 }
             }
         }

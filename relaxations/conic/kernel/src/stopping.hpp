@@ -19,10 +19,10 @@ class StoppingRule {
 
     // `floor` and `ceiling` are the least and the greatest cost in the box. All three are in scaled units.
     StoppingRule(double accuracy, double floor, double ceiling)
-        : tolerance_(std::clamp(accuracy, FINEST, COARSEST)), best_(floor), ceiling_(ceiling) {}
+        : tolerance_(std::clamp(accuracy, FINEST, COARSEST)), floor_(floor), best_(floor), ceiling_(ceiling) {}
 
     // For another attempt at the same program, which keeps as much of the best bound as is beyond doubt.
-    [[nodiscard]] StoppingRule afresh() const { return {tolerance_, best_ - doubt_, ceiling_}; }
+    [[nodiscard]] StoppingRule afresh() const { return {tolerance_, std::max(best_ - doubt_, floor_), ceiling_}; }
 
     // Which parts of an iterate are the best so far.
     struct Verdict {
@@ -81,7 +81,7 @@ class StoppingRule {
     static constexpr int MOST_ITERATIONS = 80;
     static constexpr int MOST_REFINEMENTS = 3;
     static constexpr double RUNAWAY = 1e4;     // growth of the residual, in one step
-    static constexpr double ROUNDING = 1e-12;  // of a bound, as a generous share of its multipliers' size
+    static constexpr double ROUNDING = 1e-10;  // of `dual_size`; what the certificate takes off with a million rows
 
     [[nodiscard]] bool proves_empty(double bound) const { return bound > ceiling_ + 1e-6 * (1 + std::abs(ceiling_)); }
     [[nodiscard]] bool infeasible() const { return proves_empty(best_); }
@@ -94,7 +94,8 @@ class StoppingRule {
     }
 
     double tolerance_ = 0;
-    double best_ = 0;   // the box alone proves the floor, with a dual vector of zero
+    double floor_ = 0;  // the box alone proves it, with a dual vector of zero
+    double best_ = 0;
     double doubt_ = 0;  // how much of `best_` may be rounding error
     double ceiling_ = 0;
     Measures<double> latest_{0, 0, 1e300, 1e300, 1e300, 0};  // of the last sound iterate

@@ -69,6 +69,8 @@ class Supernodes {
         return node.storage + index * node.width + column - node.first;
     }
 
+    [[nodiscard]] bool share_supernode(int one, int other) const { return owner_[place[one]] == owner_[place[other]]; }
+
   private:
     [[nodiscard]] int first_column(const Indices& element) const {
         int first = size();
