@@ -80,12 +80,15 @@ def _compare_workers(
         alone.append(timed(1))
         if arguments.ceiling:  # two runs that never wait for each other show what the second core is worth
             with ThreadPoolExecutor(2) as pool:
-                ceilings.append(sum(alone[-1] / own for own in pool.map(timed, [1, 1])))
+                pair = list(pool.map(timed, [1, 1]))
+            ceilings += [] if math.inf in pair else [sum(alone[-1] / own for own in pair)]
     if math.inf in times + alone:
         return first, ["open"] + [""] * (len(ALONE_COLUMNS) - 1 + arguments.ceiling)
     ratios = [one / many for one, many in zip(alone, times, strict=True)]
     cells: list[object] = [seconds(median(alone)), f"{median(ratios):.2f}", f"{min(ratios):.2f} to {max(ratios):.2f}"]
-    return median(times), cells + ([f"{median(ceilings):.2f}"] if ceilings else [])
+    if arguments.ceiling:
+        cells.append(f"{median(ceilings):.2f}" if ceilings else "open")
+    return median(times), cells
 
 
 def _peer(case: Case, instance: Path, limit: float, ours: dict[str, Any]) -> list[object]:

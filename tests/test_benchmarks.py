@@ -29,12 +29,13 @@ def test_a_closed_case_is_solved_again_with_one_worker(capsys):
 
 @pytest.fixture
 def times(monkeypatch):
-    """The seconds that the next runs will report."""
+    """The seconds that the next runs will report. None stands for a run that stays open."""
     times, solve = [], solving.solve
 
     def timed(*arguments):
         measured = solve(*arguments)
-        measured.result["seconds"] = times.pop(0)
+        seconds = times.pop(0)
+        measured.result.update({"seconds": seconds} if seconds else {"status": "feasible"})
         return measured
 
     monkeypatch.setattr(solving, "solve", timed)
@@ -49,11 +50,12 @@ def test_repeated_runs_take_turns_and_their_medians_count(times, capsys):
     assert row["Range"] == "1.00 to 2.00"
 
 
-def test_the_ceiling_adds_up_the_speeds_of_two_runs_side_by_side(times, capsys):
-    times += [2.0, 3.0, 4.0, 5.0]
+@pytest.mark.parametrize(("last", "ceiling"), [(5.0, "1.35"), (None, "open")])
+def test_the_ceiling_adds_up_the_speeds_of_two_runs_side_by_side(times, capsys, last, ceiling):
+    times += [2.0, 3.0, 4.0, last]
     assert solving.main(["D-curt-4", "--ceiling"]) == 0
     [row] = table(capsys.readouterr().out)
-    assert (row["Speed-up"], row["Ceiling"]) == ("1.50", "1.35")
+    assert (row["Speed-up"], row["Ceiling"]) == ("1.50", ceiling)
 
 
 @pytest.mark.skipif(chosen_variant() is None, reason="the native kernel is not built")
