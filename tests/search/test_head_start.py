@@ -28,23 +28,28 @@ def solve(workers, **options):
     return sbb.solve("B-gen-4", sbb.Options(workers=workers, split="none", **options))
 
 
-@pytest.mark.parametrize("finds_a_point", [True, False])
-def test_the_root_is_solved_once_and_during_the_first_local_solve(monkeypatch, finds_a_point):
-    alone = solve(1)
-    solved, seen = threading.Event(), []
-    solve_many, seed = NativeBackend.solve_many, Engine.seed
+def set_by_the_next_solve(monkeypatch):
+    solved, solve_many = threading.Event(), NativeBackend.solve_many
 
     def solve_and_tell(*arguments):
         answers = solve_many(*arguments)
         solved.set()
         return answers
 
+    monkeypatch.setattr(NativeBackend, "solve_many", solve_and_tell)
+    return solved
+
+
+@pytest.mark.parametrize("finds_a_point", [True, False])
+def test_the_root_is_solved_once_and_during_the_first_local_solve(monkeypatch, finds_a_point):
+    alone = solve(1)
+    solved, seen, seed = set_by_the_next_solve(monkeypatch), [], Engine.seed
+
     def wait_and_seed(*arguments):
         seen.append(solved.wait(PATIENCE))
         if finds_a_point or len(seen) > 1:
             seed(*arguments)
 
-    monkeypatch.setattr(NativeBackend, "solve_many", solve_and_tell)
     monkeypatch.setattr(Engine, "seed", wait_and_seed)
     result = solve(2)
     assert seen[0]
@@ -83,19 +88,13 @@ def test_the_solve_is_stopped_if_the_local_search_raises(stops, monkeypatch):
 
 def test_a_time_limit_during_the_local_search_keeps_the_bound_of_the_solve(monkeypatch):
     root_bound = solve(1).root.bound
-    solved, solve_many, seed = threading.Event(), NativeBackend.solve_many, Engine.seed
-
-    def solve_and_tell(*arguments):
-        answers = solve_many(*arguments)
-        solved.set()
-        return answers
+    solved, seed = set_by_the_next_solve(monkeypatch), Engine.seed
 
     def seed_and_run_out_of_time(engine, *arguments):
         seed(engine, *arguments)
         solved.wait(PATIENCE)
         engine.deadline.restart(0.0)
 
-    monkeypatch.setattr(NativeBackend, "solve_many", solve_and_tell)
     monkeypatch.setattr(Engine, "seed", seed_and_run_out_of_time)
     assert solve(2).bound == pytest.approx(root_bound, rel=1e-4)
 

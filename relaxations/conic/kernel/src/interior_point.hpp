@@ -227,7 +227,10 @@ class InteriorPoint {
             system_[n + r] = r < plan_.zero_end ? -ds_[r] : (t_[r] - dz_[r]) * s[r] / z[r] - ds_[r];
         }
         ldl_.solve(system_);
-        share_.each({0, n}, [&](int j) { dy_[j] += system_[j] = if_set(flag, system_[j], T{}); });
+        share_.each({0, n}, [&](int j) {
+            system_[j] = if_set(flag, system_[j], T{});
+            dy_[j] += system_[j];
+        });
         for (int r = 0; r < plan_.kept_end; r++) dz_[r] -= if_set(flag, system_[n + r], T{});
         // Only the correction passes through H. The whole direction would bring back the error that it removes.
         share_.parts([&](int, Part part) {
