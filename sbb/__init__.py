@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from sbb.result import Result
     from sbb.solving import solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Block",
