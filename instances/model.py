@@ -4,6 +4,7 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
+from instances.assumptions import Assumption, Unserved, marked_assumptions
 from instances.devices.block import Block
 from instances.devices.catalog import KINDS, DeviceTables
 from instances.devices.commitment import Commitment
@@ -20,6 +21,7 @@ from instances.unused import current_notes
 from instances.validation import validate
 
 __all__ = [
+    "Assumption",
     "Block",
     "Branch",
     "Bus",
@@ -40,6 +42,7 @@ __all__ = [
     "Switch",
     "TapChanger",
     "TapPosition",
+    "Unserved",
 ]
 
 
@@ -53,6 +56,8 @@ class Instance(Setting, DeviceTables):
     dc_lines: list[DcLine] = Field(default_factory=list)
     period_labels: list[Text] | None = None  # the user's timestamps
     notes: list[Text] = Field(default_factory=list)  # what the reader dropped, converted or assumed
+    assumptions: list[Text] = Field(default_factory=list)  # those of the notes that can change the answer
+    unserved: list[Unserved] = Field(default_factory=list)
 
     @classmethod
     def row_type(cls, kind: Kind) -> type[Record]:
@@ -67,8 +72,27 @@ class Instance(Setting, DeviceTables):
         records = (self.objective, *self.buses, *self.branches, *devices)
         return 2 if self.radial else max(record.file_version() for record in records)
 
+    def assume(self, text: str) -> None:
+        """Adds an `Assumption` to the notes of an instance that is already built."""
+        if text not in self.assumptions:
+            self.assumptions.append(str(text))
+        if text not in self.notes:
+            self.notes.append(str(text))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _list_assumptions(cls, fields: Any) -> Any:
+        """Validation makes plain text of every note, so the marked ones are picked out first."""
+        if not isinstance(fields, dict):
+            return fields
+        notes, stated = fields.get("notes", []), fields.get("assumptions", [])
+        if isinstance(notes, list) and isinstance(stated, list) and (marked := marked_assumptions(notes)):
+            return fields | {"assumptions": stated + marked}
+        return fields
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         validate(self, self.devices())
-        self.notes[:] = current_notes(self)
+        self.assumptions[:] = dict.fromkeys(self.assumptions)
+        self.notes[:] = self.assumptions + [note for note in current_notes(self) if note not in self.assumptions]
         return self

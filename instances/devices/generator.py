@@ -61,6 +61,7 @@ class Generator(Stated):
     name: Text | None = None
     commitment: Commitment | None = None
     profile: Numbers | None = None  # P is this series times one size, which is a decision
+    renewable: Flag | None = None  # whether pmax_mw is the power that wind or sun offers; None if nobody says
 
     def file_version(self) -> int:
         return 2 if self.commitment or self.profile is not None else 1

@@ -12,7 +12,7 @@ LARGEST = 1e30  # of any number in an instance
 # A field that is not listed could widen the problem, so it is refused rather than ignored.
 KNOWN_FIELDS = {
     "instance": "format version name notes base_mva periods period_hours period_labels objective "
-    "buses branches generators loads storage dc_lines shunts radial",
+    "buses branches generators loads storage dc_lines shunts radial assumptions unserved",
     "objective": "kind curtailment_price loss_price storage_loss_price",
     "buses": "id name merged vmin vmax reference gs_mw bs_mvar",
     "branches": "id name from to r x b g tap shift_deg rate_mva current_rate_mva current_rate_to_mva "
@@ -22,7 +22,7 @@ KNOWN_FIELDS = {
     "switch": "closed cost",
     "shunts": "id name bus bs_mvar gs_mw steps initial max_moves move_cost",
     "generators": "id name bus pmin_mw pmax_mw qmin_mvar qmax_mvar pq cost q_cost grid ramp_mw_per_hour commitment "
-    "profile",
+    "profile renewable",
     "cost": "quadratic linear constant points",
     "q_cost": "quadratic linear constant points",
     "commitment": "startup_cost min_up_hours min_down_hours initially_on",

@@ -123,4 +123,7 @@ def _same_problem(saved: Instance, current: Instance) -> bool:
 
 
 def _problem_of(instance: Instance) -> dict[str, object]:
-    return {key: value for key, value in to_document(instance).items() if key not in ("name", "notes")}
+    """The instance without the fields that only describe it."""
+    units = [unit.model_copy(update={"renewable": None}) for unit in instance.generators]
+    document = to_document(instance.model_copy(update={"generators": units}))
+    return {key: value for key, value in document.items() if key not in ("name", "notes", "assumptions", "unserved")}

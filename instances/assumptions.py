@@ -1,0 +1,27 @@
+"""What a verdict must say besides the cost: the load that is left out, and the assumptions that change the answer."""
+
+from collections.abc import Iterable
+
+from instances.fields import Key, Number, Text
+from instances.record import Stated
+
+
+class Assumption(str):
+    """A note on something that the user did not state, and that can change the answer.
+
+    A reader adds it to its notes like any other text. The instance then lists it in `assumptions` too.
+    """
+
+    __slots__ = ()
+
+
+class Unserved(Stated):
+    """Load that the user's file has in service, and that the problem leaves out."""
+
+    buses: list[Key]  # by the ids of the user's file, since the instance no longer has them
+    p_mw: Number  # their load as the network states it, or its peak over the network's own profiles
+    cause: Text = "no path leads from them to a source"
+
+
+def marked_assumptions(notes: Iterable[object]) -> list[str]:
+    return [str(note) for note in notes if isinstance(note, Assumption)]
