@@ -4,6 +4,9 @@ from collections.abc import Iterable
 
 from instances.fields import Key, Number, Text
 from instances.record import Stated
+from instances.wording import listed
+
+UNSERVED = "Unserved load"  # opens each note on it
 
 
 class Assumption(str):
@@ -20,7 +23,11 @@ class Unserved(Stated):
 
     buses: list[Key]  # by the ids of the user's file, since the instance no longer has them
     p_mw: Number  # their load as the network states it, or its peak over the network's own profiles
-    cause: Text = "no path leads from them to a source"
+    cause: Text = "no path leads there from a source"
+
+    def note(self) -> str:
+        where = f"bus{'es' * (len(self.buses) > 1)} {listed(self.buses)}"
+        return f"{UNSERVED}: {self.p_mw:.4g} MW at {where} is left out, since {self.cause}."
 
 
 def marked_assumptions(notes: Iterable[object]) -> list[str]:

@@ -93,6 +93,9 @@ class Instance(Setting, DeviceTables):
     @model_validator(mode="after")
     def _check(self) -> Self:
         validate(self, self.devices())
-        self.assumptions[:] = dict.fromkeys(self.assumptions)
-        self.notes[:] = self.assumptions + [note for note in current_notes(self) if note not in self.assumptions]
+        notes = current_notes(self)
+        assumed = {*self.assumptions, *marked_assumptions(notes)}
+        self.assumptions[:] = dict.fromkeys(str(note) for note in notes if note in assumed)
+        others = [note for note in notes if note not in assumed]
+        self.notes[:] = [*(part.note() for part in self.unserved), *self.assumptions, *others]
         return self

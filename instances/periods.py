@@ -23,21 +23,23 @@ def keep_periods(instance: Instance, periods: int | str) -> Instance:
     kept = range(first - 1, last)
     note = f"Only period {first} is" if first == last else f"Only periods {first} to {last} are"
     note += f" kept, of {instance.periods}; the result counts from 1 again."
+    assumed = []
     if any(load.flexibility for load in instance.loads):
-        note += " A flexible load keeps its energy over the kept periods alone."
+        assumed.append("A flexible load keeps its energy over the kept periods alone.")
     if instance.storage:
-        note += " Storage has its initial and final energy at their ends."
+        assumed.append("Storage has its initial and final energy at the ends of the kept periods.")
     fields = dict(_cut(instance, kept))
     fields["loads"] = [_with_block_cut(load, instance.periods, kept) for load in fields["loads"]]
     if lost := [
         old.id for old, new in zip(instance.loads, fields["loads"], strict=True) if old.block and not new.block
     ]:
-        note += f" These loads' blocks fit nowhere in them, and are left out: {listed(lost)}."
+        assumed.append(f"These loads' blocks fit nowhere in the kept periods, and are left out: {listed(lost)}.")
     if any(unit.commitment for unit in instance.generators):
-        note += " Units have their initial on/off state at their start."
+        assumed.append("Units have their initial on/off state at the start of the kept periods.")
     fields["periods"] = last - first + 1
     fields["period_labels"] = instance.period_labels and [instance.period_labels[t] for t in kept]
     fields["notes"] = [*instance.notes, note]
+    fields["assumptions"] = [*instance.assumptions, *assumed]
     return Instance(**fields)
 
 

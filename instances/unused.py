@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from instances.assumptions import UNSERVED, Assumption
 from instances.islands import islands
 from instances.setting import tap_groups
 from instances.wording import listed
@@ -12,10 +13,10 @@ if TYPE_CHECKING:
     from instances.model import Instance, Storage
 
 UNUSED_COSTS = "The generators' costs are not used: the objective prices only curtailment and losses."
-NO_COSTS = "No generator has a cost, so generation is free."
+NO_COSTS = Assumption("No generator has a cost, so generation is free.")
 UNUSED_REFERENCES = "An island has several reference buses; only one of them fixes the angle."
 UNUSED_STORAGE_PRICE = "storage_loss_price has no effect, since no storage unit has an efficiency under 1."
-UNUSED_MOVE_RULES = (
+UNUSED_MOVE_RULES = Assumption(
     "The tap changers of a group state different values of initial, max_moves or move_cost; "
     "only those of its first branch count."
 )
@@ -35,7 +36,9 @@ def current_notes(instance: Instance) -> list[str]:
     }
     if idle := [store.id for store in instance.storage if _never_acts(store)]:
         applies[f"{IDLE_STORAGE}: {listed(idle)}."] = True
-    kept = [note for note in instance.notes if note not in applies and not note.startswith(IDLE_STORAGE)]
+    renewed = (IDLE_STORAGE, f"{UNSERVED}: ")
+    stated = [*instance.assumptions, *(note for note in instance.notes if note not in instance.assumptions)]
+    kept = [note for note in stated if note not in applies and not note.startswith(renewed)]
     return kept + [note for note in applies if applies[note]]
 
 

@@ -62,6 +62,7 @@ class Generator(Stated):
     commitment: Commitment | None = None
     profile: Numbers | None = None  # P is this series times one size, which is a decision
     renewable: Flag | None = None  # whether pmax_mw is the power that wind or sun offers; None if nobody says
+    baseline_mw: Numbers | None = None  # P, left alone, of a load or storage unit that is listed as a generator
 
     def file_version(self) -> int:
         return 2 if self.commitment or self.profile is not None else 1
@@ -71,6 +72,7 @@ def _check_generator(generator: Generator, instance: Setting) -> None:
     require_range(generator, instance.periods, "pmin_mw", "pmax_mw")
     require_range(generator, instance.periods, "qmin_mvar", "qmax_mvar")
     require_not_negative(generator, "ramp_mw_per_hour")
+    require_lengths(generator, instance.periods, "baseline_mw")
     if generator.profile is not None:
         require_lengths(generator, instance.periods, "profile")
         require_not_negative(generator, "profile")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from instances.errors import InputError
-from instances.model import Generator, Instance, Objective, Series
+from instances.model import Assumption, Generator, Instance, Objective, Series
 from instances.wording import listed
 
 KINDS = ("generation", "curtailment", "losses")
@@ -14,6 +14,7 @@ DEFAULT_PRICE = 1.0  # per MWh, so that the cost reads as energy
 DEFAULT_LOSS_PRICE_NOTE = "Losses are priced at 1 per MWh, so the objective is the energy lost in MWh, plus any fees."
 
 _PRICES = ("curtailment_price", "loss_price")
+_CURTAILABLE = "The network's own units count as curtailed below their Pmax"
 
 
 @dataclass(frozen=True)
@@ -109,9 +110,9 @@ def _loss_prices(given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
 def _curtailment_prices(given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
     # Free losses would reward burning power in the lines instead of curtailing it, so 0 is no default.
     if not given:
-        notes.append("No prices are given, so curtailment and losses both cost 1 per MWh.")
+        notes.append(Assumption("No prices are given, so curtailment and losses both cost 1 per MWh."))
     elif missing := [name for name in _PRICES if name not in given]:
-        notes.append(f"No {missing[0]} is given, so it equals the {next(iter(given))}.")
+        notes.append(Assumption(f"No {missing[0]} is given, so it equals the {next(iter(given))}."))
     return dict.fromkeys(_PRICES, next(iter(given.values()), DEFAULT_PRICE)) | given
 
 
@@ -139,5 +140,6 @@ def _roles(network: Instance, links: set[int | str]) -> list[str]:
         elif unit.id in links:
             roles.setdefault("Units at a reference bus are the grid, and never count as curtailed", []).append(unit.id)
         elif not unit.grid and unit.pmin_mw != unit.pmax_mw:
-            roles.setdefault("The network's own units count as curtailed below their Pmax", []).append(unit.id)
-    return [f"{role}: {listed(units)}." for role, units in roles.items()]
+            roles.setdefault(_CURTAILABLE, []).append(unit.id)
+    worded = {role: f"{role}: {listed(units)}." for role, units in roles.items()}
+    return [Assumption(note) if role == _CURTAILABLE else note for role, note in worded.items()]

@@ -50,7 +50,7 @@ def apply_relief(instance: Instance, relief: Relief) -> Instance:
         else:
             row[change.field] = change.after
     data["generators"] += sources.values()
-    data["notes"].append(f"A relief was applied. {relief.summary}")
+    data["assumptions"].append(f"A relief was applied. {relief.summary}")
     return Instance(**data)
 
 

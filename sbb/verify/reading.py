@@ -22,7 +22,7 @@ KNOWN_FIELDS = {
     "switch": "closed cost",
     "shunts": "id name bus bs_mvar gs_mw steps initial max_moves move_cost",
     "generators": "id name bus pmin_mw pmax_mw qmin_mvar qmax_mvar pq cost q_cost grid ramp_mw_per_hour commitment "
-    "profile renewable",
+    "profile renewable baseline_mw",
     "cost": "quadratic linear constant points",
     "q_cost": "quadratic linear constant points",
     "commitment": "startup_cost min_up_hours min_down_hours initially_on",

@@ -7,7 +7,11 @@ from instances.shipped import shipped_paths
 
 def cut_by_hand(value, count, kept):
     if isinstance(value, dict):
-        return {key: cut_by_hand(entry, count, kept) for key, entry in value.items() if key not in ("notes", "periods")}
+        return {
+            key: cut_by_hand(entry, count, kept)
+            for key, entry in value.items()
+            if key not in ("notes", "assumptions", "periods")
+        }
     if isinstance(value, list) and value and isinstance(value[0], dict):
         return [cut_by_hand(entry, count, kept) for entry in value]
     return value[kept] if isinstance(value, list) and len(value) == count else value

@@ -124,6 +124,6 @@ def _same_problem(saved: Instance, current: Instance) -> bool:
 
 def _problem_of(instance: Instance) -> dict[str, object]:
     """The instance without the fields that only describe it."""
-    units = [unit.model_copy(update={"renewable": None}) for unit in instance.generators]
+    units = [unit.model_copy(update={"renewable": None, "baseline_mw": None}) for unit in instance.generators]
     document = to_document(instance.model_copy(update={"generators": units}))
     return {key: value for key, value in document.items() if key not in ("name", "notes", "assumptions", "unserved")}
