@@ -23,6 +23,7 @@ class Bus(Stated):
     vmin: Lower
     vmax: Upper
     reference: Flag = False
+    va_deg: Number | None = None  # a reference bus is held at this angle, against the others of its island
     gs_mw: Number = 0.0
     bs_mvar: Number = 0.0
     name: Text | None = None
@@ -99,6 +100,7 @@ class Setting(Stated):
     buses: list[Bus]
     branches: list[Branch]
     radial: Flag = False  # the closed branches may form no loop, and each island has one reference bus
+    plain_angles: Flag = False  # angle limits also hold for plain differences, in which a full turn counts
 
 
 def branch_ids(setting: Setting) -> list[Id]:

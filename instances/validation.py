@@ -108,6 +108,8 @@ def _check_bus(bus: Bus, instance: Setting) -> None:
     require_not_negative(bus, "vmin")
     require_positive_limits(bus, "vmax")
     require_range(bus, 1, "vmin", "vmax")
+    if bus.va_deg is not None and not bus.reference:
+        raise InputError("va_deg holds the angle of a reference bus; set reference to true, or remove va_deg")
 
 
 def _check_branch(branch: Branch, instance: Setting) -> None:

@@ -12,9 +12,9 @@ LARGEST = 1e30  # of any number in an instance
 # A field that is not listed could widen the problem, so it is refused rather than ignored.
 KNOWN_FIELDS = {
     "instance": "format version name notes base_mva periods period_hours period_labels objective "
-    "buses branches generators loads storage dc_lines shunts radial assumptions unserved",
+    "buses branches generators loads storage dc_lines shunts radial plain_angles assumptions unserved",
     "objective": "kind curtailment_price loss_price storage_loss_price",
-    "buses": "id name merged vmin vmax reference gs_mw bs_mvar",
+    "buses": "id name merged vmin vmax reference va_deg gs_mw bs_mvar",
     "branches": "id name from to r x b g tap shift_deg rate_mva current_rate_mva current_rate_to_mva "
     "angmin_deg angmax_deg tap_changer switch",
     "tap_changer": "positions initial max_moves move_cost group",
