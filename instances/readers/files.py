@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from bs4.dammit import UnicodeDammit
+
 from instances.errors import InputError
 from instances.limits import MAX_FILE_BYTES
 
@@ -18,13 +20,6 @@ GUESSED_ENCODING = (
 )
 
 _GZIP_MARK = b"\x1f\x8b"
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 
 
 @contextmanager
@@ -84,35 +79,18 @@ def check_encoding(encoding: str | None) -> None:
 def decode(content: bytes, encoding: str | None = None, notes: list[str] | None = None) -> str:
     """Text with "\\n" line ends. What had to be assumed is added to `notes`.
 
-    `encoding` is the user's choice for files that do not show their own by a byte order mark or by being valid
-    UTF-8. One choice thus serves a table from an old program beside a network file in UTF-8.
+    `encoding` is the user's choice for files that are not Unicode. One choice thus serves a table from an old program
+    beside a network file in UTF-8.
     """
-    notes = [] if notes is None else notes
-    evident = _evident_encoding(content, encoding)
-    if chosen := evident or encoding:
-        try:
-            text = content.decode(chosen)
-        except UnicodeError as error:
-            place = f"byte {error.start:,}" if isinstance(error, UnicodeDecodeError) else "the text"
-            remedy = "save the file as UTF-8" if evident else "give another --encoding, or save the file as UTF-8"
-            raise InputError(f"{place} is not valid {chosen}; {remedy}") from None
-        if evident and encoding and not text.isascii() and not evident.startswith(codecs.lookup(encoding).name):
-            notes.append(f"the text is evidently {evident}, so --encoding does not apply to it")
-    else:
-        text = content.decode("cp1252", errors="replace")
+    legacy = codecs.lookup(encoding or "cp1252").name
+    read = UnicodeDammit(content, user_encodings=["utf-8", legacy])
+    text, used = read.unicode_markup or "", read.original_encoding or ""
+    if read.contains_replacement_characters or not used.startswith(("utf", legacy)):
+        raise InputError(
+            f"the text is neither Unicode nor {legacy}; save it as UTF-8, or name its encoding, as in --encoding gbk"
+        )
+    if "\0" in text or "\x1b" in text:
+        raise InputError("is not plain text, or has an encoding that --encoding cannot read; save it as UTF-8")
+    if used == legacy and encoding is None and notes is not None:
         notes.append(GUESSED_ENCODING)
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
-
-
-def _evident_encoding(content: bytes, requested: str | None) -> str | None:
-    if marked := next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None):
-        return marked
-    if requested and (b"\0" in content or b"\x1b" in content):  # UTF-16 and ISO 2022 can pass for UTF-8
-        return None
-    if content[:2].count(0) == 1:
-        return "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        content.decode("utf-8")
-    except UnicodeDecodeError:
-        return None
-    return "utf-8"

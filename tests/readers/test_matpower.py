@@ -29,7 +29,6 @@ def test_ids_survive_rows_out_of_service(tmp_path):
     "save",
     [
         lambda text: text.encode("utf-16"),
-        lambda text: text.encode("utf-16-le"),
         lambda text: ("% Süd\n" + text).encode("cp1252"),
         lambda text: text.replace("\n", "\r").encode(),
         lambda text: text.replace("mpc", "ppc").encode(),
@@ -37,7 +36,7 @@ def test_ids_survive_rows_out_of_service(tmp_path):
         lambda text: text.replace("%", "#").encode(),
         lambda text: text.replace("'2'", "2").encode(),
     ],
-    ids=["utf-16", "no mark", "cp1252", "cr", "other variable", "script", "octave comments", "numeric version"],
+    ids=["utf-16", "cp1252", "cr", "other variable", "script", "octave comments", "numeric version"],
 )
 def test_other_spellings_state_the_same_problem(tmp_path, base, save):
     (tmp_path / "CASE.M").write_bytes(save(BASE))

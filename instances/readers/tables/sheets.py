@@ -46,8 +46,6 @@ def _csv(path: Path, content: bytes, is_heading: Callable[[str], bool], encoding
     notes: list[str] = []
     with blaming(path):
         text = decode(content, encoding, notes)
-    if "\0" in text:
-        raise InputError(f"{path}: neither text nor a workbook; save it as CSV or as .xlsx")
     declared = re.match(r'"?sep=([,;\t|])"?(?=[\r\n])', text, re.IGNORECASE)
     text = text[declared.end() :] if declared else text
 
