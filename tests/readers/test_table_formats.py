@@ -111,7 +111,7 @@ def test_a_gzipped_network_reads_like_the_plain_one(source, tmp_path):
         sbb.read(packed)
 
 
-@pytest.mark.parametrize(("encoding", "name"), [("cp1251", "Ветер"), ("gbk", "风电场"), ("iso2022_jp", "風力")])
+@pytest.mark.parametrize(("encoding", "name"), [("cp1251", "Ветер"), ("gbk", "风电场"), ("shift_jis", "風力")])
 def test_the_chosen_encoding_serves_files_that_are_not_unicode(encoding, name, tmp_path):
     (units := tmp_path / "units.csv").write_bytes(f"id,type,bus,pmax [MW]\n{name},wind,3,2\n".encode(encoding))
     (profiles := tmp_path / "profiles.csv").write_bytes(f"hour,{name} [%]\n1,50\n2,25\n".encode())
@@ -126,6 +126,23 @@ def test_a_guessed_encoding_is_named_in_notes_and_errors(tmp_path):
         study(tmp_path, profiles="hour,Ветер [%]\n1,50\n2,25".encode("cp1251"))
     with pytest.raises(InputError, match="--encoding 'hex' is unknown"):
         sbb.read(NETWORK, encoding="hex")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+def test_text_reads_alike_however_it_is_saved(encoding, tmp_path):
+    units = "id\ttype\tbus\tpmax [MW]\tprice [€/MWh]\r\nSüd\twind\t3\t2\t7\r\n"
+    assert item(study(tmp_path, units=units.encode(encoding)), "Süd").cost.linear == 7
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "shift_jis", "iso2022_jp"])
+def test_text_that_cannot_be_read_is_refused(encoding, tmp_path):
+    with pytest.raises(InputError, match=r"units\.csv: .*--encoding"):
+        study(tmp_path, units="id,type,bus,pmax [MW]\n風力、一,wind,3,2\n".encode(encoding))
+
+
+def test_periods_are_labelled_in_local_time(tmp_path):
+    table = profiles("time,local_time", "2022-05-09 07:00,2022-05-09 09:00|2022-05-09 08:00,2022-05-09 10:00")
+    assert study(tmp_path, profiles=table).period_labels == ["2022-05-09 09:00", "2022-05-09 10:00"]
 
 
 def profiles(heading, times):
@@ -159,6 +176,32 @@ def profiles(heading, times):
         ("hour", "0001|0002|0003", 1),
         ("hour", "96|120|144", 24),
         ("Year,Month,Day,Hour", "2.021E+03,1E+00,3.1E+01,24|2021,2,1,1", 1),
+        ("time,local_time", "2022-05-09 22:00,2022-05-10 00:00|2022-05-09 23:00,2022-05-10 01:00", 1),
+        (
+            "utc_timestamp,cet_cest_timestamp",
+            "2019-03-31T00:00:00Z,2019-03-31T01:00:00+0100|2019-03-31T01:00:00Z,2019-03-31T03:00:00+0200",
+            1,
+        ),
+        (
+            "datetime_beginning_utc,datetime_beginning_ept",
+            "11/3/2024 4:00 AM,11/3/2024 12:00 AM|11/3/2024 5:00 AM,11/3/2024 1:00 AM|"
+            "11/3/2024 6:00 AM,11/3/2024 1:00 AM",
+            1,
+        ),
+        ("date,timestamp", "2022-05-09,2022-05-09 07:00|2022-05-09,2022-05-09 07:30", 0.5),
+        ("date,time (UTC),time (CET)", "2022-01-09,07:00,08:00|2022-01-09,07:30,08:30", 0.5),
+        ("Datum von,Datum bis", "13.02.2024 00:00,13.02.2024 00:15|13.02.2024 00:15,13.02.2024 00:30", 0.25),
+        ("Delivery End (CET),Delivery Start (CET)", "01:00,00:00|02:00,01:00", 1),
+        ("Date,Start,End", "2024-03-31,00:00,01:00|2024-03-31,01:00,03:00|2024-03-31,03:00,04:00", 1),
+        (
+            "start date,start time,end date,end time",
+            "2024-02-13,23:00,2024-02-13,23:59|2024-02-14,00:00,2024-02-14,00:59",
+            1,
+        ),
+        ("date,end time", "2024-02-13,00:30|2024-02-13,01:00", 0.5),
+        ("start,end", "2024-02-13,2024-02-14|2024-02-14,2024-02-15", 24),
+        ("start,end", "2024-02-13 00:00,2024-02-13 00:15", 0.25),
+        ("from,to", "2300,2330|2330,2400", 0.5),
     ],
 )
 def test_period_length(heading, times, hours, tmp_path):
@@ -174,6 +217,10 @@ def test_period_length(heading, times, hours, tmp_path):
         ("time", "0000|0100|0300", "leaves a gap"),
         ("time", "09:00:00|09:14:30|09:30:00", "equally long"),
         ("Year,Month,Day,Hour", "2021,2,28,24|2021,2,29,1", "make no date"),
+        ("start,end", "05:00,05:15|06:00,06:15", "start 1 h apart, but this one lasts 0.25 h"),
+        ("start,end", "05:00,06:00|06:00,09:00", "row 3.*lasts 3 h"),
+        ("time,local time", "05:00,07:00|06:00,07:15", "does not keep step"),
+        ("time (UTC)", "2024-03-31 00:00|2024-03-31 01:00|2024-03-31 03:00", "leaves a gap"),
     ],
 )
 def test_doubtful_times_are_refused(heading, times, message, tmp_path):

@@ -3,19 +3,25 @@
 import datetime as dt
 import re
 from itertools import pairwise
+from typing import NamedTuple
 
+from instances.readers.tables.clocks import has_clock, one_clock
 from instances.readers.tables.headings import Heading
 from instances.readers.tables.table import Table
 from instances.readers.tables.timestamps import NO_DATE, parse_timestamp
 
-_ZONE = r"(?:utc|gmt|bst|[cew]es?t|mes?z|[ecmp][sd]?t|ae[sd]t|local|iso|hhmm|/|\+\d{1,4}){0,3}"
-_CLOCK = re.compile(rf"(?:local|utc)?(?:time|start|starttime|from|zeit|uhrzeit|heure|hhmm){_ZONE}")
+_ZONE = r"(?:utc|gmt|bst|[cew]es?t|mes?z|[ecmp][sdp]?t|ae[sd]t|local|iso|hhmm|/|\+\d{1,4}){0,3}"
+_SPAN = r"(?:period|interval|delivery)?"
+_WHEN = r"(?:date|datum|time|zeit|timestamp|date/?time)"
+_START = r"(?:start|begin|beginning|from|von|anfang|beginn)"
+_FINISH = r"(?:end|ending|stop|to|until|bis|ende)"
+_CLOCK = re.compile(rf"(?:local|utc)?(?:time|(?:start|end)(?:time)?|from|to|zeit|uhrzeit|heure|hhmm){_ZONE}")
 _STAMP = re.compile(
-    r"(?:local|utc|period|interval)?(?:date|day|datum|time|timestamp|date/?time|start|starttime|startdate|from|"
-    rf"zeit|uhrzeit|zeitstempel|heure|hhmm|mtu|snapshot|period|interval|timestep|step|t){_ZONE}"
+    rf"{_ZONE}{_SPAN}(?:{_WHEN}|{_START}{_WHEN}?|{_WHEN}{_START}|day|uhrzeit|zeitstempel|heure|hhmm|mtu|snapshot|"
+    rf"period|interval|timestep|step|t){_ZONE}"
 )
 _HOUR = re.compile(rf"(?:hours?|hr|h|stunde|hourofday|hourending|timeh|timehours?){_ZONE}")
-_END = re.compile(rf"(?:period|interval)?(?:end|endtime|to|until){_ZONE}")
+_END = re.compile(rf"{_ZONE}{_SPAN}(?:{_FINISH}{_WHEN}?|{_WHEN}{_FINISH}){_ZONE}")
 _PARTS = {
     "year": ("year", "yr", "yyyy", "jahr", "année"),
     "month": ("month", "mo", "monat", "mois"),
@@ -34,8 +40,14 @@ def counts_hours(heading: Heading) -> bool:
     return bool(_HOUR.fullmatch(heading.key))
 
 
-def take_time_columns(table: Table, period_hours: float | None) -> tuple[list[int], list[int]]:
-    """Takes them out of `table.columns`. Returns those that hold timestamps, and those that count periods."""
+class TimeColumns(NamedTuple):
+    stamps: list[int]  # together they spell each period's time
+    counters: list[int]  # they number the periods
+    ends: list[int]  # they give each period's end, beside its start
+
+
+def take_time_columns(table: Table, period_hours: float | None) -> TimeColumns:
+    """Takes them out of `table.columns`."""
     _join_date(table)
     _join_clock(table)
     stamps: list[int] = []
@@ -46,9 +58,7 @@ def take_time_columns(table: Table, period_hours: float | None) -> tuple[list[in
         if not is_time(heading) and not (column == 0 and not heading.text and parse_timestamp(first, True)):
             continue
         table.columns.remove(column)
-        if _END.fullmatch(heading.key) and stamps:
-            table.note(f"column {heading.text!r} was not read: each period ends where the next starts")
-        elif _is_clock_without_colon(heading, table.texts(column), period_hours):
+        if _is_clock_without_colon(heading, table.texts(column), period_hours):
             digits = [text.zfill(4) for text in table.texts(column)]
             table.rewrite(column, [":".join(re.findall("..", text)) for text in digits])
             table.note(f"column {heading.text!r} is read as clock times, so that 0130 or 130 is 01:30")
@@ -57,7 +67,15 @@ def take_time_columns(table: Table, period_hours: float | None) -> tuple[list[in
             counters.append(column)
         else:
             stamps.append(column)
-    return stamps, counters
+    ends = [column for column in stamps + counters if _END.fullmatch(table.headings[column].key)]
+    starts = [column for column in stamps if column not in ends]
+    numbers = [column for column in counters if column not in ends]
+    end_has_the_only_clock = any(has_clock(table, end) for end in ends) and not any(has_clock(table, s) for s in starts)
+    if not numbers and (not starts or (end_has_the_only_clock and len(table.rows) > 1)):
+        return TimeColumns(one_clock(table, stamps), counters, [])
+    for column in ends:
+        table.note(f"column {table.headings[column].text!r} gives the periods' ends; they are labelled by their starts")
+    return TimeColumns(one_clock(table, starts), numbers, [column for column in ends if column in stamps])
 
 
 def _part(table: Table, name: str) -> int | None:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from instances.errors import InputError
+from instances.readers.tables.clocks import is_utc, length_by_ends
 from instances.readers.tables.table import Table
 from instances.readers.tables.time_columns import counts_hours, take_time_columns
-from instances.readers.tables.timestamps import NO_DATE, from_serial, parse_timestamp
+from instances.readers.tables.timestamps import NO_DATE, parse_timestamp, spelled_out
 
 # Between them, these change their clocks at the local times that most grids do.
 _CLOCK_CHANGES = (
@@ -34,17 +35,24 @@ class _Moment(NamedTuple):
 
 def read_timeline(table: Table, period_hours: float | None) -> Timeline:
     """Takes the time columns out of `table.columns`, and puts `table.rows` in order of time."""
-    stamps, counters = take_time_columns(table, period_hours)
+    stamps, counters, ends = take_time_columns(table, period_hours)
+    labels, hours = _from_columns(table, stamps, counters, period_hours)
+    return Timeline(labels, length_by_ends(table, stamps, ends, hours))
+
+
+def _from_columns(table: Table, stamps: list[int], counters: list[int], period_hours: float | None) -> Timeline:
     if not stamps and not counters:
         return Timeline(None, None)
-    _drop_skipped_hour(table, stamps)
+    may_shift = not any(is_utc(table, column) for column in stamps + counters)  # UTC has no summer time
+    if may_shift:
+        _drop_skipped_hour(table, stamps)
     texts = _stamp_texts(table, stamps)
     hour = next((column for column in counters if counts_hours(table.headings[column])), None)
     has_clock = any(re.search(r"[1-9]\d?:\d\d|:[1-5]", text) for text in texts)
     if stamps and (has_clock or not counters or _is_one_row_a_day(table, texts, counters)):
         for column in counters:
             table.note(f"column {table.headings[column].text!r} was not read, since the timestamps give the periods")
-        return _from_readings(table, texts, _readings(table, texts, None), period_hours)
+        return _from_readings(table, texts, _readings(table, texts, None), period_hours, may_shift)
     counter = counters[0] if hour is None else hour
     for column in set(counters) - {counter}:
         table.note(f"column {table.headings[column].text!r} was not read, since another column numbers the periods")
@@ -56,7 +64,7 @@ def read_timeline(table: Table, period_hours: float | None) -> Timeline:
     if length is None:
         raise table.error("the periods are numbered, which does not give their length; give --period-hours")
     offsets = [number * length * _ONE_HOUR for number in numbers]
-    return _from_readings(table, labels, _readings(table, texts, offsets), period_hours)
+    return _from_readings(table, labels, _readings(table, texts, offsets), period_hours, may_shift)
 
 
 def _is_one_row_a_day(table: Table, dates: list[str], counters: list[int]) -> bool:
@@ -103,9 +111,7 @@ def _stamp_texts(table: Table, columns: list[int]) -> list[str]:
             text = table.text(row, column)
             if not text and not (texts and table.headings[column].key in ("date", "day", "datum")):
                 raise table.error("the time is missing; enter it, or delete the row", row, column)
-            if re.fullmatch(r"\d+(?:[.,]\d+)?", text) and (stamp := from_serial(float(text.replace(",", ".")))):
-                text = stamp.isoformat(" ", "minutes")
-            texts.append(text or texts[-1])  # a date may stand only on its day's first row
+            texts.append(spelled_out(text) or texts[-1])  # a date may stand only on its day's first row
         if len(columns) > 1 and all(text.endswith(" 00:00") for text in texts):  # a workbook's dates
             texts = [text.removesuffix(" 00:00") for text in texts]
         parts.append(texts)
@@ -187,7 +193,7 @@ def _zones() -> Iterator[dt.tzinfo]:
 
 
 def _from_readings(
-    table: Table, labels: list[str], readings: list[list[_Moment]], period_hours: float | None
+    table: Table, labels: list[str], readings: list[list[_Moment]], period_hours: float | None, may_shift: bool
 ) -> Timeline:
     if len(labels) == 1:
         return Timeline(labels, None)
@@ -207,8 +213,8 @@ def _from_readings(
     usual = min(counts, key=lambda step: (-counts[step], step), default=0)
     odd = [(at, step) for at, step in enumerate(_steps(seconds), 1) if step != usual or not usual]
     at, step = odd[0]
-    shifted = len(odd) == 1 and abs(step - usual) == _ONE_HOUR
-    zoned = (_even_step(_seconds(reading, zone)) for zone in _zones() for reading in readings)
+    shifted = may_shift and len(odd) == 1 and abs(step - usual) == _ONE_HOUR
+    zoned = (_even_step(_seconds(reading, zone)) for zone in _zones() for reading in readings if may_shift)
     if even := next(filter(None, zoned), usual if shifted and period_hours else None):
         table.note(
             f"the clocks change before row {table.rows[at].number} ({labels[at]}); no period is missing or doubled"

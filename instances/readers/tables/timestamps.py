@@ -21,7 +21,7 @@ _REWRITES = [
 ]
 
 
-def from_serial(number: float) -> dt.datetime | None:
+def _from_serial(number: float) -> dt.datetime | None:
     """A spreadsheet's day number or Unix time, for the years from about 1980 to 2100."""
     if 29_000 < number < 73_000:
         return dt.datetime(1899, 12, 30) + dt.timedelta(minutes=round(number * 1440))
@@ -29,6 +29,12 @@ def from_serial(number: float) -> dt.datetime | None:
         if 3e8 < seconds < 1.9e9:  # from there on, ten digits spell a date and an hour
             return dt.datetime.fromtimestamp(seconds, dt.UTC) if not 1.9e11 < number < 2.1e11 else None
     return None
+
+
+def spelled_out(text: str) -> str:
+    """With a day number or Unix time written as a date and a time."""
+    stamp = _from_serial(float(text.replace(",", "."))) if re.fullmatch(r"\d+(?:[.,]\d+)?", text) else None
+    return stamp.isoformat(" ", "minutes") if stamp else text
 
 
 def parse_timestamp(text: str, day_first: bool) -> dt.datetime | None:
