@@ -60,12 +60,11 @@ class Options:
         self._require_known_names()
         if self.branch_on == "flow" and self.registry.relaxations[self.relaxation].branches_on == "voltage":
             raise InputError(f"{self.relaxation} cannot converge by branching on flows; branch on voltage or auto.")
-        if (
-            self.proof is not None
-            and self.checkpoint
-            and os.path.realpath(self.proof) == os.path.realpath(self.checkpoint)
-        ):
-            raise InputError("proof and checkpoint are the same file; give each its own.")
+        if self.proof is not None and self.checkpoint:
+            if os.path.realpath(self.proof) == os.path.realpath(self.checkpoint):
+                raise InputError("proof and checkpoint are the same file; give each its own.")
+            if os.path.realpath(self.proof) == os.path.realpath(self.journal or ""):
+                raise InputError("proof is the file of the checkpoint's journal; give it another name.")
         if self.registry.cut_generators and not self.registry.relaxations[self.relaxation].is_conic:
             raise InputError(f"{self.relaxation} is not one conic program, so it cannot take a plugin's cuts.")
         if self.workers is not None and self.scheduler is not None:
@@ -74,6 +73,11 @@ class Options:
     @property
     def registry(self) -> Registry:
         return Registry(self.plugins)
+
+    @property
+    def journal(self) -> Path | None:
+        """Where the journal of a proof lies, if the checkpoint has one."""
+        return None if self.checkpoint is None else Path(f"{os.fspath(self.checkpoint)}.journal")
 
     @property
     def trusted_plugins(self) -> list[str]:

@@ -75,6 +75,7 @@ def run(
 ) -> Result:
     """`started` is the time.monotonic() at which the time limit began. It leaves time to write so many `outputs`."""
     from sbb.runtime.driver import run_search
+    from sbb.runtime.proof.destination import Destination
 
     for path in (options.checkpoint, options.proof):
         if path is not None:
@@ -105,7 +106,10 @@ def run(
             timed_out = isinstance(error, OverdueError) and not watch.interrupted
             nothing = Progress(time.monotonic() - started, 0, math.inf, -math.inf)
             outcome = Outcome("unknown", "time_limit" if timed_out else "interrupt", None, nothing, None, Statistics())
-            outcome.proof_fault = None if options.proof is None else "the run ended before it had any bound"
+            if options.proof is not None:
+                proof = Destination(options.proof)
+                proof.clear()
+                outcome.proof_fault = proof.left_empty("the run ended before it had any bound")
             return _result(instance, options, outcome, start, started, {})
         if events.asked_to_stop:
             outcome = replace(outcome, stopped_by="interrupt")

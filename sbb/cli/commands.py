@@ -62,7 +62,7 @@ def solve(
     budget = Budget(started, options.time_limit, outputs=1 + sum(path is not None for path in (csv, xlsx, report)))
     instance = budget.read(lambda: read_input(source, flags))
     starting_point = None if start is None else budget.read(lambda: load_start(instance, start))
-    outputs = [output, xlsx, report, options.checkpoint, options.proof]
+    outputs = [output, xlsx, report, options.checkpoint, options.journal, options.proof]
     if csv is not None:
         make_folder(csv)
         outputs += table_paths(csv).values()

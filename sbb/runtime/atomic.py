@@ -2,6 +2,7 @@
 
 import os
 import stat
+from itertools import count
 from pathlib import Path
 
 from instances.errors import InputError
@@ -9,7 +10,7 @@ from instances.errors import InputError
 
 def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
     try:
-        if _is_stream(Path(path)):
+        if is_stream(Path(path)):
             Path(path).write_bytes(data)
         else:
             _replace(Path(os.path.realpath(path)), data)  # a symbolic link keeps pointing at the file
@@ -25,7 +26,7 @@ def require_writable(path: str | os.PathLike[str]) -> None:
             raise _unwritable(path, "it is a folder")
         if Path(path).exists() and not os.access(path, os.W_OK):
             raise _unwritable(path, "it is read-only")
-        if _is_stream(Path(path)):
+        if is_stream(Path(path)):
             return
         if not target.parent.is_dir():
             raise _unwritable(path, f"there is no folder {Path(path).parent}")
@@ -34,6 +35,12 @@ def require_writable(path: str | os.PathLike[str]) -> None:
         draft.unlink()
     except OSError as error:
         raise _unwritable(path, error.strerror) from error
+
+
+def spare_name(path: Path, label: str) -> Path:
+    """The first of `PATH.label-1`, `PATH.label-2` and so on that is free."""
+    names = (path.with_name(f"{path.name}.{label}-{number}") for number in count(1))
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def _replace(target: Path, data: bytes) -> None:
@@ -54,7 +61,7 @@ def _draft_beside(target: Path) -> Path:
     return target.with_name(f".{target.name[:40]}.{os.urandom(4).hex()}.part")
 
 
-def _is_stream(path: Path) -> bool:
+def is_stream(path: Path) -> bool:
     """A device or pipe, such as /dev/stdout, must be written to and never replaced."""
     return path.exists() and not path.is_file() and not path.is_dir()
 

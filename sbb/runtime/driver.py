@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Callable
-from contextlib import closing, nullcontext
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
@@ -17,6 +17,9 @@ from sbb.decomposition.outer_tree import SplitSearch
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy, relative_gap
 from sbb.runtime.budget import Budget
+from sbb.runtime.lock import exclusive_use
+from sbb.runtime.proof.continuity import NOT_ASKED_FOR, journal_for
+from sbb.runtime.proof.destination import Destination
 from sbb.runtime.proof.journal import Journal
 from sbb.runtime.watch import OverdueError, Watch
 from sbb.runtime.workers.local import LocalWorkers
@@ -51,18 +54,27 @@ def run_search(
     """
     budget = Budget(time.monotonic() if started is None else started, options.time_limit)
     grace = budget.grace(formulation.instance)
-    journal = None if options.proof is None else Journal(options.proof, options.checkpoint)
+    proof = None if options.proof is None else Destination(options.proof)
     with (
         Watch(deadline or budget.search_deadline(formulation.instance)) as watch,
         threadpool_limits(1),
-        closing(journal) if journal else nullcontext(),
+        exclusive_use(options.checkpoint),
     ):
 
-        def attempt(searched: Formulation) -> Outcome:
-            job = Job(searched, options, heuristics)
-            return _search(job, start, traced, budget.started, on_progress, watch, grace, journal)
+        def attempt(journal: Journal | None, searched: Formulation) -> Outcome:
+            job = Job(searched, options, heuristics, journaled=journal is not None)
+            return _search(job, start, traced, budget.started, on_progress, watch, grace, journal, proof)
 
-        return despite_near_misses(formulation, attempt)
+        if journal := journal_for(options):
+            from sbb.runtime.proof.coverage import NotCovered
+
+            try:
+                with closing(journal):
+                    return despite_near_misses(formulation, partial(attempt, journal))
+            except NotCovered:  # raised before the search begins
+                if proof:
+                    raise
+        return despite_near_misses(formulation, partial(attempt, None))
 
 
 def _search(
@@ -74,6 +86,7 @@ def _search(
     watch: Watch,
     grace: float | None,
     journal: Journal | None,
+    proof: Destination | None,
 ) -> Outcome:
     def set_up() -> _Run:
         probe_binaries(job.formulation.problem)
@@ -83,6 +96,8 @@ def _search(
 
     with closing(_open_executor(job, watch.deadline)) as executor:
         run = watch.call(set_up, grace)
+        if proof:
+            proof.clear()
         try:
             watch.call(partial(run.search, start), grace)
         except OverdueError:
@@ -90,10 +105,13 @@ def _search(
         run.doubt_bound()
         run.save(force=True)
         outcome = run.outcome(watch.interrupted)
-    if journal:
+    if journal and proof:
         from sbb.runtime.proof.writing import save_proof
 
-        outcome.proof_fault = save_proof(journal, run.toolkit, outcome.final)
+        if fault := save_proof(journal, proof, run.toolkit, outcome.final):
+            outcome.proof_fault = proof.left_empty(fault)
+    elif journal:
+        outcome.proof_fault = NOT_ASKED_FOR
     return outcome
 
 

@@ -52,6 +52,7 @@ class Job:
     formulation: Formulation
     options: Options
     heuristics: bool = True  # tests turn them off, because an early optimum hides invalid bounds
+    journaled: bool = False  # whether inferences are recorded for a proof
 
 
 class Toolkit:
@@ -72,7 +73,7 @@ class Toolkit:
         self.sdp_backend = registry.backend_for_sdp(options.backend).build(self.deadline)
         self.simplex = registry.backends["highs"].build(self.deadline)
         self.observers: list[Observer] = []  # of every tree; add to them before the first engine is built
-        self.recorder = None if options.proof is None else Recorder(self.voltages)
+        self.recorder = Recorder(self.voltages) if job.journaled else None
         if self.recorder:
             self.observers.append(self.recorder)
             self.backend.listener = self.sdp_backend.listener = self.recorder.hear

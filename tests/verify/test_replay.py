@@ -119,13 +119,6 @@ def test_a_resumed_run_proves_its_bound_from_the_start(split, tmp_path):
             journal.write(b"an entry that a crash cut off")
     assert bounds[0] < bounds[1]
 
-    (tmp_path / "state.journal").unlink()
-    with pytest.raises(sbb.InputError, match="journal is missing"):
-        sbb.solve("D-harsh-4", sbb.Options(**settings))
-    sbb.solve("D-harsh-4", sbb.Options(**settings | {"proof": None}, node_limit=1))
-    with pytest.raises(sbb.InputError, match="kept no proof"):
-        sbb.solve("D-harsh-4", sbb.Options(**settings))
-
 
 def test_a_users_own_bound_is_refused_before_the_search(tmp_path, monkeypatch):
     @plugins.bound()

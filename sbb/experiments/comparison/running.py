@@ -24,6 +24,7 @@ from sbb.output.phrases import counted
 from sbb.output.pictures import picture_format
 from sbb.output.table import Table
 from sbb.runtime.atomic import require_writable, write_atomically
+from sbb.runtime.lock import exclusive_use
 from sbb.solving import given
 from sbb.start import StartSource, load_start
 
@@ -107,10 +108,13 @@ class Comparison:
         return [self._ledger_path, *(run.options.checkpoint for run in self._plan)]
 
     def run(self) -> None:
-        ledger = Ledger(self._ledger_path)
         runs = list(dict.fromkeys(own for run in self._plan for own in (run, *run.companions())))
         try:
-            with SideBySide(len(runs), self._options.workers, self._options.scheduler) as workers:
+            with (
+                exclusive_use(self._ledger_path),
+                SideBySide(len(runs), self._options.workers, self._options.scheduler) as workers,
+            ):
+                ledger = Ledger(self._ledger_path)
                 if workers.has_workers:  # their runs write no log
                     say_before_run(self._instances, self._options)
                 if self._common_start:

@@ -15,7 +15,8 @@ from sbb.outcome import Root
 from sbb.runtime.checkpoint import records, state
 from sbb.runtime.checkpoint.migration import rebased
 from sbb.runtime.checkpoint.storage_migration import with_storage_in_periods
-from sbb.runtime.proof.journal import Journal
+from sbb.runtime.proof.continuity import keep_provable_copy
+from sbb.runtime.proof.journal import Journal, Mark
 from sbb.search.horizon import HorizonSearch
 from sbb.search.near_miss import NearMiss
 from sbb.search.toolkit import Toolkit
@@ -54,16 +55,28 @@ class Keeper:
             if saved.journal is None:
                 raise records.refusal(self._path, "was saved by a run that kept no proof, so none can be saved now")
             self._journal.start(saved.journal)
+        elif saved.journal:
+            keep_provable_copy(self._path)
         if saved.root is None or saved.widening != self._formulation.problem.widening:
             return None
         return Root(**saved.root.model_dump())
 
     def save(self, bound: float, root: Root | None, force: bool = False) -> None:
         """Only between rounds, when every node is at home."""
-        started, horizon, search = time.monotonic(), self._horizon, self._horizon.search
+        started = time.monotonic()
         if started < self._due and not force:
             return
-        checkpoint = records.Checkpoint(
+        try:
+            # The journal goes first. If it cannot be written, the last checkpoint that it proves must stay.
+            mark = self._journal.mark() if self._journal else None
+            records.write(self._path, self._record(bound, root, mark))
+        except InputError as error:  # a full disk must not cost the user the search
+            _LOG.warning("The checkpoint was not saved. %s", error)
+        self._due = time.monotonic() + max(SHORTEST_PAUSE, PAUSE_PER_SAVE * (time.monotonic() - started))
+
+    def _record(self, bound: float, root: Root | None, mark: Mark | None) -> records.Checkpoint:
+        horizon, search = self._horizon, self._horizon.search
+        return records.Checkpoint(
             instance=to_document(self._formulation.instance),
             settings=self._settings,
             bound=bound,
@@ -74,13 +87,8 @@ class Keeper:
             rests_on=self.rests_on,
             base_mva=self._formulation.base,
             widening=self._formulation.problem.widening,
-            journal=self._journal.mark() if self._journal else None,
+            journal=mark,
         )
-        try:
-            records.write(self._path, checkpoint)
-        except InputError as error:  # a full disk must not cost the user the search
-            _LOG.warning("The checkpoint was not saved. %s", error)
-        self._due = time.monotonic() + max(SHORTEST_PAUSE, PAUSE_PER_SAVE * (time.monotonic() - started))
 
     def _restore(self, saved: records.Checkpoint) -> None:
         horizon, search, kit = self._horizon, self._horizon.search, self._toolkit

@@ -9,9 +9,9 @@ import numpy as np
 
 from instances.errors import InputError
 from sbb.outcome import Progress, allowed_gap
-from sbb.runtime.atomic import write_atomically
 from sbb.runtime.proof.coverage import header
 from sbb.runtime.proof.derivation import SLACKS, Certified, Graph, Lemma, Place, value_of
+from sbb.runtime.proof.destination import Destination
 from sbb.runtime.proof.journal import Journal
 from sbb.search.recorder import Scope, finite
 from sbb.search.toolkit import Toolkit
@@ -22,10 +22,8 @@ LEEWAY = 0.02  # the share of the gap by which the proof's claim lies under the 
 DEEPEST = 200_000  # calls; the derivation goes down one for each step on a path
 
 
-def save_proof(journal: Journal, toolkit: Toolkit, final: Progress) -> str | None:
+def save_proof(journal: Journal, proof: Destination, toolkit: Toolkit, final: Progress) -> str | None:
     """Returns the reason if it could not be saved."""
-    if journal.fault:
-        return journal.fault
     usual_depth = sys.getrecursionlimit()
     sys.setrecursionlimit(max(usual_depth, DEEPEST))
     try:
@@ -33,9 +31,10 @@ def save_proof(journal: Journal, toolkit: Toolkit, final: Progress) -> str | Non
         writers = (_Writer(Graph(toolkit, entries, slack)) for slack in SLACKS)
         if (writer := next((own for own in writers if own.conclude(final)), None)) is None:
             return "the bound rests on an inference that was not recorded, which is a fault in sbb"
-        write_atomically(journal.proof, b"".join([MAGIC, *writer.records]))
+        journal.close()  # one that is not kept gives its room on the disk to the proof
+        proof.write(b"".join([MAGIC, *writer.records]))
     except (Refusal, OSError) as error:
-        return f"{journal.path} cannot be read back: {error}"
+        return f"the journal cannot be read back: {error}"
     except InputError as error:
         return str(error).removesuffix(".")
     finally:
