@@ -9,9 +9,12 @@ from instances.model import Commitment, Instance, Switch
 from instances.wording import listed, suggestion
 
 NAMES = ("taps", "shunts", "switches", "commitment")
+MARKED = "marked"  # the taps and shunts that the file marks as moving
+NONE = "none"
 
 Controls = frozenset[str]
 NO_CONTROLS: Controls = frozenset()
+DEFAULT_CONTROLS: Controls = frozenset({MARKED})
 
 _WHERE_FROM = {
     "taps": "no tap changer has a range of positions. Give one in a row of type 'tap changer' in the units table",
@@ -24,18 +27,21 @@ _WHERE_FROM = {
 def parse_controls(controls: str | Iterable[str] | None) -> Controls:
     """From names, or from one text with commas between them."""
     if controls is None:
-        return NO_CONTROLS
+        return DEFAULT_CONTROLS
+    known = (MARKED, NONE, *NAMES)
     if not isinstance(controls, Iterable):
-        raise InputError(f"controls is {show(controls)}; give some of {', '.join(NAMES)}")
+        raise InputError(f"controls is {show(controls)}; give some of {', '.join(known)}")
     words = controls.replace(",", " ").split() if isinstance(controls, str) else list(controls)
     if isinstance(controls, str) and not words:
-        raise InputError(f"--controls is empty; give some of {','.join(NAMES)}, or leave it out")
+        raise InputError(f"--controls is empty; give some of {','.join(known)}, or leave it out")
     chosen = [str(word).strip().lower() for word in words]
     for word in chosen:
-        if word not in NAMES:
-            guess = f"did you mean {nearest!r}? C" if (nearest := suggestion(word, NAMES)) else "c"
-            raise InputError(f"--controls has no {show(word)}; {guess}hoose from {', '.join(NAMES)}")
-    return frozenset(chosen)
+        if word not in known:
+            guess = f"did you mean {nearest!r}? C" if (nearest := suggestion(word, known)) else "c"
+            raise InputError(f"--controls has no {show(word)}; {guess}hoose from {', '.join(known)}")
+    if NONE in chosen and len(set(chosen)) > 1:
+        raise InputError("--controls none contradicts the other names beside it; give either")
+    return frozenset(chosen) - {NONE}
 
 
 def with_default_controls(instance: Instance, controls: Controls) -> Instance:
@@ -61,6 +67,8 @@ def settle_controls(instance: Instance, controls: Controls, radial: bool) -> Ins
     present = _present(instance)
     idle = [name for name in NAMES if name in controls - present]
     notes = [f"--controls {name} has no effect: {_WHERE_FROM[name]}." for name in idle]
+    if present and not controls:
+        notes.append(f"--controls none does not hold the {listed(sorted(present))} of an instance file or a table.")
     if radial and not present & {"switches"}:
         notes.append("--radial decides nothing, since no branch can be switched; --controls switches allows that.")
     if not notes and not radial:

@@ -19,6 +19,8 @@ from instances.readers.matpower_generators import DispatchableLoads
 from instances.readers.objective import Request, prepare, settle
 from instances.readers.pandapower_net import (
     SIMBENCH_CODE,
+    Limits,
+    completed,
     from_pandapower,
     is_pandapower,
     load_net,
@@ -54,6 +56,7 @@ def read(
     periods: int | str | None = None,
     controls: str | Iterable[str] | None = None,
     radial: bool = False,
+    limits: Limits = "nameplate",
 ) -> Instance:
     """Reads a network and completes it. The instance's `notes` list whatever was dropped, converted or assumed.
 
@@ -77,9 +80,12 @@ def read(
         days: How many days to take, from `day` on. By default 1.
         resolution: The length of their periods, such as "1h". By default that of the profiles, 15 minutes.
         periods: Keep only this period, or a range such as "1-4", counted from 1.
-        controls: Which of the network's controls become decisions: some of "taps", "shunts", "switches" and
-            "commitment", as a list or with commas between them. The others stay as the file has them.
+        controls: Which of the network's controls become decisions. By default "marked": the taps and shunts that
+            the file marks as moving. Else "none", or some of "marked", "taps", "shunts", "switches" and "commitment",
+            as a list or with commas between them. The others stay as the file has them.
         radial: The closed branches must form a radial network.
+        limits: What stands in for the limits that a pandapower network leaves out. "nameplate" gives a branch 100% of
+            its rating, and a bus 0.9 to 1.1 p.u. "stated" leaves them open, as runopp does.
 
     Raises:
         InputError: The input is faulty, or holds something that would change the problem and is not modelled.
@@ -87,6 +93,8 @@ def read(
     request = Request.of(objective, curtailment_price, loss_price, storage_loss_price)
     if dispatchable_loads not in get_args(DispatchableLoads):
         raise InputError(f"dispatchable_loads must be one of {', '.join(get_args(DispatchableLoads))}")
+    if limits not in get_args(Limits):
+        raise InputError(f"limits must be one of {', '.join(get_args(Limits))}")
     check_encoding(encoding)
     chosen = parse_controls(controls)
     if not isinstance(radial, bool):
@@ -103,7 +111,13 @@ def read(
         if is_pandapower(content):
             name = str(label) if SIMBENCH_CODE.fullmatch(str(label)) else name
             network = from_pandapower(
-                content, name=name, multi_period=profiles is not None, days=chosen_days, controls=chosen
+                content,
+                name=name,
+                multi_period=profiles is not None,
+                days=chosen_days,
+                controls=chosen,
+                limits=limits,
+                default_costs=not request.drops_costs,
             )
         elif chosen_days:
             raise InputError("--day applies only to a SimBench network with its own profiles; use --profiles")
@@ -131,6 +145,8 @@ def read(
     if chosen_days and request.kind is None and not has_costs(study):
         request = replace(request, kind="curtailment")  # SimBench states no costs
     with blaming(label):
+        if is_pandapower(content):
+            study = completed(study, network, content)
         instance = settle_controls(settle(network, prepared, study, request), chosen, radial)
         if isinstance(content, Case) or objective == "generation":
             _require_costs(

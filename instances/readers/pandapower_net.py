@@ -6,11 +6,12 @@ pandapower is optional and slow to import, so the modules that need it are loade
 import re
 import warnings
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from instances.errors import InputError
 from instances.model import Id, Instance
-from instances.readers.controls import NO_CONTROLS, Controls
+from instances.readers.controls import DEFAULT_CONTROLS, Controls
+from instances.readers.pandapower_parts.technology import technology
 from instances.readers.simbench.days import Days
 from instances.wording import suggestion
 
@@ -19,11 +20,7 @@ if TYPE_CHECKING:
 
 SIMBENCH_CODE = re.compile(r"\d-(?:[EHML]+V)+-\w+-[\w.]*-\d-(?:no_)?sw|\d-complete_data-\w+-all-\d-(?:no_)?sw")
 
-# The words of the column `type`, such as "PV", "WP", "Wind_MV" and "wind onshore".
-_TYPE_WORDS: "dict[Technology, re.Pattern[str]]" = {
-    "solar": re.compile(r"(?<![a-z])(?:pv(?![a-z])|solar|photovolt)"),
-    "wind": re.compile(r"(?<![a-z])(?:(?:wp|wt|wpp|wtg|wea|wka)(?![a-z])|wind(?!ing))"),
-}
+Limits = Literal["nameplate", "stated"]
 
 
 def is_pandapower(source: object) -> bool:
@@ -36,34 +33,54 @@ def from_pandapower(
     name: str | None = None,
     multi_period: bool = False,
     days: Days | None = None,
-    controls: Controls = NO_CONTROLS,
+    controls: Controls = DEFAULT_CONTROLS,
+    limits: Limits = "nameplate",
+    default_costs: bool = True,
 ) -> Instance:
     """Converts a pandapowerNet, which is left unchanged, to one period, or to `days` of its own profiles.
 
     Pass `multi_period=True` when profiles follow: controllable storage then keeps its energy balance, which
-    pandapower's own single-period OPF leaves out.
+    pandapower's own single-period OPF leaves out. `completed` follows, once the user's tables are applied.
     """
     _require("pandapower", "a pandapower network")
+    nameplate = limits == "nameplate"
     if days is not None:
         from instances.readers.simbench.conversion import convert_days
 
-        return convert_days(net, name, days, controls)
+        return convert_days(net, name, days, controls, nameplate)
     from instances.readers.pandapower_parts.conversion import convert
 
-    instance = convert(net, name, multi_period, controls=controls)
+    instance = convert(
+        net, name, multi_period=multi_period, default_costs=default_costs, controls=controls, nameplate=nameplate
+    )
     if len(net.get("profiles", ())):
         instance.notes.insert(0, "The network's own profiles are not used; to use them, pick a day with --day.")
     return instance
 
 
+def completed(study: Instance, network: Instance, net: Any) -> Instance:
+    """The last step of reading. `study` is `network`, the conversion of `net`, with the user's tables applied."""
+    from instances.readers.pandapower_parts.capability import with_capability_curves
+    from instances.readers.pandapower_parts.circuit import NAMEPLATE_VM, NAMEPLATE_VM_NOTE
+
+    # A table replaces each bus that it gives limits, so an identical object is one that it has left alone.
+    untouched = [old for old, new in zip(network.buses, study.buses, strict=True) if old is new]
+    if not any(bus.vmin == NAMEPLATE_VM[0] or bus.vmax == NAMEPLATE_VM[1] for bus in untouched):
+        kept = {
+            field: [note for note in getattr(study, field) if not note.startswith(NAMEPLATE_VM_NOTE)]
+            for field in ("notes", "assumptions")
+        }
+        study = study.model_copy(update=kept)
+    return with_capability_curves(study, net)
+
+
 def unit_types(net: Any) -> "dict[Id, Technology]":
     """The wind and solar units among sgen and gen, by id."""
     return {
-        f"{table} {index}": technology
+        f"{table} {index}": found
         for table in ("sgen", "gen")
         for index, kind in net[table].get("type", {}).items()
-        for technology, words in _TYPE_WORDS.items()
-        if words.search(str(kind).lower())
+        if (found := technology(kind))
     }
 
 

@@ -105,7 +105,18 @@ reading_flags = _together(
     click.option("--day", metavar="DATE", help="Of a SimBench network's own profiles: 2016-07-25, or FIRST..LAST."),
     click.option("--days", type=int, metavar="N", help="How many days, from --day on.  [default: 1]"),
     click.option("--resolution", metavar="LENGTH", help="Of those days' periods, such as 1h.  [default: 15min]"),
-    click.option("--controls", metavar="LIST", help="Make these decisions: any of taps,shunts,switches,commitment."),
+    click.option(
+        "--controls",
+        metavar="marked|none|LIST",
+        help="The controls that are decisions: any of marked,taps,shunts,switches,commitment.  "
+        "[default: marked, the taps and shunts that the file marks as moving]",
+    ),
+    click.option(
+        "--limits",
+        type=choice("nameplate", "stated"),
+        help="Where a pandapower network has none: 100% of each rating and 0.9 to 1.1 p.u., or no limit.  "
+        "[default: nameplate]",
+    ),
     click.option("--radial", is_flag=True, help="The closed branches must form a radial network."),
     click.option("--decimal", type=choice(".", ","), help="The tables' decimal mark, where it is ambiguous."),
     click.option("--encoding", metavar="NAME", help="Of text files that are not Unicode.  [default: cp1252]"),

@@ -24,6 +24,7 @@ def with_setpoints(net: Any, instance: Instance, solution: Solution, period: int
     import pandapower
 
     from sbb.output.pandapower_controls import set_controls
+    from sbb.output.pandapower_replay import confirm, restate
 
     t = _position(instance, period)
     shared = [net["profiles"]] if "profiles" in net else []  # a year of them is too large to copy for each period
@@ -40,6 +41,8 @@ def with_setpoints(net: Any, instance: Instance, solution: Solution, period: int
             if table == "generators" and device.commitment and kind != "ext_grid":
                 copied[kind].at[index, "in_service"] = row.on[t] or bool(copied[kind].loc[index].get("slack", False))
     set_controls(copied, instance, solution, t)
+    restate(copied)
+    confirm(copied, instance, solution, t)
     return copied
 
 

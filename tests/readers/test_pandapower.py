@@ -81,7 +81,7 @@ def test_fixed_devices_and_what_is_left_out():
     assert (buses[21].vmin, buses[21].vmax) == (0.95, 1.05)
     assert (buses[40].vmin, buses[40].vmax, buses[40].reference) == (1.01, 1.01, True)
     assert (buses[54].vmin, buses[54].vmax) == (1.04, 1.04)
-    assert (buses[51].vmin, buses[51].vmax) == (0, 2)
+    assert (buses[51].vmin, buses[51].vmax) == (0.9, 1.1)
     assert (units["sgen 4"].pmin_mw, units["sgen 4"].pmax_mw, units["sgen 4"].qmax_mvar) == (0.3, 0.3, -0.05)
     assert (units["gen 0"].pmin_mw, units["gen 0"].pmax_mw, units["gen 0"].qmax_mvar) == (0.4, 0.4, None)
     assert has_note(instance, "Cut off", "bus 53")
@@ -89,11 +89,11 @@ def test_fixed_devices_and_what_is_left_out():
     assert has_note(instance, "left out", "load 7", "load 11")
 
 
-def test_no_rating_is_invented_and_the_network_is_untouched():
+def test_stated_limits_add_no_rating_and_the_network_is_untouched():
     net = fresh("CIGRE MV")
-    instance = from_pandapower(net)
+    instance = from_pandapower(net, limits="stated")
     assert {(b.rate_mva, b.current_rate_mva, b.current_rate_to_mva) for b in instance.branches} == {(None,) * 3}
-    assert has_note(instance, "no current limit")
+    assert has_note(instance, "current is unlimited")
     assert pp.to_json(net) == pp.to_json(built("CIGRE MV"))
 
 
@@ -157,7 +157,7 @@ def setting(table, column, value):
         (setting("load", "p_mw", np.nan), "load 4: p_mw is missing"),
         (setting("load", "bus", 99), "load 4: bus 99 is not in the bus table"),
         (setting("line", "length_km", 0.0), "line 8: its impedance"),
-        (setting("sgen", "reactive_capability_curve", True), "sgen 3: capability curves"),
+        (setting("sgen", "reactive_capability_curve", True), "sgen 3: .* names no rows"),
         (setting("poly_cost", "cp2_eur_per_mw2", -1.0), "poly_cost 0: .* not convex"),
     ],
 )
@@ -190,7 +190,7 @@ def test_a_file_imports_nothing_that_it_names(tmp_path, monkeypatch):
     table = {"columns": ["object", "in_service"], "index": [0], "data": [[planted, True]]}
     document["_object"]["controller"]["_object"] = json.dumps(table)
     (tmp_path / "net.json").write_text(json.dumps(document))
-    assert has_note(read(tmp_path / "net.json"), "controller", "not read")
+    assert has_note(read(tmp_path / "net.json"), "controller 0", "not run")
     assert "planted_module" not in sys.modules
 
 

@@ -34,7 +34,7 @@ def import_cost(net):
 
 
 def branches(source):
-    return np.array([(b.r, b.x, b.g, b.b, b.tap, b.shift_deg) for b in sbb.read(source).branches])
+    return np.array([(b.r, b.x, b.g, b.b, b.tap, b.shift_deg) for b in sbb.read(source, limits="stated").branches])
 
 
 def three_windings(**tap):

@@ -18,7 +18,7 @@ class StoredCurve:
 
         content = self.stored["_object"]
         fields = dict(json.loads(content) if isinstance(content, str) else content)
-        xs, ys = (np.array(_plain(fields[name]), dtype=float) for name in ("x_vals", "y_vals"))
+        xs, ys = (np.array(unwrapped(fields[name]), dtype=float) for name in ("x_vals", "y_vals"))
         if self.stored["_class"] == "Characteristic":
             return float(np.interp(x, xs, ys))
         if self.stored["_class"] != "SplineCharacteristic":
@@ -26,14 +26,14 @@ class StoredCurve:
         options = dict(fields.get("kwargs", fields))  # early files keep them beside the points
         if fields.get("interpolator_kind") == "Pchip":
             return float(PchipInterpolator(xs, ys, extrapolate=options.get("extrapolate"))(x))
-        outside = _plain(options.get("fill_value", "extrapolate"))
+        outside = unwrapped(options.get("fill_value", "extrapolate"))
         outside = tuple(outside) if isinstance(outside, list) else outside
         return float(interp1d(xs, ys, options.get("kind", "quadratic"), bounds_error=False, fill_value=outside)(x))
 
 
-def _plain(value: Any) -> Any:
+def unwrapped(value: Any) -> Any:
     """Arrays, tuples, Series and numpy's scalars come wrapped with the name of their class."""
     if isinstance(value, dict):
         content = value["_object"]
-        return json.loads(content)["data"] if value.get("_class") == "Series" else _plain(content)
-    return [_plain(item) for item in value] if isinstance(value, list) else value
+        return json.loads(content)["data"] if value.get("_class") == "Series" else unwrapped(content)
+    return [unwrapped(item) for item in value] if isinstance(value, list) else value

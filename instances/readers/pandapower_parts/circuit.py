@@ -7,17 +7,20 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from instances.errors import InputError
-from instances.model import Branch, Bus, Id, Shunt
+from instances.islands import islands
+from instances.model import Assumption, Branch, Bus, Id, Shunt
 from instances.readers.controls import NO_CONTROLS, Controls
 from instances.readers.pandapower_parts.controls import movable_taps, tap_group
 from instances.readers.pandapower_parts.elements import SHUNT_TABLES, Element, Remarks, elements
+from instances.readers.pandapower_parts.marks import note_controllers
 from instances.readers.pandapower_parts.pi_models import Pi
 from instances.readers.pandapower_parts.shunts import shunt_power, switched_shunt, switched_shunts
-from instances.readers.pandapower_parts.tap_changers import is_regulated
 from instances.readers.pandapower_parts.topology import Link, Topology
 from instances.wording import listed
 
-VM_RANGE = (0.0, 2.0)  # what runopp takes where a bus has no limits
+VM_RANGE = (0.0, 2.0)  # what runopp takes where a bus has no limits, and what create_bus fills in for missing ones
+NAMEPLATE_VM = (0.9, 1.1)
+NAMEPLATE_VM_NOTE = "Missing voltage limits are taken as 0.9 to 1.1 p.u."
 
 Ratings = tuple[float | None, float | None]  # the current limits at both ends, in MVA at 1 p.u.
 
@@ -34,10 +37,28 @@ class Node:
     setpoints: dict[str, float] = field(default_factory=dict)  # by the element that holds the voltage
     ceilings: dict[str, float] = field(default_factory=dict)  # where an open branch's charging reaches its limit
     reference: bool = False
+    angles: dict[str, float] = field(default_factory=dict)  # va_degree, by ext_grid; a gen that is a slack holds 0
 
     def restrict(self, element: Element) -> None:
         low, high = element.optional("min_vm_pu"), element.optional("max_vm_pu")
         self.vmin, self.vmax = max(self.vmin, low or 0.0), min(self.vmax, math.inf if high is None else high)
+
+    def is_loose(self) -> bool:
+        """Whether it is a bus of the user's that lacks a voltage limit."""
+        is_open = self.vmin == VM_RANGE[0] or self.vmax == VM_RANGE[1]
+        return is_open and not self.setpoints and isinstance(self.ids[0], int)
+
+    def take_nameplate_limits(self) -> None:
+        """A side stays open where the other side's stated limit lies beyond the default."""
+        if self.vmin == VM_RANGE[0] and self.vmax > NAMEPLATE_VM[0]:
+            self.vmin = NAMEPLATE_VM[0]
+        if self.vmax == VM_RANGE[1] and self.vmin < NAMEPLATE_VM[1]:
+            self.vmax = NAMEPLATE_VM[1]
+
+    def angle(self) -> float:
+        if len(set(self.angles.values())) > 1:
+            raise InputError(f"{listed(self.angles)} hold bus {self.ids[0]} at different va_degree; make them equal")
+        return next(iter(self.angles.values()), 0.0)
 
     def bus(self) -> Bus:
         if len(set(self.setpoints.values())) > 1:
@@ -64,8 +85,10 @@ class Pieces:
 
 
 class Circuit:
-    def __init__(self, net: Any, notes: list[str], controls: Controls = NO_CONTROLS) -> None:
+    def __init__(self, net: Any, notes: list[str], controls: Controls = NO_CONTROLS, nameplate: bool = False) -> None:
+        """With `nameplate`, the limits that the network leaves out get their defaults."""
         self._net = net
+        self._nameplate = nameplate
         self._remarks = Remarks()
         self._topology = Topology(net, self._remarks)
         self._kv = dict(zip(net.bus.index.tolist(), net.bus.vn_kv.tolist(), strict=True))
@@ -73,22 +96,38 @@ class Circuit:
         self.branches: list[Branch] = []
         self.uneven: set[str] = set()  # the links that leave a part of their shunt at a bus
         self.shunts: list[Shunt] = []
-        self._taps = movable_taps(net, self._remarks) if "taps" in controls else {}
+        self._taps = movable_taps(net, controls, self._remarks)
         self._add_buses()
-        self._add_shunts(switched_shunts(net, self._remarks) if "shunts" in controls else set())
+        self._add_shunts(switched_shunts(net, controls, self._remarks))
         for link in self._topology.links:
             self._add_link(link)
-            if "taps" not in controls and link.pi and is_regulated(link.element):
-                text = "Taps marked as controllable are held fixed at tap_pos; --controls taps may cost much less, with"
-                self._remarks.warn(text, link.element.id)
+        note_controllers(net, self._remarks)
         self._drop_lone_groups()
         if "switches" not in controls:
             for switch in (own for own in elements(net, "switch") if not own.flag("closed")):
                 self._remarks.add("Switches stay as they are without --controls switches; open are", switch.id)
         self._remarks.write(notes)
 
-    def buses(self) -> list[Bus]:
-        return [node.bus() for node in self._nodes.values()]
+    def buses(self, notes: list[str]) -> list[Bus]:
+        """To be called once the devices have set their limits and setpoints."""
+        loose = [node for node in self._nodes.values() if node.is_loose()]
+        places = listed(node.ids[0] for node in loose)
+        if loose and self._nameplate:
+            notes.append(Assumption(f"{NAMEPLATE_VM_NOTE}, at bus {places}."))
+            for node in loose:
+                node.take_nameplate_limits()
+        elif loose:
+            notes.append(Assumption(f"Missing voltage limits are 0 and 2 p.u., as in runopp, at bus {places}."))
+        return self._with_slack_angles([node.bus() for node in self._nodes.values()], notes)
+
+    def _with_slack_angles(self, buses: list[Bus], notes: list[str]) -> list[Bus]:
+        """As in runpp, connected slacks each hold their own angle. One alone is the origin of its island's angles."""
+        angles = {node.ids[0]: node.angle() for node in self._nodes.values() if node.reference}
+        slacks = [[bus.id for bus in island if bus.reference] for island in islands(buses, self.branches)]
+        held = {key for own in slacks if len(own) > 1 for key in own}
+        if turned := [key for key, angle in angles.items() if angle and key not in held]:
+            notes.append(f"Angles are counted from the slack, without its va_degree, at bus {listed(turned)}.")
+        return [bus.model_copy(update={"va_deg": angles[bus.id]}) if bus.id in held else bus for bus in buses]
 
     def node(self, bus: Id | None) -> Node | None:
         """None for a bus that is out of service or cut off from every slack."""
@@ -126,13 +165,23 @@ class Circuit:
                 if node and element.id in switched:
                     self.shunts.append(switched_shunt(self._net, element, node.ids[0]))
                 elif node and element.flag("in_service"):
-                    node.shunt += shunt_power(self._net, element, self._remarks)
+                    node.shunt += shunt_power(self._net, element)
                 elif table == "shunt":
                     self._remarks.add("Out of service or disconnected, and left out", element.id)
 
+    def _loading_percent(self, element: Element) -> float | None:
+        """The share of its rating that a branch may carry. As in runopp, 0 states no limit."""
+        if percent := element.optional("max_loading_percent"):
+            return None if math.isinf(percent) else percent
+        if self._nameplate:
+            self._remarks.assume("A missing max_loading_percent is taken as 100, in", element.id)
+            return 100.0
+        self._remarks.assume("Without max_loading_percent the current is unlimited, as in runopp, in", element.id)
+        return None
+
     def _winding_rating(self, trafo: Element, winding: str, mva: float) -> float | None:
         """loading_percent compares the current with the winding's rated one, whatever the bus's nominal voltage."""
-        if not (percent := trafo.optional("max_loading_percent")):
+        if not (percent := self._loading_percent(trafo)):
             return None
         ratio = self._kv[int(trafo.number(f"{winding}_bus"))] / trafo.positive(f"vn_{winding}_kv")
         if not math.isclose(ratio, 1):
@@ -148,15 +197,21 @@ class Circuit:
             rating = self._winding_rating(element, link.winding, element.number(f"sn_{link.winding}_mva"))
             return (rating, None) if link.winding == "hv" else (None, rating)
         if element.table == "impedance":
-            self._remarks.add("As in runopp, sn_mva also limits the current of", element.id)
-            return (element.positive("sn_mva"),) * 2
+            if percent := element.optional("max_loading_percent"):  # a column that the user may add
+                return (percent / 100 * element.positive("sn_mva"),) * 2
+            self._remarks.assume("sn_mva is no rating without a max_loading_percent, so nothing limits", element.id)
+            return None, None
+        if element.table == "switch" and self._nameplate and (ka := element.optional("in_ka")):
+            self._remarks.assume("in_ka limits the current of", element.id)
+            return (ka * math.sqrt(3) * self._kv[element.whole("bus")],) * 2
         if element.table not in ("line", "trafo"):
             return None, None
         multiple = element.number("df", 1) * element.positive("parallel", 1)
-        percent = element.optional("max_loading_percent")
         rated = element.optional("max_i_ka" if element.table == "line" else "sn_mva")
-        if not percent or not rated or not multiple:
-            self._remarks.add("No max_loading_percent or no rating, and so no current limit", element.id)
+        if not rated or not multiple or math.isinf(rated):
+            self._remarks.assume("Without a rating the current is unlimited, in", element.id)
+            return None, None
+        if not (percent := self._loading_percent(element)):
             return None, None
         if element.table == "trafo":
             return (

@@ -5,31 +5,20 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
+import networkx as nx
 import pandas as pd
 
 from instances.limits import MAX_POSITIONS
 from instances.model import Branch, Switch, TapChanger, TapPosition
+from instances.readers.controls import Controls
 from instances.readers.pandapower_parts.elements import Element, Remarks, elements
+from instances.readers.pandapower_parts.marks import TRANSFORMERS, moving
 from instances.readers.pandapower_parts.pi_models import TERMINALS, WINDINGS, Pi, pi_models
-from instances.readers.pandapower_parts.tap_changers import has_changer_type, is_regulated
+from instances.readers.pandapower_parts.tap_changers import has_steps, lacks_changer_type, missing_tap_column
+from instances.readers.pandapower_parts.topology import slack_buses
 
-TRANSFORMERS = ("trafo", "trafo3w")
 SWITCHED_TABLES = {"l": "line", "t": "trafo"}
-
-
-def chosen(candidates: list[Element], marked: list[Element], remarks: Remarks, what: str) -> list[Element]:
-    """Marking some elements as controllable keeps the others fixed. Without any mark, all may move."""
-    if marked:
-        kept = marked
-    else:
-        kept = [element for element in candidates if element.flag("controllable", True)]
-        for element in kept:
-            remarks.add(f"No {what} is marked as controllable, so all may move", element.id)
-    moving = {element.id for element in kept}
-    for element in candidates:
-        if element.id not in moving:
-            remarks.add(f"Not marked as controllable, so the {what} stays fixed, in", element.id)
-    return kept
+SWITCH_DROP = 1e-7  # per unit of voltage: a tenth of what the feasibility check can tell
 
 
 def move_terms(element: Element) -> dict[str, Any]:
@@ -49,11 +38,6 @@ def tap_range(trafo: Element) -> range:
     if high - low >= MAX_POSITIONS:
         raise trafo.error(f"tap_min and tap_max span more than the limit of {MAX_POSITIONS} positions; correct them")
     return range(low, high + 1)
-
-
-def lacks_changer_type(trafo: Element) -> bool:
-    """pandapower 3 ignores such a tap, and SimBench's transformers come that way."""
-    return not has_changer_type(trafo) and not trafo.flag("tap_dependency_table", False)
 
 
 @dataclass(frozen=True)
@@ -76,13 +60,18 @@ class MovableTap:
         )
 
 
-def movable_taps(net: Any, remarks: Remarks) -> dict[str, MovableTap]:
+def movable_taps(net: Any, controls: Controls, remarks: Remarks) -> dict[str, MovableTap]:
     """By the id of a link. Each position is converted as a transformer of its own."""
     live = [trafo for table in TRANSFORMERS for trafo in elements(net, table) if trafo.flag("in_service")]
-    candidates = [trafo for trafo in live if len(tap_range(trafo)) > 1 and _has_steps(trafo)]
-    controlled = _under_controllers(net)
-    marked = [trafo for trafo in candidates if is_regulated(trafo) or trafo.id in controlled]
-    trafos = chosen(candidates, marked, remarks, "tap changer")
+    candidates = [trafo for trafo in live if _has_range(trafo) and has_steps(trafo)]
+    trafos = moving(net, "taps", candidates, controls, remarks)
+    for trafo in trafos:
+        if column := missing_tap_column(trafo):
+            raise trafo.error(
+                f"its tap is to move, but has no effect without a {column}; give one, or set controllable to False"
+            )
+    if not trafos:
+        return {}
     copies = copy.copy(net)
     for table in TERMINALS:
         rows = [_at(trafo, step) for trafo in trafos if trafo.table == table for step in tap_range(trafo)]
@@ -99,9 +88,9 @@ def movable_taps(net: Any, remarks: Remarks) -> dict[str, MovableTap]:
     return taps
 
 
-def _has_steps(trafo: Element) -> bool:
-    has_size = trafo.optional("tap_step_percent") or trafo.optional("tap_step_degree")
-    return bool(has_size or trafo.flag("tap_dependency_table", False))
+def _has_range(trafo: Element) -> bool:
+    low, high = trafo.optional("tap_min"), trafo.optional("tap_max")
+    return low is not None and high is not None and low != high
 
 
 def _at(trafo: Element, step: int) -> dict[str, Any]:
@@ -110,25 +99,15 @@ def _at(trafo: Element, step: int) -> dict[str, Any]:
     )
 
 
-def _under_controllers(net: Any) -> set[str]:
-    """The transformers that one of pandapower's tap controllers moves. A file's controllers are not decoded."""
-    found = set()
-    for controller in net["controller"].get("object", ()) if "controller" in net else ():
-        table = getattr(controller, "element", None)
-        if table in TRANSFORMERS and hasattr(controller, "tap_min"):
-            found |= {f"{table} {index}" for index in pd.Series(getattr(controller, "element_index", ())).tolist()}
-    return found
-
-
 def _note_terms(trafo: Element, remarks: Remarks) -> None:
     steps = tap_range(trafo)
     remarks.add(f"Taps move from tap_pos {steps[0]} to {steps[-1]}, which results count from 0, in", trafo.id)
-    if lacks_changer_type(trafo):
-        remarks.add("There is no tap_changer_type, so the tap is taken to change the ratio, in", trafo.id)
+    if lacks_changer_type(trafo) and trafo.get("autoTap") is None:
+        remarks.assume("There is no tap_changer_type, so the tap is taken to change the ratio, in", trafo.id)
     if trafo.optional("tap_pos") not in steps:
         remarks.add("tap_pos is no position of its range, so the first move is free, in", trafo.id)
     if trafo.optional("tap2_pos") is not None:
-        remarks.add("The second tap changer stays at tap2_pos, in", trafo.id)
+        remarks.assume("The second tap changer stays at tap2_pos, in", trafo.id)
 
 
 def tap_group(trafo: Element, ends: tuple[Any, Any]) -> str:
@@ -142,15 +121,18 @@ def tap_group(trafo: Element, ends: tuple[Any, Any]) -> str:
 
 
 def switchable(net: Any) -> dict[str, Switch]:
-    """By id: the lines and transformers that have a switch, and the bus switches that have an impedance.
+    """By id: the lines and transformers that have a switch, and the bus switches that leave a choice.
 
     Where no line has a switch, every line may open or close, as in a MATPOWER case.
     """
     switches: dict[str, list[Element]] = defaultdict(list)
+    on_loops = _bus_switches_on_loops(net)
     for switch in elements(net, "switch"):
         if table := SWITCHED_TABLES.get(switch.get("et")):
             switches[f"{table} {switch.number('element'):.0f}"].append(switch)
-        elif switch.get("et") == "b" and switch.number("z_ohm", 0) > 0:
+        elif switch.get("et") == "b" and (
+            switch.number("z_ohm", 0) > 0 or not switch.flag("closed") or switch.id in on_loops
+        ):
             switches[switch.id].append(switch)
     every_line = not any(key.startswith("line") for key in switches)
     found = {}
@@ -163,8 +145,26 @@ def switchable(net: Any) -> dict[str, Switch]:
     return found
 
 
+def _bus_switches_on_loops(net: Any) -> set[str]:
+    """With all switches closed and all slacks as one bus. Any other is the only way to some bus, so it cannot open."""
+    graph = nx.Graph()  # each element is a node between its buses, so that parallel ones form a loop
+    couplers = [switch for switch in elements(net, "switch") if switch.get("et") == "b"]
+    for switch in couplers:
+        graph.add_edges_from((switch.id, switch.whole(end)) for end in ("bus", "element"))
+    for table, terminals in TERMINALS.items():
+        for element in elements(net, table):
+            if element.flag("in_service") or table == "line":
+                graph.add_edges_from((element.id, element.whole(end)) for end in terminals)
+    graph.add_edges_from(("slacks", bus) for bus in slack_buses(net))
+    on_no_loop = {node for bridge in nx.bridges(graph) for node in bridge}
+    return {switch.id for switch in couplers} - on_no_loop
+
+
 def with_closed(net: Any, keys: set[str]) -> Any:
-    """A copy of the network in which these elements are in service, and all of their switches are closed."""
+    """A copy of the network in which these elements are in service, and all of their switches are closed.
+
+    The bus switches among them get an impedance, so that they are branches and do not join their buses.
+    """
     closed = copy.copy(net)
     owners = [
         f"{SWITCHED_TABLES[switch.get('et')]} {switch.number('element'):.0f}"
@@ -178,4 +178,14 @@ def with_closed(net: Any, keys: set[str]) -> Any:
     ):
         states = [bool(state) or key in keys for state, key in zip(net[table][column], ids, strict=True)]
         closed[table] = net[table].assign(**{column: pd.Series(states, index=net[table].index, dtype=bool)})
+    closed["switch"]["z_ohm"] = [
+        switch.number("z_ohm", 0) or (_token_ohms(net, switch) if switch.id in keys else 0.0)
+        for switch in elements(net, "switch")
+    ]
     return closed
+
+
+def _token_ohms(net: Any, switch: Element) -> float:
+    """An impedance so small that all of the network's power would drop only `SWITCH_DROP` across it."""
+    mva = max(float(net[table].p_mw.abs().sum()) for table in ("load", "sgen", "gen")) or net.sn_mva
+    return float(SWITCH_DROP * net.bus.vn_kv.at[switch.whole("bus")] ** 2 / mva)

@@ -3,11 +3,13 @@
 import math
 from typing import Any
 
-from instances.model import Commitment, Cost, DcLine, Generator, Load, Storage
+from instances.model import Assumption, Commitment, Cost, DcLine, Generator, Load, Storage
+from instances.readers.pandapower_parts.capability import curve_of
 from instances.readers.pandapower_parts.circuit import Circuit, Node
 from instances.readers.pandapower_parts.costs import CONSUMERS, read_costs
 from instances.readers.pandapower_parts.dc_lines import dc_line
 from instances.readers.pandapower_parts.elements import DEVICE_TABLES, Element, Remarks, elements
+from instances.readers.pandapower_parts.technology import technology
 from instances.wording import listed
 
 Range = tuple[float | None, float | None]
@@ -21,6 +23,7 @@ class Devices:
         self.loads: list[Load] = []
         self.storage: list[Storage] = []
         self.dc_lines: list[DcLine] = []
+        self._net = net
         self._commits = commits
         self._costs, self._multi_period = read_costs(net), multi_period
         self._remarks = Remarks()
@@ -28,8 +31,12 @@ class Devices:
         for table in (*DEVICE_TABLES, "ward", "xward"):
             for element in elements(net, table):
                 node = circuit.node(int(element.number("bus")))
-                if node is None or not element.flag("in_service"):
-                    self._remarks.add("Out of service or not supplied, and left out", element.id)
+                if not element.flag("in_service"):
+                    self._remarks.add("Out of service, and left out", element.id)
+                elif node is None and table.endswith(("gen", "storage", "ext_grid")):
+                    self._remarks.assume("These units are in service, but cut off and left out", element.id)
+                elif node is None:
+                    self._remarks.add("Not supplied, and left out", element.id)
                 elif table in ("ext_grid", "gen"):
                     self._add_machine(element, node)
                 elif table in ("sgen", *CONSUMERS) and element.flag("controllable", False):
@@ -42,7 +49,7 @@ class Devices:
             cost = self._linear_cost(element) if element.flag("in_service") else 0.0
             self.dc_lines += filter(None, [dc_line(element, circuit, cost, self._remarks)])
         if self._costless:
-            notes.append("The network has no costs, so each controllable MWh costs 1, as in runopp.")
+            notes.append(Assumption("The network has no costs, so each controllable MWh costs 1, as in runopp."))
         if self._costs:
             notes.append(f"Absent or not controllable, so their costs do not count: {listed(self._costs)}.")
         self._remarks.write(notes)
@@ -65,11 +72,12 @@ class Devices:
                 q_cost=costs.get("q"),
                 grid=grid,
                 ramp_mw_per_hour=element.optional("ramp_mw_per_hour"),
-                commitment=self._commitment(element, p, q, costs.get("p")) if priced and not grid else None,
+                commitment=self._commitment(element, p, q, costs.get("p"), grid) if priced else None,
+                renewable=_is_renewable(element, grid),
             )
         )
 
-    def _commitment(self, element: Element, p: Range, q: Range, cost: Cost | None) -> Commitment | None:
+    def _commitment(self, element: Element, p: Range, q: Range, cost: Cost | None, grid: bool) -> Commitment | None:
         """For a unit that could gain by being off, or that has one of these columns, which pandapower lacks."""
         terms: dict[str, Any] = {
             name: element.optional(name) for name in ("startup_cost", "min_up_hours", "min_down_hours")
@@ -78,10 +86,16 @@ class Devices:
         terms = {name: value for name, value in terms.items() if value is not None}
         if not self._commits:
             if terms:
-                self._remarks.warn("Without --controls commitment these stay on, whatever their terms", element.id)
+                self._remarks.assume("Without --controls commitment these stay on, whatever their terms", element.id)
+            return None
+        if grid and (element.table != "load" or not terms):
+            if terms:
+                self._remarks.assume("Slacks and storage stay on, whatever their terms", element.id)
             return None
         must_act = any((low or 0) > 0 or (high or 0) < 0 for low, high in (p, q))
         costs_to_idle = cost is not None and bool(cost.constant or cost.points)
+        if terms and not element.flag("controllable", True):
+            self._remarks.assume("Units that are not controllable stay on, whatever their terms", element.id)
         if not element.flag("controllable", True) or not (terms or must_act or costs_to_idle):
             return None
         self._remarks.add("These units may be switched off and on", element.id)
@@ -103,8 +117,8 @@ class Devices:
         node.reference |= is_slack
         if not is_grid:
             node.restrict(element)
-        elif element.number("va_degree", 0):
-            self._remarks.add("Angles are counted from the slack, without the va_degree of", element.id)
+        else:
+            node.angles[element.id] = element.number("va_degree", 0)
         if not element.flag("controllable", not is_grid):
             node.setpoints[element.id] = element.positive("vm_pu")
             self._remarks.add("Not controllable, so vm_pu replaces the voltage limits at", element.id)
@@ -114,10 +128,17 @@ class Devices:
                     self._remarks.add("scaling applies as in runpp, though runopp omits it, to", element.id)
         elif not is_grid:
             self._note_unscaled(element)
-        q = _reactive_limits(element)
+        q = self._reactive_limits(element)
         if not is_slack:
             self._note_unlimited(element, p, q)
         self._add_generator(element, node, p, q, priced=True, grid=is_slack)
+
+    def _reactive_limits(self, element: Element, p: float | None = None) -> Range:
+        """As in runopp, a capability curve replaces the columns. Without `p`, this is the box around the curve."""
+        if (curve := curve_of(self._net, element)) is None:
+            return _limits(element, "q_mvar")
+        self._remarks.add("The capability curve replaces min_q_mvar and max_q_mvar, in", element.id)
+        return curve.extremes() if p is None else curve.at(p)
 
     def _add_source(self, xward: Element, source: Node) -> None:
         source.setpoints[xward.id] = xward.positive("vm_pu")
@@ -126,32 +147,33 @@ class Devices:
 
     def _note_unscaled(self, element: Element) -> None:
         if element.number("scaling", 1) != 1:
-            self._remarks.add("As in runopp, scaling does not apply to the limits of controllable", element.id)
+            self._remarks.assume("As in runopp, scaling does not apply to the limits of controllable", element.id)
 
     def _note_unlimited(self, element: Element, p: Range, q: Range) -> None:
         if None in p:
-            self._remarks.warn("Without min_p_mw or max_p_mw, active power is unlimited on that side, in", element.id)
+            self._remarks.assume("Without min_p_mw or max_p_mw, active power is unlimited on that side, in", element.id)
         if None in q:
             text = "Without min_q_mvar or max_q_mvar, reactive power is unlimited on that side, whatever sn_mva, in"
-            self._remarks.warn(text, element.id)
+            self._remarks.assume(text, element.id)
 
-    def _note_energy_ignored(self, store: Element, p: Range) -> None:
-        self._remarks.add("As in runopp, one period has no energy balance for", store.id)
+    def _range_without_balance(self, store: Element, p: Range) -> Range:
+        """One period has no length, so only an empty or a full unit is limited by its energy."""
+        self._remarks.assume("As in runopp, one period has no energy balance for", store.id)
         ceiling = store.optional("max_e_mwh")
         percent = store.optional("soc_percent")
         if ceiling is None or percent is None:
-            return
-        is_empty = percent / 100 * ceiling <= store.number("min_e_mwh", 0)
-        if (is_empty and p[1] == 0) or (percent >= 100 and p[0] == 0):
-            text = (
-                "Storage that starts empty and may not charge, or full and may not discharge, can never act in "
-                "reality. Here it acts only because its energy is not counted; check soc_percent and the P limits of"
-            )
-            self._remarks.warn(text, store.id)
+            return p
+        is_empty, is_full = percent / 100 * ceiling <= store.number("min_e_mwh", 0), percent >= 100
+        if not is_empty and not is_full:
+            return p
+        self._remarks.add("Storage cannot discharge when empty, nor charge when full, by the soc_percent of", store.id)
+        possible = (0.0 if is_empty else None, 0.0 if is_full else None)
+        low, high = (own if limit is None else _clip(limit, possible) for limit, own in zip(p, possible, strict=True))
+        return low, high
 
     def _add_controllable(self, element: Element, node: Node) -> None:
         self._note_unscaled(element)
-        p, q = _limits(element, "p_mw"), _reactive_limits(element)
+        p, q = _limits(element, "p_mw"), self._reactive_limits(element)
         self._note_unlimited(element, p, q)
         if element.table == "sgen":
             self._add_generator(element, node, p, q, priced=True, grid=False)
@@ -159,7 +181,7 @@ class Devices:
             self._add_storage(element, node, p, _reversed(q))
         else:
             if element.table == "storage":
-                self._note_energy_ignored(element, p)
+                p = self._range_without_balance(element, p)
             self._remarks.add("Listed among the generators, with consumption negative", element.id)
             # Marked as grid, since what a consumer draws is no curtailment.
             self._add_generator(element, node, _reversed(p), _reversed(q), priced=True, grid=True)
@@ -174,11 +196,11 @@ class Devices:
         if not floor - 1e-12 <= initial <= ceiling:
             raise element.error(f"soc_percent means {initial:g} MWh, outside min_e_mwh to max_e_mwh; correct it")
         if final is None:
-            self._remarks.add("No final_e_mwh, so at least the initial energy must be left in", element.id)
+            self._remarks.assume("No final_e_mwh, so at least the initial energy must be left in", element.id)
         if floor:
             self._remarks.add("Energies are counted above min_e_mwh in", element.id)
         if element.get("charge_efficiency") is None and element.get("discharge_efficiency") is None:
-            self._remarks.add("No charge_efficiency or discharge_efficiency, and so lossless", element.id)
+            self._remarks.assume("Without charge_efficiency or discharge_efficiency, storage is lossless", element.id)
         self.storage.append(
             Storage(
                 id=element.id,
@@ -200,16 +222,16 @@ class Devices:
     def _add_fixed(self, element: Element, node: Node) -> None:
         p, q = _setpoint(element)
         if element.table == "sgen":
-            clipped = _clip(p, _limits(element, "p_mw")), _clip(q, _reactive_limits(element))
+            clipped = _clip(p, _limits(element, "p_mw")), _clip(q, self._reactive_limits(element, p))
             if clipped != (p, q):
-                self._remarks.add("As in runopp, the setpoint is moved inside the limits of", element.id)
+                self._remarks.assume("As in runopp, the setpoint is moved inside the limits of", element.id)
             p, q = clipped
         scaling = element.number("scaling", 1)
         p, q = p * scaling, q * scaling
         if element.table.startswith("asymmetric"):
             self._remarks.add("The three phases are summed, as in runpp, for", element.id)
         if any(element.optional(column) for column in element.values if str(column).startswith("const_")):
-            self._remarks.add(
+            self._remarks.assume(
                 "As in runopp, power does not depend on voltage, despite const_z or const_i, for", element.id
             )
         if element.table.endswith("sgen"):
@@ -236,10 +258,18 @@ def _limits(element: Element, quantity: str) -> Range:
     return element.optional(f"min_{quantity}"), element.optional(f"max_{quantity}")
 
 
-def _reactive_limits(element: Element) -> Range:
-    if element.flag("reactive_capability_curve", False):
-        raise element.error("capability curves are not read; switch reactive_capability_curve off and give Q limits")
-    return _limits(element, "q_mvar")
+def stated_mw(element: Element) -> float:
+    """In the element's own sign."""
+    return _setpoint(element)[0] * element.number("scaling", 1)
+
+
+def _is_renewable(element: Element, grid: bool) -> bool | None:
+    """None where neither its type nor its name says so. A gen's name may call its bus a PV bus."""
+    if grid:
+        return None
+    found = {technology(element.get(column)) for column in ("type", "name")}
+    is_pv_bus = element.table == "gen" and technology(element.get("type")) is None and "wind" not in found
+    return True if any(found) and not is_pv_bus else None
 
 
 def _reversed(limits: Range) -> Range:

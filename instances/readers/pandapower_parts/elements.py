@@ -13,13 +13,21 @@ import pandas as pd
 
 from instances.errors import InputError
 from instances.fields import show
+from instances.model import Assumption
 from instances.wording import listed
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
 DEVICE_TABLES = ("ext_grid", "gen", "sgen", "load", "storage", "motor", "asymmetric_load", "asymmetric_sgen")
 SHUNT_TABLES = ("shunt", "ward", "xward")
 ELEMENT_TABLES = ("bus", "switch", *BRANCH_TABLES, *DEVICE_TABLES, *SHUNT_TABLES, "dcline")
-_LOOKUP_TABLES = ("poly_cost", "pwl_cost", "trafo_characteristic_table", "shunt_characteristic_table")
+_LOOKUP_TABLES = (
+    *("poly_cost", "pwl_cost", "controller", "trafo_characteristic_table", "shunt_characteristic_table"),
+    *("q_capability_curve_table", "q_capability_characteristic"),
+)
+_SOLVER_OPTIONS = (  # those of user_pf_options that change how a power flow is found, and not what it is
+    *("algorithm", "init", "init_vm_pu", "init_va_degree", "max_iteration", "tolerance_mva", "numba", "lightsim2grid"),
+    *("use_umfpack", "permc_spec", "recycle", "v_debug"),
+)
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 _LARGEST_INDEX = 50_000_000  # pandapower allocates arrays as long as the largest bus index
 
@@ -84,21 +92,20 @@ class Remarks:
 
     def __init__(self) -> None:
         self._ids: dict[str, dict[str, None]] = {}  # the inner dict is an ordered set
-        self._warnings: set[str] = set()
+        self._assumed: set[str] = set()
 
     def add(self, text: str, key: str) -> None:
         self._ids.setdefault(text, {})[key] = None
 
-    def warn(self, text: str, key: str) -> None:
-        """For an assumption that the user may not expect, and that can change the cost by much."""
+    def assume(self, text: str, key: str) -> None:
+        """For something that the user did not state and that can change the answer. It stands in the verdict."""
         self.add(text, key)
-        self._warnings.add(text)
+        self._assumed.add(text)
 
     def write(self, notes: list[str]) -> None:
-        """Puts the warnings before the existing notes, and the rest after them."""
-        worded = {text: f"{text}: {listed(ids)}." for text, ids in self._ids.items()}
-        notes[:0] = [note for text, note in worded.items() if text in self._warnings]
-        notes += [note for text, note in worded.items() if text not in self._warnings]
+        for text, ids in self._ids.items():
+            note = f"{text}: {listed(ids)}."
+            notes.append(Assumption(note) if text in self._assumed else note)
 
 
 @cache
@@ -134,17 +141,16 @@ def check_tables(net: Any, notes: list[str]) -> None:
             _check_references(net, table)
         elif table not in _LOOKUP_TABLES and not table.endswith("geodata"):
             _check_other(net, table, notes)
-    if net.get("user_pf_options"):
-        notes.append(f"user_pf_options ({listed(net['user_pf_options'])}) are not applied; runopp's defaults are.")
+    if options := modelling_options(net):
+        notes.append(Assumption(f"runopp's defaults stand in for these user_pf_options: {listed(options)}."))
+
+
+def modelling_options(net: Any) -> list[str]:
+    """The names in user_pf_options that can change a power flow's result."""
+    return [name for name in net.get("user_pf_options") or () if name not in _SOLVER_OPTIONS]
 
 
 def _check_other(net: Any, table: str, notes: list[str]) -> None:
-    if table == "controller":
-        notes.append(
-            f"Table controller ({len(net[table])} rows) is not read, so the taps, shunts and setpoints that its "
-            "controllers would move are held fixed, unless --controls taps,shunts makes them decisions."
-        )
-        return
     if table == "characteristic":
         trafos = [*elements(net, "trafo"), *elements(net, "trafo3w")]
         if any(trafo.flag("tap_dependent_impedance", False) for trafo in trafos):

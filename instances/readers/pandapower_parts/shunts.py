@@ -7,24 +7,23 @@ import pandas as pd
 
 from instances.limits import MAX_POSITIONS
 from instances.model import Id, Shunt
-from instances.readers.pandapower_parts.controls import chosen, move_terms
+from instances.readers.controls import Controls
+from instances.readers.pandapower_parts.controls import move_terms
 from instances.readers.pandapower_parts.elements import Element, Remarks, elements
+from instances.readers.pandapower_parts.marks import moving
 
 
-def shunt_power(net: Any, element: Element, remarks: Remarks) -> complex:
+def shunt_power(net: Any, element: Element) -> complex:
     """G + jB, in MW and Mvar at 1 p.u. pandapower counts the reactive power consumed, so B is its negative."""
     if element.table != "shunt":
         return complex(element.number("pz_mw"), -element.number("qz_mvar"))
-    if element.flag("controllable", False):
-        remarks.warn("Shunts marked as controllable are held fixed at their step; --controls shunts moves", element.id)
     return _power_at(net, element, element.number("step"))
 
 
-def switched_shunts(net: Any, remarks: Remarks) -> set[str]:
+def switched_shunts(net: Any, controls: Controls, remarks: Remarks) -> set[str]:
     """The ids of the shunts whose step may change."""
     banks = [shunt for shunt in elements(net, "shunt") if shunt.flag("in_service") and shunt.number("max_step", 0) >= 1]
-    marked = [shunt for shunt in banks if shunt.flag("controllable", False)]
-    return {shunt.id for shunt in chosen(banks, marked, remarks, "shunt")}
+    return {shunt.id for shunt in moving(net, "shunts", banks, controls, remarks)}
 
 
 def switched_shunt(net: Any, element: Element, bus: Id) -> Shunt:

@@ -12,7 +12,6 @@ _SHORT_CIRCUIT_VOLTAGES = {
     "trafo3w": tuple(f"{name}_{side}_percent" for side in ("hv", "mv", "lv") for name in ("vk", "vkr")),
 }
 _CHANGER_TYPES = ("Ratio", "Symmetrical", "Ideal", "Tabular")
-_REGULATION_FLAGS = ("controllable", "oltc", "autoTap")  # the last is SimBench's
 
 
 def settle_taps(net: Any, apart: Any, remarks: Remarks) -> None:
@@ -20,22 +19,35 @@ def settle_taps(net: Any, apart: Any, remarks: Remarks) -> None:
     table_rows: list[pd.DataFrame] = []
     for table in _SHORT_CIRCUIT_VOLTAGES:
         for trafo in list(elements(apart, table)):
-            _note_position(trafo, remarks)
-            changes: dict[str, Any] = {}
+            changes = tap_repairs(net, trafo, remarks)
             if trafo.flag("tap_dependency_table", False):
                 # pandapower gives all transformers that share a characteristic the position of the last one.
                 changes["id_characteristic_table"] = len(table_rows)
                 table_rows.append(_table_row(net, trafo).assign(id_characteristic=len(table_rows)))
-            else:
-                changes |= _spline_values(net, trafo, remarks) | _star_point_repair(trafo, remarks)
-            for column, value in changes.items():
-                if isinstance(value, float) and column in apart[table]:
-                    apart[table][column] = pd.to_numeric(apart[table][column], errors="coerce").astype(float)
-                apart[table].loc[trafo.index, column] = value
+            set_columns(apart[table], trafo.index, changes)
         flags = [trafo.flag("tap_dependency_table", False) for trafo in elements(apart, table)]
         apart[table]["tap_dependency_table"] = np.array(flags, dtype=bool)  # with this column, splines are not applied
     if table_rows:
         apart["trafo_characteristic_table"] = pd.concat(table_rows, ignore_index=True)
+
+
+def tap_repairs(net: Any, trafo: Element, remarks: Remarks) -> dict[str, Any]:
+    """The columns to change, so that pandapower gives the tap the effect that is meant."""
+    changes = _simbench_repair(trafo, remarks)
+    trafo = Element(trafo.table, trafo.index, trafo.values | changes)
+    _note_position(trafo, remarks)
+    if trafo.flag("tap_dependency_table", False):
+        return changes
+    return changes | _spline_values(net, trafo, remarks) | _star_point_repair(trafo, remarks)
+
+
+def set_columns(frame: pd.DataFrame, index: int, values: dict[str, Any]) -> None:
+    for column, value in values.items():
+        if isinstance(value, float) and column in frame:
+            frame[column] = pd.to_numeric(frame[column], errors="coerce").astype(float)
+        elif isinstance(value, str):
+            frame[column] = frame[column].astype(object)
+        frame.loc[index, column] = value
 
 
 def _is_off_neutral(trafo: Element) -> bool:
@@ -43,17 +55,38 @@ def _is_off_neutral(trafo: Element) -> bool:
     return position is not None and position != trafo.optional("tap_neutral")
 
 
-def is_regulated(trafo: Element) -> bool:
-    return any(trafo.get(flag) in (True, "1") for flag in _REGULATION_FLAGS)
+def lacks_changer_type(trafo: Element) -> bool:
+    """pandapower 3 ignores such a tap."""
+    has_type = "tap_changer_type" not in trafo.values or trafo.get("tap_changer_type") in _CHANGER_TYPES
+    return not has_type and not trafo.flag("tap_dependency_table", False)
 
 
-def has_changer_type(trafo: Element) -> bool:
-    return "tap_changer_type" not in trafo.values or trafo.get("tap_changer_type") in _CHANGER_TYPES
+def missing_tap_column(trafo: Element) -> str | None:
+    """The column for lack of which pandapower ignores tap_pos, and which cannot be guessed."""
+    if trafo.get("tap_side") not in ("hv", "mv", "lv"):
+        return "tap_side"
+    if trafo.optional("tap_neutral") is None and not trafo.flag("tap_dependency_table", False):
+        return "tap_neutral"
+    return None
+
+
+def has_steps(trafo: Element) -> bool:
+    has_size = trafo.optional("tap_step_percent") or trafo.optional("tap_step_degree")
+    return bool(has_size or trafo.flag("tap_dependency_table", False))
+
+
+def _simbench_repair(trafo: Element, remarks: Remarks) -> dict[str, Any]:
+    """SimBench's taps all change the ratio, but its converter leaves out the type that pandapower 3 asks for."""
+    if trafo.get("autoTap") is None or not lacks_changer_type(trafo) or not _is_off_neutral(trafo):
+        return {}
+    remarks.add("SimBench's tap_pos applies, though runpp ignores it without a tap_changer_type, in", trafo.id)
+    return {"tap_changer_type": "Ratio"}
 
 
 def _note_position(trafo: Element, remarks: Remarks) -> None:
-    if _is_off_neutral(trafo) and not has_changer_type(trafo) and not trafo.flag("tap_dependency_table", False):
-        remarks.warn("As in runpp, tap_pos has no effect without a tap_changer_type, in", trafo.id)
+    missing = missing_tap_column(trafo) or ("tap_changer_type" if lacks_changer_type(trafo) else None)
+    if missing and has_steps(trafo) and _is_off_neutral(trafo):
+        remarks.assume(f"As in runpp, tap_pos has no effect without a {missing}, in", trafo.id)
 
 
 def _table_row(net: Any, trafo: Element) -> pd.DataFrame:
@@ -94,11 +127,11 @@ def _star_point_repair(trafo: Element, remarks: Remarks) -> dict[str, Any]:
         return {}
     if trafo.get("tap_changer_type") == "Ideal" or trafo.flag("tap_phase_shifter", False):
         text = "A phase shifter at the star point turns by its stated step, though runpp misreads it, in"
-        remarks.warn(text, trafo.id)
+        remarks.add(text, trafo.id)
         return {"tap_at_star_point": False}  # a pure rotation acts the same at either end of the winding
     acts = "tap_changer_type" not in trafo.values or trafo.get("tap_changer_type") in ("Ratio", "Symmetrical")
     if acts and trafo.optional("tap_step_percent") and trafo.optional("tap_step_degree") is None:
         text = "A tap at the star point acts with a tap_step_degree of 0, though runpp ignores it without one, in"
-        remarks.warn(text, trafo.id)
+        remarks.assume(text, trafo.id)
         return {"tap_step_degree": 0.0}
     return {}

@@ -27,6 +27,11 @@ class Link:
     winding: str | None = None  # of a three-winding transformer
 
 
+def slack_buses(net: Any) -> set[int]:
+    machines = [*elements(net, "ext_grid"), *(gen for gen in elements(net, "gen") if gen.flag("slack", False))]
+    return {machine.whole("bus") for machine in machines if machine.flag("in_service")}
+
+
 class Topology:
     def __init__(self, net: Any, remarks: Remarks) -> None:
         self._net = net
@@ -86,9 +91,7 @@ class Topology:
             yield Link(xward.id, xward, (int(xward.number("bus")), f"{xward.id} source"), pi)
 
     def _reached_from_slacks(self) -> set[Id]:
-        machines = [*elements(self._net, "ext_grid")]
-        machines += [gen for gen in elements(self._net, "gen") if gen.flag("slack", False)]
-        slacks = {int(machine.number("bus")) for machine in machines if machine.flag("in_service")} & self._in_service
+        slacks = slack_buses(self._net) & self._in_service
         if not slacks:
             raise InputError("no slack is in service; add an ext_grid, or a gen with slack=True")
         graph = nx.Graph([("grid", self._joined[bus]) for bus in slacks])

@@ -17,13 +17,15 @@ from instances.limits import MAX_ELEMENT_PERIODS
 from instances.model import Generator, Instance, Load
 from instances.readers.controls import Controls
 from instances.readers.pandapower_parts.conversion import convert
+from instances.readers.pandapower_parts.devices import stated_mw
 from instances.readers.pandapower_parts.elements import Element, Remarks, check_tables, elements
+from instances.readers.pandapower_parts.unserved import unserved_load
 from instances.readers.simbench.days import Days, Window
 
 _PROFILE_TABLES = {"load": ("load",), "sgen": ("renewables", "powerplants"), "gen": ("powerplants", "renewables")}
 
 
-def convert_days(net: Any, name: str | None, days: Days, controls: Controls) -> Instance:
+def convert_days(net: Any, name: str | None, days: Days, controls: Controls, nameplate: bool) -> Instance:
     """`net` is left unchanged."""
     check_tables(net, [])
     profiles = _Profiles(net.get("profiles"), days)
@@ -33,7 +35,7 @@ def convert_days(net: Any, name: str | None, days: Days, controls: Controls) -> 
     remarks = Remarks()
     study = copy.copy(net)
     study["storage"] = _dispatched_storage(net, remarks)
-    network = convert(study, name, multi_period=True, default_costs=False, controls=controls)
+    network = convert(study, name, multi_period=True, default_costs=False, controls=controls, nameplate=nameplate)
     rows = {element.id: element for table in (*_PROFILE_TABLES, "ext_grid") for element in elements(net, table)}
     # SimBench marks no unit as controllable. A user who marks some has chosen which may be curtailed.
     curtail_all = not any(sgen.flag("controllable", False) for sgen in elements(net, "sgen"))
@@ -45,6 +47,7 @@ def convert_days(net: Any, name: str | None, days: Days, controls: Controls) -> 
         "generators": [
             _generator(unit, rows.get(str(unit.id)), profiles, curtail_all, remarks) for unit in network.generators
         ],
+        "unserved": unserved_load(net, network.buses, profiles.load_mw),
     }
     notes = list(network.notes)
     remarks.write(notes)
@@ -74,6 +77,10 @@ class _Profiles:
         if not np.isfinite(factors).all():
             raise element.error(f"its profile {column!r} lacks a number on these days; fill it in")
         return element.number(quantity) * element.number("scaling", 1) * factors + 0.0
+
+    def load_mw(self, load: Element) -> float | Floats:
+        has_profile = load.table == "load" and load.get("profile") is not None
+        return self.power(load, "p_mw", "_pload") if has_profile else stated_mw(load)
 
 
 def _window_notes(window: Window) -> list[str]:
@@ -112,14 +119,16 @@ def _generator(
     if not is_marked and (element.table == "gen" or not curtail_all):
         remarks.add("Not marked as controllable, so the active power follows the profile exactly, in", element.id)
         return unit.model_copy(update={"pmin_mw": p.tolist(), "pmax_mw": p.tolist()})
-    remarks.warn("The profile is the available power, which may be curtailed, in", element.id)
+    remarks.assume("The profile is the available power, which may be curtailed, in", element.id)
     if (p < 0).any():
         remarks.add("A negative profile value is consumption, which cannot be curtailed, in", element.id)
     if not is_marked:
         remarks.add("Reactive power stays at q_mvar unless a unit is marked as controllable, in", element.id)
     highest = np.minimum(p, unit.pmax_mw) if is_marked and isinstance(unit.pmax_mw, float) else p
     lowest = np.minimum(highest, max(element.optional("min_p_mw") or 0.0, 0.0) if is_marked else 0.0)
-    return unit.model_copy(update={"pmin_mw": lowest.tolist() if lowest.any() else 0.0, "pmax_mw": highest.tolist()})
+    limits = {"pmin_mw": lowest.tolist() if lowest.any() else 0.0, "pmax_mw": highest.tolist()}
+    # SimBench's sgens are its renewable sources, among them whole low-voltage grids' solar roofs.
+    return unit.model_copy(update=limits | {"renewable": element.table == "sgen" or bool(unit.renewable)})
 
 
 def _dispatched_storage(net: Any, remarks: Remarks) -> pd.DataFrame:
@@ -132,7 +141,7 @@ def _dispatched_storage(net: Any, remarks: Remarks) -> pd.DataFrame:
 
 
 def _dispatch(store: Element, remarks: Remarks) -> dict[str, Any]:
-    remarks.warn("Storage is dispatched, from its soc_percent, and does not follow its profile", store.id)
+    remarks.assume("Storage is dispatched, from its soc_percent, and does not follow its profile", store.id)
     changes: dict[str, Any] = {"controllable": True}
     if not store.optional("max_p_mw"):
         remarks.add("max_p_mw would forbid charging, so sn_mva limits it instead, in", store.id)
