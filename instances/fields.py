@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator
+from pydantic import AllowInfNan, BeforeValidator
 
 from instances.limits import LARGEST_NUMBER
 
@@ -105,6 +105,14 @@ def _upper(value: Any) -> float | None:
     return _limit(math.inf, value)
 
 
+def _least_energy(value: Any) -> float:
+    return _lower(value) or 0.0
+
+
+def _own_upper(value: Any) -> float:
+    return math.inf if (limit := _upper(value)) is None else limit
+
+
 Count = Annotated[int, BeforeValidator(_count)]
 Flag = Annotated[bool, BeforeValidator(_flag)]
 Key = Annotated[int | str, BeforeValidator(_key)]
@@ -117,3 +125,7 @@ Lower = Annotated[float | None, BeforeValidator(_lower)]
 Upper = Annotated[float | None, BeforeValidator(_upper)]
 Lowers = Annotated[float | list[float | None] | None, BeforeValidator(lambda value: _series(_lower, value))]
 Uppers = Annotated[float | list[float | None] | None, BeforeValidator(lambda value: _series(_upper, value))]
+
+# Optional limits whose default is another field. None leaves them out, so the lack of a limit needs a number.
+LeastEnergy = Annotated[float, BeforeValidator(_least_energy)]
+OwnUpper = Annotated[float, AllowInfNan(), BeforeValidator(_own_upper)]

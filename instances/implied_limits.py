@@ -47,7 +47,7 @@ def _settings_near(network: Network, controls: Controls, buses: Mask) -> Iterato
             for name in ("z", "charging", "tap"):
                 own[name][group.branches] = getattr(group, name)[:, position]
         for bank, position in zip(banks, choices, strict=False):
-            own["shunt"][bank.bus] += position * bank.admittance
+            own["shunt"][bank.bus] += bank.admittances[position]
         own["closed"][switched] = list(choices)
         if controls.switching is None or controls.switching.topology.connects(own["closed"][topology.branches]):
             yield replace(network, **own)
@@ -91,7 +91,7 @@ def withdrawal_limits(network: Network, controls: Controls | None = None) -> Flo
         ratio[group.branches] = group.ratio.min(axis=1)
     shunt = np.abs(network.shunt)
     for bank in controls.shunt_banks:
-        shunt[bank.bus] += (bank.count - 1) * abs(bank.admittance)
+        shunt[bank.bus] += np.abs(bank.admittances).max()
     limits = shunt * network.vmax**2
     inner, far = network.vmax[network.fr] / ratio, network.vmax[network.to]
     for bus, near in ((network.fr, inner), (network.to, far)):

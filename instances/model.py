@@ -12,7 +12,7 @@ from instances.devices.contract import Kind
 from instances.devices.dc_line import DcLine
 from instances.devices.generator import Cost, Generator
 from instances.devices.load import Flexibility, Load
-from instances.devices.shunt import Shunt
+from instances.devices.shunt import Shunt, ShuntPosition
 from instances.devices.storage import Storage
 from instances.fields import Text
 from instances.record import Id, Limit, Record, Series
@@ -38,6 +38,7 @@ __all__ = [
     "Record",
     "Series",
     "Shunt",
+    "ShuntPosition",
     "Storage",
     "Switch",
     "TapChanger",
@@ -66,11 +67,6 @@ class Instance(Setting, DeviceTables):
     def devices(self) -> dict[Kind, list[Any]]:
         """The records of each kind that the instance has."""
         return {kind: rows for kind in KINDS.values() if (rows := self.table(kind.table))}
-
-    def file_version(self) -> int:
-        devices = [record for records in self.devices().values() for record in records]
-        records = (self.objective, *self.buses, *self.branches, *devices)
-        return 2 if self.radial else max(record.file_version() for record in records)
 
     def assume(self, text: str) -> None:
         """Adds an `Assumption` to the notes of an instance that is already built."""

@@ -44,10 +44,6 @@ class Stated(Record):
         """What messages and results call it: the class's name, in lower case."""
         return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cls.__name__).lower()
 
-    def file_version(self) -> int:
-        """The oldest version of the instance file that can hold it."""
-        return 1
-
 
 def explain_fault(record: type[BaseModel], error: ValidationError, data: dict[str, Any]) -> str:
     """Says where in `data` the first fault lies, with the nouns and the keys of the records inside `record`."""
@@ -63,7 +59,8 @@ def _keys(record: type[BaseModel]) -> list[str]:
 
 def _inner_records(record: type[BaseModel]) -> Iterator[tuple[str, type[Stated]]]:
     for name, field in record.model_fields.items():
-        for candidate in (field.annotation, *get_args(field.annotation)):
+        kinds = (field.annotation, *get_args(field.annotation))
+        for candidate in (*kinds, *(inner for kind in kinds[1:] for inner in get_args(kind))):  # as in list[X] | None
             if isinstance(candidate, type) and issubclass(candidate, Stated):
                 yield name, candidate
-                yield from _inner_records(candidate)
+                yield from ((f"{name}.{path}", inner) for path, inner in _inner_records(candidate))

@@ -121,12 +121,15 @@ class GeneratorRule(_AtOneBus):
     def cost(self) -> float:
         unit = self.device
         goal = self.instance.objective
-        startups = unit.commitment.startup_cost * int((self.on & ~self.was_on).sum()) if unit.commitment else 0.0
+        fees = 0.0
+        if unit.commitment:
+            fees += unit.commitment.startup_cost * int((self.on & ~self.was_on).sum())
+            fees += unit.commitment.shutdown_cost * int((self.was_on & ~self.on).sum())
         if goal.kind == "generation":
             hourly = _hourly_cost(unit.cost, self.p) + _hourly_cost(unit.q_cost, self.q)
-            return float(hourly[self.on].sum()) * self.instance.period_hours + startups
+            return float(hourly[self.on].sum()) * self.instance.period_hours + fees
         curtailed = per_period(unit.pmax_mw, len(self.p)) - self.p
-        return super().cost() + startups + (0.0 if unit.grid else self.priced(goal.curtailment_price, curtailed))
+        return super().cost() + fees + (0.0 if unit.grid else self.priced(goal.curtailment_price, curtailed))
 
 
 def _hourly_cost(curve: Cost | None, power: Floats) -> Floats:
@@ -201,7 +204,8 @@ class StorageRule(_AtOneBus):
 
     def cost(self) -> float:
         wear = self.priced(self.device.cycle_cost, np.maximum(self.p, 0.0))
-        losses = self.priced(self.instance.objective.storage_loss_price, conversion_losses(self.device, self.p))
+        lost = conversion_losses(self.device, self.p)
+        losses = self.priced(self.instance.objective.price_of_storage_losses(), lost)
         return super().cost() + wear + losses + self.generation_cost(self.device.linear_cost, self.p)
 
 

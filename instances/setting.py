@@ -2,20 +2,25 @@
 
 from typing import ClassVar, Literal
 
+import numpy as np
 from pydantic import AliasChoices, Field
 
-from instances.fields import Count, Flag, Key, Lower, Number, Numbers, Text, Upper
-from instances.record import Id, Stated
+from instances.fields import Count, Flag, Key, Lower, Number, Numbers, OwnUpper, Text, Upper
+from instances.record import Id, Series, Stated
 
 
 class Objective(Stated):
     kind: Literal["generation", "curtailment"] = "generation"
     curtailment_price: Numbers | None = None  # per MWh
     loss_price: Numbers | None = None  # per MWh
-    storage_loss_price: Numbers = 0.0  # per MWh lost in charging and discharging, with either kind
+    storage_loss_price: Numbers | None = None  # per MWh lost in charging and discharging, with either kind
 
-    def file_version(self) -> int:
-        return 1 if self.storage_loss_price == 0 else 2
+    def price_of_storage_losses(self) -> Series:
+        """By default the larger of the other two prices, so that wasting energy in storage never pays."""
+        if self.storage_loss_price is not None:
+            return self.storage_loss_price
+        larger: Series = np.maximum(self.curtailment_price or 0.0, self.loss_price or 0.0).tolist()
+        return larger
 
 
 class Bus(Stated):
@@ -66,15 +71,12 @@ class Branch(Stated):
     shift_deg: Number = 0.0
     rate_mva: Upper = None
     current_rate_mva: Upper = None
-    current_rate_to_mva: Number | None = None  # replaces current_rate_mva at the to end
+    current_rate_to_mva: OwnUpper | None = None  # replaces current_rate_mva at the to end; infinite for no limit
     angmin_deg: Lower = None
     angmax_deg: Upper = None
     name: Text | None = None
     tap_changer: TapChanger | None = None
     switch: Switch | None = None
-
-    def file_version(self) -> int:
-        return 2 if self.tap_changer or self.switch else 1
 
     def at_position(self, position: int) -> "Branch":
         """With the fields that a position of its tap changer gives it."""

@@ -31,7 +31,7 @@ def current_notes(instance: Instance) -> list[str]:
         NO_COSTS: generation and not has_costs(instance),
         UNUSED_REFERENCES: not instance.radial and _has_spare_references(instance),
         UNUSED_MOVE_RULES: _has_unused_move_rules(instance),
-        UNUSED_STORAGE_PRICE: not _is_always_zero(instance.objective.storage_loss_price)
+        UNUSED_STORAGE_PRICE: not _is_always_zero(instance.objective.storage_loss_price or 0)
         and all(store.charge_efficiency * store.discharge_efficiency == 1 for store in instance.storage),
     }
     if idle := [store.id for store in instance.storage if _never_acts(store)]:

@@ -54,8 +54,8 @@ def explain(
 ) -> str:
     """Says where in `data` pydantic's first complaint lies, and what to do.
 
-    `fields` gives the keys allowed under each key, and under "" those allowed at the top. `nouns` gives what a
-    row of each table is called.
+    `fields` gives the keys allowed under each path, such as "loads.block", and under "" those allowed at the top.
+    `nouns` gives what a row of each table is called.
     """
     problems = error.errors(include_url=False)
     # A misspelt key is also a missing one, and the spelling is the cause.
@@ -63,7 +63,7 @@ def explain(
     kind, steps = problem["type"], list(problem["loc"])
     if kind == "extra_forbidden":
         key = str(steps.pop())
-        allowed = fields.get(next((step for step in reversed(steps) if isinstance(step, str)), ""), [])
+        allowed = fields.get(".".join(step for step in steps if isinstance(step, str)), [])
         nearest = suggestion(key, allowed)
         remedy = f"did you mean {nearest!r}?" if nearest else f"remove it or use one of {', '.join(allowed)}"
         return ": ".join([*_place(steps, data, nouns or {}), f"unknown field {show(key)}; {remedy}"])

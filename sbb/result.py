@@ -10,14 +10,11 @@ from instances.model import Instance
 from instances.readers.files import blaming
 from instances.setting import branch_ids
 from sbb.output import result_file
-from sbb.output.record import Milestone, ResultRecord, RootState, StartVerdict, WorstViolation
+from sbb.output.record import ResultRecord
 from sbb.runtime.atomic import write_atomically
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-# Pickles of release 0.1.0 look for the parts of a result in this module.
-__all__ = ["Milestone", "Result", "RootState", "StartVerdict", "WorstViolation"]
 
 
 class Result(ResultRecord):

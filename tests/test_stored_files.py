@@ -32,8 +32,10 @@ def holds_all_of(new, old):
     return new == old
 
 
-def test_the_instance_is_written_back_as_it_was():
-    assert to_document(sbb.read(RELEASED / "instance.json")) == stored("instance.json")
+def test_the_instance_keeps_every_field_and_its_free_storage_losses():
+    expected = stored("instance.json") | {"version": 3}
+    expected["objective"]["storage_loss_price"] = 0
+    assert to_document(sbb.read(RELEASED / "instance.json")) == expected
 
 
 def test_the_result_keeps_every_field_and_passes_the_check(tmp_path):

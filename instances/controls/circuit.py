@@ -7,7 +7,8 @@ A controlled branch or shunt is detached from its buses, and put on *copies* of 
   network. A variant lies between two copies, whose factor is 1 if it is chosen and 0 otherwise. Its cone
   |V|²·|I|² ≥ P² + Q² is then the perspective of the branch's, and together they give the convex hull of the choice.
 - Where only the ratio changes and angles do not matter, one copy with the factor 1 / ratio serves all positions.
-- A shunt at k of n steps is the whole bank, on a copy with the factor √(k / n).
+- A shunt at k of n steps is the whole bank, on a copy with the factor √(k / n). A table of unequal steps is a
+  sum of up to four such banks, one for each sign of its conductance and of its susceptance.
 
 So the physics of the larger network is the usual one, and the *couplings* between a copy's |V|² and its host's are
 linear. They are exact whenever the binaries are 0 or 1.
@@ -290,7 +291,7 @@ class _Builder:
     def _add_ratio_changer(self, gate: _Gate, group: TapGroup) -> None:
         rows = [group.branches.tolist().index(branch) for branch in gate.branches]
         ratio = group.ratio[rows[0]]
-        inner = self._add_scaled_copy(gate.fr, group, 1 / ratio**2)
+        inner = self._add_scaled_copy(gate.fr, group, 1 / ratio**2, -ratio)
         squared_ratio = mixed(*zip(ratio**2, self._positions(group), strict=True))
         for branch, row in zip(gate.branches, rows, strict=True):
             # Behind the tap the current is larger by the ratio, and so is its limit.
@@ -301,11 +302,11 @@ class _Builder:
                 self._circuit.current_limits.append((added, mixed((limit**2, squared_ratio))))
 
     def _add_bank(self, bank: ShuntBank) -> None:
-        steps = bank.count - 1
-        self._add_scaled_copy(bank.bus, bank, np.arange(bank.count) / steps, steps * bank.admittance)
+        for unit, amounts in bank.parts:
+            self._add_scaled_copy(bank.bus, bank, amounts / amounts.max(), amounts, amounts.max() * unit)
 
-    def _add_scaled_copy(self, host: int, stepper: Stepper, gains: Floats, shunt: complex = 0j) -> int:
-        """A copy whose |V|² is gains[position] times its host's.
+    def _add_scaled_copy(self, host: int, stepper: Stepper, gains: Floats, rank: Floats, shunt: complex = 0j) -> int:
+        """A copy whose |V|² is gains[position] times its host's. The gains rise with the stated numbers in `rank`.
 
         For each position j, copy − gains[j]·host = (gains[position] − gains[j])·host, and the host's limits bound that
         from both sides. These couplings are the convex hull, and the pair for the actual position is an equation.
@@ -313,7 +314,7 @@ class _Builder:
         positions = self._positions(stepper)
         gain = mixed(*zip(gains, positions, strict=True))
         copy = self._add_bus(Copy(host, gain=gain, least_gain=gains.min()), gains.max(), shunt)
-        for own in np.unique(gains):
+        for own in gains[np.unique(rank, return_index=True)[1]]:
             more = mixed(*zip(np.maximum(gains - own, 0.0), positions, strict=True))
             less = mixed(*zip(np.maximum(own - gains, 0.0), positions, strict=True))
             self._circuit.couplings.append(Coupling(host, {copy: 1.0, host: -own}, mixed((-1, more)), less))

@@ -72,7 +72,7 @@ class Controls:
             for name in ("z", "charging", "tap"):
                 fields[name][:, group.branches] = getattr(group, name)[:, positions].T
         for bank in self.shunt_banks:
-            fields["shunt"][:, bank.bus] += bank.admittance * bank.positions(x)
+            fields["shunt"][:, bank.bus] += bank.admittances[bank.positions(x)]
         closed = np.ones(fields["z"].shape, dtype=bool)
         if self.switching:
             closed[:, self.switching.topology.branches] = x[self.switching.closed] > 0.5

@@ -69,8 +69,8 @@ class Operation:
                 fields[name][index :: len(instance.branches)] = getattr(by_position, name).take(positions, mode="clip")
         bus = bus_positions(instance)
         for shunt, positions in zip(instance.shunts, self.shunts, strict=True):
-            step = complex(shunt.gs_mw, shunt.bs_mvar) / (base or instance.base_mva)
-            fields["shunt"][bus[shunt.bus] :: len(bus)] += step * positions
+            admittances = shunt.admittances() / (base or instance.base_mva)
+            fields["shunt"][bus[shunt.bus] :: len(bus)] += admittances.take(positions, mode="clip")
         return replace(grid, **fields)
 
     def stepped(self) -> Iterator[tuple[str, MoveRules, int, Indices]]:
@@ -81,7 +81,7 @@ class Operation:
             assert changer
             yield f"tap changer {names[first]}", changer, len(changer.positions) - 1, self.taps[first]
         for shunt, positions in zip(self.instance.shunts, self.shunts, strict=True):
-            yield f"shunt {shunt.id}", shunt, shunt.steps, positions
+            yield f"shunt {shunt.id}", shunt, shunt.last_position, positions
 
     def switched(self) -> list[int]:
         """The branches, by their index, whose switch leaves its present state."""

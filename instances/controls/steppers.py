@@ -5,7 +5,7 @@ therefore splits the range of positions, and a change of position is the sum of 
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -81,10 +81,22 @@ class TapGroup(Stepper):
         return self.ratio * self.turn
 
 
+class BankPart(NamedTuple):
+    """An admittance of unit·amounts[position]."""
+
+    unit: complex
+    amounts: Floats  # none is negative, and some are positive
+
+
 @dataclass(frozen=True, eq=False)
 class ShuntBank(Stepper):
     bus: int
-    admittance: complex  # of one step
+    parts: tuple[BankPart, ...]
+
+    @property
+    def admittances(self) -> Complexes:
+        """By position."""
+        return sum((part.unit * part.amounts for part in self.parts), np.zeros(self.count, dtype=complex))
 
 
 def _cheapest_path(costs: Floats, move_cost: float, initial: int | None, budget: int | None) -> Indices:

@@ -5,6 +5,7 @@ With minimum up and down times of L and ℓ periods, each at least 1, and u = `i
     s(t) ≥ u(t) − u(t−1)        s(t−L+1) + … + s(t) ≤ u(t)        s(t−ℓ+1) + … + s(t) ≤ 1 − u(t−ℓ)
 
 These are the turn-on and turn-off inequalities of Rajan and Takriti, and the convex hull of a unit's schedules.
+A stop is s(t) − u(t) + u(t−1), so there are as many stops as starts, plus `initially_on`, less the last u.
 """
 
 import math
@@ -27,6 +28,7 @@ class Commitment(Stated):
     min_up_hours: Number = 0.0
     min_down_hours: Number = 0.0
     initially_on: Flag = True
+    shutdown_cost: Number = 0.0
 
 
 def check_commitment(commitment: Commitment) -> None:
@@ -36,7 +38,8 @@ def check_commitment(commitment: Commitment) -> None:
 class OnOff(Schedule):
     """One unit's binaries: u for each period, and then s for each period."""
 
-    def __init__(self, owner: Owner, commitment: Commitment, model: LinearModel) -> None:
+    def __init__(self, owner: Owner, commitment: Commitment, available: Mask, model: LinearModel) -> None:
+        """The unit is off wherever it is not `available`."""
         self._owner = owner
         self._commitment = commitment
         self._periods = model.periods
@@ -44,9 +47,13 @@ class OnOff(Schedule):
         self._initial = int(commitment.initially_on)
         self._least_up = self._span(commitment.min_up_hours)
         self._least_down = self._span(commitment.min_down_hours)
-        [self.on] = model.add_variables(owner, Variables("on", 0.0, 1.0, binary=True))
-        starts = Variables("startup", 0.0, 1.0, shared=True, binary=True, linear=commitment.startup_cost)
+        [self.on] = model.add_variables(owner, Variables("on", 0.0, available.astype(float), binary=True))
+        per_start = commitment.startup_cost + commitment.shutdown_cost
+        starts = Variables("startup", 0.0, 1.0, shared=True, binary=True, linear=per_start)
         [self.startup] = model.add_variables(owner, starts)
+        last = np.arange(model.periods) == model.periods - 1
+        model.add_cost(self.on, -commitment.shutdown_cost * last)
+        model.constants += commitment.shutdown_cost * self._initial * last
         self.index = np.append(self.on.index, self.startup.index)
 
     def _span(self, hours: float) -> int:

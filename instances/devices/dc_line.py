@@ -41,9 +41,6 @@ class DcLine(Stated):
     def noun(cls) -> str:
         return "DC line"
 
-    def file_version(self) -> int:
-        return 2
-
 
 class DcLineState(Record):
     id: Id

@@ -6,7 +6,7 @@ With a profile φ that is highest in period k, P(t) = P(k)·φ(t) / φ(k).
 
 With commitment, the binary u of `instances.devices.commitment` multiplies each limit, c, and each constant of the cost.
 That is the convex hull of "off" and "on" in one period. A ramp's row allows ramp·hours between two periods on, and the
-unit's whole range at a start or a stop.
+unit's whole range at a start or a stop. It is off in any period in which pmax is below pmin.
 """
 
 import math
@@ -64,12 +64,12 @@ class Generator(Stated):
     renewable: Flag | None = None  # whether pmax_mw is the power that wind or sun offers; None if nobody says
     baseline_mw: Numbers | None = None  # P, left alone, of a load or storage unit that is listed as a generator
 
-    def file_version(self) -> int:
-        return 2 if self.commitment or self.profile is not None else 1
-
 
 def _check_generator(generator: Generator, instance: Setting) -> None:
-    require_range(generator, instance.periods, "pmin_mw", "pmax_mw")
+    if generator.commitment and any(isinstance(limit, list) for limit in (generator.pmin_mw, generator.pmax_mw)):
+        require_lengths(generator, instance.periods, "pmin_mw", "pmax_mw")  # it is off where they cross
+    else:
+        require_range(generator, instance.periods, "pmin_mw", "pmax_mw")
     require_range(generator, instance.periods, "qmin_mvar", "qmax_mvar")
     require_not_negative(generator, "ramp_mw_per_hour")
     require_lengths(generator, instance.periods, "baseline_mw")
@@ -272,7 +272,9 @@ class CommittedGenerator(GeneratorModel):
             power = model.add_injection(self.owner, rule, self.unit.bus, gain, np.minimum(low, 0), np.maximum(high, 0))
             self._ranges[power] = low, high
         self.p, self.q = self._ranges
-        self.schedule = OnOff(self.owner, self.unit.commitment, model)
+        least = per_period(self.unit.pmin_mw, self.periods, -np.inf)
+        available = least <= per_period(self.unit.pmax_mw, self.periods, np.inf)
+        self.schedule = OnOff(self.owner, self.unit.commitment, available, model)
 
     def _add_running_cost(self, model: LinearModel, cost: Floats) -> None:
         model.add_cost(self.schedule.on, cost)

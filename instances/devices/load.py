@@ -39,9 +39,6 @@ class Load(Stated):
     name: Text | None = None
     block: Block | None = None
 
-    def file_version(self) -> int:
-        return 2 if self.block else 1
-
 
 def _check_load(load: Load, instance: Setting) -> None:
     require_lengths(load, instance.periods, "p_mw", "q_mvar")

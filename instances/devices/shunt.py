@@ -1,12 +1,11 @@
-"""Switched shunts: banks of equal steps. At position k, one takes k·(gs − j·bs)·|V|² from its bus."""
+"""Switched shunts. One with the admittance gs + j·bs at its position takes (gs − j·bs)·|V|² from its bus."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from instances.arrays import Floats
-from instances.controls.steppers import ShuntBank
+from instances.arrays import Complexes, Floats
+from instances.controls.steppers import BankPart, ShuntBank
 from instances.controls.validation import check_moves
 from instances.devices.contract import Device, Kind, Size
 from instances.devices.steps import add_steps
@@ -18,19 +17,36 @@ from instances.setting import Setting
 from instances.tags import StatedLimit
 
 
+class ShuntPosition(Stated):
+    """The whole bank at one position, at 1 per unit of voltage."""
+
+    bs_mvar: Number  # injected
+    gs_mw: Number = 0.0  # taken
+
+
 class Shunt(Stated):
+    """It has either `steps` equal steps above a position 0 without power, or a table of `positions`."""
+
     id: Key
     bus: Key
-    bs_mvar: Number  # injected by each step, at 1 per unit of voltage
-    steps: Count  # the positions run from 0 to this
+    bs_mvar: Number | None = None  # injected by each step, at 1 per unit of voltage
+    steps: Count | None = None
     gs_mw: Number = 0.0  # taken by each step, at 1 per unit of voltage
+    positions: list[ShuntPosition] | None = None
     initial: Count | None = None  # the position before the first period
     max_moves: Count | None = None
     move_cost: Number = 0.0
     name: Text | None = None
 
-    def file_version(self) -> int:
-        return 2
+    @property
+    def last_position(self) -> int:
+        return len(self.positions) - 1 if self.positions else self.steps or 0
+
+    def admittances(self) -> Complexes:
+        """By position, gs + j·bs in MW and Mvar."""
+        if self.positions:
+            return np.array([complex(own.gs_mw, own.bs_mvar) for own in self.positions])
+        return np.arange(self.last_position + 1) * complex(self.gs_mw, self.bs_mvar or 0.0)
 
 
 class ShuntState(Record):
@@ -39,9 +55,27 @@ class ShuntState(Record):
 
 
 def _check_shunt(shunt: Shunt, instance: Setting) -> None:
-    if shunt.steps < 1:
+    if shunt.positions is not None:
+        if shunt.steps is not None or shunt.bs_mvar is not None or shunt.gs_mw:
+            raise InputError("positions and equal steps are both given; keep positions, or steps, bs_mvar and gs_mw")
+        if len(shunt.positions) < 2:
+            raise InputError("positions needs at least two entries; a fixed shunt goes in its bus's bs_mvar and gs_mw")
+    elif shunt.steps is None or shunt.bs_mvar is None:
+        missing = "steps" if shunt.steps is None else "bs_mvar"
+        raise InputError(f"{missing} is missing; give steps and bs_mvar, or positions for steps of unequal size")
+    elif shunt.steps < 1:
         raise InputError(f"steps is {shunt.steps}; a switched shunt needs at least 1")
-    check_moves(shunt, shunt.steps + 1)
+    check_moves(shunt, shunt.last_position + 1)
+
+
+def _parts(shunt: Shunt, base: float) -> tuple[BankPart, ...]:
+    """A table is split by direction in the complex plane, since its amounts may have either sign and any ratio."""
+    by_position = shunt.admittances()
+    if not shunt.positions:
+        return (BankPart(by_position[1] / base, np.arange(len(by_position), dtype=float)),)
+    gs, bs = by_position.real, by_position.imag
+    signed = ((1, gs), (-1, -gs), (1j, bs), (-1j, -bs))
+    return tuple(BankPart(unit / base, np.maximum(own, 0.0)) for unit, own in signed if own.max() > 0)
 
 
 class ShuntModel(Device):
@@ -50,9 +84,9 @@ class ShuntModel(Device):
     def __init__(self, shunt: Shunt, model: LinearModel) -> None:
         super().__init__(shunt, model)
         self.bank = ShuntBank(
-            **add_steps(model, self.owner, shunt, shunt.steps + 1),
+            **add_steps(model, self.owner, shunt, shunt.last_position + 1),
             bus=model.bus_index(shunt.bus),
-            admittance=complex(shunt.gs_mw, shunt.bs_mvar) / model.base,
+            parts=_parts(shunt, model.base),
         )
         model.steppers.append(self.bank)
 
@@ -75,5 +109,5 @@ SHUNTS = Kind(
     state=ShuntState,
     validate=_check_shunt,
     formulate=ShuntModel,
-    size=lambda shunt: Size(demand=shunt.steps * math.hypot(shunt.gs_mw, shunt.bs_mvar)),
+    size=lambda shunt: Size(demand=float(np.abs(shunt.admittances()).max())),
 )

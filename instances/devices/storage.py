@@ -16,7 +16,7 @@ from instances.arrays import Floats, Mask, per_period
 from instances.devices.contract import Device, Kind, Size, peak
 from instances.devices.states import DeviceState
 from instances.errors import InputError
-from instances.fields import Key, Lower, Number, Text, Upper, Uppers
+from instances.fields import Key, LeastEnergy, Lower, Number, Text, Upper, Uppers
 from instances.limits import SMALLEST_DIVISOR
 from instances.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
 from instances.problem import Multipliers
@@ -33,7 +33,7 @@ class Storage(Stated):
     discharge_mw: Uppers
     capacity_mwh: Upper
     initial_mwh: Number
-    final_mwh: Number | None = None  # at least this much is left; the initial energy if absent
+    final_mwh: LeastEnergy | None = None  # at least this much is left; the initial energy if absent
     charge_efficiency: Number = 1.0
     discharge_efficiency: Number = 1.0
     qmin_mvar: Lower = 0.0
@@ -41,10 +41,6 @@ class Storage(Stated):
     cycle_cost: Number = 0.0  # per MWh delivered
     name: Text | None = None
     linear_cost: Number = 0.0  # per MWh delivered, and earned per MWh taken, under the objective of generation
-
-    def file_version(self) -> int:
-        varies = isinstance(self.charge_mw, list) or isinstance(self.discharge_mw, list)
-        return 2 if varies or self.cycle_cost or self.linear_cost else 1
 
 
 class StorageState(DeviceState):
@@ -91,7 +87,7 @@ class StorageModel(Device):
         capacity = np.minimum(model.per_unit(store.capacity_mwh, np.inf), reachable)
 
         [self._initial] = model.add_variables(self.owner, Variables("initial energy", initial, initial, WHOLE_HORIZON))
-        loss_price = model.price(model.setting.objective.storage_loss_price)
+        loss_price = model.price(model.setting.objective.price_of_storage_losses())
         charge_cost = loss_price * (1 - store.charge_efficiency)
         discharge_cost = loss_price * (1 / store.discharge_efficiency - 1) + model.price(store.cycle_cost)
         # Charging and discharging at once can pay only if it wastes energy, or if cycling is rewarded.

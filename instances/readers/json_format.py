@@ -1,19 +1,25 @@
 """The instance file: JSON in the `sbb-instance` format."""
 
 import json
+import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from instances.errors import InputError
 from instances.fields import show
 from instances.limits import MAX_NESTING
-from instances.model import Branch, Instance
+from instances.model import Instance
 from instances.validation import check_bus_count
 from instances.wording import suggestion
 
+Row = dict[str, Any]
+
 FORMAT = "sbb-instance"
-VERSION = 2  # the newest; an instance is written in the oldest version that can hold it
+VERSION = 3
+
+# Left out, these limits follow another field. By table: the field, and the number that stands for its null.
+_OPEN_LIMITS = {"storage": ("final_mwh", -math.inf), "branches": ("current_rate_to_mva", math.inf)}
 
 
 def parse(text: str) -> dict[str, Any]:
@@ -71,26 +77,34 @@ def from_document(document: Mapping[str, Any]) -> Instance:
     fields = {str(key): value for key, value in document.items() if key not in ("format", "version")}
     if isinstance(fields.get("buses"), list):
         check_bus_count(len(fields["buses"]))
-    instance = Instance(**fields)
+    instance = Instance(**_with_open_limits(fields if document["version"] == VERSION else _migrated(fields)))
     if "period_hours" not in fields:
         instance.notes.append("period_hours is absent, so a period lasts 1 hour.")
     if "kind" not in instance.objective.model_fields_set:
         instance.notes.append("No kind of objective is given, so the objective is the generation cost.")
-    if any("final_mwh" in store.model_fields_set and store.final_mwh is None for store in instance.storage):
-        instance.notes.append(
-            "A final_mwh of null means the initial energy, as if it were absent. For no limit, write 0."
-        )
-    if any(_has_null_to_end(branch) for branch in instance.branches):
-        instance.notes.append(
-            "A current_rate_to_mva of null means current_rate_mva, as if it were absent. To leave the to end free, "
-            "write a limit that it cannot reach."
-        )
     return instance
 
 
-def _has_null_to_end(branch: Branch) -> bool:
-    stated = "current_rate_to_mva" in branch.model_fields_set
-    return stated and branch.current_rate_to_mva is None and branch.current_rate_mva is not None
+def _migrated(fields: dict[str, Any]) -> dict[str, Any]:
+    """Up to version 2, losses in storage were free by default, and a null in `_OPEN_LIMITS` stood for the default."""
+    objective = fields.get("objective", {})
+    if isinstance(objective, dict) and objective.get("storage_loss_price") is None:
+        fields = fields | {"objective": objective | {"storage_loss_price": 0.0}}
+    return _replacing_nulls(fields, lambda row, name, _: {key: row[key] for key in row if key != name})
+
+
+def _with_open_limits(fields: dict[str, Any]) -> dict[str, Any]:
+    return _replacing_nulls(fields, lambda row, name, unlimited: row | {name: unlimited})
+
+
+def _replacing_nulls(fields: dict[str, Any], replace: Callable[[Row, str, float], Row]) -> dict[str, Any]:
+    """Anything that is not a list of objects is left for validation to refuse."""
+    for table, (name, unlimited) in _OPEN_LIMITS.items():
+        if isinstance(rows := fields.get(table), list):
+            is_null = [isinstance(row, dict) and row.get(name, 0) is None for row in rows]
+            rows = [replace(row, name, unlimited) if null else row for row, null in zip(rows, is_null, strict=True)]
+            fields = fields | {table: rows}
+    return fields
 
 
 def _check_header(document: Mapping[str, Any]) -> None:
@@ -114,7 +128,10 @@ def _check_header(document: Mapping[str, Any]) -> None:
 
 def to_document(instance: Instance) -> dict[str, Any]:
     fields = instance.model_dump(mode="json", by_alias=True, exclude_defaults=True)
-    head = {"format": FORMAT, "version": instance.file_version(), "name": instance.name, "base_mva": instance.base_mva}
+    for branch in fields["branches"]:
+        if branch.get("current_rate_to_mva") == math.inf:
+            branch["current_rate_to_mva"] = None
+    head = {"format": FORMAT, "version": VERSION, "name": instance.name, "base_mva": instance.base_mva}
     head |= {"periods": instance.periods, "period_hours": instance.period_hours}
     head["objective"] = {"kind": instance.objective.kind, **fields.pop("objective", {})}
     return head | fields

@@ -67,7 +67,7 @@ def from_case(
 def _add_commitment(gen: Table, switchable: Column, generators: list[dict[str, Any]], notes: list[str]) -> None:
     for unit, status, is_switchable in zip(generators, gen["GEN_STATUS"], switchable, strict=True):
         if is_switchable:
-            unit["commitment"] = {"startup_cost": unit.pop("startup_cost", 0.0), "initially_on": bool(status > 0)}
+            unit["commitment"] = unit.get("commitment", {}) | {"initially_on": bool(status > 0)}
     if switchable.any():
         notes.append(f"These units may be switched off and on, with no minimum times: {gen.cite(switchable)}.")
     if (idle := switchable & (gen["GEN_STATUS"] <= 0)).any():

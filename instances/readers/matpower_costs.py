@@ -14,7 +14,7 @@ _TERMS = ("constant", "linear", "quadratic")
 
 
 def cost_fields(gencost: Table, in_service: Column, switchable: Column, notes: list[str]) -> list[dict[str, Any]]:
-    """The `cost` and `q_cost` of each unit in service, and its `startup_cost` if it is switchable.
+    """The `cost` and `q_cost` of each unit in service, and its `commitment` costs if it is switchable.
 
     The masks are by row of mpc.gen."""
     count = len(in_service)
@@ -32,14 +32,13 @@ def cost_fields(gencost: Table, in_service: Column, switchable: Column, notes: l
         notes.append(
             f"Start-up and shutdown costs are not used, as every unit stays on{remedy}: {gencost.cite(unused)}."
         )
-    if (stops := (gencost["SHUTDOWN"] != 0) & switchable).any():
-        notes.insert(0, f"Shutdown costs are not modelled, so stopping a unit is free: {gencost.cite(stops)}.")
     running = int(in_service.sum())
     curves = cost_curves(gencost, notes)
     costs: list[dict[str, Any]] = [dict(zip(fields, curves[unit::running], strict=True)) for unit in range(running)]
     priced = gencost.where(switchable & (gencost.rows <= count))
-    for unit, startup in zip(np.flatnonzero(switchable[:running]), priced.numbers("STARTUP"), strict=True):
-        costs[unit]["startup_cost"] = startup
+    fees = zip(priced.numbers("STARTUP"), priced.numbers("SHUTDOWN"), strict=True)
+    for unit, (startup, shutdown) in zip(np.flatnonzero(switchable[:running]), fees, strict=True):
+        costs[unit]["commitment"] = {"startup_cost": startup, "shutdown_cost": shutdown}
     return costs
 
 

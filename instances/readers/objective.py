@@ -89,12 +89,12 @@ def _prices(objective: Objective) -> dict[str, Any]:
     return {name: price for name in _PRICES if (price := getattr(objective, name)) is not None}
 
 
-def _storage_loss_price(network: Instance, request: Request, notes: list[str]) -> Series:
+def _storage_loss_price(network: Instance, request: Request, notes: list[str]) -> Series | None:
     """It goes with every kind of objective, so the file's stays unless the option replaces it."""
     stated = network.objective.storage_loss_price
     if request.storage_loss_price is None:
         return stated
-    if stated not in (0, request.storage_loss_price):
+    if stated not in (None, 0, request.storage_loss_price):
         notes.append("The option's storage_loss_price replaces that of the file.")
     return request.storage_loss_price
 

@@ -43,7 +43,7 @@ def binding_limits(formulation: Formulation, point: Point) -> list[BindingLimit]
         for element, limits in pressures
         for name, field, stated, savings in limits
         for period in np.flatnonzero(savings > least)
-        if (value := stated[period] if isinstance(stated, list) else stated) is not None
+        if (value := stated[period] if isinstance(stated, list) else stated) not in (None, np.inf)
     ]
     return sorted(found, key=lambda limit: limit.period)
 

@@ -88,7 +88,7 @@ class Levers:
                 ("current_rate_to_mva", "current", ends[:, 1]),
             ]
             for field, block, index in ratings:
-                if (rate := getattr(branch, field)) is not None:
+                if (rate := getattr(branch, field)) not in (None, np.inf):
                     yield from self._limit(owner, field, rate, 1, (block, index), base / rate)
             yield from self._limit(
                 owner, "angmin_deg", branch.angmin_deg, -1, ("angle", copies), 1.0, lambda a: np.pi + a

@@ -26,7 +26,7 @@ def _waste_note(instance: Instance, solution: Solution) -> str | None:
     losses = np.array([conversion_losses(store, own) for store, own in zip(instance.storage, p, strict=True)])
     least = max(NEGLIGIBLE_SHARE * np.abs(p).max(), 1e-6 * checking_base(instance))
     goal = instance.objective
-    price = per_period(goal.storage_loss_price, instance.periods)
+    price = per_period(goal.price_of_storage_losses(), instance.periods)
     too_cheap = (price <= 0) | (price < per_period(goal.curtailment_price, instance.periods, 0.0))
     discharges_at_a_loss = (p > least) & losses.any(axis=1, keepdims=True)
     surplus = (p < -least).any(axis=0) | _curtails(instance, solution, least)

@@ -93,16 +93,17 @@ def _foreign_tap(branch: Branch) -> InputError:
 
 
 def _set_shunt(net: Any, shunt: Shunt, step: int) -> None:
+    """A table of positions becomes one step, with the power of the position that was chosen."""
+    each = shunt.admittances()[step if shunt.positions else 1]
+    changes: dict[str, Any] = {"p_mw": each.real, "q_mvar": -each.imag}
+    changes |= {"step": 1, "max_step": 1} if shunt.positions else {"step": step, "max_step": shunt.steps}
     if element := _element(net, shunt.id):
-        bus = int(element.number("bus"))
-        changes = {"step": step, "max_step": shunt.steps, "p_mw": shunt.gs_mw, "q_mvar": -shunt.bs_mvar}
         # The powers are those at the bus's nominal voltage, and a table may have changed them.
-        changes |= {"vn_kv": net.bus.vn_kv.at[bus], "step_dependency_table": False}
+        changes |= {"vn_kv": net.bus.vn_kv.at[int(element.number("bus"))], "step_dependency_table": False}
         for column, value in changes.items():
             net.shunt.at[element.index, column] = value
     else:
-        powers = {"p_mw": shunt.gs_mw, "q_mvar": -shunt.bs_mvar}
-        pandapower.create_shunt(net, shunt.bus, step=step, max_step=shunt.steps, name=str(shunt.id), **powers)
+        pandapower.create_shunt(net, shunt.bus, name=str(shunt.id), **changes)
 
 
 def _set_dc_line(net: Any, line: DcLine, sent: float, q: tuple[float, float], vm: dict[Id, float]) -> None:

@@ -18,17 +18,12 @@ def summary(result: ResultRecord) -> str:
     lines += [f"  {name:<16} {value}" for name, value in _figures(result)]
     # The log has shown the instance's own notes already.
     remarks = [note for note in result.notes if note not in result.instance_data.get("notes", [])]
-    decided = decisions(result.to_instance(), result.solution) if _may_decide(result) and result.solution else []
+    decided = decisions(result.to_instance(), result.solution) if result.solution else []
     for paragraph in filter(None, (activation(result), *decided, start_verdict(result), *remarks)):
         lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
     if result.infeasibility:
         lines += explanation_lines(result.infeasibility)
     return "\n".join(map(printable, lines))
-
-
-def _may_decide(result: ResultRecord) -> bool:
-    """Saves rebuilding a large instance, since version 1 has no such decisions."""
-    return bool(result.instance_data.get("version") != 1)
 
 
 def _figures(result: ResultRecord) -> Iterator[tuple[str, str]]:

@@ -12,7 +12,7 @@ from instances.readers.objective import DEFAULT_LOSS_PRICE_NOTE
 from instances.unused import NO_COSTS, UNUSED_COSTS
 
 _COSTS = ("cost", "q_cost")
-_FEES = ("fee", "startup_cost", "move_cost", "cycle_cost", "linear_cost")
+_FEES = ("fee", "startup_cost", "shutdown_cost", "move_cost", "cycle_cost", "linear_cost")
 
 
 def read_network(source: object, **flags: Any) -> Instance:

@@ -25,7 +25,7 @@ def add_controls(model: pyo.ConcreteModel, instance: Instance) -> None:
         followers, model.periods, rule=lambda m, k, j, t: m.tap_position[k, j, t] == m.tap_position[leader[k], j, t]
     )
     shunts: dict[Id, MoveRules] = {shunt.id: shunt for shunt in instance.shunts}
-    cost += _add_positions(model, "shunt", {shunt.id: shunt.steps + 1 for shunt in instance.shunts}, shunts)
+    cost += _add_positions(model, "shunt", {shunt.id: shunt.last_position + 1 for shunt in instance.shunts}, shunts)
 
     model.closed = pyo.Var(list(switches), domain=pyo.Binary, initialize=lambda _, k: int(switches[k].closed))
     cost += sum(own.cost * (1 - model.closed[k] if own.closed else model.closed[k]) for k, own in switches.items())

@@ -17,17 +17,20 @@ def add_cost(model: pyo.ConcreteModel, instance: Instance) -> None:
     for unit in instance.generators:
         if unit.commitment:
             fees += unit.commitment.startup_cost * sum(model.startup[unit.id, t] for t in model.periods)
+            fees += unit.commitment.shutdown_cost * sum(model.shutdown[unit.id, t] for t in model.periods)
     _add_storage_cost(model, instance)
     hourly = sum(model.hourly_cost.values()) + sum(model.hourly_storage_cost.values())
     model.cost = pyo.Objective(expr=instance.period_hours * hourly + fees + model.control_cost)
 
 
 def _add_storage_cost(model: pyo.ConcreteModel, instance: Instance) -> None:
+    loss_price = instance.objective.price_of_storage_losses()
+
     def cost_of(store: Storage, t: int) -> Any:
         charge = model.charge[store.id, t]
         discharge = model.discharge[store.id, t]
         lost = (1 - store.charge_efficiency) * charge + (1 / store.discharge_efficiency - 1) * discharge
-        return at(instance.objective.storage_loss_price, t) * lost + store.cycle_cost * discharge
+        return at(loss_price, t) * lost + store.cycle_cost * discharge
 
     @model.Expression(model.periods)
     def hourly_storage_cost(_: Any, t: int) -> Any:

@@ -373,8 +373,9 @@ def _add_balances(model: pyo.ConcreteModel, instance: Instance, branches: Branch
             p_terms[bus.id, t].append(-bus.gs_mw / instance.base_mva * model.w[bus.id, t])
             q_terms[bus.id, t].append(bus.bs_mvar / instance.base_mva * model.w[bus.id, t])
         for shunt in instance.shunts:
-            steps = sum(j * model.shunt_position[shunt.id, j, t] for j in range(1, shunt.steps + 1))
-            p_terms[shunt.bus, t].append(-shunt.gs_mw / instance.base_mva * steps * model.w[shunt.bus, t])
-            q_terms[shunt.bus, t].append(shunt.bs_mvar / instance.base_mva * steps * model.w[shunt.bus, t])
+            for j, own in enumerate((shunt.admittances() / instance.base_mva).tolist()):
+                square = model.shunt_position[shunt.id, j, t] * model.w[shunt.bus, t]
+                p_terms[shunt.bus, t].append(-own.real * square)
+                q_terms[shunt.bus, t].append(own.imag * square)
     model.balance_p = pyo.Constraint(model.buses, model.periods, rule=lambda _, i, t: sum(p_terms[i, t]) == 0)
     model.balance_q = pyo.Constraint(model.buses, model.periods, rule=lambda _, i, t: sum(q_terms[i, t]) == 0)

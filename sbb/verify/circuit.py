@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .balls import Array, Ball, choose, down, up
-from .controls import ROOT, Controls, whole_bank
+from .controls import ROOT, Controls, bank_parts
 from .forms import Form, stacked
 from .network import Network
 from .problem import Builder
@@ -63,7 +63,7 @@ class Circuit(Network):
         self._fed: dict[int, list[int]] = {}  # by node, the copies at which its feeds arrive
 
         self._add_branches(header.indices("on_loop", len(real.fr)))
-        shunts = {self._add_shunt(*own): own[0] for own in controls.shunts}
+        shunts = [part for own in controls.shunts for part in self._add_shunt(*own, model.base)]
         for node, copies in self._fed.items():  # a node is fed exactly once
             links = sum(node in controls.node[link.buses] for link in controls.links)
             if node != ROOT and len({self._hosts[copy] for copy in copies}) == 1 and len(copies) == links:
@@ -76,8 +76,8 @@ class Circuit(Network):
         self.vmin = np.array(self._vmin)
         self.vmax = np.array(self._vmax)
         self.carries = np.array(self._carries, dtype=bool)
-        for copy, shunt in shunts.items():
-            self.shunt[copy] = whole_bank(shunt, model.base)
+        for copy, admittance in shunts:
+            self.shunt[copy] = admittance
         tapped = [branch for branch, _ in self.current_limits]
         self.tapped_rates = self.current_rate[tapped]
         self.current_rate[tapped] = up(self.tapped_rates * self._largest_ratios)
@@ -186,7 +186,7 @@ class Circuit(Network):
         if (ratios != ratios[0]).any() or (others != others[..., :1]).any() or (ratios <= 0).any():
             return False
         squares = Ball.of(ratios[0]) * ratios[0]
-        inner = self._add_scaled_copy(gate.fr, positions, squares.inverse(), -ratios[0])
+        inner = self._add_scaled_copy(gate.fr, positions, squares.inverse(), -ratios[0], (ratios == 1).all())
         for branch in options:
             added = self._add_branch(branch[0].values | {"tap": 1.0}, inner, gate.to)
             if branch[0].has("current_rate_mva"):
@@ -194,18 +194,24 @@ class Circuit(Network):
                 self._largest_ratios.append(ratios.max())
         return True
 
-    def _add_shunt(self, shunt: Fields, levels: Array) -> int:
-        steps = np.arange(levels.shape[1] + 1.0)
+    def _add_shunt(self, shunt: Fields, levels: Array, base: float) -> list[tuple[int, Ball]]:
+        """Each of its parts is a copy that carries the part's largest admittance."""
         host = self.real.position(shunt.values["bus"])
-        return self._add_scaled_copy(host, self._at_positions(levels), Ball.of(steps) / steps[-1], steps)
+        positions = self._at_positions(levels)
+        copies = []
+        for unit, amounts in bank_parts(shunt, base):
+            most = amounts.max()
+            copy = self._add_scaled_copy(host, positions, Ball.of(amounts) / most, amounts, (amounts == most).all())
+            copies.append((copy, unit * most))
+        return copies
 
-    def _add_scaled_copy(self, host: int, positions: list[Form], gains: Ball, rank: Array) -> int:
+    def _add_scaled_copy(self, host: int, positions: list[Form], gains: Ball, rank: Array, all_one: Any) -> int:
         """Its |V|² is gains[position] times the host's w. The gains rise with the exact numbers in `rank`.
 
         For each j, |V|² − gains[j]·w = (gains[position] − gains[j])·w, which the limits on w bound from both sides.
         """
         copy = self._add_copy(host)
-        self.live[copy] = copy
+        self.live[copy] = host if all_one else copy
         factors = gains.sqrt()
         self._vmin[copy] = max(down(self._vmin[host] * factors.lower.min()), 0.0)
         self._vmax[copy] = up(self._vmax[host] * factors.upper.max())

@@ -9,7 +9,7 @@ import numpy as np
 from .balls import GROW, TINY, Array, Ball
 from .network import Network, components
 from .problem import Builder
-from .reading import Fields, require
+from .reading import Fields, column, require
 
 MOST_POSITIONS = 10_000
 ROOT = 0
@@ -72,7 +72,7 @@ class Controls:
         self._instance = instance
         for position, shunt in enumerate(instance.table("shunts")):
             model.owner = ("shunts", position)
-            steps = shunt.number("steps")
+            steps = len(shunt.values["positions"]) - 1 if shunt.has("positions") else shunt.number("steps")
             require(steps >= 1 and steps == int(steps), "a shunt's steps are no positive whole number")
             self.shunts.append((shunt, add_steps(model, shunt, int(steps) + 1)))
         self._add_tap_changers()
@@ -100,7 +100,8 @@ class Controls:
         inner, far = real.vmax[every.fr] / every.ratio, real.vmax[every.to]
         admittance = real.shunt.most
         for shunt, _ in self.shunts:
-            admittance[real.position(shunt.values["bus"])] += whole_bank(shunt, base).most
+            sizes = sum(unit.most * amounts for unit, amounts in bank_parts(shunt, base))
+            admittance[real.position(shunt.values["bus"])] += np.max(sizes)
         limits = admittance * real.vmax**2
         for buses, near in ((real.fr, inner), (real.to, far)):
             most = np.zeros(len(buses))
@@ -205,9 +206,17 @@ class Controls:
         return feeds
 
 
-def whole_bank(shunt: Fields, base: float) -> Ball:
-    """The admittance of all of a shunt's steps."""
-    return Ball.of(shunt.number("gs_mw", 0.0) + 1j * shunt.number("bs_mvar")) * shunt.number("steps") / base
+def bank_parts(shunt: Fields, base: float) -> list[tuple[Ball, Array]]:
+    """A shunt's admittance is the sum of unit·amounts[position] over these pairs. No amount is negative."""
+    if not shunt.has("positions"):
+        step = Ball.of(shunt.number("gs_mw", 0.0) + 1j * shunt.number("bs_mvar"))
+        return [(step / base, np.arange(shunt.number("steps") + 1))]
+    is_alone = not (shunt.has("steps") or shunt.has("bs_mvar") or shunt.number("gs_mw", 0.0))
+    require(is_alone, "a shunt has both positions and equal steps")
+    rows = shunt.table("positions", "shunt positions")
+    gs, bs = column(rows, "gs_mw", 0.0), column(rows, "bs_mvar")
+    signed = ((1 + 0j, gs), (-1 + 0j, -gs), (1j, bs), (-1j, -bs))
+    return [(Ball.of(unit) / base, np.maximum(own, 0.0)) for unit, own in signed if own.max() > 0]
 
 
 def _options(branch: Fields) -> list[dict[str, Any]]:

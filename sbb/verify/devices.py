@@ -16,14 +16,12 @@ from .controls import Controls
 from .forms import Box
 from .implied import make_finite
 from .problem import Builder, Problem, Term, Variables
-from .reading import Fields, require
+from .reading import Fields, current, require
 from .records import Record
 
 
 def state_problem(document: Any, header: Record) -> Problem:
-    instance = Fields("instance", document)
-    is_known = instance.values.get("format") == "sbb-instance" and instance.values.get("version") in (1, 2)
-    require(is_known, "the checker reads only instances of format sbb-instance, version 1 or 2")
+    instance = Fields("instance", current(document))
     builder = Builder(instance, header)
     _fixed_loads(builder, [load for load in instance.table("loads") if not load.has("flexibility")])
     devices = {
@@ -76,7 +74,7 @@ def _generator(model: Builder, unit: Fields) -> Iterator[None]:
 
     p, q = powers
     ranges = [own.intersection(Box(power.lower, power.upper)) for own, power in zip(ranges, powers, strict=True)]
-    on, starts = _commitment(model, unit.part("commitment"), running_cost) if committed else (None, None)
+    on, starts = _commitment(model, unit, running_cost) if committed else (None, None)
 
     def while_on(rule: str, terms: list[Term], **side: Any) -> None:
         """A row with one side, whose terms are all zero while the unit is off."""
@@ -138,12 +136,20 @@ def _piecewise_cost(
     return model.add(rule, least, most, scale), slopes, offsets
 
 
-def _commitment(model: Builder, rules: Fields, running_cost: Ball) -> tuple[Array, Array]:
-    """The binaries "is on" and "starts now". No stretch as short as a minimum time holds two starts."""
-    on = model.add("on", 0, 1, running_cost, binary=True).index
-    starts = model.add("startup", 0, 1, rules.number("startup_cost", 0.0), binary=True).index
+def _commitment(model: Builder, unit: Fields, running_cost: Ball) -> tuple[Array, Array]:
+    """The binaries "is on" and "starts now". No stretch as short as a minimum time holds two starts.
+
+    There are as many stops as starts, one more if the unit is on at first, and one fewer if it is on at the end.
+    """
+    rules = unit.part("commitment")
     t = np.arange(model.periods)
     initial = float(rules.flag("initially_on", True))
+    per_stop = rules.number("shutdown_cost", 0.0)
+    at_end = per_stop * (t == t[-1])
+    model.constants += at_end * initial
+    available = unit.series("pmin_mw", len(t), null=-np.inf) <= unit.series("pmax_mw", len(t), null=np.inf)
+    on = model.add("on", 0, available, running_cost - at_end, binary=True).index
+    starts = model.add("startup", 0, 1, Ball.of(rules.number("startup_cost", 0.0)) + per_stop, binary=True).index
     up_time, down_time = (
         min(max(math.ceil(rules.number(name, 0.0) / model.hours - 1e-9), 1), model.periods)
         for name in ("min_up_hours", "min_down_hours")
@@ -269,7 +275,7 @@ def _storage(model: Builder, store: Fields) -> Iterator[None]:
 
     initial = Ball.of(first) / model.base
     capacity = np.minimum(capacity, GROW * (initial.upper + np.cumsum(stored.upper * -p.lower)) + TINY)
-    waste_price = model.price(model.objective.series("storage_loss_price", periods, 0.0))
+    waste_price = model.price(model.storage_loss_price)
     wear = store.number("cycle_cost", 0.0)
     start = model.add("initial energy", initial.lower, initial.upper, count=1).index
     charge = model.add("charge", 0, -p.lower, waste_price * (1 - Ball.of(gain))).index

@@ -55,6 +55,9 @@ class Builder:
         require(kind in ("generation", "curtailment"), f"the checker does not know the objective {kind!r}")
         self.prices_generation = kind == "generation"
         self.loss_price = self.objective_series("loss_price")
+        self.storage_loss_price = np.maximum(self.loss_price, self.objective_series("curtailment_price"))
+        if self.objective.has("storage_loss_price"):
+            self.storage_loss_price = self.objective.series("storage_loss_price", self.periods)
         self.constants = Ball.of(np.zeros(self.periods))
         self.fixed_injection = Ball.of(np.zeros((self.periods, self.network.size), dtype=complex))
         self.owner = ("", 0)

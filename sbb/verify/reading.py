@@ -20,12 +20,13 @@ KNOWN_FIELDS = {
     "tap_changer": "positions initial max_moves move_cost group",
     "positions": "tap shift_deg r x g b",
     "switch": "closed cost",
-    "shunts": "id name bus bs_mvar gs_mw steps initial max_moves move_cost",
+    "shunts": "id name bus bs_mvar gs_mw steps positions initial max_moves move_cost",
+    "shunt positions": "bs_mvar gs_mw",
     "generators": "id name bus pmin_mw pmax_mw qmin_mvar qmax_mvar pq cost q_cost grid ramp_mw_per_hour commitment "
     "profile renewable baseline_mw",
     "cost": "quadratic linear constant points",
     "q_cost": "quadratic linear constant points",
-    "commitment": "startup_cost min_up_hours min_down_hours initially_on",
+    "commitment": "startup_cost shutdown_cost min_up_hours min_down_hours initially_on",
     "loads": "id name bus p_mw q_mvar flexibility block",
     "flexibility": "fee pmin_mw pmax_mw",
     "block": "p_mw q_mvar fee starts required",
@@ -45,6 +46,24 @@ def require(condition: Any, otherwise: str) -> None:
         raise Refusal(otherwise)
 
 
+def current(document: Any) -> Any:
+    """The instance in version 3. Before it, storage lost energy for free, and two nulls stood for the default."""
+    instance = Fields("instance", document)
+    version = document.get("version")
+    is_known = document.get("format") == "sbb-instance" and version in (1, 2, 3)
+    require(is_known, "the checker reads only instances of format sbb-instance, version 1 to 3")
+    if version == 3:
+        return document
+    objective = instance.part("objective")
+    changes: dict[str, Any] = {}
+    if not objective.has("storage_loss_price"):
+        changes["objective"] = objective.values | {"storage_loss_price": 0}
+    for table, field in (("storage", "final_mwh"), ("branches", "current_rate_to_mva")):
+        rows = instance.table(table)
+        changes[table] = [{key: row.values[key] for key in row.values if key != field or row.has(key)} for row in rows]
+    return document | changes
+
+
 class Fields:
     """One object of the instance file."""
 
@@ -62,8 +81,8 @@ class Fields:
     def part(self, name: str) -> "Fields":
         return Fields(name, self.values.get(name) or {})
 
-    def table(self, name: str) -> list["Fields"]:
-        return [Fields(name, row) for row in self.values.get(name) or []]
+    def table(self, name: str, kind: str | None = None) -> list["Fields"]:
+        return [Fields(kind or name, row) for row in self.values.get(name) or []]
 
     def flag(self, name: str, default: bool = False) -> bool:
         value = self.values.get(name, default)

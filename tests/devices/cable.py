@@ -23,9 +23,6 @@ class Cable(Stated):
     toll: Number = 0.0  # per MWh sent
     name: Text | None = None
 
-    def file_version(self):
-        return 2
-
 
 class CableState(Record):
     id: Id

@@ -33,7 +33,7 @@ def count_settings(instance):
 
 def _positions(instance):
     counts = [len(instance.branches[group[0]].tap_changer.positions) for group in tap_groups(instance)]
-    return counts + [shunt.steps + 1 for shunt in instance.shunts]
+    return counts + [shunt.last_position + 1 for shunt in instance.shunts]
 
 
 def enumerated(instance, node_limit=300):

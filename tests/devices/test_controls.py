@@ -66,6 +66,12 @@ def ring(radial=True, **more):
     return network(branches, {2: [1], 3: [0.5], 4: [2]}, radial=radial, **{"band": (0.9, 1.1)} | more)
 
 
+def with_bank(table, **fields):
+    """A shunt with a position for each pair of MW and Mvar, at a load of 0.5 Mvar."""
+    bank = {"id": "bank", "bus": 2, "positions": [{"gs_mw": gs, "bs_mvar": bs} for gs, bs in table]}
+    return network([line("cable", 1, 2)], {2: [1, 3]}, shunts=[bank | fields])
+
+
 def opened(result):
     return [row.id for row in result.solution.branches if row.closed is False]
 
@@ -319,3 +325,38 @@ def test_the_check_refuses_each_broken_rule(tmp_path):
     result = sbb.solve(ring(), OPTIONS)
     assert "radiality" in faults(ring(), result, 2, closed=True)
     assert "connectivity" in faults(ring(radial=False), result, 3, closed=False)
+
+
+@pytest.mark.parametrize("table", [[(0, -0.6), (0, 0.1), (0, 0.45), (0, 2)], [(0.3, 0.5), (-0.01, 3), (0.001, -0.2)]])
+def test_a_shunt_with_a_table_takes_the_best_of_its_positions(table, tmp_path):
+    instance = with_bank(table, initial=0, move_cost=0.001)
+
+    def cost_at(position):
+        gs, bs = table[position]
+        fixed = edited(sbb.Instance(**dict(instance) | {"shunts": []}), "buses", 1, gs_mw=gs, bs_mvar=bs)
+        return sbb.solve(fixed, OPTIONS).objective + 0.001 * position
+
+    costs = list(map(cost_at, range(len(table))))
+    result = sbb.solve(instance, sbb.Options(workers=1, gap=1e-6))
+    assert result.solution.shunts[0].position == [np.argmin(costs)] * 2
+    assert (result.status, result.objective) == ("optimal", pytest.approx(min(costs), rel=1e-6))
+    assert sbb.check(instance, result).passed
+    for form in ("lifted", "rectangular"):
+        violation, cost = worst_violation_and_cost(instance, result.solution, form)
+        assert violation < 1e-7
+        assert cost == pytest.approx(result.objective)
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"steps": 1}, "positions and equal steps are both given"),
+        ({"positions": [{"bs_mvar": 1}]}, "at least two entries"),
+        ({"positions": None, "steps": 2}, "bs_mvar is missing"),
+        ({"positions": [{"bs_mvar": 1}, {"bs_mvars": 2}]}, "did you mean 'bs_mvar'"),
+        ({"initial": 2}, "positions count from 0 to 1"),
+    ],
+)
+def test_a_faulty_table_of_a_shunt_is_refused(fields, message):
+    with pytest.raises(sbb.InputError, match=message):
+        with_bank([(0, 0), (0, 1)], **fields)

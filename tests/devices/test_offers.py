@@ -56,6 +56,10 @@ OFF = {"initially_on": False}
 CASES = {
     "free to stop": (market((60, 10, 60), {}), -80),
     "start-up cost": (market((60, 45, 60), {"startup_cost": 30}), -70),
+    "shutdown cost": (market((60, 45, 60), {"shutdown_cost": 30}), -70),
+    "a stop at once": (market((10, 10), {"shutdown_cost": 30}), 30),
+    "no stop at the end": (market((10, 60, 60), OFF | {"shutdown_cost": 500}), -80),
+    "derated": (edited(market((60, 90, 60), {"shutdown_cost": 7}), "generators", 1, pmax_mw=[4.0, 1.0, 4.0]), -73),
     "minimum up time": (market((40, 90, 10), OFF | {"min_up_hours": 1.5}), -140),
     "up to the end only": (market((10, 10, 90), OFF | {"min_up_hours": 9}), -160),
     "minimum down time": (market((90, 10, 90), {"min_down_hours": 2}), -240),
@@ -84,7 +88,6 @@ def assert_all_agree(instance, result, folder, best=None):
 def test_costs_worked_out_directly(name, tmp_path):
     instance, cost = CASES[name]
     assert from_document(to_document(instance)) == instance
-    assert to_document(instance)["version"] == 2
     for split in ("periods", "none"):
         result = sbb.solve(instance, sbb.Options(workers=1, split=split, abs_gap=1e-4))
         assert (result.status, result.objective) == ("optimal", pytest.approx(cost, abs=0.04))
@@ -147,6 +150,8 @@ def plain_instances(instance):
         choice = {"generators": [{"id": unit["id"], "on": on}], "loads": []}
         if any(check_result.broken_rules(document | {"generators": [unit], "loads": []}, choice)):
             continue
+        if any(np.greater(unit["pmin_mw"], unit["pmax_mw"]) & on):
+            continue
         fixed = {key: np.multiply(unit[key], on).tolist() for key in ("pmin_mw", "pmax_mw", "qmin_mvar", "qmax_mvar")}
         fixed |= {"commitment": None, "cost": unit["cost"] | {"constant": np.multiply(unit["cost"]["constant"], on)}}
         shifted = {"block": None}
@@ -154,8 +159,9 @@ def plain_instances(instance):
             added = {} if start is None else dict(enumerate(block.get(key, []), start))
             shifted[key] = [power + added.get(t, 0) for t, power in enumerate(load[key])]
         rules = unit["commitment"]
-        startups = sum(now > before for before, now in pairwise([rules.get("initially_on", True), *on]))
-        fees = rules.get("startup_cost", 0) * startups + block.get("fee", 0) * (start is not None)
+        changes = [now for before, now in pairwise([rules.get("initially_on", True), *on]) if now != before]
+        fees = sum(rules.get("startup_cost" if now else "shutdown_cost", 0) for now in changes)
+        fees += block.get("fee", 0) * (start is not None)
         loads = [own | shifted if own is load else own for own in document["loads"]]
         yield (
             from_document(document | {"generators": [*document["generators"][:-1], unit | fixed], "loads": loads}),
@@ -271,4 +277,4 @@ def test_kept_periods_keep_the_starts_that_fit():
     assert sbb.read(instance, periods="2-4").loads[0].block.starts == [1]
     short = sbb.read(instance, periods="2-3")
     assert short.loads[0].block is None
-    assert "left out: kiln" in short.notes[-1]
+    assert any("left out: kiln" in note for note in short.notes)

@@ -89,14 +89,29 @@ def test_charging_while_away_fails_the_check_and_pyomo():
     assert worst_violation_and_cost(away, solution.solution, "rectangular")[0] == pytest.approx(0.1, abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("fields", "version"),
-    [({}, 1), ({"cycle_cost": 0}, 1), ({"cycle_cost": 1}, 2), ({"loss_price": 1}, 2), ({"discharge_mw": [1, None]}, 2)],
-)
-def test_only_a_new_field_makes_a_file_of_version_2(fields, version):
-    document = to_document(market(**fields))
-    assert document["version"] == version
-    assert from_document(document) == market(**fields)
+@pytest.mark.parametrize("fields", [{}, {"cycle_cost": 1}, {"loss_price": None}, {"discharge_mw": [1, None]}])
+def test_a_store_is_written_and_read_back(fields):
+    assert from_document(to_document(market(**fields))) == market(**fields)
+
+
+def test_losses_cost_the_larger_price_of_each_period_by_default():
+    objective = sbb.Objective(kind="curtailment", curtailment_price=[10, 80], loss_price=50)
+    assert objective.price_of_storage_losses() == [50, 80]
+    assert sbb.Objective().price_of_storage_losses() == 0
+
+
+@pytest.mark.parametrize(("version", "price"), [(1, 0), (2, 0), (3, 100)])
+def test_only_earlier_files_let_storage_lose_energy_for_free(version, price):
+    document = to_document(full_batteries()) | {"version": version}
+    assert "storage_loss_price" not in document["objective"]
+    assert sbb.read(document).objective.price_of_storage_losses() == price
+
+
+def test_full_batteries_do_not_waste_energy_by_default():
+    result = sbb.solve(full_batteries(), OPTIONS)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(40.4, abs=0.01))
+    assert "Storage loses" not in str(result)
+    assert faults(to_document(full_batteries()), result.model_dump(exclude_none=True)) == []
 
 
 @pytest.mark.parametrize(
@@ -126,14 +141,14 @@ def test_the_price_outlasts_a_change_of_objective_and_yields_to_the_option():
 
 
 def test_wasted_energy_is_reported_and_the_flag_stops_it(tmp_path):
-    wasteful = sbb.solve(full_batteries(), sbb.Options(workers=1, node_limit=30))
+    wasteful = sbb.solve(sbb.read(full_batteries(), storage_loss_price=0), sbb.Options(workers=1, node_limit=30))
     lost = -sum(sum(row.p_mw) for row in wasteful.solution.storage)
     text = " ".join(str(wasteful).split())
     assert f"Storage loses {lost:.3g} MWh" in text
     assert "--storage-loss-price" in text
 
     source = tmp_path / "burn.json"
-    source.write_text(json.dumps(to_document(full_batteries())))
+    source.write_text(json.dumps(to_document(full_batteries()) | {"version": 2}))
     arguments = [
         "solve",
         str(source),

@@ -98,7 +98,5 @@ def test_names_stay_text_in_csv_and_numbers_stay_numbers(edited, tmp_path, name)
     assert result.tables()["generators"].name[0] == name
 
 
-def test_a_result_can_be_pickled_and_its_parts_keep_their_released_addresses(solved):
+def test_a_result_can_be_pickled(solved):
     assert pickle.loads(pickle.dumps(solved)) == solved
-    for part in (solved, solved.root, solved.history[0], solved.worst_violation):
-        assert pickle.loads(f"csbb.result\n{type(part).__name__}\n.".encode()) is type(part)

@@ -49,7 +49,8 @@ def write(tmp_path):
 
 def test_a_case_keeps_its_meaning_and_names_the_flag(write):
     instance = sbb.read(write("ring.m", RING))
-    assert (instance.file_version(), len(instance.branches), len(instance.generators)) == (1, 2, 1)
+    assert (len(instance.branches), len(instance.generators)) == (2, 1)
+    assert not any(branch.switch for branch in instance.branches) and not instance.generators[0].commitment
     assert "--controls switches" in " ".join(instance.notes)
 
 

@@ -43,7 +43,9 @@ def test_shipped_instances_survive_a_round_trip_without_notes():
 
 
 def test_written_file_is_laid_out_like_the_shipped_ones():
-    assert json.loads(dumps(read("D-curt-4"))) == json.loads(TEXT)
+    expected = json.loads(TEXT) | {"version": 3}
+    expected["objective"]["storage_loss_price"] = 0
+    assert json.loads(dumps(read("D-curt-4"))) == expected
     assert len(dumps(read("D-curt-4")).splitlines()) == len(TEXT.strip().splitlines())
 
 
@@ -66,7 +68,7 @@ def test_independent_checker_reads_what_we_write(name):
 @pytest.mark.parametrize(
     ("path", "value", "words"),
     [
-        ("version", 3, "version 3 is newer"),
+        ("version", 4, "version 4 is newer"),
         ("version", True, "version is true"),
         ("format", ABSENT, '"format" is missing'),
         ("format", "sbb-result", "is a result"),
@@ -230,9 +232,11 @@ def test_documented_example_reads_without_notes():
     assert (instance.periods, instance.notes) == (2, [])
 
 
-def test_a_null_that_stands_for_a_default_gets_a_note():
-    document = to_document(sbb.read("D-storage-24"))
-    assert not any("null" in note for note in sbb.read(document).notes)
+@pytest.mark.parametrize(("version", "limits"), [(1, (None, None)), (2, (None, None)), (3, (0, float("inf")))])
+def test_a_null_is_no_limit_but_stood_for_the_default_in_earlier_versions(version, limits):
+    document = to_document(sbb.read("D-storage-24")) | {"version": version}
     document["storage"][0]["final_mwh"] = None
     document["branches"][0] |= {"current_rate_mva": 50, "current_rate_to_mva": None}
-    assert sum("of null means" in note for note in sbb.read(document).notes) == 2
+    instance = sbb.read(document)
+    assert (instance.storage[0].final_mwh, instance.branches[0].current_rate_to_mva) == limits
+    assert from_document(parse(dumps(instance))) == instance

@@ -22,7 +22,7 @@ from sbb.verify.reading import Refusal
 from sbb.verify.records import MAGIC, scan
 from sbb.verify.space import Space
 from tests.analysis.cases import edited
-from tests.devices.test_controls import ring, substation
+from tests.devices.test_controls import ring, substation, with_bank
 from tests.verify.proofs import checked
 
 BANK = {"id": "bank", "bus": 2, "bs_mvar": 0.2, "steps": 2, "move_cost": 0.01}
@@ -30,6 +30,9 @@ INSTANCES = {
     "radial": ring(),
     "meshed": ring(radial=False),
     "steps": sbb.Instance(**dict(substation(initial=1, max_moves=2, move_cost=1)) | {"shunts": [BANK]}),
+    "table": with_bank([(0.1, 0.3), (0, -0.4), (-0.05, 0.9), (0.02, 0.3)]),
+    "constant part": with_bank([(0.1, 0.3), (0.1, 0.8)]),
+    "no power": with_bank([(0, 0), (0, 0)]),
     "too few moves": substation(initial=1, max_moves=1),
 }
 

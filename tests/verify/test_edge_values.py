@@ -14,7 +14,7 @@ STORE = {"charge_mw": 1, "discharge_mw": 1, "capacity_mwh": 1, "initial_mwh": 0.
 # The tap makes the current larger at the to end, so the limit binds there.
 DOCUMENT = {
     "format": "sbb-instance",
-    "version": 2,
+    "version": 3,
     "name": "two buses",
     "base_mva": 1,
     "periods": 1,

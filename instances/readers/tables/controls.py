@@ -17,6 +17,7 @@ def _hours(*names: str) -> Field:
 
 FIELDS = {
     "startup_cost": Field("startupcost startcost", ("money",), implied=True),
+    "shutdown_cost": Field("shutdowncost stopcost", ("money",), implied=True),
     "min_up": _hours("minup", "minimumup"),
     "min_down": _hours("mindown", "minimumdown"),
     "initially_on": Field("initiallyon"),
@@ -40,6 +41,7 @@ def commitment_fields(unit: Generator, record: Record) -> dict[str, Any]:
     """Any one of its columns lets a unit be switched off."""
     fields = given(
         startup_cost=record.number("startup_cost"),
+        shutdown_cost=record.number("shutdown_cost"),
         min_up_hours=record.number("min_up", 0),
         min_down_hours=record.number("min_down", 0),
         initially_on=record.flag("initially_on"),
@@ -115,6 +117,10 @@ def _set_shunt(draft: Draft, record: Record) -> str:
     if "step" in record:
         fields["bs_mvar"] = _step(record, "Mvar", "step [Mvar]")
     if target := _existing(draft, record, "shunt"):
+        if draft[target].positions and fields.keys() & {"steps", "bs_mvar"}:
+            if not fields.keys() >= {"steps", "bs_mvar"}:
+                raise record.error("this shunt has a table of steps; to replace it, give 'steps' and 'step [Mvar]'")
+            draft.change(target, positions=None)
         draft.change(target, **fields)
         return f"set {', '.join(fields) or 'nothing'} of {draft.describe(target)}"
     bus = draft[draft.require(record, "bus", "bus")].id

@@ -281,7 +281,7 @@ def _set_generators(draft: Draft, chosen: Chosen, table: Table) -> None:
         column.note(remark.format(listed(names)))
     for target, pmin in least.items():
         for period, (low, high) in enumerate(zip(pmin, draft.series(draft[target].pmax_mw), strict=True)):
-            if high is not None and low > high:
+            if high is not None and low > high and not draft[target].commitment:
                 raise chosen[target, "min"].error(f"{low:g} MW exceeds the {high:g} MW available; lower it", period)
         draft.change(target, pmin_mw=pmin)
     for (target, role), column in chosen.items():
@@ -297,7 +297,9 @@ def _set_available(draft: Draft, target: Target, column: Column, pmax: list[floa
     """Returns what is to be noted, with {} for the unit."""
     unit, name = draft[target], draft.describe(target)
     pmin, rated = draft.series(unit.pmin_mw), draft.series(unit.pmax_mw)
-    fixed = pmin == rated and None not in rated and target.position not in draft.technology
+    # A unit that is either off or at one power has that power as its minimum, and not as a schedule.
+    has_minimum = unit.commitment and isinstance(unit.pmin_mw, float) and unit.pmin_mw > 0
+    fixed = pmin == rated and None not in rated and target.position not in draft.technology and not has_minimum
     for period, (value, limit) in enumerate(zip(pmax, rated, strict=True)):
         if value < 0 and not fixed and pmin[period] is not None and pmin[period] >= 0:
             raise column.error(f"the available power is negative ({value:g} MW); enter 0 or more", period)
@@ -317,7 +319,13 @@ def _set_available(draft: Draft, target: Target, column: Column, pmax: list[floa
     if any(limit is not None and value > limit * (1 + 1e-9) for value, limit in zip(pmax, rated, strict=True)):
         remarks.append("exceeds the pmax that the network gives {}, and replaces it")
     lowered = [low if low is None else min(low, high) for low, high in zip(pmin, pmax, strict=True)]
-    if lowered != pmin:
+    if lowered != pmin and unit.commitment:
+        # Only rounding, as of a percentage, is forgiven.
+        pairs = list(zip(pmin, lowered, strict=True))
+        lowered = [new if old is None or old - new <= 1e-9 * abs(old) else old for old, new in pairs]
+        if lowered != [new for _, new in pairs]:
+            remarks.append("falls below the pmin of {}, which is off in those periods")
+    elif lowered != pmin:
         remarks.append("falls below the pmin of {}, which is lowered to match in those periods")
     draft.change(target, pmax_mw=pmax, pmin_mw=unit.pmin_mw if lowered == pmin else lowered)
     return remarks

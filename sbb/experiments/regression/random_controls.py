@@ -9,7 +9,7 @@ from instances.arrays import Indices
 from instances.controls.operation import Operation
 from instances.feasibility import voltages
 from instances.islands import islands
-from instances.model import Branch, Instance, Load, Shunt, Switch, TapChanger, TapPosition
+from instances.model import Branch, Instance, Load, Shunt, ShuntPosition, Switch, TapChanger, TapPosition
 from instances.network import Network
 from instances.solution import BranchDecision, LoadState, ShuntState
 from sbb.experiments.regression.random_instances import Planted
@@ -103,7 +103,12 @@ class _Draft:
         path, rules = self._path(steps + 1)
         rules["bs_mvar"] = dice.number(-0.1, 0.1) * base
         rules["gs_mw"] = dice.chance(0.3) * dice.number(-0.01, 0.03) * base
-        self._shunts.append(Shunt(id=len(self._shunts), bus=dice.pick(*self._numbered), steps=steps, **rules))
+        rules["steps"] = steps
+        if dice.chance(0.4):
+            del rules["steps"], rules["bs_mvar"]
+            gs, bs = rules.pop("gs_mw") * dice.numbers(-1, 1, steps + 1), base * dice.numbers(-0.2, 0.2, steps + 1)
+            rules["positions"] = [ShuntPosition(gs_mw=g, bs_mvar=b) for g, b in zip(gs, bs, strict=True)]
+        self._shunts.append(Shunt(id=len(self._shunts), bus=dice.pick(*self._numbered), **rules))
         self.steps.append(path)
 
     def add_tap_changers(self) -> None:

@@ -72,6 +72,8 @@ class _Offers:
         if dice.chance(0.3):
             knots = self._base * np.array([0.1, 0.2, 0.5])
             cost = Cost(points=list(zip(knots, self._price * knots * [1.0, 0.8, 1.5], strict=True)))
+        if dice.chance(0.3):  # derated under its minimum while it is off
+            pmax = np.where(on, pmax, pmin - 0.05 * self._base)
         unit = Generator(
             id=f"committed {len(self.added['generators'])}",
             bus=dice.pick(*self._buses),
@@ -99,6 +101,7 @@ class _Offers:
 
         return Commitment(
             startup_cost=self._fee * dice.pick(0.0, 0.01, 0.1, -0.01),
+            shutdown_cost=self._fee * dice.pick(0.0, 0.0, 0.03, -0.01),
             min_up_hours=least_hours(True),
             min_down_hours=least_hours(False),
             initially_on=initially_on,

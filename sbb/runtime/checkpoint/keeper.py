@@ -6,6 +6,7 @@ import os
 import time
 from dataclasses import asdict
 
+from instances.arrays import per_period
 from instances.errors import InputError
 from instances.model import Instance
 from instances.readers.json_format import from_document, to_document
@@ -131,7 +132,10 @@ def _same_problem(saved: Instance, current: Instance) -> bool:
 
 
 def _problem_of(instance: Instance) -> dict[str, object]:
-    """The instance without the fields that only describe it."""
+    """The instance without the fields that only describe it, and with the price that its storage really pays."""
     units = [unit.model_copy(update={"renewable": None, "baseline_mw": None}) for unit in instance.generators]
-    document = to_document(instance.model_copy(update={"generators": units}))
+    is_lossy = any(store.charge_efficiency * store.discharge_efficiency != 1 for store in instance.storage)
+    price = per_period(instance.objective.price_of_storage_losses() if is_lossy else 0.0, instance.periods).tolist()
+    objective = instance.objective.model_copy(update={"storage_loss_price": price})
+    document = to_document(instance.model_copy(update={"generators": units, "objective": objective}))
     return {key: value for key, value in document.items() if key not in ("name", "notes", "assumptions", "unserved")}
