@@ -1,7 +1,7 @@
 """What a run gives the user: a result's record, with a method for each of its forms."""
 
 import os
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from instances.devices.catalog import KINDS
 from instances.errors import InputError
@@ -10,7 +10,7 @@ from instances.model import Instance
 from instances.readers.files import blaming
 from instances.setting import branch_ids
 from sbb.output import result_file
-from sbb.output.record import ResultRecord
+from sbb.output.record import HostingRecord, ResultRecord
 from sbb.runtime.atomic import write_atomically
 
 if TYPE_CHECKING:
@@ -31,7 +31,8 @@ class Result(ResultRecord):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        result = result_file.load(path, cls)
+        """A file that `hosting` wrote gives a `Hosting`."""
+        result = result_file.load(path, cls, cast("type[Self]", Hosting) if issubclass(Hosting, cls) else None)
         with blaming(path):
             result._require_whole()
         return result
@@ -108,3 +109,21 @@ class Result(ResultRecord):
     def __repr__(self) -> str:
         shown = ("instance", "status", "stopped_by", "objective", "bound", "gap")
         return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+
+class Hosting(Result, HostingRecord):
+    """The answer to a question of hosting, with its operating point."""
+
+    def write_plot(self, path: str | os.PathLike[str]) -> None:
+        """Draws the sites' sizes and the voltages, as .png, .svg or .pdf."""
+        from sbb.output.planning_plots import write_hosting_plot
+
+        write_hosting_plot(self, path)
+
+    def __str__(self) -> str:
+        from sbb.output.hosting_summary import hosting_summary
+
+        return hosting_summary(self)
+
+    def __repr__(self) -> str:
+        return f"Hosting(status={self.status!r}, hosting_mw={self.hosting_mw!r}, bound_mw={self.bound_mw!r})"

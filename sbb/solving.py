@@ -195,6 +195,8 @@ def _result(
         bound=finite(final.bound),
         gap=finite(relative_gap(final.objective, final.bound)),
         nodes=final.nodes,
+        unserved=instance.unserved,
+        assumptions=instance.assumptions,
         notes=[*instance.notes, *remarks],
         rests_on=outcome.rests_on,
         options=options.as_record(),

@@ -37,9 +37,8 @@ def test_the_result_keeps_every_field_and_passes_the_check(tmp_path):
 def test_the_hosting_result_opens_and_passes_the_check(tmp_path):
     result = sbb.Result.load(RELEASED / "hosting.json")
     result.save(tmp_path / "again.json")
-    assert holds_all_of(
-        json.loads((tmp_path / "again.json").read_text())["solution"], stored("hosting.json")["solution"]
-    )
+    assert holds_all_of(json.loads((tmp_path / "again.json").read_text()), stored("hosting.json"))
+    assert (result.hosting_mw, result.existing) == (stored("hosting.json")["hosting_mw"], "flexible")
     assert sbb.check(result.to_instance(), result).cost == pytest.approx(-stored("hosting.json")["hosting_mw"])
     assert sbb.check(result.to_instance(), result).passed
 

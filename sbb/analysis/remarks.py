@@ -10,6 +10,7 @@ from instances.rules import conversion_losses
 from instances.solution import Solution
 
 NEGLIGIBLE_SHARE = 1e-3  # of the largest power of any storage unit
+PRICE_STORAGE_LOSSES = " To stop that, set --storage-loss-price"
 
 
 def remarks_on(instance: Instance, solution: Solution) -> list[str]:
@@ -38,7 +39,7 @@ def _waste_note(instance: Instance, solution: Solution) -> str | None:
     return (
         f"Storage loses {lost:.3g} MWh in charging and discharging. In {wasteful.sum()} of {instance.periods} periods "
         "it discharges while other units charge or power is curtailed, which suggests that it wastes energy because "
-        f"those losses are {'too cheap' if price.any() else 'free'}. To stop that, set --storage-loss-price "
+        f"those losses are {'too cheap' if price.any() else 'free'}.{PRICE_STORAGE_LOSSES} "
         f"(storage_loss_price in the objective) {remedy}."
     )
 

@@ -1,7 +1,7 @@
 """The commands `hosting` and `range`."""
 
 import os
-from typing import Any
+from typing import Any, Literal
 
 import click
 
@@ -39,6 +39,13 @@ def _guard(outputs: list[Any], plot: str | None, inputs: list[str | None], flags
 )
 @click.option("--power-factor", type=float, default=1.0, metavar="PF", help="The least of a site.  [default: 1]")
 @click.option("--max-mw", type=float, metavar="MW", help="The most that one site may be.")
+@click.option(
+    "--existing",
+    type=click.Choice(["firm", "flexible"]),
+    default="firm",
+    show_default=True,
+    help="Whether wind, solar, storage and loads carry on as they are, or make room.",
+)
 @click.option("-o", "--output", metavar="OUT.json", help="Write the answer here, with its operating point.")
 @click.option("--report", metavar="REPORT.html", help="Write the report of that operating point here.")
 @_plot_flag
@@ -53,6 +60,7 @@ def hosting(
     site_profile: str | None,
     power_factor: float,
     max_mw: float | None,
+    existing: Literal["firm", "flexible"],
     output: str | None,
     report: str | None,
     plot: str | None,
@@ -64,7 +72,7 @@ def hosting(
     options = take_options(flags)
     budget = Budget(started, options.time_limit, outputs=1 + (report is not None))
     instance = budget.read(lambda: _read(source, flags))
-    question = Question(instance, at, site_profile, power_factor, max_mw)
+    question = Question(instance, at, site_profile, power_factor, max_mw, existing)
     table = site_profile if site_profile and os.path.exists(site_profile) else None
     _guard([output, report, options.checkpoint], plot, [source, table], flags)
     with Watch() as watch:

@@ -9,22 +9,6 @@ from sbb.outcome import allowed_gap
 from sbb.output.record import ResultRecord
 
 ROUNDING = 1e-3  # per unit: a violation that a file's rounding or a local solver's tolerance can explain
-WIDE_GAP = 1e-3  # beyond it, a bare "optimal" would promise more than the user's tolerance did
-
-_HEADLINES = {
-    "optimal": "Proved globally optimal",
-    "feasible": "Feasible, but not proved optimal",
-    "infeasible": "Proved infeasible",
-    "unknown": "No feasible point found, and none ruled out",
-}
-_STOPS = {
-    "gap": "",
-    "exhausted": "Nothing was left to branch on.",
-    "time_limit": "The time limit ended the search.",
-    "node_limit": "The node limit ended the search.",
-    "interrupt": "The search was interrupted.",
-    "numerics": "Numerical precision ran out.",
-}
 
 
 def amount(value: float | None) -> str:
@@ -76,26 +60,6 @@ def size_phrase(instance: Instance) -> str:
 def violation_phrase(instance: Instance, what: str, period: int, size: float | None) -> str:
     when = f" in {period_name(instance, period)}" if instance.periods > 1 else ""
     return f"the {what} is off by {math.inf if size is None else size:.1e} per unit{when}"
-
-
-def headline(result: ResultRecord) -> str:
-    if result.status == "optimal" and WIDE_GAP < (result.gap or 0) <= result.options.get("gap", 0):
-        return f"Proved within {percent(result.gap)} of the global optimum"
-    return _HEADLINES[result.status]
-
-
-def verdict(result: ResultRecord) -> str:
-    """What is known, in a sentence or two."""
-    cost, bound = amount(result.objective), amount(result.bound)
-    if result.status == "infeasible":
-        return "No operating point meets all the limits."
-    if result.status == "optimal":
-        return f"This operating point costs {cost}, and no feasible one can cost less than {bound}."
-    if result.status == "feasible":
-        floor = "No lower bound is proved yet." if result.bound is None else f"None can cost less than {bound}."
-        return f"The best point found costs {cost}. {floor} {_STOPS[result.stopped_by]}".strip()
-    floor = "" if result.bound is None else f"If there is one, it costs at least {bound}."
-    return f"{_STOPS[result.stopped_by]} {floor}".strip()
 
 
 def activation(result: ResultRecord) -> str | None:

@@ -2,15 +2,17 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field
 
-from instances.model import Instance, Record
+from instances.model import Id, Instance, Record, Unserved
 from instances.readers.json_format import from_document
 from instances.solution import Solution
 from sbb.analysis.records import Explanation, Sensitivities
 from sbb.outcome import Status, StoppedBy
+
+Existing = Literal["firm", "flexible"]  # whether the devices that are already connected make room for new ones
 
 
 def finite(value: float | None) -> float | None:
@@ -61,6 +63,8 @@ class ResultRecord(Record):
     nodes: int
     seconds: float
     worst_violation: WorstViolation | None = None
+    unserved: list[Unserved] = []
+    assumptions: list[str] = []  # those of the notes that can change the answer
     notes: list[str] = []
     rests_on: list[str] = Field(default=[], exclude_if=lambda names: not names)  # plugins that the proof trusts
     options: dict[str, Any] = {}
@@ -81,3 +85,18 @@ class ResultRecord(Record):
     def to_instance(self) -> Instance:
         """The instance that was solved."""
         return self._instance
+
+
+class Site(Record):
+    bus: Id
+    generator: Id  # the new unit's id in the solution
+    size_mw: float | None
+
+
+class HostingRecord(ResultRecord):
+    """The result of an instance whose cost is minus the MW hosted, with the answer in the question's own terms."""
+
+    hosting_mw: float | None  # feasible
+    bound_mw: float | None  # which nothing exceeds
+    sites: list[Site]
+    existing: Existing = "flexible"  # files without this field are from before there was a choice

@@ -38,8 +38,11 @@ def _compact(value: object) -> str:
     return json.dumps(value, ensure_ascii=False, allow_nan=False)
 
 
-def load(path: str | os.PathLike[str], model: type[Model]) -> Model:
-    """Reads the fields that `model` declares. Later releases may add others without changing the version."""
+def load(path: str | os.PathLike[str], model: type[Model], hosting: type[Model] | None = None) -> Model:
+    """Reads the fields that `model` declares. Later releases may add others without changing the version.
+
+    `hosting` takes the place of `model` if the file answers a question of hosting.
+    """
     with blaming(path):
         try:
             content = Path(path).read_bytes()
@@ -49,6 +52,8 @@ def load(path: str | os.PathLike[str], model: type[Model]) -> Model:
             raise InputError("is not a result; `sbb solve INPUT -o RESULT.json` writes one")
         document = json_format.parse(text)
         _check_header(document)
+        if hosting and "hosting_mw" in document:
+            model = hosting
         try:
             return model.model_validate(document, extra="ignore")
         except ValidationError as error:

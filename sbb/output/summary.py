@@ -5,21 +5,18 @@ from textwrap import wrap
 
 from sbb.analysis.records import Explanation
 from sbb.output.decisions import decisions
-from sbb.output.phrases import activation, amount, headline, percent, printable, start_verdict, verdict
+from sbb.output.phrases import activation, amount, percent, printable, start_verdict
 from sbb.output.record import ResultRecord
+from sbb.output.verdict import WIDTH, opening_lines, remarks
 
-WIDTH = 100
 MOST_CHANGES_SHOWN = 5
 
 
 def summary(result: ResultRecord) -> str:
-    title = headline(result)
-    lines = [f"{result.instance}: {title[0].lower()}{title[1:]}.", *wrap(verdict(result), WIDTH), ""]
+    lines = [*opening_lines(result), ""]  # the log has shown the other notes already
     lines += [f"  {name:<16} {value}" for name, value in _figures(result)]
-    # The log has shown the instance's own notes already.
-    remarks = [note for note in result.notes if note not in result.instance_data.get("notes", [])]
     decided = decisions(result.to_instance(), result.solution) if result.solution else []
-    for paragraph in filter(None, (activation(result), *decided, start_verdict(result), *remarks)):
+    for paragraph in filter(None, (activation(result), *decided, start_verdict(result), *remarks(result))):
         lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
     if result.infeasibility:
         lines += explanation_lines(result.infeasibility)

@@ -7,6 +7,7 @@ import numpy as np
 from instances.arrays import Floats, per_period
 from instances.feasibility import match_rows
 from instances.model import Instance, Storage
+from instances.renewables import has_finite_pmax, prices_curtailment, renewables
 from instances.solution import Solution
 
 
@@ -71,12 +72,13 @@ def conversion_loss(store: Storage, p_mw: list[float]) -> Floats:
 
 
 def curtailment(instance: Instance, solution: Solution) -> dict[int | str, list[float]]:
-    """MW by generator and period. Under generation costs, unused capacity is no curtailment."""
+    """MW by generator and period, for wind and solar, and for every unit whose unused power the objective prices."""
+    counted = {unit.id for unit in renewables(instance)}
+    if prices_curtailment(instance):
+        counted |= {unit.id for unit in instance.generators if not unit.grid and has_finite_pmax(unit)}
     units = zip(instance.generators, match_rows(instance, solution, "generators"), strict=True)
     return {
         unit.id: (per_period(unit.pmax_mw, instance.periods) - row.p_mw).clip(min=0).tolist()
         for unit, row in units
-        if instance.objective.kind == "curtailment"
-        and not unit.grid
-        and None not in (unit.pmax_mw if isinstance(unit.pmax_mw, list) else [unit.pmax_mw])
+        if unit.id in counted
     }

@@ -9,10 +9,11 @@ import xlsxwriter
 
 from sbb.output import phrases
 from sbb.output.decisions import decisions
-from sbb.output.record import ResultRecord
+from sbb.output.record import HostingRecord, ResultRecord
 from sbb.output.table import Table
 from sbb.output.tables import result_tables
 from sbb.output.totals import Totals
+from sbb.output.verdict import headline, remarks, unserved_mw, verdict
 
 MOST_ROWS = 1_048_575  # that a sheet holds below its headings
 ROWS_MEASURED = 200  # for the width of a column
@@ -38,7 +39,10 @@ def _summary(result: ResultRecord) -> Table:
         ("Instance", result.instance),
         ("Size", phrases.size_phrase(instance)),
         ("Status", result.status),
-        ("Verdict", phrases.verdict(result)),
+        ("Verdict", f"{headline(result)}. {verdict(result)}"),
+        *[("Unserved load (MW)", unserved_mw(result))] * bool(result.unserved),
+        *(("Assumption", text) for text in result.assumptions),
+        *(("Remark", text) for text in remarks(result)),
         ("Cost", result.objective),
         ("Proven bound", result.bound),
         ("Gap (as a share)", result.gap),
@@ -46,6 +50,9 @@ def _summary(result: ResultRecord) -> Table:
         ("Seconds", result.seconds),
         ("Period length (h)", instance.period_hours),
     ]
+    if isinstance(result, HostingRecord):
+        rows += [("Hosted (MW)", result.hosting_mw), ("Proven limit (MW)", result.bound_mw)]
+        rows += [(f"Hosted at bus {site.bus} (MW)", site.size_mw) for site in result.sites]
     if result.infeasibility:
         rows.append(("Cause", result.infeasibility.summary))
     if result.solution:

@@ -16,9 +16,10 @@ from sbb.checking import gap_is_closed
 from sbb.options import Options
 from sbb.outcome import relative_gap
 from sbb.output.decisions import period_ranges
-from sbb.output.log import say, say_before_run
+from sbb.output.log import say_before_run
 from sbb.output.phrases import amount
 from sbb.output.record import Milestone, finite
+from sbb.planning.progress import SearchLog
 from sbb.result import Result
 from sbb.solving import run
 from sbb.start import load_start
@@ -44,7 +45,9 @@ class Posed(Protocol):
 
 def may_drop_periods(instance: Instance) -> bool:
     """Whether every feasible point stays feasible without some of its periods. A tap then only moves less."""
-    if {kind.table for kind in instance.devices()} - {"generators", "loads", "shunts", "dc_lines"}:
+    if {kind.table for kind in instance.devices()} - {"generators", "loads", "shunts", "dc_lines", "storage"}:
+        return False
+    if any(store.charge_mw != 0 or store.discharge_mw != 0 for store in instance.storage):
         return False
     if any(load.flexibility or load.block for load in instance.loads):
         return False
@@ -60,33 +63,51 @@ class CriticalPeriods:
         self._deadline = Deadline(options.time_limit and started + options.time_limit - time.monotonic())
         self._results: list[Result] = []
         self._bound = -float("inf")  # on the cost of the whole horizon
+        self._log = SearchLog(started, options.quiet)
 
     def solve(self) -> Result:
+        say_before_run([self._question.instance], self._options)
+        with self._log:
+            return self._merged(self._search())
+
+    def _search(self) -> Result:
         question = self._question
-        say_before_run([question.instance], self._options)
-        best = latest = self._run(question.instance, **FOR_A_POINT)
+        self._log.say(f"finding sizes that fit all {question.instance.periods} periods")
+        best = latest = self._run("finding sizes that fit", question.instance, **FOR_A_POINT)
+        self._say_if_better(best, None)
         critical: list[int] = []
         while self._goes_on(best):
             added = [t for t, _ in question.pressures(latest).most_common() if t not in critical][:ADDED_AT_ONCE]
             if not added or len(critical) >= MOST_CRITICAL:
-                best = self._better(best, self._run(question.instance, best))
-                break
+                return self._better(best, self._run("searching the whole horizon", question.instance, best))
             critical = sorted(critical + added)
-            partial = self._run(question.in_periods(critical), split="none", gap=self._options.gap / 2, analyse=False)
-            self._bound = max(self._bound, -float("inf") if partial.bound is None else partial.bound)
-            if not self._options.quiet:
-                allowed = f"periods {period_ranges(critical)} allow {amount(-self._bound)} MW at most"
-                say(f"{self._seconds():8.1f} s  {allowed}")
+            periods = f"periods {period_ranges(critical)}"
+            settings: dict[str, Any] = {"split": "none", "gap": self._options.gap / 2, "analyse": False}
+            partial = self._run(f"bounding {periods}", question.in_periods(critical), **settings)
+            if partial.bound is not None:
+                self._bound = max(self._bound, partial.bound)
+                self._log.say(f"{periods} allow {amount(-self._bound)} MW at most")
             if partial.solution and self._goes_on(best):
-                latest = self._run(question.capped_at(partial), **FOR_A_POINT)
+                latest = self._run("trying those sizes in all periods", question.capped_at(partial), **FOR_A_POINT)
                 if self._better(best, latest) is latest:
-                    best = self._better(best, self._run(question.instance, latest, **FOR_A_POINT))
-        return self._merged(best)
+                    improved = self._run("improving those sizes", question.instance, latest, **FOR_A_POINT)
+                    self._say_if_better(improved, best)
+                    best = self._better(best, improved)
+        return best
 
-    def _run(self, instance: Instance, start: Result | None = None, analyse: bool = True, **changes: Any) -> Result:
+    def _say_if_better(self, result: Result, best: Result | None) -> None:
+        if result.objective is not None and (best is None or self._better(best, result) is result):
+            self._log.say(f"{amount(-result.objective)} MW fits")
+
+    def _run(
+        self, activity: str, instance: Instance, start: Result | None = None, analyse: bool = True, **changes: Any
+    ) -> Result:
+        self._log.begin(activity)
         options = replace(self._options, quiet=True, **changes)
         seed = load_start(instance, start) if start and start.solution else None
-        result = run(instance, options, seed, self._started, analyse=analyse, outputs=self._outputs)
+        result = run(
+            instance, options, seed, self._started, analyse=analyse, outputs=self._outputs, callback=self._log.update
+        )
         self._results.append(result)
         if instance is self._question.instance and result.bound is not None:
             self._bound = max(self._bound, result.bound)

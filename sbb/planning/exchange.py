@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from textwrap import wrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,15 +19,17 @@ from instances.arrays import per_period
 from instances.deadline import Deadline
 from instances.errors import InputError
 from instances.feasibility import match_rows
-from instances.model import Cost, Instance
+from instances.model import Cost, Instance, Unserved
 from instances.periods import keep_periods
 from instances.solution import Solution
 from instances.wording import listed
 from sbb.options import Options
-from sbb.output.log import say, say_before_run
+from sbb.output.log import say_before_run
 from sbb.output.phrases import amount, counted, period_name, printable
 from sbb.output.table import Table
-from sbb.planning.questions import grid_links, links_periods, read_network, without_costs
+from sbb.output.verdict import WIDTH, assumption_lines, qualified
+from sbb.planning.progress import SearchLog
+from sbb.planning.questions import grid_links, links_periods, open_limits, read_network, without_costs
 from sbb.result import Result
 from sbb.runtime.atomic import write_atomically
 from sbb.runtime.budget import Budget
@@ -66,6 +69,8 @@ class ExchangeRange:
     periods: list[list[Support]]
     notes: list[str]
     interrupted: bool
+    unserved: list[Unserved]
+    assumptions: list[str]  # those of the notes that can change the answer
 
     def table(self) -> "DataFrame":
         """One row for each period and direction. Periods count from 1."""
@@ -76,13 +81,13 @@ class ExchangeRange:
 
     def write_plot(self, path: str | os.PathLike[str]) -> None:
         """Draws each period's feasible points inside its proved polygon, as .png, .svg or .pdf."""
-        from sbb.planning.plots import Region, write_range_plot
+        from sbb.output.planning_plots import Region, write_range_plot
 
         regions = [
             Region(period_name(self.instance, t), _points(own), _corners(own), own[0].status == "infeasible")
             for t, own in enumerate(self.periods)
         ]
-        write_range_plot(self.instance.name, regions, path)
+        write_range_plot(qualified(self.instance.name, self), regions, path)
 
     def _table(self) -> Table:
         labels = self.instance.period_labels
@@ -97,7 +102,9 @@ class ExchangeRange:
     def __str__(self) -> str:
         supports = [own for period in self.periods for own in period]
         closed = sum(own.status in ("optimal", "infeasible") for own in supports)
-        lines = [f"{self.instance.name}: {closed} of {counted(len(supports), 'direction')} proved within the gap.", ""]
+        claim = qualified(f"{closed} of {counted(len(supports), 'direction')} proved within the gap", self)
+        unserved = wrap(" ".join(part.note() for part in self.unserved), WIDTH)
+        lines = [f"{self.instance.name}: {claim}.", *unserved, *assumption_lines(self), ""]
         rows = [(t + 1, *_extent(own)) for t, own in enumerate(self.periods) if _points(own)][:MOST_PERIODS_SHOWN]
         headings = ("period", "P found, MW", "P proved, MW", "Q found, Mvar", "Q proved, Mvar")
         lines += Table(headings, rows).to_text(text_columns=1).splitlines() if rows else ["No feasible point is known."]
@@ -128,20 +135,21 @@ def find_range(instance: Instance, directions: int, options: Options, started: f
         raise InputError(f"directions is {directions!r}; give a whole number from {DIRECTIONS[0]} to {DIRECTIONS[-1]}")
     if options.checkpoint is not None or options.proof is not None:
         raise InputError("a range is many short searches, and saves neither a checkpoint nor a proof; leave it out")
-    if options.proof is not None:
-        raise InputError("a range is many short searches, and saves no proof; leave it out")
     if not (links := grid_links(instance)):
         raise InputError(f"{instance.name} has no generator at a reference bus, so nothing stands for the grid")
     free = without_costs(instance)
     linked = links_periods(free)
     notes = [f"P and Q are the total output of {listed(unit.id for unit in links)}. The input's costs do not count."]
+    assumptions = [*open_limits(free)]
     if linked:
-        notes.append("Each period's range holds on its own: the other periods adapt to it, and stay feasible.")
-    free = free.model_copy(update={"notes": notes + free.notes})
+        assumptions.append("Each period's range holds on its own: the other periods adapt to it, and stay feasible.")
+    assumptions += free.assumptions
+    ranked = [*(part.note() for part in free.unserved), *assumptions, *notes, *free.notes]
+    free = free.model_copy(update={"assumptions": assumptions, "notes": list(dict.fromkeys(ranked))})
     say_before_run([free], options)
     remaining = None if options.time_limit is None else started + options.time_limit - time.monotonic()
-    with Watch(Deadline(remaining)) as watch:
-        searches = _Searches(options, watch, instance.periods * directions)
+    with Watch(Deadline(remaining)) as watch, SearchLog(started, options.quiet) as log:
+        searches = _Searches(options, watch, log, instance.periods * directions)
         periods: list[list[Support]] = []
         for t in range(instance.periods):
             angles = [360 * k / directions for k in range(directions)]
@@ -151,22 +159,22 @@ def find_range(instance: Instance, directions: int, options: Options, started: f
             if watch.deadline.expired():
                 periods.append([Support(angle) for angle in angles])
                 continue
-            periods.append(
-                searches.around(free, t, angles) if linked else searches.around(keep_periods(free, t + 1), 0, angles)
-            )
-            if not options.quiet:
-                p_found, _, q_found, _ = _extent(periods[-1])
-                say(f"{time.monotonic() - started:8.1f} s  {period_name(instance, t)}: P {p_found}, Q {q_found}")
-    return ExchangeRange(instance, periods, free.notes, watch.interrupted)
+            name = period_name(instance, t)
+            own, period = (free, t) if linked else (keep_periods(free, t + 1), 0)
+            periods.append(searches.around(own, period, angles, f"{name} of {instance.periods}"))
+            p_found, _, q_found, _ = _extent(periods[-1])
+            log.say(f"{name}: P {p_found}, Q {q_found}")
+    return ExchangeRange(instance, periods, free.notes, watch.interrupted, free.unserved, free.assumptions)
 
 
 class _Searches:
-    def __init__(self, options: Options, watch: Watch, count: int) -> None:
+    def __init__(self, options: Options, watch: Watch, log: SearchLog, count: int) -> None:
         self._options = replace(options, quiet=True)
         self._watch = watch
+        self._log = log
         self._left = count
 
-    def around(self, instance: Instance, period: int, angles: list[float]) -> list[Support]:
+    def around(self, instance: Instance, period: int, angles: list[float], name: str) -> list[Support]:
         supports = [Support(angle) for angle in angles]
         found: list[tuple[complex, Solution]] = []
         demand = sum(
@@ -177,6 +185,7 @@ class _Searches:
         for k, support in enumerate(supports):
             if self._watch.deadline.expired():
                 break
+            self._log.begin(f"{name}, direction {k + 1} of {len(angles)}")
             best = max(found, key=lambda pair: support.along(pair[0]), default=None)
             scale = max([demand, *(abs(power) for power, _ in found)])
             priced = _priced(instance, period, support.direction_deg)
@@ -195,7 +204,8 @@ class _Searches:
         if math.isfinite(remaining := self._watch.deadline.remaining):
             share = max(remaining * GENEROSITY / searches_left, SHORTEST_SEARCH)
             options = replace(options, time_limit=max(min(share, remaining), 0.0))
-        return run(instance, options, load_start(instance, start) if start else None, time.monotonic(), analyse=False)
+        seed = load_start(instance, start) if start else None
+        return run(instance, options, seed, time.monotonic(), analyse=False, callback=self._log.update)
 
 
 def _unit(direction_deg: float) -> complex:

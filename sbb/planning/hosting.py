@@ -7,56 +7,27 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from numbers import Real
-from textwrap import wrap
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from instances.arrays import Floats, per_period
 from instances.errors import InputError
 from instances.fields import show
-from instances.model import Bus, Cost, Generator, Id, Instance, Record
+from instances.model import Bus, Cost, Generator, Id, Instance
 from instances.periods import select_periods
-from instances.wording import listed, named, suggestion
+from instances.wording import listed, suggestion
+from sbb.analysis.remarks import PRICE_STORAGE_LOSSES
 from sbb.options import Options
-from sbb.output.decisions import decisions
-from sbb.output.phrases import amount, percent, printable
-from sbb.output.summary import WIDTH, explanation_lines
+from sbb.output.record import Existing, Site
 from sbb.planning.critical_periods import CriticalPeriods, may_drop_periods
-from sbb.planning.questions import grid_links, read_network, without_costs
+from sbb.planning.existing import made_firm, what_yields
+from sbb.planning.questions import grid_links, open_limits, read_network, without_costs
 from sbb.planning.site_profile import ProfileSource, read_profile
-from sbb.result import Result
+from sbb.result import Hosting, Result
 from sbb.runtime.budget import Budget
 from sbb.runtime.signals import handling_signals
 from sbb.solving import given, run
-
-MOST_LIMITS_NAMED = 5
-
-
-class Site(Record):
-    bus: Id
-    generator: Id  # the new unit's id in the solution
-    size_mw: float | None
-
-
-class Hosting(Result):
-    """The result of an instance whose cost is minus the MW hosted, with the answer in the question's own terms."""
-
-    hosting_mw: float | None  # feasible
-    bound_mw: float | None  # which nothing exceeds
-    sites: list[Site]
-
-    def write_plot(self, path: str | os.PathLike[str]) -> None:
-        """Draws the sites' sizes and the voltages, as .png, .svg or .pdf."""
-        from sbb.planning.plots import write_hosting_plot
-
-        write_hosting_plot(self, [(site.bus, site.size_mw) for site in self.sites], self.bound_mw, path)
-
-    def __str__(self) -> str:
-        return "\n".join(map(printable, _summary(self)))
-
-    def __repr__(self) -> str:
-        return f"Hosting(status={self.status!r}, hosting_mw={self.hosting_mw!r}, bound_mw={self.bound_mw!r})"
 
 
 def hosting(
@@ -67,6 +38,7 @@ def hosting(
     profile: "ProfileSource | None" = None,
     power_factor: float = 1.0,
     max_mw: float | None = None,
+    existing: Existing = "firm",
 ) -> Hosting:
     """The most new generation that the buses `at` can take together, and a limit that nothing exceeds.
 
@@ -77,12 +49,14 @@ def hosting(
             id of a generator whose available power gives the shape. By default it always produces its size.
         power_factor: The least at which a site may supply or absorb reactive power.
         max_mw: The most that one site may be.
+        existing: With "firm", wind and solar keep their available power, storage is idle and loads keep their
+            baselines. With "flexible" they all make room. Controls and dispatchable units move either way.
     """
     options = given(options)
     budget = Budget(time.monotonic(), options.time_limit)
     with handling_signals():
         loaded = budget.read(partial(read_network, instance))
-        return Question(loaded, at, profile, power_factor, max_mw).answer(options, budget.started)
+        return Question(loaded, at, profile, power_factor, max_mw, existing).answer(options, budget.started)
 
 
 class Question:
@@ -95,7 +69,10 @@ class Question:
         profile: "ProfileSource | None",
         power_factor: float,
         max_mw: float | None,
+        existing: Existing,
     ) -> None:
+        if existing not in get_args(Existing):
+            raise InputError(f"existing is {show(existing)}; give 'firm' or 'flexible'")
         if not _is_number(power_factor) or not 0 < power_factor <= 1:
             raise InputError(f"the power factor is {show(power_factor)}; give a number above 0 and at most 1")
         if max_mw is not None and not (_is_number(max_mw) and 0 < max_mw < math.inf):
@@ -106,9 +83,13 @@ class Question:
         self._slope = math.tan(math.acos(power_factor))
         self._keys = [_unused_id(f"new at {name}", instance) for name in self._buses]
         self._caps = [max_mw] * len(self._buses)
-        free = without_costs(instance)
-        notes = [*self._assumptions(instance, profile is not None, power_factor), *notes, *free.notes]
-        self._network = free.model_copy(update={"notes": notes})
+        self._existing = existing
+        network = without_costs(instance)
+        if existing == "firm":
+            network = made_firm(network)
+        assumptions = [*self._assumptions(network, profile is not None, power_factor), *network.assumptions]
+        notes = ["The cost is minus the MW hosted. The input's own costs do not count.", *notes, *network.notes]
+        self._network = network.model_copy(update={"assumptions": assumptions, "notes": notes})
         self.instance = self._with_sites(self._network, self._shares, self._caps)
 
     def _with_sites(self, network: Instance, shares: Floats, caps: Sequence[float | None]) -> Instance:
@@ -134,6 +115,7 @@ class Question:
             pq=[(-self._slope, 1.0, 0.0), (-self._slope, -1.0, 0.0)] if self._slope else [],
             cost=Cost(linear=price.tolist()),
             profile=shares.tolist() if len(shares) > 1 else None,
+            renewable=False,  # its pmax_mw is the cap on its size, and what it leaves of that is no curtailment
         )
 
     def in_periods(self, periods: list[int]) -> Instance:
@@ -163,15 +145,14 @@ class Question:
         )
         reactive = f"at a power factor of at least {power_factor:g}" if self._slope else "with no reactive power"
         yield f"Each new unit {output}, {reactive}."
-        yield "The cost is minus the MW hosted. The input's own costs do not count."
         links = grid_links(instance)
         if capped := [unit.id for unit in links if per_period(unit.pmin_mw, instance.periods, -np.inf).min() >= 0]:
             yield (
                 f"The grid takes no exports, since the minimum output of {listed(capped)} is not negative. "
                 "A row of type 'grid' in the units table can lower it."
             )
-        if movable := [unit.id for unit in instance.generators if unit not in links and unit.pmin_mw != unit.pmax_mw]:
-            yield f"These units may be turned down to make room: {listed(movable)}."
+        yield from what_yields(instance)
+        yield from open_limits(instance)
 
     def answer(self, options: Options, started: float, outputs: int = 1) -> Hosting:
         # A checkpoint, a node limit and a saved proof belong to one search.
@@ -183,9 +164,9 @@ class Question:
         parts = zip(self._buses, self._keys, self._sizes(result), strict=True)
         sites = [Site(bus=bus, generator=key, size_mw=size) for bus, key, size in parts]
         hosted, bound = (None if value is None else 0.0 - value for value in (result.objective, result.bound))
-        answer = f"{amount(hosted)} MW can be hosted at bus {listed(self._buses)}. The cost is minus that amount."
-        result = result.model_copy(update={"notes": result.notes + [answer] * (hosted is not None)})  # heads the report
-        return Hosting(**dict(result), hosting_mw=hosted, bound_mw=bound, sites=sites)
+        notes = [note.partition(PRICE_STORAGE_LOSSES)[0] for note in result.notes]  # no price counts here
+        fields: dict[str, Any] = dict(result) | {"notes": notes}
+        return Hosting(**fields, hosting_mw=hosted, bound_mw=bound, sites=sites, existing=self._existing)
 
 
 def _unused_id(key: str, instance: Instance) -> str:
@@ -218,37 +199,3 @@ def _find_buses(instance: Instance, at: Iterable[Id] | Id) -> dict[Id, Bus]:
     if not found:
         raise InputError("--at names no bus; give one or more, such as --at 18,33")
     return found
-
-
-def _summary(answer: Hosting) -> Iterator[str]:
-    limit = "No limit is proved yet." if answer.bound_mw is None else f"No more than {amount(answer.bound_mw)} MW fits."
-    if answer.status == "infeasible":
-        yield f"{answer.instance}: no operating point meets all the limits, whatever is built at these buses."
-    elif answer.hosting_mw is None:
-        yield f"{answer.instance}: no feasible point was found. {limit}"
-    else:
-        yield f"{answer.instance}: {amount(answer.hosting_mw)} MW can be hosted. {limit}"
-        yield ""
-        yield from (f"  {named('bus', site.bus):<16} {round(site.size_mw or 0.0, 6):.5g} MW" for site in answer.sites)
-    yield ""
-    yield f"  {'status':<16} {answer.status} (stopped by {answer.stopped_by})"
-    if answer.gap is not None:
-        yield f"  {'gap':<16} {percent(answer.gap)}"
-    yield f"  {'seconds':<16} {answer.seconds:.2f}"
-    decided = decisions(answer.to_instance(), answer.solution) if answer.solution else []
-    for paragraph in filter(None, (_bottlenecks(answer), *decided)):
-        yield from ["", *wrap(paragraph, WIDTH)]
-    if answer.infeasibility:
-        yield from explanation_lines(answer.infeasibility)
-
-
-def _bottlenecks(answer: Hosting) -> str | None:
-    new = {site.generator for site in answer.sites}
-    gains: dict[tuple[str, str], float] = {}
-    for limit in answer.sensitivities.binding_limits if answer.sensitivities else []:
-        if limit.id not in new or (limit.limit == "pmax_mw" and limit.value > 0):
-            key = (f"{limit.limit} of {named(limit.element, limit.id)}", limit.unit)
-            gains[key] = gains.get(key, 0.0) + limit.saving
-    largest = sorted(gains, key=lambda key: -gains[key])[:MOST_LIMITS_NAMED]
-    parts = [f"{what} ({gains[what, unit]:.3g} MW more per {unit})" for what, unit in largest]
-    return f"What holds it back: {'; '.join(parts)}." if parts else None

@@ -1,6 +1,7 @@
 """What the questions share: an instance whose own costs are set aside, and its links to the grid."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 from instances.errors import InputError
@@ -9,10 +10,14 @@ from instances.model import Generator, Instance, Objective, Record
 from instances.problem import NO_PERIOD
 from instances.readers.dispatch import read
 from instances.readers.objective import DEFAULT_LOSS_PRICE_NOTE
-from instances.unused import NO_COSTS, UNUSED_COSTS
+from instances.renewables import renewables
+from instances.setting import branch_ids
+from instances.unused import UNUSED_COSTS
+from instances.wording import listed
 
 _COSTS = ("cost", "q_cost")
 _FEES = ("fee", "startup_cost", "shutdown_cost", "move_cost", "cycle_cost", "linear_cost")
+_ABOUT_COSTS = re.compile(r"(?<!at no )cost|price|counts? as (curtailed|lost)", re.IGNORECASE)
 
 
 def read_network(source: object, **flags: Any) -> Instance:
@@ -29,10 +34,33 @@ def read_network(source: object, **flags: Any) -> Instance:
 
 def without_costs(instance: Instance) -> Instance:
     """The same limits, with every decision free of charge."""
-    fields = dict(_free(instance))
+    # Which units are wind and solar may follow from the costs, so it is settled while they are there.
+    weather = {unit.id for unit in renewables(instance)}
+    fields = dict(_free(without_assumptions(instance, _ABOUT_COSTS)))
+    fields["generators"] = [unit.model_copy(update={"renewable": unit.id in weather}) for unit in fields["generators"]]
     fields["objective"] = Objective()
-    fields["notes"] = [note for note in instance.notes if note not in (NO_COSTS, UNUSED_COSTS, DEFAULT_LOSS_PRICE_NOTE)]
+    fields["notes"] = [note for note in fields["notes"] if note not in (UNUSED_COSTS, DEFAULT_LOSS_PRICE_NOTE)]
     return instance.model_copy(update=fields)
+
+
+def without_assumptions(instance: Instance, topic: re.Pattern[str]) -> Instance:
+    """Withdraws the assumptions on something that the question itself settles."""
+    settled = {text for text in instance.assumptions if topic.search(text)}
+    lists = {"assumptions": instance.assumptions, "notes": instance.notes}
+    return instance.model_copy(update={name: [t for t in texts if t not in settled] for name, texts in lists.items()})
+
+
+def open_limits(instance: Instance) -> Iterator[str]:
+    """A question pushes the network as far as it goes, so its answer depends on every limit that is missing."""
+    ratings = ("rate_mva", "current_rate_mva", "current_rate_to_mva")
+    branches = zip(branch_ids(instance), instance.branches, strict=True)
+    unrated = [key for key, branch in branches if all(getattr(branch, name) is None for name in ratings)]
+    if unrated and len(unrated) == len(instance.branches):
+        yield "No branch has a rating, so each may carry any current."
+    elif unrated:
+        yield f"These branches have no rating, so they may carry any current: {listed(unrated)}."
+    if unlimited := [bus.id for bus in instance.buses if not bus.vmin or bus.vmax is None]:
+        yield f"The voltage of these buses is unlimited on one side or both: {listed(unlimited)}."
 
 
 def _free(record: Record) -> Any:
@@ -52,11 +80,11 @@ def _free(record: Record) -> Any:
 def grid_links(instance: Instance) -> list[Generator]:
     """The units at reference buses: those that are marked as grid, if any is."""
     references = {bus.id for bus in instance.buses if bus.reference}
-    units = [unit for unit in instance.generators if unit.bus in references and not _is_consumer(unit)]
+    units = [unit for unit in instance.generators if unit.bus in references and not is_consumer(unit)]
     return [unit for unit in units if unit.grid] or units
 
 
-def _is_consumer(unit: Generator) -> bool:
+def is_consumer(unit: Generator) -> bool:
     """Dispatchable loads, and pandapower's storage in one period, are listed among the generators."""
     return (unit.pmax_mw == 0 and unit.pmin_mw != 0) or bool(re.fullmatch(r"(load|storage) \d+", str(unit.id)))
 

@@ -31,9 +31,9 @@ class Page(HTMLParser):
 def test_the_page_needs_only_the_result_and_opens_with_the_verdict(command, stored):
     assert command("report", stored.result, "-o", "page.html").code == 0
     page, result = Page(Path("page.html").read_text(encoding="utf-8")), sbb.Result.load(stored.result)
-    headings = ["Proved globally optimal", f"{result.objective:.2f}", "Worst violation", "Totals", "Assumptions"]
+    headings = ["Proved globally optimal", f"{result.objective:.2f}", "Worst violation", "Totals"]
     headings += ["Flexible loads", "Curtailment by period", "Storage", "Voltages", "not a map", "Prices", "Both bounds"]
-    places = [page.text.index(heading) for heading in headings]
+    places = [page.text.index(heading) for heading in [*headings, "Notes on the input"]]
     assert places == sorted(places)
     assert result.notes[0] in page.text
     assert [value for name, value in page.attributes if name in ("src", "href")] == ["data:,"]

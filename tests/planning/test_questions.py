@@ -85,7 +85,7 @@ def test_reactive_power_and_free_flexibility_make_room():
     assert hosted(star(x=0.05), power_factor=0.98) > 1.1 * hosted(star(x=0.05))
     band = sbb.Flexibility(fee=1e6, pmin_mw=0, pmax_mw=9)
     flexible = star((1.0, 3.0), loads=[sbb.Load(id="farm", bus="east", p_mw=[1, 3], q_mvar=0, flexibility=band)])
-    assert hosted(flexible) == pytest.approx(12.5, rel=1e-4)
+    assert hosted(flexible, existing="flexible") == pytest.approx(12.5, rel=1e-4)
 
 
 def test_hosting_from_the_command_line(tmp_path, capsys):

@@ -5,6 +5,7 @@ import numpy as np
 from instances.arrays import per_period
 from instances.feasibility import match_rows
 from instances.model import Instance, Storage
+from instances.renewables import renewables
 from instances.solution import Solution, StorageState
 from sbb.output.phrases import amount, counted, device_name
 from sbb.output.report.chart import FULL, HALF, Chart, period_slots
@@ -34,7 +35,7 @@ class Fleet:
     def figures(self) -> dict[str, str]:
         """MWh by label, without those that the instance has no part for."""
         absent = [label for label in ("Imported", "Exported") if self._mwh(self._energies[label]) == "0"]
-        if self._instance.objective.kind != "curtailment":
+        if self._instance.objective.kind != "curtailment" and not renewables(self._instance):
             absent.append("Curtailed")
         if not self._stores:
             absent += ["Charged", "Discharged", "Conversion losses"]

@@ -10,9 +10,9 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from instances.wording import named
 from sbb.analysis.records import BindingLimit
-from sbb.output import phrases
+from sbb.output import phrases, verdict
 from sbb.output.decisions import decisions, period_ranges
-from sbb.output.record import ResultRecord
+from sbb.output.record import HostingRecord, ResultRecord
 from sbb.output.report.chart import period_slots
 from sbb.output.report.controls import ControlCharts
 from sbb.output.report.convergence import convergence_charts
@@ -49,7 +49,8 @@ def render(result: ResultRecord) -> str:
         fleet=result.solution and Fleet(instance, result.solution),
         decisions=decisions(instance, result.solution) if result.solution else [],
         controls=result.solution and ControlCharts(instance, result.solution),
-        remarks=[note for note in result.notes if note not in instance.notes],
+        verdict=verdict,
+        hosting=isinstance(result, HostingRecord),
         network=NetworkMap(result),
         busiest=_busiest_branches(result),
         binding=_binding_limits(result.sensitivities.binding_limits if result.sensitivities else []),

@@ -12,7 +12,8 @@ from instances.feasibility import match_rows
 from instances.model import Id
 from sbb.output.phrases import amount, printable
 from sbb.output.pictures import write_picture
-from sbb.output.record import ResultRecord
+from sbb.output.record import HostingRecord, ResultRecord
+from sbb.output.verdict import qualified
 
 BLUE, ORANGE, RED, GREY = "#1769b5", "#e08a12", "#cc2f3b", "#8496a8"
 MOST_PANELS = 24
@@ -26,14 +27,13 @@ class Region(NamedTuple):
     infeasible: bool
 
 
-def write_hosting_plot(
-    result: ResultRecord, sizes: Sequence[tuple[Id, float | None]], bound_mw: float | None, path: str | os.PathLike[str]
-) -> None:
+def write_hosting_plot(result: HostingRecord, path: str | os.PathLike[str]) -> None:
+    sizes, bound_mw = [(site.bus, site.size_mw) for site in result.sites], result.bound_mw
     figure = Figure(figsize=(11, 4), layout="constrained")
     by_site, by_bus = figure.subplots(1, 2, width_ratios=(2, 3))
     hosted = [size or 0.0 for _, size in sizes]
     verdict = f"{amount(sum(hosted))} MW can be hosted" if result.solution else f"no feasible point ({result.status})"
-    _title(figure, f"{result.instance}: {verdict}")
+    _title(figure, f"{result.instance}: {qualified(verdict, result)}")
     labels = [*(printable(f"bus {bus}") for bus, _ in sizes), "together"]
     bars = by_site.barh(range(len(labels)), [*hosted, sum(hosted)], color=[ORANGE] * len(sizes) + [BLUE], height=0.6)
     by_site.bar_label(bars, fmt="{:.3f}", padding=3)

@@ -1,0 +1,51 @@
+"""The closing summary of a question of hosting."""
+
+from collections.abc import Iterator
+from textwrap import wrap
+
+from instances.wording import named
+from sbb.output.decisions import decisions
+from sbb.output.phrases import percent, printable
+from sbb.output.record import HostingRecord
+from sbb.output.summary import explanation_lines
+from sbb.output.verdict import WIDTH, opening_lines, remarks
+
+MOST_LIMITS_NAMED = 5
+
+
+def hosting_summary(answer: HostingRecord) -> str:
+    lines = [*opening_lines(answer), "", *(f"  {name:<16} {value}" for name, value in _figures(answer))]
+    decided = decisions(answer.to_instance(), answer.solution) if answer.solution else []
+    for paragraph in filter(None, (_bottlenecks(answer), *decided, *remarks(answer))):
+        lines += ["", *wrap(paragraph, WIDTH)]
+    if answer.infeasibility:
+        lines += explanation_lines(answer.infeasibility)
+    return "\n".join(map(printable, lines))
+
+
+def _figures(answer: HostingRecord) -> Iterator[tuple[str, str]]:
+    for site in answer.sites:
+        if site.size_mw is not None:
+            yield named("bus", site.bus), f"{round(site.size_mw, 6):.5g} MW"
+    yield "status", f"{answer.status} (stopped by {answer.stopped_by})"
+    if answer.gap is not None:
+        yield "gap", percent(answer.gap)
+    yield "seconds", f"{answer.seconds:.2f}"
+
+
+def _bottlenecks(answer: HostingRecord) -> str | None:
+    new = {site.generator for site in answer.sites}
+    # The limits of a firm device are no bottleneck: they are what the question holds fixed.
+    firm = {unit.id for unit in answer.to_instance().generators if unit.pmin_mw == unit.pmax_mw}
+    gains: dict[tuple[str, str], float] = {}
+    for limit in answer.sensitivities.binding_limits if answer.sensitivities else []:
+        if limit.element == "generator" and limit.id in firm and limit.limit in ("pmin_mw", "pmax_mw"):
+            continue
+        if limit.element == "storage" and answer.existing == "firm":
+            continue
+        if limit.id not in new or (limit.limit == "pmax_mw" and limit.value > 0):
+            key = (f"{limit.limit} of {named(limit.element, limit.id)}", limit.unit)
+            gains[key] = gains.get(key, 0.0) + limit.saving
+    largest = sorted(gains, key=lambda key: -gains[key])[:MOST_LIMITS_NAMED]
+    parts = [f"{what} ({gains[what, unit]:.3g} MW more per {unit})" for what, unit in largest]
+    return f"What holds it back: {'; '.join(parts)}." if parts else None

@@ -1,0 +1,118 @@
+"""What a result proves, and of which problem: a verdict never stands without the load that it leaves out."""
+
+from collections.abc import Iterator
+from textwrap import wrap
+from typing import Protocol
+
+from instances.model import Unserved
+from instances.wording import listed
+from sbb.output.phrases import amount, counted, percent
+from sbb.output.record import HostingRecord, ResultRecord
+
+WIDTH = 100  # of a summary's lines
+WIDE_GAP = 1e-3  # beyond it, a bare "optimal" would promise more than the user's tolerance did
+
+_HEADLINES = {
+    "optimal": "Proved globally optimal",
+    "feasible": "Feasible, but not proved optimal",
+    "infeasible": "Proved infeasible",
+    "unknown": "No feasible point found, and none ruled out",
+}
+_STOPS = {
+    "gap": "",
+    "exhausted": "Nothing was left to branch on.",
+    "time_limit": "The time limit ended the search.",
+    "node_limit": "The node limit ended the search.",
+    "interrupt": "The search was interrupted.",
+    "numerics": "Numerical precision ran out.",
+}
+
+
+class Answer(Protocol):
+    """A result, or a range of exchange."""
+
+    @property
+    def unserved(self) -> list[Unserved]: ...
+
+    @property
+    def assumptions(self) -> list[str]: ...
+
+
+def headline(result: ResultRecord) -> str:
+    claim = _HEADLINES[result.status]
+    if isinstance(result, HostingRecord) and result.hosting_mw is not None:
+        claim = f"{amount(result.hosting_mw)} MW can be hosted"
+    elif result.status == "optimal" and WIDE_GAP < (result.gap or 0) <= result.options.get("gap", 0):
+        claim = f"Proved within {percent(result.gap)} of the global optimum"
+    elif result.status == "optimal" and result.unserved:
+        claim = "Optimal only for the supplied part"
+    return qualified(claim, result)
+
+
+def qualified(claim: str, answer: Answer) -> str:
+    """The claim, with what restricts it."""
+    if answer.unserved:
+        claim += f", with {unserved_mw(answer):.4g} MW of load unserved"
+    if answer.assumptions:
+        claim += f", under {counted(len(answer.assumptions), 'assumption')}"
+    return claim
+
+
+def unserved_mw(answer: Answer) -> float:
+    return sum(part.p_mw for part in answer.unserved)
+
+
+def verdict(result: ResultRecord) -> str:
+    """What is known, in a few sentences."""
+    known = _hosting_sentences(result) if isinstance(result, HostingRecord) else _cost_sentences(result)
+    stop = _STOPS[result.stopped_by] if result.status in ("feasible", "unknown") else ""
+    return " ".join(filter(None, [*known, stop, *(part.note() for part in result.unserved)]))
+
+
+def _cost_sentences(result: ResultRecord) -> Iterator[str]:
+    cost, bound = amount(result.objective), amount(result.bound)
+    if result.status == "infeasible":
+        yield "No operating point meets all the limits."
+    elif result.status == "optimal":
+        yield f"This operating point costs {cost}, and no feasible one can cost less than {bound}."
+    elif result.status == "feasible":
+        yield f"The best point found costs {cost}."
+        yield "No lower bound is proved yet." if result.bound is None else f"None can cost less than {bound}."
+    elif result.bound is not None:
+        yield f"If there is one, it costs at least {bound}."
+
+
+def _hosting_sentences(answer: HostingRecord) -> Iterator[str]:
+    if answer.status == "infeasible":
+        yield "No operating point meets all the limits, whatever is built at these buses."
+        if answer.existing == "firm":
+            yield "With --existing flexible, any curtailment, storage and flexible loads count too."
+    elif answer.bound_mw is None:
+        yield "No limit is proved yet."
+    else:
+        yield f"No more than {amount(answer.bound_mw)} MW fits at bus {listed(site.bus for site in answer.sites)}."
+
+
+def opening_lines(result: ResultRecord) -> list[str]:
+    """The head of a summary."""
+    title = headline(result)
+    lines = [f"{result.instance}: {title[0].lower()}{title[1:]}.", *wrap(verdict(result), WIDTH)]
+    return lines + assumption_lines(result)
+
+
+def assumption_lines(answer: Answer) -> list[str]:
+    lines = ["", "The answer rests on these assumptions:"] if answer.assumptions else []
+    for text in answer.assumptions:
+        lines += wrap(text, WIDTH, initial_indent="  - ", subsequent_indent="    ", break_on_hyphens=False)
+    return lines
+
+
+def remarks(result: ResultRecord) -> list[str]:
+    """The notes on the solution and the search, which follow those of the instance."""
+    return [note for note in result.notes if note not in result.instance_data.get("notes", [])]
+
+
+def other_notes(result: ResultRecord) -> list[str]:
+    """The instance's notes that the verdict does not give."""
+    given = {*result.assumptions, *(part.note() for part in result.unserved), *remarks(result)}
+    return [note for note in result.notes if note not in given]

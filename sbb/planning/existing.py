@@ -1,0 +1,95 @@
+"""What the devices that are already connected may do to make room for new generation."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from instances.arrays import per_period
+from instances.model import Generator, Id, Instance, Load, Series, Storage
+from instances.renewables import renewables
+from instances.wording import listed
+from sbb.planning.questions import grid_links, is_consumer, without_assumptions
+
+_ABOUT_YIELDING = re.compile(r"curtail|storage|flexible load", re.IGNORECASE)
+
+
+def made_firm(instance: Instance) -> Instance:
+    """Wind and solar keep their available power, storage is idle, and loads keep their baselines."""
+    links = {unit.id for unit in grid_links(instance) if unit.grid}
+    powers = {unit.id: _available_power(unit, instance.periods) for unit in renewables(instance)}
+    powers = {key: power for key, power in powers.items() if key not in links}
+    loads = _loads_among_generators(instance)
+    changes: dict[str, Any] = {
+        "generators": [_held_at(unit, loads.get(unit.id, powers.get(unit.id))) for unit in instance.generators],
+        "storage": [_idle(store) for store in instance.storage],
+        "loads": [_at_baseline(load) for load in instance.loads],
+    }
+    firm = without_assumptions(instance, _ABOUT_YIELDING).model_copy(update=changes)
+    held = [f"wind and solar keep their available power ({listed(powers)})"] * bool(powers)
+    held += ["storage is idle"] * bool(instance.storage)
+    held += ["loads keep their baselines"] * bool(loads or changes["loads"] != instance.loads)
+    own = [f"What exists is firm, and makes no room: {', '.join(held)}. See --existing."] * bool(held)
+    return firm.model_copy(update={"assumptions": own + firm.assumptions})
+
+
+def what_yields(instance: Instance) -> Iterator[str]:
+    """A sentence on each kind of device that may make room."""
+    links = {unit.id for unit in grid_links(instance)}
+    if units := [unit.id for unit in instance.generators if unit.id not in links and _can_move(unit, instance.periods)]:
+        yield f"These units may be turned down to make room: {listed(units)}."
+    if stores := [store.id for store in instance.storage if store.charge_mw != 0]:
+        yield f"This storage may charge to make room, whatever energy it loses: {listed(stores)}."
+    if loads := [load.id for load in instance.loads if load.flexibility or load.block]:
+        yield f"These loads may shift to make room: {listed(loads)}."
+
+
+def _can_move(unit: Generator, periods: int) -> bool:
+    lowest, highest = per_period(unit.pmin_mw, periods, -np.inf), per_period(unit.pmax_mw, periods, np.inf)
+    return unit.commitment is not None or bool((lowest < highest).any())
+
+
+def _available_power(unit: Generator, periods: int) -> Series:
+    available = per_period(unit.pmax_mw, periods)
+    if unit.profile is not None:
+        shares = per_period(unit.profile, periods)
+        available = shares * (available[shares > 0] / shares[shares > 0]).min()
+    return [float(power) for power in available]
+
+
+def _loads_among_generators(instance: Instance) -> dict[Id, Series]:
+    """The baseline of each, by id. A dispatchable load that states none takes its whole demand, as in MATPOWER."""
+    references = {bus.id for bus in instance.buses if bus.reference}
+    baselines: dict[Id, Series] = {}
+    for unit in instance.generators:
+        if unit.baseline_mw is not None:
+            baselines[unit.id] = unit.baseline_mw
+        elif is_consumer(unit) and unit.bus not in references:  # there, it may be the way out for exports
+            demand = per_period(unit.pmin_mw, instance.periods, -np.inf)
+            if np.isfinite(demand).all():
+                baselines[unit.id] = demand.tolist()
+    return baselines
+
+
+def _held_at(unit: Generator, power: Series | None) -> Generator:
+    """Its reactive power stays as free as it was. The rules on how its active power may move no longer apply."""
+    if power is None:
+        return unit
+    rules = dict.fromkeys(("commitment", "profile", "ramp_mw_per_hour"))
+    return unit.model_copy(update={"pmin_mw": power, "pmax_mw": power, **rules})
+
+
+def _idle(store: Storage) -> Storage:
+    lowest = -np.inf if store.qmin_mvar is None else store.qmin_mvar
+    highest = np.inf if store.qmax_mvar is None else store.qmax_mvar
+    q = min(max(0.0, lowest), highest)
+    changes = {"charge_mw": 0.0, "discharge_mw": 0.0, "final_mwh": store.initial_mwh, "qmin_mvar": q, "qmax_mvar": q}
+    # With losses it would have a binary for its direction in each period.
+    return store.model_copy(update=changes | {"charge_efficiency": 1.0, "discharge_efficiency": 1.0})
+
+
+def _at_baseline(load: Load) -> Load:
+    """A required block is demand like any other, and has no baseline start."""
+    block = load.block if load.block and load.block.required else None
+    return load.model_copy(update={"flexibility": None, "block": block})
