@@ -13,10 +13,11 @@ from instances.periods import keep_periods
 from instances.readers import json_format
 from instances.readers.controls import parse_controls, settle_controls, with_default_controls
 from instances.readers.files import blaming, check_encoding, decode, read_bytes, without_gz
-from instances.readers.matpower import from_case
+from instances.readers.matpower import case_origins, completed_case, from_case
 from instances.readers.matpower_case import MAT_FILE_BANNER, Case, load_case
 from instances.readers.matpower_generators import DispatchableLoads
 from instances.readers.objective import Request, prepare, settle
+from instances.readers.origins import Origins
 from instances.readers.pandapower_net import (
     SIMBENCH_CODE,
     Limits,
@@ -24,8 +25,8 @@ from instances.readers.pandapower_net import (
     from_pandapower,
     is_pandapower,
     load_net,
+    net_origins,
     simbench_net,
-    unit_types,
 )
 from instances.readers.simbench.days import Day, Days, Resolution
 from instances.shipped import shipped_paths
@@ -140,19 +141,28 @@ def read(
     if any(option is not None for option in tables.values()):
         from instances.readers.study import apply_study
 
-        types = unit_types(content) if is_pandapower(content) else {}
-        study = apply_study(prepared, encoding=encoding, unit_types=types, **tables)
+        with blaming(label):
+            origins = _origins(content)
+        study = apply_study(prepared, encoding=encoding, origins=origins, **tables)
     if chosen_days and request.kind is None and not has_costs(study):
         request = replace(request, kind="curtailment")  # SimBench states no costs
     with blaming(label):
         if is_pandapower(content):
             study = completed(study, network, content)
+        elif isinstance(content, Case):
+            study = completed_case(study, content)
         instance = settle_controls(settle(network, prepared, study, request), chosen, radial)
         if isinstance(content, Case) or objective == "generation":
             _require_costs(
                 instance, "mpc.gencost is missing" if isinstance(content, Case) else "no generator has a cost"
             )
         return instance if periods is None else keep_periods(instance, periods)
+
+
+def _origins(content: object) -> Origins:
+    if isinstance(content, Case):
+        return case_origins(content)
+    return net_origins(content) if is_pandapower(content) else Origins()
 
 
 def _open(path: Path, encoding: str | None, notes: list[str]) -> object:

@@ -7,7 +7,7 @@ import numpy as np
 
 from instances.errors import InputError
 from instances.islands import islands
-from instances.model import Instance
+from instances.model import Assumption, Instance, Unserved
 from instances.readers.controls import NO_CONTROLS, Controls
 from instances.readers.matpower_branches import branch_rows
 from instances.readers.matpower_case import Case
@@ -15,8 +15,11 @@ from instances.readers.matpower_columns import NONE, PQ, PV, REF
 from instances.readers.matpower_costs import cost_fields
 from instances.readers.matpower_dc_lines import dc_line_rows
 from instances.readers.matpower_extras import shunt_conductances
-from instances.readers.matpower_generators import DispatchableLoads, generator_rows
+from instances.readers.matpower_generators import DispatchableLoads, generator_id, generator_rows
+from instances.readers.matpower_names import names_by_row, technologies
+from instances.readers.matpower_switches import switch_rows
 from instances.readers.matpower_table import Column, Table
+from instances.readers.origins import Origins
 from instances.wording import listed
 
 _INPUT_COLUMNS = {"bus": 13, "gen": 21, "branch": 13}
@@ -51,17 +54,56 @@ def from_case(
     _add_commitment(case.gen.where(running), switchable[running], generators, notes)
     conductances = shunt_conductances(case.fields, case.branch, closed, notes)
     fields: dict[str, Any] = {
-        "buses": _bus_rows(bus, _bus_names(case, notes)),
+        "buses": _bus_rows(bus),
         "branches": branch_rows(case.branch.where(closed), conductances[closed], notes),
         "generators": generators,
         "loads": _load_rows(bus),
         "dc_lines": dc_line_rows(case, bus["BUS_I"], with_costs, notes),
     }
+    _add_names(case, bus, fields["buses"], notes)
+    _add_names(case, case.gen.where(running), generators, notes)
+    _add_names(case, case.branch.where(closed), fields["branches"], notes)
+    renewable = case_origins(case).technologies
+    for unit in generators:
+        unit["renewable"] = unit["id"] in renewable or None
+    fields["unserved"] = _unserved(case.bus.where(~connected))
     if "switches" in controls:
         _add_switches(case.branch.where(closed), fields["branches"], notes)
+    fields["branches"] += switch_rows(case, bus["BUS_I"], "switches" in controls, notes)
     instance = Instance(name=name, base_mva=case.base_mva, notes=notes, **fields)
     _check_islands(instance, will_part=radial and "switches" in controls)
     return instance
+
+
+def case_origins(case: Case) -> Origins:
+    return Origins(technologies={generator_id(row): kind for row, kind in technologies(case).items()})
+
+
+def completed_case(study: Instance, case: Case) -> Instance:
+    """The last step of reading. `study` has the user's tables applied, which may supply what the case lacks."""
+    unlimited = [bus.id for bus in study.buses if bus.vmax is None]
+    case.bus.refuse(
+        (case.bus["VMAX"] == 0) & np.isin(case.bus["BUS_I"], unlimited),
+        "give a positive limit in per unit, or Inf for none, or set it in a row of type 'voltage' in the units table",
+        "VMAX",
+    )
+    ramping = np.any([case.gen[column] > 0 for column in ("RAMP_AGC", "RAMP_10", "RAMP_30")], axis=0)
+    free = {unit.id for unit in study.generators if unit.ramp_mw_per_hour is None and unit.pmin_mw != unit.pmax_mw}
+    ramping &= np.array([generator_id(row) in free for row in case.gen.rows.tolist()], dtype=bool)
+    if study.periods > 1 and ramping.any():
+        study.assume(
+            f"The ramp rates of {case.gen.cite(ramping)} do not limit the change between periods; "
+            "'ramp [MW/h]' in the units table does."
+        )
+    return study
+
+
+def _unserved(isolated: Table) -> list[Unserved]:
+    loaded = isolated.where(isolated["PD"] > 0)
+    if not len(loaded):
+        return []
+    cause = "the case marks what stands there as isolated (type 4)"
+    return [Unserved(buses=[*loaded.integers("BUS_I")], p_mw=sum(loaded.numbers("PD")), cause=cause)]
 
 
 def _add_commitment(gen: Table, switchable: Column, generators: list[dict[str, Any]], notes: list[str]) -> None:
@@ -69,7 +111,8 @@ def _add_commitment(gen: Table, switchable: Column, generators: list[dict[str, A
         if is_switchable:
             unit["commitment"] = unit.get("commitment", {}) | {"initially_on": bool(status > 0)}
     if switchable.any():
-        notes.append(f"These units may be switched off and on, with no minimum times: {gen.cite(switchable)}.")
+        freedom = "may be switched off and on, with no minimum times unless the units table gives some"
+        notes.append(Assumption(f"These units {freedom}: {gen.cite(switchable)}."))
     if (idle := switchable & (gen["GEN_STATUS"] <= 0)).any():
         notes.append(f"Units with a status of 0 are off at first, and may be started: {gen.cite(idle)}.")
 
@@ -98,10 +141,9 @@ def _in_service(case: Case, startable: Column, closable: bool, notes: list[str])
     connected = bus["BUS_TYPE"] != NONE
     isolated = bus["BUS_I"][~connected].astype(np.int64)
     if len(isolated):
-        notes.append(
-            f"Isolated buses (type 4) are left out with their generators, branches and "
-            f"{sum(bus['PD'][~connected].tolist()):g} MW of load: {listed(isolated)}."
-        )
+        notes.append(f"Isolated buses (type 4) are left out with all that is attached to them: {listed(isolated)}.")
+    if (stranded := (gen["GEN_STATUS"] > 0) & np.isin(gen["GEN_BUS"], isolated)).any():
+        notes.append(Assumption(f"Units at isolated buses (type 4) are left out: {gen.cite(stranded)}."))
     running = ((gen["GEN_STATUS"] > 0) | startable) & ~np.isin(gen["GEN_BUS"], isolated)
     closed = (
         ((branch["BR_STATUS"] == 1) | closable)
@@ -118,26 +160,22 @@ def _in_service(case: Case, startable: Column, closable: bool, notes: list[str])
     return connected, running, closed
 
 
-def _bus_names(case: Case, notes: list[str]) -> dict[int, str]:
-    """The names by row."""
-    names = case.fields.get("bus_name")
-    if isinstance(names, list) and len(names) == len(case.bus):
-        return {row: name.strip() for row, name in enumerate(names, 1) if isinstance(name, str)}
-    if names is not None:
-        notes.append("mpc.bus_name is not used, since it does not hold one name for each bus.")
-    return {}
+def _add_names(case: Case, table: Table, rows: list[dict[str, Any]], notes: list[str]) -> None:
+    """`table` holds the case's rows that are kept."""
+    names = names_by_row(case, getattr(case, table.name), notes)
+    for number, row in zip(table.rows.tolist(), rows, strict=True):
+        row["name"] = names.get(number)
 
 
-def _bus_rows(bus: Table, names: dict[int, str]) -> list[dict[str, Any]]:
-    bus.refuse(bus["VMAX"] <= 0, "give a positive limit in per unit, or Inf for none", "VMAX")
+def _bus_rows(bus: Table) -> list[dict[str, Any]]:
+    bus.refuse(bus["VMAX"] < 0, "give a positive limit in per unit, or Inf for none", "VMAX")
     columns: dict[str, list[Any]] = {
         "id": bus.integers("BUS_I"),
         "vmin": bus.limits("VMIN", -math.inf),
-        "vmax": bus.limits("VMAX", math.inf),
+        "vmax": [limit or None for limit in bus.limits("VMAX", math.inf)],  # `completed_case` sees to a 0
         "reference": (bus["BUS_TYPE"] == REF).tolist(),
         "gs_mw": bus.numbers("GS"),
         "bs_mvar": bus.numbers("BS"),
-        "name": [names.get(row) or None for row in bus.rows.tolist()],
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 

@@ -22,7 +22,8 @@ from instances.wording import listed, suggestion
 MAT_FILE_BANNER = (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")
 
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
-_KNOWN = (*_REQUIRED, "gencost", "version", "dcline", "dclinecost", "bus_name", *EXTRA_FIELDS)
+_LABELS = ("bus_name", "gen_name", "branch_name", "gentype", "genfuel")
+_KNOWN = (*_REQUIRED, "gencost", "version", "dcline", "dclinecost", "switch", *_LABELS, *EXTRA_FIELDS)
 _VERSION_1_OUTPUTS = (*_REQUIRED, "areas", "gencost")
 
 # Fields that change the problem in MATPOWER, or in PowerModels or pandapower, which write the same format.
@@ -40,7 +41,7 @@ _UNMODELLED = {
         "three-phase elements": "bus3p buslink gen3p line3p load3p shunt3p xfmr3p",
         "a DC grid": "busdc convdc branchdc dcbus dcconv dcbranch bus_dc branch_dc source_dc vsc",
         "FACTS devices": "svc ssc tcsc",
-        "PowerModels' extra elements or limits": "storage switch branch_currents",
+        "PowerModels' extra elements or limits": "storage branch_currents",
     }.items()
     for field in fields.split()
 }

@@ -11,6 +11,7 @@ _NAMES = {
     "PF QF PT QT MU_SF MU_ST MU_ANGMIN MU_ANGMAX",
     "gencost": "MODEL STARTUP SHUTDOWN NCOST COST",
     "dcline": "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1",
+    "switch": "F_BUS T_BUS PSW QSW STATE THERMAL_RATING STATUS",  # PowerModels'
     "dclinecost": "MODEL STARTUP SHUTDOWN NCOST COST",
 }
 COLUMNS = {table: names.split() for table, names in _NAMES.items()}

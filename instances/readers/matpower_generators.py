@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from instances.model import Assumption
 from instances.readers.matpower_table import Table
 
 DispatchableLoads = Literal["auto", "fixed-power-factor", "free"]
@@ -72,10 +73,11 @@ def _power_factors(gen: Table, choice: DispatchableLoads, from_pglib: bool, note
         is_free, reason = False, "as in MATPOWER"
     meaning = "choose Q freely within their limits" if is_free else "are loads with a fixed power factor"
     other = "fixed-power-factor" if is_free else "free"
-    notes.append(
+    note = (
         f"Units with Pmin < 0 = Pmax ({loads.cite(loads.rows > 0)}) {meaning}, {reason}. "
         f"The other reading is --dispatchable-loads {other}."
     )
+    notes.append(Assumption(note) if choice == "auto" else note)
     if is_free:
         return {}
     loads.refuse(

@@ -6,17 +6,14 @@ pandapower is optional and slow to import, so the modules that need it are loade
 import re
 import warnings
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from instances.errors import InputError
-from instances.model import Id, Instance
+from instances.model import Instance
 from instances.readers.controls import DEFAULT_CONTROLS, Controls
-from instances.readers.pandapower_parts.technology import technology
+from instances.readers.origins import Origins
 from instances.readers.simbench.days import Days
 from instances.wording import suggestion
-
-if TYPE_CHECKING:
-    from instances.readers.tables.draft import Technology
 
 SIMBENCH_CODE = re.compile(r"\d-(?:[EHML]+V)+-\w+-[\w.]*-\d-(?:no_)?sw|\d-complete_data-\w+-all-\d-(?:no_)?sw")
 
@@ -74,14 +71,10 @@ def completed(study: Instance, network: Instance, net: Any) -> Instance:
     return with_capability_curves(study, net)
 
 
-def unit_types(net: Any) -> "dict[Id, Technology]":
-    """The wind and solar units among sgen and gen, by id."""
-    return {
-        f"{table} {index}": found
-        for table in ("sgen", "gen")
-        for index, kind in net[table].get("type", {}).items()
-        if (found := technology(kind))
-    }
+def net_origins(net: Any) -> Origins:
+    from instances.readers.pandapower_parts.origins import origins_of
+
+    return origins_of(net)
 
 
 def load_net(document: dict[str, Any]) -> Any:

@@ -1,17 +1,18 @@
 """Turns a network into a study over several periods, from CSV files or a workbook."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from instances.errors import InputError
 from instances.limits import MAX_ELEMENT_PERIODS, MAX_PERIODS
-from instances.model import Id, Instance
+from instances.model import Instance
 from instances.readers.files import blaming
+from instances.readers.origins import Origins
 from instances.readers.tables import flexibility as flexibility_table
 from instances.readers.tables import units as units_table
 from instances.readers.tables.cells import MAX_TITLE_ROWS, Sheet, text_of
-from instances.readers.tables.draft import Draft, Technology
+from instances.readers.tables.draft import Draft
 from instances.readers.tables.headings import fold, parse_heading
 from instances.readers.tables.numerals import Mark
 from instances.readers.tables.profiles import apply_profiles, is_profile
@@ -39,14 +40,13 @@ def apply_study(
     period_hours: float | None = None,
     decimal: Mark | None = None,
     encoding: str | None = None,
-    unit_types: Mapping[Id, Technology] | None = None,
+    origins: Origins | None = None,
 ) -> Instance:
     """Returns the instance completed by the tables: paths or DataFrames. One workbook may hold all three.
 
     `period_hours` (--period-hours) serves profiles without timestamps, and `decimal` (--decimal) settles
     numbers such as 1,234. Profiles that price curtailment or losses set the objective to curtailment at those
     prices. One of the two may then be missing, until `objective.with_objective` settles it.
-    `unit_types` tells which of the network's own generators are wind or solar units.
     """
     if period_hours is not None and not 0 < period_hours < math.inf:
         raise InputError(f"--period-hours is {period_hours:g}; give a positive number of hours")
@@ -54,7 +54,7 @@ def apply_study(
         raise InputError(f"--decimal is {decimal!r}; give '.' or ','")
     notes = list(instance.notes)
     tables = _open_tables({"profiles": profiles, "flexibility": flexibility, "units": units}, decimal, encoding, notes)
-    draft = Draft(instance, unit_types or {})
+    draft = Draft(instance, origins or Origins())
     for table in tables["units"]:
         units_table.apply_units(draft, table)
     labels, hours = instance.period_labels, period_hours or instance.period_hours

@@ -79,7 +79,7 @@ def test_value(source, expected):
 
 
 def test_strings_hide_their_content():
-    assert run("""x = {'a''s % ]', "b...;"; 'c' 'd'}';""")["x"] == ["a's % ]", "b...;", "c", "d"]
+    assert run("""x = {'a''s % ]', "b...;"; 'c' 'd'}';""")["x"] == [["a's % ]", "c"], ["b...;", "d"]]
 
 
 @pytest.mark.parametrize(

@@ -96,11 +96,11 @@ def test_a_band_may_vary_by_period(tmp_path):
         ({"profiles": two_hours("load [MW]", 1, "50%")}, "row 3.* wrong unit"),
         ({"profiles": two_hours("load [%],a [%]", "1,1", ",1")}, "row 3.* empty"),
         ({"profiles": two_hours("load [%]", 1, "NaN")}, "row 3.*'NaN' is not a finite number"),
-        ({"profiles": two_hours("a [%],Dairy [MW]", "1,1", "1,1")}, "already gives this"),
+        ({"profiles": two_hours("a [%],Dairy [MW]", "50,1", "50,1")}, "already gives this"),
         ({"profiles": two_hours("load [MW],a [MW]", "1,1", "1,1")}, "ambiguous whether this total includes load a"),
         ({"profiles": two_hours("wind [%]", 1, 2)}, "there is no wind unit"),
         ({"profiles": two_hours("b max [MW]", 3, 5)}, "has no fee"),
-        ({"profiles": two_hours("w [pu]", 0.5, 80), "units": "id,type,bus,pmax [MW]\nw,wind,2,1"}, "row 3.* rated"),
+        ({"profiles": two_hours("w [pu]", 0.5, 1.2), "units": "id,type,bus,pmax [MW]\nw,wind,2,1"}, "row 3.* rated"),
         ({"flexibility": "bus,fee,band [%]\n3,1,5"}, "several loads"),
         ({"flexibility": "bus,fee,band [%]\n7,1,5"}, "row 2, column 'bus': the network has no bus '7'"),
         ({"flexibility": "bus,fee,up [%]\n2,1,5"}, "min is missing"),
@@ -110,7 +110,7 @@ def test_a_band_may_vary_by_period(tmp_path):
         ({"units": "id,type,bus,pmax [MW],capacity [MWh]\nw,wind,2,1,4"}, "does not apply to a generator"),
         ({"units": "id,type,bus,pmax [MW]\ngen1,wind,2,1"}, "exists already, at bus 1"),
         ({"units": "id,ramp [MW/h]\ngen7,1"}, "no unit 'gen7'"),
-        ({"units": "type,bus,pmax [MW],energy [MWh],charge efficiency\nstorage,2,1,4,95"}, "write 0.95 or 95%"),
+        ({"units": "type,bus,pmax [MW],energy [MWh],charge efficiency\nstorage,2,1,4,1.05"}, "write 0.95 or 95%"),
     ],
 )
 def test_refusals(tmp_path, tables, message):
@@ -131,9 +131,3 @@ def test_numbers_that_could_name_two_things(tmp_path):
 def test_series_of_another_length_are_refused(tmp_path):
     with pytest.raises(InputError, match="there are 3 periods, but three buses has series for 2"):
         study(tmp_path, study(tmp_path, profiles=DAY), profiles=DAY + "2,1\n")
-
-
-def test_a_share_that_seems_to_have_the_wrong_unit_gets_a_note(tmp_path):
-    assert noted(study(tmp_path, profiles=two_hours("load [%]", 0.5, 0.7)), "never exceeds 0.7%")
-    assert noted(study(tmp_path, profiles=two_hours("load [pu]", 50, 70)), "reaches 70 times")
-    assert not noted(study(tmp_path, profiles=DAY), "its unit is")

@@ -43,7 +43,7 @@ def test_every_form_gives_the_same_study(tmp_path, content):
 
 
 def test_what_is_skipped_is_noted(tmp_path):
-    result = study(tmp_path, profiles="My feeder\nhour,load [%],# source\n0,1,x\n# night\n1,2,y\nSum,3\n")
+    result = study(tmp_path, profiles="My feeder\nhour,load [%],# source\n0,10,x\n# night\n1,20,y\nSum,30\n")
     for text in ("row 1 is above the headings", "'# source' holds remarks", "row 4 is a comment", "row 6 is a total"):
         assert noted(result, text)
 
@@ -67,7 +67,7 @@ def test_decimal_commas_between_commas_are_refused(tmp_path):
 
 
 def timed(times, heading="time"):
-    return f"{heading};load [%]\n" + "".join(f"{time};{n + 1}\n" for n, time in enumerate(times))
+    return f"{heading};a [MW]\n" + "".join(f"{time};{n + 1}\n" for n, time in enumerate(times))
 
 
 def day(date, hours):
@@ -108,7 +108,7 @@ def test_period_length(tmp_path, content, hours):
     result = study(tmp_path, profiles=content)
     periods = content.count("\n") - 1
     assert (result.periods, len(result.period_labels), result.period_hours) == (periods, periods, hours)
-    assert item(result, "a").p_mw == [(n + 1) / 100 for n in range(periods)]
+    assert item(result, "a").p_mw == list(range(1, periods + 1))
 
 
 @pytest.mark.parametrize(
@@ -122,7 +122,7 @@ def test_period_length(tmp_path, content, hours):
         (timed(["07/01/2025", "08/01/2025"]), "ambiguous"),
         (timed(["00:00", "noon"]), "row 3: 'noon' is not a time"),
         (timed([1, 2], "period"), "give --period-hours"),
-        ("load [%]\n1\n2\n", "give --period-hours"),
+        ("a [MW]\n1\n2\n", "give --period-hours"),
     ],
 )
 def test_doubtful_times_are_refused(tmp_path, content, message):
@@ -131,7 +131,7 @@ def test_doubtful_times_are_refused(tmp_path, content, message):
 
 
 def test_period_hours_fills_in_but_never_contradicts(tmp_path):
-    assert study(tmp_path, profiles="load [%]\n1\n2\n", period_hours=0.25).period_hours == 0.25
+    assert study(tmp_path, profiles="a [MW]\n1\n2\n", period_hours=0.25).period_hours == 0.25
     assert study(tmp_path, profiles=timed(day("", SPRING)), period_hours=1).periods == 23
     with pytest.raises(InputError, match=r"last 0\.5 h, but --period-hours is 1"):
         study(tmp_path, profiles=PLAIN, period_hours=1)

@@ -256,13 +256,6 @@ def test_a_column_that_should_count_is_never_skipped(column, tmp_path):
         study(tmp_path, profiles=f"hour,a [MW],{column}")
 
 
-def test_a_factor_under_a_heading_in_percent(tmp_path):
-    units = "id,type,bus,pmax [MW],capacity [MWh],charge efficiency [%],initial [%]\nB,storage,3,1,2,0.9,0.5"
-    instance = study(tmp_path, units=units)
-    assert (item(instance, "B").charge_efficiency, item(instance, "B").initial_mwh) == (0.9, 0.01)
-    assert noted(instance, "is read as 90%") and noted(instance, "'initial [%]' is only 0.5%")
-
-
 @pytest.mark.parametrize(
     ("cells", "idle"), [("0,1,0,", True), ("1,0,2,", True), ("0,1,2,1", False), ("1,0,1,", False), ("1,1,0,", False)]
 )

@@ -26,6 +26,7 @@ def test_entry_holds(entry, tmp_path, monkeypatch, capsys):
     out, log = capsys.readouterr()
     if code == cli.BAD_INPUT:
         assert any(word in log for word in expected.get("refuses", ())), log
+        assert re.search(expected.get("says", ""), log, re.IGNORECASE)
         return
     assert code == 0, log
     result = json.loads(output.read_text())

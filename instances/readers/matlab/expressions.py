@@ -92,8 +92,10 @@ class Evaluator:
             if operator.endswith("^"):
                 exponent = as_matrix(self._signed(with_powers=False))
                 value = matrices.combine(operator, as_matrix(value), exponent, self._budget)
-            elif not isinstance(value, list):  # cell arrays are kept flat
+            elif not isinstance(value, list):
                 value = as_matrix(value).T
+            elif rows := [row for row in value if isinstance(row, list)]:
+                value = [list(column) for column in zip(*rows, strict=False)]
         return value
 
     def _primary(self) -> Value:
@@ -108,7 +110,7 @@ class Evaluator:
                 return self._matrix()
             case "{":
                 with self._enclosed("{", "}"):
-                    return [cell for _ in self._rows("}") for cell in self._cells("}")]
+                    return matrices.cell_array([self._cells("}") for _ in self._rows("}")])
             case "(":
                 with self._enclosed("(", ")"):
                     return self.expression()

@@ -13,7 +13,7 @@ import numpy as np
 
 from instances.errors import InputError
 from instances.limits import MAX_FILE_BYTES, MAX_NESTING
-from instances.readers.matlab.matrices import Matrix, Value
+from instances.readers.matlab.matrices import Matrix, Value, cell_array
 
 OPAQUE = "<an object, or a sparse, complex or many-dimensional array>"  # stands for a value that is not decoded
 
@@ -104,7 +104,8 @@ class _Decoder:
             [characters] = parts
             return name, self._text(characters, rows=shape[0])
         if kind == _CELL:
-            return name, [self._array(cell, depth + 1)[1] for cell in parts]
+            cells = [self._array(cell, depth + 1)[1] for cell in parts]  # column by column
+            return name, cell_array([cells[row :: shape[0]] for row in range(min(shape[0], len(cells)))])
         if kind == _STRUCT and count == 1:
             return name, self._fields(parts, depth)
         return name, OPAQUE

@@ -11,7 +11,7 @@ from instances.errors import InputError
 from instances.limits import MAX_NESTING
 
 Matrix = NDArray[Any]  # floats, or booleans for a logical matrix
-Value = Matrix | str | list["Value"] | dict[str, "Value"]  # a cell array is a flat list, and a struct a dict
+Value = Matrix | str | list["Value"] | dict[str, "Value"]  # a cell array is a list, and a struct a dict
 Subscript = Matrix | None  # None is the colon
 
 _OPERATORS: dict[str, np.ufunc] = {
@@ -46,6 +46,13 @@ class Budget:
 
 def scalar(number: float | bool) -> Matrix:
     return np.array([[number]], dtype=bool if isinstance(number, bool) else float)
+
+
+def cell_array(rows: list[list[Value]]) -> list[Value]:
+    """A single row or column is a flat list, and any other shape a list of rows."""
+    if len(rows) > 1 and any(len(row) > 1 for row in rows):
+        return [*rows]
+    return [cell for row in rows for cell in row]
 
 
 def as_matrix(value: Value) -> Matrix:

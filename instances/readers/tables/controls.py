@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from instances.limits import MAX_POSITIONS
 from instances.model import Commitment, DcLine, Generator, Shunt, Switch, TapChanger, TapPosition
 from instances.readers.tables.draft import Draft, Target
 from instances.readers.tables.headings import fold
+from instances.readers.tables.shares import SMALL
 from instances.readers.tables.table import Field, Record, given
 
 
@@ -24,7 +27,7 @@ FIELDS = {
     "branch": Field("branch line transformer trafo"),
     "to_bus": Field("tobus to tonode"),
     "steps": Field("steps maxstep", ("number",), implied=True),
-    "step": Field("step stepsize", ("Mvar", "share"), small=True),
+    "step": Field("step stepsize", ("Mvar", "share"), usual=SMALL),
     "step_angle": Field("stepdeg stepdegrees step°", ("number",), implied=True),
     "position": Field("position initialposition", ("number",), implied=True),
     "max_moves": Field("maxmoves", ("number",), implied=True),
@@ -33,7 +36,7 @@ FIELDS = {
     "closed": Field("closed"),
     "switch_cost": Field("switchcost switchingcost", ("money",), implied=True),
     "fixed_loss": Field("loss losses fixedloss", ("MW",)),
-    "loss_share": Field("loss losses lossshare", ("share",), small=True),
+    "loss_share": Field("loss losses lossshare", ("share",), usual=SMALL),
 }
 
 
@@ -152,14 +155,27 @@ def _set_dc_line(draft: Draft, record: Record) -> str:
         fields |= given(**{f"{limit}_{end}_mvar": record.number(limit) for end in ("from", "to")})
     if target := _existing(draft, record, "dcline"):
         draft.change(target, **fields)
+        if fields.keys() & {"pmin_mw", "loss_share", "linear_cost"}:
+            _require_one_direction(draft[target], record)
         return f"set {', '.join(fields) or 'nothing'} of DC line {draft[target].id}"
     if "pmax" not in record or "to_bus" not in record:
         raise record.error("a new DC line needs 'bus', 'to bus' and 'pmax [MW]'")
     sender, receiver = (draft[draft.require(record, end, "bus")].id for end in ("bus", "to_bus"))
     name = record.text("id") or f"dc {sender} to {receiver}"
     line = DcLine(id=name, from_bus=sender, to_bus=receiver, **given(pmin_mw=0.0) | fields)
+    _require_one_direction(line, record)
     draft.add("dcline", line)
     return f"added DC line {name}, which sends {line.pmin_mw:g} to {line.pmax_mw:g} MW from bus {sender} to {receiver}"
+
+
+def _require_one_direction(line: DcLine, record: Record) -> None:
+    """Both terms are in proportion to the flow, so they change their sign with it."""
+    terms = {"loss would be a gain": line.loss_share, "price would be earned": line.linear_cost}
+    if (wrong := [text for text in terms if terms[text]]) and (line.pmin_mw is None or np.min(line.pmin_mw) < 0):
+        raise record.error(
+            f"while this line runs backwards, its {' and its '.join(wrong)}; "
+            "give each direction a row of its own, with a pmin of 0"
+        )
 
 
 def _existing(draft: Draft, record: Record, kind: Any) -> Target | None:

@@ -1,18 +1,18 @@
 """The instance while the tables change it, and how a planner's words find its buses and devices."""
 
 import difflib
+import math
 import re
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
-from instances.model import Generator, Id, Instance, Limit, Load
+from instances.model import Assumption, Generator, Id, Instance, Limit, Load
+from instances.readers.origins import Origins, Technology
 from instances.readers.tables.headings import fold
 from instances.readers.tables.table import Record
 from instances.setting import branch_ids
 
 Kind = Literal["bus", "load", "generator", "storage", "branch", "shunt", "dcline"]
-Technology = Literal["wind", "solar"]
 
 TECHNOLOGIES: dict[str, Technology] = {"wind": "wind", "solar": "solar", "pv": "solar"}
 _PREFIXES = {
@@ -37,7 +37,7 @@ def is_consumer(load: Load) -> bool:
 
 
 class Draft:
-    def __init__(self, instance: Instance, unit_types: Mapping[Id, Technology]) -> None:
+    def __init__(self, instance: Instance, origins: Origins) -> None:
         self.periods = instance.periods
         self.period_hours = instance.period_hours
         self.period_labels = instance.period_labels
@@ -53,7 +53,9 @@ class Draft:
         self.shunts = list(instance.shunts)
         self.dc_lines = list(instance.dc_lines)
         self.technology: dict[int, Technology] = {}  # of the units that tables add or declare, by position
-        self._unit_types = unit_types  # as the network file gives them
+        self.stated: dict[Target, set[str]] = defaultdict(set)  # the fields that the units table has set
+        self._origins = origins
+        self._load_buses = dict(origins.load_buses)
         self.bands: dict[tuple[int, str], list[float]] = {}  # the "min" and "max" that profiles give a load
         self._own_generators = len(self.generators)
         self._ids: dict[str, set[Target]] = defaultdict(set)
@@ -116,10 +118,9 @@ class Draft:
         keys = {fold(name), fold(name).removeprefix(target.kind)}
         for other in sorted(set().union(*(self._names.get(key, ()) for key in keys))):
             if other.kind == target.kind and other != target and fold(self[other].name) in keys:
-                self.notes.append(
-                    f"{name!r} is read as an id, so it means {self.describe(target)}, "
-                    f"and not {self.describe(other)}, whose name is {self[other].name!r}."
-                )
+                reading = f"{name!r} is read as an id, so it means {self.describe(target)}"
+                rival = f"{self.describe(other)}, whose name is {self[other].name!r}"
+                self.notes.append(Assumption(f"{reading}, and not {rival}."))
 
     def find_in(self, record: Record, field: str, *kinds: Kind) -> Target | None:
         try:
@@ -147,14 +148,37 @@ class Draft:
         return [
             Target("generator", position)
             for position, unit in enumerate(self.generators)
-            if self.technology.get(position, self._unit_types.get(unit.id)) == technology
+            if self.technology.get(position, self._origins.technologies.get(unit.id)) == technology
         ]
 
     def consumers(self) -> list[Target]:
         return [Target("load", position) for position, load in enumerate(self.loads) if is_consumer(load)]
 
-    def loads_at(self, bus: Target) -> list[int]:
-        return self._loads_at[self[bus].id]
+    def loads_at(self, bus: Target, name: str = "") -> list[int]:
+        """Where closed switches merge several buses, `name` tells which of them is meant."""
+        loads, meant = self._loads_at[self[bus].id], self._alias(bus, name)
+        return [k for k in loads if meant is None or self._load_buses.get(self.loads[k].id, meant) == meant]
+
+    def _alias(self, bus: Target, name: str) -> Id | None:
+        number = re.sub(f"^({'|'.join(_PREFIXES['bus'])})", "", fold(name))
+        return next((alias for alias in (self[bus].id, *self[bus].merged) if fold(alias) == number), None)
+
+    def add_load(self, bus: Target, name: str) -> None:
+        meant = self[bus].id if (alias := self._alias(bus, name)) is None else alias
+        self.add("load", load := Load(id=f"load at bus {meant}", bus=self[bus].id, p_mw=0.0, q_mvar=0.0))
+        self._load_buses[load.id] = meant
+
+    def undo_scaling(self, target: Target) -> None:
+        """A profile replaces the network's factor for one moment. Limits that the units table has set stay."""
+        if (rated := self._origins.scaled.get(self[target].id)) is None:
+            return
+        powers = dict.fromkeys(("pmin_mw", "pmax_mw"), rated.p_mw)
+        powers |= dict.fromkeys(("qmin_mvar", "qmax_mvar"), rated.q_mvar)
+        for field, power in powers.items():
+            limit = getattr(self[target], field)
+            is_scaled = isinstance(limit, float) and math.isclose(limit, power * rated.scaling)
+            if is_scaled and field not in self.stated[target]:
+                self.change(target, **{field: power})
 
     def is_at(self, target: Target, bus: Target) -> bool:
         return bool(self._bus_of.get(self[target].bus) == self[bus].id)
@@ -180,4 +204,5 @@ class Draft:
         target = self.add("generator", unit)
         if technology:
             self.technology[target.position] = technology
+            self.change(target, renewable=True)
         return target

@@ -4,17 +4,18 @@ from instances.errors import InputError
 from instances.model import Flexibility
 from instances.readers.tables import blocks
 from instances.readers.tables.draft import Draft, Target
+from instances.readers.tables.shares import CEILING, MOVE
 from instances.readers.tables.table import Field, Record, Table, records
 
 FIELDS = {
     "load": Field("load id name loadid"),
     "bus": Field("bus node"),
     "fee": Field("fee activationfee availabilityfee activationcost", ("money",), implied=True),
-    "band": Field("band flexibility", ("MW", "share")),
+    "band": Field("band flexibility", ("MW", "share"), usual=MOVE),
     "down": Field("down decrease", ("MW", "share")),
-    "up": Field("up increase", ("MW", "share")),
+    "up": Field("up increase", ("MW", "share"), usual=MOVE),
     "min": Field("min pmin minp", ("MW", "share")),
-    "max": Field("max pmax maxp", ("MW", "share")),
+    "max": Field("max pmax maxp", ("MW", "share"), usual=CEILING),
     **blocks.FIELDS,
 }
 _ROUNDING = 1e-9  # MW
@@ -77,7 +78,7 @@ def _load(draft: Draft, record: Record) -> Target:
             raise record.error(f"{draft.describe(load)} is at bus {draft[load].bus}; correct one of the two", "bus")
         return load
     bus = draft.require(record, "bus", "bus")
-    loads = [Target("load", position) for position in draft.loads_at(bus)]
+    loads = [Target("load", position) for position in draft.loads_at(bus, record.text("bus")) or draft.loads_at(bus)]
     if not loads:
         raise record.error(f"{draft.describe(bus)} has no load; add one with a profile column for that bus", "bus")
     if len(loads) > 1:

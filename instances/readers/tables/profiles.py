@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from instances.errors import InputError
-from instances.model import Cost, Load
+from instances.model import Cost
 from instances.readers.tables.draft import TECHNOLOGIES, Draft, Target, is_consumer
 from instances.readers.tables.headings import Dimension, Heading
 from instances.readers.tables.numerals import is_numeral
+from instances.readers.tables.shares import AVAILABLE, CEILING, LOAD, PART
 from instances.readers.tables.table import Table
 from instances.readers.tables.time_columns import is_time
 from instances.wording import listed
@@ -21,6 +22,8 @@ _GRID = re.compile(r"|grid|import|energy|market|spot|electricity|dayahead")
 _NEW_PLANT = re.compile(rf"({'|'.join(TECHNOLOGIES)})(?:at)?(bus.+)")
 _ROLES: dict[str, Role] = {"": "power", "p": "power", "q": "power", "available": "power", "price": "price"}
 _ROLES |= {"cost": "price", "min": "min", "pmin": "min", "max": "max", "pmax": "max"}
+_FIXES = "fixes the output of {}; to let it be curtailed, give it pmin 0 in the units table"
+_STOPS = "falls below the pmin of {}, which is off in those periods"
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,9 @@ class Column:
 
     def note(self, text: str) -> None:
         self.table.note(f"column {self.title} {text}")
+
+    def assume(self, text: str) -> None:
+        self.table.assume(f"column {self.title} {text}")
 
 
 def is_profile(heading: Heading) -> bool:
@@ -105,8 +111,8 @@ def _read_column(draft: Draft, table: Table, index: int) -> Column | None:
     first = table.quantity(table.rows[0], index, dimensions, implied=role == "price").dimension
     values = [table.quantity(row, index, (first,), implied=role == "price").value for row in table.rows]
     column = Column(table, index, "power" if role == "max" and not is_load else role, targets, rank, first, values)
-    if first == "share" and role == "power":
-        _note_doubtful_share(column)
+    if first == "share":
+        table.check_profile(index, {"power": LOAD if is_load else AVAILABLE, "min": PART, "max": CEILING}[column.role])
     return column
 
 
@@ -118,15 +124,6 @@ def _skip_label(table: Table, index: int) -> bool:
     content = f"only repeats {min(texts)!r}" if texts else "is empty"
     table.note(f"column {table.headings[index].text!r} {content} and was not read")
     return True
-
-
-def _note_doubtful_share(column: Column) -> None:
-    """Factors under a heading in %, or the reverse, would state another problem without any error."""
-    peak = max(map(abs, column.values))
-    if 0 < peak <= 0.02:
-        column.note(f"never exceeds {100 * peak:g}%; if 1 means 100%, its unit is [pu]")
-    elif peak > 10:
-        column.note(f"reaches {peak:g} times the network's value; if 100 means all of it, its unit is [%]")
 
 
 def _targets(draft: Draft, table: Table, heading: Heading, subject: str, role: Role) -> tuple[list[Target], int]:
@@ -165,22 +162,20 @@ def _targets(draft: Draft, table: Table, heading: Heading, subject: str, role: R
             return [known], 2
         table.note(f"column {heading.text!r} adds a unit {name!r}, with no cost and no reactive power")
         return [draft.add_plant(name, bus, TECHNOLOGIES[plant[1]], None)], 2
-    if bus := draft.find(re.sub(r"^load(at)?(?=bus)|load$", "", subject), "bus"):
-        if not draft.loads_at(bus):
-            if not in_mw:
-                raise ValueError(f"{draft.describe(bus)} has no load; to add one, give it in MW or kW")
-            draft.add("load", Load(id=f"load at bus {draft[bus].id}", bus=draft[bus].id, p_mw=0.0, q_mvar=0.0))
+    place = re.sub(r"^load(at)?(?=bus)|load$", "", subject)
+    if bus := draft.find(place, "bus"):
+        if in_mw and not draft.loads_at(bus, place):
+            draft.add_load(bus, place)
             table.note(f"column {heading.text!r} adds a load at {draft.describe(bus)}")
-        return [Target("load", position) for position in draft.loads_at(bus)], 1
+        if not (loads := draft.loads_at(bus, place) or draft.loads_at(bus)):
+            raise ValueError(f"{draft.describe(bus)} has no load; to add one, give it in MW or kW")
+        return [Target("load", position) for position in loads], 1
     return [], 0
 
 
 def _note_typed_units(draft: Draft, table: Table, heading: Heading, units: list[Target]) -> None:
-    own = [draft[unit] for unit in units if unit.position not in draft.technology]
-    if own:
-        table.note(f"column {heading.text!r} applies, by their type in the network, to {listed(u.id for u in own)}")
-    if idle := [unit.id for unit in own if not any(draft.series(unit.pmax_mw))]:
-        table.note(f"these units have no power in the network, so any share of it is 0: {listed(idle)}")
+    if own := [draft[unit].id for unit in units if unit.position not in draft.technology]:
+        table.note(f"column {heading.text!r} applies, by their type in the network, to {listed(own)}")
 
 
 Chosen = dict[tuple[Target, str], Column]  # by device, and by role or "reactive"
@@ -213,6 +208,8 @@ def _shares(draft: Draft, column: Column, field: str) -> dict[Target, list[float
     for target, base in bases.items():
         if None in base:
             raise column.error(f"{draft.describe(target)} has no rated power to take a share of; give it MW of its own")
+    if column.dimension == "share" and any(column.values):
+        _require_power(draft, column, bases)
     factors = column.values
     if column.dimension != "share":
         totals = [sum(period) for period in zip(*bases.values(), strict=True)]
@@ -223,6 +220,22 @@ def _shares(draft: Draft, column: Column, field: str) -> dict[Target, list[float
         factors = [value / total for value, total in zip(column.values, totals, strict=True)]
         column.note(f"is a total, shared among {len(bases)} devices in proportion to their size in the network")
     return {target: [a * b for a, b in zip(base, factors, strict=True)] for target, base in bases.items()}
+
+
+def _require_power(draft: Draft, column: Column, bases: dict[Target, list[float]]) -> None:
+    """Any share of nothing is nothing. Among several devices, some may well be placeholders without power."""
+    idle = [draft.describe(target) for target, base in bases.items() if not any(base)]
+    if len(idle) == len(bases) and (column.targets[0].kind == "generator" or not _has_reactive_power(draft, column)):
+        raise column.error(
+            f"the network gives {listed(idle)} no power to take a share of; "
+            "give the profile in MW, or a unit's pmax in the units table"
+        )
+    if idle and column.targets[0].kind == "generator":
+        column.assume(f"leaves {listed(idle)} at 0 MW, for want of a rated power")
+
+
+def _has_reactive_power(draft: Draft, column: Column) -> bool:
+    return any(any(draft.series(draft[target].q_mvar)) for target in column.targets)
 
 
 def _parts(draft: Draft, chosen: Chosen, kind: str, role: str, field: str) -> dict[Target, list[float]]:
@@ -253,7 +266,7 @@ def _set_loads(draft: Draft, chosen: Chosen, table: Table) -> None:
             q_mvar = _same_power_factor(draft.series(load.q_mvar), draft.series(load.p_mw), p_mw)
         draft.change(target, p_mw=p_mw, q_mvar=q_mvar)
         if load.flexibility:
-            column.note(f"moves {draft.describe(target)}, but not the band that the network file gives it")
+            column.assume(f"moves {draft.describe(target)}, but not the band that the network file gives it")
     for target, q_mvar in reactive.items():
         draft.change(target, q_mvar=q_mvar)
     for side in ("min", "max"):
@@ -270,6 +283,9 @@ def _set_loads(draft: Draft, chosen: Chosen, table: Table) -> None:
 
 
 def _set_generators(draft: Draft, chosen: Chosen, table: Table) -> None:
+    for target, role in chosen:
+        if (target.kind, role) == ("generator", "power"):
+            draft.undo_scaling(target)
     available = _parts(draft, chosen, "generator", "power", "pmax_mw")
     least = _parts(draft, chosen, "generator", "min", "pmax_mw")
     remarks: dict[tuple[int, str], tuple[Column, list[str]]] = {}  # a column may cover hundreds of units
@@ -278,7 +294,7 @@ def _set_generators(draft: Draft, chosen: Chosen, table: Table) -> None:
         for remark in _set_available(draft, target, column, pmax):
             remarks.setdefault((id(column), remark), (column, []))[1].append(draft.describe(target))
     for (_, remark), (column, names) in remarks.items():
-        column.note(remark.format(listed(names)))
+        (column.note if remark in (_FIXES, _STOPS) else column.assume)(remark.format(listed(names)))
     for target, pmin in least.items():
         for period, (low, high) in enumerate(zip(pmin, draft.series(draft[target].pmax_mw), strict=True)):
             if high is not None and low > high and not draft[target].commitment:
@@ -290,7 +306,7 @@ def _set_generators(draft: Draft, chosen: Chosen, table: Table) -> None:
             draft.change(target, cost=Cost(linear=column.values))
     for target in (Target("generator", position) for position in draft.technology):
         if target not in available:
-            table.note(f"{draft.describe(target)} has no profile, so its rated power is available throughout")
+            table.assume(f"{draft.describe(target)} has no profile, so its rated power is available throughout")
 
 
 def _set_available(draft: Draft, target: Target, column: Column, pmax: list[float]) -> list[str]:
@@ -314,7 +330,7 @@ def _set_available(draft: Draft, target: Target, column: Column, pmax: list[floa
         if unit.qmin_mvar == unit.qmax_mvar and None not in draft.series(unit.qmax_mvar):
             q_mvar = _same_power_factor(draft.series(unit.qmax_mvar), rated, pmax)
             draft.change(target, qmin_mvar=q_mvar, qmax_mvar=q_mvar)
-        return ["fixes the output of {}; to let it be curtailed, give it pmin 0 in the units table"]
+        return [_FIXES]
     remarks = []
     if any(limit is not None and value > limit * (1 + 1e-9) for value, limit in zip(pmax, rated, strict=True)):
         remarks.append("exceeds the pmax that the network gives {}, and replaces it")
@@ -324,7 +340,7 @@ def _set_available(draft: Draft, target: Target, column: Column, pmax: list[floa
         pairs = list(zip(pmin, lowered, strict=True))
         lowered = [new if old is None or old - new <= 1e-9 * abs(old) else old for old, new in pairs]
         if lowered != [new for _, new in pairs]:
-            remarks.append("falls below the pmin of {}, which is off in those periods")
+            remarks.append(_STOPS)
     elif lowered != pmin:
         remarks.append("falls below the pmin of {}, which is lowered to match in those periods")
     draft.change(target, pmax_mw=pmax, pmin_mw=unit.pmin_mw if lowered == pmin else lowered)

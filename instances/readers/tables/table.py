@@ -7,11 +7,13 @@ from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
+from instances.assumptions import Assumption
 from instances.errors import InputError
 from instances.readers.files import GUESSED_ENCODING
 from instances.readers.tables.cells import MAX_TITLE_ROWS, Cell, Percentage, Row, Sheet, Uncomputed, text_of
 from instances.readers.tables.headings import Dimension, Heading, Unit, fold, parse_heading, parse_unit
 from instances.readers.tables.numerals import PLAIN, Mark, evident_marks, parse_numeral
+from instances.readers.tables.shares import PART, Usual, mix_up
 from instances.wording import suggestion
 
 _EXAMPLE_UNITS = {"MW": "MW", "Mvar": "Mvar", "MWh": "MWh", "MW/h": "MW/h", "share": "%", "price": "EUR/MWh"}
@@ -107,6 +109,10 @@ class Table:
     def note(self, text: str) -> None:
         self.notes.append(f"{self.place}: {text}.")
 
+    def assume(self, text: str) -> None:
+        """Notes something that the user did not state, and that can change the answer."""
+        self.notes.append(Assumption(f"{self.place}: {text}."))
+
     def error(self, text: str, row: Row | None = None, column: int | None = None) -> InputError:
         where = [self.place] + ([f"row {row.number}"] if row else [])
         if column is not None:
@@ -183,6 +189,16 @@ class Table:
             raise self.error(f"{self.text(row, column)!r} has the wrong unit; expected {expected}", row, column)
         return Quantity(value / unit.divisor, unit.dimension)
 
+    def check_share(self, row: Row, column: int, usual: Usual) -> None:
+        if complaint := mix_up(*self.number(row, column), self.headings[column].unit, usual):
+            raise self.error(complaint, row, column)
+
+    def check_profile(self, column: int, usual: Usual) -> None:
+        """A profile is judged by its peak, since any may pass near 0. Cells that state their own unit are believed."""
+        numbers = ((self.number(row, column), row) for row in self.rows)
+        if bare := [(abs(value), row) for (value, own), row in numbers if own is None]:
+            self.check_share(max(bare, key=lambda pair: pair[0])[1], column, usual)
+
 
 class Field(NamedTuple):
     """A column of a table with one record a row."""
@@ -190,8 +206,7 @@ class Field(NamedTuple):
     spellings: str  # folded, separated by spaces
     dimensions: tuple[Dimension, ...] = ()  # none for text
     implied: bool = False  # whether the unit goes without saying
-    near_one: bool = False  # a share that is never as small as 2%, such as an efficiency
-    small: bool = False  # a share that is often under 1%, such as a loss
+    usual: Usual = PART  # of a share
 
 
 def field_of(heading: Heading, fields: Mapping[str, Field]) -> str | None:
@@ -222,6 +237,9 @@ class Record:
     def note(self, text: str) -> None:
         self._table.notes.append(f"{self._table.place}, row {self._row.number}: {text}.")
 
+    def assume(self, text: str) -> None:
+        self._table.assume(text)
+
     def text(self, name: str) -> str:
         self._unread.discard(name)
         return self._table.text(self._row, self._columns[name]) if name in self else ""
@@ -230,25 +248,10 @@ class Record:
         field, text = self._fields[name], self.text(name)
         quantity = self._table.quantity(self._row, self._columns[name], field.dimensions, field.implied)
         if quantity.dimension == "share":
-            quantity = Quantity(self._plausible_share(name, quantity.value), "share")
+            self._table.check_share(self._row, self._columns[name], field.usual)
         if quantity.value < least:
             raise self.error(f"{text} is too small; it must be at least {least:g}", name)
         return quantity
-
-    def _plausible_share(self, name: str, share: float) -> float:
-        """A factor under a heading in % would state another problem without any error."""
-        column = self._columns[name]
-        heading = self._table.headings[column]
-        written, own_unit = self._table.number(self._row, column)
-        field = self._fields[name]
-        near_one = field.near_one
-        only_heading_says_percent = own_unit is None and heading.unit == Unit("share", 100)
-        if near_one and only_heading_says_percent and 0 < written <= 2:
-            self.note(f"{written:g} under {heading.text!r} is read as {100 * written:g}%, not as {written:g}%")
-            return written
-        if (near_one and 0 < share <= 0.02) or (only_heading_says_percent and 0 < written <= 1 and not field.small):
-            self.note(f"{heading.text!r} is only {100 * share:g}%; if 1 means 100%, its unit is [pu]")
-        return share
 
     def number(self, name: str, least: float = -math.inf) -> float | None:
         return self.quantity(name, least).value if name in self else None

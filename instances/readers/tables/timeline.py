@@ -225,7 +225,9 @@ def _from_readings(
         if even := _even_step(sorted(times)):
             order = sorted(range(len(times)), key=times.__getitem__)
             table.rows[:] = [table.rows[row] for row in order]
-            table.note("the rows were put in order of time")
+            # Unless the table simply runs backwards, a wrong date is as likely as a wrong order.
+            tell = table.note if order == sorted(order, reverse=True) else table.assume
+            tell("the rows were put in order of time")
             return Timeline([labels[row] for row in order], even / _ONE_HOUR)
     remedy = "; if the clocks change there, add the date and its offset from UTC, or give --period-hours" * shifted
     raise _uneven(table, labels, at, step > usual, remedy)

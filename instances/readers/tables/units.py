@@ -7,6 +7,7 @@ from instances.model import Cost, Storage
 from instances.readers.tables import controls
 from instances.readers.tables.draft import TECHNOLOGIES, Draft, Target
 from instances.readers.tables.headings import fold
+from instances.readers.tables.shares import NEAR_ONE
 from instances.readers.tables.table import Field, Record, Table, given, records
 
 FIELDS = {
@@ -17,7 +18,7 @@ FIELDS = {
     "pmin": Field("pmin minp min", ("MW",)),
     "qmin": Field("qmin minq min", ("Mvar",)),
     "qmax": Field("qmax maxq max", ("Mvar",)),
-    "power_factor": Field("powerfactor cosphi pf", ("share",), implied=True, near_one=True),
+    "power_factor": Field("powerfactor cosphi pf", ("share",), implied=True, usual=NEAR_ONE),
     "price": Field("price cost", ("price",), implied=True),
     "ramp": Field("ramp ramprate ramplimit", ("MW/h",)),
     "capacity": Field("capacity energy", ("MWh",)),
@@ -25,11 +26,13 @@ FIELDS = {
     "final": Field("final finalenergy", ("MWh", "share")),
     "charge": Field("charge", ("MW",)),
     "discharge": Field("discharge", ("MW",)),
-    "charge_efficiency": Field("chargeefficiency chargingefficiency", ("share",), implied=True, near_one=True),
-    "discharge_efficiency": Field("dischargeefficiency dischargingefficiency", ("share",), implied=True, near_one=True),
-    "round_trip_efficiency": Field("roundtripefficiency roundtrip", ("share",), implied=True, near_one=True),
-    "vmin": Field("vmin minvm", ("share",), implied=True, near_one=True),
-    "vmax": Field("vmax maxvm", ("share",), implied=True, near_one=True),
+    "charge_efficiency": Field("chargeefficiency chargingefficiency", ("share",), implied=True, usual=NEAR_ONE),
+    "discharge_efficiency": Field(
+        "dischargeefficiency dischargingefficiency", ("share",), implied=True, usual=NEAR_ONE
+    ),
+    "round_trip_efficiency": Field("roundtripefficiency roundtrip", ("share",), implied=True, usual=NEAR_ONE),
+    "vmin": Field("vmin minvm", ("share",), implied=True, usual=NEAR_ONE),
+    "vmax": Field("vmax maxvm", ("share",), implied=True, usual=NEAR_ONE),
     "cycle_cost": Field("cyclecost wearcost", ("price",), implied=True),
     **controls.FIELDS,
 }
@@ -64,7 +67,9 @@ def apply_units(draft: Draft, table: Table) -> None:
         if target.kind == "generator" and kind in TECHNOLOGIES:
             draft.technology[target.position] = TECHNOLOGIES[kind]
             fields.setdefault("pmin_mw", 0.0)
+            draft.change(target, renewable=True)
         draft.change(target, **fields)
+        draft.stated[target] |= fields.keys()
         record.finish("storage" if target.kind == "storage" else "a generator")
         _check_order(draft, record, target)
         if existing:
@@ -110,12 +115,13 @@ def _add(draft: Draft, record: Record, kind: str) -> Target:
     capacity = record.number("capacity", 0)
     if capacity is None or not ("pmax" in record or ("charge" in record and "discharge" in record)):
         raise record.error("new storage needs its energy and power; enter 'capacity [MWh]' and 'pmax [MW]'")
-    if "initial" not in record:
-        record.note(f"{name} is assumed to start half full")
-    if "final" not in record:
-        record.note(f"{name} must end with at least the energy that it starts with")
-    if not any(field in record for field in FIELDS if field.endswith("efficiency")):
-        record.note(f"{name} is assumed to be lossless")
+    defaults = {
+        "start half full": "initial" not in record,
+        "end with at least the energy that it starts with": "final" not in record,
+        "be lossless": not any(field in record for field in FIELDS if field.endswith("efficiency")),
+    }
+    if any(defaults.values()):
+        record.assume(f"{name} is assumed to {', and to '.join(text for text in defaults if defaults[text])}")
     store = Storage(
         id=name, bus=draft[bus].id, charge_mw=0, discharge_mw=0, capacity_mwh=capacity, initial_mwh=capacity / 2
     )
