@@ -53,6 +53,7 @@ def _from_numbers(source: Any) -> Floats:
 def _from_table(source: Any, instance: Instance, notes: list[str]) -> Floats:
     from instances.readers.tables.headings import parse_heading
     from instances.readers.tables.profiles import is_profile
+    from instances.readers.tables.shares import AVAILABLE
     from instances.readers.tables.sheets import open_sheets
     from instances.readers.tables.table import Table
     from instances.readers.tables.timeline import read_timeline
@@ -68,5 +69,6 @@ def _from_table(source: Any, instance: Instance, notes: list[str]) -> Floats:
     if timeline.labels and instance.period_labels and timeline.labels != instance.period_labels:
         table.note("its times differ from the study's, and its rows are taken in order")
     shares = [table.quantity(row, table.columns[0], ("share",), implied=True).value for row in table.rows]
+    table.check_profile(table.columns[0], AVAILABLE)
     notes += table.notes
     return np.array(shares)

@@ -120,3 +120,9 @@ def test_a_share_of_no_power_is_refused(net, tmp_path):
 def test_a_column_for_a_bus_leaves_the_loads_behind_a_closed_switch(net, tmp_path):
     instance = read_with(net, tmp_path, profiles="hour,bus 2 [MW]\n1,4\n2,2")
     assert [load.p_mw for load in instance.loads] == [1, [4, 2]]
+
+
+def test_a_mix_up_in_a_sites_profile_is_refused(tmp_path):
+    (site := tmp_path / "site.csv").write_text("hour,solar [%]\n1,0.4\n2,0.9\n")
+    with pytest.raises(InputError, match="% and pu seem to be mixed up"):
+        sbb.hosting(study(tmp_path, profiles=DAY), 3, profile=site)
