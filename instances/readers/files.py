@@ -89,7 +89,7 @@ def decode(content: bytes, encoding: str | None = None, notes: list[str] | None 
         raise InputError(
             f"the text is neither Unicode nor {legacy}; save it as UTF-8, or name its encoding, as in --encoding gbk"
         )
-    if "\0" in text or "\x1b" in text:
+    if "\0" in text or "\x1b$" in text:  # UTF-16 without a mark and ISO 2022 pass for UTF-8
         raise InputError("is not plain text, or has an encoding that --encoding cannot read; save it as UTF-8")
     if used == legacy and encoding is None and notes is not None:
         notes.append(GUESSED_ENCODING)

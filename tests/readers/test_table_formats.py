@@ -140,6 +140,10 @@ def test_text_that_cannot_be_read_is_refused(encoding, tmp_path):
         study(tmp_path, units="id,type,bus,pmax [MW]\n風力、一,wind,3,2\n".encode(encoding))
 
 
+def test_a_table_copied_with_its_code_fence(tmp_path):
+    assert item(study(tmp_path, profiles=f"```csv\n{profiles('hour', '1|2')}```\n"), "a").p_mw == [1, 2]
+
+
 def test_periods_are_labelled_in_local_time(tmp_path):
     table = profiles("time,local_time", "2022-05-09 07:00,2022-05-09 09:00|2022-05-09 08:00,2022-05-09 10:00")
     assert study(tmp_path, profiles=table).period_labels == ["2022-05-09 09:00", "2022-05-09 10:00"]

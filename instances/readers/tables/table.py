@@ -86,7 +86,7 @@ class Table:
         first = text_of(row.cells[0])
         if row.cells == header.cells:
             self._skip(row, "repeats the headings")
-        elif first == "#" or first.startswith("# "):  # but #REF! is a broken value
+        elif first == "#" or first.startswith(("# ", "```")):  # but #REF! is a broken value
             self._skip(row, "is a comment")
         elif not first[:1].isdigit() and fold(first) in ("total", "totals", "sum", "summe"):
             self._skip(row, "is a total")
