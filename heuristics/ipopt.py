@@ -10,6 +10,7 @@ import numpy as np
 from heuristics import barrier
 from heuristics.derivatives import Derivatives
 from heuristics.nlp import PolarModel
+from heuristics.seeding import starting_angles
 from instances.arrays import Floats
 from instances.box import Box
 from instances.deadline import Deadline
@@ -95,13 +96,9 @@ class Ipopt:
         grid = problem.grid_at(box.lower)
         edges, limited = grid.edges, model.angle_limited
         unit = max(np.abs(linear[~problem.binary]).max(initial=0.0), problem.quadratic.max(initial=0.0)) or 1.0
-        va, va_reach = np.angle(seed.voltage), np.full(grid.size, np.inf)
-        va_reach[grid.references] = 0.0
-        # Angle limits hold modulo a full turn; keep the seed's number of turns.
+        va, va_reach, _ = start = starting_angles(problem, grid, seed)
         angmin, angmax = edges.angmin[limited], edges.angmax[limited]
-        turns = (
-            2 * np.pi * np.round((va[edges.fr[limited]] - va[edges.to[limited]] - (angmin + angmax) / 2) / 2 / np.pi)
-        )
+        turns = start.turns(va[edges.fr[limited]] - va[edges.to[limited]], angmin, angmax)
         idle = np.where(edges.angle_limited[limited], 0.0, np.inf)  # across an open switch
         angmin, angmax = angmin - idle, angmax + idle
         # A row that the box implies would only make the multipliers ambiguous.

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from heuristics.ipopt import SETTINGS, clock_watch, polish_tolerance
 from heuristics.nlp import PolarModel
-from heuristics.seeding import flat_start
+from heuristics.seeding import StartingAngles, flat_start, starting_angles
 from instances.arrays import Floats, Indices
 from instances.box import Box
 from instances.deadline import Deadline
@@ -118,11 +118,10 @@ class ElasticModel:
             return None
         problem, grid = self.problem, self.problem.grid_at(box.lower)
         seed, count = seed or flat_start(problem), sum(self._counts)
-        va, va_reach = np.angle(seed.voltage), np.full(grid.size, np.inf)
-        va_reach[grid.references] = 0.0
+        va, va_reach, _ = start = starting_angles(problem, grid, seed)
         lower, upper = np.append(box.lower, grid.vmin), np.append(box.upper, grid.vmax)
         restated = np.append(self._x, problem.size + self._vm)
-        least, most = self._constraint_limits(box, va)
+        least, most = self._constraint_limits(box, start)
         least, most = np.append(least, lower[restated]), np.append(most, upper[restated])
         lower[self._x], lower[problem.size + self._vm], upper[restated] = -np.inf, 0.0, np.inf
         reach = Box(np.zeros(count), np.repeat([group.reach for group in self.groups], self._counts))
@@ -146,7 +145,7 @@ class ElasticModel:
         )
         return Stretched(Point(x, vm * np.exp(1j * va)), np.split(slack, np.cumsum(self._counts)[:-1]))
 
-    def _constraint_limits(self, box: Box, va: Floats) -> tuple[Floats, Floats]:
+    def _constraint_limits(self, box: Box, start: StartingAngles) -> tuple[Floats, Floats]:
         problem, grid, polar = self.problem, self.problem.grid_at(box.lower), self.polar
         balance = np.append(problem.fixed_injection.real, problem.fixed_injection.imag)
         # An equation among fixed variables would make the Jacobian singular.
@@ -154,8 +153,7 @@ class ElasticModel:
         settled = (least >= problem.row_lower - 1e-10) & (most <= problem.row_upper + 1e-10)
         settled &= abs(problem.rows[:, self._x]).sum(axis=1) == 0
         angmin, angmax = grid.angmin[self._angles], grid.angmax[self._angles]
-        across = va[grid.fr[self._angles]] - va[grid.to[self._angles]]
-        turns = 2 * np.pi * np.round((across - (angmin + angmax) / 2) / (2 * np.pi))
+        turns = start.turns(start.va[grid.fr[self._angles]] - start.va[grid.to[self._angles]], angmin, angmax)
         idle = np.where(grid.closed[self._angles], 0.0, np.inf)
         angmin, angmax = angmin - idle, angmax + idle
         free = np.full(len(polar.angle_limited), np.inf)

@@ -1,12 +1,15 @@
 """Seeds for IPOPT that need no relaxation."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
+from instances.angles import TURN
 from instances.arrays import Floats
+from instances.network import Network
 from instances.problem import NETWORK_MULTIPLIERS, Multipliers, Point, Problem
 
 
@@ -25,6 +28,34 @@ def flat_start(problem: Problem) -> Point:
     voltage = np.clip(1.0, network.vmin, network.vmax) * np.exp(1j * va)
     x = np.where(problem.upper - problem.lower < 100, (problem.lower + problem.upper) / 2, 0.0)
     return Point(np.clip(x, problem.lower, problem.upper), np.tile(voltage, problem.periods))
+
+
+class StartingAngles(NamedTuple):
+    """The angles from which a local solve starts, by bus."""
+
+    va: Floats
+    reach: Floats  # how far each may move: not at all at a reference or a held bus
+    keeps_turns: bool
+
+    def turns(self, across: Floats, angmin: Floats, angmax: Floats) -> Floats:
+        """What to add to some angle limits, which hold up to whole turns, so that they lie nearest to `across`."""
+        return TURN * np.round((across - (angmin + angmax) / 2) / TURN) * self.keeps_turns
+
+
+def starting_angles(problem: Problem, grid: Network, seed: Point) -> StartingAngles:
+    """The seed's, with the held buses in place. `grid` is the problem's, with its controls set.
+
+    A local solve keeps its start's number of turns round each loop. So where that is forbidden, it starts flat.
+    """
+    reference, held, degrees = grid.holds
+    va, reach = np.angle(seed.voltage), np.full(grid.size, np.inf)
+    reach[grid.references] = reach[held] = 0.0
+    va[held] = va[reference] - np.radians(degrees)
+    winds = len(grid.winding(va)) > 0
+    if winds:
+        va = np.angle(flat_start(problem).voltage)
+        va[held] = va[reference] - np.radians(degrees)
+    return StartingAngles(va, reach, keeps_turns=not winds)
 
 
 def joined(problem: Problem, x: Floats, periods: Sequence[Point]) -> Point:

@@ -111,6 +111,13 @@ def _network_excesses(
         yield f"voltage at bus {bus.id}", np.maximum(excess["voltage"][:, k], np.negative(row.vm))
         yield f"active power balance at bus {bus.id}", np.abs(surplus[:, k].real)
         yield f"reactive power balance at bus {bus.id}", np.abs(surplus[:, k].imag)
+        if "held angle" in excess:
+            yield f"angle at bus {bus.id}", excess["held angle"][:, k]
     for k, branch in enumerate(instance.branches):
         for kind in ("rating", "current", "angle"):
             yield f"{kind} of branch {branch.from_bus}-{branch.to_bus}", excess[kind][:, k]
+        if "winding" in excess and excess["winding"][:, k].any():
+            yield (
+                f"sum of the angles round a loop with branch {branch.from_bus}-{branch.to_bus}",
+                excess["winding"][:, k],
+            )

@@ -91,9 +91,10 @@ class Problem:
 
     def on_circuit(self) -> "Problem":
         """What relaxations start from: the same variables and rows, on the circuit's buses. Its copies have no
-        balances of their own, so it is the same problem only together with the circuit's couplings."""
+        balances of their own, so it is the same problem only together with the circuit's couplings.
+        With or without controls, the network has its ties."""
         if self.circuit is None:
-            return self
+            return self if self.network.tied is self.network else replace(self, network=self.network.tied)
         real, buses = self.network.size, self.circuit.network.size
         bus = np.where(self.bus == NO_BUS, NO_BUS, self.bus // real * buses + self.bus % real)
         fixed = np.pad(self.fixed_injection.reshape(self.periods, real), ((0, 0), (0, buses - real))).ravel()

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from instances.angles import unwrapped_angles
 from instances.arrays import Complexes, Floats
 from instances.controls.operation import Operation
 from instances.feasibility import match_rows, operation_of, voltages
@@ -20,7 +19,7 @@ def to_solution(formulation: Formulation, point: Point) -> Solution:
     operation = _operation(formulation, point.x)
     network = Network.of(instance).with_closed(operation.closed)
     voltage = network.rotated(point.voltage.reshape(instance.periods, -1))
-    angles = np.degrees(unwrapped_angles(network, voltage))
+    angles = np.degrees(network.plain_angles(voltage))
     buses = [
         BusState(id=name, vm=np.abs(v).tolist(), va_deg=va.tolist())
         for bus, v, va in zip(instance.buses, voltage.T, angles.T, strict=True)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from instances.assumptions import UNSERVED, Assumption
 from instances.islands import islands
-from instances.setting import tap_groups
+from instances.setting import Bus, tap_groups
 from instances.wording import listed
 
 if TYPE_CHECKING:
@@ -75,6 +75,8 @@ def _is_always_zero(limit: object) -> bool:
 
 
 def _has_spare_references(instance: Instance) -> bool:
-    return sum(bus.reference for bus in instance.buses) > 1 and any(
-        sum(bus.reference for bus in island) > 1 for island in islands(instance.buses, instance.branches)
-    )
+    def has_spare(buses: list[Bus]) -> bool:
+        angles = [bus.va_deg for bus in buses if bus.reference]
+        return len(angles) > 1 and None in angles
+
+    return has_spare(instance.buses) and any(map(has_spare, islands(instance.buses, instance.branches)))

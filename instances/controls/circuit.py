@@ -30,12 +30,12 @@ from instances.arrays import Complexes, Floats, Indices, Mask
 from instances.controls.decisions import Controls
 from instances.controls.steppers import ShuntBank, Stepper, TapGroup
 from instances.controls.topology import NO_LINK, Graph
-from instances.network import Network, components
+from instances.graphs import components
+from instances.network import BUS_FIELDS, Network
 
 Sum = dict[int, float]  # a weight for each of some buses, or for each of some of a period's binaries
 CONSTANT = -1  # stands for the number 1 among the binaries
 ALWAYS: Sum = {CONSTANT: 1.0}
-BUS_FIELDS = ("vmin", "vmax", "shunt", "wants_reference")
 
 
 def mixed(*terms: tuple[float, Sum]) -> Sum:
@@ -165,7 +165,7 @@ class _Builder:
         self._add_parents()
         dtypes = {name: getattr(self._network, name).dtype for name in self._fields}
         arrays = {name: np.array(values, dtype=dtypes[name]) for name, values in self._fields.items()}
-        self._circuit.network = CircuitNetwork(**arrays)
+        self._circuit.network = CircuitNetwork(**arrays).tied
         return self._circuit
 
     def _gates(self) -> list[_Gate]:
@@ -190,7 +190,9 @@ class _Builder:
         if self._switching and self._switching.topology.radial:
             return np.zeros(len(network.fr), dtype=bool)
         # Bus k is node k + 1, and a link from the root to each island lets one tree span them all.
-        ends = [np.append(edges.fr + 1, 0 * network.references), np.append(edges.to, network.references) + 1]
+        # A tie closes a loop as a branch does.
+        fr, to = np.append(edges.fr, network.holds.reference), np.append(edges.to, network.holds.bus)
+        ends = [np.append(fr + 1, 0 * network.references), np.append(to, network.references) + 1]
         return ~Graph(network.size + 1, np.array(ends)).bridges()[edges.of_branch]
 
     def _binary(self, variable: int) -> Sum:
@@ -205,7 +207,7 @@ class _Builder:
         always_live = copy.chosen == copy.closed == ALWAYS
         vmin = self._network.vmin[copy.host] * np.sqrt(copy.least_gain) * (1 - 1e-15) * always_live
         vmax = self._network.vmax[copy.host] * np.sqrt(most_gain) * (1 + 1e-15)
-        for name, value in zip(BUS_FIELDS, (vmin, vmax, shunt, False), strict=True):
+        for name, value in zip(BUS_FIELDS, (vmin, vmax, shunt, False, np.nan), strict=True):
             self._fields[name].append(value)
         self._circuit.copies.append(copy)
         return len(self._circuit.copies) - 1

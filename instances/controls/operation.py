@@ -12,8 +12,9 @@ import numpy as np
 from instances.arrays import Floats, Indices, Mask
 from instances.controls.validation import MoveRules
 from instances.errors import InputError
+from instances.graphs import components
 from instances.model import Instance
-from instances.network import Network, bus_positions, components
+from instances.network import Network, bus_positions
 from instances.rules import Excess
 from instances.setting import branch_ids, tap_groups
 from instances.solution import BranchDecision, ShuntState

@@ -14,7 +14,8 @@ from typing import Self
 import numpy as np
 
 from instances.arrays import Floats, Indices, Mask
-from instances.network import Network, components
+from instances.graphs import components
+from instances.network import Network
 
 ROOT = 0
 NO_LINK = -1

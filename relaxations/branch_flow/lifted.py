@@ -16,6 +16,7 @@ from scipy import sparse
 from instances.arrays import Complexes, Floats, Indices, Mask, for_products
 from instances.box import Space
 from relaxations.branch_flow.couplings import Couplings
+from relaxations.branch_flow.winding import Winding
 from relaxations.conic.assembly import Cone, Form, Rows, between, interleaved, scaled, select, stacked
 
 MOST_SHARED = 16  # results that twins keep for each other; see `Lifted.shared`
@@ -134,6 +135,11 @@ class Lifted:
 
     def _product_matrix(self) -> Any:
         return for_products(self.edge_products)
+
+    @cached_property
+    def winding(self) -> Winding | None:
+        """None unless the instance limits plain differences of angles."""
+        return Winding(self.space) if len(self.grid.plainly_limited) else None
 
     @cached_property
     def neighbours(self) -> sparse.csr_array:

@@ -42,12 +42,18 @@ def voltage_scores(lifted: Lifted, box: Box, values: Floats, errors: Floats) -> 
 
 
 def add_angle_scores(lifted: Lifted, box: Box, values: Floats, scores: Floats) -> None:
-    """An angle range wider than 180° has no cut, so an angle outside it is branched on. Fills in the angles."""
+    """An angle range wider than 180° has no cut, so an angle outside it is branched on. Fills in the angles.
+
+    Where the solution winds round a loop against the plain limits, that loop takes all the blame.
+    """
     angle = lifted.space.angle
     across = np.angle(lifted.products_at(values))
     outside = np.maximum(box.lower[angle] - across, across - box.upper[angle])
     wide = box.upper[angle] - box.lower[angle] > np.pi
     scores[angle] = np.where(wide, np.maximum(outside, 0.0) / np.abs(lifted.edges.z), 0.0)
+    if lifted.winding and len(blamed := lifted.winding.blamed(box, values, across)):
+        scores[:] = 0.0
+        scores[blamed] = box.width[blamed]
     values[angle] = (box.lower[angle] + box.upper[angle]) / 2
 
 

@@ -107,7 +107,7 @@ class LinearPropagator:
 
 
 class NetworkPropagator(LinearPropagator):
-    """Adds the balances, ratings and angle limits, and |V|²·|I|² = P² + Q².
+    """Adds the balances, ratings and angle limits, |V|²·|I|² = P² + Q², and the rule against winding.
 
     With `voltages`, also |V|² = e² + f², and Ohm's law between the voltages and the flows.
     """
@@ -143,6 +143,8 @@ class NetworkPropagator(LinearPropagator):
         if box.is_empty():
             return None
         narrowed = self._repeat(self._cap_currents_by_angle(box) if len(self._limited) else box, passes)
+        if narrowed and self._lifted.winding and self._lifted.winding.rules_out(narrowed, self._slack):
+            return None
         if narrowed and passes == PASSES:
             self._settled.add(narrowed)
         return narrowed

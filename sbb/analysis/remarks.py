@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from instances.angles import winding_note
 from instances.arrays import Mask, per_period
-from instances.feasibility import checking_base, match_rows, operation_of, voltages
+from instances.feasibility import checking_base, match_rows
 from instances.model import Instance
 from instances.rules import conversion_losses
 from instances.solution import Solution
@@ -14,8 +13,7 @@ PRICE_STORAGE_LOSSES = " To stop that, set --storage-loss-price"
 
 
 def remarks_on(instance: Instance, solution: Solution) -> list[str]:
-    closed = operation_of(instance, solution).closed
-    remarks = [winding_note(instance, voltages(instance, solution), closed), _waste_note(instance, solution)]
+    remarks = [_waste_note(instance, solution)]
     return [remark for remark in remarks if remark]
 
 

@@ -48,6 +48,7 @@ def _slope_in_voltages(problem: Problem, point: Point, on: Multipliers) -> float
         return float(value + on.angle @ (change.imag[edges.fr] - change.imag[edges.to]))
 
     directions = np.random.default_rng(0).normal(size=(3, grid.size, 2)) @ [1, 1j] / np.sqrt(grid.size)
+    directions.imag[:, np.append(grid.holds.reference, grid.holds.bus)] = 0.0  # held angles cannot move
     return max(abs(lagrangian(STEP * way) - lagrangian(-STEP * way)) for way in directions) / (2 * STEP)
 
 

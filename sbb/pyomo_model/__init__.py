@@ -11,6 +11,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 
 from instances.errors import InputError
 from instances.model import Instance
+from sbb.pyomo_model.angles import add_angle_rules
 from sbb.pyomo_model.controls import add_controls
 from sbb.pyomo_model.costs import add_cost
 from sbb.pyomo_model.devices import add_generators, add_loads, add_storage
@@ -42,6 +43,7 @@ def to_pyomo(instance: Instance, form: Form = "rectangular") -> pyo.ConcreteMode
     add_dc_lines(model, instance)
     add_controls(model, instance)
     add_network(model, instance, form)
+    add_angle_rules(model, instance)
     add_cost(model, instance)
     return model
 

@@ -50,6 +50,7 @@ def _add_voltages(model: pyo.ConcreteModel, instance: Instance, limits: dict[Id,
         # Without a cycle any angle differences add up to angles, so the lifted form needs no phasors.
         # Parallel branches share one product instead, unless a switch can take it away.
         has_cycle = not instance.radial and not nx.is_tree(graph.subgraph(island))
+        has_cycle |= not instance.radial and sum(bus.va_deg is not None for bus in members) > 1  # through a hold
         if form == "rectangular" or has_cycle or any(pair <= island and parallels[pair] > 1 for pair in switched):
             phased |= island
 

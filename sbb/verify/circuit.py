@@ -69,7 +69,10 @@ class Circuit(Network):
             if node != ROOT and len({self._hosts[copy] for copy in copies}) == 1 and len(copies) == links:
                 self.partitions.append(_buses([self._hosts[copies[0]]]) - _buses(copies))
 
-        tables = {"base_mva": instance.values["base_mva"], "buses": self._buses, "branches": self._branches}
+        for tie in real.ties():
+            self._add_branch(tie, tie["from"], tie["to"], carries=False)
+
+        tables = instance.values | {"buses": self._buses, "branches": self._branches}
         super().__init__(Fields("instance", tables), model.base, header.indices("leads", None))
         self.real = real
         self.host = np.array(self._hosts)

@@ -15,6 +15,7 @@ from .circuit import Circuit
 from .controls import Controls
 from .forms import Box
 from .implied import make_finite
+from .network import TiedNetwork
 from .problem import Builder, Problem, Term, Variables
 from .reading import Fields, current, require
 from .records import Record
@@ -41,6 +42,8 @@ def state_problem(document: Any, header: Record) -> Problem:
     advance()
     if controls:
         builder.network = Circuit(builder, instance, controls, header)
+    elif builder.network.holds:
+        builder.network = TiedNetwork(builder.network, instance, builder.base, header.indices("leads", None))
     return Problem(builder, header)
 
 

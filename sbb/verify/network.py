@@ -3,8 +3,11 @@
 A branch is an ideal transformer `tap` at its from end, then a series impedance `z` with the admittance `charging` on
 each side. All branches between two buses form an *edge*, which takes its direction, z and tap from one of them, its
 *lead*. Any choice of leads is valid, so the proof makes it.
+
+A reference bus with a `va_deg` is *held*: the angles of an island's held buses differ as those values do.
 """
 
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +15,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .balls import PI, Array, Ball, joined, rotation, up
+from .balls import PI, Array, Ball, choose, down, joined, rotation, up
 from .forms import Box, Form, stacked
 from .reading import Fields, Refusal, column, require
+
+TIE_REACTANCE = 0.1  # per unit; any would be valid
 
 
 class Network:
@@ -30,7 +35,7 @@ class Network:
 
         self.fr = np.array([self.position(branch.values["from"]) for branch in branches], dtype=np.intp)
         self.to = np.array([self.position(branch.values["to"]) for branch in branches], dtype=np.intp)
-        # These three differ in a `Circuit`.
+        # These three differ in a `Circuit`, and some in a `TiedNetwork`.
         self.real: Network = self
         self.host = np.arange(self.size)
         self.carries = np.ones(len(branches), dtype=bool)
@@ -54,10 +59,38 @@ class Network:
         is_possible = (least_deg <= most_deg).all() and (self.rate > 0).all() and (self.current_rate > 0).all()
         require(is_possible, "a branch has a negative rating, or no angle within its limits")
         self._form_edges(leads, least_deg, most_deg)
+        # In a radial network no island has a loop or two reference buses, so the next two rules would say nothing.
+        is_meshed = not instance.flag("radial")
+        self.plain_deg = Box.everything(len(branches))  # limits on differences in which a full turn counts
+        if is_meshed and instance.flag("plain_angles"):
+            self.plain_deg = Box(column(branches, "angmin_deg", -np.inf), column(branches, "angmax_deg", np.inf))
+        is_reference = np.array([bus.flag("reference") for bus in buses])
+        is_held = np.array([is_meshed and bus.has("va_deg") for bus in buses])
+        require(is_reference[is_held], "a bus has a va_deg, but is no reference bus")
         self.island = components(self.size, self.fr, self.to)
         # Turning all voltages of an island changes nothing, so one of them may be taken as real and not negative.
-        order = np.lexsort((np.array([not bus.flag("reference") for bus in buses]), self.island))
+        order = np.lexsort((~is_reference, ~is_held, self.island))
         self.references = order[np.unique(self.island[order], return_index=True)[1]]
+        self.holds: list[tuple[int, int, Fraction]] = []  # two buses, and the first's angle less the second's
+        for bus in np.setdiff1d(np.flatnonzero(is_held), self.references).tolist():
+            first = int(self.references[self.island[bus]])
+            self.holds.append(
+                (first, bus, Fraction(buses[first].number("va_deg")) - Fraction(buses[bus].number("va_deg")))
+            )
+        self._tie_reactance = TIE_REACTANCE * instance.number("base_mva") / base
+
+    def ties(self) -> list[dict[str, Any]]:
+        """For each hold, the fields of a *tie*: a branch that carries nothing, and so changes no balance.
+
+        Its angle limits hold the exact difference, less whole turns, so every feasible point keeps them. Switches
+        never part an island, unless it is radial. The impedance and the shift only scale the tie's coordinates.
+        """
+        ties = []
+        for first, bus, degrees in self.holds:
+            angle = float(degrees - 360 * round(degrees / 360))
+            limits = {"angmin_deg": float(down(angle)), "angmax_deg": float(up(angle))}
+            ties.append({"from": first, "to": bus, "r": 0.0, "x": self._tie_reactance, "shift_deg": angle} | limits)
+        return ties
 
     def position(self, bus: Any) -> int:
         if bus not in self._positions:
@@ -81,13 +114,25 @@ class Network:
     @cached_property
     def admittance(self) -> Form:
         """Row i is the current that bus i sends into its branches and its shunt. The columns are the buses."""
-        series = self.z.inverse()
-        own = series + self.charging
+        series = choose(self.carries, self.z.inverse(), 0.0)
+        own = series + choose(self.carries, self.charging, 0.0)
         at_from = Form.of(self.fr, own / self.ratio / self.ratio) - Form.of(self.to, series / self.tap.conj())
         at_to = Form.of(self.to, own) - Form.of(self.fr, series / self.tap)
         buses = np.arange(self.size)
         currents = stacked([at_from, at_to, Form.of(buses, self.shunt)])
         return currents.summed(np.concatenate([self.fr, self.to, buses]), self.size).merged()
+
+
+class TiedNetwork(Network):
+    """A network without controls, followed by its ties."""
+
+    def __init__(self, real: Network, instance: Fields, base: float, leads: Array) -> None:
+        buses = [bus.values | {"id": k} for k, bus in enumerate(instance.table("buses"))]
+        ends = zip(instance.table("branches"), real.fr.tolist(), real.to.tolist(), strict=True)
+        branches = [branch.values | {"from": fr, "to": to} for branch, fr, to in ends] + real.ties()
+        super().__init__(Fields("instance", instance.values | {"buses": buses, "branches": branches}), base, leads)
+        self.vmax = real.vmax  # with the limits that the instance only implies
+        self.carries[len(real.fr) :] = False
 
 
 def components(size: int, fr: Array, to: Array) -> Array:

@@ -46,9 +46,10 @@ class Builder:
         self.periods = int(instance.number("periods", 1.0))
         require(min(self.base, self.hours, instance.number("base_mva")) > 1e-30, "a base or a length is not positive")
         require(self.periods == header.number("periods"), "the proof is for another number of periods")
-        # With controls the proof's leads are those of the circuit, which takes the network's place in the end.
-        leads = None if "on_loop" in header.places else header.indices("leads", None)
-        self.network = Network(instance, self.base, leads)
+        # With controls or ties, the proof's leads are those of the larger network that later takes this one's place.
+        self.network = Network(instance, self.base, None)
+        if "on_loop" not in header.places and not self.network.holds:
+            self.network = Network(instance, self.base, header.indices("leads", None))
         require(0 < self.periods * self.network.size <= 10**8, "the instance is empty or too large")
         self.objective = instance.part("objective")
         kind = self.objective.values.get("kind", "generation")

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .angles import Winding
 from .balls import GROW, PI, TINY, UNIT, Array, Ball, down, joined, rotation, up
 from .couplings import couplings_of
 from .forms import THE_ONE, Box, Form, stacked
@@ -28,6 +29,7 @@ class Propagator:
         self._raising = np.flatnonzero((self._weight > 1e-30) & (self._column >= 0))
         self._lowering = np.flatnonzero((self._weight < -1e-30) & (self._column >= 0))
         self._gain = _interval(space.end_gain)
+        self._winding = Winding(space)
 
     def narrow(self, box: Box, goal: Box | None, voltages: bool) -> Box | None:
         """Goes on until the box is within the goal, or stops nearing it. None stands for an empty box."""
@@ -54,7 +56,8 @@ class Propagator:
             patience = PATIENCE if missing.max(initial=0.0) > 1e-9 else 0
             if (goal and (missing <= 0).all()) or idle > patience:
                 break
-        return None if box.is_empty() else box
+        # The solver draws no limit from this rule, so it is needed only where nothing is to be left.
+        return None if box.is_empty() or (goal is None and self._winding.rules_out(box)) else box
 
     def _rows(self, box: Box) -> None:
         """In Σ weight·x ≥ 0, no term can fall further below its best than the best of the sum lies above 0."""

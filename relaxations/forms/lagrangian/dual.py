@@ -167,7 +167,7 @@ class Dualisation:
         lifted, known, rows_of = self.lifted, point.multipliers, self.assembly.rows_of
         grid, edges, problem, vm = lifted.grid, lifted.edges, lifted.problem, np.maximum(np.abs(point.voltage), 1e-3)
         dual[rows_of(self._balance)] = np.concatenate([known.balance.real, known.balance.imag])
-        if lifted.couplings:  # the other multipliers belong to the real buses and branches, not to the circuit's
+        if lifted.space.expanded is not lifted.space.problem:  # the other multipliers know no copies and no ties
             return dual
         dual[rows_of(self._magnitudes)] = np.concatenate([-known.vm, known.vm]) / np.tile(2 * vm, 2)
         limited, current_rate = self._current_limited, lifted.terminals.current_rate

@@ -14,6 +14,7 @@ from instances.formulation import Formulation
 from instances.problem import Point
 from instances.translation import to_point
 from sbb.experiments.regression.dive import dive
+from sbb.experiments.regression.random_angles import with_angle_rules
 from sbb.experiments.regression.random_controls import CONTROLS, with_controls
 from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
 from sbb.experiments.regression.random_networks import Dice
@@ -93,6 +94,7 @@ def _try(seed: int, options: Options) -> bool:
     planted = with_offers(planted, offers, tuple(kind for kind in OFFERS if offers.chance(OFFER_SHARE)))
     controls = Dice(seed, 6)
     planted = with_controls(planted, controls, tuple(kind for kind in CONTROLS if controls.chance(CONTROL_SHARE)))
+    planted = with_angle_rules(planted, Dice(seed, 9))
     formulation = Formulation(planted.instance)
     known = to_point(formulation, planted.solution) if planted.solution else None
     first = _search(formulation, Options(workers=1), DEFAULT_RATION, traced=known)
