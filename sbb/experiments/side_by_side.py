@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self, TypeVar
 
 from instances.errors import InputError
 from sbb.runtime.watch import Watch
-from sbb.runtime.workers.pool import Pool, WorkerLostError, core_count
+from sbb.runtime.workers.pool import Pool, WorkerFrozenError, WorkerLostError, core_count
 
 LOOK_EVERY = 0.1  # seconds
 GRACE = 5.0  # seconds for the runs to end after a stop signal
@@ -79,7 +79,7 @@ class SideBySide:
                 if not _is_lost(future):
                     yield index, future.result()
                     continue
-                losses[index] += 1
+                losses[index] += not isinstance(future.exception(), WorkerFrozenError)  # that is not the run's doing
                 if losses[index] >= MOST_LOSSES:
                     raise InputError("A run has lost its worker twice, perhaps for lack of memory. Use fewer workers.")
                 waiting.appendleft(index)
@@ -102,4 +102,4 @@ class SideBySide:
 
 
 def _is_lost(future: Future[Any]) -> bool:
-    return future.cancelled() or isinstance(future.exception(), WorkerLostError)
+    return isinstance(future.exception(), WorkerLostError)

@@ -1,6 +1,5 @@
 """Real worker processes and a real Dask cluster, on loopback."""
 
-import math
 import os
 import pickle
 import signal
@@ -178,13 +177,14 @@ def test_a_late_dask_worker_of_another_release_is_left_out(caplog):
             client.wait_for_workers(2)
             [late] = set(client.nthreads()) - {first}
             client.run(lambda: setattr(__import__("sbb"), "__version__", "0.0.1"), workers=[late])
+            wait_until(lambda: workers.size() and f"{late} has sbb 0.0.1" in caplog.text)
             assert workers.size() == 1
-            assert f"{late} has sbb 0.0.1" in caplog.text
             assert workers.submit(lambda toolkit: toolkit.problem.periods, 60).result().result == 4
 
-            client.retire_workers([first])  # so that the scheduler has to use the other one
-            workers._counted_at = math.inf
-            assert "does not have sbb" in str(workers.submit(lambda _: 0, 60).exception(PATIENCE))
+            client.retire_workers([first])  # its task must not move to the other one
+            stranded = workers.submit(lambda _: 0, 60)
+            wait_until(lambda: workers.size() == 0)
+            assert isinstance(stranded.exception(0), ConnectionError)
         with pytest.raises(sbb.InputError, match=r"has sbb 0\.0\.1"):
             sbb.solve(CASE, sbb.Options(scheduler=cluster.scheduler_address))
 

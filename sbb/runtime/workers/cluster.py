@@ -1,155 +1,199 @@
 """Workers on a Dask cluster, with one task at a time in each worker process."""
 
 import logging
-import math
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, InvalidStateError, wait
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from uuid import uuid4
 
 import cloudpickle
 
+from instances.deadline import Deadline
 from instances.errors import InputError
 from sbb import __version__
-from sbb.runtime.workers.pool import WorkerLostError
+from sbb.runtime.watch import OverdueError, Watch
+from sbb.runtime.workers import pool
+from sbb.runtime.workers.census import Census, in_background
+from sbb.runtime.workers.pool import WorkerFrozenError, WorkerLostError
 from sbb.runtime.workers.worker import packed, run_task, run_whole, stop_whole_runs
-from sbb.search.executor import Report, lost
+from sbb.search.executor import Report
 from sbb.search.toolkit import Job
 
 CONNECT_SECONDS = 10
 CENSUS_SECONDS = 0.5  # between two looks at who is in the cluster
+ANSWER_SECONDS = 1.0  # the wait for a worker that lags behind the others when a run begins or ends
 MOST_LOSSES = 50  # tasks in a row; then the caller goes on alone
 _LOG = logging.getLogger("sbb")
 
 
-class _Cluster:
-    """The connection, and who can be used."""
+@dataclass(frozen=True)
+class _Task:
+    worker: str
+    remote: Any  # Dask's future. Dask cancels the task once nothing refers to this.
+    delivery: Future[Any]  # of its result to this process
 
-    def __init__(self, address: str, seconds: float) -> None:
-        """`seconds` is what remains of the time limit."""
-        try:
-            from distributed import Client
-        except ImportError:
-            raise InputError('A scheduler needs Dask: pip install "sbb-opf[dask]".') from None
-        try:
-            self._client = Client(address, timeout=min(max(seconds, 1), CONNECT_SECONDS), set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
+
+class _Cluster:
+    """The connection, and the tasks that are out. Each task is bound to its worker, so we know who holds it up."""
+
+    def __init__(self, address: str, seconds: float, patience: float) -> None:
+        """`seconds` is what remains of the time limit. For `patience`, see `Census`."""
         self._run = uuid4().hex
-        self._workers: list[str] = []
-        self._counted_at = -math.inf
         self._losses = 0
-        self._running: dict[Future[Any], str] = {}
-        self._faults: dict[str, str | None] = {}  # by worker that has been checked: why it cannot be used
-        for worker, fault in self._check_releases(None).items():
+        self._running: dict[Future[Any], _Task] = {}
+        with Watch() as watch:
+            self._client = _connect(address, min(max(seconds, 1), CONNECT_SECONDS))
+            self._census = Census(self._client, patience)
+            watch.hasten(Deadline(min(max(seconds / 4, ANSWER_SECONDS), CONNECT_SECONDS)))
+            self._census.take_first(watch.deadline, ANSWER_SECONDS)
+        if watch.interrupted:
+            self.close()
+            raise KeyboardInterrupt
+        for worker, fault in self._census.faults.items():
             self.close()
             raise InputError(f"The Dask worker at {worker} has {fault}; install sbb {__version__} there.")
+        self._workers = self._census.usable
+        self._counted_at = time.monotonic()
+        if not self._workers:
+            _warn_of_no_workers()
 
     def size(self) -> int:
         if time.monotonic() > self._counted_at + CENSUS_SECONDS:
             self._take_census()
         return len(self._workers)
 
-    def _send(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        """To the least busy worker. The function first gets the name of our run."""
-        for future in [future for future in self._running if future.done()]:
-            self._losses = self._losses + 1 if future.cancelled() or future.exception() else 0
-            del self._running[future]
+    def close(self) -> None:
+        self._census.close()
+        for answer in list(self._running):
+            self._give_up(answer, WorkerLostError("the run has ended"))
+        with suppress(Exception):
+            self._client.close(timeout=ANSWER_SECONDS)
+
+    def _send(self, function: Callable[..., Any], arguments: Callable[[str], tuple[Any, ...]]) -> Future[Any]:
+        """To the least busy worker. The function gets the name of our run, and the arguments for that worker."""
+        for answer in [answer for answer in self._running if answer.done()]:
+            self._losses = self._losses + 1 if answer.exception() else 0
+            del self._running[answer]
         if not self._workers:
-            return lost()
-        worker = min(self._workers, key=list(self._running.values()).count)
+            return _lost()
+        worker = min(self._workers, key=[task.worker for task in self._running.values()].count)
         try:
-            executor = self._client.get_executor(pure=False, workers=[worker], allow_other_workers=True)
-            future = executor.submit(_if_same_release(function), self._run, *arguments)
+            remote = self._client.submit(function, self._run, *arguments(worker), pure=False, workers=[worker])
+            delivery = in_background(self._client, lambda: remote)
         except Exception:  # Dask has no one type for a closed connection
             self._losses += 1
-            return lost()
-        self._running[future] = worker
-        return future
-
-    def close(self) -> None:
-        with suppress(Exception):
-            self._client.close(timeout=2)
+            return _lost()
+        answer = Future()
+        self._running[answer] = _Task(worker, remote, delivery)
+        delivery.add_done_callback(partial(_deliver, answer))
+        return answer
 
     def _take_census(self) -> None:
-        had_workers, self._workers = bool(self._workers) or self._counted_at == -math.inf, []
+        before, known_faults = self._workers, self._census.faults
+        self._workers = []
         if self._losses < MOST_LOSSES and self._client.status == "running":
-            with suppress(Exception):
-                self._workers = self._usable(sorted(self._client.nthreads()))
+            self._census.take()
+            self._workers = self._census.usable
         self._counted_at = time.monotonic()
-        if not self._workers:
-            if had_workers:
-                _LOG.warning("The Dask cluster has no worker that answers; working locally until it has one.")
-            for future in self._running:  # they would wait for a worker for ever
-                future.cancel()
+        for worker, fault in self._census.faults.items() - known_faults.items():  # ending the run would lose its work
+            _LOG.warning("The Dask worker at %s has %s, not sbb %s, and is left out.", worker, fault, __version__)
+        if before and not self._workers:
+            _warn_of_no_workers()
+        has_frozen = any(map(self._census.is_silent, before))
+        for answer, task in list(self._running.items()):
+            # Dask fetches results in batches, so a frozen worker can hold up a result that another has finished.
+            if self._census.is_silent(task.worker) or (has_frozen and task.remote.done()):
+                self._give_up(answer, WorkerFrozenError("a Dask worker does not answer"))
+            elif task.worker not in self._workers:
+                self._give_up(answer, WorkerLostError("a Dask worker was lost"))
 
-    def _usable(self, workers: list[str]) -> list[str]:
-        """A latecomer with another release is left out, since ending the run would lose its work."""
-        if newcomers := [worker for worker in workers if worker not in self._faults]:
-            for worker, fault in self._check_releases(newcomers).items():
-                _LOG.warning("The Dask worker at %s has %s, not sbb %s, and is left out.", worker, fault, __version__)
-        return [worker for worker in workers if self._faults.get(worker, "not checked") is None]
-
-    def _check_releases(self, workers: list[str] | None) -> dict[str, str]:
-        """Asks these workers, or all, and returns the faults of those that do not have this release."""
-        versions = self._client.run(lambda: __import__("sbb").__version__, workers=workers, on_error="return")
-        faults = {
-            worker: f"sbb {version}" if isinstance(version, str) else f"no working sbb ({version!r})"
-            for worker, version in versions.items()
-            if version != __version__
-        }
-        self._faults |= dict.fromkeys(versions) | faults
-        return faults
+    def _give_up(self, answer: Future[Any], error: WorkerLostError) -> None:
+        with suppress(InvalidStateError):  # it has just come
+            answer.set_exception(error)
+        self._running.pop(answer).delivery.cancel()
 
 
 class ClusterWorkers(_Cluster):
     """Shares one search among the workers."""
 
     def __init__(self, job: Job, address: str, seconds: float) -> None:
-        super().__init__(address, seconds)
-        # A task rather than scattered data, so that the scheduler can make it again if its holder dies.
-        self._job = self._client.submit(bytes, cloudpickle.dumps(job), key=f"sbb-job-{self._run}")
+        super().__init__(address, seconds, pool.TASK_PATIENCE)
+        self._job = cloudpickle.dumps(job)
+        self._copies: dict[str, Any] = {}
 
     def submit(self, task: Callable[..., Any], seconds: float, *arguments: Any) -> Future[Report]:
-        return self._send(run_task, self._job, packed(task, seconds, arguments))
+        call = packed(task, seconds, arguments)
+        return self._send(run_task, lambda worker: (self._job_at(worker), call))
+
+    def _job_at(self, worker: str) -> Any:
+        """Each worker gets its own copy, so that none has to fetch it from one that has frozen."""
+        if worker not in self._copies:
+            self._copies[worker] = self._client.submit(bytes, self._job, key=f"sbb-job-{uuid4().hex}", workers=[worker])
+        return self._copies[worker]
 
 
 class ClusterCrew(_Cluster):
     """Gives each worker whole runs, like a local `Pool`."""
 
     def __init__(self, address: str) -> None:
-        super().__init__(address, CONNECT_SECONDS)
+        self._has_sent = False
+        super().__init__(address, CONNECT_SECONDS, pool.RUN_PATIENCE)
 
     def submit(self, task: Callable[[], Any]) -> Future[Any]:
         answer: Future[Any] = Future()
 
         def unpack(sent: Future[Any]) -> None:
-            is_lost = sent.cancelled() or sent.exception()
-            value, error = (None, WorkerLostError("a Dask worker was lost")) if is_lost else sent.result()
+            value, error = (None, sent.exception()) if sent.exception() else sent.result()
             answer.set_exception(error) if error else answer.set_result(value)
 
-        self._send(run_whole, cloudpickle.dumps(task)).add_done_callback(unpack)
+        self._has_sent = True
+        self._send(run_whole, lambda _: (cloudpickle.dumps(task),)).add_done_callback(unpack)
         return answer
 
     def interrupt(self) -> None:
+        stop = partial(self._client.run, stop_whole_runs, self._run, on_error="ignore", asynchronous=True)
         with suppress(Exception):
-            self._client.run(stop_whole_runs, self._run, on_error="ignore")
+            stopping = in_background(self._client, stop)
+            wait([stopping], ANSWER_SECONDS)
+            stopping.cancel()
 
     def close(self) -> None:
-        if not all(future.done() for future in self._running):
-            self.interrupt()  # or they would go on without us
+        if self._has_sent:
+            self.interrupt()  # or unfinished runs would go on without us
         super().close()
 
 
-def _if_same_release(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The scheduler may move a task to a worker that was left out. There it fails, and counts as lost."""
-    release = __version__
+def _connect(address: str, seconds: float) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('A scheduler needs Dask: pip install "sbb-opf[dask]".') from None
+    with Watch(Deadline(seconds)) as watch:  # a frozen scheduler accepts the connection, and then says nothing
+        try:
+            return watch.call(partial(Client, address, timeout=seconds, set_as_default=False), ANSWER_SECONDS)
+        except (OSError, ValueError, OverdueError) as error:
+            if watch.interrupted:
+                raise KeyboardInterrupt from None
+            raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
 
-    def run(*arguments: Any) -> Any:  # a nested function travels as code, so the worker runs our check
-        if __import__("sbb").__version__ != release:
-            raise RuntimeError(f"this worker does not have sbb {release}")
-        return function(*arguments)
 
-    return run
+def _deliver(answer: Future[Any], delivery: Future[Any]) -> None:
+    with suppress(InvalidStateError):  # it was given up
+        if delivery.cancelled() or delivery.exception():
+            answer.set_exception(WorkerLostError("a Dask worker was lost"))
+        else:
+            answer.set_result(delivery.result())
+
+
+def _lost() -> Future[Any]:
+    answer: Future[Any] = Future()
+    answer.set_exception(WorkerLostError("there is no worker"))
+    return answer
+
+
+def _warn_of_no_workers() -> None:
+    _LOG.warning("The Dask cluster has no worker that answers; working locally until it has one.")

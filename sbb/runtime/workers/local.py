@@ -9,6 +9,7 @@ from typing import Any
 
 import cloudpickle
 
+from sbb.runtime.workers import pool
 from sbb.runtime.workers.pool import Pool, core_count
 from sbb.runtime.workers.worker import packed, prepare_run, run_task
 from sbb.search.executor import Report, lost
@@ -29,7 +30,7 @@ class LocalWorkers:
         if time.monotonic() >= self._due:
             self._due = math.inf
             if (count := self._count or core_count()) > 1:
-                self._pool = Pool(count, partial(prepare_run, RUN, cloudpickle.dumps(self._job)))
+                self._pool = Pool(count, partial(prepare_run, RUN, cloudpickle.dumps(self._job)), pool.TASK_PATIENCE)
         return len(self._pool.ready) if self._pool else 0
 
     def submit(self, task: Callable[..., Any], seconds: float, *arguments: Any) -> Future[Report]:

@@ -1,18 +1,19 @@
 """A pool of worker processes, each joined to its parent by a pair of pipes and nothing else.
 
-The standard library's pool runs the user's script again in every worker. loky's needs psutil or `pgrep` to kill its
-workers, and restarts those whose caches grow. In both, one worker's death fails the tasks of all the others.
+The standard library's pool runs the user's script again in every worker. loky's restarts those whose caches grow.
+In both, one worker's death fails the tasks of all the others.
 """
 
+import logging
 import os
 import pickle
 import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from queue import SimpleQueue
 from typing import Any
 
@@ -20,14 +21,23 @@ import cloudpickle  # unlike pickle, it can send what a user's script defines
 
 from sbb.runtime.signals import STOP_SIGNALS
 from sbb.runtime.workers.serving import GREETING
+from sbb.runtime.workers.stillness import Stillness
 
 MOST_STARTS = 4  # of one worker; then the others go on without it
+TASK_PATIENCE = 5.0  # seconds without a sign of life, after which a worker's share of a search goes to the others
+RUN_PATIENCE = 20.0  # the same for a whole run, which is more to lose
+LOOK_EVERY = 0.5  # seconds
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; from sbb.runtime.workers.serving import serve; serve()"
+_LOG = logging.getLogger("sbb")
 
 
 class WorkerLostError(ConnectionError):
     """A task's worker died, or no worker could be started."""
+
+
+class WorkerFrozenError(WorkerLostError):
+    """A task's worker showed no sign of life, and was given up."""
 
 
 def core_count() -> int:
@@ -38,20 +48,30 @@ def core_count() -> int:
 
 
 class Pool:
-    """One thread for each worker starts it, feeds it from a common queue, and replaces it if it dies."""
+    """One thread for each worker starts it, feeds it from a common queue, and replaces it if it dies.
 
-    def __init__(self, count: int, prepare: Callable[[], object] = os.getpid) -> None:
-        """Returns at once. Each worker calls `prepare` before it counts as ready."""
+    One more thread kills the workers that are frozen.
+    """
+
+    def __init__(self, count: int, prepare: Callable[[], object] = os.getpid, patience: float | None = None) -> None:
+        """Returns at once. Each worker calls `prepare` before it counts as ready.
+
+        A worker is frozen if it owes an answer, and has not used the processor for `patience` seconds.
+        """
         self.ready: set[subprocess.Popen[bytes]] = set()
         self._prepare = cloudpickle.dumps(prepare)
         self._tasks: SimpleQueue[tuple[Future[Any], bytes] | None] = SimpleQueue()
         self._processes: list[subprocess.Popen[bytes]] = []
         self._lock = threading.Lock()
-        self._closed = False
+        self._closed = threading.Event()
+        self._patience = patience or RUN_PATIENCE
+        self._awaited: dict[subprocess.Popen[bytes], Stillness] = {}  # the workers that owe an answer
+        self._frozen: set[subprocess.Popen[bytes]] = set()
         self._staffed = count  # the threads that have a worker or may still start one
         self._threads = [threading.Thread(target=self._staff, name="sbb pool", daemon=True) for _ in range(count)]
         for thread in self._threads:
             thread.start()
+        threading.Thread(target=self._kill_frozen_workers, name="sbb pool watch", daemon=True).start()
 
     def size(self) -> int:
         """The workers that there are, or may still be."""
@@ -61,7 +81,7 @@ class Pool:
         future: Future[Any] = Future()
         message = cloudpickle.dumps(task)
         with self._lock:
-            if self._staffed and not self._closed:
+            if self._staffed and not self._closed.is_set():
                 self._tasks.put((future, message))
             else:
                 future.set_exception(WorkerLostError("there is no worker"))
@@ -76,7 +96,7 @@ class Pool:
     def close(self) -> None:
         """Kills the workers, and fails the tasks that are left."""
         with self._lock:
-            self._closed = True
+            self._closed.set()
             for process in self._processes:
                 process.kill()
             for _ in self._threads:
@@ -99,7 +119,7 @@ class Pool:
 
     def _run_worker(self) -> None:
         with self._lock:
-            if self._closed:
+            if self._closed.is_set():
                 return
             command = [sys.executable, "-c", PROGRAM, *map(str, sys.path)]
             pipe = subprocess.PIPE
@@ -108,7 +128,10 @@ class Pool:
         with process:
             try:
                 assert process.stdout
-                if any(line.endswith(GREETING) for line in process.stdout) and _ask(process, self._prepare)[0]:
+                with self._awaiting(process):
+                    has_started = any(line.endswith(GREETING) for line in process.stdout)
+                    is_prepared = has_started and _ask(process, self._prepare)[0]
+                if is_prepared:
                     self.ready.add(process)
                     self._feed(process)
             finally:
@@ -121,14 +144,37 @@ class Pool:
             if not future.set_running_or_notify_cancel():
                 continue
             try:
-                succeeded, value = _ask(process, message)
+                with self._awaiting(process):
+                    succeeded, value = _ask(process, message)
             except (OSError, EOFError, pickle.UnpicklingError):
-                future.set_exception(WorkerLostError("a worker process died, perhaps for lack of memory"))
+                if process in self._frozen:
+                    future.set_exception(WorkerFrozenError("a worker process froze"))
+                else:
+                    future.set_exception(WorkerLostError("a worker process died, perhaps for lack of memory"))
                 raise
             if succeeded:
                 future.set_result(value)
             else:
                 future.set_exception(value)
+
+    @contextmanager
+    def _awaiting(self, process: "subprocess.Popen[bytes]") -> Iterator[None]:
+        self._awaited[process] = Stillness(process.pid)
+        try:
+            yield
+        finally:
+            del self._awaited[process]
+
+    def _kill_frozen_workers(self) -> None:
+        while not self._closed.wait(LOOK_EVERY):
+            awaited = self._awaited.copy().items()
+            frozen = [process for process, stillness in awaited if stillness.look() * LOOK_EVERY >= self._patience]
+            for process in frozen:
+                _LOG.warning("A worker has done nothing for %g s, so it is ended and its work redone.", self._patience)
+                self._frozen.add(process)
+                process.kill()
+            if frozen:
+                self._patience *= 2  # its task may only have been waiting, as for a licence server
 
 
 def _ask(process: "subprocess.Popen[bytes]", message: bytes) -> tuple[bool, Any]:
