@@ -12,7 +12,7 @@ from instances.readers.controls import NO_CONTROLS, Controls
 from instances.readers.matpower_branches import branch_rows
 from instances.readers.matpower_case import Case
 from instances.readers.matpower_columns import NONE, PQ, PV, REF
-from instances.readers.matpower_costs import cost_fields
+from instances.readers.matpower_costs import cost_fields, fuelled_rows
 from instances.readers.matpower_dc_lines import dc_line_rows
 from instances.readers.matpower_extras import shunt_conductances
 from instances.readers.matpower_generators import DispatchableLoads, generator_id, generator_rows
@@ -64,8 +64,9 @@ def from_case(
     _add_names(case, case.gen.where(running), generators, notes)
     _add_names(case, case.branch.where(closed), fields["branches"], notes)
     renewable = case_origins(case).technologies
+    fuelled = set() if with_costs else _fuelled(case)
     for unit in generators:
-        unit["renewable"] = unit["id"] in renewable or None
+        unit["renewable"] = unit["id"] in renewable or (False if unit["id"] in fuelled else None)
     fields["unserved"] = _unserved(case.bus.where(~connected))
     if "switches" in controls:
         _add_switches(case.branch.where(closed), fields["branches"], notes)
@@ -73,6 +74,15 @@ def from_case(
     instance = Instance(name=name, base_mva=case.base_mva, notes=notes, **fields)
     _check_islands(instance, will_part=radial and "switches" in controls)
     return instance
+
+
+def _fuelled(case: Case) -> set[str]:
+    """The units that burn fuel. With their costs dropped, a profile would make them look like wind."""
+    try:
+        gencost = Table.of("gencost", case.fields.get("gencost", np.zeros((0, 0))), min_width=4)
+    except InputError:  # costs that are not used must not stop a case
+        return set()
+    return set(map(generator_id, fuelled_rows(gencost, len(case.gen)))) if len(gencost) else set()
 
 
 def case_origins(case: Case) -> Origins:

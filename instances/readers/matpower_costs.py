@@ -42,6 +42,20 @@ def cost_fields(gencost: Table, in_service: Column, switchable: Column, notes: l
     return costs
 
 
+def fuelled_rows(gencost: Table, count: int) -> set[int]:
+    """The rows of mpc.gen, of which there are `count`, whose cost rises with their power. Nothing is checked."""
+    parameters = gencost.cells[:count, _FIRST_PARAMETER:]
+    terms = gencost["NCOST"][:count, np.newaxis]
+    column = np.arange(parameters.shape[1])
+    is_piecewise = gencost["MODEL"][:count, np.newaxis] == PW_LINEAR
+    rises = np.where(
+        is_piecewise,
+        (column % 2 == 1) & (column < 2 * terms) & (parameters > parameters[:, 1:2].sum(axis=1, keepdims=True)),
+        (column < terms - 1) & (parameters > 0),
+    )
+    return set(gencost.rows[:count][rises.any(axis=1)].tolist())
+
+
 def cost_curves(gencost: Table, notes: list[str]) -> list[dict[str, Any]]:
     gencost.refuse(~np.isin(gencost["MODEL"], (PW_LINEAR, POLYNOMIAL)), "use 1 (piecewise linear) or 2", "MODEL")
     counts = np.array(gencost.integers("NCOST"), dtype=np.int64)

@@ -7,6 +7,7 @@ import numpy as np
 
 from instances.errors import InputError
 from instances.model import Assumption, Generator, Instance, Objective, Series
+from instances.renewables import renewables
 from instances.wording import listed
 
 KINDS = ("generation", "curtailment", "losses")
@@ -73,14 +74,16 @@ def settle(network: Instance, prepared: Instance, study: Instance, request: Requ
             raise InputError(f"the objective generation has no use for {listed(given)}; use --objective curtailment")
         objective, generators = Objective(), _with_grid(generators, links, False)
     elif kind == "losses":
-        objective = Objective(kind="curtailment", **_loss_prices(given, notes))
+        objective, generators = _least_losses(study, _loss_price(given, notes), links, notes)
     else:
         objective = Objective(kind="curtailment", **_curtailment_prices(from_file | given, notes))
         if not from_file:
             notes += _roles(network, links)
     if from_file and (objective.kind, _prices(objective)) != (study.objective.kind, _prices(study.objective)):
         notes.append("The file's own objective is replaced as requested.")
-    objective = objective.model_copy(update={"storage_loss_price": _storage_loss_price(network, request, notes)})
+    is_new = kind == "losses" or objective.kind != network.objective.kind
+    storage_loss_price = _storage_loss_price(network, request, is_new, notes)
+    objective = objective.model_copy(update={"storage_loss_price": storage_loss_price})
     changes: dict[str, Any] = {"objective": objective, "generators": generators, "notes": study.notes + notes}
     return Instance(**dict(study) | changes)
 
@@ -89,22 +92,51 @@ def _prices(objective: Objective) -> dict[str, Any]:
     return {name: price for name in _PRICES if (price := getattr(objective, name)) is not None}
 
 
-def _storage_loss_price(network: Instance, request: Request, notes: list[str]) -> Series | None:
-    """It goes with every kind of objective, so the file's stays unless the option replaces it."""
+def _storage_loss_price(network: Instance, request: Request, is_new: bool, notes: list[str]) -> Series | None:
+    """It goes with every kind of objective, so the file's stays unless the option replaces it.
+
+    A 0 does not carry over to a new objective: every older file has one, and it would let storage waste energy.
+    """
     stated = network.objective.storage_loss_price
     if request.storage_loss_price is None:
-        return stated
+        return None if is_new and stated == 0 else stated
     if stated not in (None, 0, request.storage_loss_price):
         notes.append("The option's storage_loss_price replaces that of the file.")
     return request.storage_loss_price
 
 
-def _loss_prices(given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+def _loss_price(given: dict[str, Any], notes: list[str]) -> Any:
     if np.any(given.get("curtailment_price", 0)):
         raise InputError("the objective losses has no use for a curtailment price; use --objective curtailment")
     if "loss_price" not in given:
         notes.append(DEFAULT_LOSS_PRICE_NOTE)
-    return {"loss_price": DEFAULT_PRICE} | given | {"curtailment_price": 0.0}
+    return given.get("loss_price", DEFAULT_PRICE)
+
+
+def _least_losses(
+    study: Instance, price: Series, links: set[int | str], notes: list[str]
+) -> tuple[Objective, list[Generator]]:
+    """Wind and solar energy that is turned down is lost too, so it is priced as curtailment.
+
+    Other plants save their fuel. They are marked as grid, which is what exempts a unit from that price.
+    """
+    flexible = [
+        unit
+        for unit in study.generators
+        if (unit.pmin_mw != unit.pmax_mw or unit.commitment) and (not unit.grid or unit.id in links)
+    ]
+    wind_and_solar = {unit.id for unit in renewables(study)}
+    counted = [unit.id for unit in flexible if unit.id in wind_and_solar]
+    plants = [unit.id for unit in flexible if unit.id not in wind_and_solar and not unit.grid]
+    if plants:
+        notes.append(
+            Assumption(f"These are not known as wind or solar, so turning them down is free: {listed(plants)}.")
+        )
+    if not counted:
+        return Objective(kind="curtailment", curtailment_price=0.0, loss_price=price), study.generators
+    notes.append(f"Wind and solar energy that is turned down counts as lost, in: {listed(counted)}.")
+    generators = _with_grid(_with_grid(study.generators, set(plants), True), set(counted), False)
+    return Objective(kind="curtailment", curtailment_price=price, loss_price=price), generators
 
 
 def _curtailment_prices(given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
@@ -139,7 +171,7 @@ def _roles(network: Instance, links: set[int | str]) -> list[str]:
             roles.setdefault("Dispatchable loads never count as curtailed", []).append(unit.id)
         elif unit.id in links:
             roles.setdefault("Units at a reference bus are the grid, and never count as curtailed", []).append(unit.id)
-        elif not unit.grid and unit.pmin_mw != unit.pmax_mw:
+        elif not unit.grid and unit.pmin_mw != unit.pmax_mw and not unit.renewable:
             roles.setdefault(_CURTAILABLE, []).append(unit.id)
     worded = {role: f"{role}: {listed(units)}." for role, units in roles.items()}
     return [Assumption(note) if role == _CURTAILABLE else note for role, note in worded.items()]

@@ -1,17 +1,19 @@
 """Sets a pandapower network's taps, shunts, switches and DC lines as in one period of a solution."""
 
-import math
 import re
 from typing import Any
 
+import numpy as np
 import pandapower
 
 from instances.errors import InputError
 from instances.feasibility import match_rows, operation_of
 from instances.model import Branch, DcLine, Id, Instance, Shunt
-from instances.readers.pandapower_parts.circuit import Circuit
-from instances.readers.pandapower_parts.controls import SWITCHED_TABLES, lacks_changer_type, tap_range
+from instances.readers.pandapower_parts.controls import SWITCHED_TABLES, tap_range
+from instances.readers.pandapower_parts.dc_lines import is_reversed, turned
 from instances.readers.pandapower_parts.elements import Element
+from instances.readers.pandapower_parts.shunts import powers_by_step
+from instances.readers.pandapower_parts.tap_changers import lacks_changer_type, set_columns
 from instances.solution import Solution
 
 _ELEMENT_ID = re.compile(r"(line|trafo|trafo3w|impedance|switch|shunt|dcline) (\d+)( \w+)*")
@@ -27,13 +29,13 @@ def set_controls(net: Any, instance: Instance, solution: Solution, period: int) 
     positions = {index: int(own[period]) for index, own in operation.taps.items() if operation.closed[index]}
     for index, position in positions.items():
         _set_tap(net, instance.branches[index], position)
-    if positions:
-        _require_same(net, [instance.branches[index].at_position(position) for index, position in positions.items()])
     for shunt, steps in zip(instance.shunts, operation.shunts, strict=True):
         _set_shunt(net, shunt, int(steps[period]))
     vm = {row.id: row.vm[period] for row in solution.buses}
+    joined = {bus.id: [bus.id, *bus.merged] for bus in instance.buses}
     for line, row in zip(instance.dc_lines, match_rows(instance, solution, "dc_lines"), strict=True):
-        _set_dc_line(net, line, row.p_from_mw[period], (row.q_from_mvar[period], row.q_to_mvar[period]), vm)
+        q = row.q_from_mvar[period], row.q_to_mvar[period]
+        _set_dc_line(net, line, row.p_from_mw[period], q, vm, joined[line.from_bus])
 
 
 def _element(net: Any, key: Id | None) -> Element | None:
@@ -67,37 +69,27 @@ def _set_tap(net: Any, branch: Branch, position: int) -> None:
     trafo = _require(net, branch)
     steps = tap_range(trafo)
     if position >= len(steps):
-        raise _foreign_tap(branch)
+        raise InputError(
+            f"the positions that were solved for {branch.id} are not those of the network's tap changer; "
+            "state them in the network, and solve with --controls taps"
+        )
     net[trafo.table].at[trafo.index, "tap_pos"] = steps[position]
     if lacks_changer_type(trafo):
-        net[trafo.table]["tap_changer_type"] = net[trafo.table]["tap_changer_type"].astype(object)
-        net[trafo.table].at[trafo.index, "tap_changer_type"] = "Ratio"
-
-
-def _require_same(net: Any, solved: list[Branch]) -> None:
-    """A table may have given a transformer other positions than its own."""
-    actual = {branch.id: branch for branch in Circuit(net, []).branches}
-    for branch in solved:
-        twin = actual.get(branch.id)
-        if twin is None or not all(
-            math.isclose(getattr(twin, name), getattr(branch, name)) for name in ("tap", "shift_deg", "x")
-        ):
-            raise _foreign_tap(branch)
-
-
-def _foreign_tap(branch: Branch) -> InputError:
-    return InputError(
-        f"the positions that were solved for {branch.id} are not those of the network's tap changer; "
-        "state them in the network, and solve with --controls taps"
-    )
+        set_columns(net[trafo.table], trafo.index, {"tap_changer_type": "Ratio"})
 
 
 def _set_shunt(net: Any, shunt: Shunt, step: int) -> None:
-    """A table of positions becomes one step, with the power of the position that was chosen."""
+    """Positions that are not the network's own become one step, with the power of the one that was chosen."""
+    element = _element(net, shunt.id)
+    if element and _has_same_steps(net, element, shunt):
+        net.shunt.at[element.index, "step"] = step
+        if step == 0 and not shunt.admittances()[0]:  # pandapower needs a row for each step that it looks up
+            net.shunt.at[element.index, "step_dependency_table"] = False
+        return
     each = shunt.admittances()[step if shunt.positions else 1]
     changes: dict[str, Any] = {"p_mw": each.real, "q_mvar": -each.imag}
     changes |= {"step": 1, "max_step": 1} if shunt.positions else {"step": step, "max_step": shunt.steps}
-    if element := _element(net, shunt.id):
+    if element:
         # The powers are those at the bus's nominal voltage, and a table may have changed them.
         changes |= {"vn_kv": net.bus.vn_kv.at[int(element.number("bus"))], "step_dependency_table": False}
         for column, value in changes.items():
@@ -106,11 +98,22 @@ def _set_shunt(net: Any, shunt: Shunt, step: int) -> None:
         pandapower.create_shunt(net, shunt.bus, name=str(shunt.id), **changes)
 
 
-def _set_dc_line(net: Any, line: DcLine, sent: float, q: tuple[float, float], vm: dict[Id, float]) -> None:
+def _has_same_steps(net: Any, element: Element, shunt: Shunt) -> bool:
+    if element.optional("max_step") != shunt.last_position:
+        return False
+    return bool(np.allclose(powers_by_step(net, element), shunt.admittances(), rtol=1e-9, atol=0))
+
+
+def _set_dc_line(
+    net: Any, line: DcLine, sent: float, q: tuple[float, float], vm: dict[Id, float], from_buses: list[Id]
+) -> None:
+    """`from_buses` are those that switches join to the line's from bus."""
     element = _element(net, line.id)
+    arriving = (1 - line.loss_share) * sent - line.loss_mw
+    if element and is_reversed(element) and element.whole("from_bus") in from_buses:
+        line, sent, arriving, q = turned(line), -arriving, -sent, (q[1], q[0])  # so that it starts at the sending end
     if element and sent > -LEAST_FLOW_MW:
-        direction = -1 if element.number("p_mw", 0) < 0 else 1
-        changes = {"p_mw": direction * max(sent, LEAST_FLOW_MW)}
+        changes = {"p_mw": (-1 if is_reversed(element) else 1) * max(sent, LEAST_FLOW_MW)}
         changes |= {"loss_mw": line.loss_mw, "loss_percent": 100 * line.loss_share}
         changes |= {f"vm_{end}_pu": vm[int(element.number(f"{end}_bus"))] for end in ("from", "to")}
         for column, value in changes.items():
@@ -119,6 +122,5 @@ def _set_dc_line(net: Any, line: DcLine, sent: float, q: tuple[float, float], vm
     # pandapower's own lines have other losses when they are reversed.
     if element:
         net.dcline.at[element.index, "in_service"] = False
-    arriving = (1 - line.loss_share) * sent - line.loss_mw
     pandapower.create_sgen(net, line.from_bus, -sent, q[0], name=f"{line.id} from")
     pandapower.create_sgen(net, line.to_bus, arriving, q[1], name=f"{line.id} to")

@@ -240,7 +240,7 @@ def test_marks_and_extra_columns_choose_what_moves(pp, town):
     changers = [branch.tap_changer for branch in instance.branches if str(branch.id).startswith("trafo")]
     assert [changer and (changer.group, changer.max_moves) for changer in changers] == [None, *[("group pair", 4)] * 2]
     assert instance.shunts == []
-    assert "--controls taps" in sbb.read(net).notes[0]
+    assert sbb.read(net).branches == instance.branches
 
 
 def test_controls_from_a_table_go_back_or_are_refused(pp, town, write):

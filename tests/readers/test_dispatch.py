@@ -88,7 +88,7 @@ def test_objective_completes_a_case_without_costs(options, expected, note):
 
 
 def test_objective_overrides_a_file():
-    assert prices(read("D-curt-4", objective="losses")) == (0, 1)
+    assert prices(read("D-curt-4", objective="losses")) == (1, 1)
     assert prices(read("D-curt-4", loss_price=7)) == (100, 7)
     assert read("D-curt-4", objective="curtailment") == read("D-curt-4")
     assert noted(read("A-gen-4", objective="losses"), "costs are not used")

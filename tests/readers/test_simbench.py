@@ -114,3 +114,19 @@ def test_pandapowers_power_flow_confirms_the_dispatch(net):
         losses = flow.res_line.pl_mw.sum() + flow.res_trafo.pl_mw.sum()
         assert losses == pytest.approx(totals.network_loss_mw[t], abs=1e-6)
         assert max(flow.res_line.loading_percent.max(), flow.res_trafo.loading_percent.max()) <= 100 + 1e-3
+
+
+def test_the_stated_tap_applies_and_an_automatic_one_moves(net):
+    [trafo] = [own for own in sbb.read(net, day=DAY, resolution="4h").branches if own.id == "trafo 0"]
+    assert (trafo.tap, trafo.tap_changer) == (pytest.approx(1.025), None)
+    automatic = copy.copy(net)
+    automatic["trafo"] = net.trafo.assign(autoTap=1)
+    [trafo] = [own for own in sbb.read(automatic, day=DAY, resolution="4h").branches if own.id == "trafo 0"]
+    assert (len(trafo.tap_changer.positions), trafo.tap_changer.initial) == (5, 3)
+
+
+def test_least_losses_neither_turn_the_sun_off_nor_burn_it_in_batteries(net):
+    result = sbb.solve(sbb.read(net, day=DAY, resolution="4h", objective="losses"), sbb.Options(workers=1, gap=0.01))
+    totals = result.tables()["totals"]
+    assert totals.curtailed_mw.sum() < 0.02 * totals.generation_mw.sum()
+    assert totals[["charge_mw", "discharge_mw"]].min(axis=1).max() < 1e-4

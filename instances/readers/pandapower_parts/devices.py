@@ -74,13 +74,14 @@ class Devices:
                 ramp_mw_per_hour=element.optional("ramp_mw_per_hour"),
                 commitment=self._commitment(element, p, q, costs.get("p"), grid) if priced else None,
                 renewable=_is_renewable(element, grid),
+                baseline_mw=_baseline_mw(element),
             )
         )
 
     def _commitment(self, element: Element, p: Range, q: Range, cost: Cost | None, grid: bool) -> Commitment | None:
         """For a unit that could gain by being off, or that has one of these columns, which pandapower lacks."""
         terms: dict[str, Any] = {
-            name: element.optional(name) for name in ("startup_cost", "min_up_hours", "min_down_hours")
+            name: element.optional(name) for name in ("startup_cost", "shutdown_cost", "min_up_hours", "min_down_hours")
         }
         terms["initially_on"] = None if element.get("initially_on") is None else element.flag("initially_on")
         terms = {name: value for name, value in terms.items() if value is not None}
@@ -261,6 +262,13 @@ def _limits(element: Element, quantity: str) -> Range:
 def stated_mw(element: Element) -> float:
     """In the element's own sign."""
     return _setpoint(element)[0] * element.number("scaling", 1)
+
+
+def _baseline_mw(element: Element) -> float | None:
+    """What a controllable consumer produces when it is left alone."""
+    if element.table not in CONSUMERS:
+        return None
+    return 0.0 if element.table == "storage" else 0.0 - element.number("p_mw", 0) * element.number("scaling", 1)
 
 
 def _is_renewable(element: Element, grid: bool) -> bool | None:

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from instances.limits import MAX_POSITIONS
-from instances.model import Id, Shunt
+from instances.model import Id, Shunt, ShuntPosition
 from instances.readers.controls import Controls
 from instances.readers.pandapower_parts.controls import move_terms
 from instances.readers.pandapower_parts.elements import Element, Remarks, elements
@@ -31,20 +31,17 @@ def switched_shunt(net: Any, element: Element, bus: Id) -> Shunt:
     present = element.whole("step")
     if not 0 <= present <= steps < MAX_POSITIONS:
         raise element.error(f"step must lie from 0 to max_step, and that under {MAX_POSITIONS}; correct them")
-    power = _power_at(net, element, 1)
-    if not all(cmath.isclose(_power_at(net, element, step), step * power) for step in range(2, steps + 1)):
-        raise element.error("its table has unequal steps, which cannot be switched here; set controllable to False")
-    terms = move_terms(element)
-    return Shunt(
-        id=element.id,
-        name=element.name,
-        bus=bus,
-        gs_mw=power.real,
-        bs_mvar=power.imag,
-        steps=steps,
-        initial=present,
-        **terms,
-    )
+    powers = powers_by_step(net, element)
+    if all(cmath.isclose(power, step * powers[1]) for step, power in enumerate(powers)):
+        sizes: dict[str, Any] = {"gs_mw": powers[1].real, "bs_mvar": powers[1].imag, "steps": steps}
+    else:
+        sizes = {"positions": [ShuntPosition(gs_mw=power.real, bs_mvar=power.imag) for power in powers]}
+    return Shunt(id=element.id, name=element.name, bus=bus, initial=present, **sizes, **move_terms(element))
+
+
+def powers_by_step(net: Any, shunt: Element) -> list[complex]:
+    """G + jB at each step from 0 to max_step."""
+    return [_power_at(net, shunt, step) for step in range(shunt.whole("max_step") + 1)]
 
 
 def _power_at(net: Any, element: Element, step: float) -> complex:
@@ -61,6 +58,6 @@ def _table_row(net: Any, shunt: Element, step: float) -> Element:
     key = shunt.number("id_characteristic_table")
     if isinstance(table, pd.DataFrame) and {"id_characteristic", "step"} <= set(table.columns):
         rows = table[(table.id_characteristic == key) & (table.step == step)].to_dict("records")
-        if len(rows) == 1:
-            return Element(shunt.table, shunt.index, rows[0])
+        if len(rows) == 1 or not (rows or step):  # a table that starts at step 1 leaves step 0 as off
+            return Element(shunt.table, shunt.index, rows[0] if rows else {})
     raise shunt.error(f"shunt_characteristic_table needs one row with id_characteristic {key:g} and step {step:g}")

@@ -109,8 +109,10 @@ def _generator(
     if element is None or (unit.grid and element.get("profile") is None):
         return unit
     if unit.grid:
-        remarks.add("Slacks and controllable loads are free within their limits, without their profile", element.id)
-        return unit
+        remarks.assume("Slacks and controllable loads are free within their limits, without their profile", element.id)
+        if element.table != "load":
+            return unit
+        return unit.model_copy(update={"baseline_mw": (0.0 - profiles.power(element, "p_mw", "_pload")).tolist()})
     if element.get("profile") is None:
         remarks.add("No profile, and so the same limits in every period", element.id)
         return unit
