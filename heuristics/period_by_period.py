@@ -34,12 +34,12 @@ class PeriodByPeriod:
     def at_rest(self, box: Box) -> Point | None:
         """A point at which storage is as idle, and loads are as near their baseline, as the rows allow."""
         seed = flat_start(self._problem)
-        return self.near(replace(seed, x=np.where(self._resting, 0.0, seed.x)), box)
+        return self.near(replace(seed, x=np.where(self._resting, 0.0, seed.x)), box, follows=True)
 
-    def near(self, seed: Point, box: Box) -> Point | None:
-        """The seed need not be feasible."""
+    def near(self, seed: Point, box: Box, follows: bool = False) -> Point | None:
+        """The seed need not be feasible. With `follows`, taps and shunts start where the last period left them."""
         problem = self._problem
-        x = self._nearest_schedule(seed.x, box)
+        x = self._schedule(seed.x, box)
         if x is None:
             return None
         box = box.narrowed(np.flatnonzero(self._held), x[self._held], x[self._held])
@@ -47,12 +47,23 @@ class PeriodByPeriod:
         for period, voltage in enumerate(seed.voltage.reshape(problem.periods, -1)):
             own = problem.variables_in(period)
             region = self._within_ramps(period, x, box.part(own))
+            for stepper in problem.controls.steppers if follows and period and problem.controls else ():
+                if not self._held[stepper.levels[period]].any():
+                    x[stepper.levels[period]] = x[stepper.levels[period - 1]]
             best = self._solve_period(period, Point(x[own], voltage), region)
             if best is None:
                 return None
             x[own] = best.x
             points.append(best)
         return replace(joined(problem, x, points), multipliers=joined_multipliers(problem, points))
+
+    def _schedule(self, x: Floats, box: Box) -> Floats | None:
+        """The controls are rounded by their own rule first: binary by binary, a tap would go to its lowest position."""
+        if (controls := self._problem.controls) is None:
+            return self._nearest_schedule(x, box)
+        if (rounded := controls.rounded(x, box.lower, box.upper)) is None:
+            return None
+        return self._nearest_schedule(rounded, box.fixed(controls.variables, rounded))
 
     def _solve_period(self, period: int, seed: Point, region: Box) -> Point | None:
         own = self._problem.variables_in(period)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -40,6 +41,15 @@ def test_the_first_point_fills_a_battery_that_must_end_fuller():
     point = LocalSearch(toolkit).first_point(whole(toolkit.problem))
     assert toolkit.verify(point) < math.inf
     assert toolkit.ipopt.solves == toolkit.problem.periods
+
+
+def test_the_first_point_starts_a_tap_where_it_stands():
+    """The lowest positions have no feasible point, and lie too far from any that has."""
+    document = to_document(sbb.read(Path(__file__).parents[1] / "devices" / "D-taps-24.json", periods="1-3"))
+    for branch in (own for own in document["branches"] if "tap_changer" in own):
+        branch["tap_changer"] = {"positions": [{"tap": 0.5 + 0.05 * step} for step in range(12)], "initial": 10}
+    toolkit = toolkit_of(from_document(document))
+    assert toolkit.verify(LocalSearch(toolkit).first_point(whole(toolkit.problem))) < math.inf
 
 
 @pytest.mark.parametrize(("periods", "length"), [(1, 1), (5, 1), (24, 7), (24, 24), (24, 100), (672, 108)])
