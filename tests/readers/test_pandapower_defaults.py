@@ -186,5 +186,5 @@ def test_a_dented_curve_needs_a_fixed_power(net):
     unit = item(sbb.read(net, profiles=pd.DataFrame({"hour": [1, 2], "sgen 0 [MW]": [1, 1.5]})), "sgen 0")
     assert unit.qmax_mvar == pytest.approx([0.2, 0.6])
     net.sgen["min_p_mw"] = 0.0
-    with pytest.raises(sbb.InputError, match="sgen 0: .* not convex"):
+    with pytest.raises(sbb.InputError, match=r"sgen 0: .* not convex"):
         sbb.read(net)

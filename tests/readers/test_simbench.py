@@ -102,7 +102,7 @@ def test_a_code_and_a_file_read_like_the_network(net, tmp_path):
 
 
 def test_pandapowers_power_flow_confirms_the_dispatch(net):
-    instance = sbb.read(net, day=DAY, resolution="4h", curtailment_price=100, loss_price=50)
+    instance = sbb.read(net, day=DAY, resolution="4h", curtailment_price=100, loss_price=50, storage_loss_price=0)
     result = sbb.solve(instance, sbb.Options(workers=1, gap=0.05, node_limit=20))
     totals = result.tables()["totals"]
     assert totals.charge_mw.max() > 0.01 and totals.discharge_mw.max() > 0.01
