@@ -2,6 +2,7 @@
 
     python hatch_build.py               compiles it again in place, after a change to its source
     python hatch_build.py sanitized     compiles a variant for the address and undefined-behaviour sanitizers
+    python hatch_build.py trial         compiles one variant beside the usual ones, to test the compiler in CXX
 
 The kernel is a plain shared library that is loaded by ctypes, so one wheel serves every version of Python.
 """
@@ -28,9 +29,12 @@ if WINDOWS:
     COMMON = "/nologo /std:c++17 /O2 /EHsc /utf-8 /fp:precise /fp:contract /MT /LD"
     FLAGS = {"portable": "", "avx2": "/arch:AVX2 /DSBB_LANES=4", "avx512": "/arch:AVX512 /DSBB_LANES=8"}
 else:
-    COMMON = "-std=c++17 -O3 -ffp-contract=fast -fno-math-errno -fvisibility=hidden -fPIC -shared"
+    COMMON = "-std=c++17 -O3 -fno-math-errno -fvisibility=hidden -fPIC -shared"
     # With these a program is rounded alike in any number of lanes, so threads change no answer (see lanes.hpp).
-    COMMON += " -fno-tree-vectorize -fno-tree-slp-vectorize --param=avoid-fma-max-bits=0"
+    COMMON += " -fno-tree-vectorize -fno-tree-slp-vectorize"
+    # Each compiler must also fuse a product with a sum in the same places, whatever the number type. With `fast`,
+    # clang decides that anew for each type. With `on`, g++ before version 14 fuses nothing, which is slower.
+    FUSING = {"clang": "-ffp-contract=on", "g++": "-ffp-contract=fast --param=avoid-fma-max-bits=0"}
     FLAGS = {
         "portable": "",
         "avx2": "-mavx2 -mfma -DSBB_LANES=4",
@@ -38,6 +42,8 @@ else:
         # It also tries what no other variant can on most machines: eight lanes, and lanes without vector types.
         "sanitized": "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all -DSBB_LANES=8 -DSBB_PLAIN_LANES",
     }
+    # Compilers differ only where the processor has fused multiply-adds, as every 64-bit ARM has.
+    FLAGS["trial"] = FLAGS["avx2" if os.uname().machine in ("x86_64", "amd64") else "portable"]
 
 
 def platform_tag() -> str:
@@ -62,11 +68,18 @@ def compile_variant(variant: str, folder: Path) -> Path:
             command = [compiler, *arguments, f"/Fe{library.name}"]
         else:
             environment = dict(os.environ)
-            command = [*shlex.split(os.environ.get("CXX") or "c++"), *arguments, "-o", library.name]
+            words = shlex.split(os.environ.get("CXX") or "c++")
+            command = [*words, *FUSING[_family(words)].split(), *arguments, "-o", library.name]
         subprocess.run(command, cwd=scratch, env=environment, check=True, capture_output=True)
         library.unlink(missing_ok=True)  # a running process keeps the old one
         shutil.move(Path(scratch, library.name), library)
     return library
+
+
+def _family(compiler: list[str]) -> str:
+    """The name does not tell: on macOS, both `c++` and `g++` are clang."""
+    macros = subprocess.run([*compiler, "-dM", "-E", "-x", "c++", os.devnull], check=True, capture_output=True).stdout
+    return "clang" if b"__clang__" in macros else "g++"
 
 
 def _visual_studio_environment() -> dict[str, str]:

@@ -6,9 +6,11 @@ on:
   pull_request:
     paths:
       - .github/workflows/wheels.yml
+      - .ci/try_installed*.py
       - hatch_build.py
       - pyproject.toml
       - relaxations/conic/kernel/**
+      - tests/relaxations/test_kernel.py
   workflow_dispatch:
 
 permissions:
@@ -28,7 +30,7 @@ jobs:
         with:
           python-version: "3.11"
       - run: python -m pip install "cibuildwheel>=3.1"
-      # Its settings are in pyproject.toml. It installs each wheel, and solves an instance on the kernel.
+      # Its settings are in pyproject.toml. It installs each wheel, solves an instance, and runs the kernel's tests.
       - run: python -m cibuildwheel --output-dir dist
       - uses: actions/upload-artifact@v4
         with:

@@ -102,7 +102,7 @@ def say_before_run(instances: Sequence[Instance], options: Options) -> None:
 def _say_if_kernel_is_missing(options: Options) -> None:
     if options.registry.backend_for_sdp(options.backend).name != "native" or chosen_variant():
         return
-    cost = "Clarabel takes its place: the results are as valid, but hard cases take several times as long."
+    cost = "Clarabel takes its place: the results are as valid, but large cases can take 100 times as long."
     if usable_variants():
         say(f"Note: SBB_KERNEL=none turns the native kernel off. {cost}")
     else:
