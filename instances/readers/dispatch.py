@@ -129,7 +129,6 @@ def read(
                 dispatchable_loads=dispatchable_loads,
                 with_costs=not request.drops_costs,
                 controls=chosen,
-                radial=radial,
             )
         else:
             network = with_default_controls(_from_object(content), chosen)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from instances.errors import InputError
+from instances.graphs import components
 from instances.islands import islands
 from instances.model import Assumption, Instance, Unserved
 from instances.readers.controls import NO_CONTROLS, Controls
@@ -32,12 +33,8 @@ def from_case(
     dispatchable_loads: DispatchableLoads,
     with_costs: bool,
     controls: Controls = NO_CONTROLS,
-    radial: bool = False,
 ) -> Instance:
-    """The case as one period of an hour. Without `with_costs`, gencost is neither read nor checked.
-
-    With `radial`, switches will part the reference buses that the branches could join.
-    """
+    """The case as one period of an hour. Without `with_costs`, gencost is neither read nor checked."""
     notes = [*case.notes, "The stored voltages, outputs and set points (VM, VA, PG, QG, VG) do not constrain the OPF."]
     switchable = (case.gen["PMAX"] > 0) & ("commitment" in controls)  # not condensers or dispatchable loads
     connected, running, closed = _in_service(case, switchable, "switches" in controls, notes)
@@ -71,8 +68,14 @@ def from_case(
     if "switches" in controls:
         _add_switches(case.branch.where(closed), fields["branches"], notes)
     fields["branches"] += switch_rows(case, bus["BUS_I"], "switches" in controls, notes)
+    _hold_references(bus, fields["buses"], fields["branches"], notes)
+    sides = ("angmin_deg", "angmax_deg")
+    if any(math.isfinite(row.get(side, math.inf)) for row in fields["branches"] for side in sides):
+        fields["plain_angles"] = True
+        # A closed switch has no limits of its own, but it cannot take up a full turn.
+        fields["branches"] = [{"angmin_deg": -180.0, "angmax_deg": 180.0} | row for row in fields["branches"]]
     instance = Instance(name=name, base_mva=case.base_mva, notes=notes, **fields)
-    _check_islands(instance, will_part=radial and "switches" in controls)
+    _check_islands(instance)
     return instance
 
 
@@ -190,6 +193,18 @@ def _bus_rows(bus: Table) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
+def _hold_references(bus: Table, buses: list[dict[str, Any]], branches: list[dict[str, Any]], notes: list[str]) -> None:
+    """opf_setup fixes the angle of every reference bus at its VA. That matters only where an island has several."""
+    position = {row["id"]: k for k, row in enumerate(buses)}
+    fr, to = (np.array([position[row[end]] for row in branches], dtype=np.intp) for end in ("from", "to"))
+    island, is_reference = components(len(buses), fr, to), bus["BUS_TYPE"] == REF
+    held = is_reference & (np.bincount(island, is_reference)[island] > 1)
+    if held.any():
+        for k, angle in zip(np.flatnonzero(held), bus.where(held).numbers("VA"), strict=True):
+            buses[k]["va_deg"] = angle
+        notes.append(f"Reference buses of one island keep the angles between them that VA gives: {bus.cite(held)}.")
+
+
 def _load_rows(bus: Table) -> list[dict[str, Any]]:
     return [
         {"id": f"load{number}", "bus": number, "p_mw": p, "q_mvar": q}
@@ -198,7 +213,7 @@ def _load_rows(bus: Table) -> list[dict[str, Any]]:
     ]
 
 
-def _check_islands(instance: Instance, will_part: bool) -> None:
+def _check_islands(instance: Instance) -> None:
     sources = {unit.bus for unit in instance.generators} | {
         load.bus for load in instance.loads if np.less(load.p_mw, 0)
     }
@@ -207,12 +222,6 @@ def _check_islands(instance: Instance, will_part: bool) -> None:
     parts = islands(instance.buses, instance.branches)
     for island in parts:
         numbers = [bus.id for bus in island]
-        if len(references := [bus.id for bus in island if bus.reference]) > 1 and not will_part:
-            raise InputError(
-                f"buses {listed(references)} are all reference buses of one island. MATPOWER would fix the angles "
-                "between them, which sbb does not model; give all but one of them type 2, or part them with "
-                "--controls switches --radial"
-            )
         if sources.isdisjoint(numbers) and not loaded.isdisjoint(numbers):
             raise InputError(
                 f"the island of bus{'es' * (len(numbers) > 1)} {listed(numbers)} has load but no generator in "

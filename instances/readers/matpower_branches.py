@@ -37,7 +37,7 @@ def branch_rows(branch: Table, conductances: Column, notes: list[str]) -> list[d
 
 
 def _angle_limits(branch: Table, notes: list[str]) -> tuple[list[float], list[float]]:
-    """Limits on the angle difference taken between -180° and 180°, infinite where there is none."""
+    """Limits on the plain difference of the angles, infinite where there is none."""
     branch.refuse(np.full(len(branch), branch.width == 12), "ANGMIN has no ANGMAX beside it; add column 13")
     branch.limits("ANGMIN", -math.inf)
     branch.limits("ANGMAX", math.inf)
@@ -58,6 +58,7 @@ def _angle_limits(branch: Table, notes: list[str]) -> tuple[list[float], list[fl
     )
     if (one_sided := has_low != has_high).any():
         notes.append(f"An angle limit on one side only leaves the other side at 180°: {branch.cite(one_sided)}.")
-    if (loose := ~has_low & ~has_high & ((low > -360) | (high < 360))).any():
-        notes.append(f"Angle limits of ±180° or wider exclude nothing: {branch.cite(loose)}.")
-    return np.where(has_low, low, -math.inf).tolist(), np.where(has_high, high, math.inf).tolist()
+    # A limit of ±180° or wider still bars angles from winding round a loop.
+    limited = (low > -360) | (high < 360)
+    low, high = np.where(limited & (low >= -360), low, -math.inf), np.where(limited & (high <= 360), high, math.inf)
+    return low.tolist(), high.tolist()

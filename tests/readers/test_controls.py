@@ -83,7 +83,6 @@ def test_a_dc_line_of_a_case(write):
         ("", {"controls": "tap"}, "--controls has no 'tap'; did you mean 'taps'"),
         ("", {"controls": ""}, "--controls is empty"),
         ("mpc.branch(3, 11) = 1;", {"radial": True}, "--radial is given, .* form a loop .* --controls switches"),
-        ("mpc.bus(3, 2) = 3;", {"controls": ["switches"]}, "--controls switches --radial"),
         ("mpc.dcline = [1 3 1 0 0];", {}, "mpc.dcline has 5 columns, but needs at least 17"),
         (DC_LINE + "mpc.dclinecost = [2 0 0 3 0 0 0; 2 0 0 3 1 0 0];", {}, "mpc.dclinecost row 2: .* in proportion"),
     ],

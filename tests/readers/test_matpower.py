@@ -60,11 +60,10 @@ def test_mat_file_with_plain_variables_or_another_name(tmp_path, base, wrap):
     ("limits", "expected", "note"),
     [
         ("0 30", (0, 30), "limit of 0°"),
-        ("-360 0", (None, 0), "limit of 0°"),
+        ("-360 0", (-360, 0), "limit of 0°"),
         ("-Inf 30", (None, 30), "one side only"),
-        ("-30 360", (-30, None), "one side only"),
-        ("120 180", (120, None), "one side only"),
-        ("-200 200", (None, None), "exclude nothing"),
+        ("-30 360", (-30, 360), "one side only"),
+        ("120 180", (120, 180), "one side only"),
         ("0 0", (None, None), "no angle limit"),
     ],
 )
@@ -72,6 +71,13 @@ def test_angle_limits(tmp_path, limits, expected, note):
     instance = read_edited(tmp_path, f"mpc.branch(2, 12:13) = [{limits}];")
     assert (instance.branches[1].angmin_deg, instance.branches[1].angmax_deg) == expected
     assert noted(instance, note, "row 2")
+
+
+@pytest.mark.parametrize(("limits", "expected"), [("-200 200", (-200, 200)), ("-360 360", (None, None))])
+def test_wide_angle_limits_are_kept_unless_they_mean_none(tmp_path, limits, expected):
+    instance = read_edited(tmp_path, f"mpc.branch(2, 12:13) = [{limits}];")
+    assert (instance.branches[1].angmin_deg, instance.branches[1].angmax_deg) == expected
+    assert instance.plain_angles == (expected != (None, None))
 
 
 def test_a_phase_shift_of_any_size_is_kept(tmp_path):
@@ -137,7 +143,6 @@ def test_what_is_not_used_gets_a_note(tmp_path, base, statements, note):
 @pytest.mark.parametrize(
     ("statements", "words"),
     [
-        ("mpc.bus(4, 2) = 3;", "buses 1, 4 are all reference buses"),
         ("mpc.bus(4, 2) = 5;", r"mpc.bus row 4: BUS_TYPE \(column 2\) is 5"),
         ("mpc.bus(2, 1) = 2.5;", "row 2: BUS_I.*whole number"),
         ("mpc.bus(2, 13) = 1.2;", "bus 2: vmin .* exceeds vmax"),

@@ -19,8 +19,9 @@ from relaxations.branch_flow.winding import Winding
 from sbb.runtime.proof.coverage import header
 from sbb.verify import angles, forms, space
 from sbb.verify.devices import state_problem
+from sbb.verify.reading import Refusal
 from sbb.verify.records import MAGIC, scan
-from tests.readers.cases import INPUTS
+from tests.readers.cases import INPUTS, read_edited
 from tests.verify.proofs import checked
 
 VORTEX = (INPUTS.parent / "user-files" / "vortex.m").read_text()
@@ -95,10 +96,31 @@ def test_the_check_refuses_a_point_that_winds_against_plain_limits(plain, low, h
     assert feasible or "round a loop" in verdict.worst.what
 
 
+def test_a_matpower_case_is_solved_without_winding(tmp_path):
+    """The bus of least angle would consume, so all angles are equal, and nothing is produced."""
+    instance = read_edited(tmp_path, source=VORTEX)
+    result, proof = proved(instance, tmp_path)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(0, abs=1e-5))
+    assert differences(result) == pytest.approx(np.zeros(7), abs=1e-2)
+    assert checked(to_document(instance), proof).bound == pytest.approx(0, abs=1e-5)
+    with pytest.raises(Refusal):  # there the winding point is feasible
+        checked(to_document(changed(instance, plain_angles=False)), proof)
+
+
 def test_a_start_that_winds_is_not_returned():
     instance = changed(ring(closed=True), plain_angles=True)
     result = sbb.solve(instance, sbb.Options(workers=1, node_limit=1), start=winding_point(instance))
     assert result.objective == pytest.approx(0, abs=1e-5)
+
+
+def test_a_checkpoint_from_before_the_rule_resumes_without_its_winding_point(tmp_path):
+    earlier, path = ring(closed=True), tmp_path / "checkpoint.json"
+    first = sbb.solve(earlier, sbb.Options(workers=1, node_limit=3, checkpoint=path), start=winding_point(earlier))
+    assert first.objective <= WINDING_COST + 1e-5
+    result = sbb.solve(changed(earlier, plain_angles=True), sbb.Options(workers=1, checkpoint=path))
+    assert (result.status, result.objective) == ("optimal", pytest.approx(0, abs=1e-5))
+    with pytest.raises(sbb.InputError, match="another instance"):  # these bounds do not hold without the rule
+        sbb.solve(earlier, sbb.Options(workers=1, checkpoint=path))
 
 
 @pytest.mark.parametrize("fields", [{}, {"plain_angles": True, "limits": {"angmin_deg": -310, "angmax_deg": 310}}])

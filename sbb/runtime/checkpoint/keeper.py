@@ -124,11 +124,28 @@ def _same_problem(saved: Instance, current: Instance) -> bool:
     """Release 0.1.0 took a network's shunts from pandapower, whose running sums leave them off by rounding."""
     if len(saved.buses) != len(current.buses):
         return False
+    if not saved.plain_angles:  # its bounds hold under the stricter rule too, and its point is checked again
+        saved, current = _with_wrapped_angles(saved), _with_wrapped_angles(current)
     buses = []
     for old, new in zip(saved.buses, current.buses, strict=True):
         is_rounding = abs(complex(old.gs_mw - new.gs_mw, old.bs_mvar - new.bs_mvar)) <= 1e-11
         buses.append(old.model_copy(update={"gs_mw": new.gs_mw, "bs_mvar": new.bs_mvar}) if is_rounding else old)
     return _problem_of(saved.model_copy(update={"buses": buses})) == _problem_of(current)
+
+
+def _with_wrapped_angles(instance: Instance) -> Instance:
+    """Without plain angles, the limits of ±180° or wider that count only with them, and any unused `va_deg`."""
+    branches = [
+        branch.model_copy(
+            update={
+                "angmin_deg": None if (branch.angmin_deg or 0) <= -180 else branch.angmin_deg,
+                "angmax_deg": None if (branch.angmax_deg or 0) >= 180 else branch.angmax_deg,
+            }
+        )
+        for branch in instance.branches
+    ]
+    buses = [bus.model_copy(update={"va_deg": None}) for bus in instance.buses] if instance.radial else instance.buses
+    return instance.model_copy(update={"plain_angles": False, "branches": branches, "buses": buses})
 
 
 def _problem_of(instance: Instance) -> dict[str, object]:
