@@ -17,8 +17,8 @@ from sbb.decomposition.outer_tree import SplitSearch
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy, relative_gap
 from sbb.runtime.budget import Budget
+from sbb.runtime.checkpoint.continuity import NOT_ASKED_FOR, journal_for
 from sbb.runtime.lock import exclusive_use
-from sbb.runtime.proof.continuity import NOT_ASKED_FOR, journal_for
 from sbb.runtime.proof.destination import Destination
 from sbb.runtime.proof.journal import Journal
 from sbb.runtime.watch import OverdueError, Watch

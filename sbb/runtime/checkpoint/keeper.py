@@ -14,9 +14,9 @@ from instances.translation import to_point, to_solution
 from sbb.decomposition.outer_tree import SplitSearch
 from sbb.outcome import Root
 from sbb.runtime.checkpoint import records, state
+from sbb.runtime.checkpoint.continuity import keep_provable_copy
 from sbb.runtime.checkpoint.migration import rebased
 from sbb.runtime.checkpoint.storage_migration import with_storage_in_periods
-from sbb.runtime.proof.continuity import keep_provable_copy
 from sbb.runtime.proof.journal import Journal, Mark
 from sbb.search.horizon import HorizonSearch
 from sbb.search.near_miss import NearMiss
