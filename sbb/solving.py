@@ -5,6 +5,7 @@ import os
 import platform
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -72,8 +73,12 @@ def run(
     analyse: bool = True,
     outputs: int = 1,
     callback: Callback | None = None,
+    heuristic: Callable[[Formulation, Deadline], Outcome] | None = None,
 ) -> Result:
-    """`started` is the time.monotonic() at which the time limit began. It leaves time to write so many `outputs`."""
+    """`started` is the time.monotonic() at which the time limit began. It leaves time to write so many `outputs`.
+
+    A `heuristic` takes the place of the search. Its point is checked and priced like any other.
+    """
     from sbb.runtime.driver import run_search
     from sbb.runtime.proof.destination import Destination
 
@@ -99,9 +104,12 @@ def run(
             if grace is not None and watch.deadline.expired():
                 raise OverdueError(watch.cause)
             formulation, seed = watch.call(partial(_set_up, instance, start), grace)
-            outcome = run_search(
-                formulation, options, start=seed, started=started, on_progress=on_progress, deadline=watch.deadline
-            )
+            if heuristic:
+                outcome = watch.call(partial(heuristic, formulation, watch.deadline), grace)
+            else:
+                outcome = run_search(
+                    formulation, options, start=seed, started=started, on_progress=on_progress, deadline=watch.deadline
+                )
         except (KeyboardInterrupt, OverdueError) as error:  # before the search could take charge
             timed_out = isinstance(error, OverdueError) and not watch.interrupted
             nothing = Progress(time.monotonic() - started, 0, math.inf, -math.inf)

@@ -35,14 +35,8 @@ def _figures(answer: HostingRecord) -> Iterator[tuple[str, str]]:
 
 def _bottlenecks(answer: HostingRecord) -> str | None:
     new = {site.generator for site in answer.sites}
-    # The limits of a firm device are no bottleneck: they are what the question holds fixed.
-    firm = {unit.id for unit in answer.to_instance().generators if unit.pmin_mw == unit.pmax_mw}
     gains: dict[tuple[str, str], float] = {}
     for limit in answer.sensitivities.binding_limits if answer.sensitivities else []:
-        if limit.element == "generator" and limit.id in firm and limit.limit in ("pmin_mw", "pmax_mw"):
-            continue
-        if limit.element == "storage" and answer.existing == "firm":
-            continue
         if limit.id not in new or (limit.limit == "pmax_mw" and limit.value > 0):
             key = (f"{limit.limit} of {named(limit.element, limit.id)}", limit.unit)
             gains[key] = gains.get(key, 0.0) + limit.saving

@@ -8,8 +8,10 @@ is constraint generation: where its sizes do not fit the whole horizon, the peri
 import time
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
+from instances.arrays import Floats
 from instances.deadline import Deadline
 from instances.model import Instance
 from sbb.checking import gap_is_closed
@@ -19,6 +21,7 @@ from sbb.output.decisions import period_ranges
 from sbb.output.log import say_before_run
 from sbb.output.phrases import amount
 from sbb.output.record import Milestone, finite
+from sbb.planning.fitting import fit_sizes, has_only_positions
 from sbb.planning.progress import SearchLog
 from sbb.result import Result
 from sbb.solving import run
@@ -33,6 +36,10 @@ class Posed(Protocol):
     """A question of hosting, as instances whose cost is minus the MW hosted."""
 
     instance: Instance
+    shares: Floats  # of its size that a site produces in each period
+    caps: list[float | None]  # on each site's size
+
+    def sizes(self, result: Result) -> list[float | None]: ...
 
     def in_periods(self, periods: list[int]) -> Instance: ...
 
@@ -73,7 +80,7 @@ class CriticalPeriods:
     def _search(self) -> Result:
         question = self._question
         self._log.say(f"finding sizes that fit all {question.instance.periods} periods")
-        best = latest = self._run("finding sizes that fit", question.instance, **FOR_A_POINT)
+        best = latest = self._fitted(None) or self._run("finding sizes that fit", question.instance, **FOR_A_POINT)
         self._say_if_better(best, None)
         critical: list[int] = []
         while self._goes_on(best):
@@ -83,17 +90,34 @@ class CriticalPeriods:
             critical = sorted(critical + added)
             periods = f"periods {period_ranges(critical)}"
             settings: dict[str, Any] = {"split": "none", "gap": self._options.gap / 2, "analyse": False}
-            partial = self._run(f"bounding {periods}", question.in_periods(critical), **settings)
-            if partial.bound is not None:
-                self._bound = max(self._bound, partial.bound)
+            relaxed = self._run(f"bounding {periods}", question.in_periods(critical), **settings)
+            if relaxed.bound is not None:
+                self._bound = max(self._bound, relaxed.bound)
                 self._log.say(f"{periods} allow {amount(-self._bound)} MW at most")
-            if partial.solution and self._goes_on(best):
-                latest = self._run("trying those sizes in all periods", question.capped_at(partial), **FOR_A_POINT)
-                if self._better(best, latest) is latest:
-                    improved = self._run("improving those sizes", question.instance, latest, **FOR_A_POINT)
-                    self._say_if_better(improved, best)
-                    best = self._better(best, improved)
+            if not (relaxed.solution and self._goes_on(best)):
+                continue
+            if fitted := self._fitted(relaxed):
+                latest = improved = fitted
+            else:
+                latest = self._run("trying those sizes in all periods", question.capped_at(relaxed), **FOR_A_POINT)
+                if self._better(best, latest) is not latest:
+                    continue
+                improved = self._run("improving those sizes", question.instance, latest, **FOR_A_POINT)
+            self._say_if_better(improved, best)
+            best = self._better(best, improved)
         return best
+
+    def _fitted(self, relaxed: Result | None) -> Result | None:
+        """A point near that result's sizes, where there are positions to set. None leaves it to the search."""
+        question = self._question
+        if not has_only_positions(question.instance):
+            return None
+        sizes = question.sizes(relaxed) if relaxed else question.caps
+        heuristic = partial(fit_sizes, question.shares, sizes, self._started, self._log.begin)
+        options = replace(self._options, quiet=True)
+        result = run(question.instance, options, None, self._started, outputs=self._outputs, heuristic=heuristic)
+        self._results.append(result)
+        return result if result.solution or result.stopped_by in ("interrupt", "time_limit") else None
 
     def _say_if_better(self, result: Result, best: Result | None) -> None:
         if result.objective is not None and (best is None or self._better(best, result) is result):

@@ -10,7 +10,9 @@ from instances.arrays import per_period
 from instances.model import Generator, Id, Instance, Load, Series, Storage
 from instances.renewables import renewables
 from instances.wording import listed
+from sbb.analysis.records import BindingLimit
 from sbb.planning.questions import grid_links, is_consumer, without_assumptions
+from sbb.result import Result
 
 _ABOUT_YIELDING = re.compile(r"curtail|storage|flexible load", re.IGNORECASE)
 
@@ -27,7 +29,8 @@ def made_firm(instance: Instance) -> Instance:
         "loads": [_at_baseline(load) for load in instance.loads],
     }
     firm = without_assumptions(instance, _ABOUT_YIELDING).model_copy(update=changes)
-    held = [f"wind and solar keep their available power ({listed(powers)})"] * bool(powers)
+    peak = np.max(sum(np.array(power) for power in powers.values()))
+    held = [f"wind and solar keep their available power of up to {peak:.4g} MW"] * bool(powers)
     held += ["storage is idle"] * bool(instance.storage)
     held += ["loads keep their baselines"] * bool(loads or changes["loads"] != instance.loads)
     own = [f"What exists is firm, and makes no room: {', '.join(held)}. See --existing."] * bool(held)
@@ -43,6 +46,28 @@ def what_yields(instance: Instance) -> Iterator[str]:
         yield f"This storage may charge to make room, whatever energy it loses: {listed(stores)}."
     if loads := [load.id for load in instance.loads if load.flexibility or load.block]:
         yield f"These loads may shift to make room: {listed(loads)}."
+
+
+def restraining_limits(result: Result) -> list[BindingLimit]:
+    """The binding limits, but for those that hold a device still.
+
+    They are premises of the question, and the multipliers of two limits that meet may be of any size.
+    """
+    instance = result.to_instance()
+    idle = {store.id for store in instance.storage if store.charge_mw == store.discharge_mw == 0}
+    held = {
+        (unit.id, name)
+        for unit in instance.generators
+        for low, high in (("pmin_mw", "pmax_mw"), ("qmin_mvar", "qmax_mvar"))
+        for name in (low, high)
+        if getattr(unit, low) == getattr(unit, high)
+    }
+    return [
+        limit
+        for limit in (result.sensitivities.binding_limits if result.sensitivities else [])
+        if not (limit.element == "storage" and limit.id in idle)
+        and not (limit.element == "generator" and (limit.id, limit.limit) in held)
+    ]
 
 
 def _can_move(unit: Generator, periods: int) -> bool:

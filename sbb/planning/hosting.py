@@ -21,7 +21,7 @@ from sbb.analysis.remarks import PRICE_STORAGE_LOSSES
 from sbb.options import Options
 from sbb.output.record import Existing, Site
 from sbb.planning.critical_periods import CriticalPeriods, may_drop_periods
-from sbb.planning.existing import made_firm, what_yields
+from sbb.planning.existing import made_firm, restraining_limits, what_yields
 from sbb.planning.questions import grid_links, open_limits, read_network, without_costs
 from sbb.planning.site_profile import ProfileSource, read_profile
 from sbb.result import Hosting, Result
@@ -78,11 +78,11 @@ class Question:
         if max_mw is not None and not (_is_number(max_mw) and 0 < max_mw < math.inf):
             raise InputError(f"the most for one site is {show(max_mw)}; give a positive number of MW")
         notes: list[str] = []
-        self._shares = np.ones(instance.periods) if profile is None else read_profile(profile, instance, notes)
+        self.shares = np.ones(instance.periods) if profile is None else read_profile(profile, instance, notes)
         self._buses = _find_buses(instance, at)
         self._slope = math.tan(math.acos(power_factor))
         self._keys = [_unused_id(f"new at {name}", instance) for name in self._buses]
-        self._caps = [max_mw] * len(self._buses)
+        self.caps = [max_mw] * len(self._buses)
         self._existing = existing
         network = without_costs(instance)
         if existing == "firm":
@@ -90,7 +90,7 @@ class Question:
         assumptions = [*self._assumptions(network, profile is not None, power_factor), *network.assumptions]
         notes = ["The cost is minus the MW hosted. The input's own costs do not count.", *notes, *network.notes]
         self._network = network.model_copy(update={"assumptions": assumptions, "notes": notes})
-        self.instance = self._with_sites(self._network, self._shares, self._caps)
+        self.instance = self._with_sites(self._network, self.shares, self.caps)
 
     def _with_sites(self, network: Instance, shares: Floats, caps: Sequence[float | None]) -> Instance:
         sites = zip(self._keys, self._buses.values(), caps, strict=True)
@@ -119,19 +119,19 @@ class Question:
         )
 
     def in_periods(self, periods: list[int]) -> Instance:
-        return self._with_sites(select_periods(self._network, periods), self._shares[periods], self._caps)
+        return self._with_sites(select_periods(self._network, periods), self.shares[periods], self.caps)
 
     def capped_at(self, partial: Result) -> Instance:
-        return self._with_sites(self._network, self._shares, self._sizes(partial))
+        return self._with_sites(self._network, self.shares, self.sizes(partial))
 
     def pressures(self, result: Result) -> Counter[int]:
         pressures: Counter[int] = Counter()
-        for limit in result.sensitivities.binding_limits if result.sensitivities else []:
-            if limit.id not in self._keys and self._shares[limit.period] > 0:
+        for limit in restraining_limits(result):
+            if limit.id not in self._keys and self.shares[limit.period] > 0:
                 pressures.update({limit.period: limit.saving})
         return pressures
 
-    def _sizes(self, result: Result) -> list[float | None]:
+    def sizes(self, result: Result) -> list[float | None]:
         if result.solution is None:
             return [None] * len(self._keys)
         units = result.to_instance().generators[-len(self._keys) :]
@@ -161,11 +161,14 @@ class Question:
             result = CriticalPeriods(self, options, started, outputs).solve()
         else:
             result = run(self.instance, options, None, started, outputs=outputs)
-        parts = zip(self._buses, self._keys, self._sizes(result), strict=True)
+        parts = zip(self._buses, self._keys, self.sizes(result), strict=True)
         sites = [Site(bus=bus, generator=key, size_mw=size) for bus, key, size in parts]
         hosted, bound = (None if value is None else 0.0 - value for value in (result.objective, result.bound))
         notes = [note.partition(PRICE_STORAGE_LOSSES)[0] for note in result.notes]  # no price counts here
         fields: dict[str, Any] = dict(result) | {"notes": notes}
+        if result.sensitivities:
+            limits = restraining_limits(result)
+            fields["sensitivities"] = result.sensitivities.model_copy(update={"binding_limits": limits})
         return Hosting(**fields, hosting_mw=hosted, bound_mw=bound, sites=sites, existing=self._existing)
 
 

@@ -1,6 +1,5 @@
 """The log of a question that takes many searches, most of them too short for a log of their own."""
 
-import math
 import threading
 import time
 from typing import Self
@@ -8,6 +7,8 @@ from typing import Self
 from sbb.outcome import Progress, relative_gap
 from sbb.output import log
 from sbb.output.phrases import counted, percent
+
+WIDEST_GAP_SHOWN = 10.0  # as a share; a first bound is often thousands of times the answer
 
 
 class SearchLog:
@@ -56,4 +57,4 @@ def _figures(progress: Progress | None) -> str:
     if progress is None:
         return ""
     gap = relative_gap(progress.objective, progress.bound)
-    return f": {counted(progress.nodes, 'node')}" + f", gap {percent(gap)}" * math.isfinite(gap)
+    return f": {counted(progress.nodes, 'node')}" + f", gap {percent(gap)}" * (gap < WIDEST_GAP_SHOWN)

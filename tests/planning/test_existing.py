@@ -1,5 +1,7 @@
 """What already exists makes room for a new site only on request. The east end of `star` sends 10.5 MW at most."""
 
+import warnings
+
 import pytest
 
 import sbb
@@ -79,6 +81,17 @@ def test_the_command_takes_either_and_says_which(tmp_path, capsys):
     assert "may be turned down to make room: unit." in out
     with pytest.raises(sbb.InputError, match="give 'firm' or 'flexible'"):
         sbb.hosting(star(), "east", existing="yes")
+
+
+def test_a_stock_feeder_hosts_what_its_nameplates_allow():
+    """Its file states neither ratings nor voltage limits."""
+    networks = pytest.importorskip("pandapower.networks")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        net = networks.mv_oberrhein()
+    answer = sbb.hosting(sbb.read(net), 190, sbb.Options(workers=1))
+    assert (answer.status, round(answer.hosting_mw, 2)) == ("optimal", 13.93)
+    assert "0.9 to 1.1" in str(answer)
 
 
 def test_a_saved_answer_loads_as_it_was(tmp_path):

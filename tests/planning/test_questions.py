@@ -63,6 +63,21 @@ def test_the_critical_periods_prove_what_the_whole_horizon_does(capsys):
     assert sbb.check(quick.to_instance(), quick).passed
 
 
+def test_each_period_gets_the_tap_position_that_makes_room(capsys):
+    """The second position lowers the east end by 4.8%. The last period's load needs the first."""
+    changer = {"positions": [{"tap": 1.0}, {"tap": 1.05}], "initial": 0}
+    branches = [sbb.Branch(from_bus=0, to_bus="east", r=R, x=0, tap_changer=changer), star().branches[1]]
+    store = sbb.Storage(id="s", bus="east", charge_mw=5, discharge_mw=5, capacity_mwh=9, initial_mwh=0)
+    network = star((3.0, 1.0, 15.0), branches=branches, storage=[store])
+    answer = sbb.hosting(network, "east", sbb.Options(workers=1, quiet=False), profile=[1, 1, 0])
+    assert answer.status == "optimal"
+    assert answer.hosting_mw == pytest.approx(21.5, rel=1e-5)
+    assert answer.solution.branches[0].position == [1, 1, 0]
+    assert "periods 2 allow 21.5" in capsys.readouterr().err
+    assert "storage" not in {limit.element for limit in answer.sensitivities.binding_limits}
+    assert sbb.check(answer.to_instance(), answer).passed
+
+
 def test_the_limit_has_a_proof_that_can_be_replayed(tmp_path):
     options = sbb.Options(workers=1, proof=tmp_path / "hosting.proof")
     answer = sbb.hosting(star((3.0, 0.0, 0.0)), ["east", "west"], options, profile=[0.9, 0.8, 0])
