@@ -1,4 +1,4 @@
-"""Notes on the fields of a valid instance that have no effect on its problem."""
+"""Notes that follow from a valid instance itself: on fields that have no effect, and on prices that it lacks."""
 
 from __future__ import annotations
 
@@ -16,6 +16,9 @@ UNUSED_COSTS = "The generators' costs are not used: the objective prices only cu
 NO_COSTS = Assumption("No generator has a cost, so generation is free.")
 UNUSED_REFERENCES = "An island has several reference buses; only one of them fixes the angle."
 UNUSED_STORAGE_PRICE = "storage_loss_price has no effect, since no storage unit has an efficiency under 1."
+DEFAULT_STORAGE_PRICE = Assumption(
+    "No storage_loss_price is given, so energy lost in storage costs the larger of the curtailment and loss prices."
+)
 UNUSED_MOVE_RULES = Assumption(
     "The tap changers of a group state different values of initial, max_moves or move_cost; "
     "only those of its first branch count."
@@ -26,13 +29,15 @@ IDLE_STORAGE = "Storage that can never charge or discharge, given its power limi
 def current_notes(instance: Instance) -> list[str]:
     """The instance's notes, with those on unused fields renewed: a copy may have another objective."""
     generation = instance.objective.kind == "generation"
+    is_lossy = any(store.charge_efficiency * store.discharge_efficiency < 1 for store in instance.storage)
+    storage_price = instance.objective.storage_loss_price
     applies = {
         UNUSED_COSTS: not generation and has_costs(instance),
         NO_COSTS: generation and not has_costs(instance),
         UNUSED_REFERENCES: not instance.radial and _has_spare_references(instance),
         UNUSED_MOVE_RULES: _has_unused_move_rules(instance),
-        UNUSED_STORAGE_PRICE: not _is_always_zero(instance.objective.storage_loss_price or 0)
-        and all(store.charge_efficiency * store.discharge_efficiency == 1 for store in instance.storage),
+        UNUSED_STORAGE_PRICE: not is_lossy and not _is_always_zero(storage_price or 0),
+        DEFAULT_STORAGE_PRICE: is_lossy and storage_price is None and not generation,
     }
     if idle := [store.id for store in instance.storage if _never_acts(store)]:
         applies[f"{IDLE_STORAGE}: {listed(idle)}."] = True

@@ -14,14 +14,18 @@ from sbb.analysis.records import BindingLimit
 from sbb.planning.questions import grid_links, is_consumer, without_assumptions
 from sbb.result import Result
 
-_ABOUT_YIELDING = re.compile(r"curtail|storage|flexible load", re.IGNORECASE)
+_ABOUT_YIELDING = re.compile(
+    "which may be curtailed|controllable loads are free|A flexible load keeps|Storage is dispatched|Storage has its|"
+    "No final_e_mwh|storage is lossless|no energy balance for|is assumed to (start half full|end with|be lossless)"
+)
 
 
 def made_firm(instance: Instance) -> Instance:
     """Wind and solar keep their available power, storage is idle, and loads keep their baselines."""
-    links = {unit.id for unit in grid_links(instance) if unit.grid}
     powers = {unit.id: _available_power(unit, instance.periods) for unit in renewables(instance)}
-    powers = {key: power for key, power in powers.items() if key not in links}
+    links = [unit.id for unit in grid_links(instance)]
+    if all(key in powers for key in links):  # something must balance the network
+        powers = {key: power for key, power in powers.items() if key not in links}
     loads = _loads_among_generators(instance)
     changes: dict[str, Any] = {
         "generators": [_held_at(unit, loads.get(unit.id, powers.get(unit.id))) for unit in instance.generators],

@@ -17,7 +17,10 @@ from instances.wording import listed
 
 _COSTS = ("cost", "q_cost")
 _FEES = ("fee", "startup_cost", "shutdown_cost", "move_cost", "cycle_cost", "linear_cost")
-_ABOUT_COSTS = re.compile(r"(?<!at no )cost|price|counts? as (curtailed|lost)", re.IGNORECASE)
+# Whole phrases, since a file or a unit may have any word in its name. A phrase that is missed only leaves a line more.
+_ABOUT_COSTS = re.compile(
+    "has a cost|has no costs|have no cost|No prices are given|_price is given|count as curtailed|them down is free"
+)
 
 
 def read_network(source: object, **flags: Any) -> Instance:

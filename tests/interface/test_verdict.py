@@ -108,6 +108,13 @@ def test_an_assumption_on_missing_costs_goes_when_costs_come():
     assert sbb.Instance(**dict(free) | {"generators": [priced_grid()]}).assumptions == []
 
 
+@pytest.mark.parametrize(("price", "count"), [(None, 1), (2.0, 0)])
+def test_a_default_price_of_storage_losses_is_an_assumption(price, count):
+    goal = sbb.Objective(kind="curtailment", curtailment_price=5, loss_price=1, storage_loss_price=price)
+    store = sbb.Storage(id=1, bus=0, charge_mw=1, discharge_mw=1, capacity_mwh=2, initial_mwh=1, charge_efficiency=0.9)
+    assert sum("storage_loss_price" in text for text in star(objective=goal, storage=[store]).assumptions) == count
+
+
 def test_a_relief_that_sheds_load_shows_in_the_next_verdict():
     infeasible = sbb.solve(star((50.0,), generators=[priced_grid()]), OPTIONS)
     kinds = [relief.kind for relief in infeasible.infeasibility.reliefs]

@@ -68,6 +68,19 @@ def test_wind_stays_firm_in_a_single_period_of_its_profile():
     assert sbb.hosting(network, "east", OPTIONS).hosting_mw == pytest.approx(11.5, rel=1e-4)
 
 
+def test_a_free_source_with_a_varying_limit_still_balances_the_network():
+    source = generator("grid", 0, pmin=-90, pmax=[90, 80], q=90, cost=None)
+    assert sbb.hosting(star((1.0, 3.0), generators=[source]), "east", OPTIONS).hosting_mw == pytest.approx(11.5)
+
+
+def test_the_verdict_drops_only_the_assumptions_that_the_question_settles():
+    settled = ["No prices are given, so both cost 1.", "The profile is the available power, which may be curtailed."]
+    standing = "storage prices.csv: generator costly has no profile."
+    network = star(assumptions=[*settled, standing])
+    assert set(sbb.hosting(network, "east", OPTIONS).assumptions) & {*settled, standing} == {standing}
+    assert settled[1] in sbb.hosting(network, "east", OPTIONS, existing="flexible").assumptions
+
+
 def test_the_command_takes_either_and_says_which(tmp_path, capsys):
     (tmp_path / "star.json").write_text(dumps(star((1.0, 3.0), **with_unit(pmax=[14, 2]))))
     command = ["hosting", str(tmp_path / "star.json"), "--at", "west", "--workers", "1"]
