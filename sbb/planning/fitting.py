@@ -22,7 +22,7 @@ from instances.devices.generator import GeneratorModel
 from instances.formulation import Formulation
 from instances.model import Instance
 from instances.problem import Point
-from sbb.outcome import Outcome, Progress, Statistics
+from sbb.outcome import Outcome, Progress, Statistics, StoppedBy
 
 MOST_PASSES = 3  # over the periods; the earlier ones are visited again once a later one has cut the sizes
 SHORTFALL = 1e-5  # the share of the sizes that a period may miss through the local solver's tolerance
@@ -50,7 +50,7 @@ def fit_sizes(
     point = seed and ipopt.solve(formulation.problem, seed)
     final = Progress(time.monotonic() - started, 0, formulation.problem.cost(point.x) if point else math.inf, -math.inf)
     statistics = Statistics(local_solves=ipopt.solves, local_seconds=ipopt.seconds)
-    stopped_by = "time_limit" if deadline.expired() else "node_limit"
+    stopped_by: StoppedBy = "time_limit" if deadline.expired() else "node_limit"
     return Outcome("feasible" if point else "unknown", stopped_by, point, final, None, statistics)
 
 
