@@ -197,7 +197,7 @@ class Problem:
         buses = self.network.size
         rows = self.rows[own_rows]
         columns = np.searchsorted(own, rows.indices)
-        return Problem(
+        alone = Problem(
             network=self.network,
             periods=1,
             lower=self.lower[own],
@@ -217,6 +217,8 @@ class Problem:
             widening=self.widening,
             controls=self.controls.in_period(period, own) if self.controls else None,
         )
+        vars(alone)["circuit"] = self.circuit  # it is the same in every period, and dear to build
+        return alone
 
     def widened(self, amount: float) -> "Problem":
         """A relaxation, in which the limits of the network, of the powers and of the rows move outward."""

@@ -93,6 +93,7 @@ class Circuit:
     network: Network
     copies: list[Copy]  # by bus
     on_loop: Mask  # by real branch: it can be part of a loop, other than with a parallel one
+    binaries: int  # how many there are
     couplings: list[Coupling] = field(default_factory=list)
     partitions: list[Sum] = field(default_factory=list)  # of |V|² by bus; each sum is zero
     implied_partitions: list[Sum] = field(default_factory=list)  # those that follow from a probe's rows
@@ -103,6 +104,12 @@ class Circuit:
     @cached_property
     def host(self) -> Indices:
         return np.array([copy.host for copy in self.copies])
+
+    @cached_property
+    def coupling_matrices(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The couplings' `at_low` and `at_high`, which all periods share."""
+        at_low = as_matrix([own.at_low for own in self.couplings], self.binaries + 1)
+        return at_low, as_matrix([own.at_high for own in self.couplings], self.binaries + 1)
 
     def voltages(self, voltage: Complexes, binaries: Floats) -> Complexes:
         """From those of the real buses and the values of the binaries. All three are by period."""
@@ -141,7 +148,8 @@ class _Builder:
         self._controls = controls
         self._switching = controls.switching
         self._number = {variable: k for k, variable in enumerate(controls.binaries[0].tolist())}
-        self._circuit = Circuit(network, [Copy(bus) for bus in range(network.size)], self._branches_on_loops())
+        copies = [Copy(bus) for bus in range(network.size)]
+        self._circuit = Circuit(network, copies, self._branches_on_loops(), controls.binaries.shape[1])
         self._fields: dict[str, list] = {own.name: [] for own in fields(Network)}
         for name in BUS_FIELDS:
             self._fields[name] = getattr(network, name).tolist()
@@ -202,6 +210,12 @@ class _Builder:
         """For each position, what is 1 if the stepper stands there, and 0 otherwise."""
         above = [ALWAYS, *map(self._binary, stepper.levels[0].tolist() if stepper else []), {}]
         return [mixed((1, above[k]), (-1, above[k + 1])) for k in range(len(above) - 1)]
+
+    def _by_position(self, stepper: Stepper, values: Floats) -> Sum:
+        """What equals values[position]: the first value, and each level times the rise above it."""
+        keys = np.array([CONSTANT, *map(self._number.__getitem__, stepper.levels[0].tolist())])
+        rises = np.diff(values, prepend=0.0)
+        return dict(zip(keys[rises != 0].tolist(), rises[rises != 0].tolist(), strict=True))
 
     def _add_bus(self, copy: Copy, most_gain: float = 1.0, shunt: complex = 0j) -> int:
         always_live = copy.chosen == copy.closed == ALWAYS
@@ -294,7 +308,7 @@ class _Builder:
         rows = [group.branches.tolist().index(branch) for branch in gate.branches]
         ratio = group.ratio[rows[0]]
         inner = self._add_scaled_copy(gate.fr, group, 1 / ratio**2, -ratio)
-        squared_ratio = mixed(*zip(ratio**2, self._positions(group), strict=True))
+        squared_ratio = self._by_position(group, ratio**2)
         for branch, row in zip(gate.branches, rows, strict=True):
             # Behind the tap the current is larger by the ratio, and so is its limit.
             limit = self._network.current_rate_fr[branch]
@@ -313,12 +327,11 @@ class _Builder:
         For each position j, copy − gains[j]·host = (gains[position] − gains[j])·host, and the host's limits bound that
         from both sides. These couplings are the convex hull, and the pair for the actual position is an equation.
         """
-        positions = self._positions(stepper)
-        gain = mixed(*zip(gains, positions, strict=True))
+        gain = self._by_position(stepper, gains)
         copy = self._add_bus(Copy(host, gain=gain, least_gain=gains.min()), gains.max(), shunt)
         for own in gains[np.unique(rank, return_index=True)[1]]:
-            more = mixed(*zip(np.maximum(gains - own, 0.0), positions, strict=True))
-            less = mixed(*zip(np.maximum(own - gains, 0.0), positions, strict=True))
+            more = self._by_position(stepper, np.maximum(gains - own, 0.0))
+            less = self._by_position(stepper, np.maximum(own - gains, 0.0))
             self._circuit.couplings.append(Coupling(host, {copy: 1.0, host: -own}, mixed((-1, more)), less))
             self._circuit.couplings.append(Coupling(host, {copy: -1.0, host: own}, mixed((-1, less)), more))
         return copy

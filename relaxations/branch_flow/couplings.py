@@ -95,12 +95,19 @@ class Couplings:
         constants = matrix[:, [-1]].toarray().ravel()
         return self._each_period(matrix[:, :-1], binaries.ravel()), np.tile(constants, self._periods)
 
+    def _on_free_binaries(self, matrix: sparse.csr_array) -> tuple[Form, Floats]:
+        """Fixed binaries go into the constants. A control's rows are dense, but few moves leave few levels free."""
+        problem, binaries = self._space.problem, self._controls.binaries
+        lower = problem.lower[binaries]
+        free = (lower < problem.upper[binaries]).any(axis=0)
+        constants = matrix @ np.column_stack([lower * ~free, np.ones(self._periods)]).T
+        return self._each_period(matrix[:, np.flatnonzero(free)], binaries[:, free].ravel()), constants.T.ravel()
+
     def _brackets(self) -> Rows:
         """Each `Coupling`, with the box's limits on the host."""
         couplings = self._circuit.couplings
         host = self._space.w[self._buses([own.host for own in couplings])]
-        at_low, low_offset = self._on_binaries([own.at_low for own in couplings])
-        at_high, high_offset = self._on_binaries([own.at_high for own in couplings])
+        (at_low, low_offset), (at_high, high_offset) = map(self._on_free_binaries, self._circuit.coupling_matrices)
 
         def patch(box: Box) -> Patch:
             low, high = box.lower[host], box.upper[host]

@@ -26,7 +26,11 @@ class UnsplitRoot:
         self._kit = toolkit
         self._trees = trees
         self._traced = traced
-        size = toolkit.problem.local_size
+        problem = toolkit.problem
+        # A control's couplings are dense: each position has rows that hold all of its free levels.
+        steppers = problem.controls.steppers if problem.controls else ()
+        entries = sum(own.count * int((problem.lower < problem.upper)[own.levels].sum()) for own in steppers)
+        size = problem.local_size + entries // 10
         self.can_bound = size <= LARGEST
         self.can_tighten = size <= LARGEST_TIGHTENED and toolkit.options.tighten not in ("none", "paper")
 

@@ -12,7 +12,7 @@ from sbb.runtime.watch import OverdueError, Watch
 if TYPE_CHECKING:
     from instances.model import Instance
 
-SUPERVISED_FROM = 1000  # buses times periods; on less, no stage runs for long without looking at the deadline
+SUPERVISED_FROM = 1000  # `_period_size` times periods; on less, no stage runs for long without looking at the deadline
 SECONDS_PER_NUMBER = 2e-6  # to check a solution and write it once, as measured on a large one, with room to spare
 SECONDS_PER_STATED_NUMBER = 7e-7  # a result holds its instance too
 SECONDS_PER_BUS = 8e-5  # in each period, to propagate round the best point (see `near_miss.contradicted`)
@@ -46,7 +46,7 @@ class Budget:
 
     def deadline_with_solution(self, instance: "Instance") -> Deadline:
         """The search's, once it has a point that will have to be examined for a near miss, and written."""
-        examining = min(SECONDS_PER_BUS * len(instance.buses) * instance.periods, (self.limit or 0) / 4)
+        examining = min(SECONDS_PER_BUS * _period_size(instance) * instance.periods, (self.limit or 0) / 4)
         return self._deadline(-examining - self._reserve(instance, solved=True))
 
     def analysis_deadline(self, instance: "Instance") -> Deadline:
@@ -57,7 +57,7 @@ class Budget:
 
     def grace(self, instance: "Instance") -> float | None:
         """How long set-up, the search or an analysis may overrun before it is abandoned. None means for ever."""
-        if len(instance.buses) * instance.periods < SUPERVISED_FROM:
+        if _period_size(instance) * instance.periods < SUPERVISED_FROM:
             return None
         return 0.4 + 0.04 * (self.limit or 0)
 
@@ -75,3 +75,12 @@ class Budget:
 
     def _deadline(self, overtime: float) -> Deadline:
         return Deadline(None if self.limit is None else self.started + self.limit + overtime - time.monotonic())
+
+
+def _period_size(instance: "Instance") -> float:
+    """The work of one period, counted in buses. A control has a row for each position, which holds them all."""
+    positions = [len(branch.tap_changer.positions) for branch in instance.branches if branch.tap_changer]
+    positions += [shunt.last_position + 1 for shunt in instance.shunts]
+    switches = sum(branch.switch is not None for branch in instance.branches)
+    devices = sum(map(len, instance.devices().values()))
+    return max(len(instance.buses), devices / 4) + 4 * switches + sum(count + count**2 / 50 for count in positions)
