@@ -88,9 +88,20 @@ class Graph:
         is_bridge = np.zeros(self.ends.shape[1], dtype=bool)
         tree = self.tree_of(~is_bridge)
         is_bridge[tree.link[tree.order[1:]]] = True
-        for link in np.flatnonzero(~is_bridge):
-            for nodes in tree.paths(*self.ends[:, link]):
-                is_bridge[tree.link[nodes]] = False
+        # Each other link closes a loop. A node on one is merged into its parent, so no path is walked twice.
+        merged = list(range(self.size))
+
+        def top(node: int) -> int:
+            while merged[node] != node:
+                merged[node] = merged[merged[node]]
+                node = merged[node]
+            return node
+
+        for one, other in self.ends[:, ~is_bridge].T.tolist():
+            while (one := top(one)) != (other := top(other)):
+                deeper = one if tree.depth[one] >= tree.depth[other] else other
+                is_bridge[tree.link[deeper]] = False
+                merged[deeper] = int(tree.parent[deeper])
         return is_bridge
 
 

@@ -11,7 +11,7 @@ between periods keep the copies equal. With z = 1 for a closed switch:
 import numpy as np
 
 from instances.arrays import Indices
-from instances.controls.topology import ROOT, Switching, Topology
+from instances.controls.topology import NO_LINK, ROOT, Switching, Topology
 from instances.linear_model import LinearModel, Rows, Variables
 from instances.setting import branch_ids
 from instances.tags import Owner
@@ -37,8 +37,10 @@ def add_switches(model: LinearModel) -> None:
 
     feeds = np.zeros((model.periods, 2 * topology.radial, topology.links), dtype=np.intp)
     supply = np.zeros((model.periods, topology.links), dtype=np.intp)
-    for link in range(topology.links):
-        members = np.flatnonzero(topology.link == link)
+    by_link: list[list[int]] = [[] for _ in range(topology.links)]
+    for k in np.flatnonzero(topology.link != NO_LINK).tolist():
+        by_link[topology.link[k]].append(k)
+    for link, members in enumerate(by_link):
         owner = owners[members[0]]
         supply[:, link] = model.add_variables(owner, Variables("supply", -1.0, 1.0))[0].index
         forward = backward = closed[:, members]

@@ -6,6 +6,7 @@ and the others have none. So the variants take what the branch takes, and keep i
 carries nothing; its coordinates only describe the voltages at its ends. The proof says where probes go.
 """
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +43,7 @@ class Circuit(Network):
         self.controls = controls
         self.real = real = model.network
         self._binaries: list[Array] = []
+        self._lone_feeds = {link.branches[0]: link.feeds for link in controls.links if len(link.branches) == 1}
         self._buses = [bus.values | {"id": k} for k, bus in enumerate(instance.table("buses"))]
         self._branches: list[dict[str, Any]] = []
         self._carries: list[bool] = []
@@ -64,9 +66,9 @@ class Circuit(Network):
 
         self._add_branches(header.indices("on_loop", len(real.fr)))
         shunts = [part for own in controls.shunts for part in self._add_shunt(*own, model.base)]
+        links_at = Counter(node for link in controls.links for node in controls.node[link.buses].tolist())
         for node, copies in self._fed.items():  # a node is fed exactly once
-            links = sum(node in controls.node[link.buses] for link in controls.links)
-            if node != ROOT and len({self._hosts[copy] for copy in copies}) == 1 and len(copies) == links:
+            if node != ROOT and len({self._hosts[copy] for copy in copies}) == 1 and len(copies) == links_at[node]:
                 self.partitions.append(_buses([self._hosts[copies[0]]]) - _buses(copies))
 
         for tie in real.ties():
@@ -145,7 +147,7 @@ class Circuit(Network):
         choices = self._at_positions(controls.levels[controls.group[first]]) if has_taps else [closed]
         if probe is None and closed is ALWAYS and self._add_ratio_changer(gate, choices):
             return
-        feeds = next((link.feeds for link in controls.links if link.branches == [first]), None)
+        feeds = self._lone_feeds.get(first)
         is_directed = feeds is not None and probe is None and not has_taps
         if feeds is not None and is_directed:
             choices = [self._binary(own) for own in feeds.T]

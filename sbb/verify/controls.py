@@ -5,6 +5,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import depth_first_order
 
 from .balls import GROW, TINY, Array, Ball
 from .network import Network, components
@@ -131,7 +133,8 @@ class Controls:
             return np.unique(np.where(part == part[sources[0]], -1, part), return_inverse=True)[1]
 
         require(not nodes_without([]).any(), "a part of the radial network has no reference bus")
-        may_open = [k for k in self._switched if not nodes_without([k]).any()]
+        only_way = _bridges(network.size, np.append(network.fr, sources[:-1]), np.append(network.to, sources[1:]))
+        may_open = [k for k in self._switched if not only_way[k]]
         self.node = node = nodes_without(may_open)
         always_joined = set(np.delete(network.edge, may_open).tolist())
         between: dict[int, list[int]] = {}
@@ -141,7 +144,7 @@ class Controls:
                 self.never_closed.add(k)  # it would make a loop, or join two sources
             if joins:
                 between.setdefault(network.edge[k], []).append(k)
-            self._add_switch(k, k in may_open)
+            self._add_switch(k, not only_way[k])
         self._connect(list(between.values()))
 
     def _add_switch(self, branch: int, may_open: bool) -> None:
@@ -184,8 +187,9 @@ class Controls:
                 supplies[self.node[buses[1 - side]]].append((supply, sign))
                 fed_by[self.node[buses[1 - side]]] += [] if feeds is None else [(feeds[:, side], 1.0)]
         share = Ball.of(1.0) / nodes
+        first_buses = np.unique(self.node, return_index=True)[1].tolist()
         for node in range(ROOT + 1, nodes):
-            model.owner = ("buses", int(np.argmax(self.node == node)))
+            model.owner = ("buses", first_buses[node])
             model.constrain("supplied", supplies[node], share, share)
             if self.radial:
                 model.constrain("fed once", fed_by[node], 1.0, 1.0)
@@ -204,6 +208,22 @@ class Controls:
         for parallel in closed.T:
             model.constrain("fed if closed", [(feeds, 1.0), (parallel, -1.0)], lower=0.0)
         return feeds
+
+
+def _bridges(size: int, fr: Array, to: Array) -> Array:
+    """By edge of a connected graph, whether the graph falls apart without it.
+
+    In a depth-first tree every edge joins a bus to one of its ancestors. So a subtree is left by as many edges as have
+    their lower end in it, less those that have their upper end in it too.
+    """
+    graph = sparse.csr_array((np.ones(len(fr)), (fr, to)), shape=(size, size))
+    order, parent = depth_first_order(graph, 0, directed=False)
+    rank = np.argsort(order)
+    lower, upper = np.where(rank[fr] > rank[to], (fr, to), (to, fr))
+    leaving = np.bincount(lower, minlength=size) - np.bincount(upper, minlength=size)
+    for bus in order[:0:-1].tolist():
+        leaving[parent[bus]] += leaving[bus]
+    return (parent[lower] == upper) & (leaving[lower] == 1)
 
 
 def bank_parts(shunt: Fields, base: float) -> list[tuple[Ball, Array]]:
