@@ -15,6 +15,7 @@ from instances.network import Network
 ROOM = 1 + 1e-6  # keeps an implied limit clear of rounding
 LARGEST_DENSE_BLOCK = 3000  # buses
 MOST_SETTINGS = 2000  # of the controls at buses without a limit
+HUGE = 1e10  # per unit; a stated limit beyond it gives way to an implied one
 
 
 class NoImpliedLimit(Exception):

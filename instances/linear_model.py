@@ -16,7 +16,7 @@ from instances.controls.decisions import Controls
 from instances.controls.steppers import Stepper
 from instances.controls.topology import Switching
 from instances.errors import InputError
-from instances.implied_limits import Injectors, NoImpliedLimit, implied_vmax, withdrawal_limits
+from instances.implied_limits import HUGE, ROOM, Injectors, NoImpliedLimit, implied_vmax, withdrawal_limits
 from instances.network import Network, bus_positions
 from instances.problem import NO_BUS, NO_PERIOD, Problem
 from instances.record import Id, Limit, Series
@@ -185,6 +185,25 @@ class LinearModel:
         for bus in np.flatnonzero(np.isinf(injection).any(axis=0)).tolist():
             for axis in (1, 1j):  # active first: a flexible load's reactive power follows its active power
                 self._limit_injections(bus, axis, withdrawals[bus] + np.abs(self._fixed_injection[:, bus]))
+        for bus in np.flatnonzero((injection > HUGE).any(axis=0)).tolist():
+            self._cap_huge_limits(bus, withdrawals[bus] + np.abs(self._fixed_injection[:, bus]))
+
+    def _cap_huge_limits(self, bus: int, total: Floats) -> None:
+        """A limit such as 1e20 stands for none, and would ruin a row in which it multiplies a binary.
+
+        No device can give more than the network and the other devices can take, nor take more than they can give.
+        """
+        families = [self._columns[tag] for tag in self._injections[bus]]
+        for axis in (1, 1j):
+            shares = [np.broadcast_to(np.real(own.gain / axis), self.periods) for own in families]
+            ends = np.sort([[own.lower * k, own.upper * k] for own, k in zip(families, shares, strict=True)], axis=1)
+            reach = np.maximum(ends * [[-1], [1]], 0.0)  # by device: the most that it takes, and that it gives
+            for k, (own, share) in enumerate(zip(families, shares, strict=True)):
+                if own.in_rows and share.all():
+                    gives, takes = ROOM * (total + np.delete(reach, k, axis=0).sum(axis=0)) / np.abs(share)
+                    down, up = np.where(share > 0, (takes, gives), (gives, takes))
+                    own.lower = np.where(own.lower < -HUGE, np.maximum(own.lower, -down), own.lower)
+                    own.upper = np.where(own.upper > HUGE, np.minimum(own.upper, up), own.upper)
 
     def _limit_injections(self, bus: int, axis: complex, total: Floats) -> None:
         tags = self._injections[bus]

@@ -23,6 +23,7 @@ from instances.devices.contract import Device, Kind, Size, peak
 from instances.devices.states import GeneratorState
 from instances.errors import InputError
 from instances.fields import Flag, Key, Lowers, Number, Numbers, Text, Upper, Uppers
+from instances.implied_limits import HUGE
 from instances.limits import SMALLEST_DIVISOR
 from instances.linear_model import LinearModel, Rows, Values, Variables
 from instances.problem import Multipliers
@@ -288,6 +289,8 @@ class CommittedGenerator(GeneratorModel):
     def _ramp_rows(self, step: float) -> list[Rows]:
         p = self.p.index
         low, high = self._ranges[self.p]
+        if step > HUGE:  # it would multiply the binaries
+            step = min(step, max(high.max(), 0.0) - min(low.min(), 0.0))
         rise = [(p[1:], 1.0), (p[:-1], -1.0)]
         less_most = self.schedule.transitions(-step, -high[1:], low[:-1])
         less_least = self.schedule.transitions(step, -low[1:], high[:-1])
@@ -300,8 +303,8 @@ class CommittedGenerator(GeneratorModel):
         self._switches: dict[Tag, list[Tag]] = {}
         for power, (low, high) in self._ranges.items():
             least, most = model.limits_of(power)
-            low = np.where(np.isinf(low), least, low)
-            high = np.where(np.isinf(high), most, high)
+            low = np.maximum(low, least)
+            high = np.minimum(high, most)
             self._ranges[power] = low, high
             self._switches[power] = model.add_rows(
                 self.owner,

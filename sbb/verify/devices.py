@@ -14,7 +14,7 @@ from .balls import GROW, TINY, Array, Ball, choose, up
 from .circuit import Circuit
 from .controls import Controls
 from .forms import Box
-from .implied import make_finite
+from .implied import HUGE, LARGE, cap_limits, make_finite
 from .network import TiedNetwork
 from .problem import Builder, Problem, Term, Variables
 from .reading import Fields, current, require
@@ -39,7 +39,9 @@ def state_problem(document: Any, header: Record) -> Problem:
     advance()
     controls = Controls(builder, instance)
     make_finite(builder, controls)
+    cap_limits(builder, controls, HUGE)
     advance()
+    cap_limits(builder, controls, LARGE)
     if controls:
         builder.network = Circuit(builder, instance, controls, header)
     elif builder.network.holds:
@@ -173,12 +175,15 @@ def _commitment(model: Builder, unit: Fields, running_cost: Ball) -> tuple[Array
 
 
 def _committed_ramps(model: Builder, rise: list[Term], step: Array, limits: Box, on: Array, starts: Array) -> None:
+    low, high = limits
+    if step > HUGE:
+        step = np.minimum(step, up(max(high.max(), 0.0) - min(low.min(), 0.0)))
+
     def less(staying: Array, starting: Array, stopping: Array) -> list[Term]:
         """The rise, less the limit for what the unit does. A stop is starts(t) − on(t) + on(t−1)."""
         weights = Ball.of(stopping) - staying, Ball.of(staying) - starting - stopping, -stopping
         return [*rise, *zip((on[1:], starts[1:], on[:-1]), weights, strict=True)]
 
-    low, high = limits
     model.constrain("ramp up", less(step, high[1:], -low[:-1]), upper=0, count=model.periods - 1)
     model.constrain("ramp down", less(-step, low[1:], -high[:-1]), lower=0, count=model.periods - 1)
 
@@ -233,13 +238,15 @@ def _block(model: Builder, bus: Any, block: Fields) -> None:
     chosen = model.add("start", 0, 1, block.number("fee", 0.0), count=len(starts), binary=True).index
     model.constrain("one start", [(chosen[None, :], 1.0)], 1 if block.flag("required") else None, 1, count=1)
     levels = np.array([level for level in dict.fromkeys(shape.tolist()) if level != 0], dtype=complex)
-    step = np.arange(model.periods)[:, None] - np.array(starts, dtype=np.intp)  # by period and start
-    added = np.where((step >= 0) & (step < length), shape[step.clip(0, length - 1)], 0.0)
+    start_in = np.full(model.periods + length, -1)  # by period, its binary; the end serves the periods before 0
+    start_in[np.array(starts, dtype=np.intp)] = chosen
+    cause = start_in[np.arange(model.periods)[:, None] - np.arange(length)]  # by period and step of the shape
+    added = np.where(cause >= 0, shape, 0.0)
     at_level = []
     for level in levels:
-        causes = added == level
-        at_level.append(model.add("level", 0, causes.any(axis=1), binary=True).index)
-        model.constrain("level", [(at_level[-1], 1.0), (chosen[None, :], -1.0 * causes)], 0, 0)
+        causes = cause[:, shape == level]
+        at_level.append(model.add("level", 0, (causes >= 0).any(axis=1), binary=True).index)
+        model.constrain("level", [(at_level[-1], 1.0), (causes, -1.0 * (causes >= 0))], 0, 0)
     if len(levels) > 1:
         model.constrain("one level", [(own, 1.0) for own in at_level], upper=1)
     for rule, gain, part in (("p", -1, np.real), ("q", -1j, np.imag)):

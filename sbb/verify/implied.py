@@ -13,29 +13,62 @@ from .problem import Builder, Variables
 from .reading import Refusal, require
 
 LARGEST_GROUP = 3000  # of neighbouring buses without a vmax
+# Per unit. Stated limits give way to implied ones: beyond HUGE in the rows, as in the solver, and beyond LARGE in the
+# boxes, whose width multiplies every rounding error.
+HUGE = 0.999999e10
+LARGE = 1e4
 # The functions below add and multiply numbers that are not negative, so one factor of GROW covers all their rounding.
 
 
 def make_finite(builder: Builder, controls: Controls) -> None:
     network = builder.network
-    at_bus: dict[int, list[Variables]] = {}
-    fixed = builder.fixed_injection.most
-    injection = fixed.copy()
-    for own in builder.variables:
-        if own.bus is not None:
-            at_bus.setdefault(own.bus, []).append(own)
-            injection[:, own.bus] += own.gain.most * np.maximum(-own.lower, own.upper).clip(min=0.0)
+    at_bus, injection = _injections(builder)
     if np.isinf(network.vmax).any():
         require(np.isfinite(network.vmax[controls.touched_buses()]), "a bus at a control has no vmax")
         _limit_voltages(builder, GROW * injection.max(axis=0))
     require(network.vmax >= 0, "a vmax is negative")
     for bus in np.flatnonzero(np.isinf(injection).any(axis=0)).tolist():
-        current = network.admittance[np.array([bus])]
-        withdrawal = network.vmax[bus] * (current.weight.most @ network.vmax[current.column]) + TINY
-        if controls:
-            withdrawal = controls.most_withdrawals[bus]
+        total = _most_taken(builder, controls, bus)
         for reactive in (False, True):  # in this order, because a flexible load's Q follows its P
-            _limit_injections(at_bus[bus], reactive, withdrawal + fixed[:, bus])
+            _limit_injections(at_bus[bus], reactive, total)
+
+
+def cap_limits(builder: Builder, controls: Controls, beyond: float) -> None:
+    """No device gives more than the network and the other devices can take, nor takes more than they can give."""
+    at_bus, injection = _injections(builder)
+    for bus in np.flatnonzero((injection > beyond).any(axis=0)).tolist():
+        total = _most_taken(builder, controls, bus)
+        for part in ("real", "imag"):
+            shares = [getattr(own.gain, part) for own in at_bus[bus]]
+            ends = [share * np.array([own.lower, own.upper]) for own, share in zip(at_bus[bus], shares, strict=True)]
+            reach = np.maximum([[-own.lower.min(axis=0), own.upper.max(axis=0)] for own in ends], 0.0)
+            for k, (own, share) in enumerate(zip(at_bus[bus], shares, strict=True)):
+                least_share = np.abs(share.mid) - share.rad
+                gives, takes = GROW * (total + np.delete(reach, k, axis=0).sum(axis=0)) / least_share
+                lowest, highest = np.where(share.mid > 0, (-takes, gives), (-gives, takes))
+                own.lower = np.where((least_share > 0) & (own.lower < -beyond), np.fmax(own.lower, lowest), own.lower)
+                own.upper = np.where((least_share > 0) & (own.upper > beyond), np.fmin(own.upper, highest), own.upper)
+
+
+def _injections(builder: Builder) -> tuple[dict[int, list[Variables]], Array]:
+    """By bus, the variables that inject into it; and by period and bus, a limit on the modulus of all injections."""
+    at_bus: dict[int, list[Variables]] = {}
+    injection = builder.fixed_injection.most
+    for own in builder.variables:
+        if own.bus is not None:
+            at_bus.setdefault(own.bus, []).append(own)
+            injection[:, own.bus] += own.gain.most * np.maximum(-own.lower, own.upper).clip(min=0.0)
+    return at_bus, injection
+
+
+def _most_taken(builder: Builder, controls: Controls, bus: int) -> Array:
+    """By period, a limit on the modulus of what the network and the fixed injections take from a bus."""
+    network = builder.network
+    fixed = builder.fixed_injection[:, bus].most
+    if controls:
+        return controls.most_withdrawals[bus] + fixed
+    current = network.admittance[np.array([bus])]
+    return network.vmax[bus] * (current.weight.most @ network.vmax[current.column]) + TINY + fixed
 
 
 def _limit_voltages(builder: Builder, injection: Array) -> None:

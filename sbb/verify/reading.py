@@ -1,5 +1,6 @@
 """The fields of an instance file. A number in it stands for the nearest double."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,12 @@ import numpy as np
 from .balls import Array
 
 LARGEST = 1e30  # of any number in an instance
+# The beginnings of the names of lower and of upper limits. Infinity on a limit's own side means the same as null.
+UNLIMITED = (
+    ("vmin", "pmin", "qmin", "angmin", "final_mwh"),
+    ("vmax", "pmax", "qmax", "angmax", "rate", "current_rate", "ramp", "charge_mw", "discharge_mw", "capacity"),
+)
+ENDS = {"from_bus": "from", "to_bus": "to"}  # as Python spells them
 
 # A field that is not listed could widen the problem, so it is refused rather than ignored.
 KNOWN_FIELDS = {
@@ -59,8 +66,8 @@ def current(document: Any) -> Any:
     if not objective.has("storage_loss_price"):
         changes["objective"] = objective.values | {"storage_loss_price": 0}
     for table, field in (("storage", "final_mwh"), ("branches", "current_rate_to_mva")):
-        rows = instance.table(table)
-        changes[table] = [{key: row.values[key] for key in row.values if key != field or row.has(key)} for row in rows]
+        rows = document.get(table) or []
+        changes[table] = [{key: own for key, own in row.items() if key != field or own is not None} for row in rows]
     return document | changes
 
 
@@ -69,11 +76,14 @@ class Fields:
 
     def __init__(self, kind: str, values: Any) -> None:
         require(isinstance(values, dict), f"the instance's {kind} must be an object")
+        if kind in ("branches", "dc_lines") and values.keys() & ENDS:
+            require(not any(end in values and name in values for name, end in ENDS.items()), "an end is given twice")
+            values = {ENDS.get(name, name): value for name, value in values.items()}
         for name in sorted(values.keys() - KNOWN_FIELDS[kind].split()):
             is_unused = values[name] is None or values[name] is False or values[name] == []
             require(is_unused, f"the checker does not know the field {name!r} of the {kind}")
         self.kind = kind
-        self.values: dict[str, Any] = values
+        self.values: dict[str, Any] = {name: _with_nulls(name, value) for name, value in values.items()}
 
     def has(self, name: str) -> bool:
         return self.values.get(name) is not None
@@ -113,6 +123,15 @@ class Fields:
         if type(value) not in (int, float) or not abs(value) <= LARGEST:
             raise Refusal(f"{name} of the {self.kind} must be a finite number")
         return float(value)
+
+
+def _with_nulls(name: str, value: Any) -> Any:
+    for unlimited, names in zip((-math.inf, math.inf), UNLIMITED, strict=True):
+        if name.startswith(names):
+            if isinstance(value, list):
+                return [None if entry == unlimited else entry for entry in value]
+            return None if value == unlimited else value
+    return value
 
 
 def column(rows: Sequence[Fields], name: str, absent: float | None = None) -> Array:

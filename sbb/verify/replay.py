@@ -148,6 +148,8 @@ class Replay:
             side, k = np.unravel_index(missed.argmax(), missed.shape)
             limit = f"{space.describe(int(k))} {('>=', '<=')[side]} {stated[side][k]:.9g}"
             self._falls_short(space, f"it states {limit}, but proves only {box[side][k]:.9g}")
+        if not space.copies:  # no row of the links depends on the box, so a tighter one can only help
+            return proved
         for squares in (space.w, space.current):  # the rules rely on it
             box.lower[squares] = np.maximum(box.lower[squares], 0.0)
         return box

@@ -23,6 +23,7 @@ from sbb.verify.records import Record
 SLACKS = (1e-15, 1e-13, 1e-11)
 """Shares of a cost's size by which a leaf may miss the claim, because the solver adds in another order. The least
 that works is used: a larger one can be worth more than the gap, and would then settle for a leaf that is too weak."""
+LARGEST_VALUE = 1e4  # per unit. A limit beyond it, such as 1e20 for "none", says nothing about the size of a cost.
 
 
 @dataclass(eq=False)
@@ -179,7 +180,7 @@ class _Claim:
         self._charges = np.zeros(problem.size) if charges is None else graph.charges(charges)
         self._linear = problem.linear + self._charges
         self._region = _changed(Box(problem.lower, problem.upper), region, problem.size)
-        size = np.abs(self._linear) @ np.maximum(-problem.lower, problem.upper)
+        size = np.abs(self._linear) @ np.minimum(np.maximum(-problem.lower, problem.upper), LARGEST_VALUE)
         self._needed = value if value == math.inf else value - graph.slack * (abs(value) + size)
         self._extra = cache(self._extra_charges)
         self._undecided = cache(self._part_in_doubt)
