@@ -6,6 +6,7 @@ from typing import Any
 from instances.errors import InputError
 from instances.fields import show
 from instances.model import Commitment, Instance, Switch
+from instances.setting import branch_ids, tap_groups
 from instances.wording import listed, suggestion
 
 NAMES = ("taps", "shunts", "switches", "commitment")
@@ -41,13 +42,15 @@ def parse_controls(controls: str | Iterable[str] | None) -> Controls:
             raise InputError(f"--controls has no {show(word)}; {guess}hoose from {', '.join(known)}")
     if NONE in chosen and len(set(chosen)) > 1:
         raise InputError("--controls none contradicts the other names beside it; give either")
-    return frozenset(chosen) - {NONE}
+    return frozenset(chosen)
 
 
 def with_default_controls(instance: Instance, controls: Controls) -> Instance:
-    """For an instance file, whose own controls are always decisions. Where it has no switch or no commitment, asking
-    for them gives one to every branch or plant."""
+    """For an instance file, whose own controls are decisions unless none is asked for. Where it has no switch or no
+    commitment, asking for them gives one to every branch or plant."""
     present = _present(instance)
+    if NONE in controls and present:
+        return _held(instance)
     changes: dict[str, Any] = {}
     notes = []
     if "switches" in controls - present:
@@ -62,13 +65,35 @@ def with_default_controls(instance: Instance, controls: Controls) -> Instance:
     return Instance(**dict(instance) | changes) if notes else instance
 
 
+def _held(instance: Instance) -> Instance:
+    """With taps, shunts and switches in their present states, and with every unit on."""
+    names = branch_ids(instance)
+    branches = [branch.model_copy(update={"id": name}) for branch, name in zip(instance.branches, names, strict=True)]
+    for group in tap_groups(instance):
+        changer = branches[group[0]].tap_changer
+        if changer and changer.initial is not None:  # or else each branch keeps its own ratio
+            for member in group:
+                branches[member] = branches[member].at_position(changer.initial)
+    buses = {bus.id: bus for bus in instance.buses}
+    for shunt in instance.shunts:
+        bus, power = buses[shunt.bus], complex(shunt.admittances()[shunt.initial or 0])
+        buses[bus.id] = bus.model_copy(update={"gs_mw": bus.gs_mw + power.real, "bs_mvar": bus.bs_mvar + power.imag})
+    closed = [branch for branch in branches if branch.switch is None or branch.switch.closed]
+    changes: dict[str, Any] = {
+        "buses": list(buses.values()),
+        "branches": [branch.model_copy(update={"tap_changer": None, "switch": None}) for branch in closed],
+        "generators": [unit.model_copy(update={"commitment": None}) for unit in instance.generators],
+        "shunts": [],
+        "notes": [*instance.notes, "With --controls none, the file's controls stay as they are, and every unit is on."],
+    }
+    return Instance(**dict(instance) | changes)
+
+
 def settle_controls(instance: Instance, controls: Controls, radial: bool) -> Instance:
     """The last step of reading, since the tables may add controls too."""
     present = _present(instance)
     idle = [name for name in NAMES if name in controls - present]
     notes = [f"--controls {name} has no effect: {_WHERE_FROM[name]}." for name in idle]
-    if present and not controls:
-        notes.append(f"--controls none does not hold the {listed(sorted(present))} of an instance file or a table.")
     if radial and not present & {"switches"}:
         notes.append("--radial decides nothing, since no branch can be switched; --controls switches allows that.")
     if not notes and not radial:

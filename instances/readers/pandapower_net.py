@@ -51,7 +51,7 @@ def from_pandapower(
         net, name, multi_period=multi_period, default_costs=default_costs, controls=controls, nameplate=nameplate
     )
     if len(net.get("profiles", ())):
-        instance.notes.insert(0, "The network's own profiles are not used; to use them, pick a day with --day.")
+        instance.assume("The network's own profiles are not used; to use them, pick a day with --day.")
     return instance
 
 

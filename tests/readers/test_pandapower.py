@@ -86,7 +86,7 @@ def test_fixed_devices_and_what_is_left_out():
     assert (units["gen 0"].pmin_mw, units["gen 0"].pmax_mw, units["gen 0"].qmax_mvar) == (0.4, 0.4, None)
     assert has_note(instance, "Cut off", "bus 53")
     assert has_note(instance, "Open at one end", "line 9", "trafo 6")
-    assert has_note(instance, "left out", "load 7", "load 11")
+    assert has_note(instance, "Not supplied", "load 7") and has_note(instance, "Out of service", "load 11")
 
 
 def test_stated_limits_add_no_rating_and_the_network_is_untouched():

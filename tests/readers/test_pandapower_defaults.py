@@ -62,6 +62,14 @@ def test_marked_taps_move_by_default(net, column, marks):
     assert assumed(sbb.read(net, controls="none"), "stay fixed", "trafo 1")
 
 
+def test_none_holds_an_instances_controls_as_it_holds_a_networks(net):
+    net.trafo["tap_pos"], net.shunt["step"] = 3.0, 2
+    pp.create_line(net, 1, 2, 5, nets.CABLE, in_service=False)
+    held = sbb.read(sbb.read(net, controls="taps,shunts,switches"), controls="none")
+    fixed = sbb.read(net)
+    assert (held.buses, held.branches, held.shunts) == (fixed.buses, fixed.branches, [])
+
+
 def test_a_false_controllable_outranks_every_mark(net):
     net.trafo = net.trafo.assign(oltc=True, controllable=[False, None])
     control.DiscreteTapControl(net, 0, 0.99, 1.01)

@@ -178,14 +178,23 @@ def with_closed(net: Any, keys: set[str]) -> Any:
     ):
         states = [bool(state) or key in keys for state, key in zip(net[table][column], ids, strict=True)]
         closed[table] = net[table].assign(**{column: pd.Series(states, index=net[table].index, dtype=bool)})
+    mva = _total_mva(net)
     closed["switch"]["z_ohm"] = [
-        switch.number("z_ohm", 0) or (_token_ohms(net, switch) if switch.id in keys else 0.0)
+        switch.number("z_ohm", 0) or (_token_ohms(net, switch, mva) if switch.id in keys else 0.0)
         for switch in elements(net, "switch")
     ]
     return closed
 
 
-def _token_ohms(net: Any, switch: Element) -> float:
-    """An impedance so small that all of the network's power would drop only `SWITCH_DROP` across it."""
-    mva = max(float(net[table].p_mw.abs().sum()) for table in ("load", "sgen", "gen")) or net.sn_mva
+def _total_mva(net: Any) -> float:
+    """The most that the loads take, or that one table of units gives."""
+    totals = [
+        sum(max(abs(own.number("p_mw", 0)), abs(own.number("q_mvar", 0))) for own in elements(net, table))
+        for table in ("load", "sgen", "gen")
+    ]
+    return max(totals) or float(net.sn_mva)
+
+
+def _token_ohms(net: Any, switch: Element, mva: float) -> float:
+    """An impedance so small that `mva` would drop only `SWITCH_DROP` across it."""
     return float(SWITCH_DROP * net.bus.vn_kv.at[switch.whole("bus")] ** 2 / mva)

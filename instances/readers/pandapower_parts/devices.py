@@ -51,7 +51,7 @@ class Devices:
         if self._costless:
             notes.append(Assumption("The network has no costs, so each controllable MWh costs 1, as in runopp."))
         if self._costs:
-            notes.append(f"Absent or not controllable, so their costs do not count: {listed(self._costs)}.")
+            notes.append(f"Absent or left out, so their costs do not count: {listed(self._costs)}.")
         self._remarks.write(notes)
 
     def _add_generator(self, element: Element, node: Node, p: Range, q: Range, *, priced: bool, grid: bool) -> None:
@@ -122,7 +122,10 @@ class Devices:
             node.angles[element.id] = element.number("va_degree", 0)
         if not element.flag("controllable", not is_grid):
             node.setpoints[element.id] = element.positive("vm_pu")
-            self._remarks.add("Not controllable, so vm_pu replaces the voltage limits at", element.id)
+            if node.vmin <= node.setpoints[element.id] <= node.vmax:
+                self._remarks.add("Not controllable, so the voltage is held at the vm_pu of", element.id)
+            else:
+                self._remarks.assume("vm_pu is held, though it lies outside the bus's voltage limits, by", element.id)
             if not is_grid:
                 p = (element.number("p_mw") * element.number("scaling", 1),) * 2
                 if element.number("scaling", 1) != 1:
@@ -227,6 +230,8 @@ class Devices:
             if clipped != (p, q):
                 self._remarks.assume("As in runopp, the setpoint is moved inside the limits of", element.id)
             p, q = clipped
+        if self._costs.pop(element.id, None):
+            self._remarks.assume("As in runopp, costs do not count for what is not controllable", element.id)
         scaling = element.number("scaling", 1)
         p, q = p * scaling, q * scaling
         if element.table.startswith("asymmetric"):

@@ -22,6 +22,8 @@ from instances.readers.pandapower_parts.elements import Element, Remarks, check_
 from instances.readers.pandapower_parts.unserved import unserved_load
 from instances.readers.simbench.days import Days, Window
 
+SLIGHT_SELF_DISCHARGE = 0.5  # percent a day, which is a twentieth of what one cycle at SimBench's efficiency loses
+
 _PROFILE_TABLES = {"load": ("load",), "sgen": ("renewables", "powerplants"), "gen": ("powerplants", "renewables")}
 
 
@@ -146,7 +148,7 @@ def _dispatch(store: Element, remarks: Remarks) -> dict[str, Any]:
     remarks.assume("Storage is dispatched, from its soc_percent, and does not follow its profile", store.id)
     changes: dict[str, Any] = {"controllable": True}
     if not store.optional("max_p_mw"):
-        remarks.add("max_p_mw would forbid charging, so sn_mva limits it instead, in", store.id)
+        remarks.assume("max_p_mw would forbid charging, so sn_mva limits it instead, in", store.id)
         changes["max_p_mw"] = store.positive("sn_mva")
     if store.optional("min_p_mw") is None:
         remarks.add("There is no min_p_mw, so sn_mva limits discharging, in", store.id)
@@ -159,6 +161,7 @@ def _dispatch(store: Element, remarks: Remarks) -> dict[str, Any]:
         share = stated if stated <= 1 else stated / 100  # despite the name, SimBench writes 0.95
         remarks.add(f"efficiency_percent is read as {100 * share:g}% in charging and again in discharging", store.id)
         changes |= dict.fromkeys(missing, share)
-    if store.optional("self-discharge_percent_per_day"):
-        remarks.add("Self-discharge is not modelled, in", store.id)
+    if leak := store.optional("self-discharge_percent_per_day"):
+        remark = remarks.assume if leak > SLIGHT_SELF_DISCHARGE else remarks.add
+        remark("Self-discharge is not modelled, in", store.id)
     return changes
