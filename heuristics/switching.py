@@ -93,6 +93,7 @@ def single_flips(problem: Problem, switching: Switching, point: Point, linear: F
     topology = switching.topology
     closed = switching.state(point.x)
     change = np.where(closed, -1.0, 1.0) * linear[switching.closed].sum(axis=0)
+    only_way = topology.only_ways(closed)
     if point.multipliers:
         all_closed = point.x.copy()
         all_closed[switching.closed] = 1.0
@@ -101,6 +102,8 @@ def single_flips(problem: Problem, switching: Switching, point: Point, linear: F
         cost = sum((point.multipliers.balance[bus].conj() * flow).real for bus, flow in flows)
         change += np.where(closed, -1.0, 1.0) * np.reshape(cost, (problem.periods, -1)).sum(axis=0)[topology.branches]
     for switch in np.argsort(change, kind="stable"):
+        if only_way[switch]:
+            continue
         flipped = closed.copy()
         flipped[switch] ^= True
         link = topology.link[switch]

@@ -195,7 +195,7 @@ class LinearModel:
         """
         families = [self._columns[tag] for tag in self._injections[bus]]
         for axis in (1, 1j):
-            shares = [np.broadcast_to(np.real(own.gain / axis), self.periods) for own in families]
+            shares = [np.broadcast_to((np.asarray(own.gain) / axis).real, self.periods) for own in families]
             ends = np.sort([[own.lower * k, own.upper * k] for own, k in zip(families, shares, strict=True)], axis=1)
             reach = np.maximum(ends * [[-1], [1]], 0.0)  # by device: the most that it takes, and that it gives
             for k, (own, share) in enumerate(zip(families, shares, strict=True)):

@@ -96,7 +96,10 @@ class ShuntBank(Stepper):
     @property
     def admittances(self) -> Complexes:
         """By position."""
-        return sum((part.unit * part.amounts for part in self.parts), np.zeros(self.count, dtype=complex))
+        total = np.zeros(self.count, dtype=complex)
+        for unit, amounts in self.parts:
+            total += unit * amounts
+        return total
 
 
 def _cheapest_path(costs: Floats, move_cost: float, initial: int | None, budget: int | None) -> Indices:

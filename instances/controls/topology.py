@@ -119,8 +119,7 @@ class Topology:
     def of(cls, network: Network, switched: Indices, radial: bool) -> Self:
         """A switch that is the only way to some bus stays closed, and is treated like a branch without one."""
         first = cls._with(network, switched, np.ones(len(switched), dtype=bool), radial)
-        only_way = np.append(first.graph.bridges() & (first.switches_by_link == 1), False)[first.link]
-        return cls._with(network, switched, ~only_way, radial)
+        return cls._with(network, switched, ~first.only_ways(first.may_open), radial)
 
     @classmethod
     def _with(cls, network: Network, switched: Indices, may_open: Mask, radial: bool) -> Self:
@@ -150,9 +149,12 @@ class Topology:
     def links(self) -> int:
         return int(self.buses.shape[1])
 
-    @cached_property
-    def switches_by_link(self) -> Indices:
-        return np.bincount(self.link[self.link != NO_LINK], minlength=self.links)
+    def only_ways(self, closed: Mask) -> Mask:
+        """By switch: it is closed, and opening it would cut some node off."""
+        count = np.bincount(self.link[closed & (self.link != NO_LINK)], minlength=self.links)
+        is_bridge = np.zeros(self.links, dtype=bool)
+        is_bridge[count > 0] = Graph(self.graph.size, self.graph.ends[:, count > 0]).bridges()
+        return np.asarray(closed & np.append(is_bridge & (count == 1), False)[self.link])
 
     def greatest_by_link(self, by_switch: Floats) -> Floats:
         greatest = np.full(self.links + 1, -np.inf)

@@ -46,7 +46,7 @@ class Shunt(Stated):
         """By position, gs + j·bs in MW and Mvar."""
         if self.positions:
             return np.array([complex(own.gs_mw, own.bs_mvar) for own in self.positions])
-        return np.arange(self.last_position + 1) * complex(self.gs_mw, self.bs_mvar or 0.0)
+        return np.array([k * complex(self.gs_mw, self.bs_mvar or 0.0) for k in range(self.last_position + 1)])
 
 
 class ShuntState(Record):

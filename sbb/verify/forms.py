@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,12 +104,16 @@ class Form:
 
     def __getitem__(self, rows: Array) -> "Form":
         """The rows at these positions, which may repeat."""
-        order = np.argsort(self.row, kind="stable")
-        lengths = np.bincount(self.row, minlength=self.count)
-        firsts = np.cumsum(lengths) - lengths
+        order, lengths, firsts = self._by_row
         row = np.repeat(np.arange(len(rows)), lengths[rows])
         entries = order[firsts[rows][row] + places_within(lengths[rows])]
         return Form(row, self.column[entries], self.weight[entries], len(rows))
+
+    @cached_property
+    def _by_row(self) -> tuple[Array, Array, Array]:
+        """The entries in the order of their rows; and by row, how many it has and where they begin."""
+        lengths = np.bincount(self.row, minlength=self.count)
+        return np.argsort(self.row, kind="stable"), lengths, np.cumsum(lengths) - lengths
 
     def summed(self, groups: Array, count: int) -> "Form":
         """Row g is the sum of the rows whose group is g."""

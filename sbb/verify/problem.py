@@ -190,6 +190,8 @@ class Problem:
         self.row_period = header.indices("row_periods", count) - 1
         claimed = self.row_period[self.rows.row]
         require((claimed == SHARED) | (claimed == self.period[self.rows.column]), "a row does not keep to its period")
+        self.variables_in = _by_period(self.period, self.periods)
+        self.rows_in = _by_period(self.row_period, self.periods)
 
     def period_cost_ranges(self, box: Box) -> Ball:
         """By period, the values that its own variables' cost can take in a box."""
@@ -197,3 +199,9 @@ class Problem:
         curved = Ball.between(np.zeros(len(x.mid)), (self.quadratic * x.most * x.most).upper)
         terms = joined([self.linear * x + curved, self.constants])
         return terms.sum_by(np.append(self.period, np.arange(self.periods)) + 1, self.periods + 1)[1:]
+
+
+def _by_period(period: Array, count: int) -> list[Array]:
+    """For each of `count` periods, the ascending positions at which it stands."""
+    order = np.argsort(period, kind="stable")
+    return np.split(order, np.searchsorted(period[order], np.arange(count + 1)))[1:-1]

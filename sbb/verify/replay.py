@@ -178,13 +178,13 @@ class Replay:
     def meet(self, record: Record) -> Node:
         """Narrows a node of the horizon to nodes that each hold every feasible point of one period."""
         parent = self._earlier(record.fields["node"], Node, self._space("horizon"))
-        box, stated = parent.box, parent.stated
+        box, stated = (own and own.copy() for own in (parent.box, parent.stated))
         for number in record.fields["periods_at"]:
             own = self._earlier(number, Node)
             require(own.holds_all and own.space.period is not None, f"step {number} may not hold all of a period")
             where = parent.space.of_period(own.space.period)  # type: ignore[arg-type]
-            box = box and own.box and box.intersection(_placed(own.box, where, parent.space.size))
-            stated = stated and own.stated and stated.intersection(_placed(own.stated, where, parent.space.size))
+            box = box and own.box and _narrow_in_place(box, where, own.box)
+            stated = stated and own.stated and _narrow_in_place(stated, where, own.stated)
         return Node(self._number, parent.space, parent, None if box is None or box.is_empty() else box, stated)
 
     def prices(self, record: Record) -> Prices:
@@ -283,8 +283,9 @@ def _uses(record: Record) -> list[Any]:
     return [*(fields[name] for name in ("node", "rows", "prices") if name in fields), *fields.get("periods_at", [])]
 
 
-def _placed(box: Box, coordinates: Array, size: int) -> Box:
-    return Box.everything(size).changed((np.concatenate([coordinates, size + coordinates]), np.concatenate(box)))
+def _narrow_in_place(box: Box, coordinates: Array, limits: Box) -> Box:
+    box.lower[coordinates], box.upper[coordinates] = box.part(coordinates).intersection(limits)
+    return box
 
 
 def _changes(record: Record) -> Changes:

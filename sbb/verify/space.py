@@ -36,13 +36,13 @@ class Space:
         )
         self.name = f"the {scope}" if self.period is None else f"period {scope + 1}"
         every = self.period is None
-        self.variables = np.flatnonzero(every | (problem.period == self.period))
+        self.variables = np.arange(len(problem.period)) if every else problem.variables_in[scope]
         periods = np.arange(problem.periods) if every else np.array([self.period])
         self.binary = np.flatnonzero(problem.binary[self.variables])
         self.linear = problem.linear[self.variables]
         self.quadratic = np.maximum(problem.quadratic[self.variables].lower, 0.0)
         self.constant = problem.constants[periods].sum()
-        own_rows = np.flatnonzero(every | (problem.row_period == self.period))
+        own_rows = np.arange(len(problem.row_period)) if every else problem.rows_in[scope]
         rows = problem.rows[own_rows]
         self.rows = Form(rows.row, np.searchsorted(self.variables, rows.column), rows.weight, rows.count)
         self.sides = problem.sides.part(own_rows)
@@ -92,7 +92,7 @@ class Space:
     def of_period(self, period: int) -> Array:
         """Where the coordinates of one period sit among the horizon's."""
         blocks = [block.reshape(self.copies, -1)[period] for block in self._blocks[1:]]
-        return np.concatenate([np.flatnonzero(self.problem.period == period), *blocks])
+        return np.concatenate([self.problem.variables_in[period], *blocks])
 
     def root(self) -> Box:
         """The stated limits, and |I| ≤ (|U| + |V_to|) / |z|."""

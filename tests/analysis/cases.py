@@ -2,6 +2,7 @@
 
 import time
 
+import sbb
 from instances.feasibility import check_solution
 from instances.formulation import Formulation
 from instances.model import Branch, Bus, Cost, Flexibility, Generator, Instance, Load, Objective, Storage
@@ -70,7 +71,7 @@ def with_storage(**changes):
     """The store starts full, so only charging and discharging at once could absorb wind in the first period."""
     sizes = {"charge_mw": 2.0, "discharge_mw": 2.0, "capacity_mwh": 3.0, "initial_mwh": 3.0} | changes
     store = Storage(id="battery", bus="end", charge_efficiency=0.8, discharge_efficiency=0.7, **sizes)
-    return windy_feeder(storage=[store])
+    return sbb.read(windy_feeder(storage=[store]), storage_loss_price=0)
 
 
 def with_flexibility(fee, low=1.0, high=4.0):

@@ -24,6 +24,7 @@ from sbb.experiments.regression.random_controls import CONTROLS, with_controls
 from sbb.experiments.regression.random_instances import random_instance
 from sbb.experiments.regression.random_networks import Dice
 from sbb.registry import SHIPPED
+from sbb.runtime.budget import Budget
 from tests.analysis.cases import edited, generator
 from tests.analysis.test_pyomo_model import worst_violation_and_cost
 from tests.devices.enumeration import enumerated, tiny_instance
@@ -360,3 +361,15 @@ def test_a_shunt_with_a_table_takes_the_best_of_its_positions(table, tmp_path):
 def test_a_faulty_table_of_a_shunt_is_refused(fields, message):
     with pytest.raises(sbb.InputError, match=message):
         with_bank([(0, 0), (0, 1)], **fields)
+
+
+def test_hundreds_of_positions_are_supervised_and_their_rows_hold_only_the_free_levels():
+    positions = [{"tap": tap} for tap in np.linspace(0.9, 1.1, 300)]
+    instance = network(
+        [line(1, 1, 2, tap_changer={"positions": positions, "initial": 150, "max_moves": 2})], {2: [1, 2]}
+    )
+    assert Budget(0.0, 10.0).grace(instance) is not None
+    problem = Formulation(instance).problem
+    assert problem.in_period(1).circuit is problem.circuit
+    rows = Lifted(Space(problem.in_period(1))).couplings.rows
+    assert sum(term.nnz for block in rows for term in block.terms) < 20 * len(positions)

@@ -1,6 +1,7 @@
 """Proofs of instances with taps, shunts and switches."""
 
 import copy
+import tracemalloc
 from io import BytesIO
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import sbb
 from instances.box import Space as SolverSpace
+from instances.controls.topology import Graph
 from instances.formulation import Formulation
 from instances.readers.json_format import to_document
 from instances.translation import to_point
@@ -15,14 +17,17 @@ from sbb.experiments.regression.random_controls import CONTROLS, with_controls
 from sbb.experiments.regression.random_instances import random_instance
 from sbb.experiments.regression.random_networks import Dice
 from sbb.runtime.proof.coverage import header
+from sbb.verify.controls import _bridges
 from sbb.verify.devices import state_problem
 from sbb.verify.forms import Box
+from sbb.verify.network import components
 from sbb.verify.propagation import Propagator
 from sbb.verify.reading import Refusal
 from sbb.verify.records import MAGIC, scan
 from sbb.verify.space import Space
 from tests.analysis.cases import edited
 from tests.devices.test_controls import ring, substation, with_bank
+from tests.devices.test_offers import market
 from tests.verify.proofs import checked
 
 BANK = {"id": "bank", "bus": 2, "bs_mvar": 0.2, "steps": 2, "move_cost": 0.01}
@@ -82,3 +87,27 @@ def test_the_checker_s_rules_keep_feasible_points():
             space = Space(problem, "horizon")
             near = space.root().intersection(Box(values - 1e-7, values + 1e-7))
             assert Propagator(space).narrow(near, None, voltages=True) is not None, seed
+
+
+def test_solver_and_checker_find_the_edges_without_which_a_graph_falls_apart():
+    dice = np.random.default_rng(0)
+    for size in [*range(2, 12)] * 10:
+        tree = [(int(dice.integers(node)), node) for node in range(1, size)]
+        more = [dice.choice(size, 2, replace=False) for _ in range(dice.integers(4))]
+        ends = dice.permutation(size)[np.array([*tree, *more]).T]
+        expected = [components(size, *np.delete(ends, k, axis=1)).any() for k in range(ends.shape[1])]
+        assert _bridges(size, *ends).tolist() == Graph(size, ends).bridges().tolist() == expected
+
+
+def test_a_block_takes_memory_in_proportion_to_the_periods():
+    def peak(periods):
+        instance = market([1.0] * periods, block={"p_mw": [0.5, 0.4, 0.5]})
+        first = next(scan(BytesIO(MAGIC + header(Formulation(instance)))))
+        tracemalloc.start()
+        try:
+            state_problem(to_document(instance), first)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(2000) < 5 * peak(500)

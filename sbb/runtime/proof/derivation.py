@@ -153,8 +153,9 @@ class Graph:
         }
         own_first = firsts.pop("horizon", None)
         for start, box in filter(None, [(self.root("horizon"), space.whole()), own_first]):
-            for period, (_, own) in firsts.items():
-                box = box.narrowed(space.in_period(int(period)), own.lower, own.upper)
+            if firsts:
+                coordinates = np.concatenate([space.in_period(int(period)) for period in firsts])
+                box = box.narrowed(coordinates, *np.hstack([(own.lower, own.upper) for _, own in firsts.values()]))
             key = box_key("horizon", box, len(space.x))
             yield Place("horizon", key, box.part(space.x), start, periods=[place for place, _ in firsts.values()])
 
