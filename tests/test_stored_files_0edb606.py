@@ -76,3 +76,14 @@ def test_a_comparison_keeps_every_saved_run(tmp_path):
     assert len(ended) == 4
     for entry in ended:
         assert holds_all_of(json.loads(ledger.finished(entry["key"]).model_dump_json()), entry["trial"])
+
+
+def test_a_checkpoint_fits_an_instance_only_at_the_price_that_its_storage_paid(tmp_path):
+    path = Path(shutil.copy(RELEASED / "checkpoint-none.json", tmp_path))
+    shutil.copy(RELEASED / f"{path.name}.journal", tmp_path)
+    options = sbb.Options(workers=1, checkpoint=path, time_limit=0, **stored(path.name)["content"]["settings"])
+    newer = stored("instance.json") | {"version": 3}
+    with pytest.raises(sbb.InputError, match="another instance"):
+        sbb.solve(sbb.read(newer), options)
+    resumed = sbb.solve(sbb.read(newer, storage_loss_price=[0, 0, 0]), options)
+    assert resumed.bound == pytest.approx(stored(path.name)["content"]["bound"])

@@ -1,6 +1,6 @@
 """The rows of a solution for devices at one bus. Each list has one value for each period."""
 
-from pydantic import ConfigDict, StrictBool
+from pydantic import StrictBool
 
 from instances.fields import Count
 from instances.record import Id, Record
@@ -13,8 +13,6 @@ class DeviceState(Record):
 
 
 class GeneratorState(DeviceState):
-    model_config = ConfigDict(from_attributes=True)  # a plain `DeviceState` serves for a unit that is always on
-
     on: list[StrictBool] | None = None  # None for a unit without commitment
 
 

@@ -30,7 +30,7 @@ class Milestone(Record):
     nodes: int
     objective: float | None
     bound: float | None
-    convex_solves: int | None = None  # release 0.1.0 did not record them
+    convex_solves: int | None = None  # the earliest result files lack them
 
 
 class RootState(Record):

@@ -14,7 +14,7 @@ from instances.formulation import Formulation
 from instances.model import Switch, TapChanger
 from instances.network import Network
 from instances.readers.json_format import to_document
-from instances.solution import BusState, DeviceState, Solution
+from instances.solution import BusState, GeneratorState, Solution
 from relaxations.branch_flow.winding import Winding
 from sbb.runtime.proof.coverage import header
 from sbb.verify import angles, forms, space
@@ -66,7 +66,7 @@ def winding_point(instance):
     power = Network.of(instance).withdrawals(voltage) * instance.base_mva
     return Solution(
         buses=[BusState(id=k, vm=[1.0], va_deg=[STEP * k]) for k in range(7)],
-        generators=[DeviceState(id=k, p_mw=[own.real], q_mvar=[own.imag]) for k, own in enumerate(power)],
+        generators=[GeneratorState(id=k, p_mw=[own.real], q_mvar=[own.imag]) for k, own in enumerate(power)],
         loads=[],
     )
 

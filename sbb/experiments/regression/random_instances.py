@@ -7,7 +7,7 @@ import numpy as np
 
 from instances.arrays import Complexes, Floats
 from instances.model import Branch, Bus, Cost, Flexibility, Generator, Instance, Load, Objective, Storage
-from instances.solution import BusState, DeviceState, GeneratorState, LoadState, Solution, StorageState
+from instances.solution import BusState, GeneratorState, LoadState, Solution, StorageState
 from sbb.experiments.regression.random_networks import Dice, Fields, random_network
 
 INFEASIBLE_EVERY = 20  # seeds
@@ -73,7 +73,7 @@ class _Devices:
             low = storage_dice.pick(0.0, 0.0, -0.5)
             price = (self._price * storage_dice.numbers(low, 1.5, periods)).tolist()
             self.objective = self.objective.model_copy(update={"storage_loss_price": price})
-        self.generators: list[tuple[Generator, DeviceState]] = []
+        self.generators: list[tuple[Generator, GeneratorState]] = []
         self.loads: list[tuple[Load, LoadState]] = []
         self.storage: list[tuple[Storage, StorageState]] = []
 
@@ -178,7 +178,7 @@ class _Devices:
             grid=grid,
             ramp_mw_per_hour=ramp if dice.chance(0.15) else None,
         )
-        self.generators.append((unit, DeviceState(id=name, p_mw=p.tolist(), q_mvar=q.tolist())))
+        self.generators.append((unit, GeneratorState(id=name, p_mw=p.tolist(), q_mvar=q.tolist())))
         return power
 
     def _cost(self, power: Floats, scale: float) -> Cost:
