@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from heuristics.ipopt import Ipopt
+from heuristics.ipopt import Ipopt, polish_tolerance
 from heuristics.seeding import joined
 from instances.arrays import Floats, Indices, Mask
 from instances.box import Box
@@ -14,6 +14,7 @@ from instances.problem import Point, Problem
 
 MOST_ROUNDS = 4  # over all the steppers
 MOST_MISSES = 3  # positions without a feasible point that a period tries in each direction, until it has one
+NEARER = 0.9  # a setting without a point is a new start if it leaves at most this share of the last start's violation
 LEAST_GAIN = 1e-7  # as a share of the cost
 
 Setting = tuple[int, bytes]  # a period, and the values of its binaries
@@ -47,6 +48,7 @@ class PositionSearch:
         self._ipopt = ipopt
         self._known = known
         self._start = start
+        self._violations: dict[tuple[int, ...], float] = {}  # by positions, of the solves that found no point
         self._linear = linear
         held = problem.linking | problem.binary
         for stepper in self._steppers:
@@ -60,11 +62,9 @@ class PositionSearch:
         for period, problem in enumerate(self._periods if start_is_feasible else []):
             point = self._problem.point_in_period(self._start, period)
             self._known[setting_of(problem, point.x, period)] = point
-        unchanged = 0
-        for turn in range(MOST_ROUNDS * len(self._steppers)):
-            unchanged = 1 if self._improve(turn % len(self._steppers)) else unchanged + 1
-            if unchanged >= len(self._steppers) or self._ipopt.deadline.expired():
-                break
+        self._descend()
+        if len(self._periods) == 1 and not any(len(stepper.moves) for stepper in self._steppers):
+            self._approach_feasibility()
         if (self._positions == first).all():
             return None
         x = self._start.x.copy()
@@ -72,6 +72,27 @@ class PositionSearch:
             stepper.place(positions, x)
         points = [self._solve(period, positions)[1] for period, positions in enumerate(self._positions.T)]
         return joined(self._problem, x, [point for point in points if point]) if all(points) else None
+
+    def _descend(self) -> None:
+        unchanged = 0
+        for turn in range(MOST_ROUNDS * len(self._steppers)):
+            unchanged = 1 if self._improve(turn % len(self._steppers)) else unchanged + 1
+            if unchanged >= len(self._steppers) or self._ipopt.deadline.expired():
+                break
+
+    def _approach_feasibility(self) -> None:
+        """For one period in which no stepper alone reaches a point, as where two feeders each need their own tap to
+        move. The search starts again from the setting that came nearest."""
+        left = max(self._violations.values(), default=0.0)
+        for _ in self._steppers[1:]:
+            if not self._violations or self._solve(0, self._positions[:, 0])[1]:
+                return
+            nearest = min(self._violations, key=self._violations.__getitem__)
+            if not self._violations[nearest] <= NEARER * left:
+                return
+            left = self._violations[nearest]
+            self._positions[:, 0] = nearest
+            self._descend()
 
     def _improve(self, number: int) -> bool:
         stepper = self._steppers[number]
@@ -113,7 +134,12 @@ class PositionSearch:
             stepper.place(np.array([position]), seed.x)
         setting = setting_of(problem, seed.x, period)
         if setting not in self._known:
-            self._known[setting] = self._ipopt.solve(problem, seed, self._box.part(own), self._linear[own])
+            last = self._ipopt.attempt(problem, seed, self._box.part(own), self._linear[own])
+            with np.errstate(all="ignore"):
+                violation = problem.violation(last) if last else math.inf
+            self._known[setting] = last if violation <= polish_tolerance(problem) else None
+            if self._known[setting] is None and violation < math.inf:
+                self._violations[tuple(positions.tolist())] = violation
         if (point := self._known[setting]) is None:
             return math.inf, None
         return problem.cost(point.x) + float((self._linear[own] - problem.linear) @ point.x), point

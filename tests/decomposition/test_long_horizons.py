@@ -13,6 +13,7 @@ from heuristics.windows import spans
 from instances.box import Box
 from instances.deadline import Deadline
 from instances.formulation import Formulation
+from instances.model import TapChanger
 from instances.readers.json_format import from_document, to_document
 from relaxations.forms.copper_plate import copper_plate_bound
 from sbb.analysis import prices
@@ -49,6 +50,22 @@ def test_the_first_point_starts_a_tap_where_it_stands():
     for branch in (own for own in document["branches"] if "tap_changer" in own):
         branch["tap_changer"] = {"positions": [{"tap": 0.5 + 0.05 * step} for step in range(12)], "initial": 10}
     toolkit = toolkit_of(from_document(document))
+    assert toolkit.verify(LocalSearch(toolkit).first_point(whole(toolkit.problem))) < math.inf
+
+
+def test_the_first_point_moves_two_taps_that_must_both_move():
+    changer = TapChanger(positions=[{"tap": tap} for tap in (0.95, 1.0, 1.05)], initial=1)
+    free = dict.fromkeys(("pmin_mw", "pmax_mw", "qmin_mvar", "qmax_mvar"))
+    instance = sbb.Instance(
+        name="two feeders",
+        base_mva=1,
+        periods=2,
+        buses=[sbb.Bus(id=0, vmin=1, vmax=1, reference=True), *(sbb.Bus(id=k, vmin=0.99, vmax=1.1) for k in (1, 2))],
+        branches=[sbb.Branch(from_bus=0, to_bus=k, r=0.02, x=0.02, tap_changer=changer) for k in (1, 2)],
+        generators=[sbb.Generator(id="grid", bus=0, cost=sbb.Cost(linear=1), **free)],
+        loads=[sbb.Load(id=k, bus=k, p_mw=k, q_mvar=0) for k in (1, 2)],
+    )
+    toolkit = toolkit_of(instance)
     assert toolkit.verify(LocalSearch(toolkit).first_point(whole(toolkit.problem))) < math.inf
 
 
