@@ -30,10 +30,11 @@ KEPT_MODELS = 3
 
 
 class EnclosingSdp(ConicRelaxation):
-    def __init__(self, lifted: Lifted, voltages: bool, backend: Backend) -> None:
+    def __init__(self, lifted: Lifted, voltages: bool, backend: Backend, shared_bus_caps: bool = True) -> None:
         super().__init__(SemidefiniteModel(lifted, voltages), backend)
         self._lifted = lifted
         self._voltages = voltages
+        self._shared_bus_caps = shared_bus_caps
         self._enclosing = lru_cache(maxsize=KEPT_MODELS)(self._build)
 
     def in_state(self, state: Enclosure | None) -> ConicRelaxation:
@@ -89,4 +90,5 @@ class EnclosingSdp(ConicRelaxation):
         return currents.reshape(problem.periods, -1).sum(axis=0), gains.reshape(problem.periods, -1).sum(axis=0)
 
     def _build(self, enclosure: Enclosure) -> ConicRelaxation:
-        return ConicRelaxation(SemidefiniteModel(self._lifted, self._voltages, enclosure), self.backend)
+        model = SemidefiniteModel(self._lifted, self._voltages, enclosure, self._shared_bus_caps)
+        return ConicRelaxation(model, self.backend)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from instances.arrays import Floats
+from instances.arrays import Floats, Indices
 from instances.box import Box
 from relaxations.branch_flow import cuts
 from relaxations.branch_flow.chordal import ChordalCones
@@ -10,6 +10,7 @@ from relaxations.branch_flow.cliques import Enclosure
 from relaxations.branch_flow.injection_caps import InjectionCaps
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.scores import add_angle_scores, false_currents, flow_scores, voltage_scores
+from relaxations.branch_flow.shared_buses import CrossProducts, SharedBusCaps, shared_among
 from relaxations.branch_flow.squares import CostSquares
 from relaxations.conic.assembly import Assembly
 
@@ -17,42 +18,70 @@ DUAL_SHARE = 0.7  # of the scores, which follows the caps' multipliers rather th
 
 
 class SemidefiniteModel:
-    """With `voltages` it also holds e and f, and feels their box. An `enclosure` also brings in `CostSquares`."""
+    """With `voltages` it also holds e and f, and feels their box.
 
-    def __init__(self, lifted: Lifted, voltages: bool, enclosure: Enclosure = frozenset()) -> None:
+    An `enclosure` also brings in `CostSquares`, and the caps of `shared_buses`.
+    """
+
+    def __init__(
+        self, lifted: Lifted, voltages: bool, enclosure: Enclosure = frozenset(), shared_bus_caps: bool = True
+    ) -> None:
         self.lifted, self.voltages, space = lifted, voltages, lifted.space
         self._cones = lifted.shared(ChordalCones, voltages, enclosure)
         self._caps, *other_cuts = lifted.shared(cuts.branch_cuts)
-        blocks = [*lifted.linear_rows, *self._cones.rows, self._caps, *other_cuts]
-        capped = self._cones.enclosed
-        self._squares = None
+        self._blocks = [*lifted.linear_rows, *self._cones.rows, self._caps, *other_cuts]
+        self._enforced = np.zeros(self._cones.variables, dtype=bool)
+        self._enforced[np.concatenate([space.x, space.w, space.p_fr, space.q_fr, space.p_to, space.q_to])] = True
+        self._extensions = [self._cones.extended]
+        self._injections: list[InjectionCaps | SharedBusCaps] = []
+        capped, squares = self._cones.enclosed, None
         if enclosure:
-            problem = lifted.problem
-            priced = (problem.quadratic > 0) & np.isin(problem.bus, np.concatenate([capped, self._cones.leaves]))
-            if priced.any():
-                self._squares = CostSquares(np.flatnonzero(priced), self._cones.variables)
-                capped = np.union1d(capped, problem.bus[priced])
-                blocks += self._squares.rows
-        self._injections = None
+            cappable = np.union1d(capped, self._cones.leaves)
+            if squares := self._add_squares(cappable):
+                capped = np.union1d(capped, lifted.problem.bus[squares.variables])
+            if shared_bus_caps:
+                capped = np.setdiff1d(capped, self._cap_shared_buses(cappable))
         if len(capped):
-            self._injections = InjectionCaps(lifted, capped, self._cones.injected_currents(capped), self._squares)
-            blocks.append(self._injections.rows)
-        enforced = np.zeros(self._cones.variables + (len(self._squares.columns) if self._squares else 0), dtype=bool)
-        enforced[np.concatenate([space.x, space.w, space.p_fr, space.q_fr, space.p_to, space.q_to])] = True
+            self._injections.append(InjectionCaps(lifted, capped, self._cones.injected_currents(capped), squares))
+        self._blocks += [caps.rows for caps in self._injections]
         if voltages:
-            blocks.append(cuts.voltage_secants(lifted))
-            enforced[space.e] = enforced[space.f] = True
-        self.assembly = Assembly(blocks, enforced)
+            self._blocks.append(cuts.voltage_secants(lifted))
+            self._enforced[space.e] = self._enforced[space.f] = True
+        self.assembly = Assembly(self._blocks, self._enforced)
+
+    def _add_squares(self, buses: Indices) -> CostSquares | None:
+        problem = self.lifted.problem
+        priced = np.flatnonzero((problem.quadratic > 0) & np.isin(problem.bus, buses))
+        if not len(priced):
+            return None
+        squares = CostSquares(priced, len(self._enforced))
+        self._blocks += squares.rows
+        self._extensions.append(squares.extended)
+        self._enforced = np.append(self._enforced, np.zeros(len(priced), dtype=bool))
+        return squares
+
+    def _cap_shared_buses(self, buses: Indices) -> Indices:
+        """Returns those of the buses that it has capped."""
+        shared = shared_among(self.lifted.problem, buses)
+        if len(shared):
+            products = CrossProducts(self.lifted.problem, shared, len(self._enforced))
+            self._injections.append(SharedBusCaps(self.lifted, shared, self._cones.injected_currents(shared), products))
+            self._blocks.append(products.rows)
+            self._extensions.append(products.extended)
+            # Without their limits, the products at a bus whose cap is slack drift off, and the kernel loses precision.
+            self._enforced = np.append(self._enforced, np.ones(len(products.variables), dtype=bool))
+        return shared
 
     def extended(self, box: Box) -> Box:
-        box = self._cones.extended(box)
-        return self._squares.extended(box) if self._squares else box
+        for extended in self._extensions:
+            box = extended(box)
+        return box
 
     def scores(self, box: Box, values: Floats, dual: Floats) -> Floats:
         lifted, count = self.lifted, len(self.lifted.edges)
         at_buses = np.zeros(lifted.space.size)
-        if self._injections:
-            at_buses = self._injections.worth(box, values, dual[self.assembly.rows_of(self._injections.rows)])
+        for caps in self._injections:
+            at_buses += caps.worth(box, values, dual[self.assembly.rows_of(caps.rows)])
         values = values[: lifted.space.size]
         excess = false_currents(lifted, values)
         errors = excess * np.abs(lifted.edges.z)

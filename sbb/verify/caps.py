@@ -43,48 +43,66 @@ def loss_caps(layout: Layout, hints: Hints) -> Block:
     return Block("nonnegative", terms, coefficients)
 
 
-def injection_caps(layout: Layout, hints: Hints) -> Block:
-    """The same two cuts on the power and the current that a bus injects. The current is a sum over its neighbours.
+class InjectedCurrents:
+    """|I|² into the network at some buses, as a sum over each bus's neighbours. All is listed twice, once for the
+    box's lower corner and once for its upper corner."""
 
-    For P = Σ g·x, the secant exceeds P² by (Σ a)·(Σ b) ≥ Σ a·b, where a and b are the distances of each term from the
-    ends of its range. So where x² is a variable, the cuts subtract its |g|²·(x − l)·(u − x).
-    """
-    space = layout.space
-    buses = np.tile(hints.indices("buses"), 2)
-    w = space.w[buses]
-    at_upper = np.arange(len(buses)) >= len(buses) // 2
-    require(np.bincount(space.host, minlength=space.buses)[buses] == 1, "it caps the injection of a copy or a host")
-    copy, within = np.divmod(buses, space.network.size)
-    y = space.network.admittance[within]
-    counts = np.bincount(y.row, minlength=len(buses))
-    modest_lengths(counts**2)
-    row, i, j = pairs_within(counts)
-    neighbour = y.column + copy[y.row] * space.network.size
-    current = (layout.products(neighbour[i], neighbour[j]) * (y.weight[i] * y.weight[j].conj())).real
-    power = space.injections[buses]
-    parts = stacked([power.real, power.imag])
-    squared = _squared_terms(layout, power)
+    def __init__(self, layout: Layout, once: Array) -> None:
+        space = layout.space
+        buses = np.tile(once, 2)
+        self.w = space.w[buses]
+        self._at_upper = np.arange(len(buses)) >= len(once)
+        is_alone = np.bincount(space.host, minlength=space.buses)[buses] == 1
+        require(is_alone, "it caps the injection of a copy or a host")
+        copy, within = np.divmod(buses, space.network.size)
+        y = space.network.admittance[within]
+        counts = np.bincount(y.row, minlength=len(buses))
+        modest_lengths(counts**2)
+        row, i, j = pairs_within(counts)
+        neighbour = y.column + copy[y.row] * space.network.size
+        products = layout.products(neighbour[i], neighbour[j]) * (y.weight[i] * y.weight[j].conj())
+        self.squared = products.real.summed(row, len(buses))
+        self.power = space.injections[buses]
+        self._parts = stacked([self.power.real, self.power.imag])
 
-    def coefficients(box: Box) -> list[Any]:
-        values = parts.range_on(box)
-        ranges = Box(values.lower, values.upper)
+    def ranges(self, box: Box) -> Box:
+        """Of every P, and then of every Q."""
+        values = self._parts.range_on(box)
+        return Box(values.lower, values.upper)
+
+    def corners(self, box: Box) -> tuple[Array, Array]:
+        """Values that |V|² and |I|² both lie above, or at the upper corner both below."""
+        ranges, w = self.ranges(box), self.w
         nearest = np.maximum(np.maximum(ranges.lower, -ranges.upper), 0.0).reshape(2, -1)
         farthest = np.maximum(-ranges.lower, ranges.upper).reshape(2, -1)
         least = (nearest**2).sum(axis=0) * (1 - 2.0**-50) - TINY
         most = (farthest**2).sum(axis=0) * (1 + 2.0**-50) + TINY
-        high = at_upper & (box.lower[w] > 1e-2)  # near w = 0 the current has no limit, so the first cut is repeated
-        w_at = np.where(high, box.upper[w], box.lower[w])
+        high = self._at_upper & (box.lower[w] > 1e-2)  # near w = 0 the current has no limit, so the first cut repeats
         lowest = np.where(least > 0, down(least / np.maximum(box.upper[w], 1e-30)), 0.0)
-        current_at = np.where(high, up(most / box.lower[w]), lowest)
-        found = _capped_product(ranges.part(slice(len(w))), ranges.part(slice(len(w), None)), 1.0, w_at, current_at)
+        return np.where(high, box.upper[w], box.lower[w]), np.where(high, up(most / box.lower[w]), lowest)
+
+
+def injection_caps(layout: Layout, hints: Hints) -> Block:
+    """The same two cuts on the power and the current that a bus injects.
+
+    For P = Σ g·x, the secant exceeds P² by (Σ a)·(Σ b) ≥ Σ a·b, where a and b are the distances of each term from the
+    ends of its range. So where x² is a variable, the cuts subtract its |g|²·(x − l)·(u − x).
+    """
+    currents = InjectedCurrents(layout, hints.indices("buses"))
+    power, count = currents.power, len(currents.w)
+    squared = _squared_terms(layout, power)
+
+    def coefficients(box: Box) -> list[Any]:
+        ranges = currents.ranges(box)
+        found = _capped_product(ranges.part(slice(count)), ranges.part(slice(count, None)), 1.0, *currents.corners(box))
         for variables, _, gains in squared:
             own = box.part(variables)
             found += [-(gains * (Ball.of(own.lower) + own.upper)), gains, gains * own.lower * own.upper]
         return found
 
-    terms = [power.real, power.imag, Form.of(w), current.summed(row, len(buses)), ones(len(buses))]
+    terms = [power.real, power.imag, Form.of(currents.w), currents.squared, ones(count)]
     for variables, squares, _ in squared:
-        terms += [Form.of(variables), Form.of(squares), ones(len(buses))]
+        terms += [Form.of(variables), Form.of(squares), ones(count)]
     return Block("nonnegative", terms, coefficients)
 
 

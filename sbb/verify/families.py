@@ -13,6 +13,7 @@ from .forms import Form, interleaved, pairs_within, stacked
 from .layout import Block, Family, Hints, Layout, in_use, modest_lengths, ones
 from .monomials import envelopes, expansions, moments, product_links
 from .reading import Refusal, require
+from .shared_buses import cross_products, shared_bus_caps
 
 LARGEST_CLIQUE = 300
 
@@ -121,6 +122,8 @@ FAMILIES: dict[str, Family] = {
     "cliques": cliques,
     "loss caps": loss_caps,
     "injection caps": injection_caps,
+    "cross products": cross_products,
+    "shared bus caps": shared_bus_caps,
     "square cones": square_cones,
     "square secants": square_secants,
     "current caps": current_caps,

@@ -50,6 +50,7 @@ class Layout:
         self.couplings = couplings_of(space)
         self.width = space.size
         self._limits: list[Callable[[Box], Box]] = []
+        self.shared: dict[Any, Any] = {}  # added variables that several families use
         self._pairs = np.zeros((2, 0), dtype=np.intp)
         self._pair_products = stacked([])
         families = [(name, Hints(record, position)) for position, name in enumerate(record.fields["families"])]
@@ -70,7 +71,7 @@ class Layout:
         """With limits for the added variables, and last the constant."""
         return box.followed_by(*(limits(box) for limits in self._limits), THE_ONE)
 
-    def _add_variables(self, count: int, limits: Callable[[Box], Box]) -> Array:
+    def add_variables(self, count: int, limits: Callable[[Box], Box]) -> Array:
         self._limits.append(limits)
         self.width += count
         return np.arange(self.width - count, self.width)
@@ -101,7 +102,7 @@ class Layout:
             turn = up(difference * vm[a] * growth)
             return Box(np.concatenate([0 * turn, -turn]), np.concatenate([up(difference * difference), turn]))
 
-        square, turn = self._add_variables(2 * len(a), limits).reshape(2, -1)
+        square, turn = self.add_variables(2 * len(a), limits).reshape(2, -1)
         real = Form.of(space.w[a], 0.5) + Form.of(space.w[b], 0.5) - Form.of(square, 0.5)
         self._pairs = np.hstack([self._pairs, pairs])
         self._pair_products = stacked([self._pair_products, real + Form.of(turn, 1j)])
@@ -149,7 +150,7 @@ class Layout:
             least = down(corners.min(axis=0))
             return Box(np.where(first == second, np.maximum(least, 0.0), least), up(corners.max(axis=0)))
 
-        return self._add_variables(len(first), limits)
+        return self.add_variables(len(first), limits)
 
 
 Family = Callable[[Layout, Hints], Block]
