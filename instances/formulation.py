@@ -8,14 +8,18 @@ from instances.box import Box
 from instances.devices.contract import Device
 from instances.devices.switch import add_switches
 from instances.devices.tap_changer import add_tap_changers
+from instances.disaggregation import Disaggregation
 from instances.feasibility import TOLERANCE
 from instances.linear_model import LinearModel
 from instances.model import Instance
+from instances.problem import Point
 from instances.scaling import working_base
 
 
 class Formulation:
     """The problem, and where each device of the instance is found in it."""
+
+    disaggregation: Disaggregation | None = None
 
     def __init__(self, instance: Instance) -> None:
         self.instance = instance
@@ -33,6 +37,7 @@ class Formulation:
             device.constrain(model)
         self.tags = model.tags  # between them they name every variable and every row, once
         self.problem = model.problem(TOLERANCE * min(1.0, instance.base_mva / self.base))
+        self.stated_size = self.problem.size  # the number of the devices' own variables
 
     def devices(self) -> Iterator[Device]:
         for devices in self.tables.values():
@@ -53,8 +58,28 @@ class Formulation:
             device.decide(lower, upper)
         return Box(lower, upper)
 
+    def disaggregated(self) -> "Formulation":
+        """For a search that is split by period; see `instances.disaggregation`. Its points are longer."""
+        shifts = [device.shift for device in self.devices() if device.shift]
+        if not shifts:
+            return self
+        longer = copy(self)
+        longer.disaggregation = Disaggregation(self.problem, shifts)
+        longer.problem = longer.disaggregation.problem
+        longer.tags = self.tags + longer.disaggregation.tags
+        return longer
+
+    def from_stated(self, point: Point) -> Point:
+        """A point in the devices' own variables, as one of this problem."""
+        return self.disaggregation.parted(point) if self.disaggregation else point
+
+    def to_stated(self, point: Point) -> Point:
+        return self.disaggregation.joined(point) if self.disaggregation else point
+
     def widened(self, amount: float) -> "Formulation":
         """See `Problem.widened`. Points are still checked against the instance as it stands."""
         widened = copy(self)
         widened.problem = self.problem.widened(amount)
+        if self.disaggregation:
+            widened.problem = self.disaggregation.with_inner_limits(widened.problem)
         return widened

@@ -16,6 +16,7 @@ from instances.solution import BranchState, BusState, Solution
 
 def to_solution(formulation: Formulation, point: Point) -> Solution:
     instance = formulation.instance
+    point = formulation.to_stated(point)
     operation = _operation(formulation, point.x)
     network = Network.of(instance).with_closed(operation.closed)
     voltage = network.rotated(point.voltage.reshape(instance.periods, -1))
@@ -68,7 +69,7 @@ def _branch_states(operation: Operation, voltage: Complexes) -> list[BranchState
 
 
 def to_point(formulation: Formulation, solution: Solution) -> Point:
-    x = formulation.problem.lower.copy()
+    x = formulation.problem.lower[: formulation.stated_size].copy()
     for table, devices in formulation.tables.items():
         for device, state in zip(devices, match_rows(formulation.instance, solution, table), strict=True):
             device.place(state, x)
@@ -78,4 +79,4 @@ def to_point(formulation: Formulation, solution: Solution) -> Point:
             group.place(operation.taps[group.branches[0]], x)
         if controls.switching:
             controls.switching.place(operation.closed[controls.switching.topology.branches], x)
-    return Point(x, voltages(formulation.instance, solution).ravel())
+    return formulation.from_stated(Point(x, voltages(formulation.instance, solution).ravel()))

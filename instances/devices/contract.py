@@ -10,6 +10,7 @@ import numpy as np
 
 from instances.arrays import Floats, Indices, Mask
 from instances.box import Box
+from instances.disaggregation import Shift
 from instances.linear_model import LinearModel
 from instances.problem import Multipliers
 from instances.record import Id, Limit, Record, Series, Stated
@@ -36,6 +37,7 @@ class Device(ABC):
     """One device, as a part of the problem. A subclass's constructor adds its injections and their cost."""
 
     schedule: Schedule | None = None
+    shift: Shift | None = None
 
     def __init__(self, record: Any, model: LinearModel) -> None:
         self.owner = Owner(record.noun(), record.id)

@@ -14,6 +14,7 @@ from instances.arrays import Floats, per_period
 from instances.devices.block import Block, BlockLoad, check_block
 from instances.devices.contract import Device, Kind, Size, peak
 from instances.devices.states import LoadState
+from instances.disaggregation import Shift
 from instances.errors import InputError
 from instances.fields import Key, Lowers, Number, Numbers, Text, Uppers
 from instances.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
@@ -105,6 +106,9 @@ class FlexibleLoad(Device):
             Rows("shift down", [(p, 1.0), (z, usual - np.maximum(self._low, lower))], lower=usual),
             Rows("shift up", [(p, 1.0), (z, usual - np.minimum(self._high, upper))], upper=usual),
         )
+        holds_baseline = (np.maximum(self._low, lower) <= usual) & (usual <= np.minimum(self._high, upper))
+        if (holds_baseline & np.isfinite(self._high - self._low)).all():
+            self.shift = Shift(self.p, usual, floor=self._shifts[0])
 
     def _is_activated(self, x: Floats) -> bool:
         return bool(x[self.activated.index[0]] > 0.5)

@@ -222,10 +222,23 @@ def _flexible_load(model: Builder, load: Fields, usual: Ball, q: Ball) -> Iterat
     p = model.inject("p", load.values["bus"], gain, limits, -model.price(model.loss_price))
     active = model.add("activated", 0, 1, offer.number("fee"), count=1, binary=True).index
     yield
+    if model.variable_numbers.has((*model.owner, "shed")):
+        return _raised_and_shed(model, load.values["bus"], p, usual, active)
     band = band.intersection(Box(p.lower, p.upper))
     model.constrain("energy", [(p.index[None, :], 1.0)], usual.sum(), usual.sum(), count=1)
     model.constrain("shift down", [(p.index, 1.0), (active, usual - band.lower)], lower=usual)
     model.constrain("shift up", [(p.index, 1.0), (active, usual - band.upper)], upper=usual)
+
+
+def _raised_and_shed(model: Builder, bus: Any, p: Variables, usual: Ball, active: Array) -> None:
+    """If the proof chooses so, `p` stands for max(P, usual), and P = p − shed. Neither moves without the activation."""
+    to_shed = usual - np.minimum(p.lower, usual.lower)
+    shed = model.inject("shed", bus, -p.gain, Box(np.zeros(model.periods), to_shed.upper), -p.linear)
+    p.lower, p.upper = usual.lower, np.maximum(p.upper, usual.upper)
+    energy = [(p.index[None, :], 1.0), (shed.index[None, :], -1.0)]
+    model.constrain("energy", energy, usual.sum(), usual.sum(), count=1)
+    model.constrain("shift down", [(shed.index, -1.0), (active, to_shed)], lower=0)
+    model.constrain("shift up", [(p.index, 1.0), (active, usual - p.upper)], upper=usual)
 
 
 def _block(model: Builder, bus: Any, block: Fields) -> None:

@@ -139,6 +139,9 @@ class _Numbering:
             self._left[table, position, rule].append(numbers[:length])
             numbers = numbers[length:]
 
+    def has(self, name: Name) -> bool:
+        return bool(self._left[name])
+
     def take(self, name: Name, count: int) -> Array:
         if not self._left[name] or len(self._left[name][0]) != count:
             raise Refusal(f"the proof lacks the {self._what} {name[2]!r} of row {name[1] + 1} of the {name[0]}")
