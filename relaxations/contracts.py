@@ -1,5 +1,6 @@
 """What the engine asks of a relaxation and of a tightener."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -16,6 +17,7 @@ class Goal:
     target: float  # +inf until a feasible point is known
     allowance: float = 0.0  # how far the target lies under the best known cost; finer accuracy is wasted
     incumbent: Point | None = None  # the best known point, which need not lie in the box
+    enough: float = math.inf  # a bound that serves for now, if the search works on a looser gap than the target's
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,8 @@ class Tightened:
     """Plain data for the next call on the same node."""
     state: Any = None
     """If given, it replaces the node's `Relaxed.state`, as when a stronger form of the relaxation should take over."""
+    bound: float = -math.inf
+    """No feasible point of `box` costs less. A tightener that solves another relaxation learns this on the way."""
 
 
 class Tightener(Protocol):

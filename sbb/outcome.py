@@ -1,5 +1,7 @@
 """What a search ends with, before it is dressed as a result."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -7,6 +9,8 @@ from instances.problem import Point
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 StoppedBy = Literal["gap", "exhausted", "time_limit", "node_limit", "interrupt", "numerics"]
+Activity = Literal["bounding", "tightening", "master"]  # each has its seconds in `Statistics`
+Timer = Callable[[Activity], AbstractContextManager[object]]  # counts the seconds of a block as an activity's
 
 
 @dataclass
@@ -25,6 +29,10 @@ class Statistics:
     local_solves: int = 0
     local_seconds: float = 0.0  # inside IPOPT
     tightening_solves: int = 0  # the convex solves that served bound tightening
+    # With `local_seconds`, these split the search's time. Each includes the Python round its solves.
+    bounding_seconds: float = 0.0  # on the bounds of nodes, and on choosing their splits
+    tightening_seconds: float = 0.0
+    master_seconds: float = 0.0  # on the master programs that link the periods
 
     def to_dict(self) -> dict[str, int | float]:
         """With `bounding_solves`, all the other convex solves: nodes' bounds and the master programs."""
@@ -42,6 +50,9 @@ class Progress:
     objective: float  # +inf without a feasible point
     bound: float  # never above the objective; −inf without a bound, +inf once infeasibility is proved
     convex_solves: int = 0
+    open_nodes: int = 0  # in the outer tree, and in the periods' trees that are under way
+    phase: str = ""  # what the search is doing, in the log's words
+    working_gap: float | None = None  # the relative gap that it is working towards; None without a feasible point
 
 
 @dataclass(frozen=True)

@@ -125,6 +125,7 @@ def run(
         if analyse and outcome.stopped_by != "interrupt":
             analyses = _analyse(formulation, outcome, budget.analysis_deadline(instance), grace, log)
         outcome, point_fields = _checked(formulation, outcome, options)
+        events.finish(outcome.final)
         result = _result(instance, options, outcome, start, started, point_fields | analyses)
     if watch.interrupted and not any(analysis.interrupted for analysis in analyses.values()):
         return result.model_copy(update={"stopped_by": "interrupt"})
@@ -148,13 +149,13 @@ def _analyse(
             if outcome.point is not None:
                 from sbb.analysis.prices import find_sensitivities
 
-                log.activity = "finding prices and binding limits"
+                log.enter("finding prices and binding limits")
                 prices = partial(find_sensitivities, formulation, outcome.point, seconds)
                 return {"sensitivities": watch.call(prices, grace)}
             if outcome.status == "infeasible":
                 from sbb.analysis.infeasibility import explain_infeasibility
 
-                log.activity = "looking for the least relief"
+                log.enter("looking for the least relief")
                 return {"infeasibility": watch.call(partial(explain_infeasibility, formulation, seconds), grace)}
             return {}
     except (KeyboardInterrupt, Exception) as error:

@@ -80,7 +80,7 @@ def test_the_cuts_of_a_checkpoint_with_storage_still_prove_its_bounds(name, tmp_
     Keeper(path, horizon, toolkit).resume()
     decomposition = horizon.relaxation
     for node in horizon.search.open:
-        assert decomposition.cut_master.bound(node.box) >= node.bound * (1 - 1e-6)
+        assert decomposition.cut_master.bound(node.box)[0] >= node.bound * (1 - 1e-6)
     for period, pool in enumerate(decomposition.master.pools):
         problem = toolkit.tree(period).problem
         assert pool.columns and max(problem.violation(column.point) for column in pool.columns) < 1e-6

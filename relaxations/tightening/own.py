@@ -1,7 +1,6 @@
 """Tightening against the target by a node's own relaxation, so that no other relaxation does part of the proof."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,39 +13,29 @@ from relaxations.forms.conic_relaxation import ConicRelaxation
 from relaxations.parts import Setting
 from relaxations.tightening.fbbt import NetworkPropagator
 from relaxations.tightening.obbt import WHOLE, Obbt, Sweep
-from relaxations.tightening.rounds import CutoffTightener, heaviest
+from relaxations.tightening.rounds import CutoffTightener, Round, heaviest, lost_shares
+from relaxations.tightening.settings import TighteningSettings
 from relaxations.tightening.shaving import Shaver
-
-MOST_FLOWS = 12  # coordinates in one round
-MOST_VOLTAGES = 12
-GAP_PROGRESS = 0.15  # a round paid if it closed this share of the gap,
-WIDTH_PROGRESS = 0.25  # or took this share off the widths that it worked on
 
 Narrow = Callable[[Box, Goal, Indices, Relaxed], Box | None]
 
 
-def own_tightener(relaxation: Relaxation, setting: Setting, propagate: NetworkPropagator) -> Tightener:
+def own_tightener(
+    relaxation: Relaxation, setting: Setting, propagate: NetworkPropagator, settings: TighteningSettings
+) -> Tightener:
     """By OBBT if the relaxation is one convex program, and otherwise by shaving."""
     if not isinstance(relaxation, ConicRelaxation):
         shaver = Shaver(relaxation, propagate, setting)
-        return OwnRounds(setting.lifted, shaver.shave, flows=not setting.voltages)
+        return OwnRounds(setting.lifted, shaver.shave, settings, flows=not setting.voltages)
     obbt = Obbt(relaxation, propagate)
     if not setting.voltages:
-        return CutoffTightener(relaxation, obbt.sweep)
+        return CutoffTightener(relaxation, obbt.sweep, settings)
 
     def sweep(box: Box, goal: Goal, coordinates: Indices, relaxed: Relaxed) -> Box | None:
         assert relaxed.solution
         return obbt.sweep(Sweep(box, goal, coordinates, WHOLE, goal.target - relaxed.bound, *relaxed.solution))
 
-    return OwnRounds(setting.lifted, sweep, flows=True)
-
-
-@dataclass(frozen=True)
-class OwnRound:
-    """The last round on a node."""
-
-    room: float  # the target less the bound, before it
-    shrinkage: float
+    return OwnRounds(setting.lifted, sweep, settings, flows=True)
 
 
 class OwnRounds:
@@ -56,16 +45,17 @@ class OwnRounds:
     narrower voltages would.
     """
 
-    def __init__(self, lifted: Lifted, narrow: Narrow, flows: bool) -> None:
+    def __init__(self, lifted: Lifted, narrow: Narrow, settings: TighteningSettings, flows: bool) -> None:
         space = lifted.space
         self._lifted = lifted
         self._narrow = narrow
+        self._settings = settings
         self._voltages = np.concatenate([space.e, space.f])
         self._flows = np.concatenate([space.w, space.p_fr, space.q_fr, space.p_to, space.q_to]) if flows else None
 
-    def tighten(self, box: Box, goal: Goal, relaxed: Relaxed, depth: int, memory: OwnRound | None) -> Tightened | None:
+    def tighten(self, box: Box, goal: Goal, relaxed: Relaxed, depth: int, memory: Round | None) -> Tightened | None:
         room = goal.target - relaxed.bound
-        if memory and room >= (1 - GAP_PROGRESS) * memory.room and memory.shrinkage <= WIDTH_PROGRESS:
+        if memory and not memory.paid(room, self._settings):
             return None
         coordinates = self._blamed(box, relaxed)
         if not len(coordinates):
@@ -73,15 +63,15 @@ class OwnRounds:
         narrowed = self._narrow(box, goal, coordinates, relaxed)
         if narrowed is None:
             return Tightened(None, None)
-        kept = (narrowed.width[coordinates] + 1e-12) / (box.width[coordinates] + 1e-12)
-        return Tightened(narrowed, OwnRound(room, 1 - float(kept.mean())))
+        return Tightened(narrowed, Round(room, float(lost_shares(box, narrowed, coordinates).mean())))
 
     def _blamed(self, box: Box, relaxed: Relaxed) -> Indices:
         if relaxed.values is None or relaxed.scores is None:
             return self._voltages[:0]
-        voltages = heaviest(relaxed.scores, self._voltages, MOST_VOLTAGES)
+        limits = self._settings.most_coordinates, self._settings.error_share
+        voltages = heaviest(relaxed.scores, self._voltages, *limits)
         if self._flows is None:
             return voltages
         errors = false_currents(self._lifted, relaxed.values) * np.abs(self._lifted.edges.z)
-        flows = heaviest(flow_scores(self._lifted, box, relaxed.values, errors), self._flows, MOST_FLOWS)
+        flows = heaviest(flow_scores(self._lifted, box, relaxed.values, errors), self._flows, *limits)
         return np.concatenate([flows, voltages])

@@ -1,8 +1,9 @@
 """The restricted Dantzig-Wolfe master: the cheapest mixture of each period's columns that satisfies the links.
 
-No prices can prove more than the cost of that mixture, so it tells cheaply whether a proof is worth starting.
+No prices can prove more than the cost of that mixture, so it tells cheaply whether an evaluation is worth starting.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from relaxations.conic.backend import Backend
 from relaxations.conic.program import ConicProgram, Shape
 from sbb.decomposition.columns import Column, ColumnPool
 from sbb.decomposition.links import Links
+from sbb.outcome import Timer
 
 KEPT = 1e-6  # a solution's constraints hold this closely
 LEAST_WEIGHT = 1e-4  # a column with less takes no part in a solution
@@ -29,10 +31,13 @@ class MasterSolution:
 
 
 class RestrictedMaster:
-    def __init__(self, links: Links, periods: list[Problem], linear: Backend, quadratic: Backend) -> None:
+    def __init__(
+        self, links: Links, periods: list[Problem], linear: Backend, quadratic: Backend, timed: Timer = nullcontext
+    ) -> None:
         """The master often has no interior, so `linear` should be a simplex method."""
         self._links = links
         self._links_by_variable = links.form.T.tocsr()
+        self._timed = timed
         self._linear = linear
         self._quadratic = quadratic
         self.pools = [ColumnPool(*own) for own in zip(periods, links.coupling_in_period, strict=True)]
@@ -62,7 +67,8 @@ class RestrictedMaster:
         usable = self._within(box)
         question = box, [set(own) for own in usable]
         if question != self._last_question:
-            self._last_answer = self._solve(usable, box) if all(usable) else None
+            with self._timed("master"):
+                self._last_answer = self._solve(usable, box) if all(usable) else None
             self._last_question = question
         return self._last_answer
 
@@ -89,7 +95,8 @@ class RestrictedMaster:
     def proximal_prices(self, centre: Floats, stride: float, box: Box, accuracy: float) -> Floats:
         """Maximises estimate − ‖prices − centre‖² / (2·stride): a proximal bundle step, solved in the primal."""
         usable = self._within(box)
-        answer = self._quadratic.solve(self._program(usable, box, centre, stride), accuracy)
+        with self._timed("master"):
+            answer = self._quadratic.solve(self._program(usable, box, centre, stride), accuracy)
         if answer.dual is None or answer.infeasible or not np.abs(answer.dual).max(initial=0.0) < 1e30:
             return centre
         prices = answer.dual[len(usable) :]

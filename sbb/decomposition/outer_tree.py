@@ -12,6 +12,7 @@ from sbb.search.branching import LargestError
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.engine import Engine
 from sbb.search.horizon import HorizonSearch
+from sbb.search.ladder import Ladder
 from sbb.search.near_miss import NearMissWatch
 
 FIXED = 1e-9  # a narrower range counts as one value
@@ -28,6 +29,7 @@ class SplitSearch(HorizonSearch):
         self.relaxation = LagrangianDecomposition(dispatcher, traced)
         self._propagate = LinearPropagator.of(problem)
         self._propagated: Box | None = None  # the last result, which the node's next step brings back
+        self._ladder = Ladder(kit.options.gap, kit.options.abs_gap)
         self._last_bounds: Iterator[float] | None = None
         powers = np.flatnonzero(problem.linking & ~problem.binary & (kit.options.branch_on != "binaries"))
         self._engine = Engine(
@@ -40,6 +42,7 @@ class SplitSearch(HorizonSearch):
             deadline=kit.deadline,
             observers=self._parts.observers,
             verify=kit.verify,
+            settings=kit.settings,
             seeds_always=True,
         )
 
@@ -56,9 +59,11 @@ class SplitSearch(HorizonSearch):
     def advance(self) -> None:
         if not self._has_nodes_left():
             return self._tighten_unsplit_root()
-        # Subproblems that have begun are finished first, because the next ones may reuse their cuts.
-        proving = (node for node in self.search.open if node.state and node.state.subproblems)
-        node = self.search.pop(next(proving, None))
+        self._climb()
+        # An evaluation that has begun is finished first, because the next ones may reuse its cuts.
+        reached = self.search.objective - (self.relaxation.working_gap or 0.0)
+        begun = (node for node in self.search.open if node.state and node.state.evaluation and node.bound < reached)
+        node = self.search.pop(next(begun, None))
         self._toolkit.statistics.outer_nodes += node.visits == 0
         self._engine.step(self.search, node)
 
@@ -69,6 +74,20 @@ class SplitSearch(HorizonSearch):
 
     def root_infeasibility(self) -> float | None:
         return self.relaxation.root_infeasibility
+
+    def open_nodes(self) -> int:
+        evaluations = [node.state.evaluation for node in self.search.open if node.state and node.state.evaluation]
+        return len(self.search.open) + sum(len(own.open) for evaluation in evaluations for own in evaluation.searches)
+
+    def working_gap(self) -> float:
+        return self.relaxation.working_gap or super().working_gap()
+
+    def _climb(self) -> None:
+        """The first bound of each period is as exact as the last gap needs, since most periods need no other."""
+        search, relaxation = self.search, self.relaxation
+        has_bounds = relaxation.has_first_bound or relaxation.past_root
+        if self._toolkit.settings.gap_ladder and search.incumbent and has_bounds:
+            relaxation.working_gap = self._ladder.working_gap(search.objective, search.open[0].bound)
 
     def _has_nodes_left(self) -> bool:
         return self._dispatcher.nodes_left > 0 or not self.relaxation.past_root

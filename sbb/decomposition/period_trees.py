@@ -8,16 +8,15 @@ from instances.box import Box
 from instances.problem import Point
 from sbb.decomposition.cuts import Cut, CutMaster
 from sbb.decomposition.dantzig_wolfe import RestrictedMaster
+from sbb.decomposition.evaluation import Evaluation
 from sbb.decomposition.links import Links
 from sbb.decomposition.snapshots import Snapshots
-from sbb.decomposition.subproblems import Subproblems
 from sbb.search import tasks
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.trace import Witness
 from sbb.search.tree import Node, Search
 
 MOST_IN_ROUND = 200  # searches; the dispatcher looks through them all at each step
-MARGIN = 0.1  # see `Search.margin`
 
 
 class PeriodTrees:
@@ -40,7 +39,9 @@ class PeriodTrees:
         self._first_boxes: dict[int, Box | None] = {}
         self._recorded: WeakKeyDictionary[Search, tuple[float, float]] = WeakKeyDictionary()  # bound and objective
         # A weaker relaxation keeps the gap wide for long, and the margin with it.
-        self._margin = MARGIN if (self._kit.options.relaxation, self._kit.options.tighten) == ("sdp", "cutoff") else 0.0
+        options, settings = self._kit.options, self._kit.settings
+        has_margin = settings.snapshots and (options.relaxation, options.tighten) == ("sdp", "cutoff")
+        self._margin = settings.cutoff_margin if has_margin else 0.0
 
     def first_boxes(self) -> dict[int, Box | None]:
         """By period; see `TreeParts.first_box`. Past the deadline, some may be missing."""
@@ -49,58 +50,66 @@ class PeriodTrees:
             self._first_boxes[missing[index]] = first
         return self._first_boxes
 
-    def start(self, box: Box, prices: Floats, target: float, allowance: float) -> Subproblems | None:
+    def start(self, box: Box, prices: Floats, target: float, allowance: float, provisional: bool) -> Evaluation | None:
         """None if the deadline came first."""
         periods = range(len(self._powers))
         if len(self.first_boxes()) < len(periods):
             return None
-        subproblems = self.unplanted(box, prices)
+        evaluation = self.unplanted(box, prices)
+        evaluation.allowance = allowance
         charges = self._links.charges(prices)
         even = allowance / len(periods)
-        for period, search in enumerate(subproblems.searches):
-            search.abs_gap = even / 2
+        for period, search in enumerate(evaluation.searches):
+            search.abs_gap, search.provisional = even / 2, provisional
             self._plant(search, period, charges, box)
         # Many periods close at their root, which shows how much slack is left for the others.
-        slack = subproblems.estimate - target
-        share = max(slack / len(periods), even) / 2 if subproblems.estimate < math.inf else 0.0
-        self._dispatcher.probe([s for s in subproblems.searches if s.open and s.objective - s.bound > share])
-        self._record(subproblems)
-        return subproblems
+        slack = evaluation.estimate - target
+        share = max(slack / len(periods), even) / 2 if evaluation.estimate < math.inf else 0.0
+        self._dispatcher.probe([s for s in evaluation.searches if s.open and s.objective - s.bound > share])
+        self._record(evaluation)
+        return evaluation
 
-    def unplanted(self, box: Box, prices: Floats) -> Subproblems:
+    def unplanted(self, box: Box, prices: Floats) -> Evaluation:
         """Its searches have their best known points, but no nodes yet."""
         charges = self._links.charges(prices)
         searches = []
         for period, own in enumerate(self._links.variables):
             linear = self._kit.tree(period).problem.linear + charges[own]
-            searches.append(Search(period, linear, self._links.region(period, box), margin=self._margin))
+            searches.append(Search(period, linear, self._links.region(period, box), cutoff_margin=self._margin))
             cost, column = self._master.cheapest(period, charges, box)
             if column:
                 searches[-1].offer(column.point, cost)
-        subproblems = Subproblems(prices, self._links.remainder(prices, box), searches, box=box)
-        subproblems.promised = subproblems.estimate
-        return subproblems
+        evaluation = Evaluation(prices, self._links.remainder(prices, box), searches, box=box)
+        evaluation.first_estimate = evaluation.estimate
+        return evaluation
 
-    def advance(self, subproblems: Subproblems, searches: list[Search], roots_only: bool = False) -> bool:
-        """One round in some of the subproblems' searches. False if none of them could take a step."""
+    def advance(self, evaluation: Evaluation, searches: list[Search], roots_only: bool = False) -> bool:
+        """One round in some of the evaluation's searches. False if none of them could take a step."""
         if not (ready := self._dispatcher.ready(searches, roots_only)):
             return False
         if len(ready) > MOST_IN_ROUND:
             ready = sorted(ready, key=lambda search: search.bound - search.target)[:MOST_IN_ROUND]
-        charges = self._links.charges(subproblems.prices)
+        charges = self._links.charges(evaluation.prices)
 
         def keep_snapshot(search: Search) -> None:
             assert search.period is not None
             self._snapshots[search.period].keep(search, charges[self._links.coupling[search.period]])
 
         self._dispatcher.advance(ready, roots_only, keep_snapshot)
-        self._record(subproblems)
+        self._record(evaluation)
         return True
+
+    def keep_snapshots(self, evaluation: Evaluation) -> None:
+        """Of an evaluation that ends. The next one often has the same prices, in a smaller box."""
+        charges = self._links.charges(evaluation.prices)
+        for search, snapshots, coupling in zip(evaluation.searches, self._snapshots, self._links.coupling, strict=True):
+            snapshots.keep(search, charges[coupling], is_last=True)
 
     def _plant(self, search: Search, period: int, charges: Floats, box: Box) -> None:
         tree = self._kit.tree(period)
         first = self._first_boxes[period]
-        if first and not self._snapshots[period].resume(search, charges[self._links.coupling[period]]):
+        own = charges[self._links.coupling[period]]
+        if first and not (self._kit.settings.snapshots and self._snapshots[period].resume(search, own)):
             search.push(Node(first.narrowed(tree.space.x, search.region.lower, search.region.upper)))
         search.raise_bounds(self._cut_master.period_bound(period, charges, box))
         if self._traced:
@@ -109,9 +118,9 @@ class PeriodTrees:
                 witness = Witness.of(tree.space, point, search.linear, f"the tree of period {period}")
                 search.follow(witness, "Earlier cuts and tightening", tree.space)
 
-    def _record(self, subproblems: Subproblems) -> None:
-        charges = self._links.charges(subproblems.prices)
-        for period, search in enumerate(subproblems.searches):
+    def _record(self, evaluation: Evaluation) -> None:
+        charges = self._links.charges(evaluation.prices)
+        for period, search in enumerate(evaluation.searches):
             progress = search.bound, search.objective
             if self._recorded.get(search) == progress:
                 continue
@@ -120,5 +129,5 @@ class PeriodTrees:
             self._cut_master.add(period, Cut(charges[self._links.coupling[period]], search.bound, region))
             if search.incumbent:
                 self._master.add(period, search.incumbent)
-        if (testimony := self._cut_master.testimony) and subproblems.box:
-            testimony.sum_of_searches(subproblems.box, subproblems.prices, subproblems.searches, subproblems.bound)
+        if (recorder := self._cut_master.recorder) and evaluation.box:
+            recorder.sum_of_searches(evaluation.box, evaluation.prices, evaluation.searches, evaluation.bound)

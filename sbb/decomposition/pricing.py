@@ -1,4 +1,4 @@
-"""Finds prices that are worth a proof. It uses columns and local solves only, which cost far less than a proof."""
+"""Finds prices that are worth an evaluation. It uses columns and local solves only, which cost far less."""
 
 from collections import deque
 
@@ -11,10 +11,7 @@ from sbb.decomposition.links import Links
 from sbb.decomposition.responses import Responses
 from sbb.search.toolkit import Toolkit
 
-LEAST_SLACK = 0.25  # of the allowed gap; a proof with less to spend costs more than a branch
-GOOD_SHARE = 0.6  # prices are good once they keep this share of the slack that the best ones would
 NEGLIGIBLE = 0.05  # of the allowed gap, for all periods together
-MOST_STEPS = 25
 STRIDE_GROWTH = 6
 LONGEST_STRIDE = 1e4  # in typical prices per unit of power
 
@@ -28,18 +25,18 @@ class Pricing:
             Responses(toolkit, period, links.coupling_in_period[period], pool)
             for period, pool in enumerate(master.pools)
         ]
-        self.proved: deque[Floats] = deque(maxlen=8)  # prices of recent proofs, whose cuts another proof can reuse
+        self.evaluated: deque[Floats] = deque(maxlen=8)  # recent prices, whose cuts and trees can be used again
 
     def improve(self, prices: Floats, box: Box, ceiling: float, target: float, allowance: float) -> Floats:
         """Proximal steps on the columns, each tested by local solves. No prices prove more than `ceiling`."""
-        master = self._master
+        master, settings = self._master, self._kit.settings
         stride = 0.03 * self._links.unit
-        for known in reversed(self.proved):
-            if self._hold(known, box, target + GOOD_SHARE * (ceiling - target), allowance):
+        for known in reversed(self.evaluated) if settings.price_reuse else ():
+            if self._hold(known, box, target + settings.good_price_share * (ceiling - target), allowance):
                 return known
-        for _ in range(MOST_STEPS):
-            enough = target + GOOD_SHARE * (ceiling - target)
-            if hopeless(ceiling, target, allowance) or master.estimate(prices, box) >= enough:
+        for _ in range(settings.most_price_steps):
+            enough = target + settings.good_price_share * (ceiling - target)
+            if ceiling < target + settings.least_slack * allowance or master.estimate(prices, box) >= enough:
                 break
             trial, stride = self._step(prices, stride, box, (enough + ceiling) / 2, 0.003 * allowance)
             if trial is prices:
@@ -94,7 +91,3 @@ class Pricing:
         negligible = NEGLIGIBLE * allowance / len(self._responses)
         for period, own in enumerate(self._links.variables):
             self._responses[period].respond(charges[own], self._links.region(period, box), negligible)
-
-
-def hopeless(ceiling: float, target: float, allowance: float) -> bool:
-    return ceiling < target + LEAST_SLACK * allowance

@@ -21,6 +21,7 @@ class Responses:
 
     def __init__(self, toolkit: Toolkit, period: int, coupling: Indices, pool: ColumnPool) -> None:
         self._ipopt = toolkit.ipopt
+        self._settings = toolkit.settings
         self._parts = toolkit.tree(period)
         self._problem = self._parts.problem
         self._coupling = coupling
@@ -33,11 +34,15 @@ class Responses:
         column = self._cheapest(charges, region)
         if column is None or not (region.width[self._coupling] > FREE).any():
             return
-        if self._only_binaries_couple and 0 < len(self._neighbours(column, region)) <= MOST_NEIGHBOURS:
+        if (
+            self._only_binaries_couple
+            and self._settings.setting_descent
+            and 0 < len(self._neighbours(column, region)) <= MOST_NEIGHBOURS
+        ):
             self._descend(column, charges, region)
             return
         linear = self._problem.linear + charges
-        if self._first_order_gain(column.point, linear, region) <= negligible:
+        if self._settings.gain_test and self._first_order_gain(column.point, linear, region) <= negligible:
             return
         point = self._ipopt.solve(self._problem, column.point, region, linear)
         if point and len(self._binaries):

@@ -1,7 +1,8 @@
 """Earlier states of a period's search, from which a search at other prices can start.
 
 While its gap is wide, a search cuts off only what costs well more than its best point. That margin pays for a change
-of prices, so the boxes stay valid and the rounds that shrank them need not be repeated.
+of prices. So a period's tree restarts from its latest snapshot whose removed parts still cost more than the best point
+at the new prices, and the rounds that shrank its boxes need not be repeated.
 """
 
 import math
@@ -13,7 +14,7 @@ from sbb.decomposition.cuts import Cut
 from sbb.search.tree import Node, Search
 
 MOST_KEPT = 24  # per period
-MOST_NODES = 128  # in a snapshot
+MOST_NODES = 4096  # in a snapshot
 SPACING = 0.4  # a snapshot is kept once the gap is this share of the last one's
 
 
@@ -21,7 +22,7 @@ SPACING = 0.4  # a snapshot is kept once the gap is this share of the last one's
 class Snapshot:
     removed: Cut  # holds for every point of the region that lies in no node
     nodes: list[Node]
-    gap: float  # by the nodes' own bounds, since an earlier proof's bound says nothing about these boxes
+    gap: float  # by the nodes' own bounds, since an earlier evaluation's bound says nothing about these boxes
 
 
 class Snapshots:
@@ -30,14 +31,15 @@ class Snapshots:
         self._powers = powers
         self._kept = deque[Snapshot](maxlen=MOST_KEPT)
 
-    def keep(self, search: Search, charges: Floats) -> None:
+    def keep(self, search: Search, charges: Floats, is_last: bool = False) -> None:
         if not (search.open and len(search.open) <= MOST_NODES and search.target < search.floor):
             return
         gap = search.objective - min(search.objective, *(node.own_bound for node in search.open))
         if not gap < math.inf:
             return
         last = self._kept[-1] if self._kept else None
-        if last and (last.removed.charges == charges).all() and SPACING * last.gap < gap <= last.gap:
+        spacing = 0.99 if is_last else SPACING
+        if last and (last.removed.charges == charges).all() and spacing * last.gap < gap <= last.gap:
             return
         removed = Cut(charges, search.floor, search.region.part(self._powers))
         nodes = [Node(own.box, own.bound, own.depth, state=own.state, own_bound=own.own_bound) for own in search.open]

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Self
 
 from instances.model import Instance
@@ -15,21 +16,23 @@ from sbb.options import Options
 from sbb.outcome import Progress, relative_gap
 from sbb.output.phrases import amount, percent, printable, size_phrase
 
-LONGEST_SILENCE = 3.0  # seconds
+LONGEST_SILENCE = 3.0  # seconds, or
+SILENT_SHARE = 0.05  # this share of the time so far, which keeps the log of a long run short
 SHORTEST_PAUSE = 0.5  # between lines that bring news
-_COLUMNS = "{:1}{:>8} {:>9} {:>15} {:>15} {:>10}"
+_COLUMNS = "{:1}{:>8} {:>7} {:>14} {:>14} {:>9} {:>9} {:>6} {:>8}  {}"
+_HEADINGS = ("seconds", "nodes", "objective", "bound", "gap", "aim", "open", "solves", "phase")
 
 
 class Log:
-    """Prints a line when there is news, and at least every few seconds.
+    """Prints a line when there is news, and every few seconds while anything changes. No line repeats the last.
 
-    A thread keeps the clock, because one long convex solve reports no progress.
+    A thread keeps the clock, because one long solve reports no progress, and its phase should still be shown.
     """
 
     def __init__(self, instance: Instance, options: Options, started: float) -> None:
-        self.activity = ""  # what the run is doing once the search is over
         self._instance, self._options, self._started = instance, options, started
-        self._latest = self._shown = Progress(0.0, 0, math.inf, -math.inf)
+        self._latest = Progress(0.0, 0, math.inf, -math.inf, phase="setting up")
+        self._shown = replace(self._latest, phase="")
         self._shown_at = -math.inf
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._ticker = threading.Thread(target=self._tick, name="sbb log", daemon=True)
@@ -41,7 +44,7 @@ class Log:
             say(f"sbb {__version__}, {instance.name}: {size_phrase(instance)}")
             settings = [f"{name} {getattr(options, name)}" for name in ("relaxation", "tighten", "split", "branch_on")]
             say(f"{', '.join(settings).replace('_', ' ')}, gap {percent(options.gap)}")
-            say(_COLUMNS.format("", "seconds", "nodes", "objective", "bound", "gap"))
+            say(_COLUMNS.format("", *_HEADINGS))
             self._ticker.start()
         return self
 
@@ -56,9 +59,13 @@ class Log:
             self._show()
 
     def finish(self, final: Progress) -> None:
-        self._latest = final
-        if not self._options.quiet and (self._shown_at == -math.inf or _figures(final) != _figures(self._shown)):
+        self._latest = replace(final, working_gap=None, phase="done")
+        if not self._options.quiet:
             self._show()
+
+    def enter(self, phase: str) -> None:
+        """For what the run does once the search is over. It is shown if it lasts."""
+        self._latest = replace(self._latest, phase=phase)
 
     def _has_news(self) -> bool:
         old, new = self._shown, self._latest
@@ -72,19 +79,25 @@ class Log:
     def _tick(self) -> None:
         opened = time.monotonic()
         while not self._closed.wait(min(SHORTEST_PAUSE, LONGEST_SILENCE)):
-            if self._has_news() or time.monotonic() - max(self._shown_at, opened) >= LONGEST_SILENCE:
+            now = time.monotonic()
+            silence = max(LONGEST_SILENCE, SILENT_SHARE * (now - self._started))
+            if self._has_news() or now - max(self._shown_at, opened) >= silence:
                 self._show()
 
     def _show(self) -> None:
         with self._lock:
-            mark, self._shown, self._shown_at = "*" if self._improved() else "", self._latest, time.monotonic()
-            line = _COLUMNS.format(mark, f"{self._shown_at - self._started:.1f}", *_figures(self._shown))
-            say(f"{line}  {self.activity}".rstrip())
+            latest = self._latest
+            if _cells(latest) != _cells(self._shown):
+                mark, self._shown, self._shown_at = "*" if self._improved() else "", latest, time.monotonic()
+                say(_COLUMNS.format(mark, f"{self._shown_at - self._started:.1f}", *_cells(latest)))
 
 
-def _figures(progress: Progress) -> tuple[int, str, str, str]:
+def _cells(progress: Progress) -> tuple[object, ...]:
     bound = "infeasible" if progress.bound == math.inf else amount(progress.bound)
-    return progress.nodes, amount(progress.objective), bound, percent(relative_gap(progress.objective, progress.bound))
+    gap = percent(relative_gap(progress.objective, progress.bound))
+    aim = "-" if progress.working_gap is None else percent(progress.working_gap)
+    counts = progress.open_nodes, progress.convex_solves
+    return progress.nodes, amount(progress.objective), bound, gap, aim, *counts, progress.phase
 
 
 def say_notes(instance: Instance) -> None:

@@ -11,8 +11,9 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 from instances.deadline import Deadline
+from instances.disaggregation import rewards_losses
 from instances.formulation import Formulation
-from instances.problem import Point
+from instances.problem import Point, Problem
 from sbb.decomposition.outer_tree import SplitSearch
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy, relative_gap
@@ -28,6 +29,7 @@ from sbb.search.dispatcher import Dispatcher
 from sbb.search.executor import Executor, NoWorkers
 from sbb.search.horizon import HorizonSearch, WholeSearch
 from sbb.search.near_miss import NearMiss, contradicted, despite_near_misses, further_widenings, probe_binaries
+from sbb.search.settings import DEFAULT_SETTINGS, SearchSettings
 from sbb.search.toolkit import Job, Toolkit
 
 LONGEST_HISTORY = 2000
@@ -44,6 +46,7 @@ def run_search(
     traced: Point | None = None,
     heuristics: bool = True,
     deadline: Deadline | None = None,
+    settings: SearchSettings = DEFAULT_SETTINGS,
 ) -> Outcome:
     """`started` is the time.monotonic() at which the time limit began. `start` need not be feasible.
 
@@ -60,10 +63,14 @@ def run_search(
         threadpool_limits(1),
         exclusive_use(options.checkpoint),
     ):
+        if _disaggregates(formulation.problem, options, settings):
+            formulation = formulation.disaggregated()
+            start, traced = (point and formulation.from_stated(point) for point in (start, traced))
 
         def attempt(journal: Journal | None, searched: Formulation) -> Outcome:
-            job = Job(searched, options, heuristics, journaled=journal is not None)
-            return _search(job, start, traced, budget.started, on_progress, watch, grace, journal, proof)
+            job = Job(searched, options, heuristics, journaled=journal is not None, settings=settings)
+            outcome = _search(job, start, traced, budget.started, on_progress, watch, grace, journal, proof)
+            return replace(outcome, point=outcome.point and searched.to_stated(outcome.point))
 
         if journal := journal_for(options):
             from sbb.runtime.proof.coverage import NotCovered
@@ -75,6 +82,19 @@ def run_search(
                 if proof:
                     raise
         return despite_near_misses(formulation, partial(attempt, None))
+
+
+def _is_split(problem: Problem, options: Options) -> bool:
+    return options.split == "periods" and problem.periods > 1
+
+
+def _disaggregates(problem: Problem, options: Options, settings: SearchSettings) -> bool:
+    """A saved search goes on in the variables that its boxes and its journal are stated in."""
+    if options.checkpoint is not None and os.path.exists(options.checkpoint):
+        from sbb.runtime.checkpoint import records
+
+        return records.read(options.checkpoint).disaggregated
+    return _is_split(problem, options) and rewards_losses(problem) and settings.disaggregation
 
 
 def _search(
@@ -144,13 +164,15 @@ class _Run:
         journal: Journal | None,
     ) -> None:
         self.toolkit = toolkit = dispatcher.toolkit
-        split = toolkit.options.split == "periods" and toolkit.problem.periods > 1
+        split = _is_split(toolkit.problem, toolkit.options)
         if journal and toolkit.recorder:
             from sbb.runtime.proof.coverage import require_covered
 
             require_covered(toolkit, 0 if split else None)
             toolkit.recorder.write = journal.append
         self._horizon: HorizonSearch = SplitSearch(dispatcher, traced) if split else WholeSearch(dispatcher, traced)
+        self._dispatcher = dispatcher
+        self._open_nodes = 0  # between the last two rounds, when every node was at home
         self._started = started
         self._on_progress = on_progress
         self._bound = -math.inf  # the best that was recorded between two rounds
@@ -203,7 +225,16 @@ class _Run:
         objective = self._horizon.search.objective
         counts = self.toolkit.settle_statistics()
         seconds = time.monotonic() - self._started
-        progress = Progress(seconds, counts.nodes, objective, min(self._bound, objective), counts.convex_solves)
+        progress = Progress(
+            seconds=seconds,
+            nodes=counts.nodes,
+            objective=objective,
+            bound=min(self._bound, objective),
+            convex_solves=counts.convex_solves,
+            open_nodes=self._open_nodes,
+            phase=self._dispatcher.phase,
+            working_gap=self._horizon.working_gap() / abs(objective) if 0 < abs(objective) < math.inf else None,
+        )
         if self._on_progress:
             self._on_progress(progress)
         return progress
@@ -211,6 +242,7 @@ class _Run:
     def record(self) -> bool:
         """Notes the bounds between two rounds, and tells whether the gap is still open."""
         self._bound = max(self._bound, self._horizon.search.bound)
+        self._open_nodes = self._horizon.open_nodes()
         now, history = self.heartbeat(), self._history
         if not history or (now.objective, now.bound) != (history[-1].objective, history[-1].bound):
             history.append(now)

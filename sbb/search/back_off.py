@@ -6,7 +6,8 @@ PATIENCE = 8  # after each run of this many solves without a better point, one m
 
 
 class BackOff:
-    def __init__(self) -> None:
+    def __init__(self, enabled: bool = True) -> None:
+        self._enabled = enabled
         self._objective = math.inf
         self._fruitless = 0
         self._passed = 0
@@ -16,7 +17,7 @@ class BackOff:
         if objective != self._objective:
             self._objective = objective
             self._fruitless = 0
-        if self._passed < self._fruitless // patience:
+        if self._enabled and self._passed < self._fruitless // patience:
             self._passed += 1
             return False
         self._passed = 0

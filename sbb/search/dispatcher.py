@@ -27,6 +27,13 @@ class Dispatcher:
     def __init__(self, toolkit: Toolkit, executor: Executor) -> None:
         self.toolkit, self._executor = toolkit, executor
         self.heartbeat: Callable[[], object] = lambda: None
+        self.phase = "setting up"
+
+    def enter(self, phase: str) -> None:
+        """Tells the log what the search is about to do."""
+        if phase != self.phase:
+            self.phase = phase
+            self.heartbeat()
 
     @property
     def nodes_left(self) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 from heuristics.rounding import Heuristic
@@ -10,14 +10,14 @@ from instances.box import Box, Space
 from instances.deadline import Deadline
 from instances.problem import Point
 from relaxations.contracts import Relaxation, Relaxed, Tightener
+from sbb.outcome import Timer
 from sbb.search.back_off import BackOff
 from sbb.search.branching import BranchingRule
 from sbb.search.decisions import Decisions
 from sbb.search.inferences import Bound, Inference, Narrowing, Pruning, Split
 from sbb.search.observers import Observer, reporting_gains
+from sbb.search.settings import SearchSettings
 from sbb.search.tree import Node, Search
-
-MOST_DOUBTS = 7  # past this, splitting further would only multiply nodes that the solver cannot bound
 
 
 @dataclass
@@ -31,13 +31,14 @@ class Engine:
     deadline: Deadline
     observers: Sequence[Observer]
     verify: Callable[[Point], float]  # the cost of a point without prices, or +inf if it fails the feasibility check
+    settings: SearchSettings
     seeds_always: bool = False  # the relaxation offers a point only when it is worth a local solve
-    counting_tightening: Callable[[], AbstractContextManager[None]] = nullcontext
+    timed: Timer = nullcontext
     decisions: Decisions | None = None  # binaries that come before all else
 
     def __post_init__(self) -> None:
-        self._back_off = BackOff()
-        self._root_back_off = BackOff()
+        self._back_off = BackOff(self.settings.seed_back_off)
+        self._root_back_off = BackOff(self.settings.seed_back_off)
         hear = getattr(self.rule, "hear", None)
         self._observers = [*self.observers, reporting_gains(hear)] if hear else self.observers
 
@@ -83,7 +84,8 @@ class Engine:
 
     def _bound(self, search: Search, node: Node) -> Relaxed:
         goal = search.goal(node.bound)
-        relaxed = self.relaxation.bound(node.box, goal, node.state)
+        with self.timed("bounding"):
+            relaxed = self.relaxation.bound(node.box, goal, node.state)
         self._infer(search, node, Bound(relaxed))
         if node.depth == 0 and relaxed.point and not self.seeds_always:
             search.root_infeasibility = self.space.problem.squared_infeasibility(relaxed.point)
@@ -111,19 +113,25 @@ class Engine:
         if self.decisions and self.decisions.are_open(relaxed, node.box):
             return False
         goal = search.goal(node.bound)
-        with self.counting_tightening():
+        with self.timed("tightening"):
             tightened = self.tightener and self.tightener.tighten(node.box, goal, relaxed, node.depth, node.memory)
         if not tightened:
             return False
         tightening = Narrowing("Tightening", tightened.box, goal.target)
         self._infer(search, node, tightening)
         if not tightening.empties:
+            if tightened.bound > node.bound:
+                self._infer(search, node, Bound(Relaxed(tightened.bound, node.box, state=node.state)))
             node.memory = tightened.memory
             node.state = node.state if tightened.state is None else tightened.state
             search.push(node)
         return True
 
     def _branch(self, search: Search, node: Node, relaxed: Relaxed) -> None:
-        doubts = node.doubts + 1 if relaxed.doubtful else max(node.doubts - 1, 0)
-        boxes = self.rule.split(node.box, relaxed, search.goal(node.bound)) if doubts <= MOST_DOUBTS else []
-        self._infer(search, node, Split(boxes, relaxed, doubts))
+        """After too many imprecise bounds, a split would only multiply nodes that the solver cannot bound."""
+        failures = node.failed_bounds + 1 if relaxed.doubtful else max(node.failed_bounds - 1, 0)
+        boxes = []
+        if failures <= self.settings.most_failed_bounds:
+            with self.timed("bounding"):  # strong branching bounds the children
+                boxes = self.rule.split(node.box, relaxed, search.goal(node.bound))
+        self._infer(search, node, Split(boxes, relaxed, failures))

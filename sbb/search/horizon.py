@@ -8,6 +8,7 @@ from heuristics.seeding import flat_start
 from instances.box import Box
 from instances.problem import Point
 from relaxations.forms.copper_plate import copper_plate_bound
+from sbb.outcome import allowed_gap
 from sbb.search import tasks
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.head_start import bounding_meanwhile
@@ -49,6 +50,13 @@ class HorizonSearch(ABC):
     @abstractmethod
     def root_infeasibility(self) -> float | None: ...
 
+    def open_nodes(self) -> int:
+        return len(self.search.open)
+
+    def working_gap(self) -> float:
+        """In money. One tree always takes its lowest node next, so it needs no nearer goal than the last."""
+        return allowed_gap(self.search.objective, self.search.gap, self.search.abs_gap)
+
     def _bound_by_copper_plate(self) -> None:
         bound = copper_plate_bound(self._parts.lifted, self._toolkit.backend.listener)
         self.known_bound = max(self.known_bound, bound)
@@ -72,7 +80,9 @@ class WholeSearch(HorizonSearch):
             if has_slow_root:
                 self._bound_by_copper_plate()
             self._plant(self._first_box())
-        overlaps = has_slow_root and not self.planted and toolkit.sdp_backend.threads > 1
+        overlaps = (
+            has_slow_root and not self.planted and toolkit.sdp_backend.threads > 1 and toolkit.settings.head_start
+        )
         if not overlaps:
             return self._seed(start)
         with bounding_meanwhile(self._parts.engine, search) as self._is_solved_ahead:
@@ -83,6 +93,7 @@ class WholeSearch(HorizonSearch):
         return bool(self._dispatcher.ready([self.search]))
 
     def advance(self) -> None:
+        self._dispatcher.enter("tree" if self.past_root() else "root")
         self._dispatcher.advance([self.search], roots_only=not self.past_root())
 
     def end(self) -> None:
@@ -97,6 +108,7 @@ class WholeSearch(HorizonSearch):
         return self.search.root_infeasibility
 
     def _seed(self, start: Point | None) -> None:
+        self._dispatcher.enter("first point")
         for seed in filter(None, (start, flat_start(self._parts.problem))):
             if not self._toolkit.deadline.expired():
                 self._parts.engine.seed(self.search, seed, self.search.region)

@@ -35,7 +35,7 @@ class Split:
 
     boxes: list[Box]
     relaxed: Relaxed  # what the split was chosen from
-    doubts: int  # that the children inherit
+    failed_bounds: int  # the count that the children inherit; see `Node`
 
 
 @dataclass(frozen=True, eq=False)

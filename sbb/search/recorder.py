@@ -63,7 +63,7 @@ class Recorder:
                     self.add("planting", {"to": self.key(scope, node.box)}, limits=[x.lower, x.upper])
                 self.narrowing(scope, node.box, box)
             case Split(boxes) if boxes:
-                self._split(scope, node.box, boxes)
+                self.split(scope, node.box, boxes)
 
     def first_boxes(self, space: Space, whole: Box, propagated: Box | None, tightened: Box | None) -> None:
         scope = self._scopes[space]
@@ -76,7 +76,7 @@ class Recorder:
     def hear(self, evidence: Evidence) -> None:
         scope = self._scopes[evidence.space]
         if isinstance(evidence, Probe):
-            self._split(scope, evidence.box, evidence.parts)
+            self.split(scope, evidence.box, evidence.parts)
             for part, propagated in zip(evidence.parts, evidence.propagated, strict=True):
                 self.narrowing(scope, part, propagated)
             return
@@ -131,7 +131,7 @@ class Recorder:
     def add(self, kind: str, fields: dict[str, Any], **arrays: Any) -> None:
         self.write(record(kind, fields, **arrays))
 
-    def _split(self, scope: Scope, box: Box, parts: Sequence[Box]) -> None:
+    def split(self, scope: Scope, box: Box, parts: Sequence[Box]) -> None:
         arrays = {f"{k}.{name}": own for k, part in enumerate(parts) for name, own in changes(box, part).items()}
         self.add("split", {"at": self.key(scope, box), "to": [self.key(scope, part) for part in parts]}, **arrays)
 

@@ -1,14 +1,15 @@
 """The units of work. Each is a pure function of a toolkit and plain data, so it runs in any process, or twice."""
 
+import heapq
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from instances.box import Box
 from sbb.search.batching import BATCH, bound_together, needs_batch
 from sbb.search.toolkit import Toolkit
-from sbb.search.tree import Search
+from sbb.search.tree import Node, Search
 
 
 @dataclass(frozen=True)
@@ -28,15 +29,17 @@ class Stint:
 
 def advance(toolkit: Toolkit, search: Search, stint: Stint) -> Search:
     engine, started, steps = toolkit.tree(search.period).engine, time.perf_counter(), 0
-    nodes = stint.nodes
+    nodes, solves = stint.nodes, toolkit.settle_statistics().convex_solves
     while Stint(nodes=nodes).admits(search) and not toolkit.deadline.expired():
         if nodes >= BATCH and not stint.bound_only and needs_batch(engine, search.open[0]):
-            bound_together((engine, search, node) for node in sorted(search.open[:BATCH]))
+            # Many of the best nodes were in an earlier batch, so it takes more of them to fill this one.
+            _bound_together(toolkit, ((search, node) for node in heapq.nsmallest(4 * BATCH, search.open)))
         node = search.pop()
         nodes, steps = nodes - (node.visits == 0), steps + 1
         engine.step(search, node, stint.bound_only)
         if steps >= stint.steps or time.perf_counter() - started >= stint.seconds:
             break
+    search.solves += toolkit.settle_statistics().convex_solves - solves
     return search
 
 
@@ -47,9 +50,15 @@ def probe(toolkit: Toolkit, searches: list[Search]) -> list[Search]:
 
 
 def bound_first_nodes(toolkit: Toolkit, searches: Sequence[Search]) -> None:
-    bound_together((toolkit.tree(search.period).engine, search, search.open[0]) for search in searches)
+    _bound_together(toolkit, ((search, search.open[0]) for search in searches))
+
+
+def _bound_together(toolkit: Toolkit, nodes: Iterable[tuple[Search, Node]]) -> None:
+    if toolkit.settings.node_batches:
+        with toolkit.timed("bounding"):
+            bound_together((toolkit.tree(search.period).engine, search, node) for search, node in nodes)
 
 
 def first_box(toolkit: Toolkit, period: int | None) -> Box | None:
-    with toolkit.counting_tightening():
+    with toolkit.timed("tightening"):
         return toolkit.tree(period).first_box()

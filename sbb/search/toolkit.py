@@ -1,6 +1,7 @@
 """Picks the parts of the engine by option, and keeps them for the life of a process."""
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -31,9 +32,9 @@ from relaxations.tightening.fbbt import LinearPropagator, NetworkPropagator
 from relaxations.tightening.obbt import Obbt
 from relaxations.tightening.own import own_tightener
 from relaxations.tightening.rounds import CutoffTightener
-from relaxations.tightening.strengthening import PeriodTightener, StrengtheningTightener
+from relaxations.tightening.strengthening import StrengtheningTightener
 from sbb.options import Options
-from sbb.outcome import Statistics
+from sbb.outcome import Activity, Statistics
 from sbb.search.batching import EarlyPropagation
 from sbb.search.branching import BranchingSetting
 from sbb.search.control_branching import after_reconfiguration
@@ -43,6 +44,7 @@ from sbb.search.look_ahead import LookAhead
 from sbb.search.near_miss import NearMissWatch
 from sbb.search.observers import Observer, counting, tracing
 from sbb.search.recorder import Recorder
+from sbb.search.settings import DEFAULT_SETTINGS, SearchSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +55,13 @@ class Job:
     options: Options
     heuristics: bool = True  # tests turn them off, because an early optimum hides invalid bounds
     journaled: bool = False  # whether inferences are recorded for a proof
+    settings: SearchSettings = DEFAULT_SETTINGS
 
 
 class Toolkit:
     def __init__(self, job: Job, deadline: Deadline | None = None) -> None:
         self.job, self.options, self.problem = job, job.options, job.formulation.problem
+        self.settings = job.settings
         options = job.options
         self.registry = registry = options.registry
         needed = registry.relaxations[options.relaxation].needs_voltages(self.problem.on_circuit().network)
@@ -68,7 +72,8 @@ class Toolkit:
         self.voltages = needed or options.branch_on == "voltage"
         self.deadline, self.statistics = deadline or Deadline(), Statistics()
         # A single period needs so few local solves that the short cut would not repay its set-up.
-        self.ipopt = Ipopt(self.deadline, enabled=job.heuristics, short_cut=self.problem.periods > 1)
+        short_cut = self.problem.periods > 1 and self.settings.dense_barrier
+        self.ipopt = Ipopt(self.deadline, enabled=job.heuristics, short_cut=short_cut)
         self.backend = registry.backend_for(options.relaxation, options.backend).build(self.deadline)
         self.sdp_backend = registry.backend_for_sdp(options.backend).build(self.deadline)
         self.simplex = registry.backends["highs"].build(self.deadline)
@@ -118,12 +123,13 @@ class Toolkit:
         return self.statistics
 
     @contextmanager
-    def counting_tightening(self) -> Iterator[None]:
-        """Counts the convex solves inside the block as tightening."""
-        before = self.settle_statistics().convex_solves
+    def timed(self, activity: Activity) -> Iterator[None]:
+        """Counts the seconds inside the block as that activity's, and for tightening the convex solves too."""
+        started, solves = time.perf_counter(), self.settle_statistics().convex_solves
         yield
-        solves = self.settle_statistics().convex_solves - before
-        self.statistics.tightening_solves += solves
+        vars(self.statistics)[f"{activity}_seconds"] += time.perf_counter() - started
+        if activity == "tightening":
+            self.statistics.tightening_solves += self.settle_statistics().convex_solves - solves
 
     def take_statistics(self) -> Statistics:
         """The counts since the last call."""
@@ -156,7 +162,8 @@ class TreeParts:
 
     @cached_property
     def sdp(self) -> EnclosingSdp:
-        return EnclosingSdp(self.lifted, self._toolkit.voltages, self._toolkit.sdp_backend)
+        kit = self._toolkit
+        return EnclosingSdp(self.lifted, kit.voltages, kit.sdp_backend, kit.settings.tightening.shared_bus_caps)
 
     @cached_property
     def obbt(self) -> Obbt:
@@ -206,11 +213,12 @@ class TreeParts:
             heuristic=self.heuristic
             if self._period is None or not self.problem.controls
             else self._extended(self.repair),
-            decisions=None if self._period is None else Decisions.of(self.problem),
+            decisions=self._decisions(),
             rule=kit.registry.rule_for(options.relaxation, options.tighten, options.branching).build(branching),
             deadline=kit.deadline,
             observers=self.observers,
-            counting_tightening=kit.counting_tightening,
+            timed=kit.timed,
+            settings=kit.settings,
             verify=kit.verify if self._period is None else lambda point: self.problem.cost(point.x),
         )
 
@@ -231,6 +239,10 @@ class TreeParts:
     def _setting(self) -> Setting:
         return Setting(self.lifted, self._toolkit.backend, self._toolkit.voltages)
 
+    def _decisions(self) -> Decisions | None:
+        decisions = None if self._period is None else Decisions.of(self.problem)
+        return decisions if decisions and self._toolkit.settings.decisions_first else None
+
     def _with_cuts(self, relaxation: Relaxation) -> Relaxation:
         generators = self._toolkit.registry.cut_generators
         if not generators:
@@ -242,13 +254,14 @@ class TreeParts:
         tighten = self._toolkit.options.tighten
         if tighten not in ("cutoff", "self"):
             return None
+        settings = self._toolkit.settings.tightening
         if self._toolkit.options.relaxation == "sdp":
             is_period = self._period is not None
-            rounds = CutoffTightener(self.sdp, self.obbt.sweep, is_period)
-            return (PeriodTightener if is_period else StrengtheningTightener)(self.sdp, rounds)
+            rounds = CutoffTightener(self.sdp, self.obbt.sweep, settings, is_period)
+            return StrengtheningTightener(self.sdp, rounds, settings, is_period)
         if tighten == "self":
-            return own_tightener(self.relaxation, self._setting, self.propagate)
-        return AuxiliarySdpTightener(self.sdp, CutoffTightener(self.sdp, self.obbt.sweep), self._toolkit.voltages)
+            return own_tightener(self.relaxation, self._setting, self.propagate, settings)
+        return AuxiliarySdpTightener(self.sdp, self.obbt.sweep, self._toolkit.voltages, settings)
 
     def _splittable(self) -> Indices:
         space = self.space

@@ -23,7 +23,7 @@ class Node:
     bound: float = -math.inf
     depth: int = 0
     visits: int = 0  # steps spent on it; a node is counted at its first
-    doubts: int = 0  # doubtful bounds on it and its ancestors, less the sound ones since
+    failed_bounds: int = 0  # failed or imprecise bounds on it and its ancestors, less the sound ones since
     state: Any = None  # the relaxation's
     memory: Any = None  # the tightener's
     witness: Witness | None = None  # set while a traced point must lie in this node
@@ -31,8 +31,9 @@ class Node:
     own_bound: float = -math.inf  # what its box proves, without bounds from elsewhere; it only guides
 
     def children(self, split: Split) -> list["Node"]:
-        children = [Node(box, self.bound, self.depth + 1, doubts=split.doubts, state=self.state) for box in split.boxes]
+        children = [Node(box, self.bound, self.depth + 1, state=self.state) for box in split.boxes]
         for child in children:
+            child.failed_bounds = split.failed_bounds
             child.own_bound = self.own_bound
             child.origin = Origin.of(self.box, self.bound, child.box, split.relaxed)
         if self.witness:
@@ -45,7 +46,7 @@ class Node:
 
 @dataclass(eq=False)
 class Search:
-    """A proof in progress that no point in `region` costs less than the target."""
+    """One tree, which is to prove that no point in `region` costs less than the target."""
 
     period: int | None  # None for the whole horizon
     linear: Floats  # the cost's linear part, prices included
@@ -53,8 +54,10 @@ class Search:
     gap: float = 0.0
     abs_gap: float = 0.0
     cap: float = math.inf  # the target never exceeds this
-    margin: float = 0.0
-    """Cutoffs stay above the best point's cost by this share of the distance from the bound to the target, so that what
+    provisional: bool = False
+    """The cap only marks a rung of the gap's ladder, so nothing that is cheaper than the best point may be removed."""
+    cutoff_margin: float = 0.0
+    """Cutoffs stay above the best point's cost by this share of the gap that is still open, so that what
     they remove stays removed if the target rises or the prices move."""
     elsewhere: float = math.inf  # in a subtree, the bound of the rest
     open: list[Node] = field(default_factory=list)  # a heap
@@ -64,6 +67,7 @@ class Search:
     incumbent: Point | None = None
     objective: float = math.inf
     root_infeasibility: float | None = None
+    solves: int = 0  # the convex solves that have been spent on it
 
     @property
     def target(self) -> float:
@@ -89,10 +93,13 @@ class Search:
         """For a node that has left the search, and has that bound."""
         target = self.target
         allowance = self.objective - target if self.incumbent else 0.0
-        distance = target - min(bound, self.bound, self.elsewhere)
-        if self.margin and self.incumbent and distance > MARGIN_ENDS * allowance:
-            target = max(target, min(self.floor, self.objective + self.margin * distance))
-        return Goal(self.linear, target, allowance, self.incumbent)
+        lowest = min(bound, self.bound, self.elsewhere)
+        is_far = self.cutoff_margin and target - lowest > MARGIN_ENDS * allowance
+        cutoff = target
+        if self.incumbent and (self.provisional or is_far):
+            margin = self.cutoff_margin * (self.objective - lowest) if self.cutoff_margin else 0.0  # not 0·∞
+            cutoff = max(target, min(self.floor, self.objective + margin))
+        return Goal(self.linear, cutoff, allowance, self.incumbent, enough=target)
 
     def apply(self, node: Node, inference: Inference) -> None:
         """Changes a node that has left the search. After a split or a pruning, the search has all that remains."""
@@ -107,8 +114,8 @@ class Search:
                     node.bound = target
                 else:
                     node.box = box
-            case Pruning() if self.margin and node.bound < self.floor:
-                self.push(node)  # within the margin it stays, so as not to lower the floor
+            case Pruning() if (self.provisional or self.cutoff_margin) and node.bound < self.floor:
+                self.push(node)  # it waits for a higher target, since discarding it would lower the floor
             case Pruning() | Split(boxes=[]):
                 self.discard(node.bound)
             case Split():
@@ -153,10 +160,11 @@ class Search:
 
     def subtree(self, node: Node) -> "Search":
         """A search of one node, to advance elsewhere and then `absorb`."""
-        return replace(self, open=[node], elsewhere=self.open[0].bound if self.open else math.inf)
+        return replace(self, open=[node], solves=0, elsewhere=self.open[0].bound if self.open else math.inf)
 
     def absorb(self, subtree: "Search") -> None:
         self.discard(subtree.floor)
+        self.solves += subtree.solves
         if subtree.incumbent:
             self.offer(subtree.incumbent, subtree.objective)
         if subtree.root_infeasibility is not None:

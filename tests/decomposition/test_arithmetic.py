@@ -14,8 +14,8 @@ from instances.deadline import Deadline
 from instances.problem import NO_PERIOD
 from relaxations.conic.backends.highs import HighsBackend
 from sbb.decomposition.cuts import Cut, CutMaster
+from sbb.decomposition.evaluation import FIRST_SOLVES, Evaluation
 from sbb.decomposition.snapshots import Snapshots
-from sbb.decomposition.subproblems import Subproblems
 from sbb.search.tree import Node, Search
 
 COST_RANGE = (-1e5, 1e5)
@@ -119,17 +119,29 @@ def test_the_master_reaches_the_optimum_of_its_linear_program_from_below(problem
     binaries = np.flatnonzero(problem.binary)
     for node in (box, box.narrowed(binaries[0], 1, 1), box.narrowed(binaries[:2], 0, 0), box):
         optimum = plain_master(problem, links, cuts, node)
-        assert optimum - 1e-4 <= master.bound(node) <= optimum + 1e-7
+        assert optimum - 1e-4 <= master.bound(node)[0] <= optimum + 1e-7
 
 
 def test_the_master_uses_a_cut_only_where_it_was_proved(links, box):
     master, _ = master_with_random_cuts(links, box)
-    before = master.bound(box)
+    before, _ = master.bound(box)
     powers = links.coupling[1]
     half = box.narrowed(powers[0], -np.inf, box.middle[powers[0]])
     master.add(1, Cut(np.zeros(len(powers)), math.inf, half.part(powers)))
-    assert master.bound(half) == math.inf
-    assert master.bound(box) == pytest.approx(before)
+    assert master.bound(half)[0] == math.inf
+    assert master.bound(box)[0] == pytest.approx(before)
+
+
+def test_the_master_fixes_just_the_binaries_whose_other_value_reaches_the_cutoff(problem, links, box):
+    master, cuts = master_with_random_cuts(links, box)
+    optimum = plain_master(problem, links, cuts, box)
+    assert master.bound(box, optimum + 1e9)[1] is box
+    _, narrowed = master.bound(box, optimum + 1.0)
+    fixed = np.flatnonzero(narrowed.width < box.width)
+    assert len(fixed) and (problem.binary & links.shared)[fixed].all()
+    for binary in fixed:
+        other = 1 - narrowed.lower[binary]
+        assert plain_master(problem, links, cuts, box.narrowed(binary, other, other)) >= optimum + 1.0
 
 
 def search_between(bound, objective, floor=math.inf):
@@ -138,7 +150,7 @@ def search_between(bound, objective, floor=math.inf):
 
 
 def test_the_periods_bounds_add_up_and_one_empty_period_empties_the_horizon():
-    proof = Subproblems(np.zeros(0), 5.0, [search_between(1.0, 2.0), search_between(-4.0, 3.0)])
+    proof = Evaluation(np.zeros(0), 5.0, [search_between(1.0, 2.0), search_between(-4.0, 3.0)])
     assert 2.0 - 1e-9 < proof.bound < 2.0
     assert proof.estimate == 10.0
     proof.searches += [search_between(math.inf, math.inf), search_between(-math.inf, 0.0)]
@@ -147,24 +159,31 @@ def test_the_periods_bounds_add_up_and_one_empty_period_empties_the_horizon():
 
 def test_a_period_that_is_nearly_closed_leaves_its_slack_to_the_others():
     searches = [search_between(9.99, 10.0), search_between(0.0, 10.0), search_between(5.0, 10.0)]
-    assert Subproblems(np.zeros(0), 0.0, searches).share_slack(27.0)
+    assert Evaluation(np.zeros(0), 0.0, searches).share_slack(27.0)
     assert searches[0].finished
     assert searches[1].target == searches[2].target == pytest.approx(8.5, abs=0.05)
     assert sum(max(search.bound, search.target) for search in searches) >= 27.0
 
 
+def test_a_period_that_has_taken_more_work_gets_more_of_the_slack():
+    easy, hard = searches = [search_between(0.0, 10.0), search_between(0.0, 10.0)]
+    easy.solves, hard.solves = FIRST_SOLVES, 5 * FIRST_SOLVES
+    assert Evaluation(np.zeros(0), 0.0, searches).share_slack(16.0)
+    assert (easy.target, hard.target) == pytest.approx((9.0, 7.0), abs=0.07)
+
+
 def test_slack_that_a_target_has_used_cannot_be_shared_again():
     searches = [search_between(0.0, 10.0, floor=8.0), search_between(0.0, 10.0)]
-    assert Subproblems(np.zeros(0), 0.0, searches).share_slack(17.0)
+    assert Evaluation(np.zeros(0), 0.0, searches).share_slack(17.0)
     assert searches[0].target <= 8.0
     assert searches[0].target + searches[1].target >= 17.0
-    assert not Subproblems(np.zeros(0), 0.0, searches).share_slack(18.5)
-    assert not Subproblems(np.zeros(0), 0.0, searches).share_slack(20.5)
+    assert not Evaluation(np.zeros(0), 0.0, searches).share_slack(18.5)
+    assert not Evaluation(np.zeros(0), 0.0, searches).share_slack(20.5)
 
 
 def test_a_proof_is_undercut_only_if_it_has_lost_much_of_its_slack_and_is_far_from_done():
     def proof(bound, objective):
-        return Subproblems(np.zeros(0), 0.0, [search_between(bound, objective)], promised=110.0)
+        return Evaluation(np.zeros(0), 0.0, [search_between(bound, objective)], first_estimate=110.0)
 
     assert proof(0.0, 101.0).is_undercut(100.0)
     assert not proof(0.0, 109.0).is_undercut(100.0)

@@ -1,6 +1,7 @@
 import json
 import math
 import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -91,17 +92,19 @@ def test_a_point_is_never_reported_without_passing_the_check(monkeypatch):
         sbb.solve("A-gen-4", ONE_WORKER)
 
 
-def test_the_log_goes_on_while_the_search_is_silent(monkeypatch):
-    lines, enough = [], threading.Event()
+def test_the_log_names_the_phase_of_a_silent_search_and_repeats_no_line(monkeypatch):
+    lines, shown = [], threading.Event()
 
     def hear(line):
         lines.append(line)
-        if len(lines) == 7:
-            enough.set()
+        if line.endswith("first point"):
+            shown.set()
 
-    def silent(*_, **__):
-        enough.wait(30)
-        return Outcome("unknown", "time_limit", None, Progress(1, 0, math.inf, -math.inf), None, Statistics())
+    def silent(*_, on_progress, **__):
+        on_progress(final := Progress(1, 0, math.inf, -math.inf, phase="first point"))
+        shown.wait(30)
+        time.sleep(0.2)  # many of the log's ticks
+        return Outcome("unknown", "time_limit", None, final, None, Statistics())
 
     monkeypatch.setattr("sbb.output.log.LONGEST_SILENCE", 0.01)
     monkeypatch.setattr("sbb.output.log.say", hear)
@@ -109,5 +112,22 @@ def test_the_log_goes_on_while_the_search_is_silent(monkeypatch):
     instance = sbb.read(to_document(sbb.read("A-gen-4")) | {"notes": ["Something was assumed."]})
     sbb.solve(instance, sbb.Options(quiet=False))
     assert lines[0] == "Note: Something was assumed."
-    assert enough.is_set()
-    assert lines[6].split()[1:] == ["0", "-", "-", "-"]
+    phases = [line.split(maxsplit=8)[-1] for line in lines[4:]]
+    assert [phase for phase in phases if phase != "setting up"] == ["first point", "done"]
+
+
+def test_the_log_shows_the_working_gap_and_the_open_nodes(monkeypatch, capsys):
+    monkeypatch.setattr("sbb.output.log.SHORTEST_PAUSE", 0.0)
+    monkeypatch.setattr("sbb.output.log.Log._tick", lambda _: None)
+    sbb.solve("B-curt-4", sbb.Options(workers=1, gap=1e-3, quiet=False))
+    rows = [line[1:].split(maxsplit=8) for line in capsys.readouterr().err.splitlines()[3:]]
+    working = [row for row in rows if row[8].startswith("periods'") and row[5] != "-"]
+    aims = [float(row[5].rstrip("%")) for row in working]
+    assert len(set(aims)) >= 3 and max(int(row[6]) for row in working) > 1
+    assert len({tuple(row[1:]) for row in rows}) == len(rows)
+
+
+def test_the_result_splits_the_time():
+    result = sbb.solve("B-curt-4", sbb.Options(workers=1, gap=1e-3))
+    parts = [result.statistics[f"{name}_seconds"] for name in ("bounding", "tightening", "master", "local")]
+    assert min(parts) > 0 and result.statistics["convex_seconds"] < sum(parts) < result.seconds

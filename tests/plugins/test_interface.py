@@ -129,6 +129,14 @@ def test_a_callback_hears_of_each_node():
     assert all(event.bound <= result.bound + 1e-6 and event.objective >= result.objective - 1e-6 for event in events)
 
 
+@pytest.mark.parametrize(("split", "stop_at"), [("periods", None), ("none", None), ("periods", 2)])
+def test_the_last_event_has_the_figures_of_the_result(split, stop_at):
+    events = []
+    options = sbb.Options(split=split, workers=1)
+    result = sbb.solve("C-curt-4", options, callback=lambda event: events.append(event) or event.nodes == stop_at)
+    assert (events[-1].objective, events[-1].bound) == (result.objective, result.bound)
+
+
 @pytest.mark.parametrize("split", ["periods", "none"])
 def test_a_callback_stops_the_run(split):
     options = sbb.Options(relaxation="nfr", tighten="none", split=split, workers=1, node_limit=500)

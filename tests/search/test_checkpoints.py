@@ -107,7 +107,7 @@ def _with(**changes):
         (lambda text: text[: len(text) // 2], "is damaged"),
         (lambda text: text.replace(b'"bound": ', b'"bound": 1', 1), "is damaged"),
         (_with(sha256="0"), "checksum does not match"),
-        (_with(version=3), "format version 3.*upgrade"),
+        (_with(version=4), "format version 4.*upgrade"),
         (_with(format="sbb-result"), "is not a checkpoint"),
         (lambda _: b"", "is not a checkpoint"),
         (lambda _: b"\x80\x04my notes", "is not a checkpoint"),

@@ -30,7 +30,7 @@ def test_the_suite_catches_an_invalid_cut(command, deep_loss_caps):
 
 
 def test_the_suite_catches_a_weakened_branching_rule(command, monkeypatch):
-    runs = [{"input": "D-harsh-4", "options": {"tighten": "none"}}]
+    runs = [{"input": "D-harsh-4", "options": {"tighten": "none", "split": "none"}}]
     Path("tree.json").write_text(json.dumps({"format": "sbb-baseline", "version": 1, "runs": runs}))
     assert command("regress", "--baseline", "tree.json", "--refresh").code == 0
     assert command("regress", "--baseline", "tree.json").code == 0

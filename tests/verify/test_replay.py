@@ -6,17 +6,21 @@ import math
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 import sbb
 from instances.readers.json_format import to_document
+from relaxations.tightening.settings import TighteningSettings
 from sbb import plugins
 from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
+from sbb.runtime import driver
 from sbb.runtime.workers.local import LocalWorkers
 from sbb.search.engine import Engine
 from sbb.search.recorder import Recorder
+from sbb.search.settings import SearchSettings
 from tests.search.test_parallel import answered, watch_submissions
 from tests.soundness.test_near_misses import feeder
 from tests.verify.proofs import checked, of_kind, proved, steps_of
@@ -68,8 +72,9 @@ def test_a_huge_fee_that_is_never_paid_does_not_weaken_the_proof(tmp_path):
 
 
 def test_subnetworks_share_their_prices(monkeypatch):
-    monkeypatch.setattr("relaxations.tightening.rounds.SUBNETWORKS_FROM", 1)
-    case = proved.__wrapped__("C-curt-4", node_limit=1, gap=1e-2)
+    settings = SearchSettings(tightening=TighteningSettings(subnetworks_from_buses=1))
+    monkeypatch.setattr(driver, "run_search", partial(driver.run_search, settings=settings))
+    case = proved.__wrapped__("C-curt-4", node_limit=1)
     assert of_kind(steps_of(case.data), "prices")
     assert_confirms(case.document, case.data, case.result)
 

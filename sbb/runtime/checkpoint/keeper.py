@@ -87,6 +87,7 @@ class Keeper:
             split=state.split_record(horizon.relaxation, search) if isinstance(horizon, SplitSearch) else None,
             rests_on=self.rests_on,
             base_mva=self._formulation.base,
+            disaggregated=self._formulation.disaggregation is not None,
             widening=self._formulation.problem.widening,
             journal=mark,
         )
@@ -121,7 +122,7 @@ class Keeper:
 
 
 def _same_problem(saved: Instance, current: Instance) -> bool:
-    """Release 0.1.0 took a network's shunts from pandapower, whose running sums leave them off by rounding."""
+    """The first release took a network's shunts from pandapower, whose running sums leave them off by rounding."""
     if len(saved.buses) != len(current.buses):
         return False
     if not saved.plain_angles:  # its bounds hold under the stricter rule too, and its point is checked again

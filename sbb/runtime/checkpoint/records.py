@@ -21,7 +21,7 @@ from instances.solution import Solution
 from sbb.runtime.atomic import write_atomically
 
 FORMAT = "sbb-checkpoint"
-VERSION = 2
+VERSION = 3
 
 
 def _encode(array: Floats) -> dict[str, Any]:
@@ -87,6 +87,7 @@ class Checkpoint(_Record):
     tree: Tree
     split: Split | None
     base_mva: float | None = None  # of the arrays. Version 1 has none, and used the instance's.
+    disaggregated: bool = False  # the arrays have the variables of `instances.disaggregation`, as none before version 3
     widening: float = 0.0  # of the limits that the search worked with; see `sbb.search.near_miss`
     rests_on: list[str] = []  # the plugins whose word the saved bounds take
     journal: tuple[str, int] | None = None  # if a proof is being kept: its journal's token, and its length in bytes
@@ -111,7 +112,7 @@ def read(path: str | os.PathLike[str]) -> Checkpoint:
         raise refusal(path, "is not a checkpoint")
     if type(version := document.get("version")) is int and version > VERSION:
         raise InputError(f"{path}: has format version {version}, and this release reads up to {VERSION}; upgrade sbb.")
-    if version not in (1, VERSION) or document.get("sha256") != _checksum(document.get("content")):
+    if version not in range(1, VERSION + 1) or document.get("sha256") != _checksum(document.get("content")):
         raise refusal(path, "is damaged: its checksum does not match")
     try:
         return Checkpoint.model_validate(document["content"])

@@ -44,9 +44,9 @@ def split_record(relaxation: LagrangianDecomposition, outer: Search) -> records.
         for cuts, pool in zip(relaxation.cut_master.cuts, relaxation.master.pools, strict=True)
     ]
     proofs = [
-        records.Proof(node=k, prices=proof.prices, trees=[tree_record(search) for search in proof.searches])
+        records.Proof(node=k, prices=own.prices, trees=[tree_record(search) for search in own.searches])
         for k, node in enumerate(outer.open)
-        if (proof := node.state and node.state.subproblems)
+        if (own := node.state and node.state.evaluation)
     ]
     return records.Split(periods=periods, proofs=proofs)
 
@@ -70,7 +70,7 @@ def restore_proofs(
 ) -> None:
     """`sizes` are those of the periods' spaces."""
     for saved in split.proofs:
-        proof = relaxation.trees.unplanted(nodes[saved.node].box, saved.prices)
-        for search, tree, size in zip(proof.searches, saved.trees, sizes, strict=True):
+        evaluation = relaxation.trees.unplanted(nodes[saved.node].box, saved.prices)
+        for search, tree, size in zip(evaluation.searches, saved.trees, sizes, strict=True):
             restore_tree(search, tree, size, uses_sdp)
-        nodes[saved.node].state = OuterNode(saved.prices, subproblems=proof)
+        nodes[saved.node].state = OuterNode(saved.prices, evaluation=evaluation)

@@ -12,7 +12,7 @@ from sbb.search.recorder import Recorder, changes, digest, finite, layout
 from sbb.search.tree import Search
 
 
-class Testimony:
+class CutRecorder:
     def __init__(self, recorder: Recorder, links: Links) -> None:
         self._recorder = recorder
         self._links = links
@@ -42,6 +42,10 @@ class Testimony:
             self._recorder.write(self._definition)
         fields = {"rows": self._rows, "charges": self._recorder.charges("links", self._links.problem.linear)}
         self._recorder.bound("links", box, value, fields | {"cuts": cuts}, multipliers=prices[None], weights=weights)
+
+    def split(self, box: Box, parts: Sequence[Box]) -> None:
+        """Probing fixes a binary as if by a split, one of whose parts is closed at once."""
+        self._recorder.split("links", box, parts)
 
     def _stated(self, period: int) -> Box:
         problem = self._links.problem

@@ -1,4 +1,4 @@
-"""The periods' searches at one set of prices, and the share of the gap that each may leave open."""
+"""An evaluation of the Lagrangian: the periods' searches at one set of prices, and the gap that each may leave open."""
 
 import math
 from dataclasses import dataclass
@@ -11,18 +11,21 @@ from relaxations.conic.certificate import rounding_share
 from sbb.search.tree import Search
 
 SPENT = 0.98  # of the slack; the rest absorbs rounding
+FIRST_SOLVES = 30  # the work that each period is taken to need before it has had any
 KEPT_SLACK = 0.8  # of that at the start
 FAR = 10  # times the slack
 LEAST_SHARE = 0.1  # of an even share; a period with less would cost more than a fresh start
 
 
 @dataclass(eq=False)
-class Subproblems:
+class Evaluation:
     prices: Floats
     remainder: float  # the part of the Lagrangian bound that belongs to no period
     searches: list[Search]
-    promised: float = math.inf  # the estimate when the searches began
+    first_estimate: float = math.inf  # when the searches began
     box: Box | None = None  # of the outer node
+    allowance: float = math.inf  # the working gap that the prices were chosen for; a checkpoint does not keep it
+    seeded_at: float = math.inf  # the estimate when the periods' best points last seeded the heuristic
 
     @property
     def bound(self) -> float:
@@ -42,12 +45,14 @@ class Subproblems:
         return None if None in parts else sum(part or 0.0 for part in parts)
 
     def is_undercut(self, goal: float) -> bool:
-        """Whether new points have taken much of the slack while the proof is far from done. New prices then pay."""
+        """Whether new points have taken much of the slack while the trees are far from done. New prices then pay."""
         slack = self.estimate - goal
-        return slack < KEPT_SLACK * (self.promised - goal) < math.inf and self.estimate - self.bound > FAR * slack
+        return slack < KEPT_SLACK * (self.first_estimate - goal) < math.inf and self.estimate - self.bound > FAR * slack
 
-    def working_towards(self, goal: float) -> list[Search]:
+    def working_towards(self, goal: float, provisional: bool = False) -> list[Search]:
         """The searches to advance: those without a point, or else all of them, unless they cannot prove the goal."""
+        for search in self.searches:
+            search.provisional = provisional
         searches = [search for search in self.searches if search.incumbent is None]
         if not searches and self.share_slack(goal):
             searches = self.searches
@@ -56,29 +61,34 @@ class Subproblems:
     def share_slack(self, goal: float) -> bool:
         """Sets each period's target so that together they prove the goal; False if they no longer can.
 
-        Every period may stay the same distance under its best point. One that is nearer already leaves its share
-        to the others. One that has used a target can never prove more than that.
+        The work to prove a period grows like a power of its gap's inverse. The total work is then least if each
+        period's gap is in proportion to the work that it takes, so easy periods are closed first. One that is nearer
+        than that already leaves its share to the others. One that has used a target can never prove more than that.
         """
         costs = np.array([search.objective for search in self.searches])
         most = costs - np.array([search.bound for search in self.searches])
         least = np.clip(costs - np.array([search.floor for search in self.searches]), 0.0, most)
         slack = self.estimate - goal
+        weights = np.array([search.solves for search in self.searches]) + FIRST_SOLVES
+        weights = weights / weights.mean()
         low = LEAST_SHARE * (1 - SPENT) * slack / len(costs)
-        high = slack
-        if slack <= 0 or np.clip(low, least, most).sum() > (1 + SPENT) / 2 * slack:
+        high = slack / weights.min()
+        if slack <= 0 or np.clip(low * weights, least, most).sum() > (1 + SPENT) / 2 * slack:
             return False
-        # The sum is piecewise linear in the level, with its kinks at the periods' limits.
-        levels = np.unique(np.clip(np.concatenate([least, most, [low, high]]), low, high))
-        spent = least.sum() + _sum_of_excesses(levels, least) - _sum_of_excesses(levels, most)
+        # Each period gets level·weight. The sum is piecewise linear in the level, with kinks at the periods' limits.
+        starts, ends = least / weights, most / weights
+        levels = np.unique(np.clip(np.concatenate([starts, ends, [low, high]]), low, high))
+        spent = least.sum() + _sum_of_excesses(levels, starts, weights) - _sum_of_excesses(levels, ends, weights)
         level = np.interp(SPENT * slack, spent, levels)
-        for search, cost, share in zip(self.searches, costs, np.maximum(level, least), strict=True):
+        for search, cost, share in zip(self.searches, costs, np.maximum(level * weights, least), strict=True):
             search.cap = min(cost - share, search.floor)
             search.abs_gap = share / 2
         return True
 
 
-def _sum_of_excesses(levels: Floats, limits: Floats) -> Floats:
-    """By level, Σ max(level − limit, 0). A table of all pairs would take gigabytes for a year of periods."""
-    limits = np.sort(limits)
-    passed = np.searchsorted(limits, levels)
-    return passed * levels - np.append(0.0, np.cumsum(limits))[passed]
+def _sum_of_excesses(levels: Floats, limits: Floats, weights: Floats) -> Floats:
+    """By level, Σ weight·max(level − limit, 0). A table of all pairs would take gigabytes for a year of periods."""
+    order = np.argsort(limits)
+    passed = np.searchsorted(limits[order], levels)
+    slopes, offsets = (np.append(0.0, np.cumsum(own[order]))[passed] for own in (weights, weights * limits))
+    return slopes * levels - offsets
