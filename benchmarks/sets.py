@@ -31,6 +31,8 @@ HARD = [
     for kind in ("", "__api", "__sad")
 ]
 HARD += ["case118_ieee__api", "case179_goc__api", "case179_goc__sad", "case500_goc__api", "case500_goc__sad"]
+MANY_LOADS = ["case30-curt-4-20", "case30-curt-4-100", "case30-curt-24-50", "case39_epri-curt-4-20"]
+MANY_LOADS += ["case57-curt-4-20", "case57-curt-24-100"]
 MOVE = 0.03  # a variant's loads, prices and wind differ by up to this share
 
 
@@ -100,6 +102,10 @@ def sets() -> dict[str, list[Case]]:
             case("B-curt-24", 1e-3, 600),
             case("F-gen-24", 1e-4, 600),
             case("F-curt-24", 1e-3, 300),
+        ],
+        "scale": [
+            *(case(SHARED / "scale" / f"{name}.json", 1e-3, 300) for name in MANY_LOADS),
+            case(SHARED / "scale/case118_ieee-curt-4-50.json", 3e-2, 300),
         ],
         "feeders": _feeders(),
         "controls": _controls(),
@@ -194,7 +200,7 @@ def moved(original: Case, seed: int, folder: Path) -> Case:
 
 @cache
 def _best_known() -> dict[str, float]:
-    groups = ("instances", "pglib", "local-optima", "controls", "feeders")
+    groups = ("instances", "pglib", "local-optima", "controls", "feeders", "scale")
     return {name: cost for group in groups for name, cost in costs(group).items()}
 
 
