@@ -20,7 +20,8 @@ WARM_UP = Path(__file__).resolve().parents[1] / "tests/relaxations/two-periods.j
 def main(source: str, options: str, output: str) -> None:
     for library in ("clarabel", "highspy"):
         import_module(library)
-    sbb.solve(WARM_UP, sbb.Options(workers=1, node_limit=5))  # loads the rest, such as IPOPT
+    solver = {name: value for name, value in json.loads(options).items() if name == "local_solver"}
+    sbb.solve(WARM_UP, sbb.Options(workers=1, node_limit=5, **solver))  # loads the rest, such as the local solver
     instance = sbb.read(source)
     began = time.process_time()
     result = sbb.solve(instance, sbb.Options(**json.loads(options)))

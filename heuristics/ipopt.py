@@ -1,9 +1,11 @@
-"""Local solves by IPOPT. Its status is never trusted: a point counts only if it is feasible."""
+"""Local solves by IPOPT's method, in whichever solver was chosen.
+
+A solver's status is never trusted: a point counts only if it is feasible.
+"""
 
 import time
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from heuristics import barrier
 from heuristics.derivatives import Derivatives
 from heuristics.nlp import PolarModel
 from heuristics.seeding import starting_angles
+from heuristics.solvers.contract import Arrays, NlpSolver, Settings, SolverFactory
+from heuristics.solvers.ipopt import IpoptSolver
 from instances.arrays import Floats
 from instances.box import Box
 from instances.deadline import Deadline
@@ -23,7 +27,7 @@ HUGE_FROM = 350_000  # of `Problem.local_size`; one solve then takes minutes and
 WATCHED_FROM = 100  # buses; smaller solves end within moments, and watching the clock would slow them
 SET_UP_SECONDS = 1.3e-4  # for each branch and period, to build a solver and reach its first iteration
 
-SETTINGS = {
+SETTINGS: dict[str, str | float] = {
     "print_level": 0,
     "sb": "yes",
     "acceptable_iter": 3,
@@ -33,26 +37,25 @@ SETTINGS = {
     "mu_init": 1e-3,
     "bound_push": 1e-3,
     "bound_frac": 1e-3,
-    # Each of these saves a linear solve or an allocation that seldom matters, and a third of the time together.
+    # Each of these saves a linear solve that seldom matters.
     "mu_superlinear_decrease_power": 1.9,
     "barrier_tol_factor": 100,
     "constr_mult_init_max": 0,
     "min_refinement_steps": 0,
-    "mumps_mem_percent": 100,
-    "mumps_permuting_scaling": 0,
-    "mumps_scaling": 0,
-    "mumps_pivot_order": 0,
     "expect_infeasible_problem": "yes",
 }
 # For a problem of one period whose seed has multipliers. Starting from those saves up to a third of the steps.
-WARM_SETTINGS = {"warm_start_init_point": "yes", "warm_start_mult_bound_push": 1e-2, "mu_init": 1e-5}
+WARM_SETTINGS: Settings = {"warm_start_init_point": "yes", "warm_start_mult_bound_push": 1e-2, "mu_init": 1e-5}
 
 
 class Ipopt:
-    def __init__(self, deadline: Deadline, enabled: bool = True, short_cut: bool = False) -> None:
+    def __init__(
+        self, deadline: Deadline, enabled: bool = True, short_cut: bool = False, *, solver: SolverFactory = IpoptSolver
+    ) -> None:
         """With `short_cut`, a small period whose seed has multipliers goes to IPOPT only if `barrier` gives up."""
         self.deadline, self.enabled, self.solves, self.seconds = deadline, enabled, 0, 0.0
         self._short_cut = short_cut
+        self._solver = solver
         self._solvers: dict[tuple[object, ...], _Solvers] = {}
 
     def solve(
@@ -91,7 +94,7 @@ class Ipopt:
 
     def _run(self, problem: Problem, seed: Point, box: Box, linear: Floats) -> Point | None:
         key = PolarModel.structure(problem)
-        solvers = self._solvers[key] = self._solvers.get(key) or _Solvers(problem, self.deadline)
+        solvers = self._solvers[key] = self._solvers.get(key) or _Solvers(problem, self.deadline, self._solver)
         model = solvers.model
         grid = problem.grid_at(box.lower)
         edges, limited = grid.edges, model.angle_limited
@@ -122,7 +125,7 @@ class Ipopt:
             **(_first_multipliers(known, model, unit) if known else {}),
         }
         answer = solvers.by_short_cut(arguments) if known and self._short_cut else None
-        answer = answer or _call(solvers.warm if known else solvers.cold, arguments)
+        answer = answer or solvers.solve(arguments, is_warm=bool(known))
         if answer is None:
             return None
         values, on_limits, on_rows = answer["x"], answer["lam_x"], answer["lam_g"]
@@ -136,26 +139,17 @@ class Ipopt:
 class _Solvers:
     """For problems of one structure. Each is built on first use."""
 
-    def __init__(self, problem: Problem, deadline: Deadline) -> None:
+    def __init__(self, problem: Problem, deadline: Deadline, solver: SolverFactory) -> None:
         self.model = PolarModel(problem)
         self._attainable = _attainable(problem)
-        self._shared: dict[str, Any] = {}  # the derivatives that the first solver built
-        self._options: dict[str, Any] = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
-        self._options |= {"calc_lam_p": False, "no_nlp_grad": True}
-        if problem.grid.size >= WATCHED_FROM:
-            self._options["iteration_callback"] = clock_watch(deadline)
+        self._watched = deadline if problem.grid.size >= WATCHED_FROM else None
+        self._build = solver
 
-    @cached_property
-    def cold(self) -> Any:
-        """IPOPT from a point alone."""
-        return self._build({})
+    def solve(self, arguments: Arrays, is_warm: bool) -> Arrays | None:
+        """From a point alone, or if `is_warm` from a point with its multipliers."""
+        return self._solver.solve(arguments, {**SETTINGS, **self._attainable, **(WARM_SETTINGS if is_warm else {})})
 
-    @cached_property
-    def warm(self) -> Any:
-        """IPOPT from a point with its multipliers."""
-        return self._build(WARM_SETTINGS)
-
-    def by_short_cut(self, arguments: dict[str, Floats]) -> dict[str, Floats] | None:
+    def by_short_cut(self, arguments: Arrays) -> Arrays | None:
         if len(arguments["lbx"]) + len(arguments["lbg"]) > barrier.MOST_UNKNOWNS:
             return None
         return barrier.minimise(self._derivatives, arguments, self._attainable["constr_viol_tol"])
@@ -165,25 +159,8 @@ class _Solvers:
         return Derivatives(self.model.nlp)
 
     @cached_property
-    def _jacobian(self) -> Any:
-        return self.model.jacobian()
-
-    def _build(self, settings: dict[str, Any]) -> Any:
-        """A second solver takes over the derivatives of the first."""
-        import casadi
-
-        own = {"jac_g": self._jacobian, "ipopt": SETTINGS | self._attainable | settings}
-        solver = casadi.nlpsol("local", "ipopt", self.model.nlp, self._options | self._shared | own)
-        self._shared = {"grad_f": solver.get_function("nlp_grad_f"), "hess_lag": solver.get_function("nlp_hess_l")}
-        return solver
-
-
-def _call(solver: Any, arguments: dict[str, Floats]) -> dict[str, Floats] | None:
-    try:
-        answer = solver(**arguments)
-    except RuntimeError:  # how CasADi refuses, for one, limits that cross
-        return None
-    return {key: answer[key].full().ravel() for key in ("x", "lam_x", "lam_g")}
+    def _solver(self) -> NlpSolver:
+        return self._build(self.model.nlp, self._watched, self.model.jacobian)
 
 
 def polish_tolerance(problem: Problem) -> float:
@@ -227,22 +204,3 @@ def _first_multipliers(known: Multipliers, model: PolarModel, unit: float) -> di
         "lam_x0": np.concatenate([known.x, known.vm, 0 * known.vm]) / unit,
         "lam_g0": np.concatenate(on_rows) / unit,
     }
-
-
-def clock_watch(deadline: Deadline) -> Any:
-    """An iteration callback that stops IPOPT at the deadline."""
-    import casadi
-
-    class ClockWatch(casadi.Callback):
-        def get_n_in(self) -> int:
-            return int(casadi.nlpsol_n_out())
-
-        def get_sparsity_in(self, index: int) -> Any:
-            return casadi.Sparsity(0, 0)
-
-        def eval(self, arguments: Any) -> list[int]:
-            return [int(deadline.expired())]
-
-    watch = ClockWatch()
-    watch.construct("clock_watch", {})
-    return watch

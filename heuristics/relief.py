@@ -7,9 +7,10 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from heuristics.ipopt import SETTINGS, clock_watch, polish_tolerance
+from heuristics.ipopt import SETTINGS, polish_tolerance
 from heuristics.nlp import PolarModel
 from heuristics.seeding import StartingAngles, flat_start, starting_angles
+from heuristics.solvers.contract import Settings, SolverFactory
 from instances.arrays import Floats, Indices
 from instances.box import Box
 from instances.deadline import Deadline
@@ -27,7 +28,6 @@ PERIOD_SHARE = 0.05  # of a group's weight, on each of its slacks: keeps those a
 _SETTINGS = SETTINGS | {"max_iter": 300, "mu_init": 0.1, "expect_infeasible_problem": "no", "acceptable_iter": 10}
 # The amounts are rounded, so they need few digits; but idle slacks must end close to zero.
 _SETTINGS |= {"tol": 1e-6, "acceptable_tol": 1e-4, "compl_inf_tol": 1e-9, "acceptable_compl_inf_tol": 1e-8}
-_CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,9 @@ class Stretched:
 
 
 class ElasticModel:
-    def __init__(self, problem: Problem, polar: PolarModel, groups: list[SlackGroup], deadline: Deadline) -> None:
+    def __init__(
+        self, problem: Problem, polar: PolarModel, groups: list[SlackGroup], deadline: Deadline, solver: SolverFactory
+    ) -> None:
         import casadi
 
         self.problem, self.polar, self.groups, self.deadline = problem, polar, groups, deadline
@@ -85,13 +87,9 @@ class ElasticModel:
                 casadi.vec(peak[group_of.tolist()]) - slack,
             ),
         }
-        self._watch = clock_watch(deadline)
-        settings = _SETTINGS | dict.fromkeys(
-            ("constr_viol_tol", "acceptable_constr_viol_tol"), polish_tolerance(problem)
-        )
-        options = {"ipopt": settings, "print_time": False, "show_eval_warnings": False, "inputs_check": False}
-        options |= {"calc_lam_p": False, "no_nlp_grad": True, "iteration_callback": self._watch}
-        self._solver = casadi.nlpsol("elastic", "ipopt", nlp, options)
+        tolerances = dict.fromkeys(("constr_viol_tol", "acceptable_constr_viol_tol"), polish_tolerance(problem))
+        self._settings: Settings = {**_SETTINGS, **tolerances}
+        self._solver = solver(nlp, deadline, None)
 
     def _positions(self) -> tuple[dict[str, dict[int, int]], int]:
         """Where each constraint stands: those of the polar model, then the limits that this one restates."""
@@ -127,22 +125,18 @@ class ElasticModel:
         reach = Box(np.zeros(count), np.repeat([group.reach for group in self.groups], self._counts))
         reach = reach.intersection(slacks or reach)
         peaks = np.zeros(len(self.groups))
-        try:
-            answer = self._solver(
-                x0=np.concatenate([seed.x, np.abs(seed.voltage), va, reach.lower, peaks]),
-                p=np.append(self.polar.parameters(problem, problem.linear, problem.quadratic, grid), x_cost),
-                lbx=np.concatenate([lower, va - va_reach, reach.lower, peaks - np.inf]),
-                ubx=np.concatenate([upper, va + va_reach, reach.upper, peaks + np.inf]),
-                lbg=np.append(least, np.zeros(count)),
-                ubg=np.append(most, np.full(count, np.inf)),
-            )
-        except RuntimeError:  # how CasADi refuses limits that cross
+        arguments = {
+            "x0": np.concatenate([seed.x, np.abs(seed.voltage), va, reach.lower, peaks]),
+            "p": np.append(self.polar.parameters(problem, problem.linear, problem.quadratic, grid), x_cost),
+            "lbx": np.concatenate([lower, va - va_reach, reach.lower, peaks - np.inf]),
+            "ubx": np.concatenate([upper, va + va_reach, reach.upper, peaks + np.inf]),
+            "lbg": np.append(least, np.zeros(count)),
+            "ubg": np.append(most, np.full(count, np.inf)),
+        }
+        answer = self._solver.solve(arguments, self._settings)
+        if answer is None or not self._solver.converged():
             return None
-        if self._solver.stats()["return_status"] not in _CONVERGED:
-            return None
-        x, vm, va, slack, _ = np.split(
-            answer["x"].full().ravel(), np.cumsum([problem.size, grid.size, grid.size, count])
-        )
+        x, vm, va, slack, _ = np.split(answer["x"], np.cumsum([problem.size, grid.size, grid.size, count]))
         return Stretched(Point(x, vm * np.exp(1j * va)), np.split(slack, np.cumsum(self._counts)[:-1]))
 
     def _constraint_limits(self, box: Box, start: StartingAngles) -> tuple[Floats, Floats]:

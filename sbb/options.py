@@ -35,6 +35,8 @@ class Options:
     """The rule that chooses among what may be split. The default depends on the relaxation and the tightening."""
     backend: str | None = None
     """The convex solver. The default is the native kernel."""
+    local_solver: str = "ipopt"
+    """What finds points, prices and reliefs. With `pounce`, IPOPT, MUMPS and METIS are never loaded."""
     plugins: Sequence[Part] = ()
     """Parts made with `sbb.plugins`. Heuristics and cuts are all used; the fields above choose the others by name."""
     workers: int | None = None
@@ -58,6 +60,7 @@ class Options:
             if getattr(self, name) is not None:
                 self._require_number(name, kind, least)
         self._require_known_names()
+        self.registry.local_solver(self.local_solver)  # a missing package shows before any work
         if self.branch_on == "flow" and self.registry.relaxations[self.relaxation].branches_on == "voltage":
             raise InputError(f"{self.relaxation} cannot converge by branching on flows; branch on voltage or auto.")
         if self.proof is not None and self.checkpoint:
@@ -106,6 +109,7 @@ class Options:
             "branch_on": list(get_args(BranchOn)),
             "branching": list(registry.branching_rules),
             "backend": list(registry.backends),
+            "local_solver": list(registry.local_solvers),
         }
         for name, allowed in choices.items():
             value = getattr(self, name)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, TypeVar
 
 from instances.errors import InputError
@@ -12,6 +13,7 @@ from relaxations.parts import BackendPart, Part, RelaxationPart
 
 if TYPE_CHECKING:
     from heuristics.rounding import Heuristic
+    from heuristics.solvers.contract import SolverFactory
     from instances.box import Space
     from relaxations.forms.separation import Separator
     from sbb.search.branching import BranchingRule, BranchingSetting
@@ -40,6 +42,13 @@ class CutsPart(Part):
 class TighteningPart(Part):
     by_sdp: bool  # the SDP does the work, whichever relaxation bounds the nodes
     branching: str  # the default rule. Looking ahead does not pay where tightening leaves only a few nodes.
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalSolverPart(Part):
+    build: SolverFactory
+    library: str  # the module that holds it
+    distribution: str  # the name by which pip knows that module
 
 
 _BRANCHING_RULES = (
@@ -82,6 +91,23 @@ _TIGHTENINGS = (
     TighteningPart(name="none", summary="Only propagation in closed form.", by_sdp=False, branching="reliability"),
 )
 
+_LOCAL_SOLVERS = (
+    LocalSolverPart(
+        name="ipopt",
+        summary="IPOPT with MUMPS. It loads METIS 4, whose terms restrict commercial use.",
+        build=lazily("heuristics.solvers.ipopt:IpoptSolver"),
+        library="casadi",
+        distribution="casadi",
+    ),
+    LocalSolverPart(
+        name="pounce",
+        summary="A port of IPOPT to Rust, which loads none of those three.",
+        build=lazily("heuristics.solvers.pounce:PounceSolver"),
+        library="pounce",
+        distribution="pounce-solver",
+    ),
+)
+
 
 class Registry:
     """The parts that ship with sbb, and then those of `plugins`. Each table is by name."""
@@ -92,6 +118,7 @@ class Registry:
         self.backends = self._table(BackendPart, BACKENDS.values())
         self.branching_rules = self._table(BranchingPart, _BRANCHING_RULES)
         self.tightenings = {part.name: part for part in _TIGHTENINGS}
+        self.local_solvers = {part.name: part for part in _LOCAL_SOLVERS}
         # These are not chosen by name: all that are given are used.
         self.heuristics = self._table(HeuristicPart, ())
         self.cut_generators = self._table(CutsPart, ())
@@ -128,6 +155,15 @@ class Registry:
         """Tightening by the SDP follows the chosen back end, if that has the cones."""
         is_able = chosen is not None and self.relaxations["sdp"].cone in self.backends[chosen].cones
         return self.backend_for("sdp", chosen if is_able else None)
+
+    def local_solver(self, name: str) -> SolverFactory:
+        """One that is missing is refused: falling back on IPOPT would load what its user chose to avoid."""
+        part = self.local_solvers[name]
+        if find_spec(part.library) is None:
+            raise InputError(
+                f"The local solver {name} needs the package {part.distribution}; run: pip install {part.distribution}"
+            )
+        return part.build
 
     def colours(self, relaxations: Iterable[str]) -> dict[str, str]:
         """One for each name, whether it is known here or not."""

@@ -123,7 +123,9 @@ def run(
             outcome = replace(outcome, stopped_by="interrupt")
         log.finish(outcome.final)
         if analyse and outcome.stopped_by != "interrupt":
-            analyses = _analyse(formulation, outcome, budget.analysis_deadline(instance), grace, log)
+            analyses = _analyse(
+                formulation, outcome, options.local_solver, budget.analysis_deadline(instance), grace, log
+            )
         outcome, point_fields = _checked(formulation, outcome, options)
         events.finish(outcome.final)
         result = _result(instance, options, outcome, start, started, point_fields | analyses)
@@ -138,7 +140,7 @@ def _set_up(instance: Instance, start: Start | None) -> tuple[Formulation, Point
 
 
 def _analyse(
-    formulation: Formulation, outcome: Outcome, deadline: Deadline, grace: float | None, log: Log
+    formulation: Formulation, outcome: Outcome, local_solver: str, deadline: Deadline, grace: float | None, log: Log
 ) -> dict[str, Any]:
     """The analyses only add to a finished search, so nothing that goes wrong in them may lose it."""
     from sbb.analysis.records import Explanation, Sensitivities
@@ -150,13 +152,14 @@ def _analyse(
                 from sbb.analysis.prices import find_sensitivities
 
                 log.enter("finding prices and binding limits")
-                prices = partial(find_sensitivities, formulation, outcome.point, seconds)
+                prices = partial(find_sensitivities, formulation, outcome.point, seconds, local_solver)
                 return {"sensitivities": watch.call(prices, grace)}
             if outcome.status == "infeasible":
                 from sbb.analysis.infeasibility import explain_infeasibility
 
                 log.enter("looking for the least relief")
-                return {"infeasibility": watch.call(partial(explain_infeasibility, formulation, seconds), grace)}
+                explain = partial(explain_infeasibility, formulation, seconds, local_solver)
+                return {"infeasibility": watch.call(explain, grace)}
             return {}
     except (KeyboardInterrupt, Exception) as error:
         interrupted = isinstance(error, KeyboardInterrupt) or watch.interrupted
@@ -238,6 +241,7 @@ def _versions(options: Options) -> dict[str, str]:
     from importlib.metadata import PackageNotFoundError, version
 
     versions = {"sbb": __version__, "python": platform.python_version(), "kernel": chosen_variant() or "none"}
+    local = options.registry.local_solvers[options.local_solver]
     solvers = [part.library for part in options.registry.backends.values() if part.library]
     # Clarabel stands behind the kernel, and a result names it even if it was not needed.
     for name in ["clarabel", *filter(sys.modules.__contains__, [*LIBRARIES, *solvers])]:
@@ -245,4 +249,7 @@ def _versions(options: Options) -> dict[str, str]:
             versions[name] = getattr(sys.modules.get(name), "__version__", None) or version(name)
         except PackageNotFoundError:
             versions[name] = "unknown"
+    if local.library in sys.modules:  # IPOPT goes by the version of the wheel that holds it
+        holder = "" if local.library == local.name else f"{local.library} "
+        versions[local.name] = holder + sys.modules[local.library].__version__
     return versions

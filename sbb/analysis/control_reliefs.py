@@ -24,7 +24,7 @@ from instances.translation import to_solution
 from instances.wording import listed, named
 from sbb.analysis.records import Change, Relief
 from sbb.analysis.relief import apply_relief
-from sbb.analysis.waivers import ANY_POINT
+from sbb.options import Options
 from sbb.runtime.driver import run_search
 from sbb.runtime.watch import OverdueError
 
@@ -79,7 +79,7 @@ def _neighbours(problem: Problem, point: Point, at_fault: Mask) -> Iterator[Floa
             yield x
 
 
-def allow_more_moves(instance: Instance, deadline: Deadline) -> Relief | None:
+def allow_more_moves(instance: Instance, options: Options, deadline: Deadline) -> Relief | None:
     """Looks for a point without the limits on moves, where power is free and those moves are dear."""
 
     def freed(rules: Any) -> Any:
@@ -96,7 +96,7 @@ def allow_more_moves(instance: Instance, deadline: Deadline) -> Relief | None:
     fields = {"branches": branches, "shunts": list(map(freed, instance.shunts)), "generators": units}
     lenient = Formulation(instance.model_copy(update=fields | {"objective": Objective()}))
     try:
-        point = run_search(lenient, ANY_POINT, deadline=deadline).point
+        point = run_search(lenient, options, deadline=deadline).point
     except OverdueError:
         return None
     if point is None:

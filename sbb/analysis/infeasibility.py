@@ -19,28 +19,35 @@ from sbb.analysis.records import Explanation, Relief, ReliefKind
 from sbb.analysis.relief_search import ReliefSearch
 from sbb.analysis.sentences import name_faults, name_periods, when
 from sbb.analysis.waivers import waive_rules
+from sbb.options import Options
+from sbb.registry import SHIPPED
 from sbb.runtime.watch import Watch
 
 MOST_SECONDS = 60.0  # the verdict waits for its explanation, so even a run without a time limit needs one here
 LAST_RESORT = 100.0  # the weight of a new source against that of a wider limit, where they are combined
+ANY_POINT = Options(gap=1e6, abs_gap=1e30, node_limit=30, tighten="none", split="none", workers=1)
 
 Plan = tuple[ReliefKind, list[Lever]]
 Finding = tuple[Relief, list[Lever]]
 
 
-def explain_infeasibility(formulation: Formulation, seconds: float | None = None) -> Explanation:
+def explain_infeasibility(
+    formulation: Formulation, seconds: float | None = None, local_solver: str = Options.local_solver
+) -> Explanation:
     instance, cut_off = formulation.instance, _unsupplied_buses(formulation.instance)
     deadline = Deadline(MOST_SECONDS if seconds is None else min(seconds, MOST_SECONDS))
     with Watch(deadline) as watch:
         findings: list[Finding] = []
         rigid = None
         if not deadline.expired():
-            search = ReliefSearch(_without_costs(formulation), deadline)
+            search = ReliefSearch(_without_costs(formulation), deadline, SHIPPED.local_solver(local_solver))
             findings = list(_alternatives(search, bool(cut_off)))
             if findings and findings[0][0].activated:
                 rigid = search.find(findings[0][0].kind, findings[0][1], flexible=False)
             # A point that needs only a waiver keeps every physical limit, so it names the fault best.
-            if waiver := waive_rules(search.formulation, deadline) or allow_more_moves(instance, deadline):
+            any_point = replace(ANY_POINT, local_solver=local_solver)
+            waiver = waive_rules(search.formulation, any_point, deadline)
+            if waiver := waiver or allow_more_moves(instance, any_point, deadline):
                 findings.insert(0, (waiver, []))
     reliefs = [relief for relief, _ in findings]
     changes = reliefs[0].changes if reliefs else []

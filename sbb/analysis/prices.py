@@ -11,6 +11,8 @@ from sbb.analysis.binding import binding_limits
 from sbb.analysis.device_multipliers import with_schedules_held, with_stated_limits
 from sbb.analysis.records import BusPrices, Sensitivities
 from sbb.analysis.stationarity import is_stationary, marginal_cost_scale
+from sbb.options import Options
+from sbb.registry import SHIPPED
 from sbb.runtime.watch import Watch
 
 SAME_VOLTAGE = 1e-3  # per unit
@@ -27,7 +29,9 @@ QUICK_UP_TO = 3000  # of `Problem.local_size`; IPOPT is preferred, as it splits 
 TIME_SHARE = 0.5  # for a local solve, if there are prices to fall back on, which take time to list
 
 
-def find_sensitivities(formulation: Formulation, point: Point, seconds: float | None = None) -> Sensitivities:
+def find_sensitivities(
+    formulation: Formulation, point: Point, seconds: float | None = None, local_solver: str = Options.local_solver
+) -> Sensitivities:
     problem = formulation.problem
     box = formulation.decided_box(point.x)
     if is_stationary(problem, point, box):
@@ -37,7 +41,8 @@ def find_sensitivities(formulation: Formulation, point: Point, seconds: float | 
     held = with_schedules_held(problem, point, box)
     with Watch(Deadline(seconds)) as watch, watch.deadline.share(TIME_SHARE if held else 1.0):
         affordable = held is None or problem.local_size < HUGE_FROM
-        solved = Ipopt(watch.deadline).solve(problem, point, box) if affordable else None
+        ipopt = Ipopt(watch.deadline, solver=SHIPPED.local_solver(local_solver))
+        solved = ipopt.solve(problem, point, box) if affordable else None
         cause = watch.cause if watch.deadline.expired() else "the local solver did not converge at the reported point"
     if solved and is_stationary(problem, solved, box):
         if not _moved(problem, point, solved):

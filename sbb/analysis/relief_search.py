@@ -9,6 +9,7 @@ import numpy as np
 from heuristics.nlp import PolarModel
 from heuristics.relief import ElasticModel, Stretched
 from heuristics.schedule_rounding import ScheduleRounding
+from heuristics.solvers.contract import SolverFactory
 from instances.arrays import Floats, Mask, per_period
 from instances.box import Box
 from instances.deadline import Deadline
@@ -34,8 +35,9 @@ ACTIVATION_COST = 1e-2  # per unit of a flexible load's range: activates only th
 
 
 class ReliefSearch:
-    def __init__(self, formulation: Formulation, deadline: Deadline) -> None:
+    def __init__(self, formulation: Formulation, deadline: Deadline, solver: SolverFactory) -> None:
         self.formulation, self.deadline = formulation, deadline
+        self._solver = solver
         self._polar = PolarModel(formulation.problem)
         self._x_cost = np.zeros(formulation.problem.size)
         self._setting: Floats | None = None  # of the controls, from the last relief
@@ -48,7 +50,7 @@ class ReliefSearch:
         if not levers or self.deadline.expired():
             return None
         groups = [replace(lever.group, weight=EMPHASIS * lever.group.weight) for lever in levers]
-        model = ElasticModel(self.formulation.problem, self._polar, groups, self.deadline)
+        model = ElasticModel(self.formulation.problem, self._polar, groups, self.deadline, self._solver)
         box, found = self._minimise(model, levers, flexible)
         if found is None:
             return None

@@ -25,27 +25,27 @@ from sbb.runtime.driver import run_search
 from sbb.runtime.watch import OverdueError
 
 MOST_RESTORED = 6  # devices whose rules are tried again, one at a time
-ANY_POINT = Options(gap=1e6, abs_gap=1e30, node_limit=30, tighten="none", split="none", workers=1)
 
 Device = tuple[str, Id]  # its element and its id
 
 
-def waive_rules(formulation: Formulation, deadline: Deadline) -> Relief | None:
+def waive_rules(formulation: Formulation, options: Options, deadline: Deadline) -> Relief | None:
+    """`options` are those of a search for any feasible point."""
     instance = formulation.instance
     waived = set(_bound_by_rules(instance))
     if not waived:
         return None
     # Moving a required block is milder than dropping it.
-    solution = _any_point(instance, waived, deadline, drops_blocks=False)
+    solution = _any_point(instance, waived, options, deadline, drops_blocks=False)
     drops_blocks = solution is None and any(load.block and load.block.required for load in instance.loads)
     if drops_blocks:
-        solution = _any_point(instance, waived, deadline, drops_blocks)
+        solution = _any_point(instance, waived, options, deadline, drops_blocks)
     if solution is None:
         return None
     changes = list(_needed(formulation, solution))
     for device in list(dict.fromkeys((change.element, change.id) for change in changes))[:MOST_RESTORED]:
         others = {(change.element, change.id) for change in changes} - {device}
-        if others and (stricter := _any_point(instance, others, deadline, drops_blocks)):
+        if others and (stricter := _any_point(instance, others, options, deadline, drops_blocks)):
             solution = stricter
             changes = list(_needed(formulation, solution))
     if not changes:
@@ -67,7 +67,9 @@ def _bound_by_rules(instance: Instance) -> Iterator[Device]:
             yield "load", load.id
 
 
-def _any_point(instance: Instance, waived: set[Device], deadline: Deadline, drops_blocks: bool) -> Solution | None:
+def _any_point(
+    instance: Instance, waived: set[Device], options: Options, deadline: Deadline, drops_blocks: bool
+) -> Solution | None:
     def edited(record: Any, part: str, **changes: Any) -> Any:
         if (record.noun(), record.id) not in waived:
             return record
@@ -80,7 +82,7 @@ def _any_point(instance: Instance, waived: set[Device], deadline: Deadline, drop
     loads = [edited(load, "block", **freedom) for load in instance.loads]
     lenient = Formulation(instance.model_copy(update={"generators": units, "loads": loads}))
     try:
-        point = run_search(lenient, ANY_POINT, deadline=deadline).point
+        point = run_search(lenient, options, deadline=deadline).point
     except OverdueError:
         return None
     return None if point is None else to_solution(lenient, point)

@@ -58,6 +58,10 @@ _tighten_flag = _setting(
     "Bound tightening. " + " ".join(f"{part.name}: {part.summary}" for part in SHIPPED.tightenings.values()),
 )
 
+LOCAL_SOLVER_HELP = "What finds points, prices and reliefs. " + " ".join(
+    f"{part.name}: {part.summary}" for part in SHIPPED.local_solvers.values()
+)
+
 _solver_flags = _together(
     _setting("split", choice(*get_args(Split)), "One spatial tree per period, or one for the whole horizon."),
     _setting("branch-on", choice(*get_args(BranchOn)), "What to split besides the binaries."),
@@ -69,6 +73,7 @@ _solver_flags = _together(
         SHIPPED.backends,
         f"The convex solver.  [default: {SHIPPED.backend_for(Options.relaxation, None).name}]",
     ),
+    _setting("local-solver", choice(*SHIPPED.local_solvers), LOCAL_SOLVER_HELP),
     plugin_flag,
     _setting("workers", int, "Local processes.  [default: all cores, once a run is long enough to gain]", "N"),
     _setting("scheduler", str, "Run on this Dask cluster.", "ADDRESS"),

@@ -9,8 +9,10 @@ from instances.errors import InputError
 from relaxations.parts import Part
 from sbb.cli import CHECK_FAILED
 from sbb.cli.files import guard_outputs
+from sbb.cli.flags import choice
 from sbb.cli.plugin_files import plugin_flag
-from sbb.registry import Registry
+from sbb.options import Options
+from sbb.registry import SHIPPED, Registry
 from sbb.runtime.atomic import require_writable, write_atomically
 
 if TYPE_CHECKING:
@@ -31,6 +33,11 @@ COUNT = click.IntRange(min=0)
 @click.option("--trial", type=COUNT, multiple=True, metavar="SEED", help="Trace only this random instance.")
 @click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Searches at once.  [default: all cores]")
 @click.option("--junit", metavar="FILE.xml", help="Write the verdicts here as JUnit XML.")
+@click.option(
+    "--local-solver",
+    type=choice(*SHIPPED.local_solvers),
+    help="Use this one in every search. With --refresh: add each INPUT with it, and refresh only its runs.",
+)
 @plugin_flag
 def regress(
     sources: tuple[str, ...],
@@ -42,6 +49,7 @@ def regress(
     trial: tuple[int, ...],
     jobs: int | None,
     junit: str | None,
+    local_solver: str | None,
     plugins: tuple[Part, ...],
     **settings: Any,
 ) -> int:
@@ -63,13 +71,19 @@ def regress(
     if refresh:
         require_writable(path)
     registry = Registry(plugins)
+    registry.local_solver(local_solver or Options.local_solver)  # a missing package shows before any work
     is_new = trial or (refresh and sources and not path.exists())
     baseline = Baseline.empty() if is_new else Baseline.load(path, registry)
     names = list(dict.fromkeys(input_name(source, path.parent) for source in sources))
     if refresh:
         known = [run.input for run in baseline.runs]
-        baseline = _extended(baseline, [name for name in names if given or name not in known], registry, **settings)
+        added = [name for name in names if given or local_solver or name not in known]
+        baseline = _extended(baseline, added, registry, local_solver=local_solver, **settings)
     runs = _selected(baseline, names, quick)
+    if local_solver and refresh:  # one solver's counts must not be saved as the other's
+        runs = [run for run in runs if run.settings(registry).local_solver == local_solver]
+    elif local_solver:
+        runs = [run.model_copy(update={"options": run.options | {"local_solver": local_solver}}) for run in runs]
     if random is None:
         random = 0 if refresh or sources else min(cycle(registry), baseline.random) if quick else baseline.random
     seeds = trial or range(first_seed, first_seed + random)
@@ -78,7 +92,7 @@ def regress(
     suite = Suite(baseline, path.parent, refresh, _say, registry)
     guard_outputs([junit], [path, *(run.source(path.parent) for run in baseline.runs)])
     try:
-        suite.run(runs, seeds, jobs)
+        suite.run(runs, seeds, jobs, local_solver or Options.local_solver)
     finally:  # a job that is cancelled still shows what had failed
         if junit is not None and suite.verdicts:
             write_atomically(junit, junit_xml(suite.verdicts))
@@ -96,14 +110,15 @@ def _say(text: str) -> None:
 
 
 def _extended(
-    baseline: "Baseline", names: list[str], registry: Registry, relaxations: str | None, gap: float | None
+    baseline: "Baseline", names: list[str], registry: Registry, relaxations: str | None, **settings: Any
 ) -> "Baseline":
     from sbb.experiments.regression.baseline import Run
 
     runs = list(baseline.runs)
+    given = {name: value for name, value in settings.items() if value is not None}
     for name in names:
         for relaxation in (relaxations or "sdp").lower().replace(" ", "").split(","):
-            run = Run(input=name, options={"relaxation": relaxation} | ({} if gap is None else {"gap": gap}))
+            run = Run(input=name, options={"relaxation": relaxation} | given)
             if (name, run.settings(registry)) not in [(old.input, old.settings(registry)) for old in runs]:
                 runs.append(run)
     return baseline.model_copy(update={"runs": runs})

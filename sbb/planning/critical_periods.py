@@ -113,7 +113,8 @@ class CriticalPeriods:
         if not has_only_positions(question.instance):
             return None
         sizes = question.sizes(relaxed) if relaxed else question.caps
-        heuristic = partial(fit_sizes, question.shares, sizes, self._started, self._log.begin)
+        solver = self._options.registry.local_solver(self._options.local_solver)
+        heuristic = partial(fit_sizes, question.shares, sizes, solver, self._started, self._log.begin)
         options = replace(self._options, quiet=True)
         result = run(question.instance, options, None, self._started, outputs=self._outputs, heuristic=heuristic)
         self._results.append(result)

@@ -14,6 +14,7 @@ import numpy as np
 
 from heuristics.ipopt import Ipopt
 from heuristics.seeding import flat_start, joined
+from heuristics.solvers.contract import SolverFactory
 from heuristics.stepping import PositionSearch
 from instances.arrays import Floats
 from instances.box import Box
@@ -37,13 +38,14 @@ def has_only_positions(instance: Instance) -> bool:
 def fit_sizes(
     shares: Floats,
     sizes_mw: Sequence[float | None],
+    solver: SolverFactory,
     started: float,
     tell: Callable[[str], None],
     formulation: Formulation,
     deadline: Deadline,
 ) -> Outcome:
     """A point without a bound. The sites are the last generators, and `sizes_mw` are what to try, or None for any."""
-    ipopt = Ipopt(deadline)
+    ipopt = Ipopt(deadline, solver=solver)
     sizes = np.array([math.inf if size is None else size / formulation.base for size in sizes_mw])
     seed = _Sweep(formulation, ipopt, shares, sizes).point(tell)
     tell("solving the horizon with those positions")

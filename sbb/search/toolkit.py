@@ -73,7 +73,8 @@ class Toolkit:
         self.deadline, self.statistics = deadline or Deadline(), Statistics()
         # A single period needs so few local solves that the short cut would not repay its set-up.
         short_cut = self.problem.periods > 1 and self.settings.dense_barrier
-        self.ipopt = Ipopt(self.deadline, enabled=job.heuristics, short_cut=short_cut)
+        solver = registry.local_solver(options.local_solver)
+        self.ipopt = Ipopt(self.deadline, enabled=job.heuristics, short_cut=short_cut, solver=solver)
         self.backend = registry.backend_for(options.relaxation, options.backend).build(self.deadline)
         self.sdp_backend = registry.backend_for_sdp(options.backend).build(self.deadline)
         self.simplex = registry.backends["highs"].build(self.deadline)

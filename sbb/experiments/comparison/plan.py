@@ -87,6 +87,7 @@ def start_search(position: int, instance: Instance, options: Options) -> Run:
         abs_gap=options.abs_gap,
         time_limit=options.time_limit,
         node_limit=START_NODES + START_NODES_PER_PERIOD * instance.periods,
+        local_solver=options.local_solver,
         workers=1,
         quiet=options.quiet,
     )

@@ -9,6 +9,7 @@ from instances.solution import Solution
 from sbb.options import Options
 from sbb.outcome import Status, StoppedBy, relative_gap
 from sbb.output.record import Milestone, RootState
+from sbb.registry import SHIPPED
 from sbb.solving import run
 from sbb.start import Start
 
@@ -53,7 +54,7 @@ def gap_at(step: Milestone) -> float:
 
 
 def make_trial(instance: Instance, options: Options, start: Start | None, keep_solution: bool = False) -> Trial:
-    _load_libraries()
+    _load_libraries(options.local_solver)
     began = time.process_time()
     result = run(instance, options, start, time.monotonic(), analyse=False)
     fields = {name: getattr(result, name) for name in Trial.model_fields if hasattr(result, name)}
@@ -61,8 +62,11 @@ def make_trial(instance: Instance, options: Options, start: Start | None, keep_s
     return Trial(**fields, cpu_seconds=time.process_time() - began)
 
 
-def _load_libraries() -> None:
+def _load_libraries(local_solver: str) -> None:
     """Or the first run in each process would be charged for them."""
     for library in ("sbb.runtime.driver", "clarabel", "highspy"):
         import_module(library)
-    import_module("casadi").has_nlpsol("ipopt")
+    casadi = import_module("casadi")
+    import_module(SHIPPED.local_solvers[local_solver].library)
+    if local_solver == "ipopt":  # CasADi loads it on first use
+        casadi.has_nlpsol("ipopt")

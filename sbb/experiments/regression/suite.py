@@ -12,6 +12,7 @@ from sbb.experiments.regression.junit import Verdict
 from sbb.experiments.regression.runs import Measured, contradictions, falls, measure, regressions
 from sbb.experiments.regression.trials import Trial, run_trial
 from sbb.experiments.side_by_side import SideBySide
+from sbb.options import Options
 from sbb.output.phrases import counted
 from sbb.registry import SHIPPED, Registry
 
@@ -33,20 +34,23 @@ class Suite:
     def failures(self) -> list[Verdict]:
         return [verdict for verdict in self.verdicts if verdict.faults]
 
-    def run(self, runs: Sequence[Run], seeds: Sequence[int], jobs: int | None) -> None:
+    def run(
+        self, runs: Sequence[Run], seeds: Sequence[int], jobs: int | None, local_solver: str = Options.local_solver
+    ) -> None:
+        """`local_solver` is that of the random instances; a run names its own."""
         instances = {run.input: read(run.source(self._folder)) for run in runs}  # a bad input shows before any work
         headroom, started = None if self._refresh else self._baseline.headroom, time.monotonic()
         longest_first = sorted(runs, key=lambda run: -run.expected.convex_solves if run.expected else 0)
         work: list[Job] = [
             partial(measure, run, instances[run.input], headroom, self._registry) for run in longest_first
         ]
-        work += [partial(run_trial, seed, self._registry) for seed in seeds]
+        work += [partial(run_trial, seed, self._registry, local_solver) for seed in seeds]
         with SideBySide(len(work), jobs) as workers:
             for _, result in workers.run(work):
                 if isinstance(result, Measured):
                     self._note_run(result)
                 else:
-                    self._note_trial(result, len(seeds))
+                    self._note_trial(result, len(seeds), local_solver)
         if workers.interrupted:
             raise KeyboardInterrupt
         self._summarise(time.monotonic() - started)
@@ -82,9 +86,10 @@ class Suite:
             faults += [*invalid, 'If the input itself has changed, delete this run\'s "expected" figures and refresh.']
         return faults
 
-    def _note_trial(self, trial: Trial, count: int) -> None:
+    def _note_trial(self, trial: Trial, count: int, local_solver: str) -> None:
         self._trials.append(trial)
         again = f"To repeat it: sbb regress --trial {trial.seed}"
+        again += "" if local_solver == Options.local_solver else f" --local-solver {local_solver}"
         again += ", with the same --plugin" if self._registry.plugins else ""
         faults = [trial.fault, again] if trial.fault else []
         self._note(Verdict("random", f"random instance {trial.seed} {trial.settings}", trial.seconds, faults))

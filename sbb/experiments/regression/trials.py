@@ -5,10 +5,13 @@ import time
 import traceback
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count, product
 from typing import Any, get_args
 
 from heuristics.ipopt import Ipopt
+from heuristics.solvers.contract import SolverFactory
+from heuristics.solvers.ipopt import IpoptSolver
 from instances.deadline import Deadline
 from instances.formulation import Formulation
 from instances.problem import Point
@@ -74,8 +77,9 @@ def trial_options(seed: int, registry: Registry = SHIPPED) -> Options:
     )
 
 
-def run_trial(seed: int, registry: Registry = SHIPPED) -> Trial:
-    options, started, fault, proved = trial_options(seed, registry), time.process_time(), None, False
+def run_trial(seed: int, registry: Registry = SHIPPED, local_solver: str = Options.local_solver) -> Trial:
+    options = replace(trial_options(seed, registry), local_solver=local_solver)
+    started, fault, proved = time.process_time(), None, False
     try:
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
             proved = _try(seed, options)
@@ -97,16 +101,17 @@ def _try(seed: int, options: Options) -> bool:
     planted = with_angle_rules(planted, Dice(seed, 9))
     formulation = Formulation(planted.instance)
     known = to_point(formulation, planted.solution) if planted.solution else None
-    first = _search(formulation, Options(workers=1), DEFAULT_RATION, traced=known)
-    _judge("The default search", formulation, first, known)
+    first = _search(formulation, Options(workers=1, local_solver=options.local_solver), DEFAULT_RATION, traced=known)
+    judge = partial(_judge, solver=SHIPPED.local_solver(options.local_solver))
+    judge("The default search", formulation, first, known)
     if known is None:
-        _judge("The search", formulation, _search(formulation, options, OTHER_RATION), None)
+        judge("The search", formulation, _search(formulation, options, OTHER_RATION), None)
         return first.status == "infeasible"
     # A point is followed only while it is under the target. So trace the best one, and keep the incumbent poor.
     best, start = first.point or known, known if dice.chance(0.7) else None
     second = _search(formulation, options, OTHER_RATION, start=start, traced=best, heuristics=False)
-    _judge("The search without heuristics", formulation, second, best)
-    _judge("The default search", formulation, first, second.point or known)
+    judge("The search without heuristics", formulation, second, best)
+    judge("The default search", formulation, first, second.point or known)
     if dice.chance(0.5):
         dive(formulation, options, best, Ration(DIVE_RATION))
     else:  # the paper's tightening would only repeat what the search has traced
@@ -125,7 +130,9 @@ def _search(formulation: Formulation, options: Options, ration: int, **arguments
     return outcome
 
 
-def _judge(search: str, formulation: Formulation, outcome: Outcome, feasible: Point | None) -> None:
+def _judge(
+    search: str, formulation: Formulation, outcome: Outcome, feasible: Point | None, solver: SolverFactory = IpoptSolver
+) -> None:
     """`feasible` is None for an instance that has no feasible point."""
     problem, bound = formulation.problem, outcome.final.bound
     if outcome.stopped_by == "interrupt":
@@ -137,19 +144,19 @@ def _judge(search: str, formulation: Formulation, outcome: Outcome, feasible: Po
     slack = COST_SLACK * (abs(problem.linear).max() + problem.quadratic.max()) + 1e-12
     cost = problem.cost(feasible.x)
     if bound > cost + slack:
-        cost = problem.cost(_more_exact(formulation, feasible).x)
+        cost = problem.cost(_more_exact(formulation, feasible, solver).x)
     if math.isnan(bound) or bound > cost + slack:
         raise TraceError(f"{search} ended {outcome.status} with the bound {bound:.12g}, but a point costs {cost:.12g}.")
 
 
-def _more_exact(formulation: Formulation, point: Point) -> Point:
+def _more_exact(formulation: Formulation, point: Point, solver: SolverFactory) -> Point:
     """A local optimum right beside the point that keeps the constraints far more closely, or else the point itself.
 
     A bound is about the exact constraints. Where their multipliers are large, a point that misses them by 1e-8 can
     cost less than any exact one. The optimum may cost only as much more as that explains.
     """
     problem = formulation.problem
-    polished = Ipopt(Deadline()).solve(problem, point, formulation.decided_box(point.x))
+    polished = Ipopt(Deadline(), solver=solver).solve(problem, point, formulation.decided_box(point.x))
     violation = problem.violation(point)
     if polished is None or problem.violation(polished) >= MORE_EXACT * violation:
         return point

@@ -1,0 +1,1 @@
+"""The local solvers of nonlinear programs, one in each file."""
