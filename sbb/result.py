@@ -1,6 +1,7 @@
 """What a run gives the user: a result's record, with a method for each of its forms."""
 
 import os
+from itertools import takewhile
 from typing import TYPE_CHECKING, Any, Self, cast
 
 from instances.devices.catalog import KINDS
@@ -53,10 +54,21 @@ class Result(ResultRecord):
                     raise InputError(f"{name} of {row.id!r} needs one value for each period; solve again")  # type: ignore[attr-defined]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        write_atomically(path, result_file.dumps(self._file_fields()).encode())
+        """A name that ends in .gz gives a gzip file."""
+        content = result_file.pieces(self._file_fields())
+        write_atomically(path, result_file.packed(content) if os.fspath(path).lower().endswith(".gz") else content)
 
     def _file_fields(self) -> dict[str, Any]:
-        fields = self.model_dump()
+        fields = self.model_dump(exclude={"sensitivities": {"binding_limits"}})
+        if self.sensitivities:  # as they are, since copies of a year's would double the memory
+            rest = fields["sensitivities"]
+            fields["sensitivities"] = {
+                "prices": rest["prices"],
+                "binding_limits": self.sensitivities.binding_limits,
+            } | rest
+        if overview := self.overview:  # before the long lists, where the first lines of the file show it
+            head = dict(takewhile(lambda item: item[0] != "solution", fields.items()))
+            fields = head | {"overview": overview.model_dump()} | fields
         if self.solution:
             # The format has these fields only for the devices that they apply to.
             offers = {load["id"] for load in self.instance_data["loads"] if "block" in load}

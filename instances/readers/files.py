@@ -54,18 +54,20 @@ def read_bytes(path: Path) -> bytes:
     return content
 
 
-def unpack(content: bytes) -> bytes:
+def unpack(content: bytes, most_bytes: int | None = None) -> bytes:
     """Undoes gzip, whatever the file is called. Other content is returned as it is."""
     if not content.startswith(_GZIP_MARK):
         return content
+    limit, unpacked = most_bytes or MAX_FILE_BYTES, io.BytesIO()
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(content)) as file:
-            content = file.read(MAX_FILE_BYTES + 1)
+            while unpacked.tell() <= limit and (piece := file.read(2**20)):
+                unpacked.write(piece)
     except (OSError, EOFError, zlib.error):
         raise InputError("this gzip file is damaged or cut short; copy or pack it again") from None
-    if len(content) > MAX_FILE_BYTES:
-        raise InputError(f"unpacks to more than the limit of {MAX_FILE_BYTES // 10**6} MB; study a part of it")
-    return content
+    if unpacked.tell() > limit:
+        raise InputError(f"unpacks to more than the limit of {limit // 10**6} MB; study a part of it")
+    return unpacked.getvalue()
 
 
 def check_encoding(encoding: str | None) -> None:

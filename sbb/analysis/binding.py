@@ -36,9 +36,9 @@ def binding_limits(formulation: Formulation, point: Point) -> list[BindingLimit]
             id=name,
             limit=field,
             period=int(period),
-            value=value,
+            value=float(value),
             unit=unit_of(field),
-            saving=savings[period] / one_per_unit(formulation, field),
+            saving=float(savings[period] / one_per_unit(formulation, field)),
         )
         for element, limits in pressures
         for name, field, stated, savings in limits

@@ -1,15 +1,16 @@
 """What the analyses add to a result, in the user's ids and units. `solve` calls one of
 
-    sbb.analysis.prices.find_sensitivities(formulation, point, seconds) -> Sensitivities     with a feasible point
-    sbb.analysis.infeasibility.explain_infeasibility(formulation, seconds) -> Explanation    once proved infeasible
+    sbb.analysis.prices.find_sensitivities(formulation, point, seconds, local_solver) -> Sensitivities
+    sbb.analysis.infeasibility.explain_infeasibility(formulation, seconds, local_solver) -> Explanation
 
-`seconds` is the time that is left, or None. When it runs out, after Ctrl-C (see `interrupted`), or when the local
-solver fails, both return what they have and say so in words. `sbb.analysis.relief.apply_relief(instance, relief)`
-gives the relieved instance.
+the first with a feasible point, and the second once it has proved that there is none. `seconds` is the time that is
+left, or None. When it runs out, after Ctrl-C (see `interrupted`), or when the local solver fails, both return what they
+have and say so in words. `sbb.analysis.relief.apply_relief(instance, relief)` gives the relieved instance.
 
 Periods are positions in a solution's lists, counted from 0. Sentences count them from 1, or use their labels.
 """
 
+from dataclasses import dataclass
 from typing import Literal
 
 from instances.model import Id, Record
@@ -28,8 +29,9 @@ class BusPrices(Record):
     q_per_mvarh: list[float]
 
 
-class BindingLimit(Record):
-    """A limit that holds the reported point back."""
+@dataclass(frozen=True, slots=True, kw_only=True)
+class BindingLimit:
+    """A limit that holds the reported point back. A year has millions, and a `Record` takes ten times the memory."""
 
     element: Element
     id: Id  # a branch without an id goes by its position, counted from 1

@@ -156,7 +156,7 @@ def report(result: str, output: str | None, csv: str | None, xlsx: str | None) -
     from sbb.result import Result
 
     loaded = Result.load(result)
-    page: str | Path | None = Path(result).with_suffix(".html") if output is None else output
+    page: str | Path | None = Path(result.removesuffix(".gz")).with_suffix(".html") if output is None else output
     if xlsx is None and str(page).lower().endswith(".xlsx"):
         page, xlsx = None, output
     if csv is not None:

@@ -17,6 +17,11 @@ def amount(value: float | None) -> str:
     return f"{value:.2f}" if 100 <= abs(value) < 1e11 else f"{value + 0.0:.5g}"
 
 
+def reading(value: float, unit: str) -> str:
+    """A critical period's value."""
+    return f"{value:.1%} {unit}" if unit == "of the rating" else f"{amount(value)} {unit}"
+
+
 def percent(share: float | None) -> str:
     if share is None or not math.isfinite(share):
         return "-"

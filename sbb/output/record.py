@@ -11,6 +11,7 @@ from instances.readers.json_format import from_document
 from instances.solution import Solution
 from sbb.analysis.records import Explanation, Sensitivities
 from sbb.outcome import Status, StoppedBy
+from sbb.output.overview import Overview, overview_of
 
 Existing = Literal["firm", "flexible"]  # whether the devices that are already connected make room for new ones
 
@@ -85,6 +86,12 @@ class ResultRecord(Record):
     def to_instance(self) -> Instance:
         """The instance that was solved."""
         return self._instance
+
+    @property
+    def overview(self) -> Overview | None:
+        """Totals by year and month, duration curves and critical periods. None for a short horizon, or no solution."""
+        prices = self.sensitivities.prices if self.sensitivities else []
+        return overview_of(self.to_instance(), self.solution, prices) if self.solution else None
 
 
 class Site(Record):

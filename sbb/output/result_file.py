@@ -1,41 +1,60 @@
 """The result file: strict JSON in the `sbb-result` format."""
 
-import json
 import os
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import to_json
 
 from instances.errors import InputError
 from instances.fields import show
+from instances.limits import MAX_FILE_BYTES
 from instances.readers import json_format
 from instances.readers.files import blaming, decode, unpack
 from instances.wording import explain
 
 FORMAT = "sbb-result"
 VERSION = 1
+MOST_PACKING = 100  # a result may unpack to this many times its size, however large that is; real ones reach about 4
 
 Model = TypeVar("Model", bound=BaseModel)
 
 
-def dumps(fields: dict[str, Any]) -> str:
-    return _laid_out({"format": FORMAT, "version": VERSION} | fields, "") + "\n"
+def pieces(fields: dict[str, Any]) -> Iterator[bytes]:
+    """The file, a row at a time, since a year's would take gigabytes to assemble."""
+    yield from _laid_out({"format": FORMAT, "version": VERSION} | fields, b"")
+    yield b"\n"
 
 
-def _laid_out(value: Any, indent: str) -> str:
+def packed(content: Iterable[bytes]) -> Iterator[bytes]:
+    """As a gzip file. The digits of doubles hardly repeat, so more effort would gain little."""
+    packer = zlib.compressobj(level=1, wbits=31)
+    yield from map(packer.compress, content)
+    yield packer.flush()
+
+
+def _laid_out(value: Any, indent: bytes) -> Iterator[bytes]:
     """One line for each row of a table, since one for each number would bury the structure."""
-    inner = indent + " "
+    inner = indent + b" "
     if isinstance(value, dict) and any(isinstance(entry, dict | list) for entry in value.values()):
-        entries = (f"{inner}{_compact(key)}: {_laid_out(entry, inner)}" for key, entry in value.items())
-        return "{\n" + ",\n".join(entries) + f"\n{indent}}}"
-    if isinstance(value, list) and value and isinstance(value[0], dict):
-        return "[\n" + ",\n".join(inner + _compact(row) for row in value) + f"\n{indent}]"
-    return _compact(value)
+        for number, (key, entry) in enumerate(value.items()):
+            yield (b",\n" if number else b"{\n") + inner + _compact(key) + b": "
+            yield from _laid_out(entry, inner)
+        yield b"\n" + indent + b"}"
+    elif isinstance(value, list) and value and (isinstance(value[0], dict) or is_dataclass(value[0])):
+        for number, row in enumerate(value):
+            yield (b",\n" if number else b"[\n") + inner + _compact(row)
+        yield b"\n" + indent + b"]"
+    else:
+        yield _compact(value)
 
 
-def _compact(value: object) -> str:
-    return json.dumps(value, ensure_ascii=False, allow_nan=False)
+def _compact(value: object) -> bytes:
+    return to_json(value, inf_nan_mode="null")
 
 
 def load(path: str | os.PathLike[str], model: type[Model], hosting: type[Model] | None = None) -> Model:
@@ -44,13 +63,7 @@ def load(path: str | os.PathLike[str], model: type[Model], hosting: type[Model] 
     `hosting` takes the place of `model` if the file answers a question of hosting.
     """
     with blaming(path):
-        try:
-            content = Path(path).read_bytes()
-        except OSError as error:
-            raise InputError(f"cannot be read: {error.strerror}") from None
-        if not (text := decode(unpack(content))).lstrip().startswith("{"):
-            raise InputError("is not a result; `sbb solve INPUT -o RESULT.json` writes one")
-        document = json_format.parse(text)
+        document = json_format.parse(_text(path))
         _check_header(document)
         if hosting and "hosting_mw" in document:
             model = hosting
@@ -58,6 +71,17 @@ def load(path: str | os.PathLike[str], model: type[Model], hosting: type[Model] 
             return model.model_validate(document, extra="ignore")
         except ValidationError as error:
             raise InputError(explain(error, document, {})) from None
+
+
+def _text(path: str | os.PathLike[str]) -> str:
+    try:
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    text = decode(unpack(content, max(MAX_FILE_BYTES, MOST_PACKING * len(content))))
+    if not text.lstrip().startswith("{"):
+        raise InputError("is not a result; `sbb solve INPUT -o RESULT.json` writes one")
+    return text
 
 
 def _check_header(document: dict[str, Any]) -> None:

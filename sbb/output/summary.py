@@ -3,9 +3,12 @@
 from collections.abc import Iterator
 from textwrap import wrap
 
+from instances.model import Instance
+from instances.wording import named
 from sbb.analysis.records import Explanation
 from sbb.output.decisions import decisions
-from sbb.output.phrases import activation, amount, percent, printable, start_verdict
+from sbb.output.overview import Overview
+from sbb.output.phrases import activation, amount, percent, period_name, printable, reading, start_verdict
 from sbb.output.record import ResultRecord
 from sbb.output.verdict import WIDTH, opening_lines, remarks
 
@@ -18,6 +21,8 @@ def summary(result: ResultRecord) -> str:
     decided = decisions(result.to_instance(), result.solution) if result.solution else []
     for paragraph in filter(None, (activation(result), *decided, start_verdict(result), *remarks(result))):
         lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
+    if overview := result.overview:
+        lines += _overview_lines(result.to_instance(), overview)
     if result.infeasibility:
         lines += explanation_lines(result.infeasibility)
     return "\n".join(map(printable, lines))
@@ -35,6 +40,20 @@ def _figures(result: ResultRecord) -> Iterator[tuple[str, str]]:
         yield "worst violation", f"{result.worst_violation.size:.1e} per unit"
     yield "nodes", str(result.nodes)
     yield "seconds", f"{result.seconds:.2f}"
+
+
+def _overview_lines(instance: Instance, overview: Overview) -> Iterator[str]:
+    total = overview.total
+    energies = {"load": total.load_mwh, "generation": total.generation_mwh, "curtailed": total.curtailed_mwh}
+    energies |= {"imported": total.imported_mwh, "exported": total.exported_mwh, "losses": total.network_loss_mwh}
+    yield from ["", f"Over {total.hours:,g} hours:"]
+    yield from (
+        f"  {name:<16} {amount(energy)} MWh" for name, energy in energies.items() if energy > 1e-6 * total.load_mwh
+    )
+    for row in overview.critical_periods:
+        if row.rank == 1:
+            where = "" if row.element is None or row.id is None else f" at {named(row.element, row.id)}"
+            yield f"  {row.reason:<16} {reading(row.value, row.unit)}{where}, in {period_name(instance, row.period)}"
 
 
 def explanation_lines(explanation: Explanation) -> Iterator[str]:

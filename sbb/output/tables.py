@@ -12,6 +12,7 @@ from instances.errors import InputError
 from instances.feasibility import match_rows
 from instances.model import Instance
 from instances.solution import Solution
+from sbb.output.overview import Overview, SpanTotals
 from sbb.output.record import ResultRecord
 from sbb.output.table import Table
 from sbb.output.totals import Totals, conversion_loss, curtailment
@@ -29,6 +30,9 @@ _COLUMNS = {
     "reliefs": "relief kind element id field periods before after unit description",
     "history": "seconds nodes objective bound",
     "totals": " ".join(["period time", *(field.name for field in fields(Totals))]),
+    "annual_totals": " ".join(SpanTotals.model_fields),
+    "duration_curves": "curve hours value",
+    "critical_periods": "reason rank period time value unit element id",
 }
 
 
@@ -67,6 +71,8 @@ def result_tables(result: ResultRecord) -> dict[str, Table]:
             "totals": _totals(instance, solution),
         }
         rows |= {table: _devices(instance, solution, kind) for table, kind in KINDS.items() if table not in rows}
+    if overview := result.overview:
+        rows |= _overview(instance, overview)
     return {name: Table(columns, list(rows.get(name, ()))) for name, columns in _columns().items()}
 
 
@@ -147,6 +153,28 @@ def _storage(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
 def _totals(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
     totals = Totals.of(instance, solution)
     return _by_period(instance, (), *(getattr(totals, field.name).tolist() for field in fields(totals)))
+
+
+def _overview(instance: Instance, overview: Overview) -> dict[str, Iterable[Sequence[Any]]]:
+    curves = dict(overview.duration_curves)
+    hours = curves.pop("hours")
+    return {
+        "annual_totals": (tuple(dict(row).values()) for row in (overview.total, *overview.years, *overview.months)),
+        "duration_curves": ((name, *point) for name in curves for point in zip(hours, curves[name], strict=True)),
+        "critical_periods": (
+            (
+                row.reason,
+                row.rank,
+                row.period + 1,
+                _time(instance, row.period),
+                row.value,
+                row.unit,
+                row.element,
+                row.id,
+            )
+            for row in overview.critical_periods
+        ),
+    }
 
 
 def _branches(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:

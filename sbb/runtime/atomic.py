@@ -2,18 +2,22 @@
 
 import os
 import stat
+from collections.abc import Iterable
 from itertools import count
 from pathlib import Path
 
 from instances.errors import InputError
 
 
-def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
+def write_atomically(path: str | os.PathLike[str], data: bytes | Iterable[bytes]) -> None:
+    """A large file may come piece by piece."""
+    pieces = [data] if isinstance(data, bytes) else data
     try:
         if is_stream(Path(path)):
-            Path(path).write_bytes(data)
+            with Path(path).open("wb") as file:
+                file.writelines(pieces)
         else:
-            _replace(Path(os.path.realpath(path)), data)  # a symbolic link keeps pointing at the file
+            _replace(Path(os.path.realpath(path)), pieces)  # a symbolic link keeps pointing at the file
     except OSError as error:
         raise _unwritable(path, error.strerror) from error
 
@@ -43,11 +47,11 @@ def spare_name(path: Path, label: str) -> Path:
     return next(name for name in names if not os.path.lexists(name))
 
 
-def _replace(target: Path, data: bytes) -> None:
+def _replace(target: Path, pieces: Iterable[bytes]) -> None:
     draft = _draft_beside(target)
     try:
         with draft.open("xb") as file:
-            file.write(data)
+            file.writelines(pieces)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():

@@ -21,7 +21,7 @@ LONGEST_TICK_LABEL = 16
 MOST_TOOLTIPS = 1000
 MOST_SPACED_BARS = 48  # between more, the gaps would only shimmer
 
-Shape = Literal["line", "area", "bars", "whiskers"]
+Shape = Literal["line", "area", "band", "bars", "whiskers"]  # a band is a line's range, in a tint of its colour
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,11 @@ class Layer:
     low: Floats  # NaN where there is nothing to draw
     high: Floats
 
+    @property
+    def key(self) -> tuple[str, str, str]:
+        """Layers with the same key share an entry in the legend."""
+        return self.shape, self.style, self.label
+
 
 class Chart:
     def __init__(self, title: str, unit: str, slots: Sequence[str], width: int, height: int = 210) -> None:
@@ -39,6 +44,7 @@ class Chart:
         self.caption = ""
         self.layers: list[Layer] = []
         self.times: Floats | None = None  # where the slots begin and the last ends, if they are not evenly wide
+        self.time_unit = "s"
         self.window: tuple[float, float] | None = None  # the values to show, if not all
         self.whole_numbers = False  # the scale then has no ticks between them
         self.logarithmic = False  # values are then given as their decimal logarithms
@@ -91,7 +97,10 @@ class Drawing:
         if self.chart.times is not None:
             times = round_ticks(self._edges[0], self._edges[-1])
             times = times[times <= self._edges[-1]]
-            return list(zip(self._to_x(times).round(1), (f"{label} s" for label in _labels(times)), strict=True))
+            return [
+                (x, f"{time:,g} {self.chart.time_unit}")
+                for x, time in zip(self._to_x(times).round(1), times, strict=True)
+            ]
         labels = [s if len(s) <= LONGEST_TICK_LABEL else s[: LONGEST_TICK_LABEL - 1] + "…" for s in self.chart.slots]
         room = CHARACTER_WIDTH * max(map(len, labels)) + 10
         least = math.ceil(room * len(labels) / (self.right - self.left))
@@ -140,7 +149,19 @@ class Drawing:
         return readings
 
 
-def period_slots(instance: Instance) -> list[str]:
+class PeriodSlots(list[str]):
+    """Slots that are periods of so many `hours`, which tells a long chart how it may be coarsened."""
+
+    def __init__(self, labels: Sequence[str], hours: float) -> None:
+        super().__init__(labels)
+        self.hours = hours
+
+
+def period_slots(instance: Instance) -> PeriodSlots:
+    return PeriodSlots(_period_labels(instance), instance.period_hours)
+
+
+def _period_labels(instance: Instance) -> list[str]:
     """The user's labels, without their dates where those say nothing: within one day, or up to 24 hours."""
     if not (labels := instance.period_labels):
         return [str(period) for period in range(1, instance.periods + 1)]

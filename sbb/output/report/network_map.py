@@ -1,6 +1,7 @@
 """The network as a drawing: branches coloured by loading and as wide as their flow, for any period."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,13 +11,13 @@ from instances.feasibility import match_rows
 from instances.model import Branch, Bus, DcLine, Id
 from instances.network import bus_positions
 from instances.setting import branch_ids
+from sbb.output.overview import AT_RATING, AT_VOLTAGE_LIMIT, CriticalPeriod
 from sbb.output.phrases import device_name, period_name
 from sbb.output.record import ResultRecord
 from sbb.output.report.layout import place
 
 WIDTH, MARGIN = 1020, 34
-LOADING_STEPS = (0.5, 0.8, 0.995)  # the template's legend names these
-AT_LIMIT = 1e-4  # per unit
+LOADING_STEPS = (0.5, 0.8, AT_RATING)  # the template's legend names these
 MOST_LABELS = 60
 MOST_LIMITS_LABELLED = 15  # in a larger network, of the buses at a voltage limit
 
@@ -48,7 +49,8 @@ class Dot:
 
 
 class NetworkMap:
-    def __init__(self, result: ResultRecord) -> None:
+    def __init__(self, result: ResultRecord, critical: Sequence[CriticalPeriod] | None = None) -> None:
+        """The slider offers the `critical` periods, or else all."""
         self._result, self._instance = result, (instance := result.to_instance())
         position, size = bus_positions(instance), len(instance.buses)
         links: list[Branch | DcLine] = [*instance.branches, *instance.dc_lines]
@@ -61,7 +63,11 @@ class NetworkMap:
         self.width, self.height = WIDTH, round(extent[1] * scale[1]) + 2 * MARGIN
         self._points = (points - points.min(axis=0) - extent / 2) * scale + [self.width / 2, self.height / 2]
         self.radius = round(float(np.clip(50 / size**0.5, 1.5, 7)), 1)
-        self.periods = [period_name(instance, t) for t in range(instance.periods)] if result.solution else []
+        reasons: dict[int, list[str]] = {} if critical else {t: [] for t in range(instance.periods)}
+        for row in critical or ():
+            reasons.setdefault(row.period, []).append(row.reason)
+        self._shown = sorted(reasons) if result.solution else []
+        self.periods = [", ".join([period_name(instance, t), *reasons[t]]) for t in self._shown]
         self.lines, self.dots = self._lines(), self._dots()
         self.levels = {line.levels[0] for line in self.lines}
         self.shows_faults = bool(result.infeasibility and (result.infeasibility.buses or result.infeasibility.branches))
@@ -85,12 +91,14 @@ class NetworkMap:
             if branch.switch and not solution.branches[k].closed:
                 lines.append(Line(path, f"{tooltip}\nopen", "o" * frames, "0" * frames))
                 continue
-            flow, loading = _peak_first(flows[k]), solution.branches[k].loading
+            flow, loading = _peak_first(flows[k], self._shown), solution.branches[k].loading
             widths = _digits(np.rint(9 * np.sqrt(flow / largest)))
             tooltip += f"\nup to {flow[0]:.4g} MVA" + (
                 f", {max(loading):.1%} of its rating" if loading else ", unrated"
             )
-            levels = _digits(np.digitize(_peak_first(loading), LOADING_STEPS)) if loading else "u" * len(flow)
+            levels = (
+                _digits(np.digitize(_peak_first(loading, self._shown), LOADING_STEPS)) if loading else "u" * len(flow)
+            )
             lines.append(Line(path, tooltip, levels, widths))
         return lines
 
@@ -120,7 +128,7 @@ class NetworkMap:
             words, levels = [f"Bus {device_name(bus)}", *attached.get(bus.id, ())], "x" if bus.id in at_fault else "n"
             if solution:
                 words.insert(1, " to ".join(dict.fromkeys(f"{end(rows[k].vm):.4f}" for end in (min, max))) + " p.u.")
-                levels = _voltage_levels(bus, np.array(rows[k].vm))
+                levels = _voltage_levels(bus, np.array(rows[k].vm), self._shown)
             at_limits += levels[0] == "v"
             stands_out = bus.reference or (levels[0] == "v" and at_limits <= MOST_LIMITS_LABELLED)
             labelled = (
@@ -142,15 +150,17 @@ class NetworkMap:
         return round(reach * np.cos(angle), 1), round(reach * np.sin(angle), 1)
 
 
-def _voltage_levels(bus: Bus, vm: Floats) -> str:
+def _voltage_levels(bus: Bus, vm: Floats, periods: list[int]) -> str:
     low, high = -np.inf if bus.vmin is None else bus.vmin, np.inf if bus.vmax is None else bus.vmax
     if low == high:  # a set point is no bottleneck
         low, high = -np.inf, np.inf
-    return "".join(np.where(_peak_first(np.maximum(low - vm, vm - high)) > -AT_LIMIT, "v", "n"))
+    return "".join(np.where(_peak_first(np.maximum(low - vm, vm - high), periods) > -AT_VOLTAGE_LIMIT, "v", "n"))
 
 
-def _peak_first(values: Floats | list[float]) -> Floats:
-    return np.concatenate([[np.max(values)], values])
+def _peak_first(values: Floats | list[float], periods: list[int]) -> Floats:
+    """The peak of all periods, and then the values of the given ones."""
+    values = np.asarray(values)
+    return np.concatenate([[values.max()], values[periods]])
 
 
 def _digits(values: np.ndarray) -> str:

@@ -14,15 +14,18 @@ from sbb.output import phrases, verdict
 from sbb.output.decisions import decisions, period_ranges
 from sbb.output.record import HostingRecord, ResultRecord
 from sbb.output.report.chart import period_slots
+from sbb.output.report.coarsening import MOST_PERIODS_DRAWN, coarsened
 from sbb.output.report.controls import ControlCharts
 from sbb.output.report.convergence import convergence_charts
 from sbb.output.report.fleet import Fleet
+from sbb.output.report.long_horizon import LongHorizon
 from sbb.output.report.network_map import NetworkMap
 from sbb.output.report.schedules import Schedules
 from sbb.output.table import Table
 
 TEMPLATES = Path(__file__).parent / "templates"
 MOST_BRANCHES_LISTED = 8
+MOST_PERIODS_NAMED = 100  # in which one limit binds
 
 
 def template_environment(*folders: Path) -> Environment:
@@ -34,13 +37,15 @@ def template_environment(*folders: Path) -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"amount": phrases.amount, "percent": phrases.percent}
+    environment.filters |= {"amount": phrases.amount, "percent": phrases.percent, "coarsened": coarsened}
     return environment
 
 
 def render(result: ResultRecord) -> str:
     environment = template_environment()
     instance, script = result.to_instance(), (TEMPLATES / "period_slider.js").read_text(encoding="utf-8")
+    overview = result.overview
+    shown = overview.critical_periods if overview and instance.periods > MOST_PERIODS_DRAWN else None
     return environment.get_template("page.html").render(
         result=result,
         instance=instance,
@@ -49,9 +54,10 @@ def render(result: ResultRecord) -> str:
         fleet=result.solution and Fleet(instance, result.solution),
         decisions=decisions(instance, result.solution) if result.solution else [],
         controls=result.solution and ControlCharts(instance, result.solution),
+        long_horizon=overview and LongHorizon(instance, overview),
         verdict=verdict,
         hosting=isinstance(result, HostingRecord),
-        network=NetworkMap(result),
+        network=NetworkMap(result, shown),
         busiest=_busiest_branches(result),
         binding=_binding_limits(result.sensitivities.binding_limits if result.sensitivities else []),
         convergence=convergence_charts(result),
@@ -84,5 +90,9 @@ def _binding_limits(limits: Sequence[BindingLimit]) -> Table:
         # Nobody widens a voltage band by a whole per unit.
         share, step = (0.01, "0.01 p.u.") if unit == "p.u." else (1.0, unit)
         saving = f"{phrases.amount(share * totals[key])} per {step}"
+        if len(grouped[key]) > MOST_PERIODS_NAMED:
+            periods = (
+                f"{len(grouped[key]):,} periods, from {grouped[key][0].period + 1} to {grouped[key][-1].period + 1}"
+            )
         rows.append((named(element, name), field, periods, saving))
     return Table(("Element", "Limit", "Periods", "Saving if widened in those periods"), rows)
