@@ -103,7 +103,7 @@ def test_a_large_fall_is_reported_and_fails_nothing(mine, command):
 
 
 def test_a_reason_comes_at_once_and_goes_into_the_junit_file(mine, command, monkeypatch):
-    def cancelled(seed, registry):
+    def cancelled(*_):
         raise KeyboardInterrupt
 
     mine(scaled(0.99, "objective", "bound"))
