@@ -25,7 +25,8 @@ the grid's branches and then their to ends. `angle` is by branch.
 """
 
 PERIOD_SHARE = 0.05  # of a group's weight, on each of its slacks: keeps those at zero that can be
-_SETTINGS = SETTINGS | {"max_iter": 300, "mu_init": 0.1, "expect_infeasible_problem": "no", "acceptable_iter": 10}
+_SETTINGS: dict[str, str | float] = SETTINGS | {"max_iter": 300, "mu_init": 0.1, "acceptable_iter": 10}
+_SETTINGS |= {"expect_infeasible_problem": "no"}
 # The amounts are rounded, so they need few digits; but idle slacks must end close to zero.
 _SETTINGS |= {"tol": 1e-6, "acceptable_tol": 1e-4, "compl_inf_tol": 1e-9, "acceptable_compl_inf_tol": 1e-8}
 
