@@ -8,6 +8,7 @@ from itertools import chain, islice
 
 import numpy as np
 
+from heuristics.flipping import FlipSearch
 from heuristics.ipopt import Ipopt
 from heuristics.rounding import Heuristic
 from heuristics.stepping import PositionSearch, Setting, setting_of
@@ -18,6 +19,7 @@ from instances.controls.decisions import Controls
 from instances.problem import Point, Problem
 
 MOST_FAILURES = 4  # states of the switches in a row that bring nothing end a local search
+MOST_VAIN_FLIPS = 16  # in a meshed network each vain call allows two more, up to this many
 LEAST_GAIN = 1e-6  # as a share of the cost
 NEARLY_INTEGRAL = 1e-3
 MOST_KNOWN = 1000  # settings whose points are kept
@@ -28,10 +30,14 @@ class ControlSearch:
     """Sets the controls, and lets another heuristic find the rest. Each best point so far starts a local search.
 
     A seed whose controls are integral is always tried, since the search converges only through those. The others
-    are tried ever more rarely while they bring nothing.
+    are tried ever more rarely while they bring nothing. In a meshed network, each call goes on with one long search
+    over the switches, and each new rounding is tried.
     """
 
-    def __init__(self, problem: Problem, controls: Controls, repair: Heuristic, ipopt: Ipopt) -> None:
+    def __init__(
+        self, problem: Problem, controls: Controls, repair: Heuristic, ipopt: Ipopt, kicks: bool = True
+    ) -> None:
+        self._kicks = kicks
         self._problem = problem
         self._controls = controls
         self._repair = repair
@@ -47,6 +53,10 @@ class ControlSearch:
         self._best_cost = math.inf
         self._tried: set[bytes] = set()
         self._vain_calls = 0
+        switching = self._controls.switching
+        self._flips: FlipSearch | None = None
+        if self._kicks and switching and not switching.topology.radial:
+            self._flips = FlipSearch(self._problem, switching, linear)
 
     def _key(self, box: Box, linear: Floats) -> bytes:
         own = self._controls.binaries.ravel()
@@ -63,17 +73,19 @@ class ControlSearch:
         self._vain_calls += 1
         is_due = self._vain_calls.bit_count() == 1  # the first call, the second, the fourth, and so on
         is_integral = np.abs(x - seed.x)[self._controls.binaries].max(initial=0.0) <= NEARLY_INTEGRAL
-        if is_integral or (is_due and self._is_new(x)):
+        if is_integral or ((is_due or self._flips) and self._is_new(x)):
             yield from self._points(rounded, box, linear)
         if is_due or self._best:
             yield from self._exchanged(rounded, box, linear)
         if self._best is None and is_due:
             yield from self._stepped(rounded, box, linear)
+        if self._best is best_before:
+            yield from self._flipped(box, linear)
         while self._best and self._best is not best_before and not self._ipopt.deadline.expired():
             self._vain_calls = 0
             yield from self._stepped(self._best, box, linear)
             best_before = self._best
-            yield from self._switched(self._best, box, linear)
+            yield from self._flipped(box, linear) if self._flips else self._switched(self._best, box, linear)
 
     def _is_new(self, x: Floats) -> bool:
         return x[self._controls.binaries].astype(bool).tobytes() not in self._tried
@@ -90,6 +102,8 @@ class ControlSearch:
         for point in self._repair.propose(seed, box.fixed(own, seed.x), linear):
             self._known[setting_of(self._problem, point.x)] = point
             cost = self._cost(point, linear)
+            if self._flips:
+                self._flips.tell(point, cost)
             if cost + LEAST_GAIN * abs(cost) < self._best_cost:
                 self._best = point
                 self._best_cost = cost
@@ -122,6 +136,16 @@ class ControlSearch:
         best = exchange.estimate(switching.state(self._best.x)) if self._best else math.inf
         if exchange.estimate(closed) <= best + PROMISING * abs(best):
             yield from self._with_state(point, closed, box, linear)
+
+    def _flipped(self, box: Box, linear: Floats) -> Iterator[Point]:
+        """Goes on with the search of a meshed network, until it finds a better point or has had its turn."""
+        best = self._best
+        for _ in range(min(MOST_FAILURES + 2 * self._vain_calls, MOST_VAIN_FLIPS) if self._flips else 0):
+            assert self._flips
+            if self._best is not best or self._ipopt.deadline.expired() or not (request := self._flips.ask()):
+                return
+            closed, start = request
+            yield from self._with_state(start, closed, box, linear)
 
     def _switched(self, point: Point, box: Box, linear: Floats) -> Iterator[Point]:
         """Tries the most promising neighbours of the point's state, until one is better."""

@@ -84,23 +84,29 @@ class BranchExchange:
             yield from zip(changes.tolist(), [closing] * len(links), links.tolist(), strict=True)
 
 
-def single_flips(problem: Problem, switching: Switching, point: Point, linear: Floats) -> Iterator[Mask]:
-    """The allowed states that differ in one switch, the most promising first.
+def flip_estimates(problem: Problem, switching: Switching, point: Point, linear: Floats) -> Floats:
+    """By switch, the change in cost if it is flipped, to first order.
 
     A branch is worth what it delivers less what it takes, at the prices of its buses (Fuller et al., 2012). For an
     open one, that is the flow which the present voltages would drive.
     """
-    topology = switching.topology
-    closed = switching.state(point.x)
-    change = np.where(closed, -1.0, 1.0) * linear[switching.closed].sum(axis=0)
-    only_way = topology.only_ways(closed)
+    closing = linear[switching.closed].sum(axis=0)
     if point.multipliers:
         all_closed = point.x.copy()
         all_closed[switching.closed] = 1.0
         grid = problem.grid_at(all_closed)
         flows = zip((grid.fr, grid.to), grid.flows(point.voltage), strict=True)
         cost = sum((point.multipliers.balance[bus].conj() * flow).real for bus, flow in flows)
-        change += np.where(closed, -1.0, 1.0) * np.reshape(cost, (problem.periods, -1)).sum(axis=0)[topology.branches]
+        closing += np.reshape(cost, (problem.periods, -1)).sum(axis=0)[switching.topology.branches]
+    return np.where(switching.state(point.x), -closing, closing)
+
+
+def single_flips(problem: Problem, switching: Switching, point: Point, linear: Floats) -> Iterator[Mask]:
+    """The allowed states that differ in one switch, the most promising first."""
+    topology = switching.topology
+    closed = switching.state(point.x)
+    change = flip_estimates(problem, switching, point, linear)
+    only_way = topology.only_ways(closed)
     for switch in np.argsort(change, kind="stable"):
         if only_way[switch]:
             continue
