@@ -1,20 +1,25 @@
-"""Finds good schedules for units that can be switched off, and for blocks: by rounding, and then by local search."""
+"""Finds good schedules for units that can be switched off, and for blocks, by diving, rounding and local search."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
+from heuristics.diving import Diving
 from heuristics.ipopt import Ipopt
 from heuristics.rounding import Heuristic
 from heuristics.schedule_rounding import ScheduleRounding
 from instances.arrays import Floats
+from instances.binaries import Binaries
 from instances.box import Box
-from instances.devices.contract import Device, Schedule
-from instances.problem import Point, Problem
+from instances.devices.contract import Schedule
+from instances.formulation import Formulation
+from instances.problem import Point
 
+NEARLY_WHOLE = 1e-3
+MOST_VAIN_DIVES = 2  # in a row, in one call
 MOST_RETRIES = 6  # of a rounding, before the first point is known
 MOST_FLIPS = 48  # binaries of one schedule that the local search tries to flip
 MOST_FAILURES = 4  # moves in a row that bring nothing end the local search
@@ -22,49 +27,95 @@ LEAST_GAIN = 1e-5  # as a share of the cost
 
 
 class ScheduleSearch:
-    """Fixes the schedules, and leaves the rest to another heuristic. Each new best point starts a local search.
+    """Fixes the schedules, and leaves the rest to another heuristic.
 
-    A move gives one device another schedule. The point's bus prices estimate what each move gains, and where the
-    network's cost is convex no move gains more than that. So only moves with a positive estimate are solved.
+    A seed whose schedules are whole is always tried, since the search converges only through those. Otherwise units
+    are committed by `heuristics.diving`, ever more rarely while that brings nothing. Blocks alone are rounded, and so
+    are units for as long as no dive has found a point, since a dive's cuts can be wrong.
+
+    A new best point that no dive gave starts a local search, whose moves give one device another schedule. The point's
+    bus prices estimate what each move gains, and where the network's cost is convex no move gains more than that. So
+    only moves with a positive estimate are solved.
     """
 
-    def __init__(self, problem: Problem, devices: Sequence[Device], repair: Heuristic, ipopt: Ipopt) -> None:
-        self._problem = problem
-        self._devices = [(device, device.schedule) for device in devices if device.schedule]
+    def __init__(self, formulation: Formulation, repair: Heuristic, ipopt: Ipopt, dives: bool = True) -> None:
+        self._formulation = formulation
+        self._problem = formulation.problem
+        devices = [(device, device.schedule) for device in formulation.devices() if device.schedule]
+        ranks = {unit for fleet in formulation.fleets for unit in fleet.units}
+        self._movable = [(device, schedule) for device, schedule in devices if device not in ranks]
         self._repair = repair
         self._ipopt = ipopt
         self._deadline = ipopt.deadline
-        self._rounding = ScheduleRounding(problem, [schedule for _, schedule in self._devices], ipopt.deadline)
+        self._rounding = ScheduleRounding(self._problem, [schedule for _, schedule in devices], ipopt.deadline)
         self._index = self._rounding.index
+        self._binaries = Binaries(self._problem)
         self._best_cost = math.inf
         self._visited: set[bytes] = set()  # the schedules that have been tried
         self._examined: set[tuple[int, bytes]] = set()  # each a period, and its binaries
+        self._dives = dives and ipopt.enabled and bool(formulation.committed_units())
+        self._diving: dict[bytes, Diving] = {}  # for the last setting of the controls
+        self._vain_calls = 0
+        self._has_dived_well = False
 
     def propose(self, seed: Point, box: Box, linear: Floats) -> Iterator[Point]:
-        for x in self._roundings(seed, box):
+        is_fractional = self._binaries.fractionality(seed.x, box) > NEARLY_WHOLE
+        is_whole = not np.isin(self._binaries.index[is_fractional], self._index).any()
+        if self._dives and not (is_whole and self._best_cost < math.inf):
+            self._vain_calls += 1
+            if self._vain_calls.bit_count() == 1:  # the first call, the second, the fourth, and so on
+                yield from self._dived(seed, box, linear)
+        if self._has_dived_well and not is_whole:
+            return
+        for x in self._roundings(seed, box, is_whole):
             if points := self._points(replace(seed, x=x), box, linear):
                 yield from points
                 best = min(points, key=lambda point: self._problem.cost(point.x))
-                if self._improves(best):
+                if self._improves(best) and not self._has_dived_well:
                     yield from self._descend(best, box, linear)
                 return
 
-    def _roundings(self, seed: Point, box: Box) -> Iterator[Floats]:
+    def _dived(self, seed: Point, box: Box, linear: Floats) -> Iterator[Point]:
+        setting = box.lower[self._problem.sets_network].tobytes()
+        if setting not in self._diving:
+            self._diving = {setting: Diving(self._formulation, self._ipopt, seed, box)}
+        failures = 0
+        while failures < MOST_VAIN_DIVES and not self._deadline.expired():
+            failures += 1
+            found = self._diving[setting].dive(box)
+            if found is None or found.x[self._index].tobytes() in self._visited:
+                return
+            # Links between the periods can only add to the cost of their own optima.
+            for point in self._points(found, box, linear) if self._problem.cost(found.x) < self._best_cost else ():
+                if self._improves(point):
+                    failures = self._vain_calls = 0
+                    self._has_dived_well = True
+                yield point
+
+    def _roundings(self, seed: Point, box: Box, is_whole: bool) -> Iterator[Floats]:
         """The caller asks for another only if the last gave no point. Until one has, failures are studied."""
+        # A device's own rounding would make each rank keep the minimum times, which only its fleet has to.
+        nearest = [self._binaries.rounded(seed.x, box)] if is_whole and self._formulation.fleets else []
         x = None
-        for x in self._rounding.candidates(seed.x, box):
+        for x in map(self._in_order, chain(nearest, self._rounding.candidates(seed.x, box))):
             yield x
         for _ in range(MOST_RETRIES if self._best_cost == math.inf and self._ipopt.enabled else 0):
             if x is None or not self._avoid_failing_periods(Point(x, seed.voltage), box):
                 return
             if (x := self._rounding.balanced(seed.x, box)) is not None:
-                yield x
+                yield (x := self._in_order(x))
+
+    def _in_order(self, x: Floats) -> Floats:
+        """Moves each fleet's running units to its first ranks."""
+        for fleet in self._formulation.fleets:
+            fleet.run(x[fleet.on].sum(axis=0), x)
+        return x
 
     def _avoid_failing_periods(self, seed: Point, box: Box) -> bool:
         """Solves each period alone, since the rounding cannot see the network. Returns whether any failed."""
         problem = self._problem
         fixed = box.narrowed(self._index, seed.x[self._index], seed.x[self._index])
-        for device, _ in self._devices:
+        for device in self._formulation.scheduled_devices():
             device.decide(fixed.lower, fixed.upper)
         failed = False
         for period in range(problem.periods):
@@ -82,6 +133,8 @@ class ScheduleSearch:
     def _points(self, seed: Point, box: Box, linear: Floats) -> list[Point]:
         values = seed.x[self._index]
         self._visited.add(values.tobytes())
+        if not box.part(self._index).contains(values):
+            return []
         return list(self._repair.propose(seed, box.narrowed(self._index, values, values), linear))
 
     def _improves(self, point: Point) -> bool:
@@ -106,7 +159,7 @@ class ScheduleSearch:
         priced = linear - (problem.injection_matrix.T @ point.multipliers.balance.conj()).real
         least_gain = LEAST_GAIN * abs(problem.cost(point.x))
         moves = []
-        for device, schedule in self._devices:
+        for device, schedule in self._movable:
             costs = device.schedule_costs(priced, problem.quadratic)
             now = point.x[schedule.index].round()
             options = _neighbours(schedule, now, costs, box) if not self._deadline.expired() else ()

@@ -1,11 +1,15 @@
 """States an instance as a `Problem`, by asking each device for its variables and rows."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import replace
 
 from instances.arrays import Floats
 from instances.box import Box
 from instances.devices.contract import Device
+from instances.devices.fleet import Fleet, identical_units
+from instances.devices.generator import CommittedGenerator
 from instances.devices.switch import add_switches
 from instances.devices.tap_changer import add_tap_changers
 from instances.disaggregation import Disaggregation
@@ -21,7 +25,8 @@ class Formulation:
 
     disaggregation: Disaggregation | None = None
 
-    def __init__(self, instance: Instance) -> None:
+    def __init__(self, instance: Instance, ranked: bool = False) -> None:
+        """With `ranked`, identical units form fleets, as only a search may ask; see `instances.devices.fleet`."""
         self.instance = instance
         self.base = working_base(instance)  # in MVA; the problem is in per unit of this
         model = LinearModel(instance, self.base)
@@ -33,8 +38,15 @@ class Formulation:
         add_switches(model)
         # The rows come after this, because those with a binary or an epigraph need finite limits.
         model.make_finite()
+        self.fleets = [Fleet(units) for units in identical_units(self.committed_units())] if ranked else []
         for device in self.devices():
             device.constrain(model)
+        self._stated_rows = sum(len(tag.index) for tag in model.tags if tag.block == "row")
+        tags_of = defaultdict(list)
+        for tag in model.tags:
+            tags_of[tag.owner].append(tag)
+        for fleet in self.fleets:
+            fleet.constrain(model, tags_of)
         self.tags = model.tags  # between them they name every variable and every row, once
         self.problem = model.problem(TOLERANCE * min(1.0, instance.base_mva / self.base))
         self.stated_size = self.problem.size  # the number of the devices' own variables
@@ -45,6 +57,9 @@ class Formulation:
 
     def scheduled_devices(self) -> list[Device]:
         return [device for device in self.devices() if device.schedule]
+
+    def committed_units(self) -> list[CommittedGenerator]:
+        return [device for device in self.devices() if isinstance(device, CommittedGenerator)]
 
     def decided_box(self, x: Floats) -> Box:
         """Fixes the binaries as in x, and states their effect as limits."""
@@ -57,6 +72,9 @@ class Formulation:
         for device in self.devices():
             device.decide(lower, upper)
         return Box(lower, upper)
+
+    def ranked(self) -> "Formulation":
+        return Formulation(self.instance, ranked=True) if identical_units(self.committed_units()) else self
 
     def disaggregated(self) -> "Formulation":
         """For a search that is split by period; see `instances.disaggregation`. Its points are longer."""
@@ -71,10 +89,17 @@ class Formulation:
 
     def from_stated(self, point: Point) -> Point:
         """A point in the devices' own variables, as one of this problem."""
+        for fleet in self.fleets:
+            point = fleet.to_ranks(Point(point.x, point.voltage))
         return self.disaggregation.parted(point) if self.disaggregation else point
 
     def to_stated(self, point: Point) -> Point:
-        return self.disaggregation.joined(point) if self.disaggregation else point
+        point = self.disaggregation.joined(point) if self.disaggregation else point
+        for fleet in self.fleets:
+            point = fleet.to_units(point)
+        if self.fleets and (on := point.multipliers):
+            point = replace(point, multipliers=replace(on, rows=on.rows[: self._stated_rows]))
+        return point
 
     def widened(self, amount: float) -> "Formulation":
         """See `Problem.widened`. Points are still checked against the instance as it stands."""

@@ -38,13 +38,15 @@ def check_commitment(commitment: Commitment) -> None:
 class OnOff(Schedule):
     """One unit's binaries: u for each period, and then s for each period."""
 
+    is_rank = False  # they stand for a rank in a fleet, which keeps the minimum times; see `instances.devices.fleet`
+
     def __init__(self, owner: Owner, commitment: Commitment, available: Mask, model: LinearModel) -> None:
         """The unit is off wherever it is not `available`."""
         self._owner = owner
         self._commitment = commitment
         self._periods = model.periods
         self._hours = model.setting.period_hours
-        self._initial = int(commitment.initially_on)
+        self.initial = int(commitment.initially_on)
         self._least_up = self._span(commitment.min_up_hours)
         self._least_down = self._span(commitment.min_down_hours)
         [self.on] = model.add_variables(owner, Variables("on", 0.0, available.astype(float), binary=True))
@@ -53,35 +55,37 @@ class OnOff(Schedule):
         [self.startup] = model.add_variables(owner, starts)
         last = np.arange(model.periods) == model.periods - 1
         model.add_cost(self.on, -commitment.shutdown_cost * last)
-        model.constants += commitment.shutdown_cost * self._initial * last
+        model.constants += commitment.shutdown_cost * self.initial * last
         self.index = np.append(self.on.index, self.startup.index)
 
     def _span(self, hours: float) -> int:
         return min(max(math.ceil(hours / self._hours - 1e-9), 1), self._periods)
 
     def constrain(self, model: LinearModel) -> None:
-        u = self.on.index
-        s = self.startup.index
-        t = np.arange(self._periods)
+        before, initial = self._earlier_state(1)
+        startup = Rows("startup", [(self.startup.index, 1.0), (self.on.index, -1.0), before], lower=-initial)
+        model.add_rows(self._owner, startup, *(self._spells(1, 1) if self.is_rank else self.minimum_times()))
 
-        def recent_starts(span: int) -> tuple[Indices, Floats]:
-            window = t[:, None] - np.arange(span)
-            return s[np.maximum(window, 0)], np.where(window >= 0, 1.0, 0.0)
+    def minimum_times(self) -> tuple[Rows, Rows]:
+        return self._spells(self._least_up, self._least_down)
 
-        def earlier_state(lag: int) -> tuple[tuple[Indices, Floats], Floats]:
-            """u(t − lag), as a term and a constant."""
-            return (u[np.maximum(t - lag, 0)], np.where(t >= lag, 1.0, 0.0)), np.where(
-                t < lag, float(self._initial), 0.0
-            )
-
-        before, initial = earlier_state(1)
-        long_before, long_initial = earlier_state(self._least_down)
-        model.add_rows(
-            self._owner,
-            Rows("startup", [(s, 1.0), (u, -1.0), before], lower=-initial),
-            Rows("minimum up time", [recent_starts(self._least_up), (u, -1.0)], upper=0.0),
-            Rows("minimum down time", [recent_starts(self._least_down), long_before], upper=1 - long_initial),
+    def _spells(self, least_up: int, least_down: int) -> tuple[Rows, Rows]:
+        """The turn-on and the turn-off inequalities, for these numbers of periods."""
+        before, initial = self._earlier_state(least_down)
+        return (
+            Rows("minimum up time", [self._recent_starts(least_up), (self.on.index, -1.0)], upper=0.0),
+            Rows("minimum down time", [self._recent_starts(least_down), before], upper=1 - initial),
         )
+
+    def _recent_starts(self, span: int) -> tuple[Indices, Floats]:
+        window = np.arange(self._periods)[:, None] - np.arange(span)
+        return self.startup.index[np.maximum(window, 0)], np.where(window >= 0, 1.0, 0.0)
+
+    def _earlier_state(self, lag: int) -> tuple[tuple[Indices, Floats], Floats]:
+        """u(t − lag), as a term and a constant."""
+        t = np.arange(self._periods)
+        term = self.on.index[np.maximum(t - lag, 0)], np.where(t >= lag, 1.0, 0.0)
+        return term, np.where(t < lag, float(self.initial), 0.0)
 
     def transitions(self, stays: Values, starts: Values, stops: Values) -> list[tuple[Indices, Values]]:
         """The terms of a sum that, from the second period on, is `stays` between two periods on, `starts` at a
@@ -90,7 +94,7 @@ class OnOff(Schedule):
         return [(u[1:], stays - stops), (self.startup.index[1:], starts + stops - stays), (u[:-1], stops)]
 
     def values(self, on: Mask) -> Floats:
-        before = np.append(bool(self._initial), on[:-1])
+        before = np.append(bool(self.initial), on[:-1])
         return np.append(on, on & ~before).astype(float)
 
     def cheapest(self, cost: Floats) -> Floats:
@@ -110,7 +114,7 @@ class OnOff(Schedule):
                 changes[state][t] = change < stay[state]
                 best[state][t] = min(change, stay[state])
         on: list[int] = []
-        state = self._initial
+        state = self.initial
         while len(on) < count:
             if changes[state][len(on)]:
                 state = 1 - state
@@ -121,7 +125,7 @@ class OnOff(Schedule):
 
     def shortfalls(self, on: Mask) -> Iterator[tuple[str, float, list[int]]]:
         """Each minimum time that `on` breaks, the hours that it does keep, and where its short spells begin."""
-        changes = np.flatnonzero(np.diff(on, prepend=bool(self._initial))).tolist()
+        changes = np.flatnonzero(np.diff(on, prepend=bool(self.initial))).tolist()
         for state, field, least in (
             (True, "min_up_hours", self._least_up),
             (False, "min_down_hours", self._least_down),

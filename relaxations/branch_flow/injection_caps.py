@@ -123,7 +123,8 @@ def twice(values: Floats) -> Floats:
 def by_bus(bus_of_item: Indices, buses: Indices) -> tuple[Indices, Mask]:
     """A table with the items of each of the sorted buses in one column, and which of its cells are in use."""
     order = np.argsort(bus_of_item, kind="stable")
+    order = order[np.isin(bus_of_item[order], buses)]
     rank = np.arange(len(order)) - np.searchsorted(bus_of_item[order], bus_of_item[order])
-    table = np.full((rank.max() + 1, len(buses)), -1)
+    table = np.full((rank.max(initial=-1) + 1, len(buses)), -1)
     table[rank, np.searchsorted(buses, bus_of_item[order])] = order
     return np.maximum(table, 0), table >= 0

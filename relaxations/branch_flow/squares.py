@@ -5,30 +5,55 @@ the secant in an injection cap allows that for free. But it also raises the mean
 square in the cost becomes a variable y = x², relaxed to x² ≤ y ≤ secant(x²). The cost takes y in place of x², and the
 caps take it in place of the secant (see `injection_caps`). This is the reformulation-linearisation technique of
 Sherali and Tuncbilek (1992), for the one product that the cost and the physics share.
+
+A unit that can be switched off has x = 0 unless its state u is 1, so y·u = x² at every feasible point. The cone
+y·u ≥ x² is the perspective of its cost (Aktürk, Atamtürk and Gürel, 2009). Without it, a relaxation would halve the
+quadratic cost of a unit's output by sharing it between two units that are each half on.
 """
 
 import numpy as np
 
 from instances.arrays import Indices
 from instances.box import Box
+from instances.problem import Problem
 from relaxations.conic.assembly import Cone, Patch, Rows, Squares, interleaved, select
+
+NO_STATE = -1
+
+
+def states_of_squares(problem: Problem) -> Indices:
+    """By variable with a square in the cost: a binary u with rows a·u ≤ x ≤ b·u, or else NO_STATE."""
+    rows = problem.rows
+    pairs = np.flatnonzero(np.diff(rows.indptr) == 2)
+    first = rows.indptr[pairs]
+    x, u = rows.indices[first], rows.indices[first + 1]
+    fits = (problem.quadratic[x] > 0) & problem.binary[u] & (rows.data[first] > 0)
+    below, above = np.full((2, problem.size), NO_STATE)
+    for states, side in ((below, problem.row_lower), (above, problem.row_upper)):
+        found = fits & (side[pairs] == 0)
+        states[x[found]] = u[found]
+    return np.where(below == above, below, NO_STATE)
 
 
 class CostSquares:
-    """Adds one variable for each of `variables`, from `first` on."""
+    """Adds one variable for each of `variables`, from `first` on. `states` has the state of each, or NO_STATE."""
 
-    def __init__(self, variables: Indices, first: int) -> None:
+    def __init__(self, variables: Indices, states: Indices, first: int) -> None:
         self.variables = variables
         self.columns = first + np.arange(len(variables))
         size = first + len(variables)
         x = select(variables, size)
         y = select(self.columns, size)
+        has_state = states != NO_STATE
+        u = select(np.maximum(states, 0), size, has_state)
         cones = Rows(
             Cone.SECOND_ORDER,
-            [interleaved([y, y, 2 * x])],
-            np.tile([1.0, -1.0, 0.0], len(variables)),
+            [interleaved([y + u, y - u, 2 * x])],
+            np.outer(~has_state, [1.0, -1.0, 0.0]).ravel(),
             sizes=[3] * len(variables),
-            family=("square cones", {"variables": variables}),
+            family=("perspective cones", {"variables": variables, "switched": has_state.astype(np.intp)})
+            if has_state.any()
+            else ("square cones", {"variables": variables}),
             squares=Squares(variables, self.columns),
         )
         self.rows = [cones, Rows(Cone.NONNEGATIVE, [x, y], patch=self._secants, family=("square secants", {}))]

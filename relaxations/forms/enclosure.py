@@ -30,11 +30,14 @@ KEPT_MODELS = 3
 
 
 class EnclosingSdp(ConicRelaxation):
-    def __init__(self, lifted: Lifted, voltages: bool, backend: Backend, shared_bus_caps: bool = True) -> None:
-        super().__init__(SemidefiniteModel(lifted, voltages), backend)
+    def __init__(
+        self, lifted: Lifted, voltages: bool, backend: Backend, shared_bus_caps: bool = True, perspectives: bool = True
+    ) -> None:
+        super().__init__(SemidefiniteModel(lifted, voltages, perspectives=perspectives), backend)
         self._lifted = lifted
         self._voltages = voltages
         self._shared_bus_caps = shared_bus_caps
+        self._perspectives = perspectives
         self._enclosing = lru_cache(maxsize=KEPT_MODELS)(self._build)
 
     def in_state(self, state: Enclosure | None) -> ConicRelaxation:
@@ -90,5 +93,5 @@ class EnclosingSdp(ConicRelaxation):
         return currents.reshape(problem.periods, -1).sum(axis=0), gains.reshape(problem.periods, -1).sum(axis=0)
 
     def _build(self, enclosure: Enclosure) -> ConicRelaxation:
-        model = SemidefiniteModel(self._lifted, self._voltages, enclosure, self._shared_bus_caps)
+        model = SemidefiniteModel(self._lifted, self._voltages, enclosure, self._shared_bus_caps, self._perspectives)
         return ConicRelaxation(model, self.backend)

@@ -11,7 +11,7 @@ from relaxations.branch_flow.injection_caps import InjectionCaps
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.scores import add_angle_scores, false_currents, flow_scores, voltage_scores
 from relaxations.branch_flow.shared_buses import CrossProducts, SharedBusCaps, shared_among
-from relaxations.branch_flow.squares import CostSquares
+from relaxations.branch_flow.squares import NO_STATE, CostSquares, states_of_squares
 from relaxations.conic.assembly import Assembly
 
 DUAL_SHARE = 0.7  # of the scores, which follows the caps' multipliers rather than the errors alone
@@ -24,7 +24,12 @@ class SemidefiniteModel:
     """
 
     def __init__(
-        self, lifted: Lifted, voltages: bool, enclosure: Enclosure = frozenset(), shared_bus_caps: bool = True
+        self,
+        lifted: Lifted,
+        voltages: bool,
+        enclosure: Enclosure = frozenset(),
+        shared_bus_caps: bool = True,
+        perspectives: bool = True,
     ) -> None:
         self.lifted, self.voltages, space = lifted, voltages, lifted.space
         self._cones = lifted.shared(ChordalCones, voltages, enclosure)
@@ -34,13 +39,12 @@ class SemidefiniteModel:
         self._enforced[np.concatenate([space.x, space.w, space.p_fr, space.q_fr, space.p_to, space.q_to])] = True
         self._extensions = [self._cones.extended]
         self._injections: list[InjectionCaps | SharedBusCaps] = []
-        capped, squares = self._cones.enclosed, None
-        if enclosure:
-            cappable = np.union1d(capped, self._cones.leaves)
-            if squares := self._add_squares(cappable):
-                capped = np.union1d(capped, lifted.problem.bus[squares.variables])
-            if shared_bus_caps:
-                capped = np.setdiff1d(capped, self._cap_shared_buses(cappable))
+        capped = self._cones.enclosed
+        cappable = np.union1d(capped, self._cones.leaves) if enclosure else capped[:0]
+        if squares := self._add_squares(cappable, perspectives):
+            capped = np.union1d(capped, np.intersect1d(cappable, lifted.problem.bus[squares.variables]))
+        if enclosure and shared_bus_caps:
+            capped = np.setdiff1d(capped, self._cap_shared_buses(cappable))
         if len(capped):
             self._injections.append(InjectionCaps(lifted, capped, self._cones.injected_currents(capped), squares))
         self._blocks += [caps.rows for caps in self._injections]
@@ -49,12 +53,14 @@ class SemidefiniteModel:
             self._enforced[space.e] = self._enforced[space.f] = True
         self.assembly = Assembly(self._blocks, self._enforced)
 
-    def _add_squares(self, buses: Indices) -> CostSquares | None:
+    def _add_squares(self, buses: Indices, perspectives: bool) -> CostSquares | None:
+        """For the units at these buses, and for those that can be switched off."""
         problem = self.lifted.problem
-        priced = np.flatnonzero((problem.quadratic > 0) & np.isin(problem.bus, buses))
+        states = states_of_squares(problem) if perspectives else np.full(problem.size, NO_STATE)
+        priced = np.flatnonzero((problem.quadratic > 0) & (np.isin(problem.bus, buses) | (states != NO_STATE)))
         if not len(priced):
             return None
-        squares = CostSquares(priced, len(self._enforced))
+        squares = CostSquares(priced, states[priced], len(self._enforced))
         self._blocks += squares.rows
         self._extensions.append(squares.extended)
         self._enforced = np.append(self._enforced, np.zeros(len(priced), dtype=bool))

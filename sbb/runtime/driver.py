@@ -63,9 +63,8 @@ def run_search(
         threadpool_limits(1),
         exclusive_use(options.checkpoint),
     ):
-        if _disaggregates(formulation.problem, options, settings):
-            formulation = formulation.disaggregated()
-            start, traced = (point and formulation.from_stated(point) for point in (start, traced))
+        formulation = _restated(formulation, options, settings)
+        start, traced = (point and formulation.from_stated(point) for point in (start, traced))
 
         def attempt(journal: Journal | None, searched: Formulation) -> Outcome:
             job = Job(searched, options, heuristics, journaled=journal is not None, settings=settings)
@@ -88,13 +87,19 @@ def _is_split(problem: Problem, options: Options) -> bool:
     return options.split == "periods" and problem.periods > 1
 
 
-def _disaggregates(problem: Problem, options: Options, settings: SearchSettings) -> bool:
-    """A saved search goes on in the variables that its boxes and its journal are stated in."""
+def _restated(formulation: Formulation, options: Options, settings: SearchSettings) -> Formulation:
+    """In the variables that suit the search. A saved one goes on in those that its boxes and its journal speak of."""
+    problem = formulation.problem
+    ranks = settings.fleets
+    disaggregates = _is_split(problem, options) and rewards_losses(problem) and settings.disaggregation
     if options.checkpoint is not None and os.path.exists(options.checkpoint):
         from sbb.runtime.checkpoint import records
 
-        return records.read(options.checkpoint).disaggregated
-    return _is_split(problem, options) and rewards_losses(problem) and settings.disaggregation
+        saved = records.read(options.checkpoint)
+        ranks, disaggregates = saved.ranked, saved.disaggregated
+    if ranks and not options.trusted_plugins:  # a user's constraint may hold for a unit, and not for a rank
+        formulation = formulation.ranked()
+    return formulation.disaggregated() if disaggregates else formulation
 
 
 def _search(

@@ -19,6 +19,12 @@ class SearchSettings:
     """Where losses are rewarded, a flexible load has a variable for each direction; see `instances.disaggregation`."""
     probing: bool = True
     """The master fixes each activation or start whose other value would reach the target."""
+    fleets: bool = True
+    """Identical units are ranked, so that a branch splits the number that run; see `instances.devices.fleet`."""
+    diving: bool = True
+    """Units are committed by dives in a linear master with cuts for the network; see `heuristics.diving`."""
+    switch_kicks: bool = True
+    """The switches of a meshed network get an iterated local search; see `heuristics.flipping`."""
     snapshots: bool = True
     """When the prices change, a period's tree restarts from an earlier state of its own and not from its root."""
     unsplit_root: bool = True

@@ -164,7 +164,8 @@ class TreeParts:
     @cached_property
     def sdp(self) -> EnclosingSdp:
         kit = self._toolkit
-        return EnclosingSdp(self.lifted, kit.voltages, kit.sdp_backend, kit.settings.tightening.shared_bus_caps)
+        settings = kit.settings.tightening
+        return EnclosingSdp(self.lifted, kit.voltages, kit.sdp_backend, settings.shared_bus_caps, settings.perspectives)
 
     @cached_property
     def obbt(self) -> Obbt:
@@ -176,11 +177,14 @@ class TreeParts:
 
     @cached_property
     def heuristic(self) -> Heuristic:
-        repair = self.repair
-        scheduled = self._toolkit.job.formulation.scheduled_devices() if self._period is None else []
-        rest = ScheduleSearch(self.problem, scheduled, repair, self._toolkit.ipopt) if scheduled else repair
+        kit = self._toolkit
+        rest: Heuristic = self.repair
+        if self._period is None and kit.job.formulation.scheduled_devices():
+            rest = ScheduleSearch(kit.job.formulation, rest, kit.ipopt, kit.settings.diving)
         controls = self.problem.controls
-        return self._extended(ControlSearch(self.problem, controls, rest, self._toolkit.ipopt) if controls else rest)
+        if controls:
+            rest = ControlSearch(self.problem, controls, rest, kit.ipopt, kit.settings.switch_kicks)
+        return self._extended(rest)
 
     def _extended(self, heuristic: Heuristic) -> Heuristic:
         """With the user's own heuristics round it."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .balls import GROW, PI, TINY, Array, Ball, choose, down, joined, rotation, up
-from .forms import Box, Form, interleaved, pairs_within, stacked
+from .forms import ONE, Box, Form, interleaved, pairs_within, stacked
 from .layout import Block, Hints, Layout, in_use, modest_lengths, ones
 from .reading import require
 
@@ -128,6 +128,17 @@ def square_cones(layout: Layout, _: Hints) -> Block:
     y = Form.of(layout.squares)
     one = ones(len(layout.squares))
     return Block("second-order", [interleaved([y + one, y - one, Form.of(layout.squared, 2.0)])], sizes=3)
+
+
+def perspective_cones(layout: Layout, hints: Hints) -> Block:
+    """Where x is 0 unless a binary u is 1, y·u = x², so (y + u)² = (y − u)² + (2x)². For any other x, u is 1."""
+    variables = layout.space.variables
+    switched = hints.indices("switched", len(layout.squared)) > 0
+    state = layout.space.problem.state[variables[layout.squared]]
+    require(~switched | np.isin(state, variables), "it takes the perspective of a variable that no binary switches off")
+    y = Form.of(layout.squares)
+    u = Form.of(np.where(switched, np.searchsorted(variables, state), ONE))
+    return Block("second-order", [interleaved([y + u, y - u, Form.of(layout.squared, 2.0)])], sizes=3)
 
 
 def square_secants(layout: Layout, _: Hints) -> Block:

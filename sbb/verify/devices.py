@@ -13,10 +13,11 @@ import numpy as np
 from .balls import GROW, TINY, Array, Ball, choose, up
 from .circuit import Circuit
 from .controls import Controls
+from .fleets import constrain_fleet, named_fleets
 from .forms import Box
 from .implied import HUGE, LARGE, cap_limits, make_finite
 from .network import TiedNetwork
-from .problem import Builder, Problem, Term, Variables
+from .problem import Builder, Problem, Rank, Term, Variables
 from .reading import Fields, current, require
 from .records import Record
 
@@ -25,6 +26,8 @@ def state_problem(document: Any, header: Record) -> Problem:
     instance = Fields("instance", current(document))
     builder = Builder(instance, header)
     _fixed_loads(builder, [load for load in instance.table("loads") if not load.has("flexibility")])
+    fleets = named_fleets(builder, instance.table("generators"), header)
+    builder.in_fleets = {owner for members in fleets for owner in members}
     devices = {
         (table, position): state(builder, row)
         for table, state in KINDS.items()
@@ -41,6 +44,8 @@ def state_problem(document: Any, header: Record) -> Problem:
     make_finite(builder, controls)
     cap_limits(builder, controls, HUGE)
     advance()
+    for members in fleets:
+        constrain_fleet(builder, members)
     cap_limits(builder, controls, LARGE)
     if controls:
         builder.network = Circuit(builder, instance, controls, header)
@@ -80,6 +85,7 @@ def _generator(model: Builder, unit: Fields) -> Iterator[None]:
     p, q = powers
     ranges = [own.intersection(Box(power.lower, power.upper)) for own, power in zip(ranges, powers, strict=True)]
     on, starts = _commitment(model, unit, running_cost) if committed else (None, None)
+    p.state = q.state = on
 
     def while_on(rule: str, terms: list[Term], **side: Any) -> None:
         """A row with one side, whose terms are all zero while the unit is off."""
@@ -167,10 +173,18 @@ def _commitment(model: Builder, unit: Fields, running_cost: Ball) -> tuple[Array
     def earlier(lag: int) -> Term:
         return on[np.maximum(t - lag, 0)], t >= lag
 
+    def minimum_times(least_up: int, least_down: int) -> dict[str, tuple[list[Term], Any]]:
+        return {
+            "minimum up time": ([recent_starts(least_up), (on, -1.0)], 0),
+            "minimum down time": ([recent_starts(least_down), earlier(least_down)], 1 - initial * (t < least_down)),
+        }
+
     model.constrain("startup", [(starts, 1.0), (on, -1.0), earlier(1)], lower=-initial * (t < 1))
-    model.constrain("minimum up time", [recent_starts(up_time), (on, -1.0)], upper=0)
-    terms = [recent_starts(down_time), earlier(down_time)]
-    model.constrain("minimum down time", terms, upper=1 - initial * (t < down_time))
+    if model.owner in model.in_fleets:
+        model.ranks[model.owner] = Rank(on, minimum_times(up_time, down_time))
+        up_time = down_time = 1
+    for rule, (terms, upper) in minimum_times(up_time, down_time).items():
+        model.constrain(rule, terms, upper=upper)
     return on, starts
 
 

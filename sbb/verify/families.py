@@ -7,7 +7,16 @@ one, write such a function with the reason why it holds, list it in FAMILIES, an
 import numpy as np
 
 from .balls import Ball, choose, up
-from .caps import angle_cuts, current_caps, injection_caps, loss_caps, square_cones, square_secants, voltage_secants
+from .caps import (
+    angle_cuts,
+    current_caps,
+    injection_caps,
+    loss_caps,
+    perspective_cones,
+    square_cones,
+    square_secants,
+    voltage_secants,
+)
 from .couplings import Couplings
 from .forms import Form, interleaved, pairs_within, stacked
 from .layout import Block, Family, Hints, Layout, in_use, modest_lengths, ones
@@ -125,6 +134,7 @@ FAMILIES: dict[str, Family] = {
     "cross products": cross_products,
     "shared bus caps": shared_bus_caps,
     "square cones": square_cones,
+    "perspective cones": perspective_cones,
     "square secants": square_secants,
     "current caps": current_caps,
     "angle cuts": angle_cuts,

@@ -63,7 +63,7 @@ class Layout:
                 self._add_pairs(hints)
         self.squared = self.squares = np.zeros(0, dtype=np.intp)
         for name, hints in families:
-            if name == "square cones":
+            if name in ("square cones", "perspective cones"):
                 self._add_squares(hints)
         self.blocks = [known[name](self, hints) for name, hints in families]
 

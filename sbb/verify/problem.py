@@ -1,14 +1,15 @@
 """Everything but the network's physics, as variables, linear rows and a separable convex cost, in per unit.
 
 The checker relies on one fact about each device: every way to operate it within its rules gives its variables values
-that keep their limits and its rows, and at which the cost is right. Variables and rows come in named families. The
-proof says how to number them, and which belong to one period; neither can make a statement false.
+that keep their limits and its rows, and at which the cost is right (for `fleets`, no higher). Variables and rows come
+in named families. The proof says how to number them, and which belong to one period; neither can make a statement
+false.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,14 @@ class Variables:
     gain: Ball = field(default_factory=lambda: Ball.of(0j))
     free_prices: list[Array] | None = None
     """Set if it is in no row and its gain is 1 or j: exact terms whose sum is its linear cost per MWh."""
+    state: Array | None = None  # binaries without which these are 0
+
+
+class Rank(NamedTuple):
+    """What a member of a fleet adds to the fleet's rows."""
+
+    on: Array
+    minimum_times: dict[str, tuple[list[Term], Any]]  # by rule, the terms of its rows and their upper sides
 
 
 class Builder:
@@ -64,6 +73,8 @@ class Builder:
         self.owner = ("", 0)
         self.variables: list[Variables] = []
         self.rows: list[tuple[Array, Form, Box]] = []
+        self.in_fleets: set[tuple[str, int]] = set()
+        self.ranks: dict[tuple[str, int], Rank] = {}
         self.variable_numbers = _Numbering(header, "variables")
         self.row_numbers = _Numbering(header, "rows")
 
@@ -172,6 +183,7 @@ class Problem:
         self.linear = Ball.of(np.zeros(size))
         self.quadratic = Ball.of(np.zeros(size))
         self.bus = np.full(size, -1)
+        self.state = np.full(size, -1)
         self.gain = Ball.of(np.zeros(size, dtype=complex))
         require(self.period < self.periods, "the proof puts a variable in a period that does not exist")
         for own in families:
@@ -180,6 +192,8 @@ class Problem:
             self.binary[own.index] = own.binary
             self.linear[own.index] = own.linear
             self.quadratic[own.index] = own.quadratic
+            if own.state is not None:
+                self.state[own.index] = own.state
             if own.bus is not None:
                 require(self.period[own.index] == np.arange(self.periods), "the proof moves a power to another period")
                 self.bus[own.index] = own.bus

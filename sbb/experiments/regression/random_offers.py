@@ -13,6 +13,7 @@ from sbb.experiments.regression.random_instances import Planted
 from sbb.experiments.regression.random_networks import Dice
 
 OFFERS = ("commitment", "block", "dc line")
+FLEET = ("fleet",)  # of identical units
 
 
 def with_offers(planted: Planted, dice: Dice, kinds: tuple[str, ...] = OFFERS) -> Planted:
@@ -20,8 +21,9 @@ def with_offers(planted: Planted, dice: Dice, kinds: tuple[str, ...] = OFFERS) -
     if planted.solution is None or not kinds:
         return planted
     offers = _Offers(planted.instance, dice)
+    adders = offers.add_units, offers.add_block, offers.add_dc_line, offers.add_fleet
     for kind in kinds:
-        {"commitment": offers.add_unit, "block": offers.add_block, "dc line": offers.add_dc_line}[kind]()
+        adders[(OFFERS + FLEET).index(kind)]()
     instance = planted.instance
     records: dict[str, Any] = {
         table: instance.table(table) + [record for record, _ in own] for table, own in offers.added.items()
@@ -51,14 +53,19 @@ class _Offers:
         return values - self._dice.room(0.1 * self._base), values + self._dice.room(0.3 * self._base)
 
     def _load(self, bus: Id, baseline: Complexes, power: Complexes, block: Block | None = None, **state: Any) -> None:
-        name = f"offer {len(self.added['loads'])}"
+        name = f"offer {len(self._instance.loads) + len(self.added['loads'])}"
         load = Load(id=name, bus=bus, p_mw=baseline.real.tolist(), q_mvar=baseline.imag.tolist(), block=block)
         row = LoadState(id=name, p_mw=power.real.tolist(), q_mvar=power.imag.tolist(), **state)
         self.added["loads"].append((load, row))
 
-    def add_unit(self) -> None:
+    def add_fleet(self) -> None:
+        self.add_units(self._dice.pick(2, 2, 3))
+
+    def add_units(self, count: int = 1) -> None:
+        """Identical ones, each with a schedule of its own."""
         dice = self._dice
-        on = self._series(0, 1) < 0.6 * self._base
+        schedules = np.array([self._series(0, 1) < 0.6 * self._base for _ in range(count)])
+        on = schedules.sum(axis=0) > 0
         p = self._series(0.05, 0.4)
         q = self._series(-0.1, 0.2)
         pmin, pmax = self._around(p)
@@ -75,7 +82,7 @@ class _Offers:
         if dice.chance(0.3):  # derated under its minimum while it is off
             pmax = np.where(on, pmax, pmin - 0.05 * self._base)
         unit = Generator(
-            id=f"committed {len(self.added['generators'])}",
+            id="committed",
             bus=dice.pick(*self._buses),
             pmin_mw=pmin,
             pmax_mw=pmax,
@@ -83,20 +90,27 @@ class _Offers:
             qmax_mvar=qmax,
             pq=[(-0.5, 1.0, (q - 0.5 * p).max() + dice.room(0.1 * self._base))] * dice.chance(0.2),
             cost=cost if self._instance.objective.kind == "generation" else None,
-            ramp_mw_per_hour=ramp / self._instance.period_hours if dice.chance(0.4) else None,
-            commitment=self._commitment(on),
+            ramp_mw_per_hour=ramp / self._instance.period_hours if dice.chance(0.4 / count**2) else None,
+            commitment=self._commitment(schedules),
         )
-        row = GeneratorState(id=unit.id, p_mw=(p * on).tolist(), q_mvar=(q * on).tolist(), on=on.tolist())
-        self.added["generators"].append((unit, row))
-        self._load(unit.bus, (p + 1j * q) * on, (p + 1j * q) * on)
+        for own in schedules:
+            name = f"committed {len(self._instance.generators) + len(self.added['generators'])}"
+            row = GeneratorState(id=name, p_mw=(p * own).tolist(), q_mvar=(q * own).tolist(), on=own.tolist())
+            self.added["generators"].append((unit.model_copy(update={"id": name}), row))
+        total = (p + 1j * q) * schedules.sum(axis=0)
+        self._load(unit.bus, total, total)
 
-    def _commitment(self, on: Mask) -> Commitment:
+    def _commitment(self, schedules: Mask) -> Commitment:
         dice = self._dice
         initially_on = dice.chance(0.5)
-        changes = np.flatnonzero(np.diff(on, prepend=initially_on))
+        spells = [
+            (on[start], end - start)
+            for on in schedules
+            for start, end in pairwise(np.flatnonzero(np.diff(on, prepend=initially_on)))
+        ]
 
         def least_hours(state: bool) -> float:
-            kept = min((end - start for start, end in pairwise(changes) if on[start] == state), default=4)
+            kept = min((length for own, length in spells if own == state), default=4)
             return float(dice.pick(0, kept, kept, kept - 0.5) * self._instance.period_hours)
 
         return Commitment(

@@ -21,7 +21,7 @@ from sbb.experiments.regression.random_angles import with_angle_rules
 from sbb.experiments.regression.random_controls import CONTROLS, with_controls
 from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
 from sbb.experiments.regression.random_networks import Dice
-from sbb.experiments.regression.random_offers import OFFERS, with_offers
+from sbb.experiments.regression.random_offers import FLEET, OFFERS, with_offers
 from sbb.experiments.regression.ration import Ration
 from sbb.experiments.regression.replaying import ProofError, replayed
 from sbb.options import Options, Split
@@ -31,6 +31,7 @@ from sbb.runtime.driver import run_search
 from sbb.search.trace import COST_SLACK, TraceError
 
 OFFER_SHARE = 0.15  # of the trials have commitment, and as many a block, and as many a DC line
+FLEET_SHARE = 0.1  # of the instances, which get identical units that can be switched off
 CONTROL_SHARE = 0.1  # of the trials have tap changers, and as many shunts, switches, and a radial network
 # Many short searches find more faults than a few long ones.
 DEFAULT_RATION, OTHER_RATION, DIVE_RATION = 200, 100, 40
@@ -96,6 +97,8 @@ def _try(seed: int, options: Options) -> bool:
     planted, dice = random_instance(seed), Dice(seed, 2)
     offers = Dice(seed, 5)
     planted = with_offers(planted, offers, tuple(kind for kind in OFFERS if offers.chance(OFFER_SHARE)))
+    fleet = Dice(seed, 17)
+    planted = with_offers(planted, fleet, FLEET * fleet.chance(FLEET_SHARE))
     controls = Dice(seed, 6)
     planted = with_controls(planted, controls, tuple(kind for kind in CONTROLS if controls.chance(CONTROL_SHARE)))
     planted = with_angle_rules(planted, Dice(seed, 9))

@@ -88,6 +88,7 @@ class Keeper:
             rests_on=self.rests_on,
             base_mva=self._formulation.base,
             disaggregated=self._formulation.disaggregation is not None,
+            ranked=bool(self._formulation.fleets),
             widening=self._formulation.problem.widening,
             journal=mark,
         )
@@ -103,6 +104,8 @@ class Keeper:
             return  # its proofs may rest on the near miss
         horizon.known_bound = saved.bound
         self.rests_on = list(dict.fromkeys([*saved.rests_on, *self.rests_on]))
+        if saved.ranked != bool(self._formulation.fleets):
+            return  # its boxes and cuts speak of other variables
         split = horizon.relaxation if isinstance(horizon, SplitSearch) else None
         if split and saved.split:
             state.restore_periods(split, saved.split)

@@ -88,6 +88,7 @@ class Checkpoint(_Record):
     split: Split | None
     base_mva: float | None = None  # of the arrays. Version 1 has none, and used the instance's.
     disaggregated: bool = False  # the arrays have the variables of `instances.disaggregation`, as none before version 3
+    ranked: bool = False  # they stand for the ranks of `instances.devices.fleet`, as none before version 3
     widening: float = 0.0  # of the limits that the search worked with; see `sbb.search.near_miss`
     rests_on: list[str] = []  # the plugins whose word the saved bounds take
     journal: tuple[str, int] | None = None  # if a proof is being kept: its journal's token, and its length in bytes

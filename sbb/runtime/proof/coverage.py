@@ -41,6 +41,8 @@ def header(formulation: Formulation) -> bytes:
     places |= {Owner("bus", bus.id): ("buses", k) for k, bus in enumerate(formulation.instance.buses)}
     fields: dict[str, Any] = {"version": VERSION, "solver": f"sbb {__version__}"}
     fields |= {"base_mva": formulation.base, "periods": problem.periods}
+    if formulation.fleets:
+        fields["fleets"] = [[places[unit.owner][1] for unit in fleet.units] for fleet in formulation.fleets]
     arrays = {"variable_periods": problem.period + 1, "row_periods": problem.row_period + 1}
     for name, block in (("variables", "x"), ("rows", "row")):
         tags = [tag for tag in formulation.tags if tag.block == block]

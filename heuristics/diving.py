@@ -1,0 +1,117 @@
+"""Commits units by diving: a linear master is solved again and again, each time with more of its states rounded up.
+
+Once the states are whole, each period is solved alone with them, which gives the master new cuts. Where the network
+needs another unit, the cuts say so and the dive goes on. Each dive starts with the cuts of those before it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from heuristics.ipopt import Ipopt
+from heuristics.schedule_master import ScheduleMaster
+from heuristics.seeding import joined, joined_multipliers
+from instances.arrays import Floats
+from instances.binaries import INTEGRAL
+from instances.box import Box
+from instances.formulation import Formulation
+from instances.problem import Point
+
+TOGETHER = 0.9  # a step rounds up every state whose fractional part is at least this share of the largest
+MOST_DEAD_ENDS = 30  # a rounding backtracks from this many
+MOST_ROUNDS = 10  # of cuts, in one dive
+PENALTY = 2.0  # for leaving a state, in multiples of the most that one variable can cost in a period
+
+
+class Diving:
+    def __init__(self, formulation: Formulation, ipopt: Ipopt, seed: Point, box: Box) -> None:
+        """The cuts hold for the controls as the box fixes them."""
+        self._formulation = formulation
+        self._problem = problem = formulation.problem
+        self._ipopt = ipopt
+        self._master = ScheduleMaster(formulation, ipopt.deadline)
+        self._periods = [problem.in_period(period) for period in range(problem.periods)]
+        self._region = Box(problem.lower, problem.upper)
+        if problem.controls:
+            self._region = self._region.fixed(problem.controls.variables, box.lower)
+        schedules = np.concatenate([own.schedule.index for own in formulation.devices() if own.schedule])
+        self._decided = problem.binary & np.isin(problem.groups, problem.groups[schedules])
+        starts = np.concatenate([unit.schedule.startup.index for unit in formulation.committed_units()])
+        self._rounded = np.unique(self._master.column[np.setdiff1d(schedules, starts)])  # starts follow from states
+        self._seeds = [problem.point_in_period(seed, period) for period in range(problem.periods)]
+        self._optima: dict[tuple[int, bytes], Point | None] = {}  # by period and states
+        for period in range(problem.periods):
+            self._solve_period(period, self._periods[period].linear)
+        self._master.add_tangents(joined(problem, seed.x, self._seeds).x)
+
+    def dive(self, box: Box) -> Point | None:
+        """Whole schedules within the box, with each period's own optimum. That may break a ramp or another link."""
+        limits = widest = self._master.merged(box)
+        for _ in range(MOST_ROUNDS):
+            found = self._round_up(limits)
+            if found is None and limits is not widest:  # the cuts rule out a state that was rounded up before
+                found = self._round_up(widest)
+            if found is None:
+                return None
+            limits, values = found
+            x = self._ranked(values)
+            known = len(self._optima)
+            optima = [self._optimum(period, x) for period in range(len(self._periods))]
+            if all(optima):
+                points = [point for point in optima if point]
+                point = joined(self._problem, x, points)
+                point.x[self._decided] = x[self._decided]
+                return replace(point, multipliers=joined_multipliers(self._problem, points))
+            if len(self._optima) == known:  # no new cuts, so the master would answer the same
+                return None
+        return None
+
+    def _round_up(self, limits: Box) -> tuple[Box, Floats] | None:
+        """Narrower limits, in which the master's optimum has whole states; and that optimum. Depth first."""
+        stack = [limits]
+        dead_ends = 0
+        while stack and dead_ends < MOST_DEAD_ENDS:
+            limits = stack.pop()
+            if (values := self._master.solve(limits)) is None:
+                dead_ends += 1
+                continue
+            states = values[self._rounded]
+            parts = states - np.floor(states + INTEGRAL)
+            if parts.max() <= INTEGRAL:
+                return limits, values
+            first = self._rounded[[parts.argmax()]]
+            most = self._rounded[parts >= TOGETHER * parts.max()]
+            stack.append(limits.narrowed(first, -np.inf, np.floor(values[first])))
+            if len(most) > 1:
+                stack.append(limits.narrowed(first, np.ceil(values[first]), np.inf))
+            stack.append(limits.narrowed(most, np.ceil(values[most]), np.inf))
+        return None
+
+    def _ranked(self, values: Floats) -> Floats:
+        """The master's optimum as an x with whole schedules."""
+        x = self._master.shared_out(values)
+        for fleet in self._formulation.fleets:
+            fleet.run(x[fleet.on].sum(axis=0).round(), x)
+        x[self._decided] = x[self._decided].round() + 0.0
+        return x
+
+    def _optimum(self, period: int, x: Floats) -> Point | None:
+        """With the states of x. A penalty holds them, so that a period that cannot keep them still gives a cut."""
+        own = self._problem.variables_in(period)
+        decided, states = self._decided[own], x[own]
+        key = period, states[decided].tobytes()
+        if key not in self._optima:
+            problem = self._periods[period]
+            width = problem.upper - problem.lower
+            penalty = PENALTY * ((np.abs(problem.linear) + problem.quadratic * width) * width).max() or 1.0
+            point = self._solve_period(period, problem.linear + penalty * decided * (1 - 2 * states))
+            is_kept = point and np.abs(point.x - states)[decided].max(initial=0.0) <= INTEGRAL
+            self._optima[key] = point if is_kept else None
+        return self._optima[key]
+
+    def _solve_period(self, period: int, linear: Floats) -> Point | None:
+        problem, own = self._periods[period], self._problem.variables_in(period)
+        if point := self._ipopt.solve(problem, self._seeds[period], self._region.part(own), linear):
+            self._seeds[period] = point
+            self._master.add_cuts(problem, own, point)
+        return point
