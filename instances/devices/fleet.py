@@ -1,8 +1,8 @@
 """Identical units that can be switched off, stated so that the search meets each number of running units only once.
 
-A *fleet* is a set of units at one bus whose records differ only in id and name, and which have no ramp, no profile and
-no reward for a start and a stop together. Its k-th variables stand for no particular unit, but for the one of *rank* k
-in each period, where the running units come first:
+A *fleet* is a set of units at one bus whose records differ only in `DESCRIPTIVE` fields, and which have no ramp, no
+profile and no reward for a start and a stop together. Its k-th variables stand for no particular unit, but for the one
+of *rank* k in each period, where the running units come first:
 
     u₁(t) ≥ u₂(t) ≥ …
 
@@ -29,17 +29,25 @@ from instances.arrays import Floats, Indices
 from instances.devices.generator import CommittedGenerator
 from instances.linear_model import LinearModel, Rows
 from instances.problem import Point
+from instances.record import Id
 from instances.tags import Owner, Tag
+
+# A checkpoint resumes whatever the last two say, and its boxes hold only for the fleets that it was saved with.
+DESCRIPTIVE = {"id", "name", "renewable", "baseline_mw"}
 
 
 def identical_units(units: Iterable[CommittedGenerator]) -> list[list[CommittedGenerator]]:
     """The members of each fleet."""
     groups = defaultdict(list)
+    records_at: dict[Id, list[dict[str, object]]] = defaultdict(list)  # the distinct ones, by bus
     for device in units:
         unit, rules = device.unit, device.unit.commitment
         assert rules
         if unit.ramp_mw_per_hour is None and unit.profile is None and rules.startup_cost >= -rules.shutdown_cost:
-            groups[repr(unit.model_dump(exclude={"id", "name"}))].append(device)
+            record, known = unit.model_dump(exclude=DESCRIPTIVE), records_at[unit.bus]
+            if record not in known:
+                known.append(record)
+            groups[unit.bus, known.index(record)].append(device)
     return [members for members in groups.values() if len(members) > 1]
 
 

@@ -163,6 +163,19 @@ def test_a_search_resumes_in_the_variables_that_it_saved(first, tmp_path):
     assert checked(to_document(instance), options.proof.read_bytes()).bound == pytest.approx(best, rel=2e-4)
 
 
+@pytest.mark.parametrize("fields", [{"renewable": False}, {"baseline_mw": 1.0}])
+def test_an_edit_that_a_checkpoint_allows_leaves_the_fleets_alone(fields, tmp_path):
+    """The saved boxes speak of three ranks. Read as a unit and two ranks, they hold no point under 1,653."""
+    cost = sbb.Cost(quadratic=4, linear=20, constant=70)
+    instance = station((3, 7, 9, 7, 3), 3, cost, min_up_hours=3, initially_on=False, startup_cost=10)
+    options = replace(OPTIONS, split="none", gap=1e-6, checkpoint=tmp_path / "search.json")
+    run_search(Formulation(instance), replace(options, node_limit=12), heuristics=False)
+    instance = edited(instance, "generators", 0, **fields)
+    result = sbb.solve(instance, options)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(1616))
+    assert [len(fleet.units) for fleet in Formulation(instance).ranked().fleets] == [3]
+
+
 def test_a_users_cuts_never_see_ranks(tmp_path):
     """Its constraint keeps the cheapest point, in which either plant may be the one that rests."""
 
