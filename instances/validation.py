@@ -21,6 +21,8 @@ from instances.requirements import (
 from instances.setting import Branch, Bus, Setting
 from instances.wording import row_name
 
+HALF_TURN_MARGIN = 1e-3  # in degrees; well above the feasibility check's tolerance
+
 
 def validate(instance: Setting, devices: Mapping[Kind, Sequence[Any]]) -> None:
     tables: dict[str, Sequence[Any]] = {"buses": instance.buses, "branches": instance.branches}
@@ -45,6 +47,8 @@ def validate(instance: Setting, devices: Mapping[Kind, Sequence[Any]]) -> None:
 
     check_rows("buses", lambda bus: (), _check_bus)
     check_rows("branches", lambda branch: (branch.from_bus, branch.to_bus), _check_branch)
+    held = {bus.id: bus.va_deg for bus in instance.buses if bus.va_deg is not None and not instance.radial}
+    check_rows("branches", lambda branch: (), lambda branch, _: _check_half_turn(branch, held))
     check_groups(instance)
     check_radial(instance)
     for kind in devices:
@@ -126,6 +130,20 @@ def _check_branch(branch: Branch, instance: Setting) -> None:
     require_range(branch, 1, "angmin_deg", "angmax_deg")
     if (branch.angmin_deg or 0) > 180 or (branch.angmax_deg or 0) < -180:
         raise InputError("no angle difference between -180 and 180 degrees meets its limits; shift them by 360")
+
+
+def _check_half_turn(branch: Branch, held: Mapping[Id, float]) -> None:
+    """180° and −180° are one angle. A branch that admits only one of them would leave a hold there to rounding."""
+    if branch.from_bus not in held or branch.to_bus not in held:
+        return
+    is_half_turn = abs((held[branch.from_bus] - held[branch.to_bus]) % 360 - 180) <= HALF_TURN_MARGIN
+    admits_least = branch.angmin_deg is None or branch.angmin_deg <= -180 + HALF_TURN_MARGIN
+    admits_most = branch.angmax_deg is None or branch.angmax_deg >= 180 - HALF_TURN_MARGIN
+    if is_half_turn and admits_least != admits_most:
+        raise InputError(
+            "va_deg holds its ends 180 degrees apart, and its angle limits admit only one of 180 and -180, "
+            "which are the same angle; remove angmin_deg and angmax_deg"
+        )
 
 
 def _check_pi_model(branch: Branch) -> None:

@@ -59,6 +59,7 @@ class Network:
         is_possible = (least_deg <= most_deg).all() and (self.rate > 0).all() and (self.current_rate > 0).all()
         require(is_possible, "a branch has a negative rating, or no angle within its limits")
         self._form_edges(leads, least_deg, most_deg)
+        self._is_lopsided = (least_deg == -180) != (most_deg == 180)  # it admits just one of −180° and 180°
         # In a radial network no island has a loop or two reference buses, so the next two rules would say nothing.
         is_meshed = not instance.flag("radial")
         self.plain_deg = Box.everything(len(branches))  # limits on differences in which a full turn counts
@@ -87,6 +88,10 @@ class Network:
         """
         ties = []
         for first, bus, degrees in self.holds:
+            # A half turn is both of those, but the tie states one, which could leave its edge no angle.
+            is_parallel = np.isin(self.fr, (first, bus)) & np.isin(self.to, (first, bus))
+            is_clear = degrees % 360 != 180 or not self._is_lopsided[is_parallel].any()
+            require(is_clear, "a branch's ends are held 180 degrees apart, and it admits only one of 180 and -180")
             angle = float(degrees - 360 * round(degrees / 360))
             limits = {"angmin_deg": float(down(angle)), "angmax_deg": float(up(angle))}
             ties.append({"from": first, "to": bus, "r": 0.0, "x": self._tie_reactance, "shift_deg": angle} | limits)

@@ -121,6 +121,26 @@ def test_a_full_turn_between_held_buses_counts_only_for_plain_limits(tmp_path):
     assert checked(to_document(instance), proof).bound == float("inf")
 
 
+def half_a_turn_apart(far_angle, **limits):
+    """Two sources, and between them a transformer that reverses the voltage."""
+    instance = between_two_sources(far_angle, closed=(True, False, False))
+    reverser = sbb.Branch(from_bus="a", to_bus="b", r=0.02, x=0.1, shift_deg=180, **limits)
+    return changed(instance, branches=[*instance.branches, reverser])
+
+
+@pytest.mark.parametrize("far_angle", [-180.0, 180.0, 540.0])
+def test_a_hold_of_half_a_turn_is_refused_only_beside_a_lopsided_limit(far_angle, tmp_path):
+    result, proof = proved(instance := half_a_turn_apart(far_angle), tmp_path)
+    document = to_document(instance)
+    assert checked(document, proof).bound <= result.objective == pytest.approx(429.06, rel=1e-4)
+    *others, reverser = document["branches"]
+    for limits in ({"angmin_deg": -180, "angmax_deg": 0}, {"angmin_deg": 0}):
+        with pytest.raises(sbb.InputError, match=r"from bus a to bus b.*180 degrees apart"):
+            half_a_turn_apart(far_angle, **limits)
+        with pytest.raises(Refusal, match="180 degrees apart"):
+            checked(document | {"branches": [*others, reverser | limits]}, proof)
+
+
 def test_only_a_reference_bus_can_be_held():
     instance = between_two_sources()
     with pytest.raises(sbb.InputError, match=r"load.*set reference to true"):
