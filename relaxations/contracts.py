@@ -19,6 +19,11 @@ class Goal:
     incumbent: Point | None = None  # the best known point, which need not lie in the box
     enough: float = math.inf  # a bound that serves for now, if the search works on a looser gap than the target's
 
+    @property
+    def aim(self) -> float:
+        """The bound at which work on the node can stop. Only what reaches `target` may be removed from its box."""
+        return min(self.target, self.enough)
+
 
 @dataclass(frozen=True, eq=False)
 class Relaxed:

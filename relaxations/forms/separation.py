@@ -35,7 +35,7 @@ class WithCuts:
         program = form.program(box, goal)
         cuts_start = program.shape.zero + program.shape.nonnegative
         for _ in range(MOST_ROUNDS):
-            if relaxed.values is None or relaxed.bound >= goal.target:
+            if relaxed.values is None or relaxed.bound >= goal.aim:
                 break
             cuts = self._violated(box, relaxed.values)
             if not len(cuts[1]):

@@ -27,12 +27,12 @@ class AuxiliarySdpTightener:
         self._voltages = voltages
         self._settings = settings
         self._sdp = self._plain_sdp = sdp
-        self._rounds = self._plain_rounds = CutoffTightener(sdp, sweeper, settings, is_auxiliary=True)
+        self._rounds = self._plain_rounds = CutoffTightener(sdp, sweeper, settings)
         if voltages:
             lifted, backend = sdp.model.lifted, sdp.backend
             self._plain_sdp = ConicRelaxation(SemidefiniteModel(lifted, voltages=False), backend)
             obbt = Obbt(self._plain_sdp, NetworkPropagator(lifted, voltages))
-            self._plain_rounds = CutoffTightener(self._plain_sdp, obbt.sweep, settings, is_auxiliary=True)
+            self._plain_rounds = CutoffTightener(self._plain_sdp, obbt.sweep, settings)
 
     def tighten(
         self, box: Box, goal: Goal, relaxed: Relaxed, depth: int, memory: Round | str | None
@@ -48,7 +48,7 @@ class AuxiliarySdpTightener:
             if own.bound >= goal.target or own.box.is_empty():
                 return Tightened(None, None)
             bound = max(bound, own.bound)
-            if bound >= goal.enough:
+            if bound >= goal.aim:
                 return Tightened(own.box, memory, bound=bound)
             tightened = rounds.tighten(own.box, goal, own, depth, memory)
             if tightened is None:

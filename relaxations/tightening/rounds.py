@@ -41,12 +41,7 @@ class CutoffTightener:
     """
 
     def __init__(
-        self,
-        sdp: ConicRelaxation,
-        sweeper: Sweeper,
-        settings: TighteningSettings,
-        is_period: bool = False,
-        is_auxiliary: bool = False,
+        self, sdp: ConicRelaxation, sweeper: Sweeper, settings: TighteningSettings, is_period: bool = False
     ) -> None:
         """A period's root is tightened again at other prices, so its limits are worth less than another root's."""
         self.sweeper = sweeper
@@ -54,12 +49,10 @@ class CutoffTightener:
         self._lifted = sdp.model.lifted
         space = self._lifted.space
         self._most_at_root = settings.most_coordinates_at_root
-        self._root_factor, self._other_factor = settings.root_progress_factor, 1.0
+        self._root_factor = settings.root_progress_factor
         if is_period:
             self._most_at_root = min(max(settings.most_coordinates, len(space.w) // 3), self._most_at_root)
             self._root_factor = 1.0
-        if is_auxiliary and settings.patient_auxiliary_rounds:
-            self._root_factor = self._other_factor = settings.auxiliary_progress_factor
         self._one_end = np.concatenate([space.w, space.p_fr, space.q_fr])
         self._eligible = np.concatenate([space.x, self._one_end, space.p_to, space.q_to])
 
@@ -76,10 +69,11 @@ class CutoffTightener:
         if not len(coordinates := heaviest(scores, self._eligible, most, settings.error_share)):
             return None
         broad = False
+        is_patient = depth == 0 and memory is not None and memory.radius == WHOLE and not memory.broad
         if memory is None:
             is_large = self._lifted.grid.size >= settings.subnetworks_from_buses and settings.subnetworks
             radius = FIRST_RADIUS if is_large else WHOLE
-        elif memory.paid(room, settings, self._progress_factor(memory, depth)):
+        elif memory.paid(room, settings, self._root_factor if is_patient else 1.0):
             radius = memory.radius
         elif memory.radius < WHOLE:
             radius = 2 * memory.radius if memory.radius < LAST_RADIUS else WHOLE
@@ -96,12 +90,6 @@ class CutoffTightener:
         priority[coordinates] = np.minimum(lost / settings.width_progress, 1.0)
         shrinkage = np.average(lost, weights=None if broad else scores[coordinates])
         return Tightened(narrowed, Round(room, shrinkage, radius, broad, priority))
-
-    def _progress_factor(self, last: Round, depth: int) -> float:
-        """A round on a subnetwork gets no leniency, since a larger one is there to take over."""
-        if last.radius < WHOLE:
-            return 1.0
-        return self._root_factor if depth == 0 and not last.broad else self._other_factor
 
     def _broad(self, scores: Floats) -> Indices:
         """Each |V|² and one end of each edge; propagation carries the limits to the other end."""

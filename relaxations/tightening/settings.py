@@ -21,8 +21,8 @@ class TighteningSettings:
     """A coordinate that a round hardly narrowed gives way to others for some rounds."""
     subnetworks: bool = True
     """On a large network, a limit is first tightened on the subnetwork round it."""
-    patient_auxiliary_rounds: bool = True
     late_period_trials: bool = True
+    """A period's tree tries larger enclosures only once its rounds have stalled, since most close by rounds alone."""
 
     error_share: float = 0.9
     """A round takes the coordinates that carry this share of the relaxation's error, up to the next three limits."""
@@ -35,8 +35,6 @@ class TighteningSettings:
     """A round has also paid if it took this share off the widths that it worked on."""
     root_progress_factor: float = 0.4
     """The limits at a root serve its whole tree, so there this share of the usual progress is enough."""
-    auxiliary_progress_factor: float = 0.15
-    """The same where the SDP tightens for another relaxation, whose splits gain far less than its own would."""
     demotion_recovery: float = 0.15
     """The share of its lost priority that a demoted coordinate wins back in each round."""
     subnetworks_from_buses: int = 400
@@ -48,4 +46,6 @@ class TighteningSettings:
     enclosure_exponent_after_stall: float = 8.0
     """The same once the rounds have stopped paying, when a smaller gap is worth more."""
     full_enclosure_growth: float = 12.0
-    """Enclosing every bus is affordable if it multiplies the work by no more than this."""
+    """A period's tree encloses every bus at once if that multiplies the work by no more than this."""
+    full_enclosure_growth_after_stall: float = 8.0
+    """The same for the last trial of a root whose rounds have stalled."""

@@ -87,7 +87,7 @@ class StrengtheningTightener:
         if fallback.steps <= settings.enclosure_trial_steps and relaxed.values is not None:
             larger = self._sdp.larger(enclosure, box, relaxed.values)
             if state.stalled and (larger is None or fallback.steps == settings.enclosure_trial_steps):
-                larger = self._sdp.complete(enclosure, 8) or larger
+                larger = self._sdp.complete(enclosure, settings.full_enclosure_growth_after_stall) or larger
         if larger is not None:
             return Tightened(box, replace(state, fallback=fallback), state=larger)
         if fallback.enclosure == enclosure:

@@ -115,7 +115,7 @@ class CutMaster:
         """
         links = self._links
         free = np.flatnonzero(links.shared & links.problem.binary & (box.width > 0))
-        values = optimum[free].round()
+        values = (optimum[free] > 0.5).astype(float)
         is_open = np.abs(optimum[free] - values) > INTEGRAL  # a solution under the cutoff has another value
         for k in range(min(len(free), MOST_PROBES)):
             if is_open[k] or self._backend.deadline.expired():

@@ -12,8 +12,6 @@ from sbb.search.tree import Search
 
 SPENT = 0.98  # of the slack; the rest absorbs rounding
 FIRST_SOLVES = 30  # the work that each period is taken to need before it has had any
-KEPT_SLACK = 0.8  # of that at the start
-FAR = 10  # times the slack
 LEAST_SHARE = 0.1  # of an even share; a period with less would cost more than a fresh start
 
 
@@ -43,11 +41,6 @@ class Evaluation:
     def root_infeasibility(self) -> float | None:
         parts = [search.root_infeasibility for search in self.searches]
         return None if None in parts else sum(part or 0.0 for part in parts)
-
-    def is_undercut(self, goal: float) -> bool:
-        """Whether new points have taken much of the slack while the trees are far from done. New prices then pay."""
-        slack = self.estimate - goal
-        return slack < KEPT_SLACK * (self.first_estimate - goal) < math.inf and self.estimate - self.bound > FAR * slack
 
     def working_towards(self, goal: float, provisional: bool = False) -> list[Search]:
         """The searches to advance: those without a point, or else all of them, unless they cannot prove the goal."""

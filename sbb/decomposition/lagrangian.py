@@ -32,6 +32,8 @@ from sbb.decomposition.unsplit_root import UnsplitRoot
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.tree import INSIDE_THE_GAP
 
+NEXT_RUNG = 0.7  # a working gap under this share of the last one is a new rung; a better incumbent moves it far less
+
 
 class LagrangianDecomposition:
     def __init__(self, dispatcher: Dispatcher, traced: Point | None = None) -> None:
@@ -71,10 +73,10 @@ class LagrangianDecomposition:
         return replace(relaxed, bound=math.inf) if relaxed.bound > self._dearest else relaxed
 
     def _aim(self, node: OuterNode, box: Box, goal: Goal) -> None:
-        allowance = goal.allowance if goal.incumbent else 1e-4 * self._spread
+        allowance = node.last_allowance = goal.allowance if goal.incumbent else 1e-4 * self._spread
         if goal.incumbent and self.working_gap is not None:
             allowance = INSIDE_THE_GAP * self.working_gap
-        if allowance < 0.7 * node.allowance:  # the next rung
+        if allowance < NEXT_RUNG * node.allowance:
             node.price_searches = 0
         node.box, node.incumbent, node.allowance, node.cutoff = box, goal.incumbent, allowance, goal.target
         # Without an incumbent, a bound above the cost of every conceivable point proves that there is none.
@@ -109,7 +111,8 @@ class LagrangianDecomposition:
         while node.evaluation and self._advance_roots(node, node.evaluation):
             yield node.pause(node.evaluation.bound)
         self.root_infeasibility = node.evaluation.root_infeasibility if node.evaluation else None
-        yield from self._bound_unsplit_root(node)
+        if self._dispatcher.nodes_left <= 0:
+            yield from self._bound_unsplit_root(node)
         self.past_root = True
         yield node.pause()
 
@@ -129,7 +132,7 @@ class LagrangianDecomposition:
             self._generate_columns(node, self.master.solve(node.box))
 
     def _bound_unsplit_root(self, node: OuterNode) -> Iterator[Relaxed]:
-        if self._settings.unsplit_root and self.unsplit_root.can_bound:
+        if self.unsplit_root.can_bound:
             self._dispatcher.enter("horizon's bound")
             yield from map(node.pause, self.unsplit_root.bounds(node.incumbent))
 
@@ -140,7 +143,7 @@ class LagrangianDecomposition:
             if self._dispatcher.nodes_left > 0:
                 return False
             # The run ends here, so it proves all that these prices can.
-            goal = evaluation.estimate - node.allowance + (node.cutoff - node.target if node.provisional else 0.0)
+            goal = evaluation.estimate - node.last_allowance
         self._dispatcher.enter("periods' roots")
         return self.trees.advance(evaluation, evaluation.working_towards(goal, node.provisional), roots_only=True)
 
@@ -148,7 +151,6 @@ class LagrangianDecomposition:
         self._dispatcher.enter("periods' roots")
         provisional = node.provisional or not self.has_first_bound
         node.evaluation = self.trees.start(node.box, node.prices, node.target, node.allowance, provisional)
-        self._pricing.evaluated.append(node.prices)
         return node.pause(node.evaluation.bound if node.evaluation else -math.inf)
 
     def _finish_evaluation(self, node: OuterNode) -> Iterator[Relaxed]:
@@ -158,40 +160,38 @@ class LagrangianDecomposition:
         while not self._has_outlived_its_prices(node, evaluation):
             if not (searches := evaluation.working_towards(node.target, node.provisional)):
                 break
-            if self._promises_a_seed(node, evaluation) and self._settings.early_seeds:
-                # The periods' best points may lead to a cheaper incumbent, which would leave the trees more slack.
-                evaluation.seeded_at = evaluation.estimate
+            if self._promises_a_seed(node, evaluation):
                 yield from self._recombine(node, evaluation)
             else:
                 self._dispatcher.enter("periods' trees")
                 self.trees.advance(evaluation, searches)
                 yield node.pause(evaluation.bound)
         self.trees.keep_snapshots(evaluation)
-        if self._promises_a_seed(node, evaluation) and self._settings.early_seeds:
+        if self._promises_a_seed(node, evaluation):
             yield from self._recombine(node, evaluation)
         node.evaluation = None
-        prices_held = evaluation.estimate >= evaluation.first_estimate - 0.01 * node.allowance
-        if prices_held and not self._is_short(node, evaluation.estimate) and self._settings.stall:
-            node.price_searches += 4
         yield node.pause(evaluation.bound)
 
     def _has_outlived_its_prices(self, node: OuterNode, evaluation: Evaluation) -> bool:
-        """Whether its prices leave too little slack, since the target has risen or cheaper columns have turned up."""
-        if not self._is_short(node, evaluation.estimate):
-            return False
-        if node.allowance < 0.7 * evaluation.allowance:
-            return True
-        return evaluation.is_undercut(node.target) and self._settings.early_restart
+        """Whether the ladder has moved on to a rung at which its prices leave too little slack."""
+        return node.allowance < NEXT_RUNG * evaluation.allowance and self._is_short(node, evaluation.estimate)
 
     def _promises_a_seed(self, node: OuterNode, evaluation: Evaluation) -> bool:
-        last = min(evaluation.seeded_at, evaluation.first_estimate)
-        return not self.local_search.is_large and self._undercuts(node, evaluation.estimate, last)
+        """A better point is welcome at any rung. The periods' gain must double between seeds, which keeps them few."""
+        settings, last = self._settings, min(evaluation.seeded_at, evaluation.first_estimate)
+        gained = evaluation.first_estimate - last if last < math.inf else 0.0
+        least, most = (settings.repeated_seed_gain * own for own in (node.last_allowance, node.allowance))
+        beats_incumbent = evaluation.estimate < node.cutoff + (1 - settings.seed_gain) * node.last_allowance
+        is_promising = beats_incumbent and evaluation.estimate < last - min(max(gained, least), most)
+        return is_promising and not self.local_search.is_large and settings.recombination
 
     def _recombine(self, node: OuterNode, evaluation: Evaluation) -> Iterator[Relaxed]:
         """Solves the horizon locally from the periods' best points, which may lie at better optima of their networks.
 
-        With many links, the master has too few columns to mix, so it could not make use of them.
+        A cheaper incumbent leaves the trees more slack. With many links, the master has too few columns to mix, so
+        it could not make use of these points.
         """
+        evaluation.seeded_at = evaluation.estimate
         known = node.seed or node.incumbent
         points = [search.incumbent for search in evaluation.searches if search.incumbent]
         if known and len(points) == len(evaluation.searches):
@@ -216,7 +216,7 @@ class LagrangianDecomposition:
         self, node: OuterNode, mixture: MasterSolution | None
     ) -> Generator[Relaxed, None, MasterSolution | None]:
         """Seeds the heuristic with the cheapest mixture, for as long as that gets cheaper. Returns the last one."""
-        while mixture and self._undercuts(node, mixture.cost, node.seeded_at):
+        while mixture and self._is_worth_a_seed(node, mixture):
             node.seeded_at = mixture.cost
             incumbent = node.incumbent
             self._dispatcher.enter("local search")
@@ -244,7 +244,7 @@ class LagrangianDecomposition:
         optimum = self.local_search.relaxed_optimum(seed, node.box)
         if optimum and self.local_search.is_nearly_feasible(optimum):
             self.master.add_horizon(optimum)
-        if optimum and self._problem.cost(optimum.x) < to_beat - 0.01 * node.allowance:
+        if optimum and self._problem.cost(optimum.x) < to_beat - 0.01 * node.last_allowance:
             node.prices = self.links.prices_at(optimum)
             node.seed = optimum
             if node.incumbent is None or self._problem.cost(optimum.x) < node.target + 0.99 * node.allowance:
@@ -275,11 +275,10 @@ class LagrangianDecomposition:
         """Whether prices that prove at most `ceiling` leave less than that share of the least slack worth a search."""
         return ceiling < node.target + share * self._settings.least_slack * node.allowance
 
-    def _undercuts(self, node: OuterNode, cost: float, last_seed: float) -> bool:
-        """Whether a cost lies far enough under the incumbent's, and under the last seed's, to be worth a seed."""
+    def _is_worth_a_seed(self, node: OuterNode, mixture: MasterSolution) -> bool:
         settings = self._settings
-        beats_incumbent = cost < node.target + (1 - settings.seed_gain) * node.allowance
-        return beats_incumbent and cost < last_seed - settings.repeated_seed_gain * node.allowance
+        beats_incumbent = mixture.cost < node.target + (1 - settings.seed_gain) * node.allowance
+        return beats_incumbent and mixture.cost < node.seeded_at - settings.repeated_seed_gain * node.allowance
 
     def _is_fractional(self, node: OuterNode, mixture: MasterSolution | None) -> bool:
         return mixture is not None and bool(self._binaries.fractionality(mixture.x, node.box).any())

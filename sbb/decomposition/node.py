@@ -32,6 +32,7 @@ class OuterNode:
     target: float = math.inf  # for the working gap
     allowance: float = 0.0  # how far the target lies under the best known cost
     cutoff: float = math.inf  # the target for the gap that was asked for; only what reaches it may be removed
+    last_allowance: float = 0.0  # for that gap
     incumbent: Point | None = None
 
     @property

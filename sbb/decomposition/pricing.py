@@ -1,7 +1,5 @@
 """Finds prices that are worth an evaluation. It uses columns and local solves only, which cost far less."""
 
-from collections import deque
-
 import numpy as np
 
 from instances.arrays import Floats
@@ -11,7 +9,6 @@ from sbb.decomposition.links import Links
 from sbb.decomposition.responses import Responses
 from sbb.search.toolkit import Toolkit
 
-NEGLIGIBLE = 0.05  # of the allowed gap, for all periods together
 STRIDE_GROWTH = 6
 LONGEST_STRIDE = 1e4  # in typical prices per unit of power
 
@@ -25,15 +22,11 @@ class Pricing:
             Responses(toolkit, period, links.coupling_in_period[period], pool)
             for period, pool in enumerate(master.pools)
         ]
-        self.evaluated: deque[Floats] = deque(maxlen=8)  # recent prices, whose cuts and trees can be used again
 
     def improve(self, prices: Floats, box: Box, ceiling: float, target: float, allowance: float) -> Floats:
         """Proximal steps on the columns, each tested by local solves. No prices prove more than `ceiling`."""
         master, settings = self._master, self._kit.settings
         stride = 0.03 * self._links.unit
-        for known in reversed(self.evaluated) if settings.price_reuse else ():
-            if self._hold(known, box, target + settings.good_price_share * (ceiling - target), allowance):
-                return known
         for _ in range(settings.most_price_steps):
             enough = target + settings.good_price_share * (ceiling - target)
             if ceiling < target + settings.least_slack * allowance or master.estimate(prices, box) >= enough:
@@ -41,7 +34,7 @@ class Pricing:
             trial, stride = self._step(prices, stride, box, (enough + ceiling) / 2, 0.003 * allowance)
             if trial is prices:
                 break
-            self._respond(trial, box, allowance)
+            self._respond(trial, box)
             prices = max(prices, trial, key=lambda candidate: master.estimate(candidate, box))
             if self._kit.deadline.expired():
                 break
@@ -79,15 +72,8 @@ class Pricing:
             stride *= STRIDE_GROWTH
         return best, stride / STRIDE_GROWTH**2
 
-    def _hold(self, prices: Floats, box: Box, enough: float, allowance: float) -> bool:
-        if not enough <= self._master.estimate(prices, box) < np.inf:
-            return False
-        self._respond(prices, box, allowance)
-        return self._master.estimate(prices, box) >= enough
-
-    def _respond(self, prices: Floats, box: Box, allowance: float) -> None:
+    def _respond(self, prices: Floats, box: Box) -> None:
         """Adds each period's local optimum at the prices."""
         charges = self._links.charges(prices)
-        negligible = NEGLIGIBLE * allowance / len(self._responses)
         for period, own in enumerate(self._links.variables):
-            self._responses[period].respond(charges[own], self._links.region(period, box), negligible)
+            self._responses[period].respond(charges[own], self._links.region(period, box))

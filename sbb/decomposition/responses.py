@@ -1,11 +1,10 @@
 """How a period responds to charges on its coupling variables, as far as local solves can tell. These are columns."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from instances.arrays import Floats, Indices, for_products
+from instances.arrays import Floats, Indices
 from instances.box import Box
 from instances.problem import Point
 from relaxations.tightening.fbbt import LinearPropagator
@@ -29,8 +28,8 @@ class Responses:
         self._binaries = np.flatnonzero(self._problem.binary)
         self._by_setting: dict[bytes, Point | None] = {}
 
-    def respond(self, charges: Floats, region: Box, negligible: float) -> None:
-        """Adds to the pool, unless that promises a negligible gain. The arrays cover all of the period's variables."""
+    def respond(self, charges: Floats, region: Box) -> None:
+        """Adds the local optimum at these charges to the pool. The arrays cover all of the period's variables."""
         column = self._cheapest(charges, region)
         if column is None or not (region.width[self._coupling] > FREE).any():
             return
@@ -42,24 +41,12 @@ class Responses:
             self._descend(column, charges, region)
             return
         linear = self._problem.linear + charges
-        if self._settings.gain_test and self._first_order_gain(column.point, linear, region) <= negligible:
-            return
         point = self._ipopt.solve(self._problem, column.point, region, linear)
         if point and len(self._binaries):
             for rounded in self._parts.heuristic.propose(point, region, linear):
                 self._pool.add(rounded)
         elif point:
             self._pool.add(point)
-
-    def _first_order_gain(self, point: Point, linear: Floats, region: Box) -> float:
-        """What moving the coupling powers could save, going by the point's multipliers. Zero at a local optimum."""
-        problem = self._problem
-        if (on := point.multipliers) is None or len(self._binaries):
-            return np.inf
-        rows, injections = self._by_variable
-        slopes = linear + 2 * problem.quadratic * point.x + rows @ on.rows - (injections @ on.balance.conj()).real
-        gains = np.maximum(slopes * (point.x - region.lower), slopes * (point.x - region.upper))
-        return float(gains[self._coupling].sum())
 
     def _descend(self, column: Column, charges: Floats, region: Box) -> None:
         """Flips one binary at a time. Charges cannot change the optimum of a setting, so each is solved only once."""
@@ -94,11 +81,6 @@ class Responses:
 
     def _cheapest(self, charges: Floats, region: Box) -> Column | None:
         return self._pool.cheapest(charges[self._coupling], region.part(self._coupling))[1]
-
-    @cached_property
-    def _by_variable(self) -> tuple[Any, Any]:
-        """The coefficients in the rows, and in the buses' injections."""
-        return for_products(self._problem.rows.T), for_products(self._problem.injection_matrix.T)
 
     @cached_property
     def _only_binaries_couple(self) -> bool:

@@ -27,8 +27,6 @@ class SearchSettings:
     """The switches of a meshed network get an iterated local search; see `heuristics.flipping`."""
     snapshots: bool = True
     """When the prices change, a period's tree restarts from an earlier state of its own and not from its root."""
-    unsplit_root: bool = True
-    """The root is also bounded as one program over the horizon."""
     node_batches: bool = True
     """The programs of several open nodes are solved together, to fill the kernel's lanes."""
     head_start: bool = True
@@ -39,12 +37,10 @@ class SearchSettings:
     """A small period is solved locally by `heuristics.barrier` before IPOPT is asked."""
     decisions_first: bool = True
     """A period's tree branches on a unit's state and on the controls before it tightens or seeds."""
-    price_reuse: bool = True
-    stall: bool = True
-    early_seeds: bool = True
-    early_restart: bool = True
-    gain_test: bool = True
+    recombination: bool = True
+    """When the periods' trees find cheaper points, the horizon is solved locally from all of them together."""
     setting_descent: bool = True
+    """Where only binaries link the periods, column generation solves each setting once, and flips one at a time."""
 
     most_failed_bounds: int = 7
     """A node is given up once this many more of its own and its ancestors' bounds were imprecise than were sound."""

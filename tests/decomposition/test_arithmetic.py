@@ -181,15 +181,6 @@ def test_slack_that_a_target_has_used_cannot_be_shared_again():
     assert not Evaluation(np.zeros(0), 0.0, searches).share_slack(20.5)
 
 
-def test_a_proof_is_undercut_only_if_it_has_lost_much_of_its_slack_and_is_far_from_done():
-    def proof(bound, objective):
-        return Evaluation(np.zeros(0), 0.0, [search_between(bound, objective)], first_estimate=110.0)
-
-    assert proof(0.0, 101.0).is_undercut(100.0)
-    assert not proof(0.0, 109.0).is_undercut(100.0)
-    assert not proof(99.0, 101.0).is_undercut(100.0)
-
-
 def test_a_search_resumes_from_the_narrowest_boxes_although_an_earlier_proof_gave_all_the_same_bound():
     charges, region = np.zeros(1), interval([0], [1])
     snapshots = Snapshots(np.array([0]))

@@ -73,7 +73,7 @@ class LagrangianRelaxation:
         if self._backend.listener:
             self.certificates.bound(self._backend.listener, box, goal, ascent.best)
         if ascent.solution is None or bound == np.inf:
-            return Relaxed(bound, box, state=state, doubtful=bound < goal.target)
+            return Relaxed(bound, box, state=state, doubtful=bound < goal.aim)
         return replace(self._relaxed(box, goal, ascent.best, ascent.solution), state=state)
 
     def _maximise(self, box: Box, goal: Goal, state: BundleState | None) -> _Ascent:
@@ -86,7 +86,7 @@ class LagrangianRelaxation:
             dual = self._dualisation.adopted(self._plain._dualisation, plain.best.dual)
             state = BundleState(dual, trimmed(plain.factors), plain.weight)
         ascent = self._start(program, goal, state)
-        if self._plain and ascent.best.bound < goal.target:
+        if self._plain and ascent.best.bound < goal.aim:
             # At zero multipliers the hybrid is NFR: a cheap solve that closes many nodes, and a floor for the rest.
             alone = self._dualisation.flows_alone(program, self._backend, ACCURACY * goal.allowance)
             ascent.best = _better(ascent.best, alone)
@@ -118,7 +118,7 @@ class LagrangianRelaxation:
         failures = 0
         for count in range(ROOT_STEPS if at_root else NODE_STEPS):
             # A root takes one step in any case, so that it has a relaxed point to report.
-            closed = ascent.best.bound >= goal.target and (count > 0 or not at_root or ascent.best.bound == np.inf)
+            closed = ascent.best.bound >= goal.aim and (count > 0 or not at_root or ascent.best.bound == np.inf)
             if closed or failures >= MOST_FAILURES or self._deadline.expired():
                 return
             accuracy = MODEL_ACCURACY * _harmless(ascent.best.bound, goal, at_root)
@@ -201,7 +201,7 @@ def _better(one: Evaluation, other: Evaluation | None) -> Evaluation:
 
 def _harmless(bound: float, goal: Goal, at_root: bool) -> float:
     """A rise of the bound that is not worth another step."""
-    gap = abs(goal.target - bound) if goal.target < np.inf else 0.05 * abs(bound) + 1e-9
+    gap = abs(goal.aim - bound) if goal.aim < np.inf else 0.05 * abs(bound) + 1e-9
     if not at_root:
         return NODE_SHARE * gap
     return min(max(min(ROOT_SHARE * gap, TOLERANCE * abs(bound)), 0.1 * goal.allowance), NODE_SHARE * gap)

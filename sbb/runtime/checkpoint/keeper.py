@@ -121,7 +121,7 @@ class Keeper:
         horizon.planted = True
         if split and saved.split and saved.settings == self._settings:
             sizes = [kit.tree(period).space.size for period in range(kit.problem.periods)]
-            state.restore_proofs(split, saved.split, nodes, sizes, uses_sdp)
+            state.restore_evaluations(split, saved.split, nodes, sizes, uses_sdp)
 
 
 def _same_problem(saved: Instance, current: Instance) -> bool:

@@ -31,7 +31,7 @@ def rebased(saved: records.Checkpoint, formulation: Formulation) -> records.Chec
     split = records.Split(
         periods=[_period(own, problem, period, whole) for period, own in enumerate(saved.split.periods)],
         proofs=[
-            records.Proof(
+            records.Evaluation(
                 node=proof.node,
                 prices=proof.prices / ratio,
                 trees=[conversion.tree(tree) for conversion, tree in zip(in_trees, proof.trees, strict=True)],

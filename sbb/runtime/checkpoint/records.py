@@ -61,7 +61,7 @@ class Period(_Record):
     samples: Array
 
 
-class Proof(_Record):
+class Evaluation(_Record):
     node: int  # of the outer tree
     prices: Array
     trees: list[Tree]
@@ -69,7 +69,7 @@ class Proof(_Record):
 
 class Split(_Record):
     periods: list[Period]
-    proofs: list[Proof]
+    proofs: list[Evaluation]  # the unfinished ones; they have nothing to do with a saved proof
 
 
 class RootState(_Record):

@@ -43,12 +43,12 @@ def split_record(relaxation: LagrangianDecomposition, outer: Search) -> records.
         )
         for cuts, pool in zip(relaxation.cut_master.cuts, relaxation.master.pools, strict=True)
     ]
-    proofs = [
-        records.Proof(node=k, prices=own.prices, trees=[tree_record(search) for search in own.searches])
+    evaluations = [
+        records.Evaluation(node=k, prices=own.prices, trees=[tree_record(search) for search in own.searches])
         for k, node in enumerate(outer.open)
         if (own := node.state and node.state.evaluation)
     ]
-    return records.Split(periods=periods, proofs=proofs)
+    return records.Split(periods=periods, proofs=evaluations)
 
 
 def _flattened(point: Point) -> Floats:
@@ -65,7 +65,7 @@ def restore_periods(relaxation: LagrangianDecomposition, split: records.Split) -
             relaxation.master.add(period, Point(sample[: len(own)], e + 1j * f))
 
 
-def restore_proofs(
+def restore_evaluations(
     relaxation: LagrangianDecomposition, split: records.Split, nodes: list[Node], sizes: list[int], uses_sdp: bool
 ) -> None:
     """`sizes` are those of the periods' spaces."""

@@ -28,7 +28,7 @@ def with_storage_in_periods(saved: records.Checkpoint, formulation: Formulation)
     for node in range(len(lower)):
         _narrow_by_net_power(lower[node], upper[node], storage)
     tree = saved.tree.model_copy(update={"lower": lower, "upper": upper})
-    # Unfinished subproblems had prices on the net powers, which are no longer links. Their bounds stay, as cuts.
+    # Unfinished evaluations had prices on the net powers, which are no longer links. Their bounds stay, as cuts.
     return saved.model_copy(update={"tree": tree, "split": records.Split(periods=periods, proofs=[])})
 
 
