@@ -111,7 +111,7 @@ class LagrangianDecomposition:
         while node.evaluation and self._advance_roots(node, node.evaluation):
             yield node.pause(node.evaluation.bound)
         self.root_infeasibility = node.evaluation.root_infeasibility if node.evaluation else None
-        if self._dispatcher.nodes_left <= 0:
+        if self._kit.options.tighten != "cutoff":  # or the periods' roots have proved far more already
             yield from self._bound_unsplit_root(node)
         self.past_root = True
         yield node.pause()

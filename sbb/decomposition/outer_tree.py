@@ -54,11 +54,11 @@ class SplitSearch(HorizonSearch):
             self._engine.seed(self.search, start, self.search.region)
 
     def can_advance(self) -> bool:
-        return not self.search.finished and (self._has_nodes_left() or self.relaxation.unsplit_root.can_tighten)
+        return not self.search.finished and (self._has_nodes_left() or self.relaxation.unsplit_root.has_more)
 
     def advance(self) -> None:
         if not self._has_nodes_left():
-            return self._tighten_unsplit_root()
+            return self._bound_unsplit_root()
         self._climb()
         # An evaluation that has begun is finished first, because the next ones may reuse its cuts.
         reached = self.search.objective - (self.relaxation.working_gap or 0.0)
@@ -92,10 +92,11 @@ class SplitSearch(HorizonSearch):
     def _has_nodes_left(self) -> bool:
         return self._dispatcher.nodes_left > 0 or not self.relaxation.past_root
 
-    def _tighten_unsplit_root(self) -> None:
+    def _bound_unsplit_root(self) -> None:
         """One round of it, so that a run that ends on its node limit proves no less than `--split none`."""
+        self._dispatcher.enter("horizon's bound")
         if self._last_bounds is None:
-            self._last_bounds = self.relaxation.unsplit_root.tightened_bounds(self.search.incumbent)
+            self._last_bounds = self.relaxation.unsplit_root.last_bounds(self.search.incumbent)
         self.search.raise_bounds(next(self._last_bounds, -np.inf))
 
     def _fixings(self, box: Box) -> Box | None:

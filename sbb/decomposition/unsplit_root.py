@@ -1,7 +1,7 @@
 """The root of the relaxation over the whole horizon, as `--split none` would bound it.
 
 Prices from local optima suit a relaxation that is nearly exact. A weak one can prove far more at its own multipliers,
-and one solve over the horizon finds those. So splitting time never weakens the bound.
+and one solve over the horizon finds those. So a run that ends on its node limit proves no less for being split.
 """
 
 import math
@@ -40,10 +40,14 @@ class UnsplitRoot:
             self.can_bound = False
             yield from self._solve(incumbent, tightened=False)
 
-    def tightened_bounds(self, incumbent: Point | None) -> Iterator[float]:
-        """The same with tightening, which pays only once the periods' trees may go no further."""
-        yield from self._solve(incumbent, tightened=True)
-        self.can_tighten = False
+    @property
+    def has_more(self) -> bool:
+        return self.can_bound or self.can_tighten
+
+    def last_bounds(self, incumbent: Point | None) -> Iterator[float]:
+        """The same with tightening if it is small. That pays only once the periods' trees may go no further."""
+        yield from self._solve(incumbent, tightened=self.can_tighten)
+        self.can_bound = self.can_tighten = False
 
     def _solve(self, incumbent: Point | None, tightened: bool) -> Iterator[float]:
         parts = self._kit.tree(None)
