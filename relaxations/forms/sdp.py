@@ -63,7 +63,8 @@ class SemidefiniteModel:
         squares = CostSquares(priced, states[priced], len(self._enforced))
         self._blocks += squares.rows
         self._extensions.append(squares.extended)
-        self._enforced = np.append(self._enforced, np.zeros(len(priced), dtype=bool))
+        # With controls, `idle_rows` drops the cone of a unit that is off, and only its limits then hold its square.
+        self._enforced = np.append(self._enforced, (states[priced] != NO_STATE) & bool(self.lifted.couplings))
         return squares
 
     def _cap_shared_buses(self, buses: Indices) -> Indices:
