@@ -105,7 +105,7 @@ def sets() -> dict[str, list[Case]]:
         ],
         "scale": [
             *(case(SHARED / "scale" / f"{name}.json", 1e-3, 300) for name in MANY_LOADS),
-            case(SHARED / "scale/case118_ieee-curt-4-50.json", 3e-2, 300),
+            case(SHARED / "scale/case118_ieee-curt-4-50.json", time_limit=300),
         ],
         "feeders": _feeders(),
         "controls": _controls(),

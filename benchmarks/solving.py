@@ -54,7 +54,7 @@ def measure(case: Case, arguments: argparse.Namespace, published: bool) -> tuple
         row += comparison
         if arguments.peer:
             limit = min(case.time_limit, arguments.peer_limit, max(PEER_LEAST, PEER_LEAD * result["seconds"]))
-            row += _peer(case, instance, limit, result)
+            row += _peer(case, instance, taken if arguments.equal_time else limit, result)
         return row, not measured.fault
 
 
@@ -123,6 +123,9 @@ def main(words: list[str] | None = None) -> int:
     add_case_arguments(parser)
     parser.add_argument("--peer", action="store_true", help="run SCIP too")
     parser.add_argument("--peer-limit", type=float, default=float("inf"), metavar="S", help="the most that SCIP gets")
+    parser.add_argument(
+        "--equal-time", action="store_true", help="as --peer, but SCIP gets just the time that sbb took"
+    )
     parser.add_argument("--time-limit", type=float, help="in place of each case's own")
     parser.add_argument("--workers", type=int, help="passed to sbb")
     parser.add_argument("--alone", action="store_true", help="solve each closed case again with one worker")
@@ -132,6 +135,7 @@ def main(words: list[str] | None = None) -> int:
     parser.add_argument("--variant", type=int, metavar="SEED", help="move loads, prices and wind by up to 3%%")
     arguments = parser.parse_args(words)
     arguments.alone |= arguments.ceiling
+    arguments.peer |= arguments.equal_time
     if arguments.repeats < 1 or (arguments.repeats > 1 and not arguments.alone):
         parser.error("--repeats must be at least 1, and needs --alone or --ceiling")
     cases = [case for name in arguments.names for case in chosen_cases(parser, name)]

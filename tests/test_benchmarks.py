@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from benchmarks import earlier, kernel, sets, solving
+from benchmarks import ablation, earlier, kernel, sets, solving
 from benchmarks.measuring import Measured
 from relaxations.conic.kernel.library import chosen_variant
 
@@ -63,6 +63,18 @@ def test_the_kernel_and_clarabel_are_held_to_the_same_bound(capsys):
     assert kernel.main(["C-curt-4", "--batches", "1"]) == 0
     [row] = table(capsys.readouterr().out)
     assert int(row["Programs"]) > 0 and abs(float(row["Weaker, worst"])) < 2
+
+
+def test_the_ablation_runs_only_the_mechanisms_that_a_case_asks_for(capsys):
+    assert ablation.main(["C-curt-4", "--only", "disaggregation", "subnetworks"]) == 0
+    cells = {row["Without"]: row["C-curt-4"] for row in table(capsys.readouterr().out)}
+    assert cells["subnetworks"] == "-" and float(cells["disaggregation"].removeprefix("> ")) > 0
+
+
+def test_an_ablated_run_that_stays_open_marks_its_set():
+    closed = {"all": ablation.Run(1.0, True)}
+    stopped = closed | {"probing": ablation.Run(4.0, False)}
+    assert ablation.cell([closed, stopped], "probing") == "> 2.50"
 
 
 def test_a_run_that_stays_open_gives_no_plain_ratio():

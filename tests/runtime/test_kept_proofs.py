@@ -21,7 +21,8 @@ from tests.search.processes import ENDLESS, solving, wait_until
 from tests.search.test_parallel import answered, started_workers, watch_submissions  # noqa: F401
 from tests.verify.test_replay import assert_confirms
 
-CASE = "D-harsh-4"
+CASE = "A-harsh-4"  # without tightening, it stays open for hundreds of nodes
+SMALL = "D-harsh-4"  # its bound rises within a few
 RELEASED = Path(__file__).resolve().parents[1] / "fixtures" / "0edb606"
 STATE, JOURNAL, PROOF = Path("state"), Path("state.journal"), Path("proof")
 
@@ -54,12 +55,12 @@ def full_disk(size):
 
 @pytest.mark.parametrize("split", ["periods", "none"])
 def test_a_resume_that_asks_for_no_proof_keeps_the_journal_up(split):
-    first, second = solve(split=split), solve(split=split, proof=None)
+    first, second = solve(SMALL, split=split), solve(SMALL, split=split, proof=None)
     assert second.bound > first.bound
     assert any("resume with --proof" in note for note in second.notes)
-    last = solve(split=split, node_limit=1)
+    last = solve(SMALL, split=split, node_limit=1)
     assert last.bound >= second.bound
-    assert_proved(last)
+    assert_proved(last, SMALL)
 
 
 @pytest.mark.usefixtures("started_workers")
