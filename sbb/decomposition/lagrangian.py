@@ -174,6 +174,7 @@ class LagrangianDecomposition:
 
     def _has_outlived_its_prices(self, node: OuterNode, evaluation: Evaluation) -> bool:
         """Whether the ladder has moved on to a rung at which its prices leave too little slack."""
+        evaluation.allowance = max(evaluation.allowance, node.allowance)  # the first began before the ladder did
         return node.allowance < NEXT_RUNG * evaluation.allowance and self._is_short(node, evaluation.estimate)
 
     def _promises_a_seed(self, node: OuterNode, evaluation: Evaluation) -> bool:
@@ -189,13 +190,17 @@ class LagrangianDecomposition:
         """Solves the horizon locally from the periods' best points, which may lie at better optima of their networks.
 
         A cheaper incumbent leaves the trees more slack. With many links, the master has too few columns to mix, so
-        it could not make use of these points.
+        it could not make use of these points. Where it has enough, its mixture is the cheaper seed and goes first.
         """
-        evaluation.seeded_at = evaluation.estimate
+        evaluation.seeded_at, incumbent = evaluation.estimate, node.incumbent
+        yield from self._offer_mixtures(node, self.master.solve(node.box))
         known = node.seed or node.incumbent
         points = [search.incumbent for search in evaluation.searches if search.incumbent]
-        if known and len(points) == len(evaluation.searches):
-            yield from self._solve_locally(node, joined(self._problem, known.x, points), self._problem.cost(known.x))
+        if known and node.incumbent is incumbent and len(points) == len(evaluation.searches):
+            self._dispatcher.enter("local search")
+            seed, steady = joined(self._problem, known.x, points), np.flatnonzero(~self.links.in_masters)
+            optimum = self.local_search.nearby_optimum(seed, node.box, steady)
+            yield from self._take_optimum(node, optimum, to_beat=self._problem.cost(known.x))
 
     def _bound_by_cuts(self, node: OuterNode) -> Relaxed:
         self._dispatcher.enter("master")
@@ -237,11 +242,10 @@ class LagrangianDecomposition:
                 node.prices = self.links.prices_at(relaxed)
                 yield node.pause(seed=point)
         else:
-            yield from self._solve_locally(node, seed or flat_start(self._problem))
+            yield from self._take_optimum(node, local.relaxed_optimum(seed or flat_start(self._problem), node.box))
 
-    def _solve_locally(self, node: OuterNode, seed: Point, to_beat: float = math.inf) -> Iterator[Relaxed]:
-        self._dispatcher.enter("local search")
-        optimum = self.local_search.relaxed_optimum(seed, node.box)
+    def _take_optimum(self, node: OuterNode, optimum: Point | None, to_beat: float = math.inf) -> Iterator[Relaxed]:
+        """A local optimum of the horizon gives columns and, if it is the node's best, its prices and a seed."""
         if optimum and self.local_search.is_nearly_feasible(optimum):
             self.master.add_horizon(optimum)
         if optimum and self._problem.cost(optimum.x) < to_beat - 0.01 * node.last_allowance:

@@ -10,7 +10,7 @@ from heuristics.ipopt import HUGE_FROM, polish_tolerance
 from heuristics.period_by_period import PeriodByPeriod
 from heuristics.rounding import RoundAndRepair
 from heuristics.windows import Window, spans
-from instances.arrays import Floats
+from instances.arrays import Floats, Indices
 from instances.box import Box
 from instances.problem import Point
 from relaxations.tightening.fbbt import LinearPropagator
@@ -54,6 +54,20 @@ class LocalSearch:
             return point
         self._horizon_fails |= self._is_slow and self._problem.violation(point) < STOPPED_SHORT
         return point if self._horizon_fails else None
+
+    def nearby_optimum(self, seed: Point, box: Box, steady: Indices) -> Point | None:
+        """`relaxed_optimum`, but the `steady` variables first stay in a trust region round the seed.
+
+        IPOPT's barrier would push the seed off its limits, and then often into another local optimum of a network.
+        """
+        reach = self._kit.settings.trust_region * box.width[steady]
+        region = box.narrowed(steady, seed.x[steady] - reach, seed.x[steady] + reach)
+        with self._kit.deadline.share(TIME_SHARE):  # the region may hold no point, which says nothing of the horizon
+            near = None if self._horizon_fails else self._kit.ipopt.solve(self._problem, seed, region)
+        if near and (np.abs(near.x - seed.x)[steady] <= 0.99 * reach + FIXED).all():
+            return near
+        free = self.relaxed_optimum(near or seed, box)
+        return min(filter(None, (free, near)), key=lambda point: self._problem.cost(point.x), default=None)
 
     def sweep_windows(self, point: Point, box: Box) -> Iterator[tuple[Point, Point]]:
         """Improves a feasible point with multipliers, one window at a time.

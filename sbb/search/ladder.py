@@ -1,8 +1,8 @@
 """The gap that a search works on: not the one that was asked for, but the next worthwhile one on the way there.
 
 A search that aims at a gap out of its reach spends its time on steps that pay only at the very end, so its bound
-stands still. Each *rung* of the ladder is a round number, about half the one before. The rungs do not depend on the gap
-that was asked for, so a run passes a looser gap at about the time when a run for that gap would end.
+stands still. Each *rung* of the ladder is a round number, from 5% on about half the one before. The rungs do not depend
+on the gap that was asked for, so a run passes a looser gap at about the time when a run for that gap would end.
 """
 
 import math
@@ -11,11 +11,13 @@ from sbb.outcome import allowed_gap
 
 LEAST_STEP = 1.25  # a rung that is nearer than this factor to the present gap is not worth aiming at
 LAST_STEP = 2.5  # and neither is one that is nearer than this factor to the gap that was asked for
+WIDE = 0.05  # a wider gap tells a user little, and prices that suit it are of no use later,
+WIDE_STEP = 10  # so above it the rungs lie this factor apart
 
 
 def next_rung(gap: float) -> float:
     """The largest of …, 0.5, 0.2, 0.1, 0.05, … that lies clearly under a positive gap."""
-    highest = gap / LEAST_STEP
+    highest = min(gap / LEAST_STEP, max(gap / WIDE_STEP, WIDE))
     decade = 10.0 ** math.floor(math.log10(highest))
     return decade * max(digit for digit in (1, 2, 5) if digit == 1 or digit * decade <= highest)
 

@@ -58,6 +58,8 @@ class SearchSettings:
     """The master's solution seeds IPOPT if it undercuts the incumbent by this share of the working gap."""
     repeated_seed_gain: float = 0.1
     """It must also undercut the last seed at that node by this share."""
+    trust_region: float = 0.1
+    """The share of its range by which a period's own variable may first move, when the periods' points are joined."""
 
     def mechanisms(self) -> list[str]:
         """The names of the flags, those of `tightening` too."""

@@ -21,7 +21,7 @@ from tests.verify.proofs import checked, of_kind, steps_of
 FAULTS = Path(__file__).resolve().parents[1] / "data" / "faults"
 
 
-@pytest.mark.parametrize(("gap", "rung"), [(0.9, 0.5), (0.05, 0.02), (0.011, 0.005), (0.013, 0.01), (2400, 1000)])
+@pytest.mark.parametrize(("gap", "rung"), [(0.9, 0.05), (0.05, 0.02), (0.011, 0.005), (0.013, 0.01), (2400, 200)])
 def test_the_next_rung_is_a_round_number_clearly_under_the_gap(gap, rung):
     assert next_rung(gap) == pytest.approx(rung)
 
