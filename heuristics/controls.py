@@ -8,7 +8,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from heuristics.flipping import FlipSearch
+from heuristics.flipping import LEAST_GAIN, FlipSearch
 from heuristics.ipopt import Ipopt
 from heuristics.rounding import Heuristic
 from heuristics.stepping import PositionSearch, Setting, setting_of
@@ -20,7 +20,6 @@ from instances.problem import Point, Problem
 
 MOST_FAILURES = 4  # states of the switches in a row that bring nothing end a local search
 MOST_VAIN_FLIPS = 16  # in a meshed network each vain call allows two more, up to this many
-LEAST_GAIN = 1e-6  # as a share of the cost
 NEARLY_INTEGRAL = 1e-3
 MOST_KNOWN = 1000  # settings whose points are kept
 PROMISING = 0.005  # a radial state is solved if its estimate is within this share of the best state's
@@ -139,9 +138,10 @@ class ControlSearch:
 
     def _flipped(self, box: Box, linear: Floats) -> Iterator[Point]:
         """Goes on with the search of a meshed network, until it finds a better point or has had its turn."""
+        if self._flips is None:
+            return
         best = self._best
-        for _ in range(min(MOST_FAILURES + 2 * self._vain_calls, MOST_VAIN_FLIPS) if self._flips else 0):
-            assert self._flips
+        for _ in range(min(MOST_FAILURES + 2 * self._vain_calls, MOST_VAIN_FLIPS)):
             if self._best is not best or self._ipopt.deadline.expired() or not (request := self._flips.ask()):
                 return
             closed, start = request
