@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import TerminationCondition
 
-from instances.model import Instance
+from instances.model.instance import Instance
 from sbb.outcome import Status, relative_gap
 from sbb.pyomo_model import Form, to_pyomo
 

@@ -14,9 +14,9 @@ from heuristics.rounding import Heuristic
 from heuristics.stepping import PositionSearch, Setting, setting_of
 from heuristics.switching import BranchExchange, single_flips
 from instances.arrays import Floats, Mask
-from instances.box import Box
-from instances.controls.decisions import Controls
-from instances.problem import Point, Problem
+from instances.formulated.box import Box
+from instances.formulated.controls.decisions import Controls
+from instances.formulated.problem import Point, Problem
 
 MOST_FAILURES = 4  # states of the switches in a row that bring nothing end a local search
 MOST_VAIN_FLIPS = 16  # in a meshed network each vain call allows two more, up to this many

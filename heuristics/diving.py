@@ -12,10 +12,10 @@ from heuristics.ipopt import Ipopt
 from heuristics.schedule_master import ScheduleMaster
 from heuristics.seeding import joined, joined_multipliers
 from instances.arrays import Floats
-from instances.binaries import INTEGRAL
-from instances.box import Box
+from instances.formulated.binaries import INTEGRAL
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from instances.formulation import Formulation
-from instances.problem import Point
 
 TOGETHER = 0.9  # a step rounds up every state whose fractional part is at least this share of the largest
 MOST_DEAD_ENDS = 30  # a rounding backtracks from this many

@@ -16,8 +16,8 @@ import numpy as np
 
 from heuristics.switching import flip_estimates
 from instances.arrays import Floats, Indices, Mask
-from instances.controls.topology import Switching
-from instances.problem import Point, Problem
+from instances.formulated.controls.topology import Switching
+from instances.formulated.problem import Point, Problem
 
 LEAST_GAIN = 1e-6  # as a share of the cost
 PATIENCE_AFTER_OPENING = 9  # vain solves in a row that end the descent after a kick

@@ -16,9 +16,9 @@ from heuristics.seeding import starting_angles
 from heuristics.solvers.contract import Arrays, NlpSolver, Settings, SolverFactory
 from heuristics.solvers.ipopt import IpoptSolver
 from instances.arrays import Floats
-from instances.box import Box
 from instances.deadline import Deadline
-from instances.problem import Multipliers, Point, Problem
+from instances.formulated.box import Box
+from instances.formulated.problem import Multipliers, Point, Problem
 
 POLISH = 1e-8
 """The violation allowed in a point that we find. A slack of the check's 1e-6 can be worth more than the gap."""

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Floats, Mask
-from instances.box import Box
+from instances.formulated.box import Box
 
 MOST_NODES = 200
 

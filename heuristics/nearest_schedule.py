@@ -9,11 +9,11 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from instances.arrays import Floats, Indices
-from instances.binaries import Binaries
-from instances.blocks import independent_blocks
-from instances.box import Box
 from instances.deadline import Deadline
-from instances.problem import NO_BUS, Problem
+from instances.formulated.binaries import Binaries
+from instances.formulated.blocks import independent_blocks
+from instances.formulated.box import Box
+from instances.formulated.problem import NO_BUS, Problem
 
 TRACE = 1e-9
 FEE_WEIGHT = 1e3  # of a binary with a fee, against one per unit of injection

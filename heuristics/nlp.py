@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Floats, Indices
-from instances.network import Network
-from instances.problem import NO_BUS, Problem
+from instances.formulated.problem import NO_BUS, Problem
+from instances.physics.network import Network
 
 
 class PolarModel:

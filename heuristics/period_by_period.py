@@ -13,9 +13,9 @@ from heuristics.nearest_schedule import NearestSchedule
 from heuristics.rounding import Heuristic
 from heuristics.seeding import flat_start, joined, joined_multipliers
 from instances.arrays import Floats, Indices
-from instances.box import Box
 from instances.deadline import Deadline
-from instances.problem import NO_PERIOD, Point, Problem
+from instances.formulated.box import Box
+from instances.formulated.problem import NO_PERIOD, Point, Problem
 
 
 class PeriodByPeriod:

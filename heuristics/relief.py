@@ -12,9 +12,9 @@ from heuristics.nlp import PolarModel
 from heuristics.seeding import StartingAngles, flat_start, starting_angles
 from heuristics.solvers.contract import Settings, SolverFactory
 from instances.arrays import Floats, Indices
-from instances.box import Box
 from instances.deadline import Deadline
-from instances.problem import Point, Problem
+from instances.formulated.box import Box
+from instances.formulated.problem import Point, Problem
 
 Block = Literal["p", "q", "rating", "current", "row", "angle", "x", "vm"]
 Term = tuple[Block, int, float]

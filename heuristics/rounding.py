@@ -8,9 +8,9 @@ import numpy as np
 
 from heuristics.ipopt import Ipopt, polish_tolerance
 from instances.arrays import Floats
-from instances.binaries import Binaries
-from instances.box import Box
-from instances.problem import Point, Problem
+from instances.formulated.binaries import Binaries
+from instances.formulated.box import Box
+from instances.formulated.problem import Point, Problem
 
 
 class Heuristic(Protocol):

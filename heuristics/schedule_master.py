@@ -12,10 +12,10 @@ from scipy import sparse
 
 from heuristics import milp
 from instances.arrays import Floats, Indices
-from instances.box import Box
 from instances.deadline import Deadline
+from instances.formulated.box import Box
+from instances.formulated.problem import Point, Problem
 from instances.formulation import Formulation
-from instances.problem import Point, Problem
 
 TANGENTS = 4  # to each square in the cost, spread over its variable's range
 

@@ -7,10 +7,10 @@ from scipy import sparse
 
 from heuristics.milp import solve_milp
 from instances.arrays import Floats, Indices
-from instances.box import Box
 from instances.deadline import Deadline
 from instances.devices.contract import Schedule
-from instances.problem import Problem
+from instances.formulated.box import Box
+from instances.formulated.problem import Problem
 
 NEAREST = 0.5  # a rounding prefers 1 for the binaries above its threshold
 GENEROUS = 0.02

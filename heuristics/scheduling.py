@@ -12,11 +12,11 @@ from heuristics.ipopt import Ipopt
 from heuristics.rounding import Heuristic
 from heuristics.schedule_rounding import ScheduleRounding
 from instances.arrays import Floats
-from instances.binaries import Binaries
-from instances.box import Box
 from instances.devices.contract import Schedule
+from instances.formulated.binaries import Binaries
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from instances.formulation import Formulation
-from instances.problem import Point
 
 NEARLY_WHOLE = 1e-3
 MOST_VAIN_DIVES = 2  # in a row, in one call

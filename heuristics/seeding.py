@@ -7,10 +7,10 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from instances.angles import TURN
 from instances.arrays import Floats
-from instances.network import Network
-from instances.problem import NETWORK_MULTIPLIERS, Multipliers, Point, Problem
+from instances.formulated.problem import NETWORK_MULTIPLIERS, Multipliers, Point, Problem
+from instances.physics.angles import TURN
+from instances.physics.network import Network
 
 
 def flat_start(problem: Problem) -> Point:

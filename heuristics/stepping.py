@@ -8,9 +8,9 @@ import numpy as np
 from heuristics.ipopt import Ipopt, polish_tolerance
 from heuristics.seeding import joined
 from instances.arrays import Floats, Indices, Mask
-from instances.box import Box
-from instances.controls.steppers import Stepper
-from instances.problem import Point, Problem
+from instances.formulated.box import Box
+from instances.formulated.controls.steppers import Stepper
+from instances.formulated.problem import Point, Problem
 
 MOST_ROUNDS = 4  # over all the steppers
 MOST_MISSES = 3  # positions without a feasible point that a period tries in each direction, until it has one

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from instances.arrays import Complexes, Floats, Mask
-from instances.controls.topology import NO_LINK, Switching, Tree
-from instances.problem import Point, Problem
+from instances.formulated.controls.topology import NO_LINK, Switching, Tree
+from instances.formulated.problem import Point, Problem
 
 LEAST_GAIN = 1e-9  # of the estimated cost; a smaller gain is rounding
 

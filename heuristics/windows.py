@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from instances.arrays import Mask
-from instances.box import Box
-from instances.problem import NETWORK_MULTIPLIERS, NO_BUS, NO_PERIOD, Multipliers, Point, Problem
+from instances.formulated.box import Box
+from instances.formulated.problem import NETWORK_MULTIPLIERS, NO_BUS, NO_PERIOD, Multipliers, Point, Problem
 
 OVERLAP = 0.25  # of a window; what one holds at its end, the next can then move
 SHARED_REACH = 2  # rows; from a battery's power to its charge, and from that to its energy

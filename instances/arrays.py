@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from instances.record import Limit, Series
+from instances.schema.record import Limit, Series
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]

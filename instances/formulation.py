@@ -6,18 +6,18 @@ from copy import copy
 from dataclasses import replace
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.check.feasibility import TOLERANCE
 from instances.devices.contract import Device
 from instances.devices.fleet import Fleet, identical_units
 from instances.devices.generator import CommittedGenerator
 from instances.devices.switch import add_switches
 from instances.devices.tap_changer import add_tap_changers
-from instances.disaggregation import Disaggregation
-from instances.feasibility import TOLERANCE
-from instances.linear_model import LinearModel
-from instances.model import Instance
-from instances.problem import Point
-from instances.scaling import working_base
+from instances.formulated.box import Box
+from instances.formulated.disaggregation import Disaggregation
+from instances.formulated.linear_model import LinearModel
+from instances.formulated.problem import Point
+from instances.model.instance import Instance
+from instances.model.scaling import working_base
 
 
 class Formulation:
@@ -77,7 +77,7 @@ class Formulation:
         return Formulation(self.instance, ranked=True) if identical_units(self.committed_units()) else self
 
     def disaggregated(self) -> "Formulation":
-        """For a search that is split by period; see `instances.disaggregation`. Its points are longer."""
+        """For a search that is split by period; see `instances.formulated.disaggregation`. Its points are longer."""
         shifts = [device.shift for device in self.devices() if device.shift]
         if not shifts:
             return self

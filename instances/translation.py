@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from instances.arrays import Complexes, Floats
-from instances.controls.operation import Operation
-from instances.feasibility import match_rows, operation_of, voltages
+from instances.check.feasibility import match_rows, operation_of, voltages
+from instances.check.operation import Operation
+from instances.formulated.problem import Point
 from instances.formulation import Formulation
-from instances.network import Network
-from instances.problem import Point
-from instances.setting import branch_ids
-from instances.solution import BranchState, BusState, Solution
+from instances.model.solution import BranchState, BusState, Solution
+from instances.physics.network import Network
+from instances.schema.setting import branch_ids
 
 
 def to_solution(formulation: Formulation, point: Point) -> Solution:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
     from instances.deadline import Deadline
-    from instances.network import Network
+    from instances.physics.network import Network
     from relaxations.branch_flow.lifted import Lifted
     from relaxations.conic.backend import Backend
     from relaxations.contracts import Relaxation

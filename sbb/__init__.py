@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from instances.errors import InputError
-    from instances.model import (
+    from instances.model.instance import (
         Block,
         Branch,
         Bus,
@@ -57,7 +57,7 @@ __all__ = [
 ]
 
 # Each name is imported on first use, so that `import sbb` and `sbb --help` load no numerical library.
-_HOMES = dict.fromkeys(__all__, "instances.model") | {
+_HOMES = dict.fromkeys(__all__, "instances.model.instance") | {
     "InputError": "instances.errors",
     "Options": "sbb.options",
     "Result": "sbb.result",

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 
-from instances.feasibility import Violation, check_solution
-from instances.model import Instance
+from instances.check.feasibility import Violation, check_solution
+from instances.model.instance import Instance
 from instances.readers.dispatch import read
 from instances.readers.files import blaming
 from sbb.analysis.remarks import remarks_on

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 from pydantic import StrictBool, field_validator
 
-from instances.fields import Number
-from instances.model import Record
-from instances.solution import BranchDecision, LoadState, Solution
+from instances.model.instance import Record
+from instances.model.solution import BranchDecision, LoadState, Solution
+from instances.schema.fields import Number
 from sbb.options import Options
 from sbb.outcome import Status
 from sbb.output import result_file

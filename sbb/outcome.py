@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Literal
 
-from instances.problem import Point
+from instances.formulated.problem import Point
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 StoppedBy = Literal["gap", "exhausted", "time_limit", "node_limit", "interrupt", "numerics"]

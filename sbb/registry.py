@@ -14,7 +14,7 @@ from relaxations.parts import BackendPart, Part, RelaxationPart
 if TYPE_CHECKING:
     from heuristics.rounding import Heuristic
     from heuristics.solvers.contract import SolverFactory
-    from instances.box import Space
+    from instances.formulated.box import Space
     from relaxations.forms.separation import Separator
     from sbb.search.branching import BranchingRule, BranchingSetting
 

@@ -4,12 +4,12 @@ import os
 from itertools import takewhile
 from typing import TYPE_CHECKING, Any, Self, cast
 
+from instances.check.feasibility import match_rows
 from instances.devices.catalog import KINDS
 from instances.errors import InputError
-from instances.feasibility import match_rows
-from instances.model import Instance
+from instances.model.instance import Instance
 from instances.readers.files import blaming
-from instances.setting import branch_ids
+from instances.schema.setting import branch_ids
 from sbb.output import result_file
 from sbb.output.record import HostingRecord, ResultRecord
 from sbb.runtime.atomic import write_atomically

@@ -10,12 +10,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from instances.check.feasibility import check_solution
 from instances.deadline import Deadline
 from instances.errors import InputError
-from instances.feasibility import check_solution
+from instances.formulated.problem import Point
 from instances.formulation import Formulation
-from instances.model import Instance
-from instances.problem import Point
+from instances.model.instance import Instance
 from instances.readers.dispatch import read
 from instances.readers.json_format import to_document
 from instances.translation import to_point, to_solution

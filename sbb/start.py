@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from instances.check.feasibility import Verdict, check_solution
 from instances.errors import InputError
-from instances.feasibility import Verdict, check_solution
-from instances.model import Instance
+from instances.model.instance import Instance
+from instances.model.solution import BranchDecision, ShuntState, Solution
 from instances.readers.files import blaming, without_gz
-from instances.setting import branch_ids
-from instances.solution import BranchDecision, ShuntState, Solution
+from instances.schema.setting import branch_ids
 from sbb.claim import Claim
 from sbb.output.record import StartVerdict, WorstViolation, finite
 from sbb.result import Result

@@ -19,11 +19,11 @@ from instances.arrays import Complexes, Floats, per_period
 from instances.devices.contract import Device, Schedule
 from instances.devices.states import LoadState
 from instances.errors import InputError
-from instances.fields import Count, Flag, Number
-from instances.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
-from instances.problem import NO_PERIOD
-from instances.record import Stated
-from instances.tags import StatedLimit, Tag
+from instances.formulated.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
+from instances.formulated.problem import NO_PERIOD
+from instances.formulated.tags import StatedLimit, Tag
+from instances.schema.fields import Count, Flag, Number
+from instances.schema.record import Stated
 
 
 class Block(Stated):

@@ -18,7 +18,7 @@ from instances.devices.load import LOADS
 from instances.devices.shunt import SHUNTS
 from instances.devices.storage import STORAGE
 from instances.errors import InputError
-from instances.record import Record, explain_fault
+from instances.schema.record import Record, explain_fault
 
 KINDS: dict[str, Kind] = {kind.table: kind for kind in (GENERATORS, LOADS, STORAGE, SHUNTS, DC_LINES)}
 """By table. Variables and rows are stated in this order, which checkpoints rely on, so a new kind goes last."""

@@ -16,11 +16,11 @@ import numpy as np
 
 from instances.arrays import Floats, Indices, Mask
 from instances.devices.contract import Schedule
-from instances.fields import Flag, Number
-from instances.linear_model import LinearModel, Rows, Values, Variables
-from instances.record import Stated
-from instances.requirements import require_not_negative
-from instances.tags import Owner
+from instances.formulated.linear_model import LinearModel, Rows, Values, Variables
+from instances.formulated.tags import Owner
+from instances.schema.fields import Flag, Number
+from instances.schema.record import Stated
+from instances.schema.requirements import require_not_negative
 
 
 class Commitment(Stated):

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from instances.arrays import Floats, Indices, Mask
-from instances.box import Box
-from instances.disaggregation import Shift
-from instances.linear_model import LinearModel
-from instances.problem import Multipliers
-from instances.record import Id, Limit, Record, Series, Stated
-from instances.setting import Setting
-from instances.tags import Owner, StatedLimit
+from instances.formulated.box import Box
+from instances.formulated.disaggregation import Shift
+from instances.formulated.linear_model import LinearModel
+from instances.formulated.problem import Multipliers
+from instances.formulated.tags import Owner, StatedLimit
+from instances.schema.record import Id, Limit, Record, Series, Stated
+from instances.schema.setting import Setting
 
 
 class Schedule(ABC):

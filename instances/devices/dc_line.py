@@ -13,13 +13,13 @@ from pydantic import AliasChoices, Field
 from instances.arrays import Floats
 from instances.devices.contract import Device, Kind, Size, peak
 from instances.errors import InputError
-from instances.fields import Key, Lower, Number, Text, Upper
-from instances.limits import SMALLEST_DIVISOR
-from instances.linear_model import LinearModel, Rows
-from instances.record import Id, Record, Stated
-from instances.requirements import require_range
-from instances.setting import Setting
-from instances.tags import StatedLimit
+from instances.formulated.linear_model import LinearModel, Rows
+from instances.formulated.tags import StatedLimit
+from instances.schema.fields import Key, Lower, Number, Text, Upper
+from instances.schema.limits import SMALLEST_DIVISOR
+from instances.schema.record import Id, Record, Stated
+from instances.schema.requirements import require_range
+from instances.schema.setting import Setting
 
 
 class DcLine(Stated):

@@ -27,10 +27,10 @@ import numpy as np
 
 from instances.arrays import Floats, Indices
 from instances.devices.generator import CommittedGenerator
-from instances.linear_model import LinearModel, Rows
-from instances.problem import Point
-from instances.record import Id
-from instances.tags import Owner, Tag
+from instances.formulated.linear_model import LinearModel, Rows
+from instances.formulated.problem import Point
+from instances.formulated.tags import Owner, Tag
+from instances.schema.record import Id
 
 # A checkpoint resumes whatever the last two say, and its boxes hold only for the fleets that it was saved with.
 DESCRIPTIVE = {"id", "name", "renewable", "baseline_mw"}

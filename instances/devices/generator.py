@@ -22,15 +22,22 @@ from instances.devices.commitment import Commitment, OnOff, check_commitment
 from instances.devices.contract import Device, Kind, Size, peak
 from instances.devices.states import GeneratorState
 from instances.errors import InputError
-from instances.fields import Flag, Key, Lowers, Number, Numbers, Text, Upper, Uppers
-from instances.implied_limits import HUGE
-from instances.limits import SMALLEST_DIVISOR
-from instances.linear_model import LinearModel, Rows, Values, Variables
-from instances.problem import Multipliers
-from instances.record import Stated
-from instances.requirements import inside, require_lengths, require_not_negative, require_range, side_by_side, values_of
-from instances.setting import Setting
-from instances.tags import StatedLimit, Tag
+from instances.formulated.implied_limits import HUGE
+from instances.formulated.linear_model import LinearModel, Rows, Values, Variables
+from instances.formulated.problem import Multipliers
+from instances.formulated.tags import StatedLimit, Tag
+from instances.schema.fields import Flag, Key, Lowers, Number, Numbers, Text, Upper, Uppers
+from instances.schema.limits import SMALLEST_DIVISOR
+from instances.schema.record import Stated
+from instances.schema.requirements import (
+    inside,
+    require_lengths,
+    require_not_negative,
+    require_range,
+    side_by_side,
+    values_of,
+)
+from instances.schema.setting import Setting
 
 # How far rounding may lift a cost point above the convex curve, as a share of the largest cost.
 CONVEXITY_TOLERANCE = 1e-7

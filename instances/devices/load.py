@@ -14,15 +14,15 @@ from instances.arrays import Floats, per_period
 from instances.devices.block import Block, BlockLoad, check_block
 from instances.devices.contract import Device, Kind, Size, peak
 from instances.devices.states import LoadState
-from instances.disaggregation import Shift
 from instances.errors import InputError
-from instances.fields import Key, Lowers, Number, Numbers, Text, Uppers
-from instances.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
-from instances.problem import Multipliers
-from instances.record import Stated
-from instances.requirements import inside, require_lengths, require_range
-from instances.setting import Setting
-from instances.tags import StatedLimit
+from instances.formulated.disaggregation import Shift
+from instances.formulated.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
+from instances.formulated.problem import Multipliers
+from instances.formulated.tags import StatedLimit
+from instances.schema.fields import Key, Lowers, Number, Numbers, Text, Uppers
+from instances.schema.record import Stated
+from instances.schema.requirements import inside, require_lengths, require_range
+from instances.schema.setting import Setting
 
 
 class Flexibility(Stated):

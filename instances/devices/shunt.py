@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from instances.arrays import Complexes, Floats
-from instances.controls.steppers import BankPart, ShuntBank
-from instances.controls.validation import check_moves
 from instances.devices.contract import Device, Kind, Size
 from instances.devices.steps import add_steps
 from instances.errors import InputError
-from instances.fields import Count, Key, Number, Text
-from instances.linear_model import LinearModel
-from instances.record import Id, Record, Stated
-from instances.setting import Setting
-from instances.tags import StatedLimit
+from instances.formulated.controls.steppers import BankPart, ShuntBank
+from instances.formulated.linear_model import LinearModel
+from instances.formulated.tags import StatedLimit
+from instances.schema.control_rules import check_moves
+from instances.schema.fields import Count, Key, Number, Text
+from instances.schema.record import Id, Record, Stated
+from instances.schema.setting import Setting
 
 
 class ShuntPosition(Stated):

@@ -2,8 +2,8 @@
 
 from pydantic import StrictBool
 
-from instances.fields import Count
-from instances.record import Id, Record
+from instances.schema.fields import Count
+from instances.schema.record import Id, Record
 
 
 class DeviceState(Record):

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from instances.controls.validation import MoveRules
-from instances.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
-from instances.tags import Owner
+from instances.formulated.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
+from instances.formulated.tags import Owner
+from instances.schema.control_rules import MoveRules
 
 
 def add_steps(model: LinearModel, owner: Owner, rules: MoveRules, positions: int) -> dict[str, Any]:

@@ -16,14 +16,14 @@ from instances.arrays import Floats, Mask, per_period
 from instances.devices.contract import Device, Kind, Size, peak
 from instances.devices.states import DeviceState
 from instances.errors import InputError
-from instances.fields import Key, LeastEnergy, Lower, Number, Text, Upper, Uppers
-from instances.limits import SMALLEST_DIVISOR
-from instances.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
-from instances.problem import Multipliers
-from instances.record import Stated
-from instances.requirements import require_lengths, require_not_negative, require_range
-from instances.setting import Setting
-from instances.tags import StatedLimit, Tag
+from instances.formulated.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
+from instances.formulated.problem import Multipliers
+from instances.formulated.tags import StatedLimit, Tag
+from instances.schema.fields import Key, LeastEnergy, Lower, Number, Text, Upper, Uppers
+from instances.schema.limits import SMALLEST_DIVISOR
+from instances.schema.record import Stated
+from instances.schema.requirements import require_lengths, require_not_negative, require_range
+from instances.schema.setting import Setting
 
 
 class Storage(Stated):

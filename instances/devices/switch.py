@@ -1,4 +1,4 @@
-"""Switches. `instances.controls.topology` defines the nodes, the links and the root.
+"""Switches. `instances.formulated.controls.topology` defines the nodes, the links and the root.
 
 Each period has its own copy of every variable and row, so that a period alone knows which networks are allowed. Rows
 between periods keep the copies equal. With z = 1 for a closed switch:
@@ -11,10 +11,10 @@ between periods keep the copies equal. With z = 1 for a closed switch:
 import numpy as np
 
 from instances.arrays import Indices
-from instances.controls.topology import NO_LINK, ROOT, Switching, Topology
-from instances.linear_model import LinearModel, Rows, Variables
-from instances.setting import branch_ids
-from instances.tags import Owner
+from instances.formulated.controls.topology import NO_LINK, ROOT, Switching, Topology
+from instances.formulated.linear_model import LinearModel, Rows, Variables
+from instances.formulated.tags import Owner
+from instances.schema.setting import branch_ids
 
 
 def add_switches(model: LinearModel) -> None:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from instances.controls.steppers import TapGroup
 from instances.devices.steps import add_steps
-from instances.linear_model import LinearModel
-from instances.setting import branch_ids, tap_groups
-from instances.tags import Owner
+from instances.formulated.controls.steppers import TapGroup
+from instances.formulated.linear_model import LinearModel
+from instances.formulated.tags import Owner
+from instances.schema.setting import branch_ids, tap_groups
 
 
 def add_tap_changers(model: LinearModel) -> None:

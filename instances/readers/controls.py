@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from instances.errors import InputError
-from instances.fields import show
-from instances.model import Commitment, Instance, Switch
-from instances.setting import branch_ids, tap_groups
-from instances.wording import listed, suggestion
+from instances.model.instance import Commitment, Instance, Switch
+from instances.schema.fields import show
+from instances.schema.setting import branch_ids, tap_groups
+from instances.schema.wording import listed, suggestion
 
 NAMES = ("taps", "shunts", "switches", "commitment")
 MARKED = "marked"  # the taps and shunts that the file marks as moving

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from instances.errors import InputError
-from instances.model import Instance, Series
-from instances.periods import keep_periods
+from instances.model.instance import Instance, Series
+from instances.model.periods import keep_periods
+from instances.model.unused import has_costs
 from instances.readers import json_format
 from instances.readers.controls import parse_controls, settle_controls, with_default_controls
 from instances.readers.files import blaming, check_encoding, decode, read_bytes, without_gz
@@ -29,9 +30,8 @@ from instances.readers.pandapower_net import (
     simbench_net,
 )
 from instances.readers.simbench.days import Day, Days, Resolution
+from instances.schema.wording import listed, suggestion
 from instances.shipped import shipped_paths
-from instances.unused import has_costs
-from instances.wording import listed, suggestion
 
 if TYPE_CHECKING:
     from instances.readers.tables.sheets import Source

@@ -12,7 +12,7 @@ from pathlib import Path
 from bs4.dammit import UnicodeDammit
 
 from instances.errors import InputError
-from instances.limits import MAX_FILE_BYTES
+from instances.schema.limits import MAX_FILE_BYTES
 
 GUESSED_ENCODING = (
     "the text is not UTF-8, so its encoding is assumed to be Windows-1252; "

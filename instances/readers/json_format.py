@@ -7,11 +7,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from instances.errors import InputError
-from instances.fields import show
-from instances.limits import MAX_NESTING
-from instances.model import Instance
-from instances.validation import check_bus_count
-from instances.wording import suggestion
+from instances.model.instance import Instance
+from instances.model.validation import check_bus_count
+from instances.schema.fields import show
+from instances.schema.limits import MAX_NESTING
+from instances.schema.wording import suggestion
 
 Row = dict[str, Any]
 

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from instances.errors import InputError
-from instances.graphs import components
-from instances.islands import islands
-from instances.model import Assumption, Instance, Unserved
+from instances.model.instance import Assumption, Instance, Unserved
+from instances.physics.graphs import components
 from instances.readers.controls import NO_CONTROLS, Controls
 from instances.readers.matpower_branches import branch_rows
 from instances.readers.matpower_case import Case
@@ -21,7 +20,8 @@ from instances.readers.matpower_names import names_by_row, technologies
 from instances.readers.matpower_switches import switch_rows
 from instances.readers.matpower_table import Column, Table
 from instances.readers.origins import Origins
-from instances.wording import listed
+from instances.schema.islands import islands
+from instances.schema.wording import listed
 
 _INPUT_COLUMNS = {"bus": 13, "gen": 21, "branch": 13}
 

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from instances.errors import InputError
-from instances.fields import show
+from instances.model.validation import check_bus_count
 from instances.readers.files import decode, without_gz
 from instances.readers.matlab.mat_file import read_variables
 from instances.readers.matlab.statements import Script
 from instances.readers.matpower_columns import INDEX_FUNCTIONS
 from instances.readers.matpower_extras import EXTRA_FIELDS
 from instances.readers.matpower_table import Table
-from instances.validation import check_bus_count
-from instances.wording import listed, suggestion
+from instances.schema.fields import show
+from instances.schema.wording import listed, suggestion
 
 MAT_FILE_BANNER = (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from instances.errors import InputError
-from instances.limits import LARGEST_NUMBER
 from instances.readers.matpower_columns import POLYNOMIAL, PW_LINEAR
 from instances.readers.matpower_table import Column, Table
+from instances.schema.limits import LARGEST_NUMBER
 
 _FIRST_PARAMETER = 4
 _TERMS = ("constant", "linear", "quadratic")

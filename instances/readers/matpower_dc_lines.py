@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from instances.errors import InputError
-from instances.model import Assumption
+from instances.model.instance import Assumption
 from instances.readers.matpower_case import Case
 from instances.readers.matpower_costs import cost_curves
 from instances.readers.matpower_table import Column, Table

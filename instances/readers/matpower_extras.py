@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from instances.errors import InputError
-from instances.limits import LARGEST_NUMBER, ROUNDING_ASYMMETRY
 from instances.readers.matpower_table import Column, Table
+from instances.schema.limits import LARGEST_NUMBER, ROUNDING_ASYMMETRY
 
 # branch_g is the shunt conductance, such as iron losses. The others say how the to end differs from the from end.
 EXTRA_FIELDS = ("branch_g", "branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym")

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from instances.model import Assumption
+from instances.model.instance import Assumption
 from instances.readers.matpower_table import Table
 
 DispatchableLoads = Literal["auto", "fixed-power-factor", "free"]

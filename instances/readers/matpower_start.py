@@ -6,16 +6,24 @@ from pathlib import Path
 
 from instances.devices.dc_line import DcLineState
 from instances.errors import InputError
-from instances.model import Generator, Id, Instance, Series
+from instances.model.instance import Generator, Id, Instance, Series
+from instances.model.solution import (
+    BranchDecision,
+    BusState,
+    GeneratorState,
+    LoadState,
+    ShuntState,
+    Solution,
+    StorageState,
+)
 from instances.readers.files import blaming, read_bytes
 from instances.readers.matpower_case import load_case
 from instances.readers.matpower_columns import NONE
 from instances.readers.matpower_dc_lines import dc_line_id
 from instances.readers.matpower_generators import generator_id
 from instances.readers.matpower_table import Table
-from instances.setting import branch_ids
-from instances.solution import BranchDecision, BusState, GeneratorState, LoadState, ShuntState, Solution, StorageState
-from instances.wording import listed
+from instances.schema.setting import branch_ids
+from instances.schema.wording import listed
 
 
 def read_start(path: str | os.PathLike[str], instance: Instance) -> Solution:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from instances.model import Assumption
+from instances.model.instance import Assumption
 from instances.readers.matpower_branches import UNLIMITED_RATE
 from instances.readers.matpower_case import Case
 from instances.readers.matpower_table import Column

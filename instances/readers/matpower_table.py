@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from instances.errors import InputError
-from instances.limits import LARGEST_NUMBER
 from instances.readers.matpower_columns import COLUMNS
-from instances.wording import listed
+from instances.schema.limits import LARGEST_NUMBER
+from instances.schema.wording import listed
 
 Column = NDArray[Any]
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from instances.errors import InputError
-from instances.model import Assumption, Generator, Instance, Objective, Series
-from instances.renewables import renewables
-from instances.wording import listed
+from instances.model.instance import Assumption, Generator, Instance, Objective, Series
+from instances.model.renewables import renewables
+from instances.schema.wording import listed
 
 KINDS = ("generation", "curtailment", "losses")
 DEFAULT_PRICE = 1.0  # per MWh, so that the cost reads as energy

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from instances.model import Id
+from instances.model.instance import Id
 
 Technology = Literal["wind", "solar"]
 

@@ -9,11 +9,11 @@ from importlib import import_module
 from typing import Any, Literal
 
 from instances.errors import InputError
-from instances.model import Instance
+from instances.model.instance import Instance
 from instances.readers.controls import DEFAULT_CONTROLS, Controls
 from instances.readers.origins import Origins
 from instances.readers.simbench.days import Days
-from instances.wording import suggestion
+from instances.schema.wording import suggestion
 
 SIMBENCH_CODE = re.compile(r"\d-(?:[EHML]+V)+-\w+-[\w.]*-\d-(?:no_)?sw|\d-complete_data-\w+-all-\d-(?:no_)?sw")
 

@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from instances.errors import InputError
-from instances.limits import MAX_ELEMENT_PERIODS, MAX_PERIODS
-from instances.model import Instance
+from instances.model.instance import Instance
 from instances.readers.files import blaming
 from instances.readers.origins import Origins
 from instances.readers.tables import flexibility as flexibility_table
@@ -20,6 +19,7 @@ from instances.readers.tables.sheets import Source, open_sheets
 from instances.readers.tables.table import Table, field_of
 from instances.readers.tables.time_columns import is_time
 from instances.readers.tables.timeline import Timeline, read_timeline
+from instances.schema.limits import MAX_ELEMENT_PERIODS, MAX_PERIODS
 
 _IS_HEADING: dict[str, Callable[[str], bool]] = {
     "profiles": lambda text: is_profile(parse_heading(text)),

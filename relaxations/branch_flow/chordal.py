@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Complexes, Floats, Indices, for_products
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.branch_flow.cliques import Enclosure, chordal_extension
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.assembly import Form, Rows, select, stacked

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from instances.network import Network
+from instances.physics.network import Network
 
 ENCLOSURE_WORTH = 2.5  # in added pairs, when the order of elimination is chosen
 REMEMBERED = 16  # extensions of one network

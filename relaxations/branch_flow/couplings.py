@@ -1,4 +1,4 @@
-"""The rows that tie the copies of a circuit to their hosts. `instances.controls.circuit` defines these terms."""
+"""The rows that tie the copies of a circuit to their hosts. The module `circuit` defines these terms."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Floats, Indices
-from instances.box import Box
-from instances.controls.circuit import ALWAYS, Circuit, Sum, as_matrix
-from instances.controls.topology import ROOT
+from instances.formulated.box import Box
+from instances.formulated.controls.circuit import ALWAYS, Circuit, Sum, as_matrix
+from instances.formulated.controls.topology import ROOT
 from relaxations.conic.assembly import Cone, Form, Patch, Rows, scaled, select, stacked
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from instances.arrays import Indices
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.assembly import Cone, Patch, Rows, stacked
 

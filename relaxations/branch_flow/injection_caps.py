@@ -11,7 +11,7 @@ its range. None is negative, so that is at least Σ aₖ·bₖ = Σ gₖ²·(sec
 import numpy as np
 
 from instances.arrays import Floats, Indices, Mask, for_products
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.scores import secant_gaps
 from relaxations.branch_flow.squares import CostSquares

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Complexes, Floats, Indices, Mask, for_products
-from instances.box import Space
+from instances.formulated.box import Space
 from relaxations.branch_flow.couplings import Couplings
 from relaxations.branch_flow.winding import Winding
 from relaxations.conic.assembly import Cone, Form, Rows, between, interleaved, scaled, select, stacked

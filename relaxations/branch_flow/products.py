@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Floats, Indices
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.scores import secant_gaps
 from relaxations.conic.assembly import Cone, Form, Patch, Rows, select, stacked

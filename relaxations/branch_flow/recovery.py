@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from instances.arrays import Floats, for_products
-from instances.problem import Point
+from instances.formulated.problem import Point
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.assembly import scaled, select
 

@@ -19,8 +19,8 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Floats, Indices, for_products
-from instances.box import Box
-from instances.problem import NO_BUS, Problem
+from instances.formulated.box import Box
+from instances.formulated.problem import NO_BUS, Problem
 from relaxations.branch_flow.injection_caps import CurrentCaps, by_bus, twice
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.scores import secant_gaps

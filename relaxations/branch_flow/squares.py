@@ -14,8 +14,8 @@ quadratic cost of a unit's output by sharing it between two units that are each 
 import numpy as np
 
 from instances.arrays import Indices
-from instances.box import Box
-from instances.problem import Problem
+from instances.formulated.box import Box
+from instances.formulated.problem import Problem
 from relaxations.conic.assembly import Cone, Patch, Rows, Squares, interleaved, select
 
 NO_STATE = -1

@@ -7,10 +7,10 @@ A search in which no relaxed solution winds is therefore just as it is without t
 
 import numpy as np
 
-from instances.angles import TURN, Differences
 from instances.arrays import Floats, Indices, Mask
-from instances.box import Box, Space
-from instances.graphs import Forest
+from instances.formulated.box import Box, Space
+from instances.physics.angles import TURN, Differences
+from instances.physics.graphs import Forest
 
 MARGIN = 1e-7  # in radians, by which each range is widened; far more than all rounding
 IN_USE = 0.5  # in a relaxed solution, the share of its host's |V|² from which a copy counts as in use

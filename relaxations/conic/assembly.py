@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Floats, Indices, Mask
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.conic.program import Cone, ConicProgram, Shape, sum_by
 
 Form: TypeAlias = sparse.csr_array  # one linear function of the variables per row; missing trailing columns are zero

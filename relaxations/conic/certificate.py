@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.conic.program import Answer, ConicProgram, MatrixBlocks, Shape
 
 ROUNDING = 1e-14

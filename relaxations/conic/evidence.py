@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
 from instances.arrays import Floats, Mask
-from instances.box import Box, Space
+from instances.formulated.box import Box, Space
 from relaxations.conic.assembly import Family
 from relaxations.conic.program import ConicProgram
 

@@ -9,8 +9,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
-from instances.problem import Point
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from relaxations.branch_flow.idle_rows import without_idle_rows
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.recovery import VoltageRecovery

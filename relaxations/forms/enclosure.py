@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.branch_flow.cliques import Enclosure, chordal_extension
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.scores import false_currents

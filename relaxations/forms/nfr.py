@@ -11,8 +11,8 @@ tighter upper bounds on losses that it leaves to future work.
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
-from instances.problem import Point
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from relaxations.branch_flow import cuts
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.products import VoltageProducts

@@ -3,7 +3,7 @@
 import numpy as np
 
 from instances.arrays import Floats, Indices
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.branch_flow import cuts
 from relaxations.branch_flow.chordal import ChordalCones
 from relaxations.branch_flow.cliques import Enclosure

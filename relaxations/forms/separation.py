@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.conic.assembly import Form, stacked
 from relaxations.conic.certificate import certify
 from relaxations.conic.program import ConicProgram

@@ -7,7 +7,7 @@ It ignores that angles must add up round a cycle. With `voltages`, McCormick env
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.branch_flow import cuts
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.products import VoltageProducts, blended

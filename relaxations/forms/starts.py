@@ -4,7 +4,7 @@ from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.conic.backend import Backend
 from relaxations.conic.program import ConicProgram, Shape
 

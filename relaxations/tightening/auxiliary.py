@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.contracts import Goal, Relaxed, Tightened
 from relaxations.forms.conic_relaxation import ConicRelaxation

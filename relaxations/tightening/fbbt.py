@@ -7,8 +7,8 @@ from weakref import WeakSet
 import numpy as np
 
 from instances.arrays import Floats, Indices, Mask
-from instances.box import Box
-from instances.problem import Problem
+from instances.formulated.box import Box
+from instances.formulated.problem import Problem
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.assembly import Cone, Form, stacked
 from relaxations.conic.certificate import rounding_share

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Floats, Indices, Mask
-from instances.box import Box
-from instances.problem import NO_BUS
+from instances.formulated.box import Box
+from instances.formulated.problem import NO_BUS
 from relaxations.conic.certificate import Certificate, certify_each, shrunk
 from relaxations.conic.evidence import DualLimits, OutsidePrices
 from relaxations.conic.program import Answer, ConicProgram

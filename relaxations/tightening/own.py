@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from instances.arrays import Indices
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.scores import false_currents, flow_scores
 from relaxations.contracts import Goal, Relaxation, Relaxed, Tightened, Tightener

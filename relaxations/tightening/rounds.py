@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from instances.arrays import Floats, Indices
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.contracts import Goal, Relaxed, Tightened
 from relaxations.forms.conic_relaxation import ConicRelaxation
 from relaxations.tightening.obbt import WHOLE, Sweep

@@ -7,7 +7,7 @@ a split of the box, one of whose parts is closed at once by propagation or by th
 import numpy as np
 
 from instances.arrays import Indices
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.conic.evidence import Probe
 from relaxations.contracts import Goal, Relaxation, Relaxed
 from relaxations.parts import Setting

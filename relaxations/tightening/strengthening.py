@@ -7,7 +7,7 @@ lost. But every later solve is dearer, so the root keeps the enclosure only if i
 import math
 from dataclasses import dataclass, replace
 
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.branch_flow.cliques import Enclosure
 from relaxations.contracts import Goal, Relaxed, Tightened
 from relaxations.forms.enclosure import EnclosingSdp

@@ -6,10 +6,10 @@ import numpy as np
 
 from instances.arrays import Floats
 from instances.devices.contract import Device
+from instances.formulated.problem import Multipliers, Point
 from instances.formulation import Formulation
-from instances.model import Id, Limit
-from instances.problem import Multipliers, Point
-from instances.setting import branch_ids
+from instances.model.instance import Id, Limit
+from instances.schema.setting import branch_ids
 from sbb.analysis.fields import one_per_unit, unit_of
 from sbb.analysis.records import BindingLimit, Element
 from sbb.analysis.stationarity import marginal_cost_scale

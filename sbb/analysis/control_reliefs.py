@@ -12,16 +12,16 @@ import numpy as np
 from heuristics.seeding import flat_start
 from heuristics.switching import BranchExchange, single_flips
 from instances.arrays import Floats, Mask
-from instances.controls.operation import moves
-from instances.controls.validation import MoveRules
+from instances.check.feasibility import check_solution, operation_of
+from instances.check.operation import moves
 from instances.deadline import Deadline
-from instances.feasibility import check_solution, operation_of
+from instances.formulated.problem import Point, Problem
 from instances.formulation import Formulation
-from instances.model import Id, Instance, Objective
-from instances.problem import Point, Problem
-from instances.setting import branch_ids, tap_groups
+from instances.model.instance import Id, Instance, Objective
+from instances.schema.control_rules import MoveRules
+from instances.schema.setting import branch_ids, tap_groups
+from instances.schema.wording import listed, named
 from instances.translation import to_solution
-from instances.wording import listed, named
 from sbb.analysis.records import Change, Relief
 from sbb.analysis.relief import apply_relief
 from sbb.options import Options

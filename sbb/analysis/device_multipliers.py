@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from instances.arrays import Floats
-from instances.blocks import independent_blocks
-from instances.box import Box
-from instances.problem import Point, Problem
+from instances.formulated.blocks import independent_blocks
+from instances.formulated.box import Box
+from instances.formulated.problem import Point, Problem
 from sbb.analysis.stationarity import gradient_in_x, is_stationary
 
 

@@ -8,11 +8,11 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csr_array
 
 from instances.deadline import Deadline
+from instances.formulated.problem import Problem
 from instances.formulation import Formulation
-from instances.islands import islands
-from instances.model import Id, Instance
-from instances.problem import Problem
-from instances.wording import listed
+from instances.model.instance import Id, Instance
+from instances.schema.islands import islands
+from instances.schema.wording import listed
 from sbb.analysis.control_reliefs import allow_more_moves
 from sbb.analysis.levers import Lever, Levers
 from sbb.analysis.records import Explanation, Relief, ReliefKind

@@ -10,10 +10,10 @@ import numpy as np
 
 from heuristics.relief import Block, SlackGroup, Term
 from instances.arrays import Indices, per_period
+from instances.formulated.tags import Owner, StatedLimit
 from instances.formulation import Formulation
-from instances.model import Id, Limit
-from instances.setting import branch_ids
-from instances.tags import Owner, StatedLimit
+from instances.model.instance import Id, Limit
+from instances.schema.setting import branch_ids
 from sbb.analysis.fields import one_per_unit, unit_of
 from sbb.analysis.records import Element
 

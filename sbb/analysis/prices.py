@@ -5,8 +5,8 @@ import numpy as np
 from heuristics.ipopt import HUGE_FROM, Ipopt
 from instances.arrays import per_period
 from instances.deadline import Deadline
+from instances.formulated.problem import Multipliers, Point, Problem
 from instances.formulation import Formulation
-from instances.problem import Multipliers, Point, Problem
 from sbb.analysis.binding import binding_limits
 from sbb.analysis.device_multipliers import with_schedules_held, with_stated_limits
 from sbb.analysis.records import BusPrices, Sensitivities

@@ -13,7 +13,7 @@ Periods are positions in a solution's lists, counted from 0. Sentences count the
 from dataclasses import dataclass
 from typing import Literal
 
-from instances.model import Id, Record
+from instances.model.instance import Id, Record
 
 Element = str  # "bus", "branch", or the noun of a kind of device, such as "generator", "load" or "storage"
 ReliefKind = Literal[

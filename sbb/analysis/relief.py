@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from instances.errors import InputError
-from instances.model import Id, Instance
-from instances.setting import branch_ids
+from instances.model.instance import Id, Instance
+from instances.schema.setting import branch_ids
 from sbb.analysis.fields import tables
 from sbb.analysis.records import Change, Relief
 

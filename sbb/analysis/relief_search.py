@@ -11,13 +11,13 @@ from heuristics.relief import ElasticModel, Stretched
 from heuristics.schedule_rounding import ScheduleRounding
 from heuristics.solvers.contract import SolverFactory
 from instances.arrays import Floats, Mask, per_period
-from instances.box import Box
+from instances.check.feasibility import check_solution
 from instances.deadline import Deadline
 from instances.devices.load import FlexibleLoad
-from instances.feasibility import check_solution
+from instances.formulated.box import Box
 from instances.formulation import Formulation
-from instances.model import Instance
-from instances.solution import GeneratorState, Solution
+from instances.model.instance import Instance
+from instances.model.solution import GeneratorState, Solution
 from instances.translation import to_solution
 from sbb.analysis.control_reliefs import most_helpful_setting
 from sbb.analysis.fields import one_per_unit, unit_of

@@ -3,10 +3,10 @@
 import numpy as np
 
 from instances.arrays import Mask, per_period
-from instances.feasibility import checking_base, match_rows
-from instances.model import Instance
-from instances.rules import conversion_losses
-from instances.solution import Solution
+from instances.check.feasibility import checking_base, match_rows
+from instances.check.rules import conversion_losses
+from instances.model.instance import Instance
+from instances.model.solution import Solution
 
 NEGLIGIBLE_SHARE = 1e-3  # of the largest power of any storage unit
 PRICE_STORAGE_LOSSES = " To stop that, set --storage-loss-price"

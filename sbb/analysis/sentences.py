@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 from itertools import groupby
 
-from instances.model import Instance
-from instances.setting import branch_ids
-from instances.wording import listed, named
+from instances.model.instance import Instance
+from instances.schema.setting import branch_ids
+from instances.schema.wording import listed, named
 from sbb.analysis.fields import tables
 from sbb.analysis.records import Change, ReliefKind
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from instances.arrays import Complexes, Floats
-from instances.box import Box
-from instances.problem import Multipliers, Point, Problem
+from instances.formulated.box import Box
+from instances.formulated.problem import Multipliers, Point, Problem
 
 ACCURACY = 1e-6  # as a share of the largest marginal cost
 STEP = 1e-6  # of the central differences, per unit and in radians

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from instances.check.feasibility import check_solution
 from instances.deadline import Deadline
 from instances.devices.generator import CommittedGenerator
-from instances.feasibility import check_solution
 from instances.formulation import Formulation
-from instances.model import Id, Instance
-from instances.solution import Solution
+from instances.model.instance import Id, Instance
+from instances.model.solution import Solution
+from instances.schema.wording import listed, named
 from instances.translation import to_solution
-from instances.wording import listed, named
 from sbb.analysis.records import Change, Relief
 from sbb.analysis.relief import apply_relief
 from sbb.analysis.sentences import name_periods

@@ -10,7 +10,7 @@ from instances.shipped import shipped_paths
 from sbb.runtime.atomic import require_writable
 
 if TYPE_CHECKING:
-    from instances.model import Instance
+    from instances.model.instance import Instance
 
 
 def read_input(source: str, flags: dict[str, Any]) -> "Instance":

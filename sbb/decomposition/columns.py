@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from instances.arrays import Floats, Indices
-from instances.binaries import Binaries
-from instances.box import Box
-from instances.problem import Point, Problem
+from instances.formulated.binaries import Binaries
+from instances.formulated.box import Box
+from instances.formulated.problem import Point, Problem
 
 MOST_KEPT = 60  # per period; the least recently useful go first
 SAME = 1e-7  # coupling variables nearer than this count as equal

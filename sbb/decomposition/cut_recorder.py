@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.formulated.box import Box
 from sbb.decomposition.links import Links
 from sbb.search.recorder import Recorder, changes, digest, finite, layout
 from sbb.search.tree import Search

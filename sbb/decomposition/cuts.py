@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Floats
-from instances.binaries import INTEGRAL
-from instances.box import Box
+from instances.formulated.binaries import INTEGRAL
+from instances.formulated.box import Box
 from relaxations.conic.assembly import Assembly, Cone, Rows
 from relaxations.conic.backend import Backend
 from relaxations.conic.certificate import certify, rounding_share

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Floats, Indices
-from instances.box import Box
-from instances.problem import Point, Problem
+from instances.formulated.box import Box
+from instances.formulated.problem import Point, Problem
 from relaxations.conic.backend import Backend
 from relaxations.conic.program import ConicProgram, Shape
 from sbb.decomposition.columns import Column, ColumnPool

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.conic.certificate import rounding_share
 from sbb.search.tree import Search
 

@@ -15,9 +15,9 @@ from dataclasses import replace
 import numpy as np
 
 from heuristics.seeding import flat_start, joined
-from instances.binaries import Binaries
-from instances.box import Box
-from instances.problem import Point
+from instances.formulated.binaries import Binaries
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from relaxations.contracts import Goal, Relaxed
 from sbb.decomposition.cut_recorder import CutRecorder
 from sbb.decomposition.cuts import CutMaster

@@ -3,8 +3,8 @@
 import numpy as np
 
 from instances.arrays import Floats, for_products
-from instances.box import Box
-from instances.problem import NO_PERIOD, Point, Problem
+from instances.formulated.box import Box
+from instances.formulated.problem import NO_PERIOD, Point, Problem
 from relaxations.conic.assembly import Assembly, Cone, Family, Rows, scaled
 from relaxations.conic.certificate import certify
 from relaxations.conic.program import Answer

@@ -11,8 +11,8 @@ from heuristics.period_by_period import PeriodByPeriod
 from heuristics.rounding import RoundAndRepair
 from heuristics.windows import Window, spans
 from instances.arrays import Floats, Indices
-from instances.box import Box
-from instances.problem import Point
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from relaxations.tightening.fbbt import LinearPropagator
 from sbb.search.toolkit import Toolkit
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
-from instances.problem import Point
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from relaxations.contracts import Relaxed
 from sbb.decomposition.evaluation import Evaluation
 

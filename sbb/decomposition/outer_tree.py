@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from instances.box import Box
-from instances.problem import Point
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from relaxations.tightening.fbbt import LinearPropagator
 from sbb.decomposition.lagrangian import LagrangianDecomposition
 from sbb.search.branching import LargestError

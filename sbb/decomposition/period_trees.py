@@ -4,8 +4,8 @@ import math
 from weakref import WeakKeyDictionary
 
 from instances.arrays import Floats
-from instances.box import Box
-from instances.problem import Point
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from sbb.decomposition.cuts import Cut, CutMaster
 from sbb.decomposition.dantzig_wolfe import RestrictedMaster
 from sbb.decomposition.evaluation import Evaluation

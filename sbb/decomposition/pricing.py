@@ -3,7 +3,7 @@
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.formulated.box import Box
 from sbb.decomposition.dantzig_wolfe import MasterSolution, RestrictedMaster
 from sbb.decomposition.links import Links
 from sbb.decomposition.responses import Responses

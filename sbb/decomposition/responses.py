@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from instances.arrays import Floats, Indices
-from instances.box import Box
-from instances.problem import Point
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from relaxations.tightening.fbbt import LinearPropagator
 from sbb.decomposition.columns import Column, ColumnPool
 from sbb.search.toolkit import Toolkit

@@ -8,8 +8,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from instances.box import Box
-from instances.problem import Point
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from sbb.decomposition.period_trees import PeriodTrees
 from sbb.search.toolkit import Toolkit
 from sbb.search.trace import Witness

@@ -5,12 +5,12 @@ from itertools import groupby
 
 import numpy as np
 
-from instances.controls.operation import moves
-from instances.feasibility import match_rows, operation_of
-from instances.model import Generator, Instance
-from instances.setting import branch_ids
-from instances.solution import GeneratorState, Solution
-from instances.wording import listed
+from instances.check.feasibility import match_rows, operation_of
+from instances.check.operation import moves
+from instances.model.instance import Generator, Instance
+from instances.model.solution import GeneratorState, Solution
+from instances.schema.setting import branch_ids
+from instances.schema.wording import listed
 from sbb.output.phrases import counted, period_name
 
 MOST_SWITCHES_NAMED = 40

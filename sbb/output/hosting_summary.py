@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from textwrap import wrap
 
-from instances.wording import named
+from instances.schema.wording import named
 from sbb.output.decisions import decisions
 from sbb.output.phrases import percent, printable
 from sbb.output.record import HostingRecord

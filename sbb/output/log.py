@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Self
 
-from instances.model import Instance
+from instances.model.instance import Instance
 from relaxations.conic.kernel.library import chosen_variant, usable_variants
 from sbb import __version__
 from sbb.options import Options

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from instances.arrays import Floats, Indices, Mask
-from instances.feasibility import match_rows
-from instances.model import Id, Instance, Record
-from instances.solution import Solution
+from instances.check.feasibility import match_rows
+from instances.model.instance import Id, Instance, Record
+from instances.model.solution import Solution
 from sbb.analysis.records import BusPrices
 from sbb.output.totals import Totals
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandapower
 
+from instances.check.feasibility import match_rows, operation_of
 from instances.errors import InputError
-from instances.feasibility import match_rows, operation_of
-from instances.model import Branch, DcLine, Id, Instance, Shunt
+from instances.model.instance import Branch, DcLine, Id, Instance, Shunt
+from instances.model.solution import Solution
 from instances.readers.pandapower_parts.controls import SWITCHED_TABLES, tap_range
 from instances.readers.pandapower_parts.dc_lines import is_reversed, turned
 from instances.readers.pandapower_parts.elements import Element
 from instances.readers.pandapower_parts.shunts import powers_by_step
 from instances.readers.pandapower_parts.tap_changers import lacks_changer_type, set_columns
-from instances.solution import Solution
 
 _ELEMENT_ID = re.compile(r"(line|trafo|trafo3w|impedance|switch|shunt|dcline) (\d+)( \w+)*")
 LEAST_FLOW_MW = 1e-12  # pandapower takes a DC line's direction from the sign of p_mw, and counts 0 as reversed

@@ -6,11 +6,11 @@ import re
 from numbers import Integral
 from typing import Any
 
+from instances.check.feasibility import match_rows
 from instances.errors import InputError
-from instances.feasibility import match_rows
-from instances.model import Generator, Id, Instance, Load, Storage
+from instances.model.instance import Generator, Id, Instance, Load, Storage
+from instances.model.solution import Solution
 from instances.readers.pandapower_net import is_pandapower
-from instances.solution import Solution
 
 Device = Generator | Load | Storage
 

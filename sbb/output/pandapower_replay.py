@@ -8,13 +8,13 @@ import numpy as np
 import pandapower
 import pandas as pd
 
+from instances.check.feasibility import match_rows
 from instances.errors import InputError
-from instances.feasibility import match_rows
-from instances.model import Instance
+from instances.model.instance import Instance
+from instances.model.solution import Solution
 from instances.readers.pandapower_parts.elements import Remarks, elements, modelling_options
 from instances.readers.pandapower_parts.marks import TRANSFORMERS
 from instances.readers.pandapower_parts.tap_changers import set_columns, tap_repairs
-from instances.solution import Solution
 
 # Both lie far above what the tolerance of the feasibility check leaves, and far below one step of a tap.
 VOLTAGE_TOLERANCE = 1e-4  # per unit, between complex voltages

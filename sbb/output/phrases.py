@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterable
 
-from instances.model import Bus, Generator, Instance, Load, Storage
-from instances.wording import listed
+from instances.model.instance import Bus, Generator, Instance, Load, Storage
+from instances.schema.wording import listed
 from sbb.outcome import allowed_gap
 from sbb.output.record import ResultRecord
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from instances.feasibility import match_rows
-from instances.model import Id
+from instances.check.feasibility import match_rows
+from instances.model.instance import Id
 from sbb.output.phrases import amount, printable
 from sbb.output.pictures import write_picture
 from sbb.output.record import HostingRecord, ResultRecord

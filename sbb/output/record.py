@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from instances.model import Id, Instance, Record, Unserved
+from instances.model.instance import Id, Instance, Record, Unserved
+from instances.model.solution import Solution
 from instances.readers.json_format import from_document
-from instances.solution import Solution
 from sbb.analysis.records import Explanation, Sensitivities
 from sbb.outcome import Status, StoppedBy
 from sbb.output.overview import Overview, overview_of

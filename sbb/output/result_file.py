@@ -11,11 +11,11 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import to_json
 
 from instances.errors import InputError
-from instances.fields import show
-from instances.limits import MAX_FILE_BYTES
 from instances.readers import json_format
 from instances.readers.files import blaming, decode, unpack
-from instances.wording import explain
+from instances.schema.fields import show
+from instances.schema.limits import MAX_FILE_BYTES
+from instances.schema.wording import explain
 
 FORMAT = "sbb-result"
 VERSION = 1

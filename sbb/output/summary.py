@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from textwrap import wrap
 
-from instances.model import Instance
-from instances.wording import named
+from instances.model.instance import Instance
+from instances.schema.wording import named
 from sbb.analysis.records import Explanation
 from sbb.output.decisions import decisions
 from sbb.output.overview import Overview

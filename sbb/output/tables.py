@@ -6,12 +6,12 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, get_origin
 
+from instances.check.feasibility import match_rows
 from instances.devices.catalog import KINDS
 from instances.devices.contract import Kind
 from instances.errors import InputError
-from instances.feasibility import match_rows
-from instances.model import Instance
-from instances.solution import Solution
+from instances.model.instance import Instance
+from instances.model.solution import Solution
 from sbb.output.overview import Overview, SpanTotals
 from sbb.output.record import ResultRecord
 from sbb.output.table import Table

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from instances.arrays import Floats, per_period
-from instances.feasibility import match_rows
-from instances.model import Instance, Storage
-from instances.renewables import has_finite_pmax, prices_curtailment, renewables
-from instances.solution import Solution
+from instances.check.feasibility import match_rows
+from instances.model.instance import Instance, Storage
+from instances.model.renewables import has_finite_pmax, prices_curtailment, renewables
+from instances.model.solution import Solution
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from textwrap import wrap
 from typing import Protocol
 
-from instances.model import Unserved
-from instances.wording import listed
+from instances.model.instance import Unserved
+from instances.schema.wording import listed
 from sbb.output.phrases import amount, counted, percent
 from sbb.output.record import HostingRecord, ResultRecord
 

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 from instances.arrays import Floats
 from instances.deadline import Deadline
-from instances.model import Instance
+from instances.model.instance import Instance
 from sbb.checking import gap_is_closed
 from sbb.options import Options
 from sbb.outcome import relative_gap

@@ -16,13 +16,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from instances.arrays import per_period
+from instances.check.feasibility import match_rows
 from instances.deadline import Deadline
 from instances.errors import InputError
-from instances.feasibility import match_rows
-from instances.model import Cost, Instance, Unserved
-from instances.periods import keep_periods
-from instances.solution import Solution
-from instances.wording import listed
+from instances.model.instance import Cost, Instance, Unserved
+from instances.model.periods import keep_periods
+from instances.model.solution import Solution
+from instances.schema.wording import listed
 from sbb.options import Options
 from sbb.output.log import say_before_run
 from sbb.output.phrases import amount, counted, period_name, printable

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from instances.arrays import per_period
-from instances.model import Generator, Id, Instance, Load, Series, Storage
-from instances.renewables import renewables
-from instances.wording import listed
+from instances.model.instance import Generator, Id, Instance, Load, Series, Storage
+from instances.model.renewables import renewables
+from instances.schema.wording import listed
 from sbb.analysis.records import BindingLimit
 from sbb.planning.questions import grid_links, is_consumer, without_assumptions
 from sbb.result import Result

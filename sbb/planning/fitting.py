@@ -17,12 +17,12 @@ from heuristics.seeding import flat_start, joined
 from heuristics.solvers.contract import SolverFactory
 from heuristics.stepping import PositionSearch
 from instances.arrays import Floats
-from instances.box import Box
 from instances.deadline import Deadline
 from instances.devices.generator import GeneratorModel
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from instances.formulation import Formulation
-from instances.model import Instance
-from instances.problem import Point
+from instances.model.instance import Instance
 from sbb.outcome import Outcome, Progress, Statistics, StoppedBy
 
 MOST_PASSES = 3  # over the periods; the earlier ones are visited again once a later one has cut the sizes

@@ -13,10 +13,10 @@ import numpy as np
 
 from instances.arrays import Floats, per_period
 from instances.errors import InputError
-from instances.fields import show
-from instances.model import Bus, Cost, Generator, Id, Instance
-from instances.periods import select_periods
-from instances.wording import listed, suggestion
+from instances.model.instance import Bus, Cost, Generator, Id, Instance
+from instances.model.periods import select_periods
+from instances.schema.fields import show
+from instances.schema.wording import listed, suggestion
 from sbb.analysis.remarks import PRICE_STORAGE_LOSSES
 from sbb.options import Options
 from sbb.output.record import Existing, Site

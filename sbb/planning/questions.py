@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from typing import Any
 
 from instances.errors import InputError
+from instances.formulated.problem import NO_PERIOD
 from instances.formulation import Formulation
-from instances.model import Generator, Instance, Objective, Record
-from instances.problem import NO_PERIOD
+from instances.model.instance import Generator, Instance, Objective, Record
+from instances.model.renewables import renewables
+from instances.model.unused import UNUSED_COSTS
 from instances.readers.dispatch import read
 from instances.readers.objective import DEFAULT_LOSS_PRICE_NOTE
-from instances.renewables import renewables
-from instances.setting import branch_ids
-from instances.unused import UNUSED_COSTS
-from instances.wording import listed
+from instances.schema.setting import branch_ids
+from instances.schema.wording import listed
 
 _COSTS = ("cost", "q_cost")
 _FEES = ("fee", "startup_cost", "shutdown_cost", "move_cost", "cycle_cost", "linear_cost")

@@ -8,7 +8,7 @@ import numpy as np
 
 from instances.arrays import Floats, per_period
 from instances.errors import InputError
-from instances.model import Instance
+from instances.model.instance import Instance
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -8,7 +8,7 @@ from typing import Any, get_args
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.branch_flow import cuts
 from relaxations.branch_flow.recovery import VoltageRecovery
 from relaxations.branch_flow.scores import violation_scores

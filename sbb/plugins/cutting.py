@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Floats
-from instances.box import Box, Space
+from instances.formulated.box import Box, Space
 from relaxations.conic.assembly import Cone, Form, stacked
 from relaxations.forms.separation import Cuts
 from sbb.plugins.expressions import Affine

@@ -8,8 +8,8 @@ import numpy as np
 
 from heuristics.rounding import Heuristic
 from instances.arrays import Floats
-from instances.box import Box, Space
-from instances.problem import Point
+from instances.formulated.box import Box, Space
+from instances.formulated.problem import Point
 from relaxations.contracts import Goal, Relaxed
 from sbb.plugins.node import Node, blaming_plugin, for_one_tree
 from sbb.search.branching import BranchingSetting, Candidates, LargestError

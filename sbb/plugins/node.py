@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box, Space
 from instances.errors import InputError
+from instances.formulated.box import Box, Space
 from sbb.plugins.expressions import Affine, Constraint, Variables
 
 

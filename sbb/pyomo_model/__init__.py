@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from instances.errors import InputError
-from instances.model import Instance
+from instances.model.instance import Instance
 from sbb.pyomo_model.angles import add_angle_rules
 from sbb.pyomo_model.controls import add_controls
 from sbb.pyomo_model.costs import add_cost

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import networkx as nx
 import pyomo.environ as pyo
 
-from instances.islands import islands
-from instances.model import Branch, Bus, Id, Instance
-from instances.setting import branch_ids
+from instances.model.instance import Branch, Bus, Id, Instance
+from instances.schema.islands import islands
+from instances.schema.setting import branch_ids
 from sbb.pyomo_model.devices import at
 
 QUADRANTS = range(4)

@@ -6,9 +6,9 @@ from typing import Any
 import networkx as nx
 import pyomo.environ as pyo
 
-from instances.controls.validation import MoveRules
-from instances.model import Id, Instance
-from instances.setting import branch_ids, tap_groups
+from instances.model.instance import Id, Instance
+from instances.schema.control_rules import MoveRules
+from instances.schema.setting import branch_ids, tap_groups
 
 
 def add_controls(model: pyo.ConcreteModel, instance: Instance) -> None:

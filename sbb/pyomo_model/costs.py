@@ -5,7 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from instances.model import Id, Instance, Storage
+from instances.model.instance import Id, Instance, Storage
 from sbb.pyomo_model.devices import at, running
 
 

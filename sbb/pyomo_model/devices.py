@@ -5,7 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from instances.model import Id, Instance, Limit, Series, Storage
+from instances.model.instance import Id, Instance, Limit, Series, Storage
 
 Range = tuple[float, float]
 

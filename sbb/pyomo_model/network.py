@@ -12,8 +12,8 @@ from typing import Any, Literal
 import networkx as nx
 import pyomo.environ as pyo
 
-from instances.model import Branch, Id, Instance
-from instances.setting import branch_ids
+from instances.model.instance import Branch, Id, Instance
+from instances.schema.setting import branch_ids
 from sbb.pyomo_model.devices import Range, at
 
 Form = Literal["rectangular", "lifted"]

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from instances.model import Id, Instance
+from instances.model.instance import Id, Instance
 
 
 def add_commitment(model: pyo.ConcreteModel, instance: Instance) -> None:

@@ -10,7 +10,7 @@ from instances.errors import InputError
 from sbb.runtime.watch import OverdueError, Watch
 
 if TYPE_CHECKING:
-    from instances.model import Instance
+    from instances.model.instance import Instance
 
 SUPERVISED_FROM = 1000  # `_period_size` times periods; on less, no stage runs for long without looking at the deadline
 SECONDS_PER_NUMBER = 2e-6  # to check a solution and write it once, as measured on a large one, with room to spare

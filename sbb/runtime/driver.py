@@ -11,9 +11,9 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 from instances.deadline import Deadline
-from instances.disaggregation import rewards_losses
+from instances.formulated.disaggregation import rewards_losses
+from instances.formulated.problem import Point, Problem
 from instances.formulation import Formulation
-from instances.problem import Point, Problem
 from sbb.decomposition.outer_tree import SplitSearch
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy, relative_gap

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Literal
 from weakref import WeakKeyDictionary
 
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.contracts import Goal
 from relaxations.forms.conic_relaxation import ConicRelaxation, solve_ahead
 from sbb.search.engine import Engine

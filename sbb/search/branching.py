@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from instances.arrays import Floats, Indices
-from instances.binaries import Binaries
-from instances.box import Box, Space
-from instances.problem import Problem
+from instances.formulated.binaries import Binaries
+from instances.formulated.box import Box, Space
+from instances.formulated.problem import Problem
 from relaxations.contracts import Goal, Relaxed
 
 NARROWEST = 1e-7  # a narrower range is not split

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from instances.binaries import INTEGRAL
-from instances.box import Box
-from instances.controls.topology import Switching
-from instances.problem import Problem
+from instances.formulated.binaries import INTEGRAL
+from instances.formulated.box import Box
+from instances.formulated.controls.topology import Switching
+from instances.formulated.problem import Problem
 from relaxations.contracts import Goal, Relaxed, Tightened, Tightener
 from sbb.search.branching import BranchingRule, BranchingSetting, Candidates, LargestError
 from sbb.search.pseudocosts import Reliability

@@ -4,9 +4,9 @@ While one is fractional, that is the relaxation's error, so a period's tree neit
 branched on it. A battery's direction is different: many are fractional at once, and each is worth little.
 """
 
-from instances.binaries import Binaries
-from instances.box import Box
-from instances.problem import Problem
+from instances.formulated.binaries import Binaries
+from instances.formulated.box import Box
+from instances.formulated.problem import Problem
 from relaxations.contracts import Relaxed
 
 

@@ -6,9 +6,9 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 from heuristics.rounding import Heuristic
-from instances.box import Box, Space
 from instances.deadline import Deadline
-from instances.problem import Point
+from instances.formulated.box import Box, Space
+from instances.formulated.problem import Point
 from relaxations.contracts import Relaxation, Relaxed, Tightener
 from sbb.outcome import Timer
 from sbb.search.back_off import BackOff

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 from heuristics.seeding import flat_start
-from instances.box import Box
-from instances.problem import Point
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from relaxations.forms.copper_plate import copper_plate_bound
 from sbb.outcome import allowed_gap
 from sbb.search import tasks

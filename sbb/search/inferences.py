@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.contracts import Relaxed
 
 NarrowingStep = Literal["Propagation", "Reduced costs", "Tightening"]

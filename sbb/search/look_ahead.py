@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.conic.certificate import certify_each
 from relaxations.contracts import Goal, Relaxation, Relaxed
 from relaxations.forms.conic_relaxation import ACCURACY, ConicRelaxation

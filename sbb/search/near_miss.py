@@ -12,9 +12,9 @@ from typing import TypeVar
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box, Space
+from instances.formulated.box import Box, Space
+from instances.formulated.problem import Problem
 from instances.formulation import Formulation
-from instances.problem import Problem
 from relaxations.tightening.fbbt import LinearPropagator
 from sbb.search.tree import Search
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
-from instances.box import Space
+from instances.formulated.box import Space
 from sbb.outcome import Statistics
 from sbb.search.inferences import Bound, Inference, Narrowing, Origin, Pruning, Split
 from sbb.search.trace import BOX_SLACK, TraceError

@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.contracts import Goal, Relaxed
 from sbb.search.branching import FAINTEST, BranchingSetting, Candidates, LargestError
 from sbb.search.inferences import Origin

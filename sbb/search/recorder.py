@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box, Space
+from instances.formulated.box import Box, Space
 from relaxations.conic.assembly import Family
 from relaxations.conic.evidence import DualBound, Evidence, Layout, OutsidePrices, Probe
 from relaxations.conic.program import ConicProgram, sum_by

@@ -16,7 +16,7 @@ class SearchSettings:
     gap_ladder: bool = True
     """The outer tree works towards the next worthwhile gap, and not at once towards the last; see `ladder`."""
     disaggregation: bool = True
-    """Where losses are rewarded, a flexible load has a variable for each direction; see `instances.disaggregation`."""
+    """Where losses are rewarded, a flexible load has a variable for each direction; see `Disaggregation`."""
     probing: bool = True
     """The master fixes each activation or start whose other value would reach the target."""
     fleets: bool = True

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from instances.box import Box
+from instances.formulated.box import Box
 from sbb.search.batching import BATCH, bound_together, needs_batch
 from sbb.search.toolkit import Toolkit
 from sbb.search.tree import Node, Search

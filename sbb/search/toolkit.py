@@ -14,12 +14,12 @@ from heuristics.ipopt import Ipopt
 from heuristics.rounding import Heuristic, RoundAndRepair
 from heuristics.scheduling import ScheduleSearch
 from instances.arrays import Indices
-from instances.box import Box, Space
+from instances.check.feasibility import check_solution
 from instances.deadline import Deadline
 from instances.errors import InputError
-from instances.feasibility import check_solution
+from instances.formulated.box import Box, Space
+from instances.formulated.problem import NO_BUS, Point, Problem
 from instances.formulation import Formulation
-from instances.problem import NO_BUS, Point, Problem
 from instances.translation import to_solution
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.contracts import Relaxation, Tightener

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box, Space
-from instances.problem import Point
+from instances.formulated.box import Box, Space
+from instances.formulated.problem import Point
 
 # A traced point is polished to 1e-8, which the constraints can amplify; these leave room for that.
 BOX_SLACK = 1e-5

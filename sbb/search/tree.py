@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from instances.arrays import Floats
-from instances.box import Box, Space
-from instances.problem import Point
+from instances.formulated.box import Box, Space
+from instances.formulated.problem import Point
 from relaxations.contracts import Goal
 from sbb.outcome import allowed_gap
 from sbb.search.inferences import Bound, Inference, Narrowing, Origin, Pruning, Split

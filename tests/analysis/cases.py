@@ -3,9 +3,9 @@
 import time
 
 import sbb
-from instances.feasibility import check_solution
+from instances.check.feasibility import check_solution
 from instances.formulation import Formulation
-from instances.model import Branch, Bus, Cost, Flexibility, Generator, Instance, Load, Objective, Storage
+from instances.model.instance import Branch, Bus, Cost, Flexibility, Generator, Instance, Load, Objective, Storage
 from instances.translation import to_solution
 from sbb.options import Options
 from sbb.runtime.driver import run_search

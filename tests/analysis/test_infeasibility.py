@@ -5,7 +5,7 @@ import pytest
 
 from instances.errors import InputError
 from instances.formulation import Formulation
-from instances.model import Cost, Flexibility, Load, Storage
+from instances.model.instance import Cost, Flexibility, Load, Storage
 from instances.readers.dispatch import read
 from sbb.analysis import relief_search
 from sbb.analysis.infeasibility import explain_infeasibility

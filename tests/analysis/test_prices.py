@@ -6,9 +6,9 @@ import pytest
 from heuristics.ipopt import Ipopt
 from heuristics.seeding import flat_start
 from instances.deadline import Deadline
+from instances.formulated.problem import Point
 from instances.formulation import Formulation
-from instances.model import Branch, Cost, Load, Storage
-from instances.problem import Point
+from instances.model.instance import Branch, Cost, Load, Storage
 from instances.translation import to_point, to_solution
 from sbb.analysis.fields import tables
 from sbb.analysis.prices import find_sensitivities

@@ -6,13 +6,13 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 
-from instances.controls.operation import moves
+from instances.check.feasibility import check_solution, voltages
+from instances.check.operation import moves
 from instances.errors import InputError
-from instances.feasibility import check_solution, voltages
+from instances.formulated.problem import Point
 from instances.formulation import Formulation
-from instances.model import Branch, Bus, Cost, Generator, Instance
-from instances.network import Network
-from instances.problem import Point
+from instances.model.instance import Branch, Bus, Cost, Generator, Instance
+from instances.physics.network import Network
 from instances.readers.dispatch import read
 from instances.translation import to_solution
 from sbb.pyomo_model import to_pyomo, write_nl

@@ -1,7 +1,7 @@
 import pytest
 
 import sbb
-from instances.box import Box
+from instances.formulated.box import Box
 from instances.formulation import Formulation
 from instances.readers.json_format import from_document, to_document
 from sbb.decomposition.links import Links

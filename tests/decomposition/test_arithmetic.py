@@ -9,9 +9,9 @@ from scipy.optimize import linprog
 
 from heuristics.ipopt import Ipopt
 from heuristics.seeding import flat_start
-from instances.box import Box
 from instances.deadline import Deadline
-from instances.problem import NO_PERIOD
+from instances.formulated.box import Box
+from instances.formulated.problem import NO_PERIOD
 from relaxations.conic.backends.highs import HighsBackend
 from sbb.decomposition.cuts import Cut, CutMaster
 from sbb.decomposition.evaluation import FIRST_SOLVES, Evaluation

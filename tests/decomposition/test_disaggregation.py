@@ -7,9 +7,9 @@ import pytest
 
 import sbb
 from heuristics.ipopt import Ipopt
-from instances.box import Box
 from instances.deadline import Deadline
-from instances.disaggregation import rewards_losses
+from instances.formulated.box import Box
+from instances.formulated.disaggregation import rewards_losses
 from instances.formulation import Formulation
 from instances.readers.json_format import to_document
 from sbb.analysis.stationarity import is_stationary

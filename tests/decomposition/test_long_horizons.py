@@ -10,10 +10,10 @@ import pytest
 import sbb
 from heuristics.ipopt import Ipopt
 from heuristics.windows import spans
-from instances.box import Box
 from instances.deadline import Deadline
+from instances.formulated.box import Box
 from instances.formulation import Formulation
-from instances.model import TapChanger
+from instances.model.instance import TapChanger
 from instances.readers.json_format import from_document, to_document
 from relaxations.forms.copper_plate import copper_plate_bound
 from sbb.analysis import prices

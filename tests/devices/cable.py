@@ -5,13 +5,13 @@ docs/develop/device.md walks through this file.
 
 import numpy as np
 
+from instances.check.rules import Rule, outside
 from instances.devices.contract import Device, Kind, Size
 from instances.errors import InputError
-from instances.fields import Key, Number, Text
-from instances.linear_model import Rows
-from instances.record import Id, Record, Stated
-from instances.rules import Rule, outside
-from instances.tags import StatedLimit
+from instances.formulated.linear_model import Rows
+from instances.formulated.tags import StatedLimit
+from instances.schema.fields import Key, Number, Text
+from instances.schema.record import Id, Record, Stated
 
 
 class Cable(Stated):

@@ -7,10 +7,10 @@ from itertools import product
 import numpy as np
 
 import sbb
-from instances.controls.operation import Operation
+from instances.check.operation import Operation
 from instances.formulation import Formulation
-from instances.periods import keep_periods
-from instances.setting import tap_groups
+from instances.model.periods import keep_periods
+from instances.schema.setting import tap_groups
 from sbb.experiments.regression.random_controls import with_controls
 from sbb.experiments.regression.random_instances import random_instance
 from sbb.experiments.regression.random_networks import Dice

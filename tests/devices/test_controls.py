@@ -11,11 +11,11 @@ import pytest
 import sbb
 from heuristics.seeding import flat_start
 from heuristics.switching import BranchExchange
-from instances.box import Space
-from instances.controls.steppers import Stepper
-from instances.feasibility import check_solution
+from instances.check.feasibility import check_solution
+from instances.formulated.box import Space
+from instances.formulated.controls.steppers import Stepper
 from instances.formulation import Formulation
-from instances.model import TapChanger
+from instances.model.instance import TapChanger
 from instances.readers.json_format import from_document, to_document
 from instances.translation import to_point, to_solution
 from relaxations.branch_flow.lifted import Lifted

@@ -12,11 +12,11 @@ import sbb
 from heuristics.diving import Diving
 from heuristics.ipopt import Ipopt
 from heuristics.seeding import flat_start
-from instances.box import Box
+from instances.check.feasibility import check_solution
 from instances.deadline import Deadline
-from instances.feasibility import check_solution
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from instances.formulation import Formulation
-from instances.problem import Point
 from instances.readers.json_format import to_document
 from instances.translation import to_solution
 from sbb import plugins

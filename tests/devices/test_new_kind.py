@@ -3,10 +3,10 @@
 import pytest
 
 import sbb
+from instances.check.rules import RULES
 from instances.devices.catalog import KINDS
 from instances.formulation import Formulation
 from instances.readers.json_format import dumps
-from instances.rules import RULES
 from instances.translation import to_point
 from sbb.runtime.driver import run_search
 from tests.analysis.cases import generator

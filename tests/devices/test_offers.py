@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import sbb
-from instances.feasibility import check_solution
+from instances.check.feasibility import check_solution
 from instances.formulation import Formulation
+from instances.model.solution import BusState, GeneratorState, Solution
 from instances.readers.json_format import from_document, to_document
-from instances.solution import BusState, GeneratorState, Solution
 from instances.translation import to_point
 from sbb.experiments.regression.random_instances import random_instance
 from sbb.experiments.regression.random_networks import Dice

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 import sbb
-from instances.model import Assumption, Unserved
+from instances.model.instance import Assumption, Unserved
 from instances.readers.json_format import dumps
 from tests.analysis.cases import generator
 from tests.planning.test_questions import OPTIONS, star

@@ -2,7 +2,7 @@
 
 import pandapower as pp
 
-from instances.solution import Solution
+from instances.model.solution import Solution
 
 CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
 

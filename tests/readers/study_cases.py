@@ -1,6 +1,6 @@
 """A small network, and a way to apply tables to it that are written in the test."""
 
-from instances.model import Branch, Bus, Cost, Generator, Instance, Load
+from instances.model.instance import Branch, Bus, Cost, Generator, Instance, Load
 from instances.readers.study import apply_study
 
 NETWORK = Instance(

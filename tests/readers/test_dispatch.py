@@ -1,7 +1,7 @@
 import pytest
 
 from instances.errors import InputError
-from instances.model import Objective
+from instances.model.instance import Objective
 from instances.readers.dispatch import read
 from instances.readers.json_format import dumps, to_document
 from tests.readers.cases import BASE, INPUTS, noted, problem, read_edited

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import sbb
-from instances import validation
 from instances.errors import InputError
-from instances.model import Branch, Bus, Generator, Instance, Load
+from instances.model import validation
+from instances.model.instance import Branch, Bus, Generator, Instance, Load
 from instances.readers import files
 from instances.readers.dispatch import read
 from instances.readers.json_format import dumps, from_document, parse, to_document

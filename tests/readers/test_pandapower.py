@@ -14,9 +14,9 @@ pp = pytest.importorskip("pandapower")
 
 import pandapower.networks as bundled  # noqa: E402
 
+from instances.check.feasibility import check_solution, voltages  # noqa: E402
 from instances.errors import InputError  # noqa: E402
-from instances.feasibility import check_solution, voltages  # noqa: E402
-from instances.network import Network  # noqa: E402
+from instances.physics.network import Network  # noqa: E402
 from instances.readers.dispatch import read  # noqa: E402
 from instances.readers.pandapower_net import from_pandapower  # noqa: E402
 from tests.readers import pandapower_nets as nets  # noqa: E402

@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 from instances.errors import InputError
-from instances.model import Objective
+from instances.model.instance import Objective
 from tests.readers.study_cases import NETWORK, item, noted, study
 
 DAY = "hour,load [pu]\n0,1\n1,0.5\n"

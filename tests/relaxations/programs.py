@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.conic.assembly import Assembly, Cone, Rows
 from relaxations.conic.program import ConicProgram
 

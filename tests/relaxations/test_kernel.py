@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import sbb
-from instances.box import Space
 from instances.deadline import Deadline
+from instances.formulated.box import Space
 from instances.formulation import Formulation
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.backends.clarabel import ClarabelBackend

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import sbb
-from instances.box import Box, Space
+from instances.formulated.box import Box, Space
+from instances.formulated.problem import Point
 from instances.formulation import Formulation
-from instances.problem import Point
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.tightening.ohms_law import OhmsLaw
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sbb
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.conic.backends import native
 from relaxations.conic.kernel.library import chosen_variant
 from sbb.search.batching import EarlyPropagation

@@ -6,8 +6,8 @@ import pytest
 import sbb
 from heuristics.flipping import FlipSearch
 from heuristics.seeding import flat_start
+from instances.formulated.problem import Point
 from instances.formulation import Formulation
-from instances.problem import Point
 
 
 @pytest.mark.parametrize("pair", [(0, 8), (3, 10)])

@@ -14,7 +14,7 @@ import pytest
 
 import sbb
 from instances.deadline import Deadline
-from instances.model import Commitment, TapChanger
+from instances.model.instance import Commitment, TapChanger
 from instances.readers.json_format import to_document
 from sbb.cli import BAD_INPUT, run
 from sbb.registry import SHIPPED

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sbb
-from instances.box import Space
+from instances.formulated.box import Space
 from instances.formulation import Formulation
 from relaxations.contracts import Goal, Relaxed
 from sbb.search.back_off import PATIENCE, BackOff

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cache
 
 import sbb
-from instances.feasibility import check_solution
+from instances.check.feasibility import check_solution
+from instances.formulated.problem import Point
 from instances.formulation import Formulation
-from instances.problem import Point
 from instances.translation import to_point, to_solution
 from sbb.experiments.regression.random_instances import random_instance
 from sbb.registry import SHIPPED

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import sbb
-from instances.angles import TURN, Differences
-from instances.box import Space
-from instances.feasibility import check_solution
+from instances.check.feasibility import check_solution
+from instances.formulated.box import Space
 from instances.formulation import Formulation
-from instances.model import Switch, TapChanger
-from instances.network import Network
+from instances.model.instance import Switch, TapChanger
+from instances.model.solution import BusState, GeneratorState, Solution
+from instances.physics.angles import TURN, Differences
+from instances.physics.network import Network
 from instances.readers.json_format import to_document
-from instances.solution import BusState, GeneratorState, Solution
 from relaxations.branch_flow.winding import Winding
 from sbb.runtime.proof.coverage import header
 from sbb.verify import angles, forms, space

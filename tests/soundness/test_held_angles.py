@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 import sbb
-from instances.feasibility import check_solution
-from instances.model import Switch
+from instances.check.feasibility import check_solution
+from instances.model.instance import Switch
 from instances.readers.json_format import to_document
 from sbb.verify.reading import Refusal
 from tests.readers.cases import read_edited

@@ -5,10 +5,10 @@ from unittest.mock import patch
 import pytest
 
 from heuristics.ipopt import Ipopt
+from instances.check.feasibility import check_solution
 from instances.deadline import Deadline
-from instances.feasibility import check_solution
 from instances.formulation import Formulation
-from instances.network import Network
+from instances.physics.network import Network
 from sbb.experiments.regression import trials
 from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
 from sbb.experiments.regression.trials import cycle, run_trial, trial_options, trial_settings

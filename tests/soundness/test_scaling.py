@@ -3,8 +3,8 @@
 import pytest
 
 import sbb
+from instances.model.scaling import working_base
 from instances.readers.json_format import from_document, to_document
-from instances.scaling import working_base
 from instances.shipped import shipped_paths
 from tests.reference.check_result import faults
 

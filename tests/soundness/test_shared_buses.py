@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sbb
-from instances.box import Box
+from instances.formulated.box import Box
 from instances.formulation import Formulation
 from relaxations.branch_flow.shared_buses import CrossProducts, SharedBusCaps, shared_among
 from relaxations.conic.assembly import select

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.forms.conic_relaxation import ConicRelaxation
 from relaxations.forms.lagrangian.relaxation import LagrangianRelaxation
 from relaxations.tightening.fbbt import NetworkPropagator

@@ -6,7 +6,7 @@ from math import factorial
 import numpy as np
 import pytest
 
-from instances.box import Box as SolverBox
+from instances.formulated.box import Box as SolverBox
 from relaxations.conic.assembly import Assembly
 from relaxations.conic.certificate import certify_box
 from sbb.verify.balls import PI, Ball, rotation

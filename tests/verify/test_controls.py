@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import sbb
-from instances.box import Space as SolverSpace
-from instances.controls.topology import Graph
+from instances.formulated.box import Space as SolverSpace
+from instances.formulated.controls.topology import Graph
 from instances.formulation import Formulation
 from instances.readers.json_format import to_document
 from instances.translation import to_point

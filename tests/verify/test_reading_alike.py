@@ -9,9 +9,9 @@ import pytest
 
 import sbb
 from instances.formulation import Formulation
-from instances.model import Instance
+from instances.model.instance import Instance
 from instances.readers.json_format import from_document
-from instances.record import _inner_records, _keys
+from instances.schema.record import _inner_records, _keys
 from sbb.runtime.proof.coverage import header
 from sbb.verify.devices import state_problem
 from sbb.verify.reading import Refusal

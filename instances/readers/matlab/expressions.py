@@ -6,11 +6,11 @@ from contextlib import contextmanager
 import numpy as np
 
 from instances.errors import InputError
-from instances.limits import MAX_NESTING
 from instances.readers.matlab import matrices
 from instances.readers.matlab.functions import CONSTANTS, FUNCTIONS, call
 from instances.readers.matlab.matrices import Budget, Matrix, Subscript, Value, as_logical, as_matrix, as_number, scalar
 from instances.readers.matlab.scanner import Scanner, Token
+from instances.schema.limits import MAX_NESTING
 
 _LEVELS = ["||", "&&", "|", "&", "== ~= != < <= > >=", ":", "+ -", "* / .* ./"]  # from the loosest to the tightest
 _PRECEDENCE = {operator: level for level, operators in enumerate(_LEVELS) for operator in operators.split()}

@@ -12,8 +12,8 @@ from itertools import islice
 import numpy as np
 
 from instances.errors import InputError
-from instances.limits import MAX_FILE_BYTES, MAX_NESTING
 from instances.readers.matlab.matrices import Matrix, Value, cell_array
+from instances.schema.limits import MAX_FILE_BYTES, MAX_NESTING
 
 OPAQUE = "<an object, or a sparse, complex or many-dimensional array>"  # stands for a value that is not decoded
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from instances.errors import InputError
-from instances.limits import MAX_NESTING
+from instances.schema.limits import MAX_NESTING
 
 Matrix = NDArray[Any]  # floats, or booleans for a logical matrix
 Value = Matrix | str | list["Value"] | dict[str, "Value"]  # a cell array is a list, and a struct a dict

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from instances.errors import InputError
-from instances.limits import MAX_NESTING
 from instances.readers.matlab import matrices
 from instances.readers.matlab.expressions import Evaluator
 from instances.readers.matlab.matrices import Budget, Value, as_logical, as_matrix, scalar
 from instances.readers.matlab.scanner import CLOSINGS, OPENINGS, Scanner
+from instances.schema.limits import MAX_NESTING
 
 # The numbers that a file may compute: this many for any file, and this many more for each of its characters.
 BASE_BUDGET, BUDGET_PER_CHARACTER = 20_000_000, 20

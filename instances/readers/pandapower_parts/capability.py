@@ -7,7 +7,7 @@ import numpy as np
 
 from instances.arrays import Floats, per_period
 from instances.errors import InputError
-from instances.model import Generator, Instance
+from instances.model.instance import Generator, Instance
 from instances.readers.pandapower_parts.elements import Element, elements
 
 TABLE = "q_capability_curve_table"

@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from instances.errors import InputError
-from instances.islands import islands
-from instances.model import Assumption, Branch, Bus, Id, Shunt
+from instances.model.instance import Assumption, Branch, Bus, Id, Shunt
 from instances.readers.controls import NO_CONTROLS, Controls
 from instances.readers.pandapower_parts.controls import movable_taps, tap_group
 from instances.readers.pandapower_parts.elements import SHUNT_TABLES, Element, Remarks, elements
@@ -16,7 +15,8 @@ from instances.readers.pandapower_parts.marks import note_controllers
 from instances.readers.pandapower_parts.pi_models import Pi
 from instances.readers.pandapower_parts.shunts import shunt_power, switched_shunt, switched_shunts
 from instances.readers.pandapower_parts.topology import Link, Topology
-from instances.wording import listed
+from instances.schema.islands import islands
+from instances.schema.wording import listed
 
 VM_RANGE = (0.0, 2.0)  # what runopp takes where a bus has no limits, and what create_bus fills in for missing ones
 NAMEPLATE_VM = (0.9, 1.1)

@@ -8,14 +8,14 @@ from typing import Any
 import networkx as nx
 import pandas as pd
 
-from instances.limits import MAX_POSITIONS
-from instances.model import Branch, Switch, TapChanger, TapPosition
+from instances.model.instance import Branch, Switch, TapChanger, TapPosition
 from instances.readers.controls import Controls
 from instances.readers.pandapower_parts.elements import Element, Remarks, elements
 from instances.readers.pandapower_parts.marks import TRANSFORMERS, moving
 from instances.readers.pandapower_parts.pi_models import TERMINALS, WINDINGS, Pi, pi_models
 from instances.readers.pandapower_parts.tap_changers import has_steps, lacks_changer_type, missing_tap_column
 from instances.readers.pandapower_parts.topology import slack_buses
+from instances.schema.limits import MAX_POSITIONS
 
 SWITCHED_TABLES = {"l": "line", "t": "trafo"}
 SWITCH_DROP = 1e-7  # per unit of voltage: a tenth of what the feasibility check can tell

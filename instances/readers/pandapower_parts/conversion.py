@@ -5,15 +5,15 @@ from typing import Any
 import pandapower
 
 from instances.errors import InputError
-from instances.model import Assumption, Instance
+from instances.model.instance import Assumption, Instance
+from instances.model.validation import check_bus_count
 from instances.readers.controls import Controls
 from instances.readers.pandapower_parts.circuit import Circuit
 from instances.readers.pandapower_parts.controls import SWITCH_DROP, switchable, with_closed
 from instances.readers.pandapower_parts.devices import Devices, stated_mw
 from instances.readers.pandapower_parts.elements import Element, check_tables, elements
 from instances.readers.pandapower_parts.unserved import unserved_load
-from instances.validation import check_bus_count
-from instances.wording import listed
+from instances.schema.wording import listed
 
 
 def convert(

@@ -4,7 +4,7 @@ from collections import defaultdict
 from numbers import Real
 from typing import Any
 
-from instances.model import Cost
+from instances.model.instance import Cost
 from instances.readers.pandapower_parts.elements import Element, elements
 
 _COEFFICIENTS = {

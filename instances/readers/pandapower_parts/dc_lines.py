@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from instances.model import DcLine
+from instances.model.instance import DcLine
 from instances.readers.pandapower_parts.circuit import Circuit
 from instances.readers.pandapower_parts.elements import Element, Remarks
 

@@ -12,9 +12,9 @@ import pandapower
 import pandas as pd
 
 from instances.errors import InputError
-from instances.fields import show
-from instances.model import Assumption
-from instances.wording import listed
+from instances.model.instance import Assumption
+from instances.schema.fields import show
+from instances.schema.wording import listed
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
 DEVICE_TABLES = ("ext_grid", "gen", "sgen", "load", "storage", "motor", "asymmetric_load", "asymmetric_sgen")

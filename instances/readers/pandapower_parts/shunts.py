@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from instances.limits import MAX_POSITIONS
-from instances.model import Id, Shunt, ShuntPosition
+from instances.model.instance import Id, Shunt, ShuntPosition
 from instances.readers.controls import Controls
 from instances.readers.pandapower_parts.controls import move_terms
 from instances.readers.pandapower_parts.elements import Element, Remarks, elements
 from instances.readers.pandapower_parts.marks import moving
+from instances.schema.limits import MAX_POSITIONS
 
 
 def shunt_power(net: Any, element: Element) -> complex:

@@ -8,7 +8,7 @@ from typing import Any
 import networkx as nx
 
 from instances.errors import InputError
-from instances.model import Id
+from instances.model.instance import Id
 from instances.readers.pandapower_parts.elements import Element, Remarks, elements
 from instances.readers.pandapower_parts.pi_models import TERMINALS, WINDINGS, Pi, pi_models
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from instances.arrays import Floats
-from instances.model import Bus, Unserved
+from instances.model.instance import Bus, Unserved
 from instances.readers.pandapower_parts.elements import Element, elements
 
 _LOAD_TABLES = ("load", "motor", "asymmetric_load", "ward", "xward")

@@ -13,14 +13,14 @@ import pandas as pd
 
 from instances.arrays import Floats
 from instances.errors import InputError
-from instances.limits import MAX_ELEMENT_PERIODS
-from instances.model import Generator, Instance, Load
+from instances.model.instance import Generator, Instance, Load
 from instances.readers.controls import Controls
 from instances.readers.pandapower_parts.conversion import convert
 from instances.readers.pandapower_parts.devices import stated_mw
 from instances.readers.pandapower_parts.elements import Element, Remarks, check_tables, elements
 from instances.readers.pandapower_parts.unserved import unserved_load
 from instances.readers.simbench.days import Days, Window
+from instances.schema.limits import MAX_ELEMENT_PERIODS
 
 SLIGHT_SELF_DISCHARGE = 0.5  # percent a day, which is a twentieth of what one cycle at SimBench's efficiency loses
 

@@ -2,7 +2,7 @@
 
 import math
 
-from instances.model import Block
+from instances.model.instance import Block
 from instances.readers.tables.draft import Draft, Target
 from instances.readers.tables.table import Field, Record
 

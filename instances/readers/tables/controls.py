@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from instances.limits import MAX_POSITIONS
-from instances.model import Commitment, DcLine, Generator, Shunt, Switch, TapChanger, TapPosition
+from instances.model.instance import Commitment, DcLine, Generator, Shunt, Switch, TapChanger, TapPosition
 from instances.readers.tables.draft import Draft, Target
 from instances.readers.tables.headings import fold
 from instances.readers.tables.shares import SMALL
 from instances.readers.tables.table import Field, Record, given
+from instances.schema.limits import MAX_POSITIONS
 
 
 def _hours(*names: str) -> Field:

@@ -6,11 +6,11 @@ import re
 from collections import defaultdict
 from typing import Any, Literal, NamedTuple
 
-from instances.model import Assumption, Generator, Id, Instance, Limit, Load
+from instances.model.instance import Assumption, Generator, Id, Instance, Limit, Load
 from instances.readers.origins import Origins, Technology
 from instances.readers.tables.headings import fold
 from instances.readers.tables.table import Record
-from instances.setting import branch_ids
+from instances.schema.setting import branch_ids
 
 Kind = Literal["bus", "load", "generator", "storage", "branch", "shunt", "dcline"]
 

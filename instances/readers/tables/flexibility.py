@@ -1,7 +1,7 @@
 """The flexibility table: which loads may be activated, for what fee, and how far they then move."""
 
 from instances.errors import InputError
-from instances.model import Flexibility
+from instances.model.instance import Flexibility
 from instances.readers.tables import blocks
 from instances.readers.tables.draft import Draft, Target
 from instances.readers.tables.shares import CEILING, MOVE

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Literal
 
 from instances.errors import InputError
-from instances.model import Cost
+from instances.model.instance import Cost
 from instances.readers.tables.draft import TECHNOLOGIES, Draft, Target, is_consumer
 from instances.readers.tables.headings import Dimension, Heading
 from instances.readers.tables.numerals import is_numeral
 from instances.readers.tables.shares import AVAILABLE, CEILING, LOAD, PART
 from instances.readers.tables.table import Table
 from instances.readers.tables.time_columns import is_time
-from instances.wording import listed
+from instances.schema.wording import listed
 
 Role = Literal["power", "min", "max", "price"]
 

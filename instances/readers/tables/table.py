@@ -7,14 +7,14 @@ from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
-from instances.assumptions import Assumption
 from instances.errors import InputError
 from instances.readers.files import GUESSED_ENCODING
 from instances.readers.tables.cells import MAX_TITLE_ROWS, Cell, Percentage, Row, Sheet, Uncomputed, text_of
 from instances.readers.tables.headings import Dimension, Heading, Unit, fold, parse_heading, parse_unit
 from instances.readers.tables.numerals import PLAIN, Mark, evident_marks, parse_numeral
 from instances.readers.tables.shares import PART, Usual, mix_up
-from instances.wording import suggestion
+from instances.schema.assumptions import Assumption
+from instances.schema.wording import suggestion
 
 _EXAMPLE_UNITS = {"MW": "MW", "Mvar": "Mvar", "MWh": "MWh", "MW/h": "MW/h", "share": "%", "price": "EUR/MWh"}
 _YES = ("yes", "y", "true", "1", "1.0", "x", "on", "closed", "ja", "wahr")

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from instances.model import Cost, Storage
+from instances.model.instance import Cost, Storage
 from instances.readers.tables import controls
 from instances.readers.tables.draft import TECHNOLOGIES, Draft, Target
 from instances.readers.tables.headings import fold

@@ -16,8 +16,8 @@ from typing import Any
 from xml.etree import ElementTree
 
 from instances.errors import InputError
-from instances.limits import MAX_FILE_BYTES
 from instances.readers.tables.cells import MAX_CELLS, Percentage, Sheet, Uncomputed, rows_of, too_many_cells
+from instances.schema.limits import MAX_FILE_BYTES
 
 _ZIP_MARK = b"PK\x03\x04"  # .xlsx and .ods
 _COMPOUND_FILE_MARK = b"\xd0\xcf\x11\xe0"  # .xls, and any Excel workbook that has a password

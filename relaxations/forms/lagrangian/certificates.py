@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.formulated.box import Box
 from relaxations.conic.assembly import Assembly, Family
 from relaxations.conic.evidence import DualBound, DualLimits, Evidence, OutsidePrices
 from relaxations.conic.program import sum_by

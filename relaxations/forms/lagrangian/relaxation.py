@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
 from instances.deadline import Deadline
-from instances.problem import NO_BUS, Point
+from instances.formulated.box import Box
+from instances.formulated.problem import NO_BUS, Point
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.products import blended
 from relaxations.branch_flow.recovery import VoltageRecovery

@@ -13,7 +13,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from instances.errors import InputError
-from instances.model import Instance, Record
+from instances.model.instance import Instance, Record
 from instances.readers.files import blaming, read_bytes
 from instances.readers.json_format import to_document
 from sbb import __version__

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from instances.model import Instance
+from instances.model.instance import Instance
 from sbb.experiments.comparison.curves import gap_curves, performance_profiles, requested_gap
 from sbb.experiments.comparison.drawing import gap_drawing, profile_drawing
 from sbb.experiments.comparison.gap_plot import method_styles

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from instances.errors import InputError
-from instances.model import Instance
+from instances.model.instance import Instance
 from sbb.options import Options
 
 Names = str | Iterable[str]  # a string may hold several, with commas between them

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from instances.model import Instance
+from instances.model.instance import Instance
 from sbb.experiments.comparison.plan import Run
 from sbb.experiments.comparison.trial import Trial
 from sbb.outcome import allowed_gap, relative_gap

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from instances.errors import InputError
-from instances.model import Instance
+from instances.model.instance import Instance
 from instances.readers.dispatch import read
 from sbb.experiments.comparison.gap_plot import write_gap_plot
 from sbb.experiments.comparison.ledger import Ledger, fingerprint, problem_digest

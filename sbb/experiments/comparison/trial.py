@@ -4,8 +4,8 @@ import math
 import time
 from importlib import import_module
 
-from instances.model import Instance, Record
-from instances.solution import Solution
+from instances.model.instance import Instance, Record
+from instances.model.solution import Solution
 from sbb.options import Options
 from sbb.outcome import Status, StoppedBy, relative_gap
 from sbb.output.record import Milestone, RootState

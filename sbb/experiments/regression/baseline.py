@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, ValidationError
 
 from instances.errors import InputError
-from instances.model import Record
+from instances.model.instance import Record
 from instances.readers.files import blaming, read_bytes
 from instances.shipped import shipped_paths
 from sbb.options import Options

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from instances.formulation import Formulation
-from instances.problem import Point
 from sbb.experiments.regression.random_networks import Dice
 from sbb.experiments.regression.ration import Ration
 from sbb.options import Options

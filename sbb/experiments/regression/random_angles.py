@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from instances.feasibility import operation_of, voltages
-from instances.model import Instance
-from instances.network import Network
+from instances.check.feasibility import operation_of, voltages
+from instances.model.instance import Instance
+from instances.physics.network import Network
 from sbb.experiments.regression.random_instances import Planted
 from sbb.experiments.regression.random_networks import Dice, Fields
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from instances.arrays import Indices
-from instances.controls.operation import Operation
-from instances.feasibility import voltages
-from instances.islands import islands
-from instances.model import Branch, Instance, Load, Shunt, ShuntPosition, Switch, TapChanger, TapPosition
-from instances.network import Network
-from instances.solution import BranchDecision, LoadState, ShuntState
+from instances.check.feasibility import voltages
+from instances.check.operation import Operation
+from instances.model.instance import Branch, Instance, Load, Shunt, ShuntPosition, Switch, TapChanger, TapPosition
+from instances.model.solution import BranchDecision, LoadState, ShuntState
+from instances.physics.network import Network
+from instances.schema.islands import islands
 from sbb.experiments.regression.random_instances import Planted
 from sbb.experiments.regression.random_networks import Dice, Fields, random_branch, random_limits
 

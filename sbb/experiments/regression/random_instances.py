@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from instances.arrays import Complexes, Floats
-from instances.model import Branch, Bus, Cost, Flexibility, Generator, Instance, Load, Objective, Storage
-from instances.solution import BusState, GeneratorState, LoadState, Solution, StorageState
+from instances.model.instance import Branch, Bus, Cost, Flexibility, Generator, Instance, Load, Objective, Storage
+from instances.model.solution import BusState, GeneratorState, LoadState, Solution, StorageState
 from sbb.experiments.regression.random_networks import Dice, Fields, random_network
 
 INFEASIBLE_EVERY = 20  # seeds

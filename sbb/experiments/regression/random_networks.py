@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from instances.arrays import Complexes, Floats
-from instances.model import Branch, Bus, Instance
-from instances.network import Network
+from instances.model.instance import Branch, Bus, Instance
+from instances.physics.network import Network
 
 Fields = dict[str, Any]
 

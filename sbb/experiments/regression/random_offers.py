@@ -7,8 +7,8 @@ import numpy as np
 
 from instances.arrays import Complexes, Mask
 from instances.devices.dc_line import DcLineState
-from instances.model import Block, Commitment, Cost, DcLine, Generator, Id, Instance, Load
-from instances.solution import GeneratorState, LoadState
+from instances.model.instance import Block, Commitment, Cost, DcLine, Generator, Id, Instance, Load
+from instances.model.solution import GeneratorState, LoadState
 from sbb.experiments.regression.random_instances import Planted
 from sbb.experiments.regression.random_networks import Dice
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TypeVar
 
-from instances.model import Instance
+from instances.model.instance import Instance
 from instances.readers.json_format import to_document
 from sbb.options import Options
 from sbb.runtime.proof.coverage import NotCovered

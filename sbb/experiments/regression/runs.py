@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from instances.errors import InputError
 from instances.formulation import Formulation
-from instances.model import Instance
+from instances.model.instance import Instance
 from instances.translation import to_point
 from sbb.experiments.regression.baseline import Figures, Run
 from sbb.experiments.regression.dive import dive

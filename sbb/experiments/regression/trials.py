@@ -13,8 +13,8 @@ from heuristics.ipopt import Ipopt
 from heuristics.solvers.contract import SolverFactory
 from heuristics.solvers.ipopt import IpoptSolver
 from instances.deadline import Deadline
+from instances.formulated.problem import Point
 from instances.formulation import Formulation
-from instances.problem import Point
 from instances.translation import to_point
 from sbb.experiments.regression.dive import dive
 from sbb.experiments.regression.random_angles import with_angle_rules

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from instances.arrays import Floats
-from instances.model import Instance
+from instances.model.instance import Instance
 
 FULL, HALF, THIRD = 1020, 500, 330  # widths, in pixels
 LEFT, RIGHT, TOP, BOTTOM = 54, 12, 8, 24  # margins, in pixels

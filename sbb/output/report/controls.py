@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from instances.arrays import per_period
-from instances.controls.operation import moves
-from instances.feasibility import match_rows, operation_of
-from instances.model import Instance
-from instances.solution import Solution
+from instances.check.feasibility import match_rows, operation_of
+from instances.check.operation import moves
+from instances.model.instance import Instance
+from instances.model.solution import Solution
 from sbb.analysis.fields import unit_of
 from sbb.output.decisions import period_ranges, startup_phrase, startups
 from sbb.output.phrases import amount, counted, device_name, period_name

@@ -3,10 +3,10 @@
 import numpy as np
 
 from instances.arrays import per_period
-from instances.feasibility import match_rows
-from instances.model import Instance, Storage
-from instances.renewables import renewables
-from instances.solution import Solution, StorageState
+from instances.check.feasibility import match_rows
+from instances.model.instance import Instance, Storage
+from instances.model.renewables import renewables
+from instances.model.solution import Solution, StorageState
 from sbb.output.phrases import amount, counted, device_name
 from sbb.output.report.chart import FULL, HALF, Chart, period_slots
 from sbb.output.table import Table

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from instances.model import Instance
-from instances.wording import named
+from instances.model.instance import Instance
+from instances.schema.wording import named
 from sbb.output.overview import CriticalPeriod, Overview
 from sbb.output.phrases import reading
 from sbb.output.report.chart import HALF, Chart

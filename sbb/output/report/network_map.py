@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from instances.arrays import Floats
-from instances.feasibility import match_rows
-from instances.model import Branch, Bus, DcLine, Id
-from instances.network import bus_positions
-from instances.setting import branch_ids
+from instances.check.feasibility import match_rows
+from instances.model.instance import Branch, Bus, DcLine, Id
+from instances.physics.network import bus_positions
+from instances.schema.setting import branch_ids
 from sbb.output.overview import AT_RATING, AT_VOLTAGE_LIMIT, CriticalPeriod
 from sbb.output.phrases import device_name, period_name
 from sbb.output.record import ResultRecord

@@ -8,7 +8,7 @@ from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from instances.wording import named
+from instances.schema.wording import named
 from sbb.analysis.records import BindingLimit
 from sbb.output import phrases, verdict
 from sbb.output.decisions import decisions, period_ranges

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from instances.arrays import Floats, per_period
-from instances.feasibility import match_rows
-from instances.model import Generator, Instance, Load
-from instances.solution import Solution
+from instances.check.feasibility import match_rows
+from instances.model.instance import Generator, Instance, Load
+from instances.model.solution import Solution
 from sbb.analysis.records import BusPrices
 from sbb.output.phrases import amount, device_name, percent
 from sbb.output.report.chart import FULL, HALF, THIRD, Chart, period_slots

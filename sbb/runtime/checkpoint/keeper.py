@@ -8,7 +8,7 @@ from dataclasses import asdict
 
 from instances.arrays import per_period
 from instances.errors import InputError
-from instances.model import Instance
+from instances.model.instance import Instance
 from instances.readers.json_format import from_document, to_document
 from instances.translation import to_point, to_solution
 from sbb.decomposition.outer_tree import SplitSearch

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box, Space
+from instances.formulated.box import Box, Space
+from instances.formulated.problem import Problem
 from instances.formulation import Formulation
-from instances.problem import Problem
 from sbb.runtime.checkpoint import records
 
 ROUNDING = 1e-14  # relative; covers the conversion, and the difference between two ways of working out a limit

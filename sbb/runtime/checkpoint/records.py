@@ -17,7 +17,7 @@ from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
 
 from instances.arrays import Floats
 from instances.errors import InputError
-from instances.solution import Solution
+from instances.model.solution import Solution
 from sbb.runtime.atomic import write_atomically
 
 FORMAT = "sbb-checkpoint"
@@ -87,7 +87,7 @@ class Checkpoint(_Record):
     tree: Tree
     split: Split | None
     base_mva: float | None = None  # of the arrays. Version 1 has none, and used the instance's.
-    disaggregated: bool = False  # the arrays have the variables of `instances.disaggregation`, as none before version 3
+    disaggregated: bool = False  # the arrays have the variables of a `Disaggregation`, as none before version 3
     ranked: bool = False  # they stand for the ranks of `instances.devices.fleet`, as none before version 3
     widening: float = 0.0  # of the limits that the search worked with; see `sbb.search.near_miss`
     rests_on: list[str] = []  # the plugins whose word the saved bounds take

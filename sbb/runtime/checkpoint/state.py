@@ -3,8 +3,8 @@
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
-from instances.problem import Point
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
 from sbb.decomposition.cuts import Cut
 from sbb.decomposition.lagrangian import LagrangianDecomposition
 from sbb.decomposition.node import OuterNode

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from instances.errors import InputError
+from instances.formulated.tags import Owner
 from instances.formulation import Formulation
 from instances.readers.json_format import to_document
-from instances.setting import branch_ids
-from instances.tags import Owner
+from instances.schema.setting import branch_ids
 from relaxations.conic.assembly import Family
 from relaxations.forms.conic_relaxation import ConicRelaxation
 from relaxations.forms.lagrangian.relaxation import LagrangianRelaxation

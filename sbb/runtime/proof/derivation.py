@@ -14,7 +14,7 @@ from functools import cache
 import numpy as np
 
 from instances.arrays import Floats
-from instances.box import Box
+from instances.formulated.box import Box
 from sbb.search.recorder import Scope, box_key, changes
 from sbb.search.toolkit import Toolkit
 from sbb.verify.forms import Changes

@@ -1,0 +1,123 @@
+"""The feasibility check. It reads only the instance and the solution, never the search's formulation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from instances.arrays import Complexes
+from instances.check.operation import Operation
+from instances.check.rules import RULES, Excess, Rule
+from instances.devices.catalog import KINDS
+from instances.errors import InputError
+from instances.model.instance import Instance
+from instances.model.scaling import working_base
+from instances.model.solution import Solution
+from instances.physics.network import bus_positions
+
+TOLERANCE = 1e-6  # per unit, radians, or per-unit hours
+
+
+@dataclass(frozen=True)
+class Violation:
+    what: str
+    period: int  # counted from 0; a constraint on the whole horizon is charged to the last
+    size: float  # per unit, radians, or per-unit hours
+
+
+@dataclass(frozen=True)
+class Verdict:
+    cost: float
+    worst: Violation
+    violations: list[Violation]  # those above the tolerance, each in its worst period, largest first
+
+    @property
+    def feasible(self) -> bool:
+        return not self.violations
+
+
+def checking_base(instance: Instance) -> float:
+    """The MVA base of the tolerance: the stated one, unless that is so large that it would excuse real errors."""
+    return min(instance.base_mva, working_base(instance))
+
+
+def check_solution(instance: Instance, solution: Solution, base: float | None = None) -> Verdict:
+    """`base` saves working out `checking_base` again."""
+    base = base or checking_base(instance)
+    match_rows(instance, solution, "buses")  # a solution for another network is best told by its buses
+    rules = [
+        RULES[table](instance, device, row)
+        for table in KINDS
+        for device, row in zip(instance.table(table), match_rows(instance, solution, table), strict=True)
+    ]
+    operation = operation_of(instance, solution)
+    with np.errstate(all="ignore"):  # absurd values must end as violations, not as warnings
+        named = list(_network_excesses(instance, solution, base, rules, operation))
+        named += operation.excesses()
+        named += [(what, megawatts / base) for rule in rules for what, megawatts in rule.excesses()]
+        cost = float(sum(rule.cost() for rule in rules)) + operation.cost()
+    sizes = np.maximum(np.nan_to_num(np.array([excess for _, excess in named]), nan=np.inf), 0.0)
+    largest, period = sizes.max(axis=1), sizes.argmax(axis=1)
+    order = np.argsort(-largest, kind="stable")[: max(1, int((largest > TOLERANCE).sum()))]
+    ranked = [Violation(named[k][0], int(period[k]), float(largest[k])) for k in order]
+    return Verdict(cost, ranked[0], [violation for violation in ranked if violation.size > TOLERANCE])
+
+
+def match_rows(instance: Instance, solution: Solution, table: str) -> list[Any]:
+    """The solution's rows in the instance's order."""
+    rows = {row.id: row for row in solution.table(table)}
+    if len(rows) < len(solution.table(table)):
+        raise InputError(f"The solution lists an id twice under `{table}`.")
+    items = instance.table(table)
+    for item in items:
+        if item.id not in rows:
+            raise InputError(f"The solution has no {item.id!r} under `{table}`: is it for another instance?")
+        for name, values in rows[item.id]:
+            optional = values == [] and not type(rows[item.id]).model_fields[name].is_required()
+            if isinstance(values, list) and not optional and (count := len(values)) != instance.periods:
+                raise InputError(
+                    f"The solution has {count} values of {name} for {item.id!r} under `{table}`, "
+                    f"but the instance has {instance.periods} periods."
+                )
+    known = {name for item in items for name in (item.id, *getattr(item, "merged", ()))}
+    if strangers := [name for name in rows if name not in known]:
+        raise InputError(f"The instance has no {strangers[0]!r} under `{table}`: is the solution for another one?")
+    return [rows[item.id] for item in items]
+
+
+def voltages(instance: Instance, solution: Solution) -> Complexes:
+    """By period and bus."""
+    rows = match_rows(instance, solution, "buses")
+    return (np.array([row.vm for row in rows]) * np.exp(1j * np.radians([row.va_deg for row in rows]))).T
+
+
+def operation_of(instance: Instance, solution: Solution) -> Operation:
+    return Operation.read(instance, solution.branches, match_rows(instance, solution, "shunts"))
+
+
+def _network_excesses(
+    instance: Instance, solution: Solution, base: float, rules: list[Rule], operation: Operation
+) -> Iterator[Excess]:
+    grid = operation.grid(base)
+    voltage = voltages(instance, solution).ravel()
+    position = bus_positions(instance)
+    surplus = -grid.withdrawals(voltage).reshape(instance.periods, -1)
+    for rule in rules:
+        for name, power in rule.injections():
+            surplus[:, position[name]] += power / base
+    excess = {kind: own.reshape(instance.periods, -1) for kind, own in grid.excesses(voltage).items()}
+    for k, (bus, row) in enumerate(zip(instance.buses, match_rows(instance, solution, "buses"), strict=True)):
+        yield f"voltage at bus {bus.id}", np.maximum(excess["voltage"][:, k], np.negative(row.vm))
+        yield f"active power balance at bus {bus.id}", np.abs(surplus[:, k].real)
+        yield f"reactive power balance at bus {bus.id}", np.abs(surplus[:, k].imag)
+        if "held angle" in excess:
+            yield f"angle at bus {bus.id}", excess["held angle"][:, k]
+    for k, branch in enumerate(instance.branches):
+        for kind in ("rating", "current", "angle"):
+            yield f"{kind} of branch {branch.from_bus}-{branch.to_bus}", excess[kind][:, k]
+        if "winding" in excess and excess["winding"][:, k].any():
+            yield (
+                f"sum of the angles round a loop with branch {branch.from_bus}-{branch.to_bus}",
+                excess["winding"][:, k],
+            )

@@ -1,0 +1,55 @@
+"""The names of the variables and rows of a problem, and the limits of the user's that they stand for."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from instances.arrays import Floats, Indices
+from instances.formulated.problem import NO_PERIOD, Multipliers
+from instances.schema.record import Id, Limit
+
+
+@dataclass(frozen=True)
+class Owner:
+    element: str  # such as "generator"
+    id: Id
+
+    def __str__(self) -> str:
+        return f"{self.element} {self.id}"
+
+
+@dataclass(frozen=True, eq=False)
+class Tag:
+    """A family of variables with their limits, or of rows, that states one rule of one device."""
+
+    owner: Owner
+    rule: str  # such as "p" or "ramp"
+    block: Literal["x", "row"]
+    index: Indices  # of each member, among the problem's variables or rows
+    periods: Indices  # that each member speaks of, or NO_PERIOD for the whole horizon
+
+    def multipliers(self, on: Multipliers, periods: int) -> Floats:
+        """By period; positive at an upper limit. One of the whole horizon counts in the last period."""
+        values = (on.x if self.block == "x" else on.rows)[self.index]
+        return np.bincount(self.charged_periods(periods), values, minlength=periods).astype(float)
+
+    def charged_periods(self, periods: int) -> Indices:
+        return np.where(self.periods == NO_PERIOD, periods - 1, self.periods)
+
+
+@dataclass(frozen=True, eq=False)
+class StatedLimit:
+    """A field of a device, and the constraints that move with it."""
+
+    field: str  # its suffix gives the unit, as in `pmax_mw`
+    value: Limit
+    side: Literal["lower", "upper", "both"]  # `both` limits a magnitude
+    tags: tuple[Tag, ...]
+    weight: float = 1.0  # how far the constraints move for one per unit of the field
+    relief: str | None = None
+    """To explain infeasibility, the limits that share this name are widened together. None keeps the limit as it is."""
+    reach: Callable[[float], float] = lambda value: math.inf
+    """From a value to how far a relief may move it, both in per unit."""

@@ -1,0 +1,1 @@
+"""The instance and its solution, as the user states and reads them."""

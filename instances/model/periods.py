@@ -1,0 +1,88 @@
+"""Cuts an instance down to some of its periods."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, TypeVar, get_args
+
+from instances.errors import InputError
+from instances.model.instance import Instance, Load, Record
+from instances.schema.fields import Lowers, Numbers, Uppers
+from instances.schema.wording import listed
+
+Part = TypeVar("Part", bound=Record)
+
+# A field is a series if it is declared as one of these types, which their validators tell apart.
+_SERIES_MARKS = [get_args(kind)[1] for kind in (Numbers, Lowers, Uppers)]
+
+
+def keep_periods(instance: Instance, periods: int | str) -> Instance:
+    """`periods` is one period or a range such as "1-4", counted from 1. They become a horizon of their own."""
+    first, last = _parse(periods, instance.periods)
+    if (first, last) == (1, instance.periods):
+        return instance
+    kept = range(first - 1, last)
+    note = f"Only period {first} is" if first == last else f"Only periods {first} to {last} are"
+    note += f" kept, of {instance.periods}; the result counts from 1 again."
+    assumed = []
+    if any(load.flexibility for load in instance.loads):
+        assumed.append("A flexible load keeps its energy over the kept periods alone.")
+    if instance.storage:
+        assumed.append("Storage has its initial and final energy at the ends of the kept periods.")
+    fields = dict(_cut(instance, kept))
+    fields["loads"] = [_with_block_cut(load, instance.periods, kept) for load in fields["loads"]]
+    if lost := [
+        old.id for old, new in zip(instance.loads, fields["loads"], strict=True) if old.block and not new.block
+    ]:
+        assumed.append(f"These loads' blocks fit nowhere in the kept periods, and are left out: {listed(lost)}.")
+    if any(unit.commitment for unit in instance.generators):
+        assumed.append("Units have their initial on/off state at the start of the kept periods.")
+    fields["periods"] = last - first + 1
+    fields["period_labels"] = instance.period_labels and [instance.period_labels[t] for t in kept]
+    fields["notes"] = [*instance.notes, note]
+    fields["assumptions"] = [*instance.assumptions, *assumed]
+    return Instance(**fields)
+
+
+def select_periods(instance: Instance, periods: Sequence[int]) -> Instance:
+    """Only the series are cut, so this suits an instance without blocks. `periods` count from 0."""
+    return _cut(instance, periods).model_copy(update={"periods": len(periods), "period_labels": None})
+
+
+def _parse(periods: int | str, count: int) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(\d{1,9})\s*(?:[-–]\s*(\d{1,9})\s*)?", str(periods))
+    if not match:
+        raise InputError(f"--periods is {periods!r}; give one period, such as 3, or a range, such as 1-4")
+    first = int(match[1])
+    last = int(match[2] or first)
+    if not 1 <= first <= last <= count:
+        raise InputError(f"--periods is {periods}, but the periods run from 1 to {count}")
+    return first, last
+
+
+def _cut(record: Part, kept: Sequence[int]) -> Part:
+    changes: dict[str, Any] = {}
+    for name, value in record:
+        if isinstance(value, Record):
+            changes[name] = _cut(value, kept)
+        elif isinstance(value, list) and _is_series(record, name):
+            changes[name] = [value[t] for t in kept]
+        elif isinstance(value, list) and value and isinstance(value[0], Record):
+            changes[name] = [_cut(part, kept) for part in value]
+    return record.model_copy(update=changes)
+
+
+def _with_block_cut(load: Load, periods: int, kept: range) -> Load:
+    """Keeps the starts from which the whole block lies in the kept periods."""
+    if load.block is None:
+        return load
+    last = kept.stop - len(load.block.p_mw)
+    starts = [start - kept.start for start in load.block.allowed_starts(periods) if kept.start <= start <= last]
+    block = load.block.model_copy(update={"starts": load.block.starts and starts})
+    return load.model_copy(update={"block": block if starts else None})
+
+
+def _is_series(record: Record, name: str) -> bool:
+    field = type(record).model_fields[name]
+    alternatives = get_args(field.annotation)  # as in `Numbers | None`
+    marks = [*field.metadata, *(mark for kind in alternatives for mark in getattr(kind, "__metadata__", ()))]
+    return any(mark in _SERIES_MARKS for mark in marks)

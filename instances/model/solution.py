@@ -1,0 +1,70 @@
+"""An operating point in the user's ids and units, as result files hold it. Lists have one value per period."""
+
+from typing import Any
+
+from pydantic import SerializerFunctionWrapHandler, model_serializer
+
+from instances.devices.catalog import DeviceTables
+from instances.devices.contract import Kind
+from instances.devices.dc_line import DcLineState
+from instances.devices.shunt import ShuntState
+from instances.devices.states import DeviceState, GeneratorState, LoadState
+from instances.devices.storage import StorageState
+from instances.schema.fields import Count, Flag
+from instances.schema.record import Id, Record
+
+__all__ = [
+    "BranchState",
+    "BusState",
+    "DeviceState",
+    "GeneratorState",
+    "LoadState",
+    "ShuntState",
+    "Solution",
+    "StorageState",
+]
+
+
+class BusState(Record):
+    id: Id
+    vm: list[float]
+    va_deg: list[float]
+
+
+class BranchDecision(Record):
+    """How a branch's controls are set. A branch without an id goes by its place in the table, counted from 1."""
+
+    id: Id
+    position: list[Count] | None = None  # of its tap changer, counted from 0
+    closed: Flag | None = None  # None for a branch without a switch
+
+    @model_serializer(mode="wrap")
+    def _without_absent_controls(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        fields = serialise(self)
+        return {key: value for key, value in fields.items() if value is not None or key not in ("position", "closed")}
+
+
+class BranchState(BranchDecision):
+    """Adds the flows into the branch at each end."""
+
+    from_bus: Id
+    to_bus: Id
+    p_from_mw: list[float]
+    q_from_mvar: list[float]
+    p_to_mw: list[float]
+    q_to_mvar: list[float]
+    loading: list[float] | None = None  # the largest share of a rating in use; None for an unrated branch
+
+
+class Solution(DeviceTables):
+    buses: list[BusState]
+    generators: list[GeneratorState]
+    loads: list[LoadState]
+    storage: list[StorageState] = []
+    shunts: list[ShuntState] = []
+    branches: list[BranchState] = []
+    dc_lines: list[DcLineState] = []
+
+    @classmethod
+    def row_type(cls, kind: Kind) -> type[Record]:
+        return kind.state
