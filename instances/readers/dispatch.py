@@ -1,8 +1,7 @@
 """The one way in: choose a reader for a source, then complete the network with the user's tables and options."""
 
 import os
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
@@ -11,24 +10,13 @@ from instances.errors import InputError
 from instances.model.instance import Instance, Series
 from instances.model.periods import keep_periods
 from instances.model.unused import has_costs
-from instances.readers import json_format
-from instances.readers.controls import parse_controls, settle_controls, with_default_controls
-from instances.readers.files import blaming, check_encoding, decode, read_bytes, without_gz
-from instances.readers.matpower import case_origins, completed_case, from_case
-from instances.readers.matpower_case import MAT_FILE_BANNER, Case, load_case
+from instances.readers.controls import parse_controls, settle_controls
+from instances.readers.extras import require_extra
+from instances.readers.files import blaming, check_encoding, read_bytes, without_gz
+from instances.readers.formats import READERS, Choices, File, Reader
 from instances.readers.matpower_generators import DispatchableLoads
 from instances.readers.objective import Request, prepare, settle
-from instances.readers.origins import Origins
-from instances.readers.pandapower_net import (
-    SIMBENCH_CODE,
-    Limits,
-    completed,
-    from_pandapower,
-    is_pandapower,
-    load_net,
-    net_origins,
-    simbench_net,
-)
+from instances.readers.pandapower_net import SIMBENCH_CODE, Limits, simbench_net
 from instances.readers.simbench.days import Day, Days, Resolution
 from instances.schema.wording import listed, suggestion
 from instances.shipped import shipped_paths
@@ -107,33 +95,15 @@ def read(
 
     with blaming(label):
         notes: list[str] = []
-        content = _open(label, encoding, notes) if isinstance(label, Path) else source
-        name = without_gz(label).stem if isinstance(label, Path) else None
-        if is_pandapower(content):
-            name = str(label) if SIMBENCH_CODE.fullmatch(str(label)) else name
-            network = from_pandapower(
-                content,
-                name=name,
-                multi_period=profiles is not None,
-                days=chosen_days,
-                controls=chosen,
-                limits=limits,
-                default_costs=not request.drops_costs,
-            )
-        elif chosen_days:
+        reader, content, name = _open(label, encoding, notes) if isinstance(label, Path) else _given(source)
+        if chosen_days and "day" not in reader.takes:
             raise InputError("--day applies only to a SimBench network with its own profiles; use --profiles")
-        elif isinstance(content, Case):
-            network = from_case(
-                content,
-                str(name),
-                dispatchable_loads=dispatchable_loads,
-                with_costs=not request.drops_costs,
-                controls=chosen,
-            )
-        else:
-            network = with_default_controls(_from_object(content), chosen)
-        if dispatchable_loads != "auto" and not isinstance(content, Case):
+        if dispatchable_loads != "auto" and "dispatchable_loads" not in reader.takes:
             notes.append("--dispatchable-loads is not used, since it applies only to MATPOWER cases.")
+        asked = Choices(
+            name, chosen, limits, dispatchable_loads, chosen_days, profiles is not None, not request.drops_costs
+        )
+        network = reader.convert(content, asked)
         if notes:
             network = network.model_copy(update={"notes": [*network.notes, *notes]})
     study = prepared = prepare(network, request)
@@ -141,51 +111,41 @@ def read(
         from instances.readers.study import apply_study
 
         with blaming(label):
-            origins = _origins(content)
+            origins = reader.origins(content)
         study = apply_study(prepared, encoding=encoding, origins=origins, **tables)
     if chosen_days and request.kind is None and not has_costs(study):
         request = replace(request, kind="curtailment")  # SimBench states no costs
     with blaming(label):
-        if is_pandapower(content):
-            study = completed(study, network, content)
-        elif isinstance(content, Case):
-            study = completed_case(study, content)
+        study = reader.complete(study, network, content)
         instance = settle_controls(settle(network, prepared, study, request), chosen, radial)
-        if isinstance(content, Case) or objective == "generation":
-            _require_costs(
-                instance, "mpc.gencost is missing" if isinstance(content, Case) else "no generator has a cost"
-            )
+        if reader.lacks_costs or objective == "generation":
+            _require_costs(instance, reader.lacks_costs or "no generator has a cost")
         return instance if periods is None else keep_periods(instance, periods)
 
 
-def _origins(content: object) -> Origins:
-    if isinstance(content, Case):
-        return case_origins(content)
-    return net_origins(content) if is_pandapower(content) else Origins()
+def _given(source: object, name: str | None = None) -> tuple[Reader, object, str | None]:
+    if reader := next((reader for reader in READERS if reader.is_source(source)), None):
+        return reader, source, name
+    raise InputError(f"is a {type(source).__name__}; give a path, a shipped name, a pandapower network or an Instance")
 
 
-def _open(path: Path, encoding: str | None, notes: list[str]) -> object:
-    """A MATPOWER case, a pandapower network, or an instance file's content."""
+def _open(path: Path, encoding: str | None, notes: list[str]) -> tuple[Reader, object, str | None]:
+    """The reader, the source that it has loaded, and the network's name."""
     if SIMBENCH_CODE.fullmatch(str(path)) and not os.path.exists(path):
-        return simbench_net(str(path))
-    path = _locate(path)
-    content = read_bytes(path)
-    plain = without_gz(path)
-    suffix = plain.suffix.lower()
-    if suffix in (".m", ".mat") or content.startswith(MAT_FILE_BANNER):
-        return load_case(path, content, encoding)
-    assumed: list[str] = []
-    text = decode(content, encoding, assumed)
-    if suffix != ".json" and not text.lstrip().startswith("{"):
-        if re.search(r"^[ \t]*mpc\.bus[ \t]*=", text, re.MULTILINE):
-            return load_case(path, content, encoding)
+        return _given(simbench_net(str(path)), str(path))
+    found = _locate(path)
+    file = File(found, read_bytes(found), encoding)
+    if not (reader := next((reader for reader in READERS if reader.recognises(file)), None)):
+        *others, last = (reader.name for reader in READERS)
         raise InputError(
-            "is not a network file that sbb reads; give an instance or a pandapower network (.json) or a MATPOWER "
-            "case (.m, .mat). Tables go after --profiles, --flexibility or --units"
+            f"is not a network file that sbb reads; give {', '.join(others)} or {last}. "
+            "Tables go after --profiles, --flexibility or --units"
         )
-    document = json_format.parse(text)
-    notes += [f"{path.name}: {note}." for note in assumed]
-    return load_net(document) if document.get("_class") == "pandapowerNet" else {"name": plain.stem} | document
+    if reader.extra:
+        require_extra(reader.extra, reader.name)
+    source = reader.load(file)
+    notes += [f"{found.name}: {note}." for note in file.notes]
+    return reader, source, without_gz(path).stem
 
 
 def _locate(path: Path) -> Path:
@@ -199,14 +159,6 @@ def _locate(path: Path) -> Path:
         remedy = f"did you mean {nearest}?" if nearest else "check the path, or list the names with `sbb instances`"
         raise InputError(f"no such file or shipped instance; {remedy}")
     return path
-
-
-def _from_object(source: object) -> Instance:
-    if isinstance(source, Instance):
-        return source
-    if isinstance(source, Mapping):
-        return json_format.from_document(source)
-    raise InputError(f"is a {type(source).__name__}; give a path, a shipped name, a pandapower network or an Instance")
 
 
 def _require_costs(instance: Instance, cause: str) -> None:

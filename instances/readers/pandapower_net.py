@@ -5,12 +5,12 @@ pandapower is optional and slow to import, so the modules that need it are loade
 
 import re
 import warnings
-from importlib import import_module
 from typing import Any, Literal
 
 from instances.errors import InputError
 from instances.model.instance import Instance
 from instances.readers.controls import DEFAULT_CONTROLS, Controls
+from instances.readers.extras import require_extra
 from instances.readers.origins import Origins
 from instances.readers.simbench.days import Days
 from instances.schema.wording import suggestion
@@ -39,7 +39,6 @@ def from_pandapower(
     Pass `multi_period=True` when profiles follow: controllable storage then keeps its energy balance, which
     pandapower's own single-period OPF leaves out. `completed` follows, once the user's tables are applied.
     """
-    _require("pandapower", "a pandapower network")
     nameplate = limits == "nameplate"
     if days is not None:
         from instances.readers.simbench.conversion import convert_days
@@ -79,7 +78,6 @@ def net_origins(net: Any) -> Origins:
 
 def load_net(document: dict[str, Any]) -> Any:
     """The network in a file written by `pandapower.to_json`, whose top level has "_class": "pandapowerNet"."""
-    _require("pandapower", "a pandapower network")
     from instances.readers.pandapower_parts.document import net_from_document
 
     return net_from_document(document)
@@ -87,16 +85,9 @@ def load_net(document: dict[str, Any]) -> Any:
 
 def simbench_net(code: str) -> Any:
     """One of the networks that the simbench package carries."""
-    simbench = _require("simbench", "a network by its SimBench code")
+    simbench = require_extra("simbench", "a network by its SimBench code")
     if code not in (codes := simbench.collect_all_simbench_codes()):
         raise InputError(f"no such file or SimBench code; did you mean {suggestion(code, codes) or codes[0]}?")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about its own use of pandas
         return simbench.get_simbench_net(code)
-
-
-def _require(package: str, what: str) -> Any:
-    try:
-        return import_module(package)
-    except ImportError:
-        raise InputError(f"reading {what} needs {package}: pip install 'sbb-opf[{package}]'") from None
