@@ -127,6 +127,7 @@ def _check_branch(branch: Branch, instance: Setting) -> None:
                 with inside(f"position {position}"):
                     _check_pi_model(own)
     require_positive_limits(branch, "rate_mva", "current_rate_mva", "current_rate_to_mva")
+    require_divisors(branch, "emergency_factor")
     require_range(branch, 1, "angmin_deg", "angmax_deg")
     if (branch.angmin_deg or 0) > 180 or (branch.angmax_deg or 0) < -180:
         raise InputError("no angle difference between -180 and 180 degrees meets its limits; shift them by 360")

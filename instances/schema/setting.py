@@ -72,6 +72,7 @@ class Branch(Stated):
     rate_mva: Upper = None
     current_rate_mva: Upper = None
     current_rate_to_mva: OwnUpper | None = None  # replaces current_rate_mva at the to end; infinite for no limit
+    emergency_factor: Number = 1.0  # multiplies its ratings after an outage
     angmin_deg: Lower = None
     angmax_deg: Upper = None
     name: Text | None = None

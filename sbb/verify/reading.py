@@ -23,7 +23,7 @@ KNOWN_FIELDS = {
     "objective": "kind curtailment_price loss_price storage_loss_price",
     "buses": "id name merged vmin vmax reference va_deg gs_mw bs_mvar",
     "branches": "id name from to r x b g tap shift_deg rate_mva current_rate_mva current_rate_to_mva "
-    "angmin_deg angmax_deg tap_changer switch",
+    "emergency_factor angmin_deg angmax_deg tap_changer switch",
     "tap_changer": "positions initial max_moves move_cost group",
     "positions": "tap shift_deg r x g b",
     "switch": "closed cost",

@@ -43,7 +43,7 @@ DOCUMENT = {
         {"id": 2, "vmin": 0.9, "vmax": 1.1, "gs_mw": 0.1, "bs_mvar": 0.1},
     ],
     "branches": [
-        {"id": "a", "name": "n", "from": 1, "to": 2, **PI_MODEL, **RATINGS}
+        {"id": "a", "name": "n", "from": 1, "to": 2, **PI_MODEL, **RATINGS, "emergency_factor": 1.2}
         | {"tap_changer": {"positions": [PI_MODEL | {"r": 0.04}, {"tap": 1.02}], "group": "g", **MOVES}}
         | {"switch": {"closed": True, "cost": 1}}
     ],
