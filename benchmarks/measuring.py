@@ -34,10 +34,10 @@ class Measured:
     fault: str  # what the independent check found; empty if nothing
 
 
-def watched(arguments: Sequence[object], time_limit: float, home: Path = ROOT) -> tuple[Any, float]:
-    """Runs Python with the sbb in `home`. Returns the JSON on its last line, and its processes' peak memory in MB."""
+def watched(arguments: Sequence[object], time_limit: float) -> tuple[Any, float]:
+    """Runs Python with this checkout's sbb. Returns the JSON on its last line, and its processes' peak memory in MB."""
     give_up = time.monotonic() + 2 * time_limit + 300  # with room to read a large case, and to build a model
-    environment = os.environ | ONE_THREAD | {"PYTHONPATH": str(home)}
+    environment = os.environ | ONE_THREAD | {"PYTHONPATH": str(ROOT)}
     peak = looks = 0
     children: list[psutil.Process] = []
     with tempfile.TemporaryFile() as output:
@@ -69,13 +69,11 @@ def _resident_bytes(process: psutil.Process) -> int:
         return 0
 
 
-def solve(case: Case, instance: Path, options: dict[str, Any], home: Path = ROOT) -> Measured:
+def solve(case: Case, instance: Path, options: dict[str, Any]) -> Measured:
     """`instance` is the case's file, as `Case.write` makes it."""
     settings = json.dumps({"gap": case.gap, "time_limit": case.time_limit} | options)
     path = instance.with_name("result.json")
-    report, megabytes = watched([ROOT / "benchmarks/timed_solve.py", instance, settings, path], case.time_limit, home)
-    if not home.samefile(report["home"]):
-        raise RuntimeError(f"The sbb in {report['home']} ran in place of that in {home}.")
+    report, megabytes = watched([ROOT / "benchmarks/timed_solve.py", instance, settings, path], case.time_limit)
     known = [] if case.best_known is None else [str(case.best_known)]
     check = subprocess.run([sys.executable, CHECKER, instance, path, *known], capture_output=True, text=True)
     fault = " ".join((check.stdout + check.stderr).split()) if check.returncode else ""

@@ -113,7 +113,7 @@ def sets() -> dict[str, list[Case]]:
             case(SHARED / "scale/case24_ieee_rts-commit.json", 5e-3, 300),
             case(SHARED / "scale/case73_ieee_rts-commit.json", 1e-2, 300),
         ],
-        # For benchmarks.earlier and benchmarks.kernel.
+        # For benchmarks.kernel.
         "curtailment": [case(name, time_limit=300) for name in CURTAILMENT],
         "pglib-five": named(FIVE, 600),
         "tightening": [

@@ -1,9 +1,9 @@
-"""Solves one instance in a fresh process, once the libraries are loaded. It uses only what every release offers.
+"""Solves one instance in a fresh process, once the libraries are loaded.
 
     python -P benchmarks/timed_solve.py INSTANCE.json OPTIONS RESULT.json
 
 OPTIONS is a JSON object. The result's `seconds` then run from the instance in memory to the finished result, prices
-included. It prints which sbb did the work, and this process's CPU seconds.
+included. It prints this process's CPU seconds.
 """
 
 import json
@@ -27,7 +27,7 @@ def main(source: str, options: str, output: str) -> None:
     result = sbb.solve(instance, sbb.Options(**json.loads(options)))
     cpu_seconds = time.process_time() - began
     result.save(output)
-    print(json.dumps({"home": str(Path(sbb.__file__).parents[1]), "cpu_seconds": cpu_seconds}))
+    print(json.dumps({"cpu_seconds": cpu_seconds}))
 
 
 if __name__ == "__main__":

@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from benchmarks import ablation, earlier, kernel, sets, solving
-from benchmarks.measuring import Measured
+from benchmarks import ablation, kernel, sets, solving
 from relaxations.conic.kernel.library import chosen_variant
 
 
@@ -75,16 +74,3 @@ def test_an_ablated_run_that_stays_open_marks_its_set():
     closed = {"all": ablation.Run(1.0, True)}
     stopped = closed | {"probing": ablation.Run(4.0, False)}
     assert ablation.cell([closed, stopped], "probing") == "> 2.50"
-
-
-def test_a_run_that_stays_open_gives_no_plain_ratio():
-    def run(seconds, status="optimal"):
-        counts = {"convex_solves": 50, "native_solves": 49, "fallback_solves": 1}
-        return Measured({"seconds": seconds, "status": status, "gap": 0.0, "nodes": 1, "statistics": counts}, 1, 1, "")
-
-    def cells(*pairs):
-        return dict(zip(earlier.COLUMNS, earlier.row("total", list(pairs)), strict=True))
-
-    assert cells((run(9), run(1)), (run(3), run(2))).items() >= {"Ratio": "4.0", "Fell back": "2.0%"}.items()
-    assert cells((run(9, "feasible"), run(1)))["Ratio"] == "> 9.0"
-    assert cells((run(9), run(1, "feasible")))["Ratio"] == "open"
