@@ -26,7 +26,7 @@ REQUIRED = "SBB_REQUIRE_KERNEL"  # with this environment variable, a failure to 
 WINDOWS = sys.platform == "win32"
 
 if WINDOWS:
-    COMMON = "/nologo /std:c++17 /O2 /EHsc /utf-8 /fp:precise /fp:contract /MT /LD"
+    COMMON = "/std:c++17 /utf-8 /fp:precise /fp:contract /MT"  # after setuptools' own flags, which include /O2
     FLAGS = {"portable": "", "avx2": "/arch:AVX2 /DSBB_LANES=4", "avx512": "/arch:AVX512 /DSBB_LANES=8"}
 else:
     COMMON = "-std=c++17 -O3 -fno-math-errno -fvisibility=hidden -fPIC -shared"
@@ -60,17 +60,14 @@ def default_variants() -> list[str]:
 
 def compile_variant(variant: str, folder: Path) -> Path:
     library = folder / f"kernel-{variant}.{'dll' if WINDOWS else 'so'}"
-    arguments = [*COMMON.split(), *FLAGS[variant].split(), str(HOME / "src" / "kernel.cpp")]
+    flags, source = [*COMMON.split(), *FLAGS[variant].split()], str(HOME / "src" / "kernel.cpp")
     with tempfile.TemporaryDirectory() as scratch:
         if WINDOWS:
-            environment = _visual_studio_environment()
-            compiler = shutil.which("cl", path=environment.get("PATH")) or "cl"
-            command = [compiler, *arguments, f"/Fe{library.name}"]
+            _compile_with_setuptools(source, flags, library.name, scratch)
         else:
-            environment = dict(os.environ)
             words = shlex.split(os.environ.get("CXX") or "c++")
-            command = [*words, *FUSING[_family(words)].split(), *arguments, "-o", library.name]
-        subprocess.run(command, cwd=scratch, env=environment, check=True, capture_output=True)
+            command = [*words, *FUSING[_family(words)].split(), *flags, source, "-o", library.name]
+            subprocess.run(command, cwd=scratch, check=True, capture_output=True)
         library.unlink(missing_ok=True)  # a running process keeps the old one
         shutil.move(Path(scratch, library.name), library)
     return library
@@ -82,17 +79,18 @@ def _family(compiler: list[str]) -> str:
     return "clang" if b"__clang__" in macros else "g++"
 
 
-def _visual_studio_environment() -> dict[str, str]:
-    """The variables that the newest Visual Studio's own script sets for its compiler."""
-    if shutil.which("cl"):
-        return dict(os.environ)
-    finder = Path(os.environ.get("PROGRAMFILES(X86)", ""), "Microsoft Visual Studio/Installer/vswhere.exe")
-    query = [str(finder), "-latest", "-products", "*", "-property", "installationPath"]
-    script = Path(subprocess.check_output(query, text=True).strip(), "VC/Auxiliary/Build/vcvarsall.bat")
-    target = "arm64" if platform_tag().endswith("arm64") else "x64"
-    listing = subprocess.check_output(f'cmd /u /c "{script}" {target} && set', encoding="utf-16le", errors="replace")
-    settings = (line.partition("=") for line in listing.splitlines())
-    return {name.upper(): value for name, _, value in settings if name and value}
+def _compile_with_setuptools(source: str, flags: list[str], name: str, folder: str) -> None:
+    """It finds Visual Studio, and sets up that compiler's environment."""
+    from setuptools import errors  # first, since it supplies distutils
+
+    # isort: split
+    from distutils.ccompiler import new_compiler
+
+    try:
+        compiler = new_compiler()
+        compiler.link_shared_object(compiler.compile([source], folder, extra_postargs=flags), name, folder)
+    except (errors.BaseError, errors.CCompilerError) as error:
+        raise OSError(error) from error
 
 
 def compile_all(variants: list[str], folder: Path) -> tuple[list[Path], list[str]]:
@@ -103,7 +101,7 @@ def compile_all(variants: list[str], folder: Path) -> tuple[list[Path], list[str
             try:
                 built.append(future.result())
             except OSError as error:
-                faults.append(f"The {variant} kernel was not compiled, for want of a C++ compiler: {error}")
+                faults.append(f"The {variant} kernel was not compiled, for want of a working C++ compiler: {error}")
             except subprocess.CalledProcessError as error:
                 output = b"".join(part for part in (error.stdout, error.stderr) if isinstance(part, bytes))
                 faults.append(f"The {variant} kernel did not compile:\n{output.decode(errors='replace')[-3000:]}")
