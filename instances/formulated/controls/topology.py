@@ -12,6 +12,8 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components, depth_first_order
 
 from instances.arrays import Floats, Indices, Mask
 from instances.physics.graphs import components
@@ -84,25 +86,21 @@ class Graph:
         return self.grow(np.tile(np.where(usable, 0.0, -np.inf), (2, 1)))
 
     def bridges(self) -> Mask:
-        """The links that lie on no loop."""
-        is_bridge = np.zeros(self.ends.shape[1], dtype=bool)
-        tree = self.tree_of(~is_bridge)
-        is_bridge[tree.link[tree.order[1:]]] = True
-        # Each other link closes a loop. A node on one is merged into its parent, so no path is walked twice.
-        merged = list(range(self.size))
+        """The links in the root's part that lie on no loop.
 
-        def top(node: int) -> int:
-            while merged[node] != node:
-                merged[node] = merged[merged[node]]
-                node = merged[node]
-            return node
-
-        for one, other in self.ends[:, ~is_bridge].T.tolist():
-            while (one := top(one)) != (other := top(other)):
-                deeper = one if tree.depth[one] >= tree.depth[other] else other
-                is_bridge[tree.link[deeper]] = False
-                merged[deeper] = int(tree.parent[deeper])
-        return is_bridge
+        Let the links of a depth-first tree point down, and all others up. Loops then make strongly connected parts.
+        """
+        ones, shape = np.ones(self.ends.shape[1]), (self.size, self.size)
+        order, parent = depth_first_order(coo_array((ones, tuple(self.ends)), shape), ROOT, directed=False)
+        rank = np.zeros(self.size)
+        rank[order] = np.arange(len(order))
+        upper, lower = arcs = np.where(rank[self.ends[0]] < rank[self.ends[1]], self.ends, self.ends[::-1])
+        in_tree = np.zeros(len(ones), dtype=bool)
+        to_parent = np.flatnonzero(parent[lower] == upper)
+        in_tree[to_parent[np.unique(lower[to_parent], return_index=True)[1]]] = True  # one of any parallel links
+        directed = coo_array((ones, tuple(np.where(in_tree, arcs, arcs[::-1]))), shape)
+        part = connected_components(directed, connection="strong")[1]
+        return np.asarray(in_tree & (part[upper] != part[lower]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,11 +28,12 @@ class Axis:
         return shares
 
     def ticks(self) -> Floats:
+        from matplotlib.ticker import LogLocator
+
         if not self.logarithmic:
             return np.linspace(self.low, self.high, 5)
-        decades = 10.0 ** np.arange(math.floor(math.log10(self.low)), math.ceil(math.log10(self.high)) + 1)
         for factors in ((1, 2, 5), (1, 3), (1,)):
-            ticks = np.outer(decades, factors).ravel()
+            ticks = np.asarray(LogLocator(subs=factors, numticks=99).tick_values(self.low, self.high))
             ticks = ticks[(0.999 * self.low <= ticks) & (ticks <= 1.001 * self.high)]
             if len(ticks) <= MOST_TICKS:
                 break

@@ -80,7 +80,7 @@ class Drawing:
         values = np.concatenate([[], *(end for layer in chart.layers for end in (layer.low, layer.high))])
         values = values[np.isfinite(values)]
         low, high = chart.window or ((values.min(), values.max()) if len(values) else (0.0, 1.0))
-        self._levels = round_ticks(low, high, least_step=1.0 if chart.logarithmic or chart.whole_numbers else 0.0)
+        self._levels = round_ticks(low, high, whole=chart.logarithmic or chart.whole_numbers)
 
     def _to_x(self, edges: Floats) -> Floats:
         return np.interp(edges, self._edges[[0, -1]], [self.left, self.right])
@@ -170,14 +170,15 @@ def _period_labels(instance: Instance) -> list[str]:
     return list(times) if one_day and all(":" in time for time in times) else labels
 
 
-def round_ticks(low: float, high: float, least_step: float = 0.0) -> Floats:
+def round_ticks(low: float, high: float, whole: bool = False) -> Floats:
     """A few round numbers that span the range."""
-    if high - low < (least := max(1e-5 * max(abs(low), abs(high)), 1e-6)):
+    from matplotlib.ticker import MaxNLocator
+
+    if high - low < (least := max(1e-5 * max(abs(low), abs(high)), 1e-6)):  # the solvers' noise is not to be magnified
         low, high = low - least, high + least
-    wanted = max((high - low) / 5, least_step)
-    decade = 10.0 ** math.floor(math.log10(wanted))
-    step = next(decade * factor for factor in (1, 2, 5, 10) if decade * factor >= wanted)
-    return step * np.arange(math.floor(low / step + 1e-4), math.ceil(high / step - 1e-4) + 1) + 0.0
+    noise = 1e-5 * (high - low)  # nor to add a tick
+    ends = (math.floor(low + noise), math.ceil(high - noise)) if whole else (low + noise, high - noise)
+    return np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole).tick_values(*ends)) + 0.0
 
 
 def _labels(ticks: Floats) -> list[str]:
