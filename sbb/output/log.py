@@ -4,6 +4,7 @@ import math
 import sys
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -23,19 +24,41 @@ _COLUMNS = "{:1}{:>8} {:>7} {:>14} {:>14} {:>9} {:>9} {:>6} {:>8}  {}"
 _HEADINGS = ("seconds", "nodes", "objective", "bound", "gap", "aim", "open", "solves", "phase")
 
 
-class Log:
-    """Prints a line when there is news, and every few seconds while anything changes. No line repeats the last.
+class ClockedLog(ABC):
+    """A thread keeps the clock, because one long solve reports no progress, and the user should still hear of it."""
 
-    A thread keeps the clock, because one long solve reports no progress, and its phase should still be shown.
-    """
+    def __init__(self, started: float, quiet: bool) -> None:
+        self._started, self._quiet, self._opened = started, quiet, time.monotonic()
+        self._lock, self._closed = threading.Lock(), threading.Event()
+        self._clock = threading.Thread(target=self._keep_time, name="sbb log", daemon=True)
+
+    def __enter__(self) -> Self:
+        if not self._quiet:
+            self._clock.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._closed.set()
+        if not self._quiet:
+            self._clock.join()
+
+    def _keep_time(self) -> None:
+        while not self._closed.wait(min(SHORTEST_PAUSE, LONGEST_SILENCE)):
+            self._tick(time.monotonic())
+
+    @abstractmethod
+    def _tick(self, now: float) -> None: ...
+
+
+class Log(ClockedLog):
+    """Prints a line when there is news, and every few seconds while anything changes. No line repeats the last."""
 
     def __init__(self, instance: Instance, options: Options, started: float) -> None:
-        self._instance, self._options, self._started = instance, options, started
+        super().__init__(started, options.quiet)
+        self._instance, self._options = instance, options
         self._latest = Progress(0.0, 0, math.inf, -math.inf, phase="setting up")
         self._shown = replace(self._latest, phase="")
         self._shown_at = -math.inf
-        self._lock, self._closed = threading.Lock(), threading.Event()
-        self._ticker = threading.Thread(target=self._tick, name="sbb log", daemon=True)
 
     def __enter__(self) -> Self:
         instance, options = self._instance, self._options
@@ -45,22 +68,16 @@ class Log:
             settings = [f"{name} {getattr(options, name)}" for name in ("relaxation", "tighten", "split", "branch_on")]
             say(f"{', '.join(settings).replace('_', ' ')}, gap {percent(options.gap)}")
             say(_COLUMNS.format("", *_HEADINGS))
-            self._ticker.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._closed.set()
-        if not self._options.quiet:
-            self._ticker.join()
+        return super().__enter__()
 
     def update(self, progress: Progress) -> None:
         self._latest = progress
-        if not self._options.quiet and self._has_news() and time.monotonic() - self._shown_at >= SHORTEST_PAUSE:
+        if not self._quiet and self._has_news() and time.monotonic() - self._shown_at >= SHORTEST_PAUSE:
             self._show()
 
     def finish(self, final: Progress) -> None:
         self._latest = replace(final, working_gap=None, phase="done")
-        if not self._options.quiet:
+        if not self._quiet:
             self._show()
 
     def enter(self, phase: str) -> None:
@@ -76,13 +93,10 @@ class Log:
     def _improved(self) -> bool:
         return amount(self._latest.objective) != amount(self._shown.objective)
 
-    def _tick(self) -> None:
-        opened = time.monotonic()
-        while not self._closed.wait(min(SHORTEST_PAUSE, LONGEST_SILENCE)):
-            now = time.monotonic()
-            silence = max(LONGEST_SILENCE, SILENT_SHARE * (now - self._started))
-            if self._has_news() or now - max(self._shown_at, opened) >= silence:
-                self._show()
+    def _tick(self, now: float) -> None:
+        silence = max(LONGEST_SILENCE, SILENT_SHARE * (now - self._started))
+        if self._has_news() or now - max(self._shown_at, self._opened) >= silence:
+            self._show()
 
     def _show(self) -> None:
         with self._lock:

@@ -1,8 +1,6 @@
 """The log of a question that takes many searches, most of them too short for a log of their own."""
 
-import threading
 import time
-from typing import Self
 
 from sbb.outcome import Progress, relative_gap
 from sbb.output import log
@@ -11,28 +9,14 @@ from sbb.output.phrases import counted, percent
 WIDEST_GAP_SHOWN = 10.0  # as a share; a first bound is often thousands of times the answer
 
 
-class SearchLog:
-    """Says which search is running, at least every few seconds. A thread keeps the clock, as in the solver's log."""
+class SearchLog(log.ClockedLog):
+    """Says which search is running, at least every few seconds."""
 
     def __init__(self, started: float, quiet: bool) -> None:
-        self._started = started
-        self._quiet = quiet
+        super().__init__(started, quiet)
         self._activity = "setting up"
         self._latest: Progress | None = None
-        self._said_at = time.monotonic()
-        self._lock = threading.Lock()
-        self._closed = threading.Event()
-        self._ticker = threading.Thread(target=self._tick, name="sbb log", daemon=True)
-
-    def __enter__(self) -> Self:
-        if not self._quiet:
-            self._ticker.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._closed.set()
-        if not self._quiet:
-            self._ticker.join()
+        self._said_at = self._opened
 
     def begin(self, activity: str) -> None:
         self._activity, self._latest = activity, None
@@ -47,10 +31,9 @@ class SearchLog:
                 self._said_at = time.monotonic()
                 log.say(f"{self._said_at - self._started:8.1f} s  {news}")
 
-    def _tick(self) -> None:
-        while not self._closed.wait(self._said_at + log.LONGEST_SILENCE - time.monotonic()):
-            if time.monotonic() - self._said_at >= log.LONGEST_SILENCE:
-                self.say(self._activity + _figures(self._latest))
+    def _tick(self, now: float) -> None:
+        if now - self._said_at >= log.LONGEST_SILENCE:
+            self.say(self._activity + _figures(self._latest))
 
 
 def _figures(progress: Progress | None) -> str:

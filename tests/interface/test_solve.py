@@ -118,7 +118,7 @@ def test_the_log_names_the_phase_of_a_silent_search_and_repeats_no_line(monkeypa
 
 def test_the_log_shows_the_working_gap_and_the_open_nodes(monkeypatch, capsys):
     monkeypatch.setattr("sbb.output.log.SHORTEST_PAUSE", 0.0)
-    monkeypatch.setattr("sbb.output.log.Log._tick", lambda _: None)
+    monkeypatch.setattr("sbb.output.log.Log._tick", lambda *_: None)
     sbb.solve("B-curt-4", sbb.Options(workers=1, gap=1e-3, quiet=False))
     rows = [line[1:].split(maxsplit=8) for line in capsys.readouterr().err.splitlines()[3:]]
     working = [row for row in rows if row[8].startswith("periods'") and row[5] != "-"]
