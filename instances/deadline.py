@@ -4,6 +4,20 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from threading import Event
+
+ABANDONED: ContextVar[Event | None] = ContextVar("abandoned", default=None)  # set for work that a `Watch` waits for
+
+
+class Abandoned(BaseException):
+    """Ends work that nobody waits for any more. Like `KeyboardInterrupt`, it passes every `except Exception`."""
+
+
+def end_if_abandoned() -> None:
+    """Belongs in each loop that grows with the input, and before each change that the caller could still see."""
+    if (abandoned := ABANDONED.get()) and abandoned.is_set():
+        raise Abandoned
 
 
 class Deadline:

@@ -11,6 +11,7 @@ from instances.formulation import Formulation
 from instances.readers.json_format import to_document
 from sbb.decomposition.outer_tree import SplitSearch
 from sbb.experiments.regression.baseline import Baseline
+from sbb.runtime.checkpoint import records
 from sbb.runtime.checkpoint.keeper import Keeper
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.executor import NoWorkers
@@ -77,7 +78,7 @@ def test_the_cuts_of_a_checkpoint_with_storage_still_prove_its_bounds(name, tmp_
     instance = sbb.read(saved["instance"])
     toolkit = Toolkit(Job(Formulation(instance), sbb.Options(**saved["settings"])))
     horizon = SplitSearch(Dispatcher(toolkit, NoWorkers()), None)
-    Keeper(path, horizon, toolkit).resume()
+    Keeper(path, horizon, toolkit).resume(records.read(path))
     decomposition = horizon.relaxation
     for node in horizon.search.open:
         assert decomposition.cut_master.bound(node.box)[0] >= node.bound * (1 - 1e-6)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from instances.arrays import Complexes, Floats, Indices, per_period
+from instances.deadline import end_if_abandoned
 from instances.errors import InputError
 from instances.formulated.controls.decisions import Controls
 from instances.formulated.controls.steppers import Stepper
@@ -158,6 +159,7 @@ class LinearModel:
         return tags
 
     def _add_tags(self, owner: Owner, block: Literal["x", "row"], families: Sequence[Variables | Rows]) -> list[Tag]:
+        end_if_abandoned()
         periods = [self._every_period if family.periods is None else family.periods for family in families]
         if len({len(own) for own in periods}) > 1:
             raise ValueError(f"the families that {owner} adds together differ in length")

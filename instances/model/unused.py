@@ -29,7 +29,7 @@ IDLE_STORAGE = "Storage that can never charge or discharge, given its power limi
 def current_notes(instance: Instance) -> list[str]:
     """The instance's notes, with those on unused fields renewed: a copy may have another objective."""
     generation = instance.objective.kind == "generation"
-    is_lossy = any(store.charge_efficiency * store.discharge_efficiency < 1 for store in instance.storage)
+    is_lossy = has_lossy_storage(instance)
     storage_price = instance.objective.storage_loss_price
     applies = {
         UNUSED_COSTS: not generation and has_costs(instance),
@@ -45,6 +45,10 @@ def current_notes(instance: Instance) -> list[str]:
     stated = [*instance.assumptions, *(note for note in instance.notes if note not in instance.assumptions)]
     kept = [note for note in stated if note not in applies and not note.startswith(renewed)]
     return kept + [note for note in applies if applies[note]]
+
+
+def has_lossy_storage(instance: Instance) -> bool:
+    return any(store.charge_efficiency * store.discharge_efficiency < 1 for store in instance.storage)
 
 
 def has_costs(instance: Instance) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from itertools import count
 from pathlib import Path
 
+from instances.deadline import end_if_abandoned
 from instances.errors import InputError
 
 
@@ -51,7 +52,9 @@ def _replace(target: Path, pieces: Iterable[bytes]) -> None:
     draft = _draft_beside(target)
     try:
         with draft.open("xb") as file:
-            file.writelines(pieces)
+            for piece in pieces:
+                end_if_abandoned()
+                file.write(piece)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():

@@ -1,16 +1,16 @@
 """Runs a search from start to end: limits, Ctrl-C, progress and the final verdict."""
 
 import math
-import os
 import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
 
-from instances.deadline import Deadline
+from instances.deadline import Deadline, end_if_abandoned
 from instances.formulated.disaggregation import rewards_losses
 from instances.formulated.problem import Point, Problem
 from instances.formulation import Formulation
@@ -18,7 +18,7 @@ from sbb.decomposition.outer_tree import SplitSearch
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy, relative_gap
 from sbb.runtime.budget import Budget
-from sbb.runtime.checkpoint.continuity import NOT_ASKED_FOR, journal_for
+from sbb.runtime.checkpoint.continuity import NOT_ASKED_FOR, journal_for, saved_search
 from sbb.runtime.lock import exclusive_use
 from sbb.runtime.proof.destination import Destination
 from sbb.runtime.proof.journal import Journal
@@ -31,6 +31,9 @@ from sbb.search.horizon import HorizonSearch, WholeSearch
 from sbb.search.near_miss import NearMiss, contradicted, despite_near_misses, further_widenings, probe_binaries
 from sbb.search.settings import DEFAULT_SETTINGS, SearchSettings
 from sbb.search.toolkit import Job, Toolkit
+
+if TYPE_CHECKING:
+    from sbb.runtime.checkpoint.records import Checkpoint
 
 LONGEST_HISTORY = 2000
 WORKERS_AFTER = 0.7  # seconds; starting them takes about as long, so a shorter run gains nothing
@@ -63,15 +66,21 @@ def run_search(
         threadpool_limits(1),
         exclusive_use(options.checkpoint),
     ):
-        formulation = _restated(formulation, options, settings)
+        saved = saved_search(options)
+        formulation = _restated(formulation, options, settings, saved)
         start, traced = (point and formulation.from_stated(point) for point in (start, traced))
 
         def attempt(journal: Journal | None, searched: Formulation) -> Outcome:
+            nonlocal saved
             job = Job(searched, options, heuristics, journaled=journal is not None, settings=settings)
-            outcome = _search(job, start, traced, budget.started, on_progress, watch, grace, journal, proof)
+            try:
+                outcome = _search(job, start, traced, budget.started, on_progress, watch, grace, journal, proof, saved)
+            except NearMiss:
+                saved = saved_search(options)  # the next attempt goes on from what this one has saved
+                raise
             return replace(outcome, point=outcome.point and searched.to_stated(outcome.point))
 
-        if journal := journal_for(options):
+        if journal := journal_for(options, saved):
             from sbb.runtime.proof.coverage import NotCovered
 
             try:
@@ -87,15 +96,14 @@ def _is_split(problem: Problem, options: Options) -> bool:
     return options.split == "periods" and problem.periods > 1
 
 
-def _restated(formulation: Formulation, options: Options, settings: SearchSettings) -> Formulation:
+def _restated(
+    formulation: Formulation, options: Options, settings: SearchSettings, saved: "Checkpoint | None"
+) -> Formulation:
     """In the variables that suit the search. A saved one goes on in those that its boxes and its journal speak of."""
     problem = formulation.problem
     ranks = settings.fleets
     disaggregates = _is_split(problem, options) and rewards_losses(problem) and settings.disaggregation
-    if options.checkpoint is not None and os.path.exists(options.checkpoint):
-        from sbb.runtime.checkpoint import records
-
-        saved = records.read(options.checkpoint)
+    if saved:
         ranks, disaggregates = saved.ranked, saved.disaggregated
     if ranks and not options.trusted_plugins:  # a user's constraint may hold for a unit, and not for a rank
         formulation = formulation.ranked()
@@ -112,12 +120,13 @@ def _search(
     grace: float | None,
     journal: Journal | None,
     proof: Destination | None,
+    saved: "Checkpoint | None",
 ) -> Outcome:
     def set_up() -> _Run:
         probe_binaries(job.formulation.problem)
         toolkit = Toolkit(job, watch.deadline)
         toolkit.use_threads(job.options.workers or core_count())
-        return _Run(Dispatcher(toolkit, executor), traced, started, on_progress, journal)
+        return _Run(Dispatcher(toolkit, executor), traced, started, on_progress, journal, saved)
 
     with closing(_open_executor(job, watch.deadline)) as executor:
         run = watch.call(set_up, grace)
@@ -167,6 +176,7 @@ class _Run:
         started: float,
         on_progress: Callable[[Progress], None] | None,
         journal: Journal | None,
+        saved: "Checkpoint | None",
     ) -> None:
         self.toolkit = toolkit = dispatcher.toolkit
         split = _is_split(toolkit.problem, toolkit.options)
@@ -184,16 +194,15 @@ class _Run:
         self._history: list[Progress] = []
         self._root: Root | None = None
         self._keeper = None
-        self._resumed = False
+        self._resumed = saved is not None
         self._rests_on = toolkit.options.trusted_plugins
         dispatcher.heartbeat = self.heartbeat
         self._horizon.before_long_wait = self._record_and_save
         if toolkit.options.checkpoint is not None:
             from sbb.runtime.checkpoint.keeper import Keeper
 
-            self._resumed = os.path.exists(toolkit.options.checkpoint)
             self._keeper = Keeper(toolkit.options.checkpoint, self._horizon, toolkit, journal)
-            self._root = self._keeper.resume()
+            self._root = self._keeper.resume(saved) if saved else None
             self._bound = self._horizon.known_bound
             self._rests_on = self._keeper.rests_on
         if journal:
@@ -227,6 +236,7 @@ class _Run:
 
     def heartbeat(self) -> Progress:
         """Safe while nodes are away from their search, because it repeats the last recorded bound."""
+        end_if_abandoned()
         objective = self._horizon.search.objective
         counts = self.toolkit.settle_statistics()
         seconds = time.monotonic() - self._started
@@ -246,6 +256,7 @@ class _Run:
 
     def record(self) -> bool:
         """Notes the bounds between two rounds, and tells whether the gap is still open."""
+        end_if_abandoned()
         self._bound = max(self._bound, self._horizon.search.bound)
         self._open_nodes = self._horizon.open_nodes()
         now, history = self.heartbeat(), self._history

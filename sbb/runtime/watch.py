@@ -2,21 +2,20 @@
 
 Solvers look at a `Deadline` between their iterations, so a signal only has to move that deadline to now. Other work
 looks at no clock: reading a file, stating a model, or one long call into a library. Such work runs in a thread of its
-own, and is abandoned if it is still going a moment after the deadline.
+own. If it is still going a moment after the deadline, the caller goes on without it, and it ends by itself at its next
+call of `end_if_abandoned`.
 """
 
 import contextvars
-import ctypes
 import sys
 import threading
 import time
 import traceback
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from contextlib import suppress
 from typing import Self, TypeVar
 
-from instances.deadline import Deadline
+from instances.deadline import ABANDONED, Deadline, end_if_abandoned
 from sbb.runtime.signals import first_signal, listening
 
 GRACE_AFTER_SIGNAL = 1.5  # seconds
@@ -68,21 +67,34 @@ class Watch:
         """
         if grace is None:
             return work()
-        thread = _AbandonableThread(work)
+        end_if_abandoned()
+        future: Future[Value] = Future()
+        abandoned = threading.Event()
+
+        def run() -> None:
+            ABANDONED.set(abandoned)
+            try:
+                future.set_result(work())
+            except BaseException as error:
+                future.set_exception(error)
+
+        # Not a daemon, because unloading a native library under a running thread can crash the process.
+        thread = threading.Thread(target=contextvars.copy_context().run, args=(run,), name=THREAD_NAME, daemon=False)
         thread.start()
         late = 0.0
         try:
             while late < (GRACE_AFTER_SIGNAL if self.interrupted else grace):
                 expired = not self.deadline.remaining_in_all
                 looked = time.monotonic()
-                if wait([thread.future], LOOK_EVERY).done:
-                    return thread.future.result()
+                if wait([future], LOOK_EVERY).done:
+                    return future.result()
+                end_if_abandoned()
                 # Loading a library can take seconds on any input, and must not make a small one fail a short limit.
-                if expired and (self.interrupted or not thread.is_importing()):
+                if expired and (self.interrupted or not _is_importing(thread)):
                     late += time.monotonic() - looked
             raise OverdueError(self.cause)
         finally:
-            thread.abandon()
+            abandoned.set()
 
     def interrupt(self) -> None:
         self.interrupted = True
@@ -90,41 +102,14 @@ class Watch:
 
 
 def abandoned_work_goes_on() -> bool:
-    """Whether some work is still inside a native call. Python would wait for its end before exiting."""
+    """Whether some abandoned work has not ended yet. Python would wait for its end before exiting."""
     threads = [thread for thread in threading.enumerate() if thread.name == THREAD_NAME]
     for thread in threads:
         thread.join(2 * LOOK_EVERY)
     return any(thread.is_alive() for thread in threads)
 
 
-class _AbandonableThread(threading.Thread):
-    def __init__(self, work: Callable[[], object]) -> None:
-        # Not a daemon, because unloading a native library under a running thread can crash the process.
-        super().__init__(name=THREAD_NAME, daemon=False)
-        self.future: Future = Future()
-        self._work = work
-        self._variables = contextvars.copy_context()
-        self._ending = threading.Lock()
-        self._ended = False
-
-    def run(self) -> None:
-        with suppress(KeyboardInterrupt):  # abandoned just as it ended
-            try:
-                self.future.set_result(self._variables.run(self._work))
-            except BaseException as error:
-                if not self.future.done():
-                    self.future.set_exception(error)
-            with self._ending:
-                self._ended = True
-
-    def abandon(self) -> None:
-        """Unfinished work gets a `KeyboardInterrupt` at its next line of Python, which libraries let through."""
-        with self._ending:
-            if self.ident is not None and not self._ended and not self.future.done():
-                exception = ctypes.py_object(KeyboardInterrupt)
-                ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(self.ident), exception)
-
-    def is_importing(self) -> bool:
-        innermost = sys._current_frames().get(self.ident or 0)
-        frames = traceback.walk_stack(innermost) if innermost else ()
-        return any(frame.f_code.co_filename.startswith("<frozen importlib") for frame, _ in frames)
+def _is_importing(thread: threading.Thread) -> bool:
+    innermost = sys._current_frames().get(thread.ident or 0)
+    frames = traceback.walk_stack(innermost) if innermost else ()
+    return any(frame.f_code.co_filename.startswith("<frozen importlib") for frame, _ in frames)

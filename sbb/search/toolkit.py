@@ -15,7 +15,7 @@ from heuristics.rounding import Heuristic, RoundAndRepair
 from heuristics.scheduling import ScheduleSearch
 from instances.arrays import Indices
 from instances.check.feasibility import check_solution
-from instances.deadline import Deadline
+from instances.deadline import Deadline, end_if_abandoned
 from instances.errors import InputError
 from instances.formulated.box import Box, Space
 from instances.formulated.problem import NO_BUS, Point, Problem
@@ -87,6 +87,7 @@ class Toolkit:
         self._twins: dict[int, Lifted] = {}  # by their number of variables
 
     def tree(self, period: int | None) -> "TreeParts":
+        end_if_abandoned()
         if period not in self._trees:
             self._trees[period] = TreeParts(self, period)
         return self._trees[period]
@@ -126,6 +127,7 @@ class Toolkit:
     @contextmanager
     def timed(self, activity: Activity) -> Iterator[None]:
         """Counts the seconds inside the block as that activity's, and for tightening the convex solves too."""
+        end_if_abandoned()
         started, solves = time.perf_counter(), self.settle_statistics().convex_solves
         yield
         vars(self.statistics)[f"{activity}_seconds"] += time.perf_counter() - started

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from instances.arrays import Floats
+from instances.deadline import end_if_abandoned
 from instances.formulated.box import Box, Space
 from instances.formulated.problem import Point
 from relaxations.contracts import Goal
@@ -155,6 +156,7 @@ class Search:
             node.witness = witness
 
     def offer(self, point: Point, cost: float) -> None:
+        end_if_abandoned()
         if cost < self.objective:
             self.incumbent, self.objective = point, cost
 

@@ -1,20 +1,24 @@
-"""A time limit and a stop signal reach stages that never look at a clock. Here such a stage never ends by itself."""
+"""A time limit and a stop signal reach stages that never look at a clock. Here such a stage goes on until abandoned."""
 
 import os
 import signal
 import subprocess
 import sys
 import threading
-import time
+from concurrent.futures import Future
+from pathlib import Path
 
 import pytest
 
 import sbb
 from heuristics.ipopt import Ipopt
 from heuristics.seeding import flat_start
-from instances.deadline import Deadline
+from instances.deadline import ABANDONED, Abandoned, Deadline
 from instances.formulation import Formulation
+from instances.readers.tables.cells import rows_of
 from sbb.runtime import watch
+from sbb.runtime.atomic import write_atomically
+from sbb.runtime.driver import run_search
 from sbb.search.engine import Engine
 from tests.search.processes import ENDLESS, PATIENCE, wait_until
 
@@ -32,8 +36,8 @@ def as_if_large(monkeypatch):
 
 
 def endless(*_, **__):
-    while True:
-        time.sleep(0.01)
+    """Like a native call, it is never told to stop, and it returns only when nobody waits for it any more."""
+    assert ABANDONED.get().wait(PATIENCE)
 
 
 def ctrl_c_and_go_on(*_, **__):
@@ -95,6 +99,51 @@ def test_an_abandoned_root_keeps_the_rough_bound_that_it_began_with(monkeypatch)
     stopped = sbb.solve("B-gen-4", sbb.Options(workers=1, split="none"))
     assert (stopped.status, stopped.stopped_by) == ("feasible", "interrupt")
     assert [stopped.bound] == bounds
+
+
+def test_an_abandoned_search_that_goes_on_reaches_neither_the_user_nor_the_checkpoint(monkeypatch, tmp_path):
+    path, events, returned, branch = tmp_path / "state.json", [], threading.Event(), Engine._branch
+
+    def late_branch(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        returned.wait(PATIENCE)
+        return branch(*arguments)
+
+    monkeypatch.setattr(Engine, "_branch", late_branch)
+    monkeypatch.setattr("sbb.runtime.checkpoint.keeper.Keeper.save", lambda *_: events.append("saved"))
+    options = sbb.Options(workers=1, split="none", tighten="none", checkpoint=path)
+    assert sbb.solve("D-harsh-4", options, callback=events.append).stopped_by == "interrupt"
+    assert watch.abandoned_work_goes_on() and events
+    events.clear()
+    returned.set()
+    wait_until(lambda: not watch.abandoned_work_goes_on())
+    assert not events
+
+
+@pytest.mark.parametrize("stage", ["table", "matpower", "formulation", "search", "file"])
+def test_each_long_stage_ends_once_it_is_abandoned(stage, tmp_path):
+    instance = sbb.read(CASE)
+    formulation = Formulation(instance)
+    work = {
+        "table": lambda: rows_of("profiles.csv", [(1, ["hour"])]),
+        "matpower": lambda: sbb.read(Path(__file__).parents[2] / "examples/feeder.m"),
+        "formulation": lambda: Formulation(instance),
+        "search": lambda: run_search(formulation, sbb.Options(workers=1)),
+        "file": lambda: write_atomically(tmp_path / "table.csv", b"late"),
+    }[stage]
+    ending = Future()
+
+    def late():
+        endless()
+        try:
+            ending.set_result(work())
+        except BaseException as error:
+            ending.set_exception(error)
+
+    with pytest.raises(watch.OverdueError):
+        watch.Watch(Deadline(0)).call(late, grace=0.01)
+    assert isinstance(ending.exception(PATIENCE), Abandoned)
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_time_limit_holds_outside_the_main_thread(monkeypatch):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from instances.deadline import end_if_abandoned
 from instances.errors import InputError
 from instances.schema.limits import MAX_NESTING
 
@@ -39,6 +40,7 @@ class Budget:
         self._left = numbers
 
     def spend(self, numbers: float) -> None:
+        end_if_abandoned()
         if not numbers <= self._left:
             raise InputError("the statements compute far more numbers than the file holds, which exceeds our limit")
         self._left -= int(numbers)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from instances.deadline import end_if_abandoned
 from instances.errors import InputError
 
 MAX_CELLS = 20_000_000
@@ -48,6 +49,7 @@ def rows_of(place: str, numbered: Iterable[tuple[int, Sequence[object]]]) -> lis
     rows = []
     count = 0
     for number, values in numbered:
+        end_if_abandoned()
         count += len(values) + 1
         if count > MAX_CELLS:
             raise too_many_cells(place)

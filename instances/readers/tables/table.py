@@ -7,6 +7,7 @@ from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
+from instances.deadline import end_if_abandoned
 from instances.errors import InputError
 from instances.readers.files import GUESSED_ENCODING
 from instances.readers.tables.cells import MAX_TITLE_ROWS, Cell, Percentage, Row, Sheet, Uncomputed, text_of
@@ -129,6 +130,7 @@ class Table:
 
     @staticmethod
     def cell(row: Row, column: int) -> Cell:
+        end_if_abandoned()
         return row.cells[column] if column < len(row.cells) else ""
 
     def text(self, row: Row, column: int) -> str:

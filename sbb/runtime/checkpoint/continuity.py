@@ -4,11 +4,15 @@ import logging
 import os
 import shutil
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from instances.errors import InputError
 from sbb.options import Options
 from sbb.runtime.atomic import spare_name
 from sbb.runtime.proof.journal import Journal, holds
+
+if TYPE_CHECKING:
+    from sbb.runtime.checkpoint.records import Checkpoint
 
 NOT_ASKED_FOR = (
     "this run asked for none, so a proof from an earlier run shows only that run's bound. "
@@ -17,18 +21,19 @@ NOT_ASKED_FOR = (
 _LOG = logging.getLogger("sbb")
 
 
-def journal_for(options: Options) -> Journal | None:
-    checkpoint, path = options.checkpoint, options.journal
-    if checkpoint is None or path is None:
-        return None if options.proof is None else Journal(Path(options.proof), is_kept=False)
-    if options.proof is None:
-        if not (path.exists() and os.path.exists(checkpoint)):
-            return None
-        from sbb.runtime.checkpoint import records
+def saved_search(options: Options) -> "Checkpoint | None":
+    if options.checkpoint is None or not os.path.exists(options.checkpoint):
+        return None
+    from sbb.runtime.checkpoint import records
 
-        mark = records.read(checkpoint).journal
-        if mark is None or not holds(path, mark):
-            return None
+    return records.read(options.checkpoint)
+
+
+def journal_for(options: Options, saved: "Checkpoint | None") -> Journal | None:
+    if (path := options.journal) is None or options.checkpoint is None:
+        return None if options.proof is None else Journal(Path(options.proof), is_kept=False)
+    if options.proof is None and not (saved and saved.journal and path.exists() and holds(path, saved.journal)):
+        return None
     return Journal(path, is_kept=True)
 
 

@@ -9,6 +9,7 @@ from dataclasses import asdict
 from instances.arrays import per_period
 from instances.errors import InputError
 from instances.model.instance import Instance
+from instances.model.unused import has_lossy_storage
 from instances.readers.json_format import from_document, to_document
 from instances.translation import to_point, to_solution
 from sbb.decomposition.outer_tree import SplitSearch
@@ -39,11 +40,8 @@ class Keeper:
         self.rests_on = toolkit.options.trusted_plugins
         """With those of the runs that wrote the file, whose bounds carry over."""
 
-    def resume(self) -> Root | None:
-        """Restores the search if the file exists, and returns the root's figures if they were known."""
-        if not os.path.exists(self._path):
-            return None
-        saved = records.read(self._path)
+    def resume(self, saved: records.Checkpoint) -> Root | None:
+        """Restores the search that the file holds, and returns the root's figures if they were known."""
         try:
             same = _same_problem(from_document(saved.instance), self._formulation.instance)
             if same:
@@ -155,8 +153,9 @@ def _with_wrapped_angles(instance: Instance) -> Instance:
 def _problem_of(instance: Instance) -> dict[str, object]:
     """The instance without the fields that only describe it, and with the price that its storage really pays."""
     units = [unit.model_copy(update={"renewable": None, "baseline_mw": None}) for unit in instance.generators]
-    is_lossy = any(store.charge_efficiency * store.discharge_efficiency != 1 for store in instance.storage)
-    price = per_period(instance.objective.price_of_storage_losses() if is_lossy else 0.0, instance.periods).tolist()
-    objective = instance.objective.model_copy(update={"storage_loss_price": price})
+    price = instance.objective.price_of_storage_losses() if has_lossy_storage(instance) else 0.0
+    objective = instance.objective.model_copy(
+        update={"storage_loss_price": per_period(price, instance.periods).tolist()}
+    )
     document = to_document(instance.model_copy(update={"generators": units, "objective": objective}))
     return {key: value for key, value in document.items() if key not in ("name", "notes", "assumptions", "unserved")}

@@ -1,7 +1,8 @@
 """A pool of worker processes, each joined to its parent by a pair of pipes and nothing else.
 
-The standard library's pool runs the user's script again in every worker. loky's restarts those whose caches grow.
-In both, one worker's death fails the tasks of all the others.
+No library's pool keeps to a time limit when a worker is killed or frozen. In the standard library's and in loky's, a
+worker that dies while it sends an answer blocks the pool, and Python's exit, for ever. The standard one also runs the
+user's script again in every worker, and loky's starts two more processes and restarts workers whose caches grow.
 """
 
 import logging
