@@ -16,8 +16,8 @@ def branch_rows(branch: Table, conductances: Column, notes: list[str]) -> list[d
     unrated = (branch["RATE_A"] == 0) | (branch["RATE_A"] >= UNLIMITED_RATE)
     if unrated.any():
         notes.append(f"A RATE_A of 0 or Inf means no rating: {branch.cite(unrated)}.")
-    if any(np.any((branch[rate] != 0) & (branch[rate] != branch["RATE_A"])) for rate in ("RATE_B", "RATE_C")):
-        notes.append("The short-term and emergency ratings RATE_B and RATE_C are not used.")
+    if np.any((branch["RATE_B"] != 0) & (branch["RATE_B"] != branch["RATE_A"])):
+        notes.append("The short-term ratings RATE_B are not used.")
     lows, highs = _angle_limits(branch, notes)
     columns: dict[str, list[Any]] = {
         "id": branch.rows.tolist(),
@@ -30,10 +30,21 @@ def branch_rows(branch: Table, conductances: Column, notes: list[str]) -> list[d
         "tap": [tap or 1.0 for tap in branch.numbers("TAP")],
         "shift_deg": branch.numbers("SHIFT"),
         "rate_mva": np.where(unrated, math.inf, branch["RATE_A"]).tolist(),
+        "emergency_factor": _emergency_factors(branch, unrated, notes),
         "angmin_deg": lows,
         "angmax_deg": highs,
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _emergency_factors(branch: Table, unrated: Column, notes: list[str]) -> list[float]:
+    """RATE_C as a multiple of RATE_A. Cases that have no emergency ratings fill the column with 0."""
+    emergency = np.minimum(branch["RATE_C"], UNLIMITED_RATE)
+    usable = (emergency > 0) & ~unrated
+    if (unused := ~usable & (emergency != 0) & (emergency != UNLIMITED_RATE)).any():
+        notes.append(f"RATE_C is not used where it is not positive, or has no RATE_A beside it: {branch.cite(unused)}.")
+    factors: list[float] = np.divide(emergency, branch["RATE_A"], out=np.ones(len(branch)), where=usable).tolist()
+    return factors
 
 
 def _angle_limits(branch: Table, notes: list[str]) -> tuple[list[float], list[float]]:

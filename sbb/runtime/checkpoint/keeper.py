@@ -158,4 +158,7 @@ def _problem_of(instance: Instance) -> dict[str, object]:
         update={"storage_loss_price": per_period(price, instance.periods).tolist()}
     )
     document = to_document(instance.model_copy(update={"generators": units, "objective": objective}))
+    if not document.get("outages"):
+        for branch in document["branches"]:
+            branch.pop("emergency_factor", None)
     return {key: value for key, value in document.items() if key not in ("name", "notes", "assumptions", "unserved")}
