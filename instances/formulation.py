@@ -25,11 +25,12 @@ class Formulation:
 
     disaggregation: Disaggregation | None = None
 
-    def __init__(self, instance: Instance, ranked: bool = False) -> None:
-        """With `ranked`, identical units form fleets, as only a search may ask; see `instances.devices.fleet`."""
+    def __init__(self, instance: Instance, ranked: bool = False, for_export: bool = False) -> None:
+        """With `ranked`, identical units form fleets, as only a search may ask; see `instances.devices.fleet`.
+        With `for_export`, it is stated for another solver, on the user's own base."""
         self.instance = instance
-        self.base = working_base(instance)  # in MVA; the problem is in per unit of this
-        model = LinearModel(instance, self.base)
+        self.base = instance.base_mva if for_export else working_base(instance)  # in MVA; that of its per unit
+        model = LinearModel(instance, self.base, for_export)
         self.tables: dict[str, list[Device]] = {
             kind.table: [kind.formulate(record, model) for record in records]
             for kind, records in instance.devices().items()

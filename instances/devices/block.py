@@ -19,8 +19,7 @@ from instances.arrays import Complexes, Floats, per_period
 from instances.devices.contract import Device, Schedule
 from instances.devices.states import LoadState
 from instances.errors import InputError
-from instances.formulated.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
-from instances.formulated.problem import NO_PERIOD
+from instances.formulated.linear_model import WHOLE_HORIZON, Affine, LinearModel, Rows, Variables
 from instances.formulated.tags import StatedLimit, Tag
 from instances.schema.fields import Count, Flag, Number
 from instances.schema.record import Stated
@@ -35,6 +34,9 @@ class Block(Stated):
 
     def allowed_starts(self, periods: int) -> list[int]:
         return list(range(periods - len(self.p_mw) + 1)) if self.starts is None else sorted(self.starts)
+
+    def running(self, start: int | None, periods: int) -> list[bool]:
+        return [start is not None and start <= t < start + len(self.p_mw) for t in range(periods)]
 
     def shape(self) -> Complexes:
         return np.array(self.p_mw) + 1j * np.array(self.q_mvar or 0.0)
@@ -111,10 +113,8 @@ class BlockLoad(Device):
                 power = model.add_injection(self.owner, rule, load.bus, gain, *limits)
                 model.add_cost(power, np.real(gain) * model.loss_price)
                 self._added.append((power, values))
-        anywhere = np.full(len(starts), NO_PERIOD)
-        [self._y] = model.add_variables(
-            self.owner, Variables("start", 0.0, 1.0, anywhere, binary=True, linear=block.fee)
-        )
+        start = Variables("start", 0.0, 1.0, np.array(starts), shared=True, binary=True, linear=block.fee)
+        [self._y] = model.add_variables(self.owner, start)
         self._z = [model.add_variables(self.owner, Variables("level", 0.0, own, binary=True))[0] for own in reachable]
         self.schedule = Start(starts, block.required, self._steps, self._y, self._z)
 
@@ -131,6 +131,11 @@ class BlockLoad(Device):
         for power, values in self._added:
             terms = [(z.index, -value) for z, value in zip(self._z, values, strict=True) if value]
             model.add_rows(self.owner, Rows(f"added {power.rule}", [(power.index, 1.0), *terms], 0.0, 0.0))
+
+    def derived(self) -> dict[str, Affine]:
+        added = {power.rule: [(power.index, 1.0)] for power, _ in self._added}
+        usual = {"p": self.load.p_mw, "q": self.load.q_mvar}
+        return {rule: Affine(added.get(rule, []), per_period(usual[rule], self.periods) / self.base) for rule in usual}
 
     def state(self, x: Floats) -> LoadState:
         chosen = x[self._y.index]

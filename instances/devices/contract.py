@@ -2,16 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, get_origin
 
 import numpy as np
 
 from instances.arrays import Floats, Indices, Mask
 from instances.formulated.box import Box
 from instances.formulated.disaggregation import Shift
-from instances.formulated.linear_model import LinearModel
+from instances.formulated.linear_model import Affine, LinearModel
 from instances.formulated.problem import Multipliers
 from instances.formulated.tags import Owner, StatedLimit
 from instances.schema.record import Id, Limit, Record, Series, Stated
@@ -60,6 +60,10 @@ class Device(ABC):
     def limits(self) -> Iterator[StatedLimit]:
         """The fields that can bind, or that a relief may widen."""
 
+    def derived(self) -> dict[str, Affine]:
+        """The quantities that are not simply its variables of the same rule, such as "q" for a Q that follows P."""
+        return {}
+
     def saving(self, limit: StatedLimit, x: Floats, on: Multipliers) -> Floats:
         """By period, the fall in cost for each per unit by which the limit is widened; not positive if idle."""
         signed = limit.weight * np.sum([tag.multipliers(on, self.periods) for tag in limit.tags], axis=0)
@@ -103,6 +107,22 @@ class Kind:
     formulate: Callable[[Any, LinearModel], Device]
     size: Callable[[Any], Size]
     buses: Callable[[Any], Sequence[Id]] = lambda record: (record.bus,)
+    has_cost: Callable[[Any], bool] = lambda record: False  # that only the objective of generation counts
+    columns: Mapping[str, Callable[[Any, Any, Setting], Any]] = field(default_factory=dict)
+    """What its table has beyond the lists of its `state`. Each gives a value or a list, from the record and the row."""
+    notes: Callable[[Sequence[Any], Setting], dict[str, bool]] = lambda records, setting: {}
+    """Whether each note applies to these records. An earlier note that starts like one of them is dropped."""
+
+    def series_names(self) -> list[str]:
+        fields = self.state.model_fields
+        return [*(name for name in fields if get_origin(fields[name].annotation) is list), *self.columns]
+
+    def series(self, record: Any, row: Any, setting: Setting) -> dict[str, Any]:
+        """What the tables and the report show of one device."""
+        own = self.columns
+        return {
+            name: own[name](record, row, setting) if name in own else getattr(row, name) for name in self.series_names()
+        }
 
 
 def peak(series: Series | Limit, sign: int | None = None) -> float:

@@ -13,7 +13,7 @@ from pydantic import AliasChoices, Field
 from instances.arrays import Floats
 from instances.devices.contract import Device, Kind, Size, peak
 from instances.errors import InputError
-from instances.formulated.linear_model import LinearModel, Rows
+from instances.formulated.linear_model import Affine, LinearModel, Rows
 from instances.formulated.tags import StatedLimit
 from instances.schema.fields import Key, Lower, Number, Text, Upper
 from instances.schema.limits import SMALLEST_DIVISOR
@@ -77,6 +77,9 @@ class DcLineModel(Device):
     def constrain(self, model: LinearModel) -> None:
         model.add_rows(self.owner, Rows("transfer", [(self.p_from.index, 1.0), (self.p_to.index, -1.0)], 0.0, 0.0))
 
+    def derived(self) -> dict[str, Affine]:
+        return {"p to": Affine([(self.p_to.index, 1 - self.line.loss_share)], -self.line.loss_mw / self.base)}
+
     def state(self, x: Floats) -> DcLineState:
         p, q_from, q_to = ((x[own.index] * self.base).tolist() for own in (self.p_from, self.q_from, self.q_to))
         return DcLineState(id=self.line.id, p_from_mw=p, q_from_mvar=q_from, q_to_mvar=q_to)
@@ -109,4 +112,5 @@ DC_LINES = Kind(
     formulate=DcLineModel,
     size=_size,
     buses=lambda line: (line.from_bus, line.to_bus),
+    has_cost=lambda line: bool(line.linear_cost),
 )

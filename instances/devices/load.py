@@ -16,7 +16,7 @@ from instances.devices.contract import Device, Kind, Size, peak
 from instances.devices.states import LoadState
 from instances.errors import InputError
 from instances.formulated.disaggregation import Shift
-from instances.formulated.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
+from instances.formulated.linear_model import WHOLE_HORIZON, Affine, LinearModel, Rows, Variables
 from instances.formulated.problem import Multipliers
 from instances.formulated.tags import StatedLimit
 from instances.schema.fields import Key, Lowers, Number, Numbers, Text, Uppers
@@ -59,12 +59,15 @@ class FixedLoad(Device):
     def __init__(self, load: Load, model: LinearModel) -> None:
         super().__init__(load, model)
         self.load = load
-        p = model.per_unit(load.p_mw)
-        model.add_fixed_injection(load.bus, -(p + 1j * model.per_unit(load.q_mvar)))
-        model.constants -= model.loss_price * p
+        self._p, self._q = model.per_unit(load.p_mw), model.per_unit(load.q_mvar)
+        model.add_fixed_injection(load.bus, -(self._p + 1j * self._q))
+        model.constants -= model.loss_price * self._p
 
     def constrain(self, model: LinearModel) -> None:
         pass
+
+    def derived(self) -> dict[str, Affine]:
+        return {"p": Affine([], self._p), "q": Affine([], self._q)}
 
     def state(self, x: Floats) -> LoadState:
         p = per_period(self.load.p_mw, self.periods)
@@ -86,8 +89,10 @@ class FlexibleLoad(Device):
         self._baseline = p = model.per_unit(load.p_mw)
         self._low, self._high = model.per_unit_range(band.pmin_mw, band.pmax_mw)
         q = model.per_unit(load.q_mvar)
-        model.add_fixed_injection(load.bus, -1j * np.where(p == 0, q, 0.0))
-        gain = -1 - 1j * np.divide(q, p, out=np.zeros_like(q), where=p != 0)
+        self._fixed_q = np.where(p == 0, q, 0.0)
+        self._q_per_p = np.divide(q, p, out=np.zeros_like(q), where=p != 0)
+        model.add_fixed_injection(load.bus, -1j * self._fixed_q)
+        gain = -1 - 1j * self._q_per_p
         self.p = model.add_injection(
             self.owner, "p", load.bus, gain, np.minimum(self._low, p), np.maximum(self._high, p)
         )
@@ -109,6 +114,9 @@ class FlexibleLoad(Device):
         holds_baseline = (np.maximum(self._low, lower) <= usual) & (usual <= np.minimum(self._high, upper))
         if (holds_baseline & np.isfinite(self._high - self._low)).all():
             self.shift = Shift(self.p, usual, floor=self._shifts[0])
+
+    def derived(self) -> dict[str, Affine]:
+        return {"q": Affine([(self.p.index, self._q_per_p)], self._fixed_q)}
 
     def _is_activated(self, x: Floats) -> bool:
         return bool(x[self.activated.index[0]] > 0.5)
@@ -164,4 +172,9 @@ LOADS = Kind(
     validate=_check_load,
     formulate=_formulate,
     size=_size,
+    columns={
+        "baseline_mw": lambda load, row, setting: load.p_mw,
+        "activated": lambda load, row, setting: row.activated,
+        "block_running": lambda load, row, setting: load.block and load.block.running(row.start, setting.periods),
+    },
 )

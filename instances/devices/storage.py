@@ -8,7 +8,7 @@ The limits are cut to what fills or empties the store in one period. The last fo
 period's choices: of charging within its limit and the capacity, and of discharging within its limit and the energy.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -19,11 +19,19 @@ from instances.errors import InputError
 from instances.formulated.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
 from instances.formulated.problem import Multipliers
 from instances.formulated.tags import StatedLimit, Tag
+from instances.schema.assumptions import Assumption
 from instances.schema.fields import Key, LeastEnergy, Lower, Number, Text, Upper, Uppers
 from instances.schema.limits import SMALLEST_DIVISOR
 from instances.schema.record import Stated
 from instances.schema.requirements import require_lengths, require_not_negative, require_range
 from instances.schema.setting import Setting
+from instances.schema.wording import listed
+
+UNUSED_STORAGE_PRICE = "storage_loss_price has no effect, since no storage unit has an efficiency under 1."
+DEFAULT_STORAGE_PRICE = Assumption(
+    "No storage_loss_price is given, so energy lost in storage costs the larger of the curtailment and loss prices."
+)
+IDLE_STORAGE = "Storage that can never charge or discharge, given its power limits and its initial and final energy"
 
 
 class Storage(Stated):
@@ -42,6 +50,15 @@ class Storage(Stated):
     name: Text | None = None
     linear_cost: Number = 0.0  # per MWh delivered, and earned per MWh taken, under the objective of generation
 
+    @property
+    def is_lossy(self) -> bool:
+        return self.charge_efficiency * self.discharge_efficiency < 1
+
+    def conversion_loss_mw(self, p_mw: list[float]) -> Floats:
+        """By period, when it delivers `p_mw` to the network."""
+        charge, discharge = np.maximum(np.negative(p_mw), 0), np.maximum(p_mw, 0)
+        return np.asarray((1 - self.charge_efficiency) * charge + (1 / self.discharge_efficiency - 1) * discharge)
+
 
 class StorageState(DeviceState):
     energy_mwh: list[float] = []  # at the end of each period
@@ -56,6 +73,28 @@ def _check_storage(storage: Storage, instance: Setting) -> None:
     for field in ("charge_efficiency", "discharge_efficiency"):
         if not SMALLEST_DIVISOR <= (share := getattr(storage, field)) <= 1:
             raise InputError(f"{field} is {share:g}; give a share above 0 and at most 1, such as 0.95")
+
+
+def _notes(stores: Sequence[Storage], setting: Setting) -> dict[str, bool]:
+    goal = setting.objective
+    is_lossy = any(store.is_lossy for store in stores)
+    idle = [store.id for store in stores if _never_acts(store)]
+    return {
+        UNUSED_STORAGE_PRICE: not is_lossy and peak(goal.storage_loss_price or 0) > 0,
+        DEFAULT_STORAGE_PRICE: is_lossy and goal.storage_loss_price is None and goal.kind != "generation",
+        IDLE_STORAGE: False,
+        f"{IDLE_STORAGE}: {listed(idle)}.": bool(idle),
+    }
+
+
+def _never_acts(store: Storage) -> bool:
+    cannot_charge, cannot_discharge = peak(store.charge_mw) == 0, peak(store.discharge_mw) == 0
+    has_nothing_to_spare = store.final_mwh is None or store.initial_mwh <= store.final_mwh
+    return (
+        store.capacity_mwh == 0
+        or (cannot_charge and (cannot_discharge or has_nothing_to_spare))
+        or (cannot_discharge and store.initial_mwh == store.capacity_mwh)
+    )
 
 
 class StorageModel(Device):
@@ -91,7 +130,7 @@ class StorageModel(Device):
         charge_cost = loss_price * (1 - store.charge_efficiency)
         discharge_cost = loss_price * (1 / store.discharge_efficiency - 1) + model.price(store.cycle_cost)
         # Charging and discharging at once can pay only if it wastes energy, or if cycling is rewarded.
-        exclusive = store.charge_efficiency * store.discharge_efficiency != 1 or store.cycle_cost < 0
+        exclusive = store.is_lossy or store.cycle_cost < 0 or model.for_export
         # Such a store decides its direction in its period's subproblem, which raises the bound.
         variables = [
             Variables("charge", 0.0, charge_limit, shared=not exclusive, linear=charge_cost),
@@ -203,4 +242,7 @@ STORAGE = Kind(
     validate=_check_storage,
     formulate=StorageModel,
     size=lambda store: Size(gives=peak(store.discharge_mw), takes=peak(store.charge_mw)),
+    has_cost=lambda store: bool(store.linear_cost),
+    columns={"conversion_loss_mw": lambda store, row, setting: store.conversion_loss_mw(row.p_mw).tolist()},
+    notes=_notes,
 )

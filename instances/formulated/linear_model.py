@@ -57,6 +57,14 @@ class Rows:
     periods: Indices | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """In each period, constant + Σ coefficients·x[variables]. A term has one variable for each period."""
+
+    terms: Sequence[tuple[Indices, Values]]
+    constant: Values = 0.0
+
+
 @dataclass(eq=False)
 class _Columns:
     """A family of variables while the model is built. The fields are those of `Problem`."""
@@ -73,8 +81,9 @@ class _Columns:
 
 
 class LinearModel:
-    def __init__(self, setting: Setting, base: float) -> None:
+    def __init__(self, setting: Setting, base: float, for_export: bool = False) -> None:
         self.setting = setting
+        self.for_export = for_export  # users may add rows, so binaries that no optimum needs are stated too
         self.base = base  # in MVA
         self.periods = setting.periods
         self.tags: list[Tag] = []

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, get_origin
+from typing import Any
 
 from instances.check.feasibility import match_rows
 from instances.devices.catalog import KINDS
@@ -15,14 +15,11 @@ from instances.model.solution import Solution
 from sbb.output.overview import Overview, SpanTotals
 from sbb.output.record import ResultRecord
 from sbb.output.table import Table
-from sbb.output.totals import Totals, conversion_loss, curtailment
+from sbb.output.totals import Totals
 from sbb.runtime.atomic import write_atomically
 
 _COLUMNS = {
     "buses": "id name period time vm va_deg vmin vmax price_per_mwh price_per_mvarh",
-    "generators": "id name bus period time p_mw q_mvar pmax_mw curtailed_mw on",
-    "loads": "id name bus period time p_mw q_mvar baseline_mw activated block_running",
-    "storage": "id name bus period time p_mw q_mvar energy_mwh conversion_loss_mw",
     "branches": (
         "id name from_bus to_bus period time p_from_mw q_from_mvar p_to_mw q_to_mvar loss_mw loading position closed"
     ),
@@ -36,17 +33,13 @@ _COLUMNS = {
 }
 
 
-def series_of(kind: Kind) -> list[str]:
-    """The fields of a kind's row in the solution that have a value for each period."""
-    return [name for name, field in kind.state.model_fields.items() if get_origin(field.annotation) is list]
-
-
 def _columns() -> dict[str, list[str]]:
-    """A kind of device without columns of its own gets those of its row in the solution."""
     columns = {name: own.split() for name, own in _COLUMNS.items()}
-    for table, kind in KINDS.items():
-        columns.setdefault(table, ["id", "name", *_bus_fields(kind), "period", "time", *series_of(kind)])
-    return columns
+    devices = {
+        table: ["id", "name", *_bus_fields(kind), "period", "time", *kind.series_names()]
+        for table, kind in KINDS.items()
+    }
+    return {"buses": columns["buses"]} | devices | columns
 
 
 def _bus_fields(kind: Kind) -> list[str]:
@@ -64,13 +57,10 @@ def result_tables(result: ResultRecord) -> dict[str, Table]:
     if solution:
         rows |= {
             "buses": _buses(instance, solution, result),
-            "generators": _generators(instance, solution),
-            "loads": _loads(instance, solution),
-            "storage": _storage(instance, solution),
             "branches": _branches(instance, solution),
             "totals": _totals(instance, solution),
         }
-        rows |= {table: _devices(instance, solution, kind) for table, kind in KINDS.items() if table not in rows}
+        rows |= {table: _devices(instance, solution, kind) for table, kind in KINDS.items()}
     if overview := result.overview:
         rows |= _overview(instance, overview)
     return {name: Table(columns, list(rows.get(name, ()))) for name, columns in _columns().items()}
@@ -120,34 +110,10 @@ def _buses(instance: Instance, solution: Solution, result: ResultRecord) -> Iter
         yield from _by_period(instance, key, row.vm, row.va_deg, bus.vmin, bus.vmax, *prices.get(bus.id, (None, None)))
 
 
-def _generators(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
-    curtailed = curtailment(instance, solution)
-    for unit, row in zip(instance.generators, match_rows(instance, solution, "generators"), strict=True):
-        key = (unit.id, unit.name, unit.bus)
-        on = row.on if unit.commitment else None
-        yield from _by_period(instance, key, row.p_mw, row.q_mvar, unit.pmax_mw, curtailed.get(unit.id), on)
-
-
-def _loads(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
-    for load, row in zip(instance.loads, match_rows(instance, solution, "loads"), strict=True):
-        running = None
-        if load.block:
-            steps = range(0) if row.start is None else range(row.start, row.start + len(load.block.p_mw))
-            running = [t in steps for t in range(instance.periods)]
-        series = (row.p_mw, row.q_mvar, load.p_mw, row.activated, running)
-        yield from _by_period(instance, (load.id, load.name, load.bus), *series)
-
-
 def _devices(instance: Instance, solution: Solution, kind: Kind) -> Iterator[Sequence[Any]]:
     for device, row in zip(instance.table(kind.table), match_rows(instance, solution, kind.table), strict=True):
         key = (device.id, device.name, *(getattr(device, field) for field in _bus_fields(kind)))
-        yield from _by_period(instance, key, *(getattr(row, field) for field in series_of(kind)))
-
-
-def _storage(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:
-    for store, row in zip(instance.storage, match_rows(instance, solution, "storage"), strict=True):
-        series = (row.p_mw, row.q_mvar, row.energy_mwh, conversion_loss(store, row.p_mw).tolist())
-        yield from _by_period(instance, (store.id, store.name, store.bus), *series)
+        yield from _by_period(instance, key, *kind.series(device, row, instance).values())
 
 
 def _totals(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]:

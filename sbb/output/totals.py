@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from instances.arrays import Floats, per_period
+from instances.arrays import Floats
 from instances.check.feasibility import match_rows
-from instances.model.instance import Instance, Storage
-from instances.model.renewables import has_finite_pmax, prices_curtailment, renewables
+from instances.model.instance import Instance
 from instances.model.solution import Solution
 
 
@@ -44,7 +43,7 @@ class Totals:
             charge_mw=total([np.maximum(np.negative(row.p_mw), 0) for _, row in stores]),
             discharge_mw=total([np.maximum(row.p_mw, 0) for _, row in stores]),
             energy_mwh=total([row.energy_mwh for _, row in stores]),
-            conversion_loss_mw=total([conversion_loss(store, row.p_mw) for store, row in stores]),
+            conversion_loss_mw=total([store.conversion_loss_mw(row.p_mw) for store, row in stores]),
             network_loss_mw=supply - load,
         )
 
@@ -64,21 +63,7 @@ class Totals:
         return {label: float(power.sum()) * period_hours for label, power in powers.items()}
 
 
-def conversion_loss(store: Storage, p_mw: list[float]) -> Floats:
-    """MW by period, for a unit that delivers `p_mw` to the network."""
-    charge = np.maximum(np.negative(p_mw), 0)
-    discharge = np.maximum(p_mw, 0)
-    return np.asarray((1 - store.charge_efficiency) * charge + (1 / store.discharge_efficiency - 1) * discharge)
-
-
 def curtailment(instance: Instance, solution: Solution) -> dict[int | str, list[float]]:
-    """MW by generator and period, for wind and solar, and for every unit whose unused power the objective prices."""
-    counted = {unit.id for unit in renewables(instance)}
-    if prices_curtailment(instance):
-        counted |= {unit.id for unit in instance.generators if not unit.grid and has_finite_pmax(unit)}
+    """MW by generator and period, for the units that count; see `Generator.curtailed_mw`."""
     units = zip(instance.generators, match_rows(instance, solution, "generators"), strict=True)
-    return {
-        unit.id: (per_period(unit.pmax_mw, instance.periods) - row.p_mw).clip(min=0).tolist()
-        for unit, row in units
-        if unit.id in counted
-    }
+    return {unit.id: lost for unit, row in units if (lost := unit.curtailed_mw(instance.objective, row.p_mw))}

@@ -1,6 +1,6 @@
 """The exact mixed-integer model in Pyomo, for other solvers and for users' own extensions.
 
-It is written from the instance alone and shares no equation with the search, so each can check the other.
+The devices and the cost are generated from the formulated problem. The network is written from the instance alone.
 """
 
 from pathlib import Path
@@ -10,17 +10,14 @@ import pyomo.environ as pyo
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from instances.errors import InputError
+from instances.formulation import Formulation
 from instances.model.instance import Instance
 from sbb.pyomo_model.angles import add_angle_rules
 from sbb.pyomo_model.controls import add_controls
-from sbb.pyomo_model.costs import add_cost
-from sbb.pyomo_model.devices import add_generators, add_loads, add_storage
+from sbb.pyomo_model.devices import add_devices, injections
 from sbb.pyomo_model.network import Form, add_network
-from sbb.pyomo_model.offers import add_blocks, add_commitment, add_dc_lines
 
 __all__ = ["Form", "to_pyomo", "write_nl"]
-
-MODELLED = ("generators", "loads", "storage", "shunts", "dc_lines")
 
 
 def to_pyomo(instance: Instance, form: Form = "rectangular") -> pyo.ConcreteModel:
@@ -31,20 +28,13 @@ def to_pyomo(instance: Instance, form: Form = "rectangular") -> pyo.ConcreteMode
     """
     if form not in get_args(Form):
         raise InputError(f"form is {form!r}; choose from {', '.join(get_args(Form))}.")
-    if strangers := [kind.table for kind in instance.devices() if kind.table not in MODELLED]:
-        raise InputError(f"the Pyomo model has no equations for `{strangers[0]}`; remove them, or solve with sbb.")
+    formulation = Formulation(instance, for_export=True)
     model = pyo.ConcreteModel(name=instance.name)
     model.periods = pyo.Set(initialize=range(instance.periods))
-    add_commitment(model, instance)
-    add_generators(model, instance)
-    add_blocks(model, instance)
-    add_loads(model, instance)
-    add_storage(model, instance)
-    add_dc_lines(model, instance)
-    add_controls(model, instance)
-    add_network(model, instance, form)
+    x = add_devices(model, formulation)
+    add_controls(model, formulation, x)
+    add_network(model, instance, form, injections(formulation, x))
     add_angle_rules(model, instance)
-    add_cost(model, instance)
     return model
 
 

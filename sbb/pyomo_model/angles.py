@@ -14,7 +14,7 @@ import pyomo.environ as pyo
 from instances.model.instance import Branch, Bus, Id, Instance
 from instances.schema.islands import islands
 from instances.schema.setting import branch_ids
-from sbb.pyomo_model.devices import at
+from sbb.pyomo_model.network import stated
 
 QUADRANTS = range(4)
 
@@ -61,7 +61,7 @@ def _limited_branches(instance: Instance) -> list[_Link]:
     buses = {bus.id: bus for bus in instance.buses}
     links = []
     for name, branch in zip(branch_ids(instance), instance.branches, strict=True):
-        low, high = at(branch.angmin_deg, 0, -math.inf), at(branch.angmax_deg, 0, math.inf)
+        low, high = stated(branch.angmin_deg, -math.inf), stated(branch.angmax_deg, math.inf)
         if math.isfinite(low) or math.isfinite(high):
             ends = buses[branch.from_bus], buses[branch.to_bus]
             rated = max(_rated_angle(own, *ends, instance.base_mva) for own in branch.at_each_position())
@@ -72,7 +72,7 @@ def _limited_branches(instance: Instance) -> list[_Link]:
 
 def _rated_angle(branch: Branch, fr: Bus, to: Bus, base: float) -> float:
     """The widest angle that the rating allows, in degrees, since |z·I|² ≥ 4·|U|·|V_to|·sin²(φ/2) behind the tap."""
-    near, far = at(fr.vmin, 0) / branch.tap, at(to.vmin, 0)
+    near, far = stated(fr.vmin) / branch.tap, stated(to.vmin)
     if branch.rate_mva is None or to.vmax is None or min(near, far) <= 0:
         return math.inf
     current = branch.rate_mva / base / far + math.hypot(branch.g, branch.b) / 2 * to.vmax
@@ -118,7 +118,7 @@ def _add_plain_limits(model: pyo.ConcreteModel, instance: Instance, links: list[
     so it is at most H just if the sine of what it exceeds H by is not positive. `near_limit` marks that case.
     """
     buses = list(dict.fromkeys(bus for link in links for bus in (link.fr, link.to)))
-    vmax = {bus.id: at(bus.vmax, 0, math.inf) for bus in instance.buses}
+    vmax = {bus.id: stated(bus.vmax, math.inf) for bus in instance.buses}
     most_turns = math.ceil(sum(1 + _widest_limit(link) / 360 for link in links))
     model.turns = pyo.Var(buses, model.periods, domain=pyo.Integers, bounds=(-most_turns, most_turns), initialize=0)
     model.quadrant = pyo.Var(buses, model.periods, QUADRANTS, domain=pyo.Binary)

@@ -5,7 +5,7 @@ An open branch sees no voltage: its `wr`, `wi` and `inner_w` are zero, and so it
 
 import cmath
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -14,19 +14,24 @@ import pyomo.environ as pyo
 
 from instances.model.instance import Branch, Id, Instance
 from instances.schema.setting import branch_ids
-from sbb.pyomo_model.devices import Range, at
 
 Form = Literal["rectangular", "lifted"]
 Branches = dict[Id, Branch]
+Injections = dict[tuple[Id, int], tuple[Any, Any]]  # P and Q, by bus and period
+Range = tuple[float, float]
 ENDS = ("from", "to")
 
 
-def add_network(model: pyo.ConcreteModel, instance: Instance, form: Form) -> None:
+def stated(limit: float | None, missing: float = 0.0) -> float:
+    return missing if limit is None else limit
+
+
+def add_network(model: pyo.ConcreteModel, instance: Instance, form: Form, injected: Injections) -> None:
     branches = dict(zip(branch_ids(instance), instance.branches, strict=True))
     model.buses = pyo.Set(initialize=[bus.id for bus in instance.buses])
     model.branches = pyo.Set(initialize=list(branches))
     model.ends = pyo.Set(initialize=ENDS)
-    limits = {bus.id: (max(at(bus.vmin, 0), 0.0), at(bus.vmax, 0, math.inf)) for bus in instance.buses}
+    limits = {bus.id: (max(stated(bus.vmin), 0.0), stated(bus.vmax, math.inf)) for bus in instance.buses}
     _add_voltages(model, instance, limits, form)
     _add_inner_voltages(model, branches, limits)
     _add_flows(model, branches, limits, instance.base_mva)
@@ -35,7 +40,7 @@ def add_network(model: pyo.ConcreteModel, instance: Instance, form: Form) -> Non
     else:
         _add_lifted_physics(model, branches, limits)
     _add_angle_limits(model, branches, limits)
-    _add_balances(model, instance, branches)
+    _add_balances(model, instance, branches, injected)
 
 
 def _add_voltages(model: pyo.ConcreteModel, instance: Instance, limits: dict[Id, Range], form: Form) -> None:
@@ -142,12 +147,12 @@ def _add_flows(model: pyo.ConcreteModel, branches: Branches, limits: dict[Id, Ra
     """The power into each end of each branch, with its ratings."""
 
     def current_rate(branch: Branch, end: str) -> float:
-        both = at(branch.current_rate_mva, 0, math.inf)
-        return (both if end == "from" else at(branch.current_rate_to_mva, 0, both)) / base
+        both = stated(branch.current_rate_mva, math.inf)
+        return (both if end == "from" else stated(branch.current_rate_to_mva, both)) / base
 
     def flow_range(_: Any, k: Id, end: str, t: int) -> Range:
         branch = branches[k]
-        most, voltage = at(branch.rate_mva, 0, math.inf) / base, _inner_vmax(branch, end, limits)
+        most, voltage = stated(branch.rate_mva, math.inf) / base, _inner_vmax(branch, end, limits)
         if math.isfinite(voltage):
             charging = max(math.hypot(own.g, own.b) for own in branch.at_each_position()) / 2
             current = _most_series_current(branch, limits) + charging * voltage
@@ -316,7 +321,7 @@ def _tie_voltage_products(model: pyo.ConcreteModel, branches: Branches) -> None:
 def _add_angle_limits(model: pyo.ConcreteModel, branches: Branches, limits: dict[Id, Range]) -> None:
     """A range of up to 180° is a wedge between half-planes. A wider one is cos(angle − middle) ≥ cos(width / 2)."""
     ranges = {
-        k: (math.radians(max(at(b.angmin_deg, 0, -180), -180)), math.radians(min(at(b.angmax_deg, 0, 180), 180)))
+        k: (math.radians(max(stated(b.angmin_deg, -180), -180)), math.radians(min(stated(b.angmax_deg, 180), 180)))
         for k, b in branches.items()
     }
     half = {k: (high - low) / 2 for k, (low, high) in ranges.items()}
@@ -350,22 +355,9 @@ def _add_angle_limits(model: pyo.ConcreteModel, branches: Branches, limits: dict
         return along_middle(k, t) >= math.cos(half[k]) * m.vm_product[k, t] * _closed(m, k)
 
 
-def _add_balances(model: pyo.ConcreteModel, instance: Instance, branches: Branches) -> None:
-    p_terms, q_terms = defaultdict(list), defaultdict(list)  # injections, by bus and period
+def _add_balances(model: pyo.ConcreteModel, instance: Instance, branches: Branches, injected: Injections) -> None:
+    p_terms, q_terms = ({key: [power[part]] for key, power in injected.items()} for part in (0, 1))
     for t in model.periods:
-        for devices, sign, p, q in (
-            (instance.generators, 1, model.generator_p, model.generator_q),
-            (instance.storage, 1, model.storage_p, model.storage_q),
-            (instance.loads, -1, model.load_p, model.load_q),
-        ):
-            for device in devices:
-                p_terms[device.bus, t].append(sign * p[device.id, t])
-                q_terms[device.bus, t].append(sign * q[device.id, t])
-        for line in instance.dc_lines:
-            p_terms[line.from_bus, t].append(-model.dc_p_from[line.id, t])
-            p_terms[line.to_bus, t].append(model.dc_p_to[line.id, t])
-            q_terms[line.from_bus, t].append(model.dc_q_from[line.id, t])
-            q_terms[line.to_bus, t].append(model.dc_q_to[line.id, t])
         for k, branch in branches.items():
             for end in ENDS:
                 p_terms[_bus_at(branch, end), t].append(-model.flow_p[k, end, t])

@@ -4,18 +4,17 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from pyomo.contrib.solver.common.factory import SolverFactory
 
 from instances.check.feasibility import check_solution, voltages
-from instances.check.operation import moves
 from instances.errors import InputError
 from instances.formulated.problem import Point
 from instances.formulation import Formulation
 from instances.model.instance import Branch, Bus, Cost, Generator, Instance
 from instances.physics.network import Network
 from instances.readers.dispatch import read
-from instances.translation import to_solution
+from instances.translation import to_point, to_solution
 from sbb.pyomo_model import to_pyomo, write_nl
+from sbb.pyomo_model.devices import variables_of
 from tests.analysis.cases import edited, feeder, optimum, with_flexibility, with_ramp_and_curves, with_storage
 
 both_forms = pytest.mark.parametrize("form", ["rectangular", "lifted"])
@@ -46,31 +45,10 @@ def worst_violation_and_cost(instance, solution, form):
                 values |= {("series_p", k, end): series.real, ("series_q", k, end): series.imag}
                 values["flow_p", k, end] = getattr(state, f"p_{end}_mw")[t] / base
                 values["flow_q", k, end] = getattr(state, f"q_{end}_mvar")[t] / base
-        for unit, state in zip(instance.generators, solution.generators, strict=True):
-            for axis, power, curve in (("p", state.p_mw[t], unit.cost), ("q", state.q_mvar[t], unit.q_cost)):
-                values[f"generator_{axis}", unit.id] = power / base
-                if curve and curve.points:
-                    values["piecewise_cost", unit.id, axis] = np.interp(power, *zip(*curve.points, strict=True))
-            if unit.commitment:
-                on, before = state.on[t], [unit.commitment.initially_on, *state.on][t]
-                values |= {("on", unit.id): on, ("startup", unit.id): on and not before}
-                values |= {} if on else {("piecewise_cost", unit.id, axis): 0 for axis in "pq"}
-        for state in solution.dc_lines:
-            values["dc_p_from", state.id] = state.p_from_mw[t] / base
-            values |= {(f"dc_q_{end}", state.id): getattr(state, f"q_{end}_mvar")[t] / base for end in ("from", "to")}
-        values |= {("block_start", state.id): state.start == t for state in solution.loads}
-        for state in solution.storage:
-            s, p = state.id, state.p_mw[t] / base
-            values |= {("charge", s): max(-p, 0), ("discharge", s): max(p, 0), ("charging", s): int(p < 0)}
-            values |= {("storage_q", s): state.q_mvar[t] / base, ("energy", s): state.energy_mwh[t] / base}
-        values |= {("load_p", state.id): state.p_mw[t] / base for state in solution.loads}
         for (name, *key), value in values.items():
             if isinstance(variable := model.component(name), pyo.Var) and (*key, t) in variable:
                 variable[(*key, t)].set_value(float(value), skip_validation=True)
-    for state in solution.loads:
-        if state.activated is not None:
-            model.activated[state.id] = int(state.activated)
-    set_controls(model, instance, solution)
+    set_devices(model, instance, solution)
     excesses = [-row.slack() for row in model.component_data_objects(pyo.Constraint)]
     for variable in model.component_data_objects(pyo.Var):
         excesses += [variable.lb - variable.value] if variable.has_lb() else []
@@ -78,27 +56,39 @@ def worst_violation_and_cost(instance, solution, form):
     return max(excesses), pyo.value(model.cost)
 
 
-def set_controls(model, instance, solution):
-    changers = {row.id: own.tap_changer for own, row in zip(instance.branches, solution.branches, strict=True)}
-    shunts = {shunt.id: shunt for shunt in instance.shunts}
-    for kind, rules, rows in (("tap", changers, solution.branches), ("shunt", shunts, solution.shunts)):
-        paths = {row.id: np.array(row.position) for row in rows}
-        for (k, j, t), variable in model.component(f"{kind}_position").items():
-            variable.set_value(int(paths[k][t] == j))
-        for (k, t), variable in model.component(f"{kind}_moves").items():
-            variable.set_value(moves(rules[k], paths[k])[t])
-    for row in solution.branches:
-        if row.closed is not None:
-            model.closed[row.id] = int(row.closed)
-    if len(model.closed):  # what remains is a linear program in the fictitious supply
-        rows = [model.joined_only_if_closed, model.joined_if_closed, model.supply_limit, model.connected]
-        topology = pyo.ConcreteModel()
-        topology.rows = pyo.ConstraintList()
-        model.closed.fix()
-        for row in (row for family in rows for row in family.values()):
-            topology.rows.add(row.expr)
-        topology.nothing = pyo.Objective(expr=0)
-        SolverFactory("highs").solve(topology)
+def set_devices(model, instance, solution):
+    """The documented variables come from the solution's own fields, and only the others from the formulation."""
+    formulation = Formulation(instance, for_export=True)
+    x = to_point(formulation, solution).x
+    for name, members in variables_of(formulation)[0].items():
+        for key, k in members.items():
+            model.component(name)[key].set_value(float(x[k]), skip_validation=True)
+    powers = {
+        "generators": {"generator_p": "p_mw", "generator_q": "q_mvar"},
+        "loads": {"load_p": "p_mw", "load_q": "q_mvar"},
+        "storage": {"storage_q": "q_mvar", "energy": "energy_mwh"},
+        "dc_lines": {"dc_p_from": "p_from_mw", "dc_q_from": "q_from_mvar", "dc_q_to": "q_to_mvar"},
+    }
+    values = {}
+    for t in model.periods:
+        for table, fields in powers.items():
+            for row in getattr(solution, table):
+                values |= {(name, row.id, t): getattr(row, field)[t] for name, field in fields.items()}
+        for row in solution.storage:
+            values |= {("charge", row.id, t): max(-row.p_mw[t], 0), ("discharge", row.id, t): max(row.p_mw[t], 0)}
+        for line, row in zip(instance.dc_lines, solution.dc_lines, strict=True):
+            values["dc_p_to", row.id, t] = (1 - line.loss_share) * row.p_from_mw[t] - line.loss_mw
+    values = {key: value / instance.base_mva for key, value in values.items()}
+    for name, rows in (("tap_position", solution.branches), ("shunt_position", solution.shunts)):
+        paths = {row.id: row.position for row in rows}
+        values |= {(name, k, j, t): paths[k][t] == j for k, j, t in model.component(name)}
+    values |= {("closed", row.id): row.closed for row in solution.branches if row.closed is not None}
+    values |= {("activated", row.id): row.activated for row in solution.loads if row.activated is not None}
+    values |= {("on", row.id, t): on for row in solution.generators for t, on in enumerate(row.on or [])}
+    starts = {row.id: row.start for row in solution.loads}
+    values |= {("block_start", d, t): starts[d] == t for d, t in model.block_start}
+    for (name, *key), value in values.items():
+        model.component(name)[tuple(key)].set_value(float(value), skip_validation=True)
 
 
 def awkward_network():
@@ -189,6 +179,7 @@ def test_charging_and_discharging_at_once_would_pay():
     pytest.importorskip("pyscipopt")
     model = to_pyomo(with_storage(), "lifted")
     model.charging.domain = pyo.UnitInterval
+    model.storage_room_to_charge_rows.deactivate()  # it forbids that of a full store
     pyo.SolverFactory("scip_direct").solve(model)
     assert pyo.value(model.cost) < 0.99 * optimum(with_storage())[1]
 
@@ -218,6 +209,17 @@ def test_scip_solves_the_nl_file(tmp_path, form):
     scip.optimize()
     assert scip.getObjVal() == pytest.approx(optimum(instance)[1], rel=3e-4)
     assert [scip.getVal(v) for v in scip.getVars() if v.name.startswith("activated")] == pytest.approx([1])
+
+
+def test_the_documented_components_serve_a_users_own_rows():
+    instance = edited(with_storage(), "storage", 0, charge_efficiency=1.0, discharge_efficiency=1.0)
+    instance = instance.model_copy(update={"base_mva": 1e4})
+    model = to_pyomo(instance)
+    [store], load = instance.storage, instance.loads[0]
+    assert model.charging[store.id, 0].is_binary()
+    assert model.energy[store.id, 0].ub <= store.capacity_mwh / 1e4
+    assert [power.value * 1e4 for power in model.load_p[load.id, :]] == pytest.approx(load.p_mw)
+    assert len(model.on) == len(model.closed) == len(model.dc_p_to) == 0
 
 
 def test_bad_arguments_are_named(tmp_path):

@@ -80,4 +80,5 @@ CABLES = Kind(
     formulate=CableModel,
     size=lambda cable: Size(gives=cable.rate_mw, takes=cable.rate_mw),
     buses=lambda cable: (cable.from_bus, cable.to_bus),
+    columns={"lost_mw": lambda cable, row, setting: [(1 - cable.efficiency) * sent for sent in row.sent_mw]},
 )

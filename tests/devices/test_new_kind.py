@@ -1,5 +1,6 @@
 """A device that exists only in tests/devices/cable.py works from the file to the report."""
 
+import pyomo.environ as pyo
 import pytest
 
 import sbb
@@ -63,10 +64,21 @@ def test_it_is_in_files_checks_tables_and_the_report(tmp_path):
 
     result = sbb.Result.load(tmp_path / "result.json")
     assert list(result.tables()["cables"].sent_mw) == pytest.approx([2.5, 5], rel=1e-3)
+    assert list(result.tables()["cables"].lost_mw) == pytest.approx([0.5, 1], rel=1e-3)
     result.write_report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<h2>Cables</h2>" in page
     assert "sent: 2.5" in page
+    assert "lost: 0.5" in page
+
+
+@pytest.mark.parametrize("form", ["rectangular", "lifted"])
+def test_it_is_in_the_pyomo_model(form):
+    pytest.importorskip("pyscipopt")
+    model = sbb.to_pyomo(island(), form)
+    pyo.SolverFactory("scip_direct").solve(model)
+    assert pyo.value(model.cost) == pytest.approx(24 * (2.5 + 5) + 90 * 2, rel=1e-5)
+    assert [10 * model.cable_sent["c", t].value for t in model.periods] == pytest.approx([2.5, 5], rel=1e-4)
 
 
 def test_its_limit_explains_an_infeasibility():

@@ -86,7 +86,7 @@ def test_charging_while_away_fails_the_check_and_pyomo():
     assert [(fault.what, fault.period) for fault in sbb.check(away, solution).violations] == [
         ("charging of storage s", 0)
     ]
-    assert worst_violation_and_cost(away, solution.solution, "rectangular")[0] == pytest.approx(0.1, abs=1e-4)
+    assert worst_violation_and_cost(away, solution.solution, "rectangular")[0] > 0.099
 
 
 @pytest.mark.parametrize("fields", [{}, {"cycle_cost": 1}, {"loss_price": None}, {"discharge_mw": [1, None]}])

@@ -13,7 +13,6 @@ from sbb.analysis.fields import unit_of
 from sbb.output.decisions import period_ranges, startup_phrase, startups
 from sbb.output.phrases import amount, counted, device_name, period_name
 from sbb.output.report.chart import FULL, HALF, THIRD, Chart, period_slots
-from sbb.output.tables import series_of
 
 MOST_DRAWN = 24  # of each kind; the tables hold the rest
 DRAWN_ELSEWHERE = ("generators", "loads", "storage", "shunts")
@@ -34,17 +33,18 @@ class ControlCharts:
         return _fitted([chart for charts in kinds for chart, _ in zip(charts, range(MOST_DRAWN), strict=False)])
 
     def other_devices(self) -> dict[str, list[Chart]]:
-        """By heading: a line for each series of a device's row in the solution."""
+        """By heading: a line for each series of a device's table."""
         sections = {}
         for kind, devices in self._instance.devices().items():
             if kind.table in DRAWN_ELSEWHERE:
                 continue
             charts = []
             for device, row in list(zip(devices, self._rows(kind.table), strict=True))[:MOST_DRAWN]:
-                fields = [field for field in series_of(kind) if np.any(getattr(row, field))] or series_of(kind)[:1]
+                series = kind.series(device, row, self._instance)
+                fields = [field for field in series if np.any(series[field])] or list(series)[:1]
                 chart = self._chart(device_name(device), ", ".join(dict.fromkeys(map(unit_of, fields))))
                 for number, field in enumerate(fields):
-                    chart.line(_label(field), f"series-{number % 7}", getattr(row, field))
+                    chart.line(_label(field), f"series-{number % 7}", series[field])
                 chart.caption = f"Bus {' to bus '.join(map(str, kind.buses(device)))}."
                 charts.append(chart)
             noun = kind.record.noun()

@@ -10,7 +10,7 @@ from instances.model.solution import Solution, StorageState
 from sbb.output.phrases import amount, counted, device_name
 from sbb.output.report.chart import FULL, HALF, Chart, period_slots
 from sbb.output.table import Table
-from sbb.output.totals import Totals, conversion_loss
+from sbb.output.totals import Totals
 
 MOST_UNITS_DRAWN = 3
 NEGLIGIBLE_SHARE = 1e-7  # of the largest energy; less is a solver's rounding
@@ -85,7 +85,7 @@ class Fleet:
         for store, row in self._active:
             charged = -np.minimum(row.p_mw, 0).sum() * hours
             discharged = np.maximum(row.p_mw, 0).sum() * hours
-            lost = conversion_loss(store, row.p_mw).sum() * hours
+            lost = store.conversion_loss_mw(row.p_mw).sum() * hours
             energies = map(self._mwh, (charged, discharged, lost))
             rows.append((device_name(store), store.bus, amount(store.capacity_mwh), *energies))
         columns = ("Unit, busiest first", "Bus", "Capacity, MWh", "Charged", "Discharged", "Lost in conversion")
@@ -100,7 +100,7 @@ class Fleet:
         power.span("area", "allowed", "allowed", -limit("charge_mw"), limit("discharge_mw"))
         power.span("bars", "discharge", "series-0", 0.0, delivered.clip(min=0).sum(axis=0))
         power.span("bars", "charge", "series-1", 0.0, delivered.clip(max=0).sum(axis=0))
-        if (lost := np.sum([conversion_loss(store, row.p_mw) for store, row in stores], axis=0)).any():
+        if (lost := np.sum([store.conversion_loss_mw(row.p_mw) for store, row in stores], axis=0)).any():
             power.line("conversion losses", "loss", np.where(lost > NEGLIGIBLE_SHARE * lost.max(), lost, np.nan))
         power.caption = f"Bus {stores[0][0].bus}." if len(stores) == 1 else f"The sum of {len(stores):,} units."
         # A fleet often uses a small part of its limits, which would then flatten the bars.
