@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from threading import Event
@@ -25,6 +25,7 @@ class Deadline:
 
     def __init__(self, seconds: float | None = None) -> None:
         self._share_ends = math.inf
+        self._solves_left: Callable[[], int] | None = None
         self.restart(seconds)
 
     def restart(self, seconds: float | None) -> None:
@@ -40,6 +41,20 @@ class Deadline:
         finally:
             self._share_ends = before
 
+    @contextmanager
+    def rationed(self, solves_left: Callable[[], int] | None) -> Iterator[None]:
+        """Inside the block, it also expires once no convex solves are left. The time that remains is not affected."""
+        before = self._solves_left
+        self._solves_left = solves_left
+        try:
+            yield
+        finally:
+            self._solves_left = before
+
+    def allows(self, solves: int = 1) -> int:
+        """How many of that many convex solves may begin."""
+        return solves if self._solves_left is None else max(min(solves, self._solves_left()), 0)
+
     @property
     def remaining(self) -> float:
         return max(0.0, min(self._at, self._share_ends) - time.monotonic())
@@ -54,4 +69,4 @@ class Deadline:
         return seconds <= self.remaining + 0.5
 
     def expired(self) -> bool:
-        return time.monotonic() >= min(self._at, self._share_ends)
+        return time.monotonic() >= min(self._at, self._share_ends) or not self.allows()

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from instances.readers.dispatch import read
     from sbb.checking import check
     from sbb.experiments.comparison.running import compare
+    from sbb.experiments.generation.generating import generate, generate_family
     from sbb.options import Options
     from sbb.planning.exchange import exchange_range
     from sbb.planning.hosting import hosting
@@ -50,6 +51,8 @@ __all__ = [
     "check",
     "compare",
     "exchange_range",
+    "generate",
+    "generate_family",
     "hosting",
     "read",
     "solve",
@@ -64,6 +67,8 @@ _HOMES = dict.fromkeys(__all__, "instances.model.instance") | {
     "check": "sbb.checking",
     "compare": "sbb.experiments.comparison.running",
     "exchange_range": "sbb.planning.exchange",
+    "generate": "sbb.experiments.generation.generating",
+    "generate_family": "sbb.experiments.generation.generating",
     "hosting": "sbb.planning.hosting",
     "read": "instances.readers.dispatch",
     "solve": "sbb.solving",

@@ -24,6 +24,8 @@ class Options:
     """Seconds for the whole run."""
     node_limit: int | None = None
     """Nodes in all trees together. The outer root and its periods' roots always finish."""
+    solve_limit: int | None = None
+    """Convex solves in all. The search then stays in one process, so that it repeats exactly."""
     relaxation: str = "sdp"
     tighten: str = "cutoff"
     """How boxes are narrowed by optimising over a relaxation."""
@@ -56,9 +58,11 @@ class Options:
         for name in ("gap", "abs_gap"):
             self._require_number(name, float, 0)
         self._require_number("seed", int, 0)
-        for name, kind, least in (("time_limit", float, 0), ("node_limit", int, 1), ("workers", int, 1)):
+        if self.time_limit is not None:
+            self._require_number("time_limit", float, 0)
+        for name in ("node_limit", "solve_limit", "workers"):
             if getattr(self, name) is not None:
-                self._require_number(name, kind, least)
+                self._require_number(name, int, 1)
         self._require_known_names()
         self.registry.local_solver(self.local_solver)  # a missing package shows before any work
         if self.branch_on == "flow" and self.registry.relaxations[self.relaxation].branches_on == "voltage":

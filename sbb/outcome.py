@@ -8,7 +8,7 @@ from typing import Literal
 from instances.formulated.problem import Point
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
-StoppedBy = Literal["gap", "exhausted", "time_limit", "node_limit", "interrupt", "numerics"]
+StoppedBy = Literal["gap", "exhausted", "time_limit", "node_limit", "solve_limit", "interrupt", "numerics"]
 Activity = Literal["bounding", "tightening", "master"]  # each has its seconds in `Statistics`
 Timer = Callable[[Activity], AbstractContextManager[object]]  # counts the seconds of a block as an activity's
 

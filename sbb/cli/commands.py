@@ -13,6 +13,7 @@ from sbb.cli import CHECK_FAILED, INTERRUPTED
 from sbb.cli.compare import compare
 from sbb.cli.files import guard_outputs, input_paths, read_input
 from sbb.cli.flags import choice, reading_flags, relaxation_flag, search_flags, take_options
+from sbb.cli.generate import generate
 from sbb.cli.outputs import Output, write_outputs
 from sbb.cli.planning import exchange_range, hosting
 from sbb.cli.regress import regress
@@ -187,5 +188,6 @@ def instances() -> None:
 
 commands.add_command(compare)
 commands.add_command(exchange_range)
+commands.add_command(generate)
 commands.add_command(hosting)
 commands.add_command(regress)

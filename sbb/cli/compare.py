@@ -4,9 +4,11 @@ from typing import Any
 
 import click
 
+from instances.errors import InputError
 from sbb.cli import INTERRUPTED
 from sbb.cli.files import guard_outputs, input_paths, read_input
 from sbb.cli.flags import limit_flags, method_flags, reading_flags, take_options
+from sbb.cli.generate import families, recipe_flags, take_recipe
 from sbb.cli.outputs import Output, write_outputs
 from sbb.options import Options
 from sbb.registry import SHIPPED
@@ -30,8 +32,13 @@ from sbb.registry import SHIPPED
 )
 @click.option("--seeds", type=click.IntRange(min=1), default=1, metavar="N", help="Repeat each run with N seeds.")
 @click.option("--common-start", is_flag=True, help="First find each input's best point, and give it to every run.")
+@click.option(
+    "--family", type=click.IntRange(min=1), metavar="N", help="Generate N instances on each input, and use those."
+)
+@recipe_flags
 @click.option("-o", "--output", metavar="TABLE.csv", help="Write the table here, with all its columns.")
 @click.option("--summary", metavar="SUMMARY.csv", help="Write one row for each relaxation and tightening here.")
+@click.option("--ratios", metavar="RATIOS.csv", help="Write the paired ratios of every two methods here.")
 @click.option("--report", metavar="REPORT.html", help="Write one offline page here, with performance profiles.")
 @click.option("--plot", metavar="FILE", help="Draw the gap against nodes and time, as .png, .svg or .pdf.")
 @limit_flags
@@ -43,8 +50,10 @@ def compare(
     tighten: str,
     seeds: int,
     common_start: bool,
+    family: int | None,
     output: str | None,
     summary: str | None,
+    ratios: str | None,
     report: str | None,
     plot: str | None,
     start: str | None,
@@ -61,11 +70,19 @@ def compare(
     from sbb.output.pictures import picture_format
 
     options = take_options(flags)
-    instances = [read_input(source, flags) for source in sources]
+    recipe = take_recipe(flags)
+    if family is not None:
+        instances = families(sources, family, recipe, options.local_solver, flags)
+    elif recipe:
+        raise InputError(f"--{next(iter(recipe))} describes generated instances; add --family N, or leave it out.")
+    else:
+        instances = [read_input(source, flags) for source in sources]
     comparison = Comparison(instances, relaxations, tighten, seeds, options, start, common_start)
     if plot is not None:
         picture_format(plot)
-    guard_outputs([output, summary, report, plot, *comparison.checkpoints()], input_paths([*sources, start], flags))
+    guard_outputs(
+        [output, summary, ratios, report, plot, *comparison.checkpoints()], input_paths([*sources, start], flags)
+    )
     try:
         comparison.run()
     finally:  # the finished rows outlive a run that fails
@@ -73,6 +90,7 @@ def compare(
             click.echo(("" if options.quiet else "\n") + comparison.text())
             others = [
                 Output(summary, comparison.write_summary),
+                Output(ratios, comparison.write_ratios),
                 Output(report, comparison.write_report),
                 Output(plot, comparison.write_plot),
             ]

@@ -19,7 +19,7 @@ def choice(*names: str) -> click.Choice[str]:
     return click.Choice(names, case_sensitive=False)
 
 
-def _together(*flags: Decorator) -> Decorator:
+def together(*flags: Decorator) -> Decorator:
     def decorate(command: Any) -> Any:
         for flag in reversed(flags):
             command = flag(command)
@@ -45,11 +45,12 @@ def _default_rules() -> str:
 
 relaxation_flag = _part("relaxation", SHIPPED.relaxations, "The bound at each node.")
 
-limit_flags = _together(
+limit_flags = together(
     _setting("gap", float, "Stop once objective - bound <= max(G*|objective|, A).", "G"),
     _setting("abs-gap", float, "The absolute gap that is good enough.", "A"),
     _setting("time-limit", float, "Seconds for the whole run.", "S"),
     _setting("node-limit", int, "Nodes in all trees together. The roots always finish.", "N"),
+    _setting("solve-limit", int, "Convex solves in all. The search then stays in one process, and repeats.", "N"),
 )
 
 _tighten_flag = _setting(
@@ -62,7 +63,7 @@ LOCAL_SOLVER_HELP = "What finds points, prices and reliefs. " + " ".join(
     f"{part.name}: {part.summary}" for part in SHIPPED.local_solvers.values()
 )
 
-_solver_flags = _together(
+_solver_flags = together(
     _setting("split", choice(*get_args(Split)), "One spatial tree per period, or one for the whole horizon."),
     _setting("branch-on", choice(*get_args(BranchOn)), "What to split besides the binaries."),
     _part(
@@ -82,7 +83,7 @@ _solver_flags = _together(
 checkpoint_flag = _setting("checkpoint", str, "Save the search here regularly; resume from it if it exists.", "FILE")
 _quiet_flag = click.option("-q", "--quiet", is_flag=True, help="Write no log.")
 
-method_flags = _together(
+method_flags = together(
     _solver_flags,
     checkpoint_flag,
     click.option("--start", metavar="FILE", help="Judge, and start from, a result or a solved MATPOWER case."),
@@ -90,10 +91,10 @@ method_flags = _together(
     _quiet_flag,
 )
 
-search_flags = _together(limit_flags, _tighten_flag, method_flags)
-question_flags = _together(relaxation_flag, limit_flags, _tighten_flag, _solver_flags, _quiet_flag)
+search_flags = together(limit_flags, _tighten_flag, method_flags)
+question_flags = together(relaxation_flag, limit_flags, _tighten_flag, _solver_flags, _quiet_flag)
 
-reading_flags = _together(
+reading_flags = together(
     click.option(
         "--objective",
         type=choice("generation", "curtailment", "losses"),

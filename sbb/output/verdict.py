@@ -23,6 +23,7 @@ _STOPS = {
     "exhausted": "Nothing was left to branch on.",
     "time_limit": "The time limit ended the search.",
     "node_limit": "The node limit ended the search.",
+    "solve_limit": "The limit on convex solves ended the search.",
     "interrupt": "The search was interrupted.",
     "numerics": "Numerical precision ran out.",
 }

@@ -155,8 +155,8 @@ class Question:
         yield from open_limits(instance)
 
     def answer(self, options: Options, started: float, outputs: int = 1) -> Hosting:
-        # A checkpoint, a node limit and a saved proof belong to one search.
-        one_search = options.checkpoint is not None or options.node_limit is not None or options.proof is not None
+        # A checkpoint, a saved proof and a limit on nodes or solves belong to one search.
+        one_search = any((options.checkpoint, options.proof, options.node_limit, options.solve_limit))
         if self.instance.periods > 1 and may_drop_periods(self._network) and not one_search:
             result = CriticalPeriods(self, options, started, outputs).solve()
         else:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from threadpoolctl import threadpool_limits
 
 from instances.deadline import Deadline, end_if_abandoned
+from instances.errors import InputError
 from instances.formulated.disaggregation import rewards_losses
 from instances.formulated.problem import Point, Problem
 from instances.formulation import Formulation
@@ -61,6 +62,8 @@ def run_search(
     budget = Budget(time.monotonic() if started is None else started, options.time_limit)
     grace = budget.grace(formulation.instance)
     proof = None if options.proof is None else Destination(options.proof)
+    if options.solve_limit:  # a solve in another thread would reach the limit at a moment that does not repeat
+        settings = settings.without("head_start")
     with (
         Watch(deadline or budget.search_deadline(formulation.instance)) as watch,
         threadpool_limits(1),
@@ -133,7 +136,8 @@ def _search(
         if proof:
             proof.clear()
         try:
-            watch.call(partial(run.search, start), grace)
+            with watch.deadline.rationed(run.toolkit.solves_left if job.options.solve_limit else None):
+                watch.call(partial(run.search, start), grace)
         except OverdueError:
             run.abandon()
         run.doubt_bound()
@@ -151,11 +155,15 @@ def _search(
 
 def _open_executor(job: Job, deadline: Deadline) -> Executor:
     options = job.options
+    if options.scheduler is not None and options.solve_limit:
+        raise InputError(
+            "A search with a limit on solves stays in one process, so that it repeats; drop the scheduler."
+        )
     if options.scheduler is not None:
         from sbb.runtime.workers.cluster import ClusterWorkers
 
         return ClusterWorkers(job, options.scheduler, deadline.remaining)
-    if options.workers == 1:
+    if options.workers == 1 or options.solve_limit:
         return NoWorkers()
     return LocalWorkers(job, options.workers, delay=0.0 if options.workers else WORKERS_AFTER)
 
@@ -296,6 +304,8 @@ class _Run:
             status, stopped_by = ("optimal", "gap") if search.incumbent else ("infeasible", "exhausted")
         elif self.toolkit.deadline.expired():
             stopped_by = "interrupt" if interrupted else "time_limit"
+        elif self.toolkit.options.solve_limit and self.toolkit.solves_left() <= 0:
+            stopped_by = "solve_limit"
         elif not search.finished:
             stopped_by = "node_limit"
         else:

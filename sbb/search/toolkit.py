@@ -109,6 +109,11 @@ class Toolkit:
         verdict = check_solution(formulation.instance, to_solution(formulation, point), base)
         return verdict.cost if verdict.feasible else math.inf
 
+    def solves_left(self) -> int:
+        """Under a limit on solves. It changes nothing, since the kernel's threads ask it too."""
+        unsettled = self.backend.solves + self.sdp_backend.solves + self.simplex.solves
+        return (self.options.solve_limit or 0) - self.statistics.convex_solves - unsettled
+
     def settle_statistics(self) -> Statistics:
         """Moves the solvers' counters into `statistics`."""
         statistics = self.statistics

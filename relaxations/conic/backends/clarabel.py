@@ -40,6 +40,8 @@ class ClarabelBackend(Backend):
         self._layouts: WeakKeyDictionary[Shape, _Layout] = WeakKeyDictionary()  # the latest used last
 
     def solve(self, program: ConicProgram, accuracy: float) -> Answer:
+        if not self.deadline.allows():
+            return Answer()
         if not program.shape.hermitian:
             return self._solve_real(program, accuracy)
         embedding = real_embedding(program.shape)

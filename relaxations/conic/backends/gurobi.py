@@ -39,6 +39,8 @@ class GurobiBackend(Backend):
     def solve(self, program: ConicProgram, accuracy: float) -> Answer:
         if program.shape.semidefinite or program.shape.hermitian:
             raise ValueError("Gurobi has no semidefinite cones")
+        if not self.deadline.allows():
+            return Answer()
         started = time.perf_counter()
         answer = self._optimise(program, elastic=False)
         if answer.dual is None and not self.deadline.expired():

@@ -38,6 +38,8 @@ class HighsBackend(Backend):
     def solve(self, program: ConicProgram, accuracy: float) -> Answer:
         if program.shape.semidefinite or program.shape.hermitian:
             raise ValueError("HiGHS has no semidefinite cones")
+        if not self.deadline.allows():
+            return Answer()
         started, curved = time.perf_counter(), np.flatnonzero(program.quadratic)
         models, key = self._models.setdefault(program.shape, {}), curved.tobytes()
         answer = models[key].solve(program, accuracy, self.deadline) if key in models else Answer()

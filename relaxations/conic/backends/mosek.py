@@ -29,6 +29,8 @@ class MosekBackend(Backend):
             ) from None
 
     def solve(self, program: ConicProgram, accuracy: float) -> Answer:
+        if not self.deadline.allows():
+            return Answer()
         if not program.shape.hermitian:
             return self._solve_real(program, accuracy)
         embedding = real_embedding(program.shape)

@@ -41,14 +41,15 @@ class NativeBackend(Backend):
     def solve_many(self, programs: Sequence[ConicProgram], accuracies: Sequence[float]) -> list[Answer]:
         started = time.perf_counter()
         by_shape = defaultdict(list)
-        for index, program in enumerate(programs):
+        allowed = self.deadline.allows(len(programs))
+        for index, program in enumerate(programs[:allowed]):
             by_shape[program.shape.key].append(index)
         answers = [Answer()] * len(programs)
         for indices in by_shape.values():
             found = self._run([programs[k] for k in indices], [accuracies[k] for k in indices])
             for k, solved in zip(indices, found, strict=True):
                 answers[k] = self._answer(programs[k], accuracies[k], solved)
-        self.solves += len(programs)
+        self.solves += allowed
         self.seconds += time.perf_counter() - started
         return answers
 

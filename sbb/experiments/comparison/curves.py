@@ -36,7 +36,7 @@ def performance_profiles(standings: Sequence[Standing], measure: Measure) -> lis
         [[measure.of(row.trial) if row.trial.solved else math.inf for row in own.rows] for own in standings],
         dtype=float,
     )
-    used = np.maximum(used, 1e-3 if measure.column == "cpu_seconds" else 1)  # propagation alone may finish a run
+    used = np.maximum(used, measure.least)
     best = used.min(axis=0)
     ratios = used / np.where(np.isfinite(best), best, 1.0)
     end = 1.5 * ratios[np.isfinite(ratios)].max(initial=1.5)

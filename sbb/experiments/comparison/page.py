@@ -7,6 +7,7 @@ from instances.model.instance import Instance
 from sbb.experiments.comparison.curves import gap_curves, performance_profiles, requested_gap
 from sbb.experiments.comparison.drawing import gap_drawing, profile_drawing
 from sbb.experiments.comparison.gap_plot import method_styles
+from sbb.experiments.comparison.ratios import EXPLANATION, Ratios
 from sbb.experiments.comparison.rows import Row, by_instance
 from sbb.experiments.comparison.summary import MEASURES, Figure, Spread, Summary
 from sbb.experiments.comparison.text import root_table, run_table
@@ -35,6 +36,8 @@ def render(
     return template.render(
         phrases=phrases,
         summary=summary,
+        ratios=Ratios(standings),
+        on_ratios=EXPLANATION,
         measures=MEASURES,
         styles=method_styles(rows),
         inputs=[(instances[own[0].run.position], starts[own[0].run.position]) for own in groups],

@@ -13,6 +13,7 @@ from instances.readers.dispatch import read
 from sbb.experiments.comparison.gap_plot import write_gap_plot
 from sbb.experiments.comparison.ledger import Ledger, fingerprint, problem_digest
 from sbb.experiments.comparison.plan import Names, Run, beside_checkpoint, plan_runs, start_search
+from sbb.experiments.comparison.ratios import Ratios
 from sbb.experiments.comparison.rows import Row, as_table, make_rows
 from sbb.experiments.comparison.summary import Summary
 from sbb.experiments.comparison.text import comparison_text, trial_phrase
@@ -46,19 +47,22 @@ def compare(
     seeds: int = 1,
     common_start: bool = False,
     summary: Destination | None = None,
+    ratios: Destination | None = None,
     report: Destination | None = None,
 ) -> "DataFrame":
     """One row per instance, relaxation, tightening and seed. The limits hold for each run.
 
-    After Ctrl-C it returns the rows so far.
+    `attrs["ratios"]` lists the paired ratios of every two methods. After Ctrl-C it returns the rows so far.
 
     Args:
+        instances: One or several, such as those of `generate_family`.
         start: A point that every run starts from, as in `solve`.
         plot: A .png, .svg or .pdf file for a picture of the gap against nodes and against time.
         tighten: The tightenings to compare. By default only that of `options`.
         seeds: How many seeds each method gets, from that of `options` on.
         common_start: First find each instance's best point with the default method, and give it to every run.
         summary: A CSV file for one row per relaxation and tightening.
+        ratios: A CSV file for the paired ratios.
         report: An HTML file for a page with the summary, performance profiles and the gap against solves.
     """
     several = isinstance(instances, Iterable) and not isinstance(instances, Instance | str | dict)
@@ -67,6 +71,7 @@ def compare(
     comparison = Comparison(loaded, relaxations, tighten, seeds, given(options), start, common_start)
     writers: list[tuple[Destination | None, Callable[[Destination], None]]] = [
         (summary, comparison.write_summary),
+        (ratios, comparison.write_ratios),
         (report, comparison.write_report),
         (plot, comparison.write_plot),
     ]
@@ -79,7 +84,9 @@ def compare(
     for path, write in writers:
         if path is not None and comparison.rows():
             write(path)
-    return comparison.table().to_frame()
+    table = comparison.table().to_frame()
+    table.attrs["ratios"] = Ratios(comparison.summary().standings).records()
+    return table
 
 
 class Comparison:
@@ -194,6 +201,9 @@ class Comparison:
 
     def write_summary(self, path: Destination) -> None:
         write_atomically(path, self.summary().table().to_csv())
+
+    def write_ratios(self, path: Destination) -> None:
+        write_atomically(path, Ratios(self.summary().standings).table().to_csv())
 
     def write_plot(self, path: Destination) -> None:
         write_gap_plot(self.rows(), path)

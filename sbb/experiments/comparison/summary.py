@@ -22,13 +22,14 @@ class Measure(NamedTuple):
     column: str
     heading: str
     shift: float
+    least: float  # a ratio takes a smaller value as this, since propagation alone may finish a run
     of: Callable[[Trial], float]
 
 
 MEASURES = (
-    Measure("nodes", "nodes", 10, lambda trial: trial.nodes),
-    Measure("solves", "convex solves", 10, lambda trial: trial.solves),
-    Measure("cpu_seconds", "CPU seconds", 1, lambda trial: trial.cpu_seconds),
+    Measure("nodes", "nodes", 10, 1, lambda trial: trial.nodes),
+    Measure("solves", "convex solves", 10, 1, lambda trial: trial.solves),
+    Measure("cpu_seconds", "CPU seconds", 1, 1e-3, lambda trial: trial.cpu_seconds),
 )
 
 

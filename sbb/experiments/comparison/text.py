@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from sbb.experiments.comparison.ratios import EXPLANATION, Ratios
 from sbb.experiments.comparison.rows import Row
 from sbb.experiments.comparison.summary import Summary
 from sbb.experiments.comparison.trial import Trial
@@ -58,7 +59,11 @@ def comparison_text(rows: Sequence[Row], summary: Summary) -> str:
     if len(summary.rows) > 1:
         heading = "Shifted geometric means, and medians with ranges; >= rests on runs that did not get that far:\n"
         parts.append(heading + summary.readable().to_text(2))
-    return "\n\n".join([*parts, *(textwrap.fill(remark, WIDTH) for remark in summary.remarks())])
+    ratios = Ratios(summary.standings)
+    if ratios.shown:
+        parts.append(f"{textwrap.fill(EXPLANATION, WIDTH)}\n{ratios.readable().to_text(2)}")
+    remarks = [*ratios.remarks(), *summary.remarks()]
+    return "\n\n".join([*parts, *(textwrap.fill(remark, WIDTH) for remark in remarks)])
 
 
 def run_table(rows: Sequence[Row]) -> Table:
