@@ -29,7 +29,8 @@ from instances.schema.wording import listed
 
 UNUSED_STORAGE_PRICE = "storage_loss_price has no effect, since no storage unit has an efficiency under 1."
 DEFAULT_STORAGE_PRICE = Assumption(
-    "No storage_loss_price is given, so energy lost in storage costs the larger of the curtailment and loss prices."
+    "No storage_loss_price is given, so energy lost in storage costs the larger of the curtailment and loss prices.",
+    "costs",
 )
 IDLE_STORAGE = "Storage that can never charge or discharge, given its power limits and its initial and final energy"
 

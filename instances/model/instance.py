@@ -15,7 +15,7 @@ from instances.devices.shunt import Shunt, ShuntPosition
 from instances.devices.storage import Storage
 from instances.model.unused import current_notes
 from instances.model.validation import validate
-from instances.schema.assumptions import Assumption, Unserved, marked_assumptions
+from instances.schema.assumptions import Assumed, Assumption, Topic, Unserved, marked_assumptions, topic_of
 from instances.schema.fields import Text
 from instances.schema.record import Id, Limit, Record, Series
 from instances.schema.setting import Branch, Bus, Objective, Setting, Switch, TapChanger, TapPosition
@@ -57,7 +57,7 @@ class Instance(Setting, DeviceTables):
     dc_lines: list[DcLine] = Field(default_factory=list)
     period_labels: list[Text] | None = None  # the user's timestamps
     notes: list[Text] = Field(default_factory=list)  # what the reader dropped, converted or assumed
-    assumptions: list[Text] = Field(default_factory=list)  # those of the notes that can change the answer
+    assumptions: list[Assumed] = Field(default_factory=list)  # those of the notes that can change the answer
     unserved: list[Unserved] = Field(default_factory=list)
 
     @classmethod
@@ -68,12 +68,18 @@ class Instance(Setting, DeviceTables):
         """The records of each kind that the instance has."""
         return {kind: rows for kind in KINDS.values() if (rows := self.table(kind.table))}
 
-    def assume(self, text: str) -> None:
+    def assume(self, text: str, topic: Topic | None = None) -> None:
         """Adds an `Assumption` to the notes of an instance that is already built."""
         if text not in self.assumptions:
-            self.assumptions.append(str(text))
+            self.assumptions.append(Assumption(text, topic))
         if text not in self.notes:
             self.notes.append(str(text))
+
+    def without_assumptions(self, topic: Topic) -> Self:
+        """A copy, for when something has settled that topic."""
+        settled = {text for text in self.assumptions if topic_of(text) == topic}
+        lists = {"assumptions": self.assumptions, "notes": self.notes}
+        return self.model_copy(update={name: [own for own in lists[name] if own not in settled] for name in lists})
 
     @model_validator(mode="before")
     @classmethod
@@ -91,7 +97,7 @@ class Instance(Setting, DeviceTables):
         validate(self, self.devices())
         notes = current_notes(self)
         assumed = {*self.assumptions, *marked_assumptions(notes)}
-        self.assumptions[:] = dict.fromkeys(str(note) for note in notes if note in assumed)
+        self.assumptions[:] = dict.fromkeys(note for note in notes if note in assumed)
         others = [note for note in notes if note not in assumed]
-        self.notes[:] = [*(part.note() for part in self.unserved), *self.assumptions, *others]
+        self.notes[:] = [*(part.note() for part in self.unserved), *map(str, self.assumptions), *others]
         return self

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, TypeVar, get_args
 
 from instances.errors import InputError
-from instances.model.instance import Instance, Load, Record
+from instances.model.instance import Assumption, Instance, Load, Record
 from instances.schema.fields import Lowers, Numbers, Uppers
 from instances.schema.wording import listed
 
@@ -25,9 +25,11 @@ def keep_periods(instance: Instance, periods: int | str) -> Instance:
     note += f" kept, of {instance.periods}; the result counts from 1 again."
     assumed = []
     if any(load.flexibility for load in instance.loads):
-        assumed.append("A flexible load keeps its energy over the kept periods alone.")
+        assumed.append(Assumption("A flexible load keeps its energy over the kept periods alone.", "yielding"))
     if instance.storage:
-        assumed.append("Storage has its initial and final energy at the ends of the kept periods.")
+        assumed.append(
+            Assumption("Storage has its initial and final energy at the ends of the kept periods.", "yielding")
+        )
     fields = dict(_cut(instance, kept))
     fields["loads"] = [_with_block_cut(load, instance.periods, kept) for load in fields["loads"]]
     if lost := [

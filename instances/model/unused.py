@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from instances.model.instance import Instance
 
 UNUSED_COSTS = "The generators' costs are not used: the objective prices only curtailment and losses."
-NO_COSTS = Assumption("No generator has a cost, so generation is free.")
+NO_COSTS = Assumption("No generator has a cost, so generation is free.", "costs")
 UNUSED_REFERENCES = "An island has several reference buses; only one of them fixes the angle."
 UNUSED_MOVE_RULES = Assumption(
     "The tap changers of a group state different values of initial, max_moves or move_cost; "

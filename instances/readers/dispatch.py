@@ -167,4 +167,4 @@ def _require_costs(instance: Instance, cause: str) -> None:
     if instance.generators and not has_costs(instance):
         raise InputError(f"{cause}; add costs, or use --objective losses or --objective curtailment")
     if free := [unit.id for unit in instance.generators if unit.cost is None and unit.pmin_mw != unit.pmax_mw]:
-        instance.assume(f"These units have no cost, so their power is free: {listed(free)}.")
+        instance.assume(f"These units have no cost, so their power is free: {listed(free)}.", "costs")

@@ -89,7 +89,11 @@ def _fuelled(case: Case) -> set[str]:
 
 
 def case_origins(case: Case) -> Origins:
-    return Origins(technologies={generator_id(row): kind for row, kind in technologies(case).items()})
+    kv = zip(case.bus.integers("BUS_I"), case.bus["BASE_KV"].tolist(), strict=True)
+    return Origins(
+        technologies={generator_id(row): kind for row, kind in technologies(case).items()},
+        kv={bus: own for bus, own in kv if 0 < own < math.inf},
+    )
 
 
 def completed_case(study: Instance, case: Case) -> Instance:

@@ -130,7 +130,9 @@ def _least_losses(
     plants = [unit.id for unit in flexible if unit.id not in wind_and_solar and not unit.grid]
     if plants:
         notes.append(
-            Assumption(f"These are not known as wind or solar, so turning them down is free: {listed(plants)}.")
+            Assumption(
+                f"These are not known as wind or solar, so turning them down is free: {listed(plants)}.", "costs"
+            )
         )
     if not counted:
         return Objective(kind="curtailment", curtailment_price=0.0, loss_price=price), study.generators
@@ -142,9 +144,9 @@ def _least_losses(
 def _curtailment_prices(given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
     # Free losses would reward burning power in the lines instead of curtailing it, so 0 is no default.
     if not given:
-        notes.append(Assumption("No prices are given, so curtailment and losses both cost 1 per MWh."))
+        notes.append(Assumption("No prices are given, so curtailment and losses both cost 1 per MWh.", "costs"))
     elif missing := [name for name in _PRICES if name not in given]:
-        notes.append(Assumption(f"No {missing[0]} is given, so it equals the {next(iter(given))}."))
+        notes.append(Assumption(f"No {missing[0]} is given, so it equals the {next(iter(given))}.", "costs"))
     return dict.fromkeys(_PRICES, next(iter(given.values()), DEFAULT_PRICE)) | given
 
 
@@ -174,4 +176,4 @@ def _roles(network: Instance, links: set[int | str]) -> list[str]:
         elif not unit.grid and unit.pmin_mw != unit.pmax_mw and not unit.renewable:
             roles.setdefault(_CURTAILABLE, []).append(unit.id)
     worded = {role: f"{role}: {listed(units)}." for role, units in roles.items()}
-    return [Assumption(note) if role == _CURTAILABLE else note for role, note in worded.items()]
+    return [Assumption(note, "costs") if role == _CURTAILABLE else note for role, note in worded.items()]

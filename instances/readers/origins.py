@@ -19,8 +19,9 @@ class Scaled(NamedTuple):
 
 @dataclass(frozen=True)
 class Origins:
-    """Each is by the id of a device."""
+    """Each is by the id of a device, or of a bus."""
 
     technologies: Mapping[Id, Technology] = field(default_factory=dict)
     scaled: Mapping[Id, Scaled] = field(default_factory=dict)
     load_buses: Mapping[Id, Id] = field(default_factory=dict)  # before closed switches merge them
+    kv: Mapping[Id, float] = field(default_factory=dict)  # the nominal voltages of the buses

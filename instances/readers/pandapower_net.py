@@ -57,16 +57,12 @@ def from_pandapower(
 def completed(study: Instance, network: Instance, net: Any) -> Instance:
     """The last step of reading. `study` is `network`, the conversion of `net`, with the user's tables applied."""
     from instances.readers.pandapower_parts.capability import with_capability_curves
-    from instances.readers.pandapower_parts.circuit import NAMEPLATE_VM, NAMEPLATE_VM_NOTE
+    from instances.readers.pandapower_parts.circuit import NAMEPLATE_VM
 
     # A table replaces each bus that it gives limits, so an identical object is one that it has left alone.
     untouched = [old for old, new in zip(network.buses, study.buses, strict=True) if old is new]
     if not any(bus.vmin == NAMEPLATE_VM[0] or bus.vmax == NAMEPLATE_VM[1] for bus in untouched):
-        kept = {
-            field: [note for note in getattr(study, field) if not note.startswith(NAMEPLATE_VM_NOTE)]
-            for field in ("notes", "assumptions")
-        }
-        study = study.model_copy(update=kept)
+        study = study.without_assumptions("voltage limits")
     return with_capability_curves(study, net)
 
 

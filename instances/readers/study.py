@@ -10,6 +10,7 @@ from instances.readers.files import blaming
 from instances.readers.origins import Origins
 from instances.readers.tables import flexibility as flexibility_table
 from instances.readers.tables import units as units_table
+from instances.readers.tables.branches import is_rated
 from instances.readers.tables.cells import MAX_TITLE_ROWS, Sheet, text_of
 from instances.readers.tables.draft import Draft
 from instances.readers.tables.headings import fold, parse_heading
@@ -55,8 +56,7 @@ def apply_study(
     notes = list(instance.notes)
     tables = _open_tables({"profiles": profiles, "flexibility": flexibility, "units": units}, decimal, encoding, notes)
     draft = Draft(instance, origins or Origins())
-    for table in tables["units"]:
-        units_table.apply_units(draft, table)
+    units_table.apply_units(draft, tables["units"])
     labels, hours = instance.period_labels, period_hours or instance.period_hours
     if tables["profiles"]:
         labels, hours = _horizon(instance, tables["profiles"], period_hours)
@@ -70,13 +70,19 @@ def apply_study(
     fields: dict[str, Any] = {
         name: getattr(draft, name) for name in ("buses", "generators", "loads", "storage", "shunts", "dc_lines")
     }
-    # The draft names every branch, but those without a control stay as the user has them.
+    # The draft names every branch, but those without a control keep the id that the user gave, or none.
     pairs = zip(draft.branches, instance.branches, strict=True)
-    fields["branches"] = [new if new.tap_changer or new.switch else old for new, old in pairs]
+    fields["branches"] = [
+        new if new.tap_changer or new.switch else new.model_copy(update={"id": old.id}) for new, old in pairs
+    ]
     fields |= {"periods": draft.periods, "period_hours": hours, "period_labels": labels}
     fields["notes"] = list(dict.fromkeys(notes + [note for part in used for note in part.notes] + draft.notes))
     with blaming(" and ".join(dict.fromkeys(table.place for table in used)) or instance.name):
         study = Instance(**dict(instance) | fields)
+    if all("rating" in draft.stated[branch] for branch in draft.every("branch")):
+        study = study.without_assumptions("ratings")
+    if not all(map(is_rated, instance.branches)) and all(map(is_rated, study.branches)):
+        study = study.without_assumptions("missing ratings")
     if not draft.prices:
         return study
     objective = instance.objective.model_copy(update={"kind": "curtailment", **draft.prices})
@@ -118,7 +124,7 @@ def _role(sheet: Sheet) -> str | None:
         headings = [parse_heading(text_of(cell)) for cell in row.cells]
         if any(field_of(heading, flexibility_table.FIELDS) in ("fee", "block") for heading in headings):
             return "flexibility"
-        if {field_of(heading, units_table.FIELDS) for heading in headings} & {"type", "ramp", "vmin", "vmax"}:
+        if {field_of(heading, units_table.FIELDS) for heading in headings} & {"type", "ramp", "vmin", "vmax", "rating"}:
             return "units"
         if any(map(is_time, headings)) and sum(map(is_profile, headings)) > 1:
             return "profiles"

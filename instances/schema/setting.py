@@ -33,6 +33,7 @@ class Bus(Stated):
     bs_mvar: Number = 0.0
     name: Text | None = None
     merged: list[Key] = Field(default_factory=list)  # buses joined to this one by closed switches; results list them
+    coordinates: tuple[Number, Number] | None = None  # for drawings: longitude and latitude, or x and y in any unit
 
 
 class TapPosition(Stated):

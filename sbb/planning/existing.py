@@ -1,6 +1,5 @@
 """What the devices that are already connected may do to make room for new generation."""
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,13 +10,8 @@ from instances.model.instance import Generator, Id, Instance, Load, Series, Stor
 from instances.model.renewables import renewables
 from instances.schema.wording import listed
 from sbb.analysis.records import BindingLimit
-from sbb.planning.questions import grid_links, is_consumer, without_assumptions
+from sbb.planning.questions import grid_links, is_consumer
 from sbb.result import Result
-
-_ABOUT_YIELDING = re.compile(
-    "which may be curtailed|controllable loads are free|A flexible load keeps|Storage is dispatched|Storage has its|"
-    "No final_e_mwh|storage is lossless|no energy balance for|is assumed to (start half full|end with|be lossless)"
-)
 
 
 def made_firm(instance: Instance) -> Instance:
@@ -32,7 +26,7 @@ def made_firm(instance: Instance) -> Instance:
         "storage": [_idle(store) for store in instance.storage],
         "loads": [_at_baseline(load) for load in instance.loads],
     }
-    firm = without_assumptions(instance, _ABOUT_YIELDING).model_copy(update=changes)
+    firm = instance.without_assumptions("yielding").model_copy(update=changes)
     peak = np.max(sum(np.array(power) for power in powers.values()))
     held = [f"wind and solar keep their available power of up to {peak:.4g} MW"] * bool(powers)
     held += ["storage is idle"] * bool(instance.storage)

@@ -17,10 +17,6 @@ from instances.schema.wording import listed
 
 _COSTS = ("cost", "q_cost")
 _FEES = ("fee", "startup_cost", "shutdown_cost", "move_cost", "cycle_cost", "linear_cost")
-# Whole phrases, since a file or a unit may have any word in its name. A phrase that is missed only leaves a line more.
-_ABOUT_COSTS = re.compile(
-    "has a cost|has no costs|have no cost|No prices are given|_price is given|count as curtailed|them down is free"
-)
 
 
 def read_network(source: object, **flags: Any) -> Instance:
@@ -39,18 +35,11 @@ def without_costs(instance: Instance) -> Instance:
     """The same limits, with every decision free of charge."""
     # Which units are wind and solar may follow from the costs, so it is settled while they are there.
     weather = {unit.id for unit in renewables(instance)}
-    fields = dict(_free(without_assumptions(instance, _ABOUT_COSTS)))
+    fields = dict(_free(instance.without_assumptions("costs")))
     fields["generators"] = [unit.model_copy(update={"renewable": unit.id in weather}) for unit in fields["generators"]]
     fields["objective"] = Objective()
     fields["notes"] = [note for note in fields["notes"] if note not in (UNUSED_COSTS, DEFAULT_LOSS_PRICE_NOTE)]
     return instance.model_copy(update=fields)
-
-
-def without_assumptions(instance: Instance, topic: re.Pattern[str]) -> Instance:
-    """Withdraws the assumptions on something that the question itself settles."""
-    settled = {text for text in instance.assumptions if topic.search(text)}
-    lists = {"assumptions": instance.assumptions, "notes": instance.notes}
-    return instance.model_copy(update={name: [t for t in texts if t not in settled] for name, texts in lists.items()})
 
 
 def open_limits(instance: Instance) -> Iterator[str]:

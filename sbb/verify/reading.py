@@ -21,7 +21,7 @@ KNOWN_FIELDS = {
     "instance": "format version name notes base_mva periods period_hours period_labels objective "
     "buses branches generators loads storage dc_lines shunts radial plain_angles assumptions unserved",
     "objective": "kind curtailment_price loss_price storage_loss_price",
-    "buses": "id name merged vmin vmax reference va_deg gs_mw bs_mvar",
+    "buses": "id name merged coordinates vmin vmax reference va_deg gs_mw bs_mvar",
     "branches": "id name from to r x b g tap shift_deg rate_mva current_rate_mva current_rate_to_mva "
     "emergency_factor angmin_deg angmax_deg tap_changer switch",
     "tap_changer": "positions initial max_moves move_cost group",

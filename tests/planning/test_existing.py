@@ -1,10 +1,12 @@
 """What already exists makes room for a new site only on request. The east end of `star` sends 10.5 MW at most."""
 
+import json
 import warnings
 
 import pytest
 
 import sbb
+from instances.model.instance import Assumption
 from instances.readers.json_format import dumps
 from sbb import cli
 from sbb.output import log
@@ -15,7 +17,7 @@ GRID = generator("grid", 0, pmin=-90, pmax=90, q=90)
 
 
 def with_unit(pmin=0, pmax=4, **fields):
-    unit = generator("unit", "east", pmin=pmin, pmax=pmax, q=0).model_copy(update={"cost": None} | fields)
+    unit = sbb.Generator(id="unit", bus="east", pmin_mw=pmin, pmax_mw=pmax, qmin_mvar=0, qmax_mvar=0, **fields)
     return {"generators": [GRID, unit]}
 
 
@@ -74,9 +76,9 @@ def test_a_free_source_with_a_varying_limit_still_balances_the_network():
 
 
 def test_the_verdict_drops_only_the_assumptions_that_the_question_settles():
-    settled = ["No prices are given, so both cost 1.", "The profile is the available power, which may be curtailed."]
-    standing = "storage prices.csv: generator costly has no profile."
-    network = star(assumptions=[*settled, standing])
+    settled = [Assumption("Both cost 1.", "costs"), Assumption("Wind may be curtailed.", "yielding")]
+    standing = "No prices are given.csv: a unit has no profile."
+    network = sbb.read(json.loads(dumps(star(assumptions=[*settled, standing]))))
     assert set(sbb.hosting(network, "east", OPTIONS).assumptions) & {*settled, standing} == {standing}
     assert settled[1] in sbb.hosting(network, "east", OPTIONS, existing="flexible").assumptions
 

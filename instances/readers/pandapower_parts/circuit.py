@@ -11,6 +11,7 @@ from instances.model.instance import Assumption, Branch, Bus, Id, Shunt
 from instances.readers.controls import NO_CONTROLS, Controls
 from instances.readers.pandapower_parts.controls import movable_taps, tap_group
 from instances.readers.pandapower_parts.elements import SHUNT_TABLES, Element, Remarks, elements
+from instances.readers.pandapower_parts.geodata import coordinates
 from instances.readers.pandapower_parts.marks import note_controllers
 from instances.readers.pandapower_parts.pi_models import Pi
 from instances.readers.pandapower_parts.shunts import shunt_power, switched_shunt, switched_shunts
@@ -20,7 +21,6 @@ from instances.schema.wording import listed
 
 VM_RANGE = (0.0, 2.0)  # what runopp takes where a bus has no limits, and what create_bus fills in for missing ones
 NAMEPLATE_VM = (0.9, 1.1)
-NAMEPLATE_VM_NOTE = "Missing voltage limits are taken as 0.9 to 1.1 p.u."
 
 Ratings = tuple[float | None, float | None]  # the current limits at both ends, in MVA at 1 p.u.
 
@@ -32,6 +32,7 @@ class Node:
     ids: list[Id]
     shunt: complex = 0j  # MW and Mvar at 1 p.u., as G + jB
     name: str | None = None
+    coordinates: tuple[float, float] | None = None
     vmin: float = VM_RANGE[0]
     vmax: float = VM_RANGE[1]
     setpoints: dict[str, float] = field(default_factory=dict)  # by the element that holds the voltage
@@ -69,10 +70,13 @@ class Node:
         for branch, ceiling in self.ceilings.items():
             if (vmax := min(vmax, ceiling)) < vmin:
                 raise InputError(f"{branch}: its charging current alone exceeds its limit; raise the limit")
-        shunt = {"gs_mw": self.shunt.real, "bs_mvar": self.shunt.imag}
-        return Bus(
-            id=self.ids[0], merged=self.ids[1:], vmin=vmin, vmax=vmax, reference=self.reference, name=self.name, **shunt
-        )
+        fields: dict[str, Any] = {
+            "gs_mw": self.shunt.real,
+            "bs_mvar": self.shunt.imag,
+            "name": self.name,
+            "coordinates": self.coordinates,
+        }
+        return Bus(id=self.ids[0], merged=self.ids[1:], vmin=vmin, vmax=vmax, reference=self.reference, **fields)
 
 
 @dataclass(frozen=True)
@@ -113,7 +117,9 @@ class Circuit:
         loose = [node for node in self._nodes.values() if node.is_loose()]
         places = listed(node.ids[0] for node in loose)
         if loose and self._nameplate:
-            notes.append(Assumption(f"{NAMEPLATE_VM_NOTE}, at bus {places}."))
+            notes.append(
+                Assumption(f"Missing voltage limits are taken as 0.9 to 1.1 p.u., at bus {places}.", "voltage limits")
+            )
             for node in loose:
                 node.take_nameplate_limits()
         elif loose:
@@ -152,6 +158,7 @@ class Circuit:
             else:
                 self._remarks.add("Joined to another bus by closed switches, with the limits of both", bus.id)
             node.restrict(bus)
+            node.coordinates = node.coordinates or coordinates(bus, self._remarks)
         for node in self._nodes.values():
             node.vmax = VM_RANGE[1] if math.isinf(node.vmax) else node.vmax
         for table, label in (("trafo3w", "star"), ("xward", "source")):
@@ -174,9 +181,11 @@ class Circuit:
         if percent := element.optional("max_loading_percent"):
             return None if math.isinf(percent) else percent
         if self._nameplate:
-            self._remarks.assume("A missing max_loading_percent is taken as 100, in", element.id)
+            self._remarks.assume("A missing max_loading_percent is taken as 100, in", element.id, "ratings")
             return 100.0
-        self._remarks.assume("Without max_loading_percent the current is unlimited, as in runopp, in", element.id)
+        self._remarks.assume(
+            "Without max_loading_percent the current is unlimited, as in runopp, in", element.id, "missing ratings"
+        )
         return None
 
     def _winding_rating(self, trafo: Element, winding: str, mva: float) -> float | None:
@@ -199,17 +208,19 @@ class Circuit:
         if element.table == "impedance":
             if percent := element.optional("max_loading_percent"):  # a column that the user may add
                 return (percent / 100 * element.positive("sn_mva"),) * 2
-            self._remarks.assume("sn_mva is no rating without a max_loading_percent, so nothing limits", element.id)
+            self._remarks.assume(
+                "sn_mva is no rating without a max_loading_percent, so nothing limits", element.id, "missing ratings"
+            )
             return None, None
         if element.table == "switch" and self._nameplate and (ka := element.optional("in_ka")):
-            self._remarks.assume("in_ka limits the current of", element.id)
+            self._remarks.assume("in_ka limits the current of", element.id, "ratings")
             return (ka * math.sqrt(3) * self._kv[element.whole("bus")],) * 2
         if element.table not in ("line", "trafo"):
             return None, None
         multiple = element.number("df", 1) * element.positive("parallel", 1)
         rated = element.optional("max_i_ka" if element.table == "line" else "sn_mva")
         if not rated or not multiple or math.isinf(rated):
-            self._remarks.assume("Without a rating the current is unlimited, in", element.id)
+            self._remarks.assume("Without a rating the current is unlimited, in", element.id, "missing ratings")
             return None, None
         if not (percent := self._loading_percent(element)):
             return None, None

@@ -49,7 +49,9 @@ class Devices:
             cost = self._linear_cost(element) if element.flag("in_service") else 0.0
             self.dc_lines += filter(None, [dc_line(element, circuit, cost, self._remarks)])
         if self._costless:
-            notes.append(Assumption("The network has no costs, so each controllable MWh costs 1, as in runopp."))
+            notes.append(
+                Assumption("The network has no costs, so each controllable MWh costs 1, as in runopp.", "costs")
+            )
         if self._costs:
             notes.append(f"Absent or left out, so their costs do not count: {listed(self._costs)}.")
         self._remarks.write(notes)
@@ -162,7 +164,7 @@ class Devices:
 
     def _range_without_balance(self, store: Element, p: Range) -> Range:
         """One period has no length, so only an empty or a full unit is limited by its energy."""
-        self._remarks.assume("As in runopp, one period has no energy balance for", store.id)
+        self._remarks.assume("As in runopp, one period has no energy balance for", store.id, "yielding")
         ceiling = store.optional("max_e_mwh")
         percent = store.optional("soc_percent")
         if ceiling is None or percent is None:
@@ -200,11 +202,15 @@ class Devices:
         if not floor - 1e-12 <= initial <= ceiling:
             raise element.error(f"soc_percent means {initial:g} MWh, outside min_e_mwh to max_e_mwh; correct it")
         if final is None:
-            self._remarks.assume("No final_e_mwh, so at least the initial energy must be left in", element.id)
+            self._remarks.assume(
+                "No final_e_mwh, so at least the initial energy must be left in", element.id, "yielding"
+            )
         if floor:
             self._remarks.add("Energies are counted above min_e_mwh in", element.id)
         if element.get("charge_efficiency") is None and element.get("discharge_efficiency") is None:
-            self._remarks.assume("Without charge_efficiency or discharge_efficiency, storage is lossless", element.id)
+            self._remarks.assume(
+                "Without charge_efficiency or discharge_efficiency, storage is lossless", element.id, "yielding"
+            )
         self.storage.append(
             Storage(
                 id=element.id,
@@ -231,7 +237,7 @@ class Devices:
                 self._remarks.assume("As in runopp, the setpoint is moved inside the limits of", element.id)
             p, q = clipped
         if self._costs.pop(element.id, None):
-            self._remarks.assume("As in runopp, costs do not count for what is not controllable", element.id)
+            self._remarks.assume("As in runopp, costs do not count for what is not controllable", element.id, "costs")
         scaling = element.number("scaling", 1)
         p, q = p * scaling, q * scaling
         if element.table.startswith("asymmetric"):

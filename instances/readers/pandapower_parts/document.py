@@ -6,6 +6,7 @@ pandapower's own loader imports the modules and builds the classes that a file n
 import json
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import pandapower
@@ -14,6 +15,7 @@ import pandas as pd
 from instances.errors import InputError
 from instances.readers.pandapower_parts.characteristics import StoredCurve
 from instances.readers.pandapower_parts.elements import empty_network
+from instances.readers.pandapower_parts.geodata import from_old_table
 
 _SETTINGS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version")
 _OBJECT_TABLES = ("controller", "characteristic")  # they hold objects, which convert_format must not see as plain data
@@ -36,6 +38,7 @@ def net_from_document(document: dict[str, Any]) -> Any:
             (objects if key in _OBJECT_TABLES else net)[key] = _table(key, entry)
         elif isinstance(net.get(key), pd.DataFrame) and entry:
             raise InputError(f"{key} is not stored as a table; save the network again with pandapower.to_json")
+    places = _take_geodata(net, entries)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -46,6 +49,7 @@ def net_from_document(document: dict[str, Any]) -> Any:
             "upgrade pandapower, or open the file in it and save it again"
         ) from None
     net.update(objects)
+    net.bus["geo"] = pd.Series([places.get(index) for index in net.bus.index], net.bus.index, dtype=object)
     if "object" in objects.get("characteristic", ()):
         net["characteristic"]["object"] = [StoredCurve(stored) for stored in net["characteristic"]["object"]]
     if isinstance(entries.get("user_pf_options"), dict):
@@ -53,6 +57,18 @@ def net_from_document(document: dict[str, Any]) -> Any:
     if isinstance(entries.get("profiles"), dict):
         net["profiles"] = _StoredTables(entries["profiles"])
     return net
+
+
+def _take_geodata(net: Any, entries: dict[str, Any]) -> dict[Any, Any]:
+    """The buses' own, by index. All of it leaves the tables, since convert_format fails on what is damaged."""
+    places = net.bus["geo"].to_dict() if "geo" in net.bus else {}
+    if isinstance(old := entries.get("bus_geodata"), dict) and old.get("_class") == "DataFrame":
+        with suppress(InputError):
+            places = from_old_table(_table("bus_geodata", old)) or places
+    for table in net.values():
+        if isinstance(table, pd.DataFrame) and "geo" in table:
+            table["geo"] = None
+    return dict(places)
 
 
 class _StoredTables(Mapping[str, pd.DataFrame]):
@@ -102,7 +118,7 @@ def _table(key: str, entry: dict[str, Any]) -> pd.DataFrame:
             frame.index = pd.Index([int(label) if label.isdigit() else label for label in frame.index])
         else:
             frame = pd.DataFrame(content["data"], index=content["index"], columns=content["columns"], dtype=object)
-        frame = (frame.assign(geo=None) if "geo" in frame else frame).infer_objects()
+        frame = frame.infer_objects()
         types = entry.get("dtype")
         for column, dtype in types.items() if isinstance(types, dict) else ():
             if column in frame and (frame.empty or frame[column].isna().all()) and str(dtype).startswith("float"):

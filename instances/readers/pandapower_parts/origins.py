@@ -13,6 +13,7 @@ def origins_of(net: Any) -> Origins:
         technologies={unit.id: kind for unit in units if (kind := technology(unit.get("type")))},
         scaled={unit.id: scaled for unit in units if (scaled := _scaled(unit))},
         load_buses={load.id: int(load.number("bus")) for load in elements(net, "load")},
+        kv=dict(zip(net.bus.index.tolist(), net.bus.vn_kv.tolist(), strict=True)),
     )
 
 

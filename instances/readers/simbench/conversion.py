@@ -111,7 +111,9 @@ def _generator(
     if element is None or (unit.grid and element.get("profile") is None):
         return unit
     if unit.grid:
-        remarks.assume("Slacks and controllable loads are free within their limits, without their profile", element.id)
+        remarks.assume(
+            "Slacks and controllable loads are free within their limits, without their profile", element.id, "yielding"
+        )
         if element.table != "load":
             return unit
         return unit.model_copy(update={"baseline_mw": (0.0 - profiles.power(element, "p_mw", "_pload")).tolist()})
@@ -123,7 +125,7 @@ def _generator(
     if not is_marked and (element.table == "gen" or not curtail_all):
         remarks.add("Not marked as controllable, so the active power follows the profile exactly, in", element.id)
         return unit.model_copy(update={"pmin_mw": p.tolist(), "pmax_mw": p.tolist()})
-    remarks.assume("The profile is the available power, which may be curtailed, in", element.id)
+    remarks.assume("The profile is the available power, which may be curtailed, in", element.id, "yielding")
     if (p < 0).any():
         remarks.add("A negative profile value is consumption, which cannot be curtailed, in", element.id)
     if not is_marked:
@@ -145,10 +147,10 @@ def _dispatched_storage(net: Any, remarks: Remarks) -> pd.DataFrame:
 
 
 def _dispatch(store: Element, remarks: Remarks) -> dict[str, Any]:
-    remarks.assume("Storage is dispatched, from its soc_percent, and does not follow its profile", store.id)
+    remarks.assume("Storage is dispatched, from its soc_percent, and does not follow its profile", store.id, "yielding")
     changes: dict[str, Any] = {"controllable": True}
     if not store.optional("max_p_mw"):
-        remarks.assume("max_p_mw would forbid charging, so sn_mva limits it instead, in", store.id)
+        remarks.assume("max_p_mw would forbid charging, so sn_mva limits it instead, in", store.id, "yielding")
         changes["max_p_mw"] = store.positive("sn_mva")
     if store.optional("min_p_mw") is None:
         remarks.add("There is no min_p_mw, so sn_mva limits discharging, in", store.id)

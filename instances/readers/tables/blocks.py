@@ -3,7 +3,8 @@
 import math
 
 from instances.model.instance import Block
-from instances.readers.tables.draft import Draft, Target
+from instances.readers.tables.draft import Draft
+from instances.readers.tables.selection import Terms
 from instances.readers.tables.table import Field, Record
 
 FIELDS = {
@@ -16,7 +17,7 @@ FIELDS = {
 }
 
 
-def read_block(draft: Draft, record: Record, load: Target, fee: float) -> Block:
+def read_block(draft: Draft, record: Terms, fee: float) -> Block:
     p = _shape(draft, record, "block")
     q = _shape(draft, record, "block_q") if "block_q" in record else None
     if q is not None and len(q) != len(p):
@@ -30,8 +31,8 @@ def read_block(draft: Draft, record: Record, load: Target, fee: float) -> Block:
     if not starts:
         raise record.error(f"the block fits nowhere between these starts; it can start in periods 1 to {len(fitting)}")
     required = bool(record.flag("required"))
-    record.note(
-        f"{draft.describe(load)} {'must' if required else 'may'} add a block of {len(p)} period{'s' * (len(p) > 1)} "
+    record.remark(
+        f"{{}} {'must' if required else 'may'} add a block of {len(p)} period{'s' * (len(p) > 1)} "
         f"to its profile, starting in period {starts[0] + 1} to {starts[-1] + 1}, for a fee of {fee:g}"
     )
     return Block(p_mw=p, q_mvar=q, fee=fee, starts=None if starts == list(fitting) else starts, required=required)

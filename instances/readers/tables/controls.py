@@ -1,13 +1,14 @@
 """The rows of the units table that give tap changers, switched shunts, switches and DC lines."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from instances.model.instance import Commitment, DcLine, Generator, Shunt, Switch, TapChanger, TapPosition
-from instances.readers.tables.draft import Draft, Target
-from instances.readers.tables.headings import fold
+from instances.readers.tables.branches import select_branches
+from instances.readers.tables.draft import Draft, Kind, Target
+from instances.readers.tables.selection import Reach, Selection, Terms, narrowed, nothing_selected, reach_of
 from instances.readers.tables.shares import SMALL
 from instances.readers.tables.table import Field, Record, given
 from instances.schema.limits import MAX_POSITIONS
@@ -24,8 +25,6 @@ FIELDS = {
     "min_up": _hours("minup", "minimumup"),
     "min_down": _hours("mindown", "minimumdown"),
     "initially_on": Field("initiallyon"),
-    "branch": Field("branch line transformer trafo"),
-    "to_bus": Field("tobus to tonode"),
     "steps": Field("steps maxstep", ("number",), implied=True),
     "step": Field("step stepsize", ("Mvar", "share"), usual=SMALL),
     "step_angle": Field("stepdeg stepdegrees step°", ("number",), implied=True),
@@ -38,6 +37,7 @@ FIELDS = {
     "fixed_loss": Field("loss losses fixedloss", ("MW",)),
     "loss_share": Field("loss losses lossshare", ("share",), usual=SMALL),
 }
+_STEPS = ("steps", "step", "step_angle")
 
 
 def commitment_fields(unit: Generator, record: Record) -> dict[str, Any]:
@@ -52,40 +52,28 @@ def commitment_fields(unit: Generator, record: Record) -> dict[str, Any]:
     return {"commitment": (unit.commitment or Commitment()).model_copy(update=fields)} if fields else {}
 
 
-def _branches(draft: Draft, record: Record) -> list[int]:
-    """By their place in the draft. Parallel branches between two named buses all count."""
-    field = "branch" if "branch" in record else "id"
-    if "bus" in record and "to_bus" in record and "branch" not in record:
-        record.text("id")  # only a label here
-        ends = {draft[draft.require(record, end, "bus")].id for end in ("bus", "to_bus")}
-        if found := [k for k, branch in enumerate(draft.branches) if {branch.from_bus, branch.to_bus} == ends]:
-            return found
-        raise record.error("no branch joins these two buses; correct one of them", "to_bus")
-    if field not in record:
-        raise record.error("the branch is missing; enter it in a column 'branch', or its ends in 'bus' and 'to bus'")
-    record.text("id")
-    if fold(record.text(field)) in ("all", "*"):
-        return list(range(len(draft.branches)))
-    return [draft.require(record, field, "branch").position]
-
-
 def _move_terms(record: Record) -> dict[str, Any]:
     return given(
         initial=record.whole("position"), max_moves=record.whole("max_moves"), move_cost=record.number("move_cost", 0)
     )
 
 
-def _set_tap_changer(draft: Draft, record: Record) -> str:
-    targets = [Target("branch", position) for position in _branches(draft, record)]
+def _select_tap_changers(draft: Draft, record: Record) -> Selection:
+    """Without steps of its own, a row for many branches means those that have a tap changer."""
+    row = select_branches(draft, record)
+    if row.reach == Reach.NAMED or any(name in record for name in _STEPS):
+        return row
+    return Selection(record, [own for own in row.targets if draft[own].tap_changer] or row.targets, row.reach)
+
+
+def _set_tap_changer(draft: Draft, target: Target, record: Terms) -> None:
+    branch = draft[target]
+    changer = branch.tap_changer
+    if changer is None or any(name in record for name in _STEPS):
+        changer = _new_changer(record, branch.tap, branch.shift_deg)
     terms = _move_terms(record) | given(group=record.text("group") or None)
-    for target in targets:
-        branch = draft[target]
-        changer = branch.tap_changer
-        if changer is None or any(name in record for name in ("steps", "step", "step_angle")):
-            changer = _new_changer(record, branch.tap, branch.shift_deg)
-        draft.change(target, tap_changer=changer.model_copy(update=terms))
-    count = len(draft[targets[0]].tap_changer.positions)
-    return f"the tap of {' and '.join(map(draft.describe, targets[:5]))} moves over {count} positions"
+    draft.change(target, tap_changer=changer.model_copy(update=terms))
+    record.remark(f"the tap of {{}} moves over {len(changer.positions)} positions")
 
 
 def _new_changer(record: Record, tap: float, shift_deg: float) -> TapChanger:
@@ -115,35 +103,49 @@ def _step(record: Record, dimension: str, heading: str) -> float:
     return value
 
 
-def _set_shunt(draft: Draft, record: Record) -> str:
+def _select_shunts(draft: Draft, record: Record) -> Selection:
+    if row := _existing(draft, record, "shunt"):
+        return row
+    bus = draft[draft.require(record, "bus", "bus")].id
+    if "step" not in record:
+        raise record.error("a new shunt needs 'step [Mvar]': positive for a capacitor, and negative for a reactor")
+    shunt = Shunt(id=record.text("id") or f"shunt at bus {bus}", bus=bus, bs_mvar=0.0, steps=1, initial=0)
+    return Selection(record, [draft.add("shunt", shunt)])
+
+
+def _set_shunt(draft: Draft, target: Target, record: Terms) -> None:
     fields = _move_terms(record) | given(steps=record.whole("steps", 1))
     if "step" in record:
         fields["bs_mvar"] = _step(record, "Mvar", "step [Mvar]")
-    if target := _existing(draft, record, "shunt"):
-        if draft[target].positions and fields.keys() & {"steps", "bs_mvar"}:
-            if not fields.keys() >= {"steps", "bs_mvar"}:
-                raise record.error("this shunt has a table of steps; to replace it, give 'steps' and 'step [Mvar]'")
-            draft.change(target, positions=None)
-        draft.change(target, **fields)
-        return f"set {', '.join(fields) or 'nothing'} of {draft.describe(target)}"
-    bus = draft[draft.require(record, "bus", "bus")].id
-    if "bs_mvar" not in fields:
-        raise record.error("a new shunt needs 'step [Mvar]': positive for a capacitor, and negative for a reactor")
-    shunt = Shunt(id=record.text("id") or f"shunt at bus {bus}", bus=bus, **given(steps=1, initial=0) | fields)
-    return (
-        f"added {draft.describe(draft.add('shunt', shunt))}, with positions 0 to {shunt.steps}, now at {shunt.initial}"
-    )
+    if draft[target].positions and fields.keys() & {"steps", "bs_mvar"}:
+        if not fields.keys() >= {"steps", "bs_mvar"}:
+            raise record.error("this shunt has a table of steps; to replace it, give 'steps' and 'step [Mvar]'")
+        draft.change(target, positions=None)
+    draft.change(target, **fields)
+    if draft.is_new(target):
+        record.remark(f"added {{}}, with positions 0 to {draft[target].steps}, now at {draft[target].initial}")
+    else:
+        record.remark(f"set {', '.join(fields) or 'nothing'} of {{}}")
 
 
-def _set_switch(draft: Draft, record: Record) -> str:
-    targets = [Target("branch", position) for position in _branches(draft, record)]
+def _set_switch(draft: Draft, target: Target, record: Terms) -> None:
     fields = given(closed=record.flag("closed"), cost=record.number("switch_cost"))
-    for target in targets:
-        draft.change(target, switch=(draft[target].switch or Switch()).model_copy(update=fields))
-    return f"{draft.describe(targets[0]) if len(targets) == 1 else f'{len(targets)} branches'} may open or close"
+    draft.change(target, switch=(draft[target].switch or Switch()).model_copy(update=fields))
+    record.remark("{} may open or close")
 
 
-def _set_dc_line(draft: Draft, record: Record) -> str:
+def _select_dc_lines(draft: Draft, record: Record) -> Selection:
+    if row := _existing(draft, record, "dcline"):
+        return row
+    if "pmax" not in record or "to_bus" not in record:
+        raise record.error("a new DC line needs 'bus', 'to bus' and 'pmax [MW]'")
+    sender, receiver = (draft[draft.require(record, end, "bus")].id for end in ("bus", "to_bus"))
+    name = record.text("id") or f"dc {sender} to {receiver}"
+    line = DcLine(id=name, from_bus=sender, to_bus=receiver, pmin_mw=0.0, pmax_mw=0.0)
+    return Selection(record, [draft.add("dcline", line)])
+
+
+def _set_dc_line(draft: Draft, target: Target, record: Terms) -> None:
     fields = given(
         pmin_mw=record.number("pmin"),
         pmax_mw=record.number("pmax"),
@@ -153,19 +155,15 @@ def _set_dc_line(draft: Draft, record: Record) -> str:
     )
     for limit in ("qmin", "qmax"):
         fields |= given(**{f"{limit}_{end}_mvar": record.number(limit) for end in ("from", "to")})
-    if target := _existing(draft, record, "dcline"):
-        draft.change(target, **fields)
-        if fields.keys() & {"pmin_mw", "loss_share", "linear_cost"}:
-            _require_one_direction(draft[target], record)
-        return f"set {', '.join(fields) or 'nothing'} of DC line {draft[target].id}"
-    if "pmax" not in record or "to_bus" not in record:
-        raise record.error("a new DC line needs 'bus', 'to bus' and 'pmax [MW]'")
-    sender, receiver = (draft[draft.require(record, end, "bus")].id for end in ("bus", "to_bus"))
-    name = record.text("id") or f"dc {sender} to {receiver}"
-    line = DcLine(id=name, from_bus=sender, to_bus=receiver, **given(pmin_mw=0.0) | fields)
-    _require_one_direction(line, record)
-    draft.add("dcline", line)
-    return f"added DC line {name}, which sends {line.pmin_mw:g} to {line.pmax_mw:g} MW from bus {sender} to {receiver}"
+    draft.change(target, **fields)
+    line = draft[target]
+    if fields.keys() & {"pmin_mw", "loss_share", "linear_cost"}:
+        _require_one_direction(line, record)
+    if draft.is_new(target):
+        sends = f"{line.pmin_mw:g} to {line.pmax_mw:g} MW from bus {line.from_bus} to {line.to_bus}"
+        record.note(f"added DC line {line.id}, which sends {sends}")
+    else:
+        record.remark(f"set {', '.join(fields) or 'nothing'} of {{}}")
 
 
 def _require_one_direction(line: DcLine, record: Record) -> None:
@@ -178,7 +176,11 @@ def _require_one_direction(line: DcLine, record: Record) -> None:
         )
 
 
-def _existing(draft: Draft, record: Record, kind: Any) -> Target | None:
+def _existing(draft: Draft, record: Record, kind: Kind) -> Selection | None:
+    if (reach := reach_of(draft, record, "id", kind)) != Reach.NAMED:
+        if not (row := narrowed(draft, record, "id", reach, draft.every(kind))).targets:
+            raise nothing_selected(draft, record, "id", "switched shunt" if kind == "shunt" else "DC line", kind)
+        return row
     target = draft.find_in(record, "id", kind) if "id" in record else None
     if target is None:
         return None
@@ -187,13 +189,17 @@ def _existing(draft: Draft, record: Record, kind: Any) -> Target | None:
     for field, bus in ends.items():
         if field in record and draft[draft.require(record, field, "bus")].id != bus:
             raise record.error(f"{item.id} exists already, at bus {bus}; give a new one another id", "id")
-    return target
+    return Selection(record, [target])
 
 
-TYPES: dict[str, Callable[[Draft, Record], str]] = {
-    "tap changer": _set_tap_changer,
-    "shunt": _set_shunt,
-    "switch": _set_switch,
-    "dc line": _set_dc_line,
+class Control(NamedTuple):
+    select: Callable[[Draft, Record], Selection]  # what a row means; it adds what is new
+    apply: Callable[[Draft, Target, Terms], None]
+
+
+TYPES = {
+    "tap changer": Control(_select_tap_changers, _set_tap_changer),
+    "shunt": Control(_select_shunts, _set_shunt),
+    "switch": Control(select_branches, _set_switch),
+    "dc line": Control(_select_dc_lines, _set_dc_line),
 }
-"""Each applies a row, and returns a note on what it did."""

@@ -4,11 +4,12 @@ import difflib
 import math
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
 from instances.model.instance import Assumption, Generator, Id, Instance, Limit, Load
 from instances.readers.origins import Origins, Technology
-from instances.readers.tables.headings import fold
+from instances.readers.tables.headings import fold, spaced
 from instances.readers.tables.table import Record
 from instances.schema.setting import branch_ids
 
@@ -57,7 +58,6 @@ class Draft:
         self._origins = origins
         self._load_buses = dict(origins.load_buses)
         self.bands: dict[tuple[int, str], list[float]] = {}  # the "min" and "max" that profiles give a load
-        self._own_generators = len(self.generators)
         self._ids: dict[str, set[Target]] = defaultdict(set)
         self._names: dict[str, set[Target]] = defaultdict(set)
         self._bus_of = {alias: bus.id for bus in self.buses for alias in (bus.id, *bus.merged)}
@@ -71,9 +71,10 @@ class Draft:
             "shunt": self.shunts,
             "dcline": self.dc_lines,
         }
-        for kind, items in self._items.items():
-            for position in range(len(items)):
-                self._index(Target(kind, position))
+        self._own = {kind: len(items) for kind, items in self._items.items()}  # how many the network has
+        for kind in self._items:
+            for target in self.every(kind):
+                self._index(target)
 
     def _index(self, target: Target) -> None:
         item = self[target]
@@ -89,6 +90,21 @@ class Draft:
 
     def __getitem__(self, target: Target) -> Any:
         return self._items[target.kind][target.position]
+
+    def every(self, kind: Kind) -> list[Target]:
+        return [Target(kind, position) for position in range(len(self._items[kind]))]
+
+    def is_new(self, target: Target) -> bool:
+        return target.position >= self._own[target.kind]
+
+    def spellings(self, target: Target) -> Iterator[str]:
+        """What a pattern is matched against: its name, and its ids, such as "18", "bus 18", "gen2" and "gen 2"."""
+        item = self[target]
+        for alias in (item.id, *getattr(item, "merged", ())):
+            yield (text := spaced(str(alias)))
+            yield f"{_PREFIXES[target.kind][0]} {text}" if text.isdigit() else re.sub(r"(?<=[a-z])(?=\d+$)", " ", text)
+        if item.name:
+            yield spaced(item.name)
 
     def change(self, target: Target, **fields: object) -> None:
         self._items[target.kind][target.position] = self[target].model_copy(update=fields)
@@ -140,16 +156,25 @@ class Draft:
         raise record.error(f"the network has no {kind} {text!r}; {self.choices(text, kind)}", field)
 
     def choices(self, name: str, *kinds: Kind) -> str:
-        known = [self.describe(Target(kind, at)) for kind in kinds for at in range(len(self._items[kind]))]
+        known = [self.describe(target) for kind in kinds for target in self.every(kind)]
         close = difflib.get_close_matches(name.casefold(), known[:20_000], 3, cutoff=0.3) or known[:3]
         return f"it has, for example, {', '.join(map(repr, close))}" if close else "it has none"
 
+    def technology_of(self, unit: Target) -> Technology | None:
+        return self.technology.get(unit.position, self._origins.technologies.get(self[unit].id))
+
     def units_of(self, technology: Technology) -> list[Target]:
-        return [
-            Target("generator", position)
-            for position, unit in enumerate(self.generators)
-            if self.technology.get(position, self._origins.technologies.get(unit.id)) == technology
-        ]
+        return [unit for unit in self.every("generator") if self.technology_of(unit) == technology]
+
+    def rated_mw(self, unit: Target) -> Limit:
+        """Its pmax_mw, or more where the network has scaled that down for one moment."""
+        pmax: Limit = self[unit].pmax_mw
+        scaled = self._origins.scaled.get(self[unit].id)
+        return max(pmax, scaled.p_mw) if scaled and isinstance(pmax, float) else pmax
+
+    def kv(self, branch: Target) -> list[float | None]:
+        """The nominal voltages of its two ends, where the network states them."""
+        return [self._origins.kv.get(end) for end in (self[branch].from_bus, self[branch].to_bus)]
 
     def consumers(self) -> list[Target]:
         return [Target("load", position) for position, load in enumerate(self.loads) if is_consumer(load)]
@@ -180,12 +205,16 @@ class Draft:
             if is_scaled and field not in self.stated[target]:
                 self.change(target, **{field: power})
 
+    def bus_of(self, device: Target) -> Id | None:
+        """For a DC line, the bus that it sends from."""
+        return self._bus_of.get(self[device].from_bus if device.kind == "dcline" else self[device].bus)
+
     def is_at(self, target: Target, bus: Target) -> bool:
-        return bool(self._bus_of.get(self[target].bus) == self[bus].id)
+        return bool(self.bus_of(target) == self[bus].id)
 
     def grid_links(self) -> list[Target]:
         """The network's units that are marked as grid, or else stand at a reference bus, and can supply power."""
-        own = self.generators[: self._own_generators]
+        own = self.generators[: self._own["generator"]]
         references = {bus.id for bus in self.buses if bus.reference}
         marked = any(unit.grid for unit in own)
         return [

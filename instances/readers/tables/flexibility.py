@@ -3,7 +3,8 @@
 from instances.errors import InputError
 from instances.model.instance import Flexibility
 from instances.readers.tables import blocks
-from instances.readers.tables.draft import Draft, Target
+from instances.readers.tables.draft import Draft, Kind, Target
+from instances.readers.tables.selection import Reach, Selection, Terms, combined, narrowed, nothing_selected, reach_of
 from instances.readers.tables.shares import CEILING, MOVE
 from instances.readers.tables.table import Field, Record, Table, records
 
@@ -18,33 +19,21 @@ FIELDS = {
     "max": Field("max pmax maxp", ("MW", "share"), usual=CEILING),
     **blocks.FIELDS,
 }
+_BAND = ("band", "down", "up", "min", "max")
 _ROUNDING = 1e-9  # MW
 
 
 def apply_flexibility(draft: Draft, tables: list[Table]) -> None:
-    seen: set[Target] = set()
-    for record in (record for table in tables for record in records(table, FIELDS)):
-        load = _load(draft, record)
-        if load in seen:
-            raise record.error(f"{draft.describe(load)} has a row already; keep one")
-        seen.add(load)
-        if "block" in record:
-            block = blocks.read_block(draft, record, load, record.number("fee") or 0.0)
-            record.finish("a block")
-            if draft[load].flexibility or draft[load].block:
-                record.note(f"the block replaces the terms that {draft.describe(load)} had")
-            draft.change(load, block=block, flexibility=None)
-            continue
-        if (fee := record.number("fee", 0)) is None:
-            raise record.error("the fee is missing; enter what activation costs in a column 'fee', or 0")
-        low, high = _edge(draft, record, load, "min", "down", -1), _edge(draft, record, load, "max", "up", 1)
-        _check_band(draft, record, load, low, high)
-        record.finish("a flexible load without a 'block [MW]'")
-        replaced = ", in place of the network's terms" * bool(draft[load].flexibility or draft[load].block)
-        draft.change(load, block=None, flexibility=Flexibility(fee=fee, pmin_mw=list(low), pmax_mw=list(high)))
-        record.note(f"{draft.describe(load)} is flexible for a fee of {fee:g}{replaced}")
-        if draft.periods == 1:
-            record.note("with one period, a load has nowhere to shift its energy; add profiles")
+    rows = [_select(draft, record) for table in tables for record in records(table, FIELDS)]
+    named: set[Target] = set()
+    for row in (row for row in rows if row.reach == Reach.NAMED):
+        if row.targets[0] in named:
+            raise row.record.error(f"{draft.describe(row.targets[0])} has a row already; keep one")
+        named.add(row.targets[0])
+    for load, terms in combined(draft, rows):
+        terms.give_way(_BAND, to=["block"])
+        terms.give_way(blocks.FIELDS, to=_BAND)
+        (_set_block if "block" in terms else _set_band)(draft, load, terms)
 
     for (position, side), edge in draft.bands.items():
         load = Target("load", position)
@@ -55,7 +44,28 @@ def apply_flexibility(draft: Draft, tables: list[Table]) -> None:
         draft.change(load, flexibility=draft[load].flexibility.model_copy(update={f"p{side}_mw": edge}))
 
 
-def _check_band(draft: Draft, record: Record, load: Target, low: list[float], high: list[float]) -> None:
+def _set_block(draft: Draft, load: Target, terms: Terms) -> None:
+    block = blocks.read_block(draft, terms, terms.number("fee") or 0.0)
+    terms.finish("a block")
+    if draft[load].flexibility or draft[load].block:
+        terms.remark("the block replaces the terms that {} had")
+    draft.change(load, block=block, flexibility=None)
+
+
+def _set_band(draft: Draft, load: Target, terms: Terms) -> None:
+    if (fee := terms.number("fee", 0)) is None:
+        raise terms.error("the fee is missing; enter what activation costs in a column 'fee', or 0")
+    low, high = _edge(draft, terms, load, "min", "down", -1), _edge(draft, terms, load, "max", "up", 1)
+    _check_band(draft, terms, load, low, high)
+    terms.finish("a flexible load without a 'block [MW]'")
+    replaced = ", in place of the network's terms" * bool(draft[load].flexibility or draft[load].block)
+    draft.change(load, block=None, flexibility=Flexibility(fee=fee, pmin_mw=list(low), pmax_mw=list(high)))
+    terms.remark(f"{{}} is flexible for a fee of {fee:g}{replaced}")
+    if draft.periods == 1:
+        terms.remark("with one period, a load has nowhere to shift its energy; add profiles")
+
+
+def _check_band(draft: Draft, record: Terms, load: Target, low: list[float], high: list[float]) -> None:
     baseline, name = draft.series(draft[load].p_mw), draft.describe(load)
     for period, (least, most) in enumerate(zip(low, high, strict=True), 1):
         if least > most:
@@ -66,12 +76,22 @@ def _check_band(draft: Draft, record: Record, load: Target, low: list[float], hi
             "could never be activated; widen the band, or state it as 'down' and 'up'"
         )
     if any(not least - _ROUNDING <= p <= most + _ROUNDING for least, p, most in zip(low, baseline, high, strict=True)):
-        record.note(f"the baseline of {name} leaves its band, so activation forces it to move")
+        record.remark("the baseline of {} leaves its band, so activation forces it to move")
+
+
+def _select(draft: Draft, record: Record) -> Selection:
+    if "load" not in record and "bus" not in record:
+        raise record.error("the load is missing; enter it in a column 'load', or its bus in a column 'bus'")
+    field: Kind = "load" if "load" in record else "bus"
+    if (reach := reach_of(draft, record, field, field)) == Reach.NAMED:
+        return Selection(record, [_load(draft, record)])
+    row = narrowed(draft, record, field, reach if field == "load" else Reach.ALL, draft.consumers())
+    if not row.targets:
+        raise nothing_selected(draft, record, field, "load", "load")
+    return row
 
 
 def _load(draft: Draft, record: Record) -> Target:
-    if "load" not in record and "bus" not in record:
-        raise record.error("the load is missing; enter it in a column 'load', or its bus in a column 'bus'")
     if "load" in record:
         load = draft.require(record, "load", "load")
         if "bus" in record and not draft.is_at(load, draft.require(record, "bus", "bus")):
@@ -87,10 +107,13 @@ def _load(draft: Draft, record: Record) -> Target:
     return loads[0]
 
 
-def _edge(draft: Draft, record: Record, load: Target, limit: str, move: str, sign: int) -> list[float]:
+def _edge(draft: Draft, record: Terms, load: Target, limit: str, move: str, sign: int) -> list[float]:
     """One edge of the band: a limit, a move from the baseline, or a column of the profiles."""
-    given = [name for name in (limit, move, "band") if name in record]
     profile = draft.bands.pop((load.position, limit), None)
+    filled = [name for name in (limit, move, "band") if record.text(name)]
+    given = [name for name in filled if not any(record.outranks(other, name) for other in filled)]
+    if profile is not None:  # a load's own column outranks a row for many
+        given = [name for name in given if record.is_named(name)]
     if len(given) + (profile is not None) != 1:
         fault = "is given twice" if given else "is missing"
         raise record.error(
@@ -107,5 +130,5 @@ def _edge(draft: Draft, record: Record, load: Target, limit: str, move: str, sig
     edge = [p + sign * value * (abs(p) if dimension == "share" else 1) for p in baseline]
     floored = [max(moved, 0.0) if p >= 0 else moved for moved, p in zip(edge, baseline, strict=True)]
     if floored != edge:
-        record.note(f"the band of {draft.describe(load)} stops at 0 MW; use 'min [MW]' to let it produce")
+        record.remark("the band of {} stops at 0 MW; use 'min [MW]' to let it produce")
     return floored

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
-Dimension = Literal["MW", "Mvar", "MWh", "MW/h", "share", "price", "money", "hours", "number"]
+Dimension = Literal["MW", "Mvar", "MVA", "kA", "MWh", "MW/h", "share", "price", "money", "hours", "number"]
 
 
 class Unit(NamedTuple):
@@ -28,6 +28,8 @@ _SPELLINGS = [
     ("kwh", Unit("MWh", 1000)),
     ("mvar", Unit("Mvar")),
     ("kvar", Unit("Mvar", 1000)),
+    ("mva", Unit("MVA")),
+    ("kva", Unit("MVA", 1000)),
     ("mwp?", Unit("MW")),
     ("kwp?", Unit("MW", 1000)),
     ("%|percent|pct", Unit("share", 100)),
@@ -35,6 +37,9 @@ _SPELLINGS = [
     (CURRENCY, Unit("money")),
 ]
 _ENDINGS = [(re.compile(rf"(?:^| in | |(?=[%$€£¥/]))(?:{spelling})$"), unit) for spelling, unit in _SPELLINGS]
+# A name may well end in "A", as "Plant A" does, so amperes count only after a word for a current.
+_AMPERES = {"a": Unit("kA", 1000), "ka": Unit("kA")}
+_CURRENT = re.compile(r"(rating|ampacity|(?:max |rated )?current|i ?max|max i)(?: in)? (k?a)")
 
 
 @dataclass(frozen=True)
@@ -49,22 +54,24 @@ class Heading:
         return self.text.startswith("#") or bool(re.fullmatch(r"(note|comment|remark|description)s?", self.key))
 
 
-def _spaced(text: str) -> str:
+def spaced(text: str) -> str:
     plain = unicodedata.normalize("NFKC", text).casefold()
     return " ".join(re.sub(r"[_()\[\]{}:,-]", " ", plain).split())
 
 
 def fold(name: object) -> str:
     """The form in which names are compared: "Load_18", "load 18" and "LOAD18" are the same."""
-    return _spaced(str(name)).replace(" ", "")
+    return spaced(str(name)).replace(" ", "")
 
 
 @lru_cache(maxsize=4096)
 def parse_heading(text: str) -> Heading:
-    spaced = _spaced(text)
+    words = spaced(text)
+    if found := _CURRENT.fullmatch(words):
+        return Heading(text, fold(text), fold(found[1]), _AMPERES[found[2]])
     for ending, unit in _ENDINGS:
-        if found := ending.search(spaced):
-            return Heading(text, fold(text), spaced[: found.start()].replace(" ", ""), unit)
+        if found := ending.search(words):
+            return Heading(text, fold(text), words[: found.start()].replace(" ", ""), unit)
     return Heading(text, fold(text), fold(text), None)
 
 
@@ -72,5 +79,7 @@ def parse_unit(text: str) -> Unit | None:
     """The unit that `text` spells with nothing else."""
     if fold(text) in ("h", "hr", "hrs", "hours"):  # at the end of a heading these are part of its name
         return Unit("hours")
+    if fold(text) in _AMPERES:
+        return _AMPERES[fold(text)]
     heading = parse_heading(text)
     return None if heading.subject else heading.unit

@@ -304,9 +304,14 @@ def _set_generators(draft: Draft, chosen: Chosen, table: Table) -> None:
         if role == "price":
             column.note(f"is the cost of {draft.describe(target)}" + ", in place of its own" * bool(draft[target].cost))
             draft.change(target, cost=Cost(linear=column.values))
-    for target in (Target("generator", position) for position in draft.technology):
-        if target not in available:
-            table.assume(f"{draft.describe(target)} has no profile, so its rated power is available throughout")
+    typed = [Target("generator", position) for position in draft.technology]
+    steady = [
+        draft.describe(unit) for unit in typed if unit not in available and not isinstance(draft[unit].pmax_mw, list)
+    ]
+    if len(steady) == 1:
+        table.assume(f"{steady[0]} has no profile, so its rated power is available throughout")
+    elif steady:
+        table.assume(f"{listed(steady)} have no profile, so their power in the network is available throughout")
 
 
 def _set_available(draft: Draft, target: Target, column: Column, pmax: list[float]) -> list[str]:

@@ -14,10 +14,11 @@ from instances.readers.tables.cells import MAX_TITLE_ROWS, Cell, Percentage, Row
 from instances.readers.tables.headings import Dimension, Heading, Unit, fold, parse_heading, parse_unit
 from instances.readers.tables.numerals import PLAIN, Mark, evident_marks, parse_numeral
 from instances.readers.tables.shares import PART, Usual, mix_up
-from instances.schema.assumptions import Assumption
+from instances.schema.assumptions import Assumption, Topic
 from instances.schema.wording import suggestion
 
 _EXAMPLE_UNITS = {"MW": "MW", "Mvar": "Mvar", "MWh": "MWh", "MW/h": "MW/h", "share": "%", "price": "EUR/MWh"}
+_EXAMPLE_UNITS |= {"MVA": "MVA", "kA": "A"}
 _YES = ("yes", "y", "true", "1", "1.0", "x", "on", "closed", "ja", "wahr")
 _NO = ("no", "n", "false", "0", "0.0", "off", "open", "nein", "falsch")
 _LARGEST = 1e15  # far beyond any real power or price, and products of such numbers stay finite
@@ -110,9 +111,9 @@ class Table:
     def note(self, text: str) -> None:
         self.notes.append(f"{self.place}: {text}.")
 
-    def assume(self, text: str) -> None:
+    def assume(self, text: str, topic: Topic | None = None) -> None:
         """Notes something that the user did not state, and that can change the answer."""
-        self.notes.append(Assumption(f"{self.place}: {text}."))
+        self.notes.append(Assumption(f"{self.place}: {text}.", topic))
 
     def error(self, text: str, row: Row | None = None, column: int | None = None) -> InputError:
         where = [self.place] + ([f"row {row.number}"] if row else [])
@@ -218,39 +219,70 @@ def field_of(heading: Heading, fields: Mapping[str, Field]) -> str | None:
     return next((name for name, field in fields.items() if heading.key in field.spellings.split()), None)
 
 
+class Line(NamedTuple):
+    """A row, with the table that it stands in and that table's fields."""
+
+    table: Table
+    row: Row
+    fields: Mapping[str, Field]
+
+
+class Filled(NamedTuple):
+    """A cell that is not empty."""
+
+    line: Line
+    column: int
+
+    @property
+    def text(self) -> str:
+        return self.line.table.text(self.line.row, self.column)
+
+    def says_the_same_as(self, other: "Filled") -> bool:
+        units = [cell.line.table.headings[cell.column].unit for cell in (self, other)]
+        return self.text.casefold() == other.text.casefold() and units[0] == units[1]
+
+
 class Record:
     """One row of such a table, which remembers the cells that nobody has asked for."""
 
-    def __init__(self, table: Table, row: Row, fields: Mapping[str, Field], names: Mapping[int, str]) -> None:
-        self._table, self._row, self._fields = table, row, fields
-        self._columns: dict[str, int] = {}
-        for column, name in names.items():
-            if table.text(row, column) and self._columns.setdefault(name, column) != column:
-                other = table.headings[self._columns[name]].text
-                raise table.error(f"column {other!r} already gives this; keep one of the two", row, column)
-        self._unread = set(self._columns)
+    def __init__(self, line: Line, cells: dict[str, Filled]) -> None:
+        self.line = line
+        self.cells = cells  # by field
+        self.unread = dict.fromkeys(cells)  # an ordered set
 
     def __contains__(self, name: str) -> bool:
-        return name in self._columns
+        return name in self.cells
 
     def error(self, text: str, name: str | None = None) -> InputError:
-        return self._table.error(text, self._row, self._columns.get(name or ""))
+        (table, row, _), column = self.cells.get(name or "", (self.line, None))
+        return table.error(text, row, column)
 
     def note(self, text: str) -> None:
-        self._table.notes.append(f"{self._table.place}, row {self._row.number}: {text}.")
+        self.line.table.notes.append(f"{self.line.table.place}, row {self.line.row.number}: {text}.")
 
-    def assume(self, text: str) -> None:
-        self._table.assume(text)
+    def assume(self, text: str, topic: Topic | None = None) -> None:
+        self.line.table.assume(text, topic)
+
+    def drop(self, name: str) -> None:
+        self.unread.pop(name, None)
+        del self.cells[name]
+
+    def read_as(self, name: str, other: str) -> None:
+        """Where one heading stands for two fields, and only the row tells which."""
+        if name in self and other not in self:
+            self.cells[other], self.unread[other] = self.cells[name], None
+            self.drop(name)
 
     def text(self, name: str) -> str:
-        self._unread.discard(name)
-        return self._table.text(self._row, self._columns[name]) if name in self else ""
+        self.unread.pop(name, None)
+        return self.cells[name].text if name in self else ""
 
     def quantity(self, name: str, least: float = -math.inf) -> Quantity:
-        field, text = self._fields[name], self.text(name)
-        quantity = self._table.quantity(self._row, self._columns[name], field.dimensions, field.implied)
+        (table, row, fields), column = self.cells[name]
+        field, text = fields[name], self.text(name)
+        quantity = table.quantity(row, column, field.dimensions, field.implied)
         if quantity.dimension == "share":
-            self._table.check_share(self._row, self._columns[name], field.usual)
+            table.check_share(row, column, field.usual)
         if quantity.value < least:
             raise self.error(f"{text} is too small; it must be at least {least:g}", name)
         return quantity
@@ -266,12 +298,12 @@ class Record:
 
     def numbers(self, name: str) -> list[float]:
         """Several in one cell, with semicolons, bars or spaces between them."""
-        column = self._columns[name]
+        (table, row, fields), column = self.cells[name]
         parts = re.split(r"\s*[;|]\s*|(?<=\d),?\s+(?=[-+−]?[\d.])", self.text(name))
         if len(parts) == 1:
             return [self.quantity(name).value]
-        rows = (Row(self._row.number, [*[""] * column, part]) for part in parts)
-        return [self._table.quantity(row, column, self._fields[name].dimensions).value for row in rows]
+        rows = (Row(row.number, [*[""] * column, part]) for part in parts)
+        return [table.quantity(own, column, fields[name].dimensions).value for own in rows]
 
     def flag(self, name: str) -> bool | None:
         if name not in self:
@@ -281,8 +313,8 @@ class Record:
         return word in _YES
 
     def finish(self, what: str) -> None:
-        if self._unread:
-            raise self.error(f"this does not apply to {what}; leave the cell empty", min(self._unread))
+        if self.unread:
+            raise self.error(f"this does not apply to {what}; leave the cell empty", min(self.unread))
 
 
 def given(**fields: object) -> dict[str, Any]:
@@ -304,4 +336,13 @@ def records(table: Table, fields: Mapping[str, Field]) -> list[Record]:
                 column=column,
             )
         names[column] = name
-    return [Record(table, row, fields, names) for row in table.rows]
+    return [_record(Line(table, row, fields), names) for row in table.rows]
+
+
+def _record(line: Line, names: Mapping[int, str]) -> Record:
+    cells: dict[str, Filled] = {}
+    for column, name in names.items():
+        if (cell := Filled(line, column)).text and cells.setdefault(name, cell) is not cell:
+            other = line.table.headings[cells[name].column].text
+            raise line.table.error(f"column {other!r} already gives this; keep one of the two", line.row, column)
+    return Record(line, cells)

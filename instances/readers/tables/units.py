@@ -1,12 +1,14 @@
 """The units table: adds wind, solar and storage, changes the units that exist, and sets limits and controls."""
 
 import math
+from collections import defaultdict
 from typing import Any
 
-from instances.model.instance import Cost, Storage
-from instances.readers.tables import controls
+from instances.model.instance import Cost
+from instances.readers.tables import branches, controls, unit_selection
 from instances.readers.tables.draft import TECHNOLOGIES, Draft, Target
 from instances.readers.tables.headings import fold
+from instances.readers.tables.selection import Reach, Selection, Terms, buses_of, combined
 from instances.readers.tables.shares import NEAR_ONE
 from instances.readers.tables.table import Field, Record, Table, given, records
 
@@ -34,98 +36,77 @@ FIELDS = {
     "vmin": Field("vmin minvm", ("share",), implied=True, usual=NEAR_ONE),
     "vmax": Field("vmax maxvm", ("share",), implied=True, usual=NEAR_ONE),
     "cycle_cost": Field("cyclecost wearcost", ("price",), implied=True),
+    **branches.FIELDS,
     **controls.FIELDS,
 }
-_STORAGE = ("storage", "battery")
-_TYPES = (*TECHNOLOGIES, "generator", *_STORAGE, "grid", "voltage")
 _CONTROLS = {fold(name): name for name in controls.TYPES} | {"tap": "tap changer", "hvdc": "dc line"}
+_SUBJECTS = dict.fromkeys(("", *unit_selection.TYPES), "unit") | _CONTROLS | {"voltage": "voltage"}
+_SUBJECTS |= dict.fromkeys(("rating", "branch", *branches.TYPES), "rating")
 
 
-def apply_units(draft: Draft, table: Table) -> None:
-    seen: set[Target] = set()
-    for record in records(table, FIELDS):
-        kind = fold(record.text("type"))
-        if control := _CONTROLS.get(kind):
-            done = controls.TYPES[control](draft, record)
-            record.finish(f"a {control}")
-            record.note(done)
-            continue
-        if kind and kind not in _TYPES:
-            raise record.error(
-                f"unknown type {record.text('type')!r}; use one of {', '.join([*_TYPES, *controls.TYPES])}", "type"
-            )
-        if kind == "voltage" or (not kind and ("vmin" in record or "vmax" in record)):
-            _set_voltage_limits(draft, record)
-            continue
-        existing = _existing(draft, record, kind)
-        target = existing or _add(draft, record, kind)
-        if target in seen:
-            raise record.error(f"{draft.describe(target)} has a row already; merge the rows, or change the id", "id")
-        seen.add(target)
-        before = draft[target]
-        fields = (_storage_fields if target.kind == "storage" else _generator_fields)(before, record)
-        if target.kind == "generator" and kind in TECHNOLOGIES:
-            draft.technology[target.position] = TECHNOLOGIES[kind]
-            fields.setdefault("pmin_mw", 0.0)
-            draft.change(target, renewable=True)
+def apply_units(draft: Draft, tables: list[Table]) -> None:
+    rows: dict[str, list[Record]] = defaultdict(list)
+    for record in (record for table in tables for record in records(table, FIELDS)):
+        rows[_subject(record)].append(record)
+    _set_units(draft, rows["unit"])
+    for bus, terms in combined(draft, [_select_buses(draft, record) for record in rows["voltage"]]):
+        _set_voltage_limits(draft, bus, terms)
+    for branch, terms in combined(draft, [branches.select_for_rating(draft, record) for record in rows["rating"]]):
+        branches.set_rating(draft, branch, terms)
+        terms.finish("a rating")
+    for name, control in controls.TYPES.items():
+        for target, terms in combined(draft, [control.select(draft, record) for record in rows[name]]):
+            control.apply(draft, target, terms)
+            terms.finish(f"a {name}")
+
+
+def _subject(record: Record) -> str:
+    """What a row is about: a unit, a voltage, a rating, or a kind of control."""
+    kind = fold(record.text("type"))
+    if kind not in _SUBJECTS:
+        known = ", ".join([*unit_selection.TYPES, "voltage", "rating", "line", "transformer", *controls.TYPES])
+        raise record.error(f"unknown type {record.text('type')!r}; use one of {known}", "type")
+    if not kind and ("vmin" in record or "vmax" in record):
+        return "voltage"
+    return "rating" if not kind and any(field in record for field in branches.FIELDS) else _SUBJECTS[kind]
+
+
+def _set_units(draft: Draft, rows: list[Record]) -> None:
+    for target, terms in combined(draft, unit_selection.select_units(draft, rows)):
+        if draft.is_new(target):
+            _require_size(draft, target, terms)
+        if target.kind == "storage":
+            fields = _storage_fields(draft[target], terms)
+        else:
+            fields = _generator_fields(draft, target, terms)
         draft.change(target, **fields)
         draft.stated[target] |= fields.keys()
-        record.finish("storage" if target.kind == "storage" else "a generator")
-        _check_order(draft, record, target)
-        if existing:
-            record.note(f"set {', '.join(fields) or 'nothing'} of {draft.describe(target)}")
+        terms.finish("storage" if target.kind == "storage" else "a generator")
+        _check_order(draft, terms, target)
+        if not draft.is_new(target):
+            terms.remark(f"set {', '.join(fields) or 'nothing'} of {{}}")
         else:
             reactive = "" if "qmax_mvar" in fields or "qmin_mvar" in fields else ", with no reactive power"
-            record.note(f"added {draft.describe(target)} at bus {before.bus}{reactive}")
+            terms.note(f"added {draft.describe(target)} at bus {draft[target].bus}{reactive}")
 
 
-def _existing(draft: Draft, record: Record, kind: str) -> Target | None:
-    target = draft.find_in(record, "id", "generator", "storage") if "id" in record else None
-    if target is None and "grid" in (kind, fold(record.text("id"))):
-        links = draft.grid_links()
-        if "bus" in record:
-            links = [link for link in links if draft.is_at(link, draft.require(record, "bus", "bus"))]
-        if len(links) != 1:
-            choices = draft.choices("", "generator")
-            raise record.error(f"{len(links)} grid connections fit; give the unit's id ({choices})", "id")
-        target = links[0]
-    if target is None:
-        return None
-    moved = "bus" in record and not draft.is_at(target, draft.require(record, "bus", "bus"))
-    if moved or (kind and (kind in _STORAGE) != (target.kind == "storage")):
-        raise record.error(
-            f"{draft.describe(target)} exists already, at bus {draft[target].bus}; give a new unit another id", "id"
-        )
-    return target
-
-
-def _add(draft: Draft, record: Record, kind: str) -> Target:
-    if not kind:
-        name = record.text("id")
-        choices = draft.choices(name, "generator", "storage")
-        raise record.error(f"the network has no unit {name!r} ({choices}); to add one, give its type and bus", "id")
-    bus = draft.require(record, "bus", "bus")
-    name = record.text("id") or f"{kind} at bus {draft[bus].id}"
-    if "id" not in record and draft.find(name, "generator", "storage"):
-        raise record.error(f"there is a {name} already; give each unit an id")
-    if kind not in _STORAGE:
-        if "pmax" not in record:
-            raise record.error("a new unit needs its rated power; enter it in a column 'pmax [MW]'")
-        return draft.add_plant(name, bus, TECHNOLOGIES.get(kind), record.number("pmax", 0))
-    capacity = record.number("capacity", 0)
-    if capacity is None or not ("pmax" in record or ("charge" in record and "discharge" in record)):
-        raise record.error("new storage needs its energy and power; enter 'capacity [MWh]' and 'pmax [MW]'")
+def _require_size(draft: Draft, target: Target, terms: Terms) -> None:
+    """Of a new unit. Storage also gets its default state."""
+    if target.kind == "generator":
+        if terms.number("pmax", 0) is None:
+            raise terms.error("a new unit needs its rated power; enter it in a column 'pmax [MW]'")
+        return
+    capacity = terms.number("capacity", 0)
+    if capacity is None or not ("pmax" in terms or ("charge" in terms and "discharge" in terms)):
+        raise terms.error("new storage needs its energy and power; enter 'capacity [MWh]' and 'pmax [MW]'")
     defaults = {
-        "start half full": "initial" not in record,
-        "end with at least the energy that it starts with": "final" not in record,
-        "be lossless": not any(field in record for field in FIELDS if field.endswith("efficiency")),
+        "start half full": "initial" not in terms,
+        "end with at least the energy that it starts with": "final" not in terms,
+        "be lossless": not any(field in terms for field in FIELDS if field.endswith("efficiency")),
     }
-    if any(defaults.values()):
-        record.assume(f"{name} is assumed to {', and to '.join(text for text in defaults if defaults[text])}")
-    store = Storage(
-        id=name, bus=draft[bus].id, charge_mw=0, discharge_mw=0, capacity_mwh=capacity, initial_mwh=capacity / 2
-    )
-    return draft.add("storage", store)
+    if assumed := [text for text in defaults if defaults[text]]:
+        terms.assume(f"{draft[target].id} is assumed to {', and to '.join(assumed)}", "yielding")
+    draft.change(target, initial_mwh=capacity / 2)
 
 
 def _fraction(record: Record, name: str) -> float | None:
@@ -135,7 +116,8 @@ def _fraction(record: Record, name: str) -> float | None:
     return value
 
 
-def _generator_fields(unit: Any, record: Record) -> dict[str, Any]:
+def _generator_fields(draft: Draft, target: Target, record: Terms) -> dict[str, Any]:
+    unit = draft[target]
     fields = given(
         pmin_mw=record.number("pmin"),
         pmax_mw=record.number("pmax"),
@@ -143,24 +125,32 @@ def _generator_fields(unit: Any, record: Record) -> dict[str, Any]:
         qmax_mvar=record.number("qmax"),
         ramp_mw_per_hour=record.number("ramp", 0),
     )
+    is_declared = any(fold(row.record.text("type")) in TECHNOLOGIES for row in record.rows)
+    if is_declared and (technology := draft.technology_of(target)):
+        draft.technology[target.position] = technology
+        fields.setdefault("pmin_mw", 0.0)
+        draft.change(target, renewable=True)
     if (price := record.number("price")) is not None:
         fields["cost"] = Cost(linear=price)
     if (power_factor := _fraction(record, "power_factor")) is not None:
         slope = math.tan(math.acos(power_factor))
-        rated = fields.get("pmax_mw", unit.pmax_mw)
+        rated = fields.get("pmax_mw", draft.rated_mw(target))
         reach = slope * rated if isinstance(rated, float) else None
         fields = {"qmin_mvar": reach and -reach, "qmax_mvar": reach, **fields}
         fields["pq"] = [*unit.pq, (-slope, 1.0, 0.0), (-slope, -1.0, 0.0)] if slope else unit.pq
     return fields | controls.commitment_fields(unit, record)
 
 
-def _storage_fields(store: Any, record: Record) -> dict[str, Any]:
+def _storage_fields(store: Any, record: Terms) -> dict[str, Any]:
+    efficiencies = ("charge_efficiency", "discharge_efficiency")
+    record.give_way(("charge", "discharge"), to=["pmax"])
+    record.give_way(efficiencies, to=["round_trip_efficiency"])
     fields = given(charge_mw=record.number("pmax", 0), discharge_mw=record.number("pmax", 0))
     if (round_trip := _fraction(record, "round_trip_efficiency")) is not None:
-        if "charge_efficiency" in record or "discharge_efficiency" in record:
+        if any(own in record and not record.outranks(own, "round_trip_efficiency") for own in efficiencies):
             raise record.error("give either this or the efficiency of each direction", "round_trip_efficiency")
-        fields |= dict.fromkeys(("charge_efficiency", "discharge_efficiency"), math.sqrt(round_trip))
-        record.note(f"the losses of {store.id} are split evenly between charging and discharging")
+        fields |= dict.fromkeys(efficiencies, math.sqrt(round_trip))
+        record.remark("the losses of {} are split evenly between charging and discharging")
     fields |= given(
         charge_mw=record.number("charge", 0),
         discharge_mw=record.number("discharge", 0),
@@ -191,23 +181,27 @@ def _check_order(draft: Draft, record: Record, target: Target) -> None:
                 raise record.error(f"{names[0]} ({low:g}) exceeds {names[1]} ({high:g}); change one of them")
 
 
-def _set_voltage_limits(draft: Draft, record: Record) -> None:
-    limits = given(vmin=record.number("vmin", 0), vmax=record.number("vmax", 0))
-    if not limits:
+def _select_buses(draft: Draft, record: Record) -> Selection:
+    if "vmin" not in record and "vmax" not in record:
         raise record.error("a row of type voltage needs 'vmin' or 'vmax', in per unit")
-    if max(limits.values()) > 2:
-        raise record.error("voltage limits are in per unit; write 1.05 or 105%")
-    if fold(record.text("bus")) in ("all", "*"):
-        held = [bus.vmin is not None and bus.vmin == bus.vmax for bus in draft.buses]
-        buses = [Target("bus", position) for position, fixed in enumerate(held) if not fixed]
-        where = f"{len(buses)} buses" + f", but not at the {sum(held)} whose voltage is fixed" * any(held)
-    else:
-        buses = [draft.require(record, "bus", "bus")]
-        where = draft.describe(buses[0])
     record.text("id")  # only a label here
-    record.finish("voltage limits")
-    for bus in buses:
-        draft.change(bus, **limits)
-        if None not in (draft[bus].vmin, draft[bus].vmax) and draft[bus].vmin > draft[bus].vmax:
-            raise record.error(f"vmin would exceed vmax at {draft.describe(bus)}; give both, the lower one as vmin")
-    record.note(f"set {' and '.join(f'{name} = {value:g}' for name, value in limits.items())} p.u. at {where}")
+    row = buses_of(draft, record)
+    if row.reach == Reach.NAMED:
+        return row
+    free = [bus for bus in row.targets if draft[bus].vmin is None or draft[bus].vmin != draft[bus].vmax]
+    if not free:
+        raise record.error("the voltage is fixed at every bus that this selects; name each that is to be freed", "bus")
+    if held := len(row.targets) - len(free):
+        record.note(f"applies to {len(free)} buses, but not at the {held} whose voltage is fixed")
+    return Selection(record, free, row.reach)
+
+
+def _set_voltage_limits(draft: Draft, bus: Target, terms: Terms) -> None:
+    limits = given(vmin=terms.number("vmin", 0), vmax=terms.number("vmax", 0))
+    if max(limits.values()) > 2:
+        raise terms.error("voltage limits are in per unit; write 1.05 or 105%")
+    terms.finish("voltage limits")
+    draft.change(bus, **limits)
+    if None not in (draft[bus].vmin, draft[bus].vmax) and draft[bus].vmin > draft[bus].vmax:
+        raise terms.error(f"vmin would exceed vmax at {draft.describe(bus)}; give both, the lower one as vmin")
+    terms.remark(f"set {' and '.join(f'{name} = {value:g}' for name, value in limits.items())} p.u. at {{}}")

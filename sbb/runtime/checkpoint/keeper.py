@@ -158,6 +158,8 @@ def _problem_of(instance: Instance) -> dict[str, object]:
         update={"storage_loss_price": per_period(price, instance.periods).tolist()}
     )
     document = to_document(instance.model_copy(update={"generators": units, "objective": objective}))
+    for bus in document["buses"]:
+        bus.pop("coordinates", None)
     if not document.get("outages"):
         for branch in document["branches"]:
             branch.pop("emergency_factor", None)
