@@ -41,7 +41,7 @@ class ControlSearch:
         self._controls = controls
         self._repair = repair
         self._ipopt = ipopt
-        # A period's heuristic is asked again and again at new prices. What a setting gave before then guides it.
+        # A state's heuristic is asked again and again at new prices. What a setting gave before then guides it.
         self._known: dict[Setting, Point | None] = {}
         self._begin(Box(problem.lower, problem.upper), problem.linear)
 
@@ -58,7 +58,7 @@ class ControlSearch:
             self._flips = FlipSearch(self._problem, switching, linear)
 
     def _key(self, box: Box, linear: Floats) -> bytes:
-        own = self._controls.binaries.ravel()
+        own = self._controls.binaries
         return np.concatenate([linear, box.lower[own], box.upper[own]]).tobytes()
 
     def propose(self, seed: Point, box: Box, linear: Floats) -> Iterator[Point]:
@@ -112,16 +112,16 @@ class ControlSearch:
         return self._problem.cost(point.x) + float((linear - self._problem.linear) @ point.x)
 
     @cached_property
-    def _periods(self) -> list[Problem]:
-        return [self._problem.in_period(period) for period in range(self._problem.periods)]
+    def _alone(self) -> list[Problem]:
+        return [self._problem.alone(state) for state in range(len(self._problem.states))]
 
     def _stepped(self, point: Point, box: Box, linear: Floats) -> Iterator[Point]:
         if not self._controls.steppers:
             return
         start = replace(point, x=np.where(self._problem.binary, point.x.round(), point.x))
-        is_one_period = self._problem.periods == 1 and (self._problem.period == 0).all()
-        known = self._known if is_one_period else {}
-        search = PositionSearch(self._problem, self._periods, self._ipopt, start, box, linear, known)
+        is_alone = len(self._problem.states) == 1 and (self._problem.state_of == 0).all()
+        known = self._known if is_alone else {}
+        search = PositionSearch(self._problem, self._alone, self._ipopt, start, box, linear, known)
         if better := search.best(start_is_feasible=point is self._best):
             yield from self._points(better, box, linear)
 

@@ -30,7 +30,7 @@ class Diving:
         self._problem = problem = formulation.problem
         self._ipopt = ipopt
         self._master = ScheduleMaster(formulation, ipopt.deadline)
-        self._periods = [problem.in_period(period) for period in range(problem.periods)]
+        self._alone = [problem.alone(state) for state in range(len(problem.states))]
         self._region = Box(problem.lower, problem.upper)
         if problem.controls:
             self._region = self._region.fixed(problem.controls.variables, box.lower)
@@ -38,10 +38,10 @@ class Diving:
         self._decided = problem.binary & np.isin(problem.groups, problem.groups[schedules])
         starts = np.concatenate([unit.schedule.startup.index for unit in formulation.committed_units()])
         self._rounded = np.unique(self._master.column[np.setdiff1d(schedules, starts)])  # starts follow from states
-        self._seeds = [problem.point_in_period(seed, period) for period in range(problem.periods)]
-        self._optima: dict[tuple[int, bytes], Point | None] = {}  # by period and states
-        for period in range(problem.periods):
-            self._solve_period(period, self._periods[period].linear)
+        self._seeds = [problem.point_in(seed, state) for state in range(len(problem.states))]
+        self._optima: dict[tuple[int, bytes], Point | None] = {}  # by state and schedules
+        for state in range(len(problem.states)):
+            self._solve_alone(state, self._alone[state].linear)
         self._master.add_tangents(joined(problem, seed.x, self._seeds).x)
 
     def dive(self, box: Box) -> Point | None:
@@ -56,7 +56,7 @@ class Diving:
             limits, values = found
             x = self._ranked(values)
             known = len(self._optima)
-            optima = [self._optimum(period, x) for period in range(len(self._periods))]
+            optima = [self._optimum(state, x) for state in range(len(self._alone))]
             if all(optima):
                 points = [point for point in optima if point]
                 point = joined(self._problem, x, points)
@@ -95,23 +95,23 @@ class Diving:
         x[self._decided] = x[self._decided].round() + 0.0
         return x
 
-    def _optimum(self, period: int, x: Floats) -> Point | None:
+    def _optimum(self, state: int, x: Floats) -> Point | None:
         """With the states of x. A penalty holds them, so that a period that cannot keep them still gives a cut."""
-        own = self._problem.variables_in(period)
-        decided, states = self._decided[own], x[own]
-        key = period, states[decided].tobytes()
+        own = self._problem.variables_in(state)
+        decided, values = self._decided[own], x[own]
+        key = state, values[decided].tobytes()
         if key not in self._optima:
-            problem = self._periods[period]
+            problem = self._alone[state]
             width = problem.upper - problem.lower
             penalty = PENALTY * ((np.abs(problem.linear) + problem.quadratic * width) * width).max() or 1.0
-            point = self._solve_period(period, problem.linear + penalty * decided * (1 - 2 * states))
-            is_kept = point and np.abs(point.x - states)[decided].max(initial=0.0) <= INTEGRAL
+            point = self._solve_alone(state, problem.linear + penalty * decided * (1 - 2 * values))
+            is_kept = point and np.abs(point.x - values)[decided].max(initial=0.0) <= INTEGRAL
             self._optima[key] = point if is_kept else None
         return self._optima[key]
 
-    def _solve_period(self, period: int, linear: Floats) -> Point | None:
-        problem, own = self._periods[period], self._problem.variables_in(period)
-        if point := self._ipopt.solve(problem, self._seeds[period], self._region.part(own), linear):
-            self._seeds[period] = point
+    def _solve_alone(self, state: int, linear: Floats) -> Point | None:
+        problem, own = self._alone[state], self._problem.variables_in(state)
+        if point := self._ipopt.solve(problem, self._seeds[state], self._region.part(own), linear):
+            self._seeds[state] = point
             self._master.add_cuts(problem, own, point)
         return point

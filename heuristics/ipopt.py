@@ -25,7 +25,7 @@ POLISH = 1e-8
 
 HUGE_FROM = 350_000  # of `Problem.local_size`; one solve then takes minutes and gigabytes
 WATCHED_FROM = 100  # buses; smaller solves end within moments, and watching the clock would slow them
-SET_UP_SECONDS = 1.3e-4  # for each branch and period, to build a solver and reach its first iteration
+SET_UP_SECONDS = 1.3e-4  # for each branch of the grid, to build a solver and reach its first iteration
 
 SETTINGS: dict[str, str | float] = {
     "print_level": 0,
@@ -44,7 +44,7 @@ SETTINGS: dict[str, str | float] = {
     "min_refinement_steps": 0,
     "expect_infeasible_problem": "yes",
 }
-# For a problem of one period whose seed has multipliers. Starting from those saves up to a third of the steps.
+# For a problem of one state whose seed has multipliers. Starting from those saves up to a third of the steps.
 WARM_SETTINGS: Settings = {"warm_start_init_point": "yes", "warm_start_mult_bound_push": 1e-2, "mu_init": 1e-5}
 
 
@@ -52,7 +52,7 @@ class Ipopt:
     def __init__(
         self, deadline: Deadline, enabled: bool = True, short_cut: bool = False, *, solver: SolverFactory = IpoptSolver
     ) -> None:
-        """With `short_cut`, a small period whose seed has multipliers goes to IPOPT only if `barrier` gives up."""
+        """With `short_cut`, a small state whose seed has multipliers goes to IPOPT only if `barrier` gives up."""
         self.deadline, self.enabled, self.solves, self.seconds = deadline, enabled, 0, 0.0
         self._short_cut = short_cut
         self._solver = solver
@@ -90,7 +90,7 @@ class Ipopt:
 
     def _affords_a_solver(self, problem: Problem) -> bool:
         """Nothing can stop CasADi while it builds a solver, so it must not begin one that would end too late."""
-        return self.deadline.affords(SET_UP_SECONDS * problem.periods * len(problem.network.fr))
+        return self.deadline.affords(SET_UP_SECONDS * len(problem.grid.fr))
 
     def _run(self, problem: Problem, seed: Point, box: Box, linear: Floats) -> Point | None:
         key = PolarModel.structure(problem)
@@ -113,7 +113,7 @@ class Ipopt:
         balance = np.concatenate([problem.fixed_injection.real, problem.fixed_injection.imag])
         fixed = box.width < 1e-10
         lower, upper = np.where(fixed, box.middle, box.lower), np.where(fixed, box.middle, box.upper)
-        can_be_warm = problem.periods == 1 and not problem.controls and self._affords_a_solver(problem)
+        can_be_warm = len(problem.states) == 1 and not problem.controls and self._affords_a_solver(problem)
         known = seed.multipliers if can_be_warm else None
         arguments = {
             "x0": np.concatenate([seed.x, np.abs(seed.voltage), va]),
@@ -169,7 +169,7 @@ def polish_tolerance(problem: Problem) -> float:
     It is less where the user's base is so small that the check asks for more.
     """
     wanted = min(POLISH, 0.1 * problem.tolerance)
-    return min(max(wanted, 1e-15 / np.abs(problem.network.z).min(initial=1.0)), 0.9 * problem.tolerance)
+    return min(max(wanted, 1e-15 / np.abs(problem.grid.z).min(initial=1.0)), 0.9 * problem.tolerance)
 
 
 def _attainable(problem: Problem) -> dict[str, float]:

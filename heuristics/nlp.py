@@ -14,7 +14,7 @@ class PolarModel:
     """Variables: x, vm, va. Constraints: active and reactive balances, ratings, currents, angles, rows.
 
     A limit r on a magnitude m is stated as m² / 2r ≤ r / 2, which is smooth and keeps the units of m.
-    Problems with the same `structure` share a model, as the periods of a horizon do.
+    Problems with the same `structure` share a model, as the states of a horizon do.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -77,7 +77,7 @@ class PolarModel:
         """The constraints and their derivatives, as IPOPT's `jac_g`.
 
         The rows' derivatives are their coefficients. CasADi would need one pass over the whole model for each entry
-        of the longest row, which takes minutes where a row spans a year of periods.
+        of the longest row, which takes minutes where a row spans a year of states.
         """
         import casadi
 
@@ -88,7 +88,8 @@ class PolarModel:
     @staticmethod
     def structure(problem: Problem) -> tuple[object, ...]:
         arrays = (problem.bus, problem.rows.indptr, problem.rows.indices)
-        return (problem.network, problem.periods, *(array.tobytes() for array in arrays))
+        networks = tuple(state.network for state in problem.states)
+        return (networks, problem.controls is None, *(array.tobytes() for array in arrays))
 
     def parameters(self, problem: Problem, linear: Floats, quadratic: Floats, grid: Network) -> Floats:
         """`grid` is the problem's, with its controls set."""

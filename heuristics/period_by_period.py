@@ -15,7 +15,7 @@ from heuristics.seeding import flat_start, joined, joined_multipliers
 from instances.arrays import Floats, Indices
 from instances.deadline import Deadline
 from instances.formulated.box import Box
-from instances.formulated.problem import NO_PERIOD, Point, Problem
+from instances.formulated.problem import NO_STATE, Point, Problem
 
 
 class PeriodByPeriod:
@@ -24,7 +24,7 @@ class PeriodByPeriod:
         self._heuristic_of = heuristic_of
         self._nearest_schedule = NearestSchedule(problem, deadline)
         # A power that only inequalities link, as a ramp does, is better left to its period: it may have to balance it.
-        equalities = (problem.row_period == NO_PERIOD) & (problem.row_lower == problem.row_upper)
+        equalities = (problem.row_state == NO_STATE) & (problem.row_lower == problem.row_upper)
         in_equalities = np.isin(np.arange(problem.size), problem.rows[equalities].indices)
         self._held = in_equalities | (problem.binary & problem.scheduled)
         self._resting = np.isin(problem.groups, problem.groups[in_equalities])
@@ -44,18 +44,24 @@ class PeriodByPeriod:
             return None
         box = box.narrowed(np.flatnonzero(self._held), x[self._held], x[self._held])
         points = []
-        for period, voltage in enumerate(seed.voltage.reshape(problem.periods, -1)):
-            own = problem.variables_in(period)
-            region = self._within_ramps(period, x, box.part(own))
-            for stepper in problem.controls.steppers if follows and period and problem.controls else ():
-                if not self._held[stepper.levels[period]].any():
-                    x[stepper.levels[period]] = x[stepper.levels[period - 1]]
-            best = self._solve_period(period, Point(x[own], voltage), region)
+        for state in range(len(problem.states)):
+            own = problem.variables_in(state)
+            region = self._within_ramps(state, x, box.part(own))
+            for before, now in self._levels_carried_into(state) if follows else ():
+                x[now] = x[before]
+            best = self._solve_period(state, Point(x[own], seed.voltage[problem.states.among("buses", state)]), region)
             if best is None:
                 return None
             x[own] = best.x
             points.append(best)
         return replace(joined(problem, x, points), multipliers=joined_multipliers(problem, points))
+
+    def _levels_carried_into(self, state: int) -> list[Indices]:
+        """For each stepper that its own state sets: its levels in the period before, and in this one."""
+        own = self._problem.controls and self._problem.controls.of(state)
+        row = state - own.states.start if own else 0
+        pairs = [stepper.levels[row - 1 : row + 1] for stepper in own.steppers] if own and row else []
+        return [pair for pair in pairs if not self._held[pair[1]].any()]
 
     def _schedule(self, x: Floats, box: Box) -> Floats | None:
         """The controls are rounded by their own rule first: binary by binary, a tap would go to its lowest position."""
@@ -65,32 +71,32 @@ class PeriodByPeriod:
             return None
         return self._nearest_schedule(rounded, box.fixed(controls.variables, rounded))
 
-    def _solve_period(self, period: int, seed: Point, region: Box) -> Point | None:
-        own = self._problem.variables_in(period)
+    def _solve_period(self, state: int, seed: Point, region: Box) -> Point | None:
+        own = self._problem.variables_in(state)
         linear = self._problem.linear[own]
         quadratic = self._problem.quadratic[own]
-        optima = (point for point in self._heuristic_of(period).propose(seed, region, linear) if point.multipliers)
+        optima = (point for point in self._heuristic_of(state).propose(seed, region, linear) if point.multipliers)
         return min(optima, key=lambda point: float((quadratic * point.x + linear) @ point.x), default=None)
 
     def _ramps_by_period(self) -> list[Indices]:
-        """By period, the linking rows in which it is the last to decide a ramped power."""
+        """By state, the linking rows in which it is the last to decide a ramped power."""
         problem = self._problem
         entries = problem.rows.tocoo()
-        ramped = self._ramped[entries.col] & (problem.row_period[entries.row] == NO_PERIOD)
-        last = np.full(len(problem.row_lower), NO_PERIOD)
-        np.maximum.at(last, entries.row[ramped], problem.period[entries.col[ramped]])
-        rows = np.flatnonzero(last != NO_PERIOD)
-        return [rows[last[rows] == period] for period in range(problem.periods)]
+        ramped = self._ramped[entries.col] & (problem.row_state[entries.row] == NO_STATE)
+        last = np.full(len(problem.row_lower), NO_STATE)
+        np.maximum.at(last, entries.row[ramped], problem.state_of[entries.col[ramped]])
+        order = np.argsort(last, kind="stable")
+        return np.split(order, np.searchsorted(last[order], np.arange(len(problem.states))))[1:]
 
-    def _within_ramps(self, period: int, x: Floats, region: Box) -> Box:
+    def _within_ramps(self, state: int, x: Floats, region: Box) -> Box:
         """Narrows the period's ramped powers to what the earlier periods allow."""
         problem = self._problem
-        if not len(ramps := self._ramps[period]):
+        if not len(ramps := self._ramps[state]):
             return region
-        own = problem.variables_in(period)
+        own = problem.variables_in(state)
         rows = problem.rows[ramps]
         entries = rows.tocoo()
-        mine = self._ramped[entries.col] & (problem.period[entries.col] == period) & (entries.data != 0)
+        mine = self._ramped[entries.col] & (problem.state_of[entries.col] == state) & (entries.data != 0)
         row = entries.row[mine]
         column = entries.col[mine]
         room = np.array([problem.row_lower[ramps], problem.row_upper[ramps]]) - rows @ x

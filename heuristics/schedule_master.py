@@ -70,12 +70,12 @@ class ScheduleMaster:
         terms = sparse.csr_array((weights, (np.tile(each, 2), columns)), shape=(len(at), self._mean.shape[1]))
         self._add_rows(sparse.hstack([terms, sparse.eye_array(len(at))]), -(at**2) * (state < 0), np.inf)
 
-    def add_cuts(self, period: Problem, variables: Indices, optimum: Point) -> None:
-        """`variables` are the period's, among those of the horizon."""
+    def add_cuts(self, state: Problem, variables: Indices, optimum: Point) -> None:
+        """`variables` are the state's, among those of the horizon."""
         assert optimum.multipliers
-        prices, island = optimum.multipliers.balance.conj(), period.grid.island
+        prices, island = optimum.multipliers.balance.conj(), state.grid.island
         weights = prices / (np.abs(prices).max() or 1.0)
-        worth = (sparse.csr_array((weights, (island, np.arange(len(island))))) @ period.injection_matrix).real
+        worth = (sparse.csr_array((weights, (island, np.arange(len(island))))) @ state.injection_matrix).real
         self._add_rows(worth @ self._mean[variables], worth @ optimum.x, np.inf)
 
     def _add_rows(self, matrix: sparse.sparray, lower: Floats, upper: Floats | float) -> None:

@@ -52,7 +52,7 @@ class ScheduleSearch:
         self._binaries = Binaries(self._problem)
         self._best_cost = math.inf
         self._visited: set[bytes] = set()  # the schedules that have been tried
-        self._examined: set[tuple[int, bytes]] = set()  # each a period, and its binaries
+        self._examined: set[tuple[int, bytes]] = set()  # each a state, and its binaries
         self._dives = dives and ipopt.enabled and bool(formulation.committed_units())
         self._diving: dict[bytes, Diving] = {}  # for the last setting of the controls
         self._vain_calls = 0
@@ -100,7 +100,7 @@ class ScheduleSearch:
         for x in map(self._in_order, chain(nearest, self._rounding.candidates(seed.x, box))):
             yield x
         for _ in range(MOST_RETRIES if self._best_cost == math.inf and self._ipopt.enabled else 0):
-            if x is None or not self._avoid_failing_periods(Point(x, seed.voltage), box):
+            if x is None or not self._avoid_failing_states(Point(x, seed.voltage), box):
                 return
             if (x := self._rounding.balanced(seed.x, box)) is not None:
                 yield (x := self._in_order(x))
@@ -111,21 +111,21 @@ class ScheduleSearch:
             fleet.run(x[fleet.on].sum(axis=0), x)
         return x
 
-    def _avoid_failing_periods(self, seed: Point, box: Box) -> bool:
-        """Solves each period alone, since the rounding cannot see the network. Returns whether any failed."""
+    def _avoid_failing_states(self, seed: Point, box: Box) -> bool:
+        """Solves each state alone, since the rounding cannot see the network. Returns whether any failed."""
         problem = self._problem
         fixed = box.narrowed(self._index, seed.x[self._index], seed.x[self._index])
         for device in self._formulation.scheduled_devices():
             device.decide(fixed.lower, fixed.upper)
         failed = False
-        for period in range(problem.periods):
-            own = self._index[problem.period[self._index] == period]
-            if (key := (period, seed.x[own].tobytes())) in self._examined or self._deadline.expired():
+        for state in range(len(problem.states)):
+            own = self._index[problem.state_of[self._index] == state]
+            if (key := (state, seed.x[own].tobytes())) in self._examined or self._deadline.expired():
                 continue
             self._examined.add(key)
-            alone = problem.in_period(period)
-            limits = fixed.part(problem.variables_in(period))
-            if not self._ipopt.solve(alone, problem.point_in_period(seed, period), limits):
+            alone = problem.alone(state)
+            limits = fixed.part(problem.variables_in(state))
+            if not self._ipopt.solve(alone, problem.point_in(seed, state), limits):
                 self._rounding.avoid(own, seed.x[own])
                 failed = True
         return failed

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from instances.arrays import Floats
+from instances.arrays import Complexes, Floats
 from instances.formulated.problem import NETWORK_MULTIPLIERS, Multipliers, Point, Problem
 from instances.physics.angles import TURN
 from instances.physics.network import Network
@@ -15,7 +15,14 @@ from instances.physics.network import Network
 
 def flat_start(problem: Problem) -> Point:
     """Voltages near 1, turned by the phase shifts met on the way from each reference bus."""
-    network, edges = problem.network, problem.network.edges
+    voltages = {network: _flat_voltages(network) for network in problem.states.networks}
+    x = np.where(problem.upper - problem.lower < 100, (problem.lower + problem.upper) / 2, 0.0)
+    voltage = np.concatenate([voltages[state.network] for state in problem.states])
+    return Point(np.clip(x, problem.lower, problem.upper), voltage)
+
+
+def _flat_voltages(network: Network) -> Complexes:
+    edges = network.edges
     va, shift = np.zeros(network.size), np.angle(edges.tap)
     if shift.any():
         step = dict(zip(zip(edges.fr, edges.to, strict=True), -shift, strict=True))
@@ -25,9 +32,7 @@ def flat_start(problem: Problem) -> Point:
             order, parent = breadth_first_order(links, reference, directed=False)
             for bus in order[1:]:
                 va[bus] = va[parent[bus]] + step[parent[bus], bus]
-    voltage = np.clip(1.0, network.vmin, network.vmax) * np.exp(1j * va)
-    x = np.where(problem.upper - problem.lower < 100, (problem.lower + problem.upper) / 2, 0.0)
-    return Point(np.clip(x, problem.lower, problem.upper), np.tile(voltage, problem.periods))
+    return np.clip(1.0, network.vmin, network.vmax) * np.exp(1j * va)
 
 
 class StartingAngles(NamedTuple):
@@ -58,21 +63,21 @@ def starting_angles(problem: Problem, grid: Network, seed: Point) -> StartingAng
     return StartingAngles(va, reach, keeps_turns=not winds)
 
 
-def joined(problem: Problem, x: Floats, periods: Sequence[Point]) -> Point:
-    """One point per period as a point of the horizon; `x` supplies the variables that belong to no period."""
+def joined(problem: Problem, x: Floats, states: Sequence[Point]) -> Point:
+    """One point per state as a point of the horizon; `x` supplies the variables that belong to no state."""
     x = x.copy()
-    for period, point in enumerate(periods):
-        x[problem.variables_in(period)] = point.x
-    return Point(x, np.concatenate([point.voltage for point in periods]))
+    for state, point in enumerate(states):
+        x[problem.variables_in(state)] = point.x
+    return Point(x, np.concatenate([point.voltage for point in states]))
 
 
-def joined_multipliers(problem: Problem, periods: Sequence[Point]) -> Multipliers:
-    """Those of one local optimum per period. The rows and variables that belong to no period get zeros."""
-    parts = [point.multipliers for point in periods if point.multipliers]
+def joined_multipliers(problem: Problem, states: Sequence[Point]) -> Multipliers:
+    """Those of one local optimum per state. The rows and variables that belong to no state get zeros."""
+    parts = [point.multipliers for point in states if point.multipliers]
     on_x = np.zeros(problem.size)
     on_rows = np.zeros(len(problem.row_lower))
-    for period, own in enumerate(parts):
-        on_x[problem.variables_in(period)] = own.x
-        on_rows[problem.rows_in(period)] = own.rows
+    for state, own in enumerate(parts):
+        on_x[problem.variables_in(state)] = own.x
+        on_rows[problem.rows_in(state)] = own.rows
     network = {name: np.concatenate([getattr(own, name) for own in parts], axis=-1) for name in NETWORK_MULTIPLIERS}
     return Multipliers(**network, x=on_x, rows=on_rows)

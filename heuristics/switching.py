@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from instances.arrays import Complexes, Floats, Mask
+from instances.arrays import Complexes, Floats, Indices, Mask
 from instances.formulated.controls.topology import NO_LINK, Switching, Tree
 from instances.formulated.problem import Point, Problem
 
@@ -23,12 +23,12 @@ class BranchExchange:
         self._topology = topology
         self._graph = topology.graph
         taken = -problem.injections(point.x) / np.maximum(np.abs(point.voltage), 0.5)
-        self._demand = np.zeros((self._graph.size, problem.periods), dtype=complex)
-        np.add.at(self._demand, topology.node, taken.reshape(problem.periods, -1).T)
-        self._demand *= np.sqrt(_prices_of_losses(problem, point, linear))
-
+        buses = _firsts(problem, switching, "buses") + np.arange(len(topology.node))
+        self._demand = np.zeros((self._graph.size, len(buses)), dtype=complex)
+        np.add.at(self._demand, topology.node, taken[buses].T)
+        self._demand *= np.sqrt(_prices_of_losses(problem, point, linear, buses))
         # Each link is closed by its switch of least resistance.
-        resistance = problem.network.z.real[topology.branches]
+        resistance = problem.grid.z.real[_firsts(problem, switching, "branches")[0] + topology.branches]
         order = np.lexsort((resistance, topology.link))
         order = order[topology.link[order] != NO_LINK]
         self._switch = order[np.unique(topology.link[order], return_index=True)[1]]
@@ -62,7 +62,7 @@ class BranchExchange:
         return changed
 
     def _currents(self, tree: Tree) -> Complexes:
-        """By node and period, from its parent."""
+        """By node and state, from its parent."""
         currents = self._demand.copy()
         for node in reversed(tree.order[1:]):
             currents[tree.parent[node]] += currents[node]
@@ -97,7 +97,7 @@ def flip_estimates(problem: Problem, switching: Switching, point: Point, linear:
         grid = problem.grid_at(all_closed)
         flows = zip((grid.fr, grid.to), grid.flows(point.voltage), strict=True)
         cost = sum((point.multipliers.balance[bus].conj() * flow).real for bus, flow in flows)
-        closing += np.reshape(cost, (problem.periods, -1)).sum(axis=0)[switching.topology.branches]
+        closing += np.take(cost, _firsts(problem, switching, "branches") + switching.topology.branches).sum(axis=0)
     return np.where(switching.state(point.x), -closing, closing)
 
 
@@ -118,9 +118,14 @@ def single_flips(problem: Problem, switching: Switching, point: Point, linear: F
             yield flipped
 
 
-def _prices_of_losses(problem: Problem, point: Point, linear: Floats) -> Floats:
-    """By period, about what one more per unit of power costs."""
+def _firsts(problem: Problem, switching: Switching, kind: str) -> Indices:
+    """A column with the first of the grid's buses or branches in each state that has these switches."""
+    return problem.states.starts[kind][problem.state_of[switching.closed[:, :1]]]
+
+
+def _prices_of_losses(problem: Problem, point: Point, linear: Floats, buses: Indices) -> Floats:
+    """For each row of `buses`, about what one more per unit of power costs."""
     if point.multipliers:
-        return np.abs(point.multipliers.balance.real.reshape(problem.periods, -1)).mean(axis=1)
+        return np.abs(point.multipliers.balance.real[buses]).mean(axis=1)
     marginal = np.abs(linear + 2 * problem.quadratic * point.x)[problem.gain.real != 0]
-    return np.full(problem.periods, marginal.mean() if marginal.any() else 1.0)
+    return np.full(len(buses), marginal.mean() if marginal.any() else 1.0)

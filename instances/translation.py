@@ -33,9 +33,9 @@ def to_solution(formulation: Formulation, point: Point) -> Solution:
 
 def _operation(formulation: Formulation, x: Floats) -> Operation:
     closed = np.ones(len(formulation.instance.branches), dtype=bool)
-    controls = formulation.problem.controls
-    if controls is None:
+    if formulation.problem.controls is None:
         return Operation(formulation.instance, {}, closed, [])
+    [controls] = formulation.problem.controls.sets
     if controls.switching:
         closed[controls.switching.topology.branches] = controls.switching.state(x)
     taps = {branch: group.positions(x) for group in controls.tap_groups for branch in group.branches.tolist()}
@@ -75,7 +75,7 @@ def to_point(formulation: Formulation, solution: Solution) -> Point:
             device.place(state, x)
     if controls := formulation.problem.controls:
         operation = operation_of(formulation.instance, solution)
-        for group in controls.tap_groups:
+        for group in controls.sets[0].tap_groups:
             group.place(operation.taps[group.branches[0]], x)
         if controls.switching:
             controls.switching.place(operation.closed[controls.switching.topology.branches], x)

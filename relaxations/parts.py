@@ -31,7 +31,7 @@ class Part:
 class Setting:
     """What a relaxation is built for."""
 
-    lifted: Lifted  # one period, or the whole horizon
+    lifted: Lifted  # one state, or the whole horizon
     backend: Backend
     voltages: bool  # the search branches on (e, f)
 

@@ -59,7 +59,7 @@ class Operation:
     def grid(self, base: float | None = None) -> Network:
         """The network as operated, with a copy for each period. A position out of range counts as the nearest."""
         instance = self.instance
-        grid = Network.of(instance, base).with_closed(self.closed).repeated(instance.periods)
+        grid = Network.joined([Network.of(instance, base).with_closed(self.closed)] * instance.periods)
         if not self.taps and not self.shunts:
             return grid
         fields = {name: getattr(grid, name).copy() for name in ("z", "charging", "tap", "shunt")}

@@ -7,7 +7,8 @@ import numpy as np
 from instances.arrays import Complexes, Floats, Indices
 from instances.formulated.problem import Point, Problem
 
-NETWORK_BLOCKS = ("w", "p_fr", "q_fr", "p_to", "q_to", "current", "angle", "e", "f")
+_OF_EDGES = dict.fromkeys(("p_fr", "q_fr", "p_to", "q_to", "current", "angle"), "edges")
+NETWORK_BLOCKS = {"w": "buses", **_OF_EDGES, "e": "buses", "f": "buses"}  # each with what it runs through
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class Space:
     angle       the angle of V_fr / V_to, within ±π
     e, f        the real and imaginary parts of V, with each island's reference angle at zero
 
-    With controls, the buses and edges are those of the problem's circuit.
+    With controls, the buses and edges are those of the problem's circuits.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -69,11 +70,14 @@ class Space:
         self.expanded = problem.on_circuit()
         self.grid = self.expanded.grid
         buses, edges = self.grid.size, len(self.grid.edges)
-        by_period = np.arange(buses).reshape(problem.periods, -1)
-        self.real = by_period[:, : problem.network.size].ravel()
+        firsts = self.expanded.states.starts["buses"][:-1]
+        self.real = problem.states.buses_from(firsts)
         """The buses of the problem's own grid."""
-        self.host = (by_period[:, problem.circuit.host] if problem.circuit else by_period).ravel()
+        self.host = np.arange(buses)
         """By bus, the real one in whose balance it counts."""
+        if circuits := problem.circuits:
+            hosts = (circuits[state.network].host + first for state, first in zip(problem.states, firsts, strict=True))
+            self.host = np.concatenate(list(hosts))
         self.x = self._take(problem.size)
         self.w = self._take(buses)
         self.p_fr, self.q_fr, self.p_to, self.q_to, self.current, self.angle = (self._take(edges) for _ in range(6))
@@ -86,10 +90,13 @@ class Space:
     def voltages(self, point: Point) -> Complexes:
         """At every bus of this space."""
         problem = self.problem
-        if problem.circuit is None or problem.controls is None:
+        if problem.controls is None:
             return point.voltage
-        real = point.voltage.reshape(problem.periods, -1)
-        return problem.circuit.voltages(real, point.x[problem.controls.binaries]).ravel()
+        gains = [
+            problem.circuits[problem.states[own.states.start].network].gains(point.x[own.binaries]).ravel()
+            for own in problem.controls.sets
+        ]
+        return point.voltage[np.searchsorted(self.real, self.host)] * np.concatenate(gains)
 
     def coordinates(self, point: Point) -> Floats:
         grid, edges = self.grid, self.grid.edges
@@ -116,10 +123,10 @@ class Space:
         box, references = Box(np.concatenate(lower), np.concatenate(upper)), grid.references
         return box.narrowed(self.e[references], grid.vmin[references], np.inf).narrowed(self.f[references], 0.0, 0.0)
 
-    def in_period(self, period: int) -> Indices:
-        """Where the coordinates of one period's own space sit in this one."""
-        blocks = [getattr(self, kind).reshape(self.problem.periods, -1)[period] for kind in NETWORK_BLOCKS]
-        return np.concatenate([self.problem.variables_in(period), *blocks])
+    def of_state(self, state: int) -> Indices:
+        """Where the coordinates of one state's own space sit in this one."""
+        blocks = [getattr(self, name)[self.expanded.states.among(kind, state)] for name, kind in NETWORK_BLOCKS.items()]
+        return np.concatenate([self.problem.variables_in(state), *blocks])
 
     def name(self, coordinate: int) -> str:
         for kind in ("x", *NETWORK_BLOCKS):

@@ -52,7 +52,7 @@ class Disaggregation:
             lower=lower,
             upper=np.append(stated.upper, self._baseline - stated.lower[powers]),
             binary=np.append(stated.binary, stated.binary[powers]),
-            period=np.append(stated.period, stated.period[powers]),
+            state_of=np.append(stated.state_of, stated.state_of[powers]),
             bus=np.append(stated.bus, stated.bus[powers]),
             gain=np.append(stated.gain, -stated.gain[powers]),
             quadratic=np.append(stated.quadratic, np.zeros(len(powers))),

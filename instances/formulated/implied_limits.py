@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from instances.arrays import Floats, Mask
-from instances.formulated.controls.decisions import Controls
+from instances.formulated.controls.decisions import ControlSet
 from instances.physics.network import Network
 
 ROOM = 1 + 1e-6  # keeps an implied limit clear of rounding
@@ -23,13 +23,13 @@ class NoImpliedLimit(Exception):
         self.offenders = offenders
 
 
-def implied_vmax(network: Network, injection: Floats, controls: Controls | None = None) -> Floats:
+def implied_vmax(network: Network, injection: Floats, controls: ControlSet | None = None) -> Floats:
     """Fills in infinite vmax, given a limit on |S| injected at each bus. It holds for every setting of the controls."""
     settings = _settings_near(network, controls, np.isinf(network.vmax)) if controls else [network]
     return np.max([_implied_vmax(setting, injection) for setting in settings], axis=0)
 
 
-def _settings_near(network: Network, controls: Controls, buses: Mask) -> Iterator[Network]:
+def _settings_near(network: Network, controls: ControlSet, buses: Mask) -> Iterator[Network]:
     """The network at each setting of the controls that touch these buses."""
     touches = buses[network.fr] | buses[network.to]
     groups = [group for group in controls.tap_groups if touches[group.branches].any()]
@@ -80,7 +80,7 @@ def _implied_vmax(network: Network, injection: Floats) -> Floats:
     return np.maximum(vmax, network.vmin)
 
 
-def withdrawal_limits(network: Network, controls: Controls | None = None) -> Floats:
+def withdrawal_limits(network: Network, controls: ControlSet | None = None) -> Floats:
     """The most power that the network can take from each bus, or give to it."""
     if controls is None:
         return ROOM * network.vmax * (abs(network.admittance) @ network.vmax)

@@ -14,12 +14,13 @@ from scipy import sparse
 from instances.arrays import Complexes, Floats, Indices, per_period
 from instances.deadline import end_if_abandoned
 from instances.errors import InputError
-from instances.formulated.controls.decisions import Controls
+from instances.formulated.controls.decisions import Controls, ControlSet
 from instances.formulated.controls.steppers import Stepper
 from instances.formulated.controls.topology import Switching
 from instances.formulated.implied_limits import HUGE, ROOM, Injectors, NoImpliedLimit, implied_vmax, withdrawal_limits
-from instances.formulated.problem import NO_BUS, NO_PERIOD, Problem
-from instances.formulated.tags import Owner, Tag
+from instances.formulated.problem import NO_BUS, NO_STATE, Problem
+from instances.formulated.states import State, States
+from instances.formulated.tags import NO_PERIOD, Owner, Tag
 from instances.physics.network import Network, bus_positions
 from instances.schema.record import Id, Limit, Series
 from instances.schema.setting import Setting
@@ -37,7 +38,7 @@ class Variables:
     lower: Values
     upper: Values
     periods: Indices | None = None
-    shared: bool = False  # the decomposition keeps them in its master problem, and out of the periods' own trees
+    shared: bool = False  # the decomposition keeps them in its master problem, and out of the states' own trees
     binary: bool = False
     linear: Values = 0.0  # the cost of one unit
 
@@ -72,7 +73,7 @@ class _Columns:
     lower: Floats
     upper: Floats
     binary: bool
-    period: Indices | int
+    state_of: Indices | int
     linear: Floats
     quadratic: Values = 0.0
     bus: Indices | int = NO_BUS
@@ -115,8 +116,9 @@ class LinearModel:
     def bus_index(self, bus: Id) -> int:
         return self._position[bus]
 
-    def _controls(self) -> Controls | None:
-        return Controls(tuple(self.steppers), self.switching) if self.steppers or self.switching else None
+    def _controls(self) -> ControlSet | None:
+        has_any = self.steppers or self.switching
+        return ControlSet(range(self.periods), tuple(self.steppers), self.switching) if has_any else None
 
     def is_reference(self, bus: Id) -> bool:
         return self._position[bus] in self._references
@@ -129,8 +131,8 @@ class LinearModel:
         tags = self._add_tags(owner, "x", families)
         for tag, family in zip(tags, families, strict=True):
             lower, upper, linear = (np.full(len(tag.index), own) for own in (family.lower, family.upper, family.linear))
-            period = NO_PERIOD if family.shared else tag.periods
-            self._columns[tag] = _Columns(lower.astype(float), upper.astype(float), family.binary, period, linear)
+            state = NO_STATE if family.shared else tag.periods
+            self._columns[tag] = _Columns(lower.astype(float), upper.astype(float), family.binary, state, linear)
         return tags
 
     def add_injection(
@@ -258,12 +260,11 @@ class LinearModel:
             if not (np.isfinite(own.lower).all() and np.isfinite(own.upper).all()):
                 raise ValueError(f"{tag.rule} of {tag.owner} has no finite limits, which every proof needs")
         return Problem(
-            network=self.network,
-            periods=self.periods,
+            states=States(State(self.network, period) for period in range(self.periods)),
             lower=gathered(self._columns, "x", "lower", float),
             upper=gathered(self._columns, "x", "upper", float),
             binary=gathered(self._columns, "x", "binary", bool),
-            period=gathered(self._columns, "x", "period", np.intp),
+            state_of=gathered(self._columns, "x", "state_of", np.intp),
             bus=gathered(self._columns, "x", "bus", np.intp),
             gain=gathered(self._columns, "x", "gain", complex),
             fixed_injection=self._fixed_injection.ravel(),
@@ -274,7 +275,7 @@ class LinearModel:
             linear=gathered(self._columns, "x", "linear", float),
             constants=self.constants,
             tolerance=tolerance,
-            controls=self._controls(),
+            controls=Controls((controls,)) if (controls := self._controls()) else None,
         )
 
     def _matrix(self) -> sparse.csr_array:

@@ -1,9 +1,10 @@
-"""The problem as the search sees it: a network, and a mixed-integer linear model of everything else.
+"""The problem as the search sees it: a list of states, and a mixed-integer linear model of all but their networks.
 
     minimise    Σ quadratic·x² + linear·x + constant
     subject to  lower ≤ x ≤ upper, row_lower ≤ rows·x ≤ row_upper, x binary where marked,
-                injections(x) = withdrawals(V) at each bus, and the network's limits on V.
+                injections(x) = withdrawals(V) at each bus, and the networks' limits on V.
 
+A variable belongs to one state, or is *shared*. A row that does not keep to one state is a *link*.
 Flexible loads, storage, ramps and piecewise costs are only rows here, so no relaxation needs to know them.
 With `controls`, some of the binaries also decide the network's taps, shunts and switches.
 """
@@ -18,10 +19,12 @@ from scipy.sparse.csgraph import connected_components
 from instances.arrays import Complexes, Floats, Indices, Mask
 from instances.formulated.controls.circuit import Circuit, build_circuit
 from instances.formulated.controls.decisions import Controls
+from instances.formulated.states import States
 from instances.physics.network import Network
 
-NO_PERIOD = NO_BUS = -1
-NETWORK_MULTIPLIERS = ("balance", "vm", "rating", "current", "angle")  # their last axis runs through the periods
+NO_STATE = NO_BUS = -1
+# Each with the elements of the grid that its last axis runs through.
+NETWORK_MULTIPLIERS = {"balance": "buses", "vm": "buses", "rating": "branches", "current": "branches", "angle": "edges"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +49,11 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    network: Network  # of one period
-    periods: int
+    states: States
     lower: Floats  # finite
     upper: Floats
     binary: Mask
-    period: Indices  # NO_PERIOD for a variable of the whole horizon
+    state_of: Indices  # by variable; NO_STATE for a shared one
     bus: Indices  # the bus of the grid into which a variable injects gain·x, or NO_BUS
     gain: Complexes
     fixed_injection: Complexes  # by bus of the grid
@@ -60,7 +62,7 @@ class Problem:
     row_upper: Floats
     quadratic: Floats
     linear: Floats
-    constants: Floats  # by period
+    constants: Floats  # by state
     tolerance: float = 1e-6  # the feasibility check's, in this problem's per unit
     widening: float = 0.0  # how far its limits lie outside the stated ones
     controls: Controls | None = None
@@ -74,31 +76,37 @@ class Problem:
 
     @property
     def local_size(self) -> int:
-        """How large a local solve is: x, the rows, and two variables for each bus and period."""
-        return self.size + len(self.row_lower) + 2 * self.network.size * self.periods
+        """How large a local solve is: x, the rows, and two variables for each bus."""
+        return self.size + len(self.row_lower) + 2 * len(self.fixed_injection)
 
-    @cached_property
+    @property
     def grid(self) -> Network:
-        return self.network.repeated(self.periods)
+        return self.states.grid
 
     def grid_at(self, x: Floats) -> Network:
         """The grid with its controls as in x. In `grid` itself every switch is closed, and no position is applied."""
-        return self.controls.operated(self.grid, x) if self.controls else self.grid
+        return self.controls.operated(self.states, x) if self.controls else self.grid
 
     @cached_property
-    def circuit(self) -> Circuit | None:
-        return build_circuit(self.network, self.controls) if self.controls else None
+    def circuits(self) -> dict[Network, Circuit]:
+        """By network, if the problem has controls."""
+        sets = {self.states[own.states.start].network: own for own in self.controls.sets} if self.controls else {}
+        return {network: build_circuit(network, own) for network, own in sets.items()}
 
     def on_circuit(self) -> "Problem":
-        """What relaxations start from: the same variables and rows, on the circuit's buses. Its copies have no
-        balances of their own, so it is the same problem only together with the circuit's couplings.
-        With or without controls, the network has its ties."""
-        if self.circuit is None:
-            return self if self.network.tied is self.network else replace(self, network=self.network.tied)
-        real, buses = self.network.size, self.circuit.network.size
-        bus = np.where(self.bus == NO_BUS, NO_BUS, self.bus // real * buses + self.bus % real)
-        fixed = np.pad(self.fixed_injection.reshape(self.periods, real), ((0, 0), (0, buses - real))).ravel()
-        return replace(self, network=self.circuit.network, bus=bus, fixed_injection=fixed, controls=None)
+        """What relaxations start from: the same variables and rows, on the circuits' buses. Their copies have no
+        balances of their own, so it is the same problem only together with the circuits' couplings.
+
+        With or without controls, the networks have their ties."""
+        if self.controls is None:
+            states = self.states.with_networks({own: own.tied for own in self.states.networks})
+            return self if states is self.states else replace(self, states=states)
+        states = self.states.with_networks({own: circuit.network for own, circuit in self.circuits.items()})
+        real = self.states.buses_from(states.starts["buses"][:-1])
+        fixed = np.zeros(states.grid.size, dtype=complex)
+        fixed[real] = self.fixed_injection
+        bus = np.where(self.bus == NO_BUS, NO_BUS, real[self.bus])
+        return replace(self, states=states, bus=bus, fixed_injection=fixed, controls=None)
 
     @cached_property
     def sets_network(self) -> Mask:
@@ -150,20 +158,20 @@ class Problem:
         return float(np.sum(np.abs(mismatch) ** 2) + np.sum(outside**2))
 
     @cached_property
-    def row_period(self) -> Indices:
-        """The period to which a row belongs, or NO_PERIOD for a row that links periods."""
+    def row_state(self) -> Indices:
+        """The state to which a row belongs, or NO_STATE for a row that links states."""
         entries = self.rows.tocoo()
-        first, last = np.full(self.rows.shape[0], self.periods), np.full(self.rows.shape[0], NO_PERIOD)
-        np.minimum.at(first, entries.row, self.period[entries.col])
-        np.maximum.at(last, entries.row, self.period[entries.col])
-        return np.where(first == last, first, NO_PERIOD)
+        first, last = np.full(self.rows.shape[0], len(self.states)), np.full(self.rows.shape[0], NO_STATE)
+        np.minimum.at(first, entries.row, self.state_of[entries.col])
+        np.maximum.at(last, entries.row, self.state_of[entries.col])
+        return np.where(first == last, first, NO_STATE)
 
     @cached_property
     def linking(self) -> Mask:
-        """The powers that belong to a period and appear in a row that links periods."""
+        """The powers that belong to a state and appear in a row that links states."""
         used = np.zeros(self.size, dtype=bool)
-        used[self.rows[self.row_period == NO_PERIOD].indices] = True
-        return used & (self.period != NO_PERIOD)
+        used[self.rows[self.row_state == NO_STATE].indices] = True
+        return used & (self.state_of != NO_STATE)
 
     @cached_property
     def groups(self) -> Indices:
@@ -173,51 +181,56 @@ class Problem:
 
     @cached_property
     def scheduled(self) -> Mask:
-        """The variables of the groups that span periods."""
-        return np.isin(self.groups, self.groups[self.linking | (self.period == NO_PERIOD)])
+        """The variables of the groups that span states."""
+        return np.isin(self.groups, self.groups[self.linking | (self.state_of == NO_STATE)])
 
     @cached_property
-    def _variables_by_period(self) -> "_Groups":
-        return _Groups(self.period, self.periods)
+    def _variables_by_state(self) -> "_Groups":
+        return _Groups(self.state_of, len(self.states))
 
     @cached_property
-    def _rows_by_period(self) -> "_Groups":
-        return _Groups(self.row_period, self.periods)
+    def _rows_by_state(self) -> "_Groups":
+        return _Groups(self.row_state, len(self.states))
 
-    def variables_in(self, period: int) -> Indices:
-        return self._variables_by_period.members(period)
+    def variables_in(self, state: int) -> Indices:
+        return self._variables_by_state.members(state)
 
-    def rows_in(self, period: int) -> Indices:
-        return self._rows_by_period.members(period)
+    def rows_in(self, state: int) -> Indices:
+        return self._rows_by_state.members(state)
 
-    def in_period(self, period: int) -> "Problem":
-        """One period alone, without the rows that link it to others. The time taken is that of one period."""
-        own = self.variables_in(period)
-        own_rows = self.rows_in(period)
-        buses = self.network.size
-        rows = self.rows[own_rows]
-        columns = np.searchsorted(own, rows.indices)
-        alone = Problem(
-            network=self.network,
-            periods=1,
-            lower=self.lower[own],
-            upper=self.upper[own],
-            binary=self.binary[own],
-            period=np.zeros(len(own), dtype=np.intp),
-            bus=np.where(self.bus[own] == NO_BUS, NO_BUS, self.bus[own] - period * buses),
-            gain=self.gain[own],
-            fixed_injection=self.fixed_injection[period * buses : (period + 1) * buses],
-            rows=sparse.csr_array((rows.data, columns, rows.indptr), shape=(len(own_rows), len(own))),
-            row_lower=self.row_lower[own_rows],
-            row_upper=self.row_upper[own_rows],
-            quadratic=self.quadratic[own],
-            linear=self.linear[own],
-            constants=self.constants[period : period + 1],
-            tolerance=self.tolerance,
-            widening=self.widening,
-            controls=self.controls.in_period(period, own) if self.controls else None,
+    def part(self, states: range, variables: Indices, rows: Indices) -> "Problem":
+        """Some states without their controls. The rows lose their terms in all but these ascending variables.
+
+        The time taken is that of the part, whatever the size of the whole.
+        """
+        matrix, buses = self.rows[rows], self.states.among("buses", states.start, states.stop)
+        columns = np.searchsorted(variables, matrix.indices)
+        kept = np.append(variables, -1)[columns] == matrix.indices
+        entries = matrix.data[kept], columns[kept], np.append(0, np.cumsum(kept))[matrix.indptr]
+        return replace(
+            self,
+            **{
+                name: getattr(self, name)[variables]
+                for name in ("lower", "upper", "binary", "gain", "quadratic", "linear")
+            },
+            states=States(self.states[states.start : states.stop]),
+            state_of=np.maximum(self.state_of[variables] - states.start, NO_STATE),
+            bus=np.maximum(self.bus[variables] - buses.start, NO_BUS),
+            fixed_injection=self.fixed_injection[buses],
+            rows=sparse.csr_array(entries, shape=(len(rows), len(variables))),
+            row_lower=self.row_lower[rows],
+            row_upper=self.row_upper[rows],
+            constants=self.constants[states.start : states.stop],
+            controls=None,
         )
-        vars(alone)["circuit"] = self.circuit  # it is the same in every period, and dear to build
+
+    def alone(self, state: int) -> "Problem":
+        """One state, without the rows that link it to others."""
+        own = self.variables_in(state)
+        alone = self.part(range(state, state + 1), own, self.rows_in(state))
+        if self.controls:
+            alone, network = replace(alone, controls=self.controls.alone(state, own)), self.states[state].network
+            vars(alone)["circuits"] = {network: self.circuits[network]}  # which is dear to build
         return alone
 
     def widened(self, amount: float) -> "Problem":
@@ -226,7 +239,7 @@ class Problem:
         of_rows = amount * (self.row_lower != self.row_upper)
         return replace(
             self,
-            network=self.network.widened(amount),
+            states=self.states.with_networks({own: own.widened(amount) for own in self.states.networks}),
             lower=self.lower - of_powers,
             upper=self.upper + of_powers,
             row_lower=self.row_lower - of_rows,
@@ -234,17 +247,17 @@ class Problem:
             widening=self.widening + amount,
         )
 
-    def point_in_period(self, point: Point, period: int) -> Point:
-        def own(by_grid: np.ndarray) -> np.ndarray:
-            count = by_grid.shape[-1] // self.periods
-            return by_grid[..., period * count : (period + 1) * count].copy()
+    def point_in(self, point: Point, state: int) -> Point:
+        """The part of a point that belongs to `alone(state)`."""
 
-        variables = self.variables_in(period)
-        dual = point.multipliers
-        if dual:
-            network = map(own, (dual.balance, dual.vm, dual.rating, dual.current, dual.angle))
-            dual = Multipliers(*network, x=dual.x[variables], rows=dual.rows[self.rows_in(period)])  # type: ignore[misc]
-        return Point(point.x[variables], own(point.voltage), dual)
+        def own(by_grid: np.ndarray, kind: str) -> np.ndarray:
+            return by_grid[..., self.states.among(kind, state)].copy()
+
+        variables = self.variables_in(state)
+        if dual := point.multipliers:
+            network = {name: own(getattr(dual, name), kind) for name, kind in NETWORK_MULTIPLIERS.items()}
+            dual = Multipliers(**network, x=dual.x[variables], rows=dual.rows[self.rows_in(state)])
+        return Point(point.x[variables], own(point.voltage, "buses"), dual)
 
     @cached_property
     def _row_magnitudes(self) -> sparse.csr_array:
@@ -257,11 +270,11 @@ class Problem:
 
 
 class _Groups:
-    """The positions in an array of periods, sorted by period."""
+    """The positions in an array of states, sorted by state."""
 
-    def __init__(self, period: Indices, periods: int) -> None:
-        self._order = np.argsort(period, kind="stable")
-        self._starts = np.searchsorted(period[self._order], np.arange(periods + 1))
+    def __init__(self, state: Indices, states: int) -> None:
+        self._order = np.argsort(state, kind="stable")
+        self._starts = np.searchsorted(state[self._order], np.arange(states + 1))
 
-    def members(self, period: int) -> Indices:
-        return self._order[self._starts[period] : self._starts[period + 1]]
+    def members(self, state: int) -> Indices:
+        return self._order[self._starts[state] : self._starts[state + 1]]

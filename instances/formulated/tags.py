@@ -8,8 +8,10 @@ from typing import Literal
 import numpy as np
 
 from instances.arrays import Floats, Indices
-from instances.formulated.problem import NO_PERIOD, Multipliers
+from instances.formulated.problem import Multipliers
 from instances.schema.record import Id, Limit
+
+NO_PERIOD = -1
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ A branch is an ideal transformer `tap` at the from end, then a series impedance 
 Reference buses with a stated angle are *held*: those of one island keep the differences between their angles.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -38,6 +39,7 @@ class Edges:
     tap: Complexes
     angmin: Floats  # of V_fr / V_to, within ±π
     angmax: Floats
+    lead: Indices
     of_branch: Indices
     flipped: Mask  # by branch: it runs against its edge
     angle_limited: Mask
@@ -115,13 +117,15 @@ class Network:
     def size(self) -> int:
         return len(self.vmin)
 
-    def repeated(self, copies: int) -> "Network":
-        """A horizon is one network with a disjoint copy per period; bus i of period t is bus t·size + i."""
-        if copies == 1:
-            return self
-        tiled = {field.name: np.tile(getattr(self, field.name), copies) for field in fields(self)}
-        offset = np.repeat(np.arange(copies) * self.size, len(self.fr))
-        return type(self)(**tiled | {"fr": tiled["fr"] + offset, "to": tiled["to"] + offset})
+    @staticmethod
+    def joined(networks: Sequence["Network"]) -> "Network":
+        """Side by side and unconnected, with the buses and branches of each after those of the one before."""
+        first = networks[0]
+        if len(networks) == 1:
+            return first
+        whole = {field.name: np.concatenate([getattr(own, field.name) for own in networks]) for field in fields(first)}
+        offset = np.repeat(np.cumsum([0, *(own.size for own in networks[:-1])]), [len(own.fr) for own in networks])
+        return type(first)(**whole | {"fr": whole["fr"] + offset, "to": whole["to"] + offset})
 
     def widened(self, amount: float) -> "Network":
         """With every limit moved outward, in per unit or radians."""
@@ -240,7 +244,7 @@ class Network:
         limited = (angmin > -np.pi) | (angmax < np.pi)
         limited[of_branch[self.plainly_limited]] = True
         of_leads = self.fr[lead], self.to[lead], self.z[lead], self.tap[lead]
-        return Edges(*of_leads, angmin, angmax, of_branch, flipped, limited)
+        return Edges(*of_leads, angmin, angmax, lead, of_branch, flipped, limited)
 
     @property
     def is_radial(self) -> bool:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from instances.arrays import Complexes, Floats, Indices, for_products
 from instances.formulated.box import Box
-from relaxations.branch_flow.cliques import Enclosure, chordal_extension
+from relaxations.branch_flow.cliques import Enclosure, extension_of_grid
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.assembly import Form, Rows, select, stacked
 from relaxations.conic.program import Cone
@@ -27,7 +27,7 @@ class ChordalCones:
     def __init__(self, lifted: Lifted, voltages: bool, enclosure: Enclosure = frozenset()) -> None:
         self._lifted = lifted
         edges = lifted.edges
-        extension = chordal_extension(lifted.problem.network, lifted.problem.periods, enclosure)
+        extension = extension_of_grid(lifted.problem.states, enclosure)
         self._added = np.array(list(extension.paths), dtype=np.intp).reshape(-1, 2)
         paths = list(extension.paths.values())
         steps = np.array([edge for path in paths for edge in path], dtype=np.intp)

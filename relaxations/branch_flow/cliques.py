@@ -6,18 +6,19 @@ injects (see `injection_caps`). Enclosing more buses makes the bound stronger an
 
 import heapq
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import accumulate, combinations
 from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from instances.formulated.states import States
 from instances.physics.network import Network
 
 ENCLOSURE_WORTH = 2.5  # in added pairs, when the order of elimination is chosen
 REMEMBERED = 16  # extensions of one network
 
-Enclosure: TypeAlias = frozenset[int]  # the buses that must be enclosed
+Enclosure: TypeAlias = frozenset[int]  # the buses that must be enclosed, numbered as by `first_buses`
 Pair: TypeAlias = tuple[int, int]  # low bus, high bus
 
 
@@ -32,24 +33,39 @@ class ChordalExtension:
 _KNOWN: WeakKeyDictionary[Network, dict[Enclosure, ChordalExtension]] = WeakKeyDictionary()
 
 
-def chordal_extension(network: Network, copies: int, enclosure: Enclosure = frozenset()) -> ChordalExtension:
-    """For `network.repeated(copies)`."""
+def first_buses(states: States) -> dict[Network, int]:
+    """States with one network are enclosed alike. So an enclosure counts through the distinct networks' buses."""
+    return dict(zip(states.networks, accumulate((own.size for own in states.networks), initial=0), strict=False))
+
+
+def chordal_extension(network: Network, enclosure: Enclosure = frozenset()) -> ChordalExtension:
     known = _KNOWN.setdefault(network, {})
-    one = known[enclosure] = known.pop(enclosure) if enclosure in known else _extend(network, enclosure)
+    extension = known[enclosure] = known.pop(enclosure) if enclosure in known else _extend(network, enclosure)
     if len(known) > REMEMBERED:
         del known[next(iter(known))]
-    if copies == 1:
-        return one
-    shifts = [(t * network.size, t * len(network.edges)) for t in range(copies)]
+    return extension
+
+
+def extensions(states: States, enclosure: Enclosure) -> dict[Network, ChordalExtension]:
+    return {
+        network: chordal_extension(network, frozenset(bus for bus in range(network.size) if first + bus in enclosure))
+        for network, first in first_buses(states).items()
+    }
+
+
+def extension_of_grid(states: States, enclosure: Enclosure) -> ChordalExtension:
+    of = extensions(states, enclosure)
+    starts = (states.starts[kind].tolist() for kind in ("buses", "edges"))
+    parts = list(zip((of[state.network] for state in states), *starts, strict=False))
     return ChordalExtension(
-        [[bus + buses for bus in clique] for buses, _ in shifts for clique in one.cliques],
+        [[bus + buses for bus in clique] for one, buses, _ in parts for clique in one.cliques],
         {
             (a + buses, b + buses): [edge + edges for edge in path]
-            for buses, edges in shifts
+            for one, buses, edges in parts
             for (a, b), path in one.paths.items()
         },
-        [bus + buses for buses, _ in shifts for bus in one.enclosed],
-        copies * one.work,
+        [bus + buses for one, buses, _ in parts for bus in one.enclosed],
+        sum(one.work for one, *_ in parts),
     )
 
 

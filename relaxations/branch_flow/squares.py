@@ -18,41 +18,41 @@ from instances.formulated.box import Box
 from instances.formulated.problem import Problem
 from relaxations.conic.assembly import Cone, Patch, Rows, Squares, interleaved, select
 
-NO_STATE = -1
+NO_BINARY = -1
 
 
-def states_of_squares(problem: Problem) -> Indices:
-    """By variable with a square in the cost: a binary u with rows a·u ≤ x ≤ b·u, or else NO_STATE."""
+def binaries_of_squares(problem: Problem) -> Indices:
+    """By variable with a square in the cost: a binary u with rows a·u ≤ x ≤ b·u, or else NO_BINARY."""
     rows = problem.rows
     pairs = np.flatnonzero(np.diff(rows.indptr) == 2)
     first = rows.indptr[pairs]
     x, u = rows.indices[first], rows.indices[first + 1]
     fits = (problem.quadratic[x] > 0) & problem.binary[u] & (rows.data[first] > 0)
-    below, above = np.full((2, problem.size), NO_STATE)
-    for states, side in ((below, problem.row_lower), (above, problem.row_upper)):
+    below, above = np.full((2, problem.size), NO_BINARY)
+    for binaries, side in ((below, problem.row_lower), (above, problem.row_upper)):
         found = fits & (side[pairs] == 0)
-        states[x[found]] = u[found]
-    return np.where(below == above, below, NO_STATE)
+        binaries[x[found]] = u[found]
+    return np.where(below == above, below, NO_BINARY)
 
 
 class CostSquares:
-    """Adds one variable for each of `variables`, from `first` on. `states` has the state of each, or NO_STATE."""
+    """Adds one variable for each of `variables`, from `first` on. `binaries` has the binary of each, or NO_BINARY."""
 
-    def __init__(self, variables: Indices, states: Indices, first: int) -> None:
+    def __init__(self, variables: Indices, binaries: Indices, first: int) -> None:
         self.variables = variables
         self.columns = first + np.arange(len(variables))
         size = first + len(variables)
         x = select(variables, size)
         y = select(self.columns, size)
-        has_state = states != NO_STATE
-        u = select(np.maximum(states, 0), size, has_state)
+        has_binary = binaries != NO_BINARY
+        u = select(np.maximum(binaries, 0), size, has_binary)
         cones = Rows(
             Cone.SECOND_ORDER,
             [interleaved([y + u, y - u, 2 * x])],
-            np.outer(~has_state, [1.0, -1.0, 0.0]).ravel(),
+            np.outer(~has_binary, [1.0, -1.0, 0.0]).ravel(),
             sizes=[3] * len(variables),
-            family=("perspective cones", {"variables": variables, "switched": has_state.astype(np.intp)})
-            if has_state.any()
+            family=("perspective cones", {"variables": variables, "switched": has_binary.astype(np.intp)})
+            if has_binary.any()
             else ("square cones", {"variables": variables}),
             squares=Squares(variables, self.columns),
         )

@@ -23,7 +23,7 @@ class Backend(ABC):
         self.solves = 0
         self.seconds = 0.0  # inside the solver
         self.counts: Counter[str] = Counter()  # further statistics of the run, by name
-        self.earlier = EarlierDuals()  # kept here, so that all periods share them and one limit on their memory
+        self.earlier = EarlierDuals()  # kept here, so that all states share them and one limit on their memory
         self.listener: Callable[[Evidence], None] | None = None  # those who use its answers tell this what they proved
 
     @abstractmethod

@@ -10,7 +10,7 @@ MEMORY = 1e8  # bytes; past it, the oldest are forgotten
 
 
 class EarlierDuals:
-    """Vectors by owner and name. An owner stands for one relaxation, such as a period's.
+    """Vectors by owner and name. An owner stands for one relaxation, such as a state's.
 
     A name stands for a series of similar programs, such as those that tighten one limit. It must tell their shape.
     """

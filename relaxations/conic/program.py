@@ -73,7 +73,7 @@ class Shape:
 
     @cached_property
     def key(self) -> bytes:
-        """The same for equal shapes, such as those of the periods of a horizon."""
+        """The same for equal shapes, such as those of the states of a horizon."""
         counts = (len(self.row), self.zero, self.nonnegative, self.second_order, self.semidefinite, self.hermitian)
         digest = hashlib.sha256(repr(counts).encode())
         for array in (self.row, self.column, self.enforced):

@@ -1,4 +1,4 @@
-"""The copper-plate bound: each island in each period only has to cover its load and its least losses.
+"""The copper-plate bound: each island in each state only has to cover its load and its least losses.
 
 The cost's range over the box can lie millions under zero, because it lets the grid absorb power that nobody made. One
 price for each island's balance repairs that, and needs no solver.

@@ -1,4 +1,4 @@
-"""The SDP with a choice of cliques: a node's state names the buses that must be enclosed.
+"""The SDP with a choice of cliques: a node names the buses that must be enclosed.
 
 False currents are what lets the SDP undercut the optimum. At an enclosed bus whose injection is nearly fixed they must
 obey Kirchhoff's law, which rules most of them out. But enclosing every bus doubles the size of the cliques, and makes
@@ -12,7 +12,7 @@ import numpy as np
 
 from instances.arrays import Floats
 from instances.formulated.box import Box
-from relaxations.branch_flow.cliques import Enclosure, chordal_extension
+from relaxations.branch_flow.cliques import Enclosure, extensions, first_buses
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.scores import false_currents
 from relaxations.conic.backend import Backend
@@ -35,6 +35,7 @@ class EnclosingSdp(ConicRelaxation):
     ) -> None:
         super().__init__(SemidefiniteModel(lifted, voltages, perspectives=perspectives), backend)
         self._lifted = lifted
+        self._states = lifted.problem.states
         self._voltages = voltages
         self._shared_bus_caps = shared_bus_caps
         self._perspectives = perspectives
@@ -49,15 +50,20 @@ class EnclosingSdp(ConicRelaxation):
 
     def work(self, enclosure: Enclosure) -> float:
         """An estimate of the cost of one solve."""
-        problem = self._lifted.problem
-        one_period = chordal_extension(problem.network, 1, enclosure).work + OTHER_WORK * len(problem.network.edges)
-        return problem.periods * max(one_period, 1.0)  # a network may have no branch
+        works = {
+            network: max(own.work + OTHER_WORK * len(network.edges), 1.0)  # a network may have no branch
+            for network, own in extensions(self._states, enclosure).items()
+        }
+        return sum(count * works[network] for network, count in self._states.networks.items())
 
     def larger(self, enclosure: Enclosure, box: Box, values: Floats) -> Enclosure | None:
         """The next enclosure to try, given the relaxed solution in this one. None if there is none to afford."""
-        network = self._lifted.problem.network
+        firsts = first_buses(self._states)
         currents, gains = self._gains(box, values)
-        enclosed = np.array(chordal_extension(network, 1, enclosure).enclosed, dtype=np.intp)
+        by_network = extensions(self._states, enclosure).items()
+        enclosed = np.array(
+            [firsts[network] + bus for network, own in by_network for bus in own.enclosed], dtype=np.intp
+        )
         # Those that the order of elimination happened to enclose must stay so.
         kept = enclosure.union(enclosed[currents[enclosed] > 1e-3 * currents.max()].tolist())
         gains[enclosed] = 0.0
@@ -74,14 +80,14 @@ class EnclosingSdp(ConicRelaxation):
 
     def complete(self, enclosure: Enclosure, most_growth: float) -> Enclosure | None:
         """Every bus, if that is affordable. False currents that dodge each single cap may yet yield to all of them."""
-        network = self._lifted.problem.network
-        if len(enclosure) == network.size or network.size > MOST_BUSES_FOR_ALL:
+        sizes = [network.size for network in self._states.networks]
+        if len(enclosure) == sum(sizes) or max(sizes) > MOST_BUSES_FOR_ALL:
             return None
-        every = frozenset(range(network.size))
+        every = frozenset(range(sum(sizes)))
         return every if self.work(every) <= min(most_growth * self.work(enclosure), MOST_WORK) else None
 
     def _gains(self, box: Box, values: Floats) -> tuple[Floats, Floats]:
-        """By bus of one period: the false |I|² on its edges, and what a cap could remove for each pair that it adds."""
+        """By bus of an enclosure: the false |I|² on its edges, and what a cap could remove per pair that it adds."""
         lifted = self._lifted
         problem = lifted.problem
         buses = np.concatenate([lifted.edges.fr, lifted.edges.to])
@@ -90,7 +96,9 @@ class EnclosingSdp(ConicRelaxation):
         slack = abs(problem.injection_matrix) @ (free / 2) ** 2  # of the cap's secants
         degree = np.bincount(buses, minlength=lifted.grid.size)
         gains = np.where(degree > 1, currents**2 / (currents + slack + 1e-12) / np.maximum(degree, 1) ** 2, 0.0)
-        return currents.reshape(problem.periods, -1).sum(axis=0), gains.reshape(problem.periods, -1).sum(axis=0)
+        firsts = first_buses(self._states)
+        alike = self._states.buses_from(firsts[state.network] for state in self._states)
+        return sum_by(alike, currents, 0), sum_by(alike, gains, 0)
 
     def _build(self, enclosure: Enclosure) -> ConicRelaxation:
         model = SemidefiniteModel(self._lifted, self._voltages, enclosure, self._shared_bus_caps, self._perspectives)

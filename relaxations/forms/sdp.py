@@ -11,7 +11,7 @@ from relaxations.branch_flow.injection_caps import InjectionCaps
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.scores import add_angle_scores, false_currents, flow_scores, voltage_scores
 from relaxations.branch_flow.shared_buses import CrossProducts, SharedBusCaps, shared_among
-from relaxations.branch_flow.squares import NO_STATE, CostSquares, states_of_squares
+from relaxations.branch_flow.squares import NO_BINARY, CostSquares, binaries_of_squares
 from relaxations.conic.assembly import Assembly
 
 DUAL_SHARE = 0.7  # of the scores, which follows the caps' multipliers rather than the errors alone
@@ -56,15 +56,15 @@ class SemidefiniteModel:
     def _add_squares(self, buses: Indices, perspectives: bool) -> CostSquares | None:
         """For the units at these buses, and for those that can be switched off."""
         problem = self.lifted.problem
-        states = states_of_squares(problem) if perspectives else np.full(problem.size, NO_STATE)
-        priced = np.flatnonzero((problem.quadratic > 0) & (np.isin(problem.bus, buses) | (states != NO_STATE)))
+        binaries = binaries_of_squares(problem) if perspectives else np.full(problem.size, NO_BINARY)
+        priced = np.flatnonzero((problem.quadratic > 0) & (np.isin(problem.bus, buses) | (binaries != NO_BINARY)))
         if not len(priced):
             return None
-        squares = CostSquares(priced, states[priced], len(self._enforced))
+        squares = CostSquares(priced, binaries[priced], len(self._enforced))
         self._blocks += squares.rows
         self._extensions.append(squares.extended)
         # With controls, `idle_rows` drops the cone of a unit that is off, and only its limits then hold its square.
-        self._enforced = np.append(self._enforced, (states[priced] != NO_STATE) & bool(self.lifted.couplings))
+        self._enforced = np.append(self._enforced, (binaries[priced] != NO_BINARY) & bool(self.lifted.couplings))
         return squares
 
     def _cap_shared_buses(self, buses: Indices) -> Indices:

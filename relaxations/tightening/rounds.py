@@ -41,16 +41,16 @@ class CutoffTightener:
     """
 
     def __init__(
-        self, sdp: ConicRelaxation, sweeper: Sweeper, settings: TighteningSettings, is_period: bool = False
+        self, sdp: ConicRelaxation, sweeper: Sweeper, settings: TighteningSettings, is_state: bool = False
     ) -> None:
-        """A period's root is tightened again at other prices, so its limits are worth less than another root's."""
+        """A state's root is tightened again at other prices, so its limits are worth less than another root's."""
         self.sweeper = sweeper
         self._settings = settings
         self._lifted = sdp.model.lifted
         space = self._lifted.space
         self._most_at_root = settings.most_coordinates_at_root
         self._root_factor = settings.root_progress_factor
-        if is_period:
+        if is_state:
             self._most_at_root = min(max(settings.most_coordinates, len(space.w) // 3), self._most_at_root)
             self._root_factor = 1.0
         self._one_end = np.concatenate([space.w, space.p_fr, space.q_fr])

@@ -10,7 +10,7 @@ class TighteningSettings:
     enclosure_trials: bool = True
     """A root tries to enclose more buses, and keeps each step that closes enough of the gap for its cost."""
     full_enclosure_in_periods: bool = True
-    """A period's tree encloses every bus from the start, where that is affordable."""
+    """A state's tree encloses every bus from the start, where that is affordable."""
     shared_bus_caps: bool = True
     """With an enclosure, a bus with several devices gets caps that are exact at each corner of the box."""
     perspectives: bool = True
@@ -22,7 +22,7 @@ class TighteningSettings:
     subnetworks: bool = True
     """On a large network, a limit is first tightened on the subnetwork round it."""
     late_period_trials: bool = True
-    """A period's tree tries larger enclosures only once its rounds have stalled, since most close by rounds alone."""
+    """A state's tree tries larger enclosures only once its rounds have stalled, since most close by rounds alone."""
 
     error_share: float = 0.9
     """A round takes the coordinates that carry this share of the relaxation's error, up to the next three limits."""
@@ -46,6 +46,6 @@ class TighteningSettings:
     enclosure_exponent_after_stall: float = 8.0
     """The same once the rounds have stopped paying, when a smaller gap is worth more."""
     full_enclosure_growth: float = 12.0
-    """A period's tree encloses every bus at once if that multiplies the work by no more than this."""
+    """A state's tree encloses every bus at once if that multiplies the work by no more than this."""
     full_enclosure_growth_after_stall: float = 8.0
     """The same for the last trial of a root whose rounds have stalled."""

@@ -38,17 +38,17 @@ class StrengtheningTightener:
     """A root tries larger enclosures first, and again each time that its rounds stall."""
 
     def __init__(
-        self, sdp: EnclosingSdp, rounds: CutoffTightener, settings: TighteningSettings, is_period: bool
+        self, sdp: EnclosingSdp, rounds: CutoffTightener, settings: TighteningSettings, is_state: bool
     ) -> None:
         self._sdp = sdp
         self._rounds = rounds
         self._settings = settings
-        self._is_period = is_period
+        self._is_state = is_state
 
     def tighten(
         self, box: Box, goal: Goal, relaxed: Relaxed, depth: int, memory: Strengthening | None
     ) -> Tightened | None:
-        state = memory or Strengthening(declined=self._is_period and self._settings.late_period_trials)
+        state = memory or Strengthening(declined=self._is_state and self._settings.late_period_trials)
         if depth == 0 and memory is None and (every_bus := self._full_enclosure_at_once(relaxed)):
             return Tightened(box, state, state=every_bus)
         if depth == 0 and goal.target < math.inf and not state.declined:
@@ -58,10 +58,10 @@ class StrengtheningTightener:
         return None if state.stalled else self._round(box, goal, relaxed, depth, state)
 
     def _full_enclosure_at_once(self, relaxed: Relaxed) -> Enclosure | None:
-        """A period's tree is searched again at other prices, so it saves the trials that would lead there anyway."""
-        network = self._sdp.model.lifted.problem.network
+        """A state's tree is searched again at other prices, so it saves the trials that would lead there anyway."""
+        network = self._sdp.model.lifted.grid
         is_radial = len(network.edges) < network.size  # its cones are far cheaper than the estimate of the work says
-        if not (self._is_period and self._settings.full_enclosure_in_periods) or is_radial:
+        if not (self._is_state and self._settings.full_enclosure_in_periods) or is_radial:
             return None
         return self._sdp.complete(_enclosure(relaxed), self._settings.full_enclosure_growth)
 

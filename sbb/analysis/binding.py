@@ -66,7 +66,7 @@ def _buses(formulation: Formulation, on: Multipliers) -> Iterator[Pressure]:
 
 def _branches(formulation: Formulation, x: Floats, on: Multipliers) -> Iterator[Pressure]:
     instance, grid = formulation.instance, formulation.problem.grid_at(x)
-    network = formulation.problem.network.with_closed(grid.closed[: len(instance.branches)])
+    network = formulation.problem.states[0].network.with_closed(grid.closed[: len(instance.branches)])
     shape, edges = (instance.periods, len(instance.branches)), network.edges
     rating, current = on.rating.reshape(2, *shape), on.current.reshape(2, *shape)
     angle = (on.angle[grid.edges.of_branch] * np.where(grid.edges.flipped, -1, 1)).reshape(shape)

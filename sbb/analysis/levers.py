@@ -37,7 +37,8 @@ class Levers:
     """A change is weighed by its share: of 1 p.u. for voltages, of the rating for branches, of the load for powers."""
 
     def __init__(self, formulation: Formulation) -> None:
-        self.formulation, self.instance, self.network = formulation, formulation.instance, formulation.problem.network
+        self.formulation, self.instance = formulation, formulation.instance
+        self.network = formulation.problem.states[0].network
         self.periods = list(range(self.instance.periods))
         self._buses = self.network.size * np.arange(self.instance.periods)  # the first bus of each period
 

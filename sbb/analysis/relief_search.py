@@ -103,7 +103,7 @@ class ReliefSearch:
         """The size of the relief with the controls as in x, and the periods that need it."""
         problem = self.formulation.problem
         assert problem.controls
-        at_fault = np.zeros(problem.periods, dtype=bool)
+        at_fault = np.zeros(len(problem.states), dtype=bool)
         if (found := model.solve(box.fixed(problem.controls.variables, x), self._x_cost)) is None:
             return math.inf, at_fault
         for lever, slacks in zip(levers, found.slacks, strict=True):
@@ -113,7 +113,7 @@ class ReliefSearch:
     def _usable(self, levers: list[Lever], x: Floats) -> Box:
         """Limits on the slacks: no wider limit lets a unit produce while it is off."""
         off = {(own.owner.element, own.owner.id): own.is_off(x) for own in self.formulation.scheduled_devices()}
-        never = np.zeros(self.formulation.problem.periods, dtype=bool)
+        never = np.zeros(len(self.formulation.problem.states), dtype=bool)
         idle = np.concatenate([off.get((lever.element, lever.id), never)[lever.periods] for lever in levers])
         return Box(np.zeros(len(idle)), np.where(idle, 0.0, np.inf))
 

@@ -21,7 +21,7 @@ def is_stationary(problem: Problem, point: Point, box: Box) -> bool:
         return False
     scale = max(marginal_cost_scale(problem, point), np.abs(on.balance).max())
     # Differences lose digits in proportion to the admittances.
-    rounding = 1e-14 / STEP / np.abs(problem.network.z).min(initial=1.0)
+    rounding = 1e-14 / STEP / np.abs(problem.grid.z).min(initial=1.0)
     slope_in_x = np.abs(gradient_in_x(problem, point, on)[~problem.binary]).max(initial=0.0)
     return bool(
         max(slope_in_x, _idle_limits(problem, point, on, box)) <= ACCURACY * scale

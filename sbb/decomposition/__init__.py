@@ -1,1 +1,1 @@
-"""Lagrangian decomposition by period. Start reading at `lagrangian.py`."""
+"""Lagrangian decomposition by state. Start reading at `lagrangian.py`."""

@@ -1,4 +1,4 @@
-"""The columns of the Dantzig-Wolfe master: feasible points of single periods. They guide, but prove nothing."""
+"""The columns of the Dantzig-Wolfe master: feasible points of single states. They guide, but prove nothing."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +10,7 @@ from instances.formulated.binaries import Binaries
 from instances.formulated.box import Box
 from instances.formulated.problem import Point, Problem
 
-MOST_KEPT = 60  # per period; the least recently useful go first
+MOST_KEPT = 60  # per state; the least recently useful go first
 SAME = 1e-7  # coupling variables nearer than this count as equal
 
 
@@ -18,11 +18,11 @@ SAME = 1e-7  # coupling variables nearer than this count as equal
 class Column:
     point: Point
     cost: float
-    coupling: Floats  # the values of the period's coupling variables
+    coupling: Floats  # the values of the state's coupling variables
 
 
 class ColumnPool:
-    """The columns of one period. Boxes and charges cover its coupling variables."""
+    """The columns of one state. Boxes and charges cover its coupling variables."""
 
     def __init__(self, problem: Problem, coupling: Indices) -> None:
         self._problem = problem

@@ -19,19 +19,19 @@ class CutRecorder:
         self._rows, self._definition = layout("links", links.families())
         self._latest: WeakKeyDictionary[Search, tuple[float, str]] = WeakKeyDictionary()  # its bound, and that cut
 
-    def cut(self, period: int, charges: Floats, value: float, box: Box) -> str:
-        """Names a cut with these charges and limits on the period's coupling variables."""
-        linear = self._links.problem.linear[self._links.variables[period]]
-        own = self._links.coupling_in_period[period]
+    def cut(self, state: int, charges: Floats, value: float, box: Box) -> str:
+        """Names a cut with these charges and limits on the state's coupling variables."""
+        linear = self._links.problem.linear[self._links.variables[state]]
+        own = self._links.coupling_in_state[state]
         linear[own] += charges
-        return self._define(period, linear, self._stated(period).narrowed(own, box.lower, box.upper), value)
+        return self._define(state, linear, self._stated(state).narrowed(own, box.lower, box.upper), value)
 
     def sum_of_searches(self, box: Box, prices: Floats, searches: Sequence[Search], value: float) -> None:
         proved = [search for search in searches if search.bound > -np.inf]
         for search in proved:
             if self._latest.get(search, (None,))[0] != search.bound:
-                assert search.period is not None
-                name = self._define(search.period, search.linear, search.region, search.bound)
+                assert search.scope is not None
+                name = self._define(search.scope, search.linear, search.region, search.bound)
                 self._latest[search] = search.bound, name
         if value == np.inf:
             proved = [search for search in proved if search.bound == np.inf][:1]
@@ -47,13 +47,13 @@ class CutRecorder:
         """Probing fixes a binary as if by a split, one of whose parts is closed at once."""
         self._recorder.split("links", box, parts)
 
-    def _stated(self, period: int) -> Box:
+    def _stated(self, state: int) -> Box:
         problem = self._links.problem
-        return Box(problem.lower, problem.upper).part(self._links.variables[period])
+        return Box(problem.lower, problem.upper).part(self._links.variables[state])
 
-    def _define(self, period: int, linear: Floats, region: Box, value: float) -> str:
-        name = digest([period, float(value)], linear, region.lower, region.upper)
+    def _define(self, state: int, linear: Floats, region: Box, value: float) -> str:
+        name = digest([state, float(value)], linear, region.lower, region.upper)
         if self._recorder.is_new(name):
-            fields = {"id": name, "scope": period, "charges": self._recorder.charges(period, linear)}
-            self._recorder.add("cut", fields | {"value": finite(value)}, **changes(self._stated(period), region))
+            fields = {"id": name, "scope": state, "charges": self._recorder.charges(state, linear)}
+            self._recorder.add("cut", fields | {"value": finite(value)}, **changes(self._stated(state), region))
         return name

@@ -1,4 +1,4 @@
-"""The Lagrangian cuts that the periods' trees have proved, and the linear master that bounds a node with them."""
+"""The Lagrangian cuts that the states' trees have proved, and the linear master that bounds a node with them."""
 
 from dataclasses import dataclass, replace
 
@@ -21,7 +21,7 @@ NEVER_BINDING = 1e30  # an offset that the simplex solver takes for infinite
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """cost + charges·coupling ≥ value, for every feasible point of one period whose coupling variables lie in `box`."""
+    """cost + charges·coupling ≥ value, for every feasible point of one state whose coupling variables lie in `box`."""
 
     charges: Floats
     value: float  # +inf if there is no such point
@@ -44,14 +44,14 @@ class Cut:
         )
 
 
-PeriodCut = tuple[int, Cut]
+StateCut = tuple[int, Cut]
 
 
 @dataclass(frozen=True, eq=False)
 class MasterBound:
     bound: float
     x: Floats | None  # the master's solution, which only guides
-    cuts: list[PeriodCut]
+    cuts: list[StateCut]
     dual: Floats | None  # the links' multipliers, and then those of the cuts
 
 
@@ -68,25 +68,25 @@ class CutMaster:
         self._backend = backend
         self._cost_ranges = np.array(cost_ranges)
         self.cuts: list[list[Cut]] = [[] for _ in cost_ranges]
-        self._rows: dict[tuple[int, bytes], int] = {}  # of the master, by period and charges
+        self._rows: dict[tuple[int, bytes], int] = {}  # of the master, by state and charges
         self._assembly: Assembly | None = None
 
-    def add(self, period: int, cut: Cut) -> None:
-        known = self.cuts[period]
+    def add(self, state: int, cut: Cut) -> None:
+        known = self.cuts[state]
         if cut.value > -np.inf and not any(old.dominates(cut) for old in known):
             known[:] = [*(old for old in known if not cut.dominates(old)), cut]
 
-    def valid_cuts(self, period: int, box: Box) -> list[Cut]:
-        own = box.part(self._links.coupling[period])
-        return [cut for cut in self.cuts[period] if cut.holds_in(own)]
+    def valid_cuts(self, state: int, box: Box) -> list[Cut]:
+        own = box.part(self._links.coupling[state])
+        return [cut for cut in self.cuts[state] if cut.holds_in(own)]
 
-    def period_bound(self, period: int, charges: Floats, box: Box) -> float:
-        coupling = self._links.coupling[period]
-        bounds = (cut.implied(charges[coupling], box.part(coupling)) for cut in self.valid_cuts(period, box))
+    def state_bound(self, state: int, charges: Floats, box: Box) -> float:
+        coupling = self._links.coupling[state]
+        bounds = (cut.implied(charges[coupling], box.part(coupling)) for cut in self.valid_cuts(state, box))
         return max(bounds, default=-np.inf)
 
     def solve(self, box: Box) -> MasterBound:
-        """Minimises the periods' costs, as far as the cuts know them, plus the fees."""
+        """Minimises the states' costs, as far as the cuts know them, plus the fees."""
         links = self._links
         cuts = [(t, cut) for t in range(len(self.cuts)) for cut in self.valid_cuts(t, box)]
         if empty := [(t, cut) for t, cut in cuts if cut.value == np.inf]:
@@ -131,7 +131,7 @@ class CutMaster:
                 is_open |= np.abs(probe.x[free] - values) > 1 - INTEGRAL
         return box
 
-    def _program(self, box: Box, cuts: list[PeriodCut]) -> tuple[ConicProgram, list[PeriodCut | None]]:
+    def _program(self, box: Box, cuts: list[StateCut]) -> tuple[ConicProgram, list[StateCut | None]]:
         """The master, and by row of a cut the best of `cuts` with its charges.
 
         A row stays in the master while any cut has its charges, even at nodes where none of those holds. It is then
@@ -142,7 +142,7 @@ class CutMaster:
         if slopes.keys() != self._rows.keys() or self._assembly is None:
             self._rows = {key: row for row, key in enumerate(slopes)}
             self._assembly = self._assemble([(t, charges) for (t, _), charges in slopes.items()])
-        rows: list[PeriodCut | None] = [None] * len(self._rows)
+        rows: list[StateCut | None] = [None] * len(self._rows)
         for t, cut in sorted(cuts, key=lambda own: own[1].value):
             rows[self._rows[t, cut.charges.tobytes()]] = t, cut
         least, most = self._cost_ranges.T / unit
@@ -152,7 +152,7 @@ class CutMaster:
         return program, rows
 
     def _assemble(self, slopes: list[tuple[int, Floats]]) -> Assembly:
-        """The variables are the problem's, and then each period's cost."""
+        """The variables are the problem's, and then each state's cost."""
         links, size = self._links, self._links.problem.size
         blocks = list(links.rows)
         if slopes:

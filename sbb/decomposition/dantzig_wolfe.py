@@ -1,4 +1,4 @@
-"""The restricted Dantzig-Wolfe master: the cheapest mixture of each period's columns that satisfies the links.
+"""The restricted Dantzig-Wolfe master: the cheapest mixture of each state's columns that satisfies the links.
 
 No prices can prove more than the cost of that mixture, so it tells cheaply whether an evaluation is worth starting.
 """
@@ -27,12 +27,12 @@ COLUMN_ERROR = 2e-8  # by how much columns from a feasible point may miss a link
 class MasterSolution:
     cost: float
     x: Floats  # the weighted mean of the columns, and the shared variables
-    parts: list[list[tuple[float, Column]]]  # by period, (weight, column), heaviest first
+    parts: list[list[tuple[float, Column]]]  # by state, (weight, column), heaviest first
 
 
 class RestrictedMaster:
     def __init__(
-        self, links: Links, periods: list[Problem], linear: Backend, quadratic: Backend, timed: Timer = nullcontext
+        self, links: Links, states: list[Problem], linear: Backend, quadratic: Backend, timed: Timer = nullcontext
     ) -> None:
         """The master often has no interior, so `linear` should be a simplex method."""
         self._links = links
@@ -40,26 +40,26 @@ class RestrictedMaster:
         self._timed = timed
         self._linear = linear
         self._quadratic = quadratic
-        self.pools = [ColumnPool(*own) for own in zip(periods, links.coupling_in_period, strict=True)]
+        self.pools = [ColumnPool(*own) for own in zip(states, links.coupling_in_state, strict=True)]
         # A quarter of the calls of `solve` find the same box and columns as the one before.
         self._last_question: tuple[Box, list[set[Column]]] | None = None
         self._last_answer: MasterSolution | None = None
 
-    def add(self, period: int, point: Point) -> None:
-        self.pools[period].add(point)
+    def add(self, state: int, point: Point) -> None:
+        self.pools[state].add(point)
 
     def add_horizon(self, point: Point) -> None:
-        for period, pool in enumerate(self.pools):
-            pool.add(self._links.problem.point_in_period(point, period))
+        for state, pool in enumerate(self.pools):
+            pool.add(self._links.problem.point_in(point, state))
 
-    def cheapest(self, period: int, charges: Floats, box: Box) -> tuple[float, Column | None]:
-        coupling = self._links.coupling[period]
-        return self.pools[period].cheapest(charges[coupling], box.part(coupling))
+    def cheapest(self, state: int, charges: Floats, box: Box) -> tuple[float, Column | None]:
+        coupling = self._links.coupling[state]
+        return self.pools[state].cheapest(charges[coupling], box.part(coupling))
 
     def estimate(self, prices: Floats, box: Box) -> float:
         """The bound that these prices would prove if no better points than the columns existed."""
         charges = self._links.charges(prices)
-        costs = (self.cheapest(period, charges, box)[0] for period in range(len(self.pools)))
+        costs = (self.cheapest(state, charges, box)[0] for state in range(len(self.pools)))
         return self._links.rough_remainder(prices, box) + sum(costs)
 
     def solve(self, box: Box) -> MasterSolution | None:
@@ -77,19 +77,19 @@ class RestrictedMaster:
         answer = self._linear.solve(self._program(usable, box), 0.0)
         if answer.x is None or not np.isfinite(answer.x).all():
             return None
-        shared, *by_period, _ = np.split(answer.x, np.cumsum([links.shared.sum(), *map(len, usable)]))
+        shared, *by_state, _ = np.split(answer.x, np.cumsum([links.shared.sum(), *map(len, usable)]))
         x = np.zeros(links.problem.size)
         x[links.shared] = shared
         cost = float(links.problem.linear[links.shared] @ shared)
         parts = []
-        for period, (columns, weights) in enumerate(zip(usable, by_period, strict=True)):
+        for state, (columns, weights) in enumerate(zip(usable, by_state, strict=True)):
             if weights.min() < -KEPT or abs(weights.sum() - 1) > KEPT:
                 return None
-            x[links.variables[period]] = weights @ np.array([column.point.x for column in columns])
+            x[links.variables[state]] = weights @ np.array([column.point.x for column in columns])
             cost += float(weights @ [column.cost for column in columns])
             order = np.argsort(-weights, kind="stable")[: (weights > LEAST_WEIGHT).sum()]
             parts.append([(float(weights[k]), columns[k]) for k in order])
-            self.pools[period].keep([column for _, column in parts[-1]])
+            self.pools[state].keep([column for _, column in parts[-1]])
         return MasterSolution(cost, np.clip(x, box.lower, box.upper), parts) if links.violation(x) <= KEPT else None
 
     def proximal_prices(self, centre: Floats, stride: float, box: Box, accuracy: float) -> Floats:
@@ -114,7 +114,7 @@ class RestrictedMaster:
         """
         links = self._links
         shared = np.flatnonzero(links.shared)
-        period: Indices = np.repeat(np.arange(len(usable)), [len(own) for own in usable])
+        state: Indices = np.repeat(np.arange(len(usable)), [len(own) for own in usable])
         columns = [column for own in usable for column in own]
         count = len(columns)
         slacks = len(links.offset)
@@ -123,11 +123,11 @@ class RestrictedMaster:
         # Each variable but the slacks stands for a point: a unit of one shared variable, or a column.
         starts = np.cumsum([0, *[1] * len(shared), *(len(column.coupling) for column in columns)])
         values = np.concatenate([np.ones(len(shared)), *(column.coupling for column in columns)])
-        places = np.concatenate([shared, *(links.coupling[t] for t in period)])
+        places = np.concatenate([shared, *(links.coupling[t] for t in state)])
         points = sparse.csr_array((values, places, starts), (width - slacks, links.problem.size))
         in_links = points @ self._links_by_variable
-        # The rows: each period's weights add up to 1, and then the links.
-        row = np.concatenate([period, len(usable) + in_links.indices, len(usable) + np.arange(slacks)])
+        # The rows: each state's weights add up to 1, and then the links.
+        row = np.concatenate([state, len(usable) + in_links.indices, len(usable) + np.arange(slacks)])
         variable = np.repeat(np.arange(width - slacks), np.diff(in_links.indptr))
         variable = np.concatenate([len(shared) + np.arange(count), variable, np.arange(width - slacks, width)])
         entries = np.concatenate([np.ones(count), in_links.data, np.ones(slacks)])
@@ -137,7 +137,7 @@ class RestrictedMaster:
         offset = np.concatenate([-np.ones(len(usable)), links.offset])
 
         cheapest = np.array([min(column.cost for column in own) for own in usable])
-        costs = np.array([column.cost for column in columns]) - cheapest[period]
+        costs = np.array([column.cost for column in columns]) - cheapest[state]
         linear = np.concatenate([links.problem.linear[shared], costs, np.zeros(slacks) if centre is None else centre])
         quadratic = np.concatenate([np.zeros(width - slacks), np.full(slacks, stride / 2)])
         reach = np.full(slacks, COLUMN_ERROR if centre is None else 1e6)

@@ -1,4 +1,4 @@
-"""An evaluation of the Lagrangian: the periods' searches at one set of prices, and the gap that each may leave open."""
+"""An evaluation of the Lagrangian: the states' searches at one set of prices, and the gap that each may leave open."""
 
 import math
 from dataclasses import dataclass
@@ -11,19 +11,19 @@ from relaxations.conic.certificate import rounding_share
 from sbb.search.tree import Search
 
 SPENT = 0.98  # of the slack; the rest absorbs rounding
-FIRST_SOLVES = 30  # the work that each period is taken to need before it has had any
-LEAST_SHARE = 0.1  # of an even share; a period with less would cost more than a fresh start
+FIRST_SOLVES = 30  # the work that each state is taken to need before it has had any
+LEAST_SHARE = 0.1  # of an even share; a state with less would cost more than a fresh start
 
 
 @dataclass(eq=False)
 class Evaluation:
     prices: Floats
-    remainder: float  # the part of the Lagrangian bound that belongs to no period
+    remainder: float  # the part of the Lagrangian bound that belongs to no state
     searches: list[Search]
     first_estimate: float = math.inf  # when the searches began
     box: Box | None = None  # of the outer node
     allowance: float = math.inf  # the working gap that the prices were chosen for; a checkpoint does not keep it
-    seeded_at: float = math.inf  # the estimate when the periods' best points last seeded the heuristic
+    seeded_at: float = math.inf  # the estimate when the states' best points last seeded the heuristic
 
     @property
     def bound(self) -> float:
@@ -52,10 +52,10 @@ class Evaluation:
         return [search for search in searches if not search.finished]
 
     def share_slack(self, goal: float) -> bool:
-        """Sets each period's target so that together they prove the goal; False if they no longer can.
+        """Sets each state's target so that together they prove the goal; False if they no longer can.
 
-        The work to prove a period grows like a power of its gap's inverse. The total work is then least if each
-        period's gap is in proportion to the work that it takes, so easy periods are closed first. One that is nearer
+        The work to prove a state grows like a power of its gap's inverse. The total work is then least if each
+        state's gap is in proportion to the work that it takes, so easy states are closed first. One that is nearer
         than that already leaves its share to the others. One that has used a target can never prove more than that.
         """
         costs = np.array([search.objective for search in self.searches])
@@ -68,7 +68,7 @@ class Evaluation:
         high = slack / weights.min()
         if slack <= 0 or np.clip(low * weights, least, most).sum() > (1 + SPENT) / 2 * slack:
             return False
-        # Each period gets level·weight. The sum is piecewise linear in the level, with kinks at the periods' limits.
+        # Each state gets level·weight. The sum is piecewise linear in the level, with kinks at the states' limits.
         starts, ends = least / weights, most / weights
         levels = np.unique(np.clip(np.concatenate([starts, ends, [low, high]]), low, high))
         spent = least.sum() + _sum_of_excesses(levels, starts, weights) - _sum_of_excesses(levels, ends, weights)
@@ -80,7 +80,7 @@ class Evaluation:
 
 
 def _sum_of_excesses(levels: Floats, limits: Floats, weights: Floats) -> Floats:
-    """By level, Σ weight·max(level − limit, 0). A table of all pairs would take gigabytes for a year of periods."""
+    """By level, Σ weight·max(level − limit, 0). A table of all pairs would take gigabytes for a year of states."""
     order = np.argsort(limits)
     passed = np.searchsorted(limits[order], levels)
     slopes, offsets = (np.append(0.0, np.cumsum(own[order]))[passed] for own in (weights, weights * limits))

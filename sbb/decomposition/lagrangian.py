@@ -1,7 +1,7 @@
-"""Lagrangian decomposition by period, which bounds the nodes of the outer tree.
+"""Lagrangian decomposition by state, which bounds the nodes of the outer tree.
 
-At any prices on the links, the bounds that the periods' trees prove add up to a bound for the horizon. This is an
-*evaluation* of those prices. It takes many rounds of tightening in each period, where a local solve takes one call. So
+At any prices on the links, the bounds that the states' trees prove add up to a bound for the horizon. This is an
+*evaluation* of those prices. It takes many rounds of tightening in each state, where a local solve takes one call. So
 prices come from column generation with local solves, and an evaluation starts only at prices that, going by the known
 columns, would reach the node's target. If no prices would, the node is split at once.
 
@@ -26,8 +26,8 @@ from sbb.decomposition.evaluation import Evaluation
 from sbb.decomposition.links import Links
 from sbb.decomposition.local_search import LocalSearch
 from sbb.decomposition.node import OuterNode
-from sbb.decomposition.period_trees import PeriodTrees
 from sbb.decomposition.pricing import Pricing
+from sbb.decomposition.state_trees import StateTrees
 from sbb.decomposition.unsplit_root import UnsplitRoot
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.tree import INSIDE_THE_GAP
@@ -41,12 +41,12 @@ class LagrangianDecomposition:
         self._kit = kit = dispatcher.toolkit
         self._settings = kit.settings
         self._problem = problem = kit.problem
-        periods = [kit.tree(period).problem for period in range(problem.periods)]
+        states = [kit.tree(state).problem for state in range(len(problem.states))]
         self.links = links = Links(problem)
         recorder = CutRecorder(kit.recorder, links) if kit.recorder else None
-        self.cut_master = CutMaster(links, [period.cost_range() for period in periods], kit.simplex, recorder)
-        self.master = RestrictedMaster(links, periods, kit.simplex, kit.sdp_backend, kit.timed)
-        self.trees = PeriodTrees(dispatcher, links, self.cut_master, self.master, traced)
+        self.cut_master = CutMaster(links, [state.cost_range() for state in states], kit.simplex, recorder)
+        self.master = RestrictedMaster(links, states, kit.simplex, kit.sdp_backend, kit.timed)
+        self.trees = StateTrees(dispatcher, links, self.cut_master, self.master, traced)
         self.local_search = LocalSearch(kit)
         self.unsplit_root = UnsplitRoot(kit, self.trees, traced)
         self._pricing = Pricing(kit, links, self.master)
@@ -55,7 +55,7 @@ class LagrangianDecomposition:
         least, self._dearest = problem.cost_range()
         self._spread = 0.01 * (self._dearest - least) + 1e-3 * links.unit  # a scale for costs, until a point is known
         self.working_gap: float | None = None  # in money, while the outer tree works towards a rung of its ladder
-        self.has_first_bound = False  # each period has been bounded once
+        self.has_first_bound = False  # each state has been bounded once
         self.past_root = False  # the roots of the first evaluation have finished
         self.root_infeasibility: float | None = None
 
@@ -90,7 +90,7 @@ class LagrangianDecomposition:
         if not self.past_root:
             yield from self._solve_root(node)
         while True:
-            # The periods' trees prove the Lagrangian bound at the last prices, and leave cuts and columns behind.
+            # The states' trees prove the Lagrangian bound at the last prices, and leave cuts and columns behind.
             yield from self._finish_evaluation(node)
             # The cuts of all evaluations so far bound the node from below, and may fix some of its binaries.
             yield self._bound_by_cuts(node)
@@ -111,7 +111,7 @@ class LagrangianDecomposition:
         while node.evaluation and self._advance_roots(node, node.evaluation):
             yield node.pause(node.evaluation.bound)
         self.root_infeasibility = node.evaluation.root_infeasibility if node.evaluation else None
-        if self._kit.options.tighten != "cutoff":  # or the periods' roots have proved far more already
+        if self._kit.options.tighten != "cutoff":  # or the states' roots have proved far more already
             yield from self._bound_unsplit_root(node)
         self.past_root = True
         yield node.pause()
@@ -137,7 +137,7 @@ class LagrangianDecomposition:
             yield from map(node.pause, self.unsplit_root.bounds(node.incumbent))
 
     def _advance_roots(self, node: OuterNode, evaluation: Evaluation) -> bool:
-        """One round of tightening in the periods' trees. False if none can go on without branching."""
+        """One round of tightening in the states' trees. False if none can go on without branching."""
         goal = node.target
         if self._is_short(node, evaluation.estimate):
             if self._dispatcher.nodes_left > 0:
@@ -154,7 +154,7 @@ class LagrangianDecomposition:
         return node.pause(node.evaluation.bound if node.evaluation else -math.inf)
 
     def _finish_evaluation(self, node: OuterNode) -> Iterator[Relaxed]:
-        """Advances the periods' trees until they close the node, or their points show that these prices cannot."""
+        """Advances the states' trees until they close the node, or their points show that these prices cannot."""
         if (evaluation := node.evaluation) is None:
             return
         while not self._has_outlived_its_prices(node, evaluation):
@@ -178,7 +178,7 @@ class LagrangianDecomposition:
         return node.allowance < NEXT_RUNG * evaluation.allowance and self._is_short(node, evaluation.estimate)
 
     def _promises_a_seed(self, node: OuterNode, evaluation: Evaluation) -> bool:
-        """A better point is welcome at any rung. The periods' gain must double between seeds, which keeps them few."""
+        """A better point is welcome at any rung. The states' gain must double between seeds, which keeps them few."""
         settings, last = self._settings, min(evaluation.seeded_at, evaluation.first_estimate)
         gained = evaluation.first_estimate - last if last < math.inf else 0.0
         least, most = (settings.repeated_seed_gain * own for own in (node.last_allowance, node.allowance))
@@ -187,7 +187,7 @@ class LagrangianDecomposition:
         return is_promising and not self.local_search.is_large and settings.recombination
 
     def _recombine(self, node: OuterNode, evaluation: Evaluation) -> Iterator[Relaxed]:
-        """Solves the horizon locally from the periods' best points, which may lie at better optima of their networks.
+        """Solves the horizon locally from the states' best points, which may lie at better optima of their networks.
 
         A cheaper incumbent leaves the trees more slack. With many links, the master has too few columns to mix, so
         it could not make use of these points. Where it has enough, its mixture is the cheaper seed and goes first.
@@ -263,7 +263,7 @@ class LagrangianDecomposition:
         return not self._is_short(node, self.master.estimate(node.prices, node.box), share=0.5)
 
     def _ready_to_branch(self, node: OuterNode, mixture: MasterSolution | None) -> Relaxed:
-        """The engine splits on a fractional binary, or else on the linking power whose period is least convex."""
+        """The engine splits on a fractional binary, or else on the linking power whose state is least convex."""
         inherited = OuterNode(node.prices, node.seed)
         gave_up = node.price_searches >= self._settings.most_price_searches
         relaxed = Relaxed(-math.inf, node.box, state=inherited, doubtful=gave_up)

@@ -1,10 +1,10 @@
-"""The constraints that link periods, and what prices on them mean for each period."""
+"""The constraints that link states, and what prices on them mean for each state."""
 
 import numpy as np
 
 from instances.arrays import Floats, for_products
 from instances.formulated.box import Box
-from instances.formulated.problem import NO_PERIOD, Point, Problem
+from instances.formulated.problem import NO_STATE, Point, Problem
 from relaxations.conic.assembly import Assembly, Cone, Family, Rows, scaled
 from relaxations.conic.certificate import certify
 from relaxations.conic.program import Answer
@@ -15,14 +15,14 @@ class Links:
 
     `prices` are Lagrange multipliers on these rows, and `charges` are what they add to the cost of each variable.
 
-    A variable is either shared, like a flexible load's binary or a battery's energy, or belongs to one period. A
-    period's coupling variables are those in the links, and its binaries. The outer tree branches only on shared and
-    coupling variables, so they are all that cuts and columns need to know about a period.
+    A variable is either shared, like a flexible load's binary or a battery's energy, or belongs to one state. A
+    state's coupling variables are those in the links, and its binaries. The outer tree branches only on shared and
+    coupling variables, so they are all that cuts and columns need to know about a state.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        linking = problem.row_period == NO_PERIOD
+        linking = problem.row_state == NO_STATE
         equal = problem.row_lower == problem.row_upper
         sides = [equal, ~equal & np.isfinite(problem.row_lower), ~equal & np.isfinite(problem.row_upper)]
         rows = [np.flatnonzero(linking & side) for side in sides]
@@ -33,11 +33,11 @@ class Links:
         self.offset = np.where(self._sign > 0, -problem.row_lower[self._source], problem.row_upper[self._source])
         self._charges_of_prices = for_products(-self.form.T)
 
-        self.shared = problem.period == NO_PERIOD
+        self.shared = problem.state_of == NO_STATE
         self.in_masters = self.shared | problem.linking | problem.binary
-        # By period: its variables, where its coupling variables are among them, and where they are in the horizon.
-        self.variables = [np.flatnonzero(problem.period == period) for period in range(problem.periods)]
-        self.coupling_in_period = [np.flatnonzero(self.in_masters[own]) for own in self.variables]
+        # By state: its variables, where its coupling variables are among them, and where they are in the horizon.
+        self.variables = [problem.variables_in(state) for state in range(len(problem.states))]
+        self.coupling_in_state = [np.flatnonzero(self.in_masters[own]) for own in self.variables]
         self.coupling = [own[self.in_masters[own]] for own in self.variables]
 
         powers = ~self.shared & ~problem.binary
@@ -55,12 +55,12 @@ class Links:
         sides = np.split(self._source, [self.equalities, int((self._sign > 0).sum())])
         return [(name, {"rows": rows}) for name, rows in zip(("equations", "floors", "ceilings"), sides, strict=True)]
 
-    def region(self, period: int, box: Box) -> Box:
-        """The limits on a period's variables in an outer node. A cut records only those of the coupling variables."""
-        own = self.variables[period]
-        coupling = self.coupling[period]
+    def region(self, state: int, box: Box) -> Box:
+        """The limits on a state's variables in an outer node. A cut records only those of the coupling variables."""
+        own = self.variables[state]
+        coupling = self.coupling[state]
         stated = Box(self.problem.lower[own], self.problem.upper[own])
-        return stated.narrowed(self.coupling_in_period[period], box.lower[coupling], box.upper[coupling])
+        return stated.narrowed(self.coupling_in_state[state], box.lower[coupling], box.upper[coupling])
 
     def violation(self, x: Floats) -> float:
         values = self.offset + self.form @ x
@@ -88,7 +88,7 @@ class Links:
         return float(least - prices @ self.offset)
 
     def remainder(self, prices: Floats, box: Box) -> float:
-        """The part of the Lagrangian bound that belongs to no period."""
+        """The part of the Lagrangian bound that belongs to no state."""
         own = Box(np.where(self.shared, box.lower, 0.0), np.where(self.shared, box.upper, 0.0))
         program = self._assembly.program(own, self.problem.linear)
         return certify(program, Answer(own.lower, prices)).bound

@@ -18,7 +18,7 @@ from sbb.search.toolkit import Toolkit
 
 # Sizes are those of `Problem.local_size`. From HUGE_FROM on, only windows of the horizon are solved.
 SLOW_FROM = 10_000  # one solve takes seconds, so it is worth repairing one that fails
-LARGE_FROM = 30_000  # one solve takes many seconds, so the periods are first solved alone
+LARGE_FROM = 30_000  # one solve takes many seconds, so the states are first solved alone
 WINDOW_SIZE = 160_000
 STOPPED_SHORT = 0.05  # per unit; an iterate that violates more shows an infeasible box rather than slow progress
 FIXED = 1e-10  # a narrower range counts as one value
@@ -75,8 +75,8 @@ class LocalSearch:
         Yields the point so far, and its twin with relaxed binaries, whose multipliers make the better prices.
         """
         relaxed = point
-        length = math.ceil(WINDOW_SIZE / self._problem.local_size * self._problem.periods)
-        for span in spans(self._problem.periods, length):
+        length = math.ceil(WINDOW_SIZE / self._problem.local_size * len(self._problem.states))
+        for span in spans(len(self._problem.states), length):
             window = Window(self._problem, span, point, box)
             with self._kit.deadline.share(TIME_SHARE):
                 optimum, rounded = self._solve_window(window)
@@ -126,4 +126,4 @@ class LocalSearch:
 
     @cached_property
     def _by_period(self) -> PeriodByPeriod:
-        return PeriodByPeriod(self._problem, self._kit.deadline, lambda period: self._kit.tree(period).heuristic)
+        return PeriodByPeriod(self._problem, self._kit.deadline, lambda state: self._kit.tree(state).heuristic)

@@ -1,4 +1,4 @@
-"""The search over the horizon when time is split into periods."""
+"""The search over the horizon when it is split by state."""
 
 from collections.abc import Iterator
 
@@ -20,7 +20,7 @@ ROOM = 1e-11  # round a fixed value
 
 
 class SplitSearch(HorizonSearch):
-    """An outer tree on the binaries and the linking powers, bounded by one tree per period."""
+    """An outer tree on the binaries and the linking powers, bounded by one tree per state."""
 
     def __init__(self, dispatcher: Dispatcher, traced: Point | None) -> None:
         super().__init__(dispatcher, traced)
@@ -83,7 +83,7 @@ class SplitSearch(HorizonSearch):
         return self.relaxation.working_gap or super().working_gap()
 
     def _climb(self) -> None:
-        """The first bound of each period is as exact as the last gap needs, since most periods need no other."""
+        """The first bound of each state is as exact as the last gap needs, since most states need no other."""
         search, relaxation = self.search, self.relaxation
         has_bounds = relaxation.has_first_bound or relaxation.past_root
         if self._toolkit.settings.gap_ladder and search.incumbent and has_bounds:

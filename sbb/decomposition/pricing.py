@@ -19,8 +19,7 @@ class Pricing:
         self._links = links
         self._master = master
         self._responses = [
-            Responses(toolkit, period, links.coupling_in_period[period], pool)
-            for period, pool in enumerate(master.pools)
+            Responses(toolkit, state, links.coupling_in_state[state], pool) for state, pool in enumerate(master.pools)
         ]
 
     def improve(self, prices: Floats, box: Box, ceiling: float, target: float, allowance: float) -> Floats:
@@ -43,18 +42,18 @@ class Pricing:
         return prices
 
     def concavity(self, solution: MasterSolution, box: Box) -> Floats:
-        """By linking power, how much cheaper a period's mixture is than a real point with the same powers."""
+        """By linking power, how much cheaper a state's mixture is than a real point with the same powers."""
         links = self._links
         scores = np.zeros(links.problem.size)
-        for period, parts in enumerate(solution.parts):
-            powers = links.coupling[period]
-            problem = self._kit.tree(period).problem
+        for state, parts in enumerate(solution.parts):
+            powers = links.coupling[state]
+            problem = self._kit.tree(state).problem
             spread = np.sum([weight * (column.coupling - solution.x[powers]) ** 2 for weight, column in parts], axis=0)
             if len(parts) == 1 or spread.sum() < 1e-14:
                 continue
-            pinned = box.narrowed(powers, solution.x[powers], solution.x[powers]).part(links.variables[period])
+            pinned = box.narrowed(powers, solution.x[powers], solution.x[powers]).part(links.variables[state])
             if point := self._kit.ipopt.solve(problem, parts[0][1].point, pinned):
-                self._master.add(period, point)
+                self._master.add(state, point)
             mixed = sum(weight * column.cost for weight, column in parts) / sum(weight for weight, _ in parts)
             real = problem.cost(point.x) if point else mixed + links.unit
             scores[powers] = (max(real - mixed, 0.0) / links.unit + 1e-4 * spread.sum()) * spread / spread.sum()
@@ -73,7 +72,7 @@ class Pricing:
         return best, stride / STRIDE_GROWTH**2
 
     def _respond(self, prices: Floats, box: Box) -> None:
-        """Adds each period's local optimum at the prices."""
+        """Adds each state's local optimum at the prices."""
         charges = self._links.charges(prices)
-        for period, own in enumerate(self._links.variables):
-            self._responses[period].respond(charges[own], self._links.region(period, box))
+        for state, own in enumerate(self._links.variables):
+            self._responses[state].respond(charges[own], self._links.region(state, box))

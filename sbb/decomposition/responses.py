@@ -1,4 +1,4 @@
-"""How a period responds to charges on its coupling variables, as far as local solves can tell. These are columns."""
+"""How a state responds to charges on its coupling variables, as far as local solves can tell. These are columns."""
 
 from functools import cached_property
 
@@ -16,12 +16,12 @@ MOST_NEIGHBOURS = 12  # with more, rounding a relaxed optimum is cheaper than tr
 
 
 class Responses:
-    """Of one period. A *setting* is a value for each of its binaries."""
+    """Of one state. A *setting* is a value for each of its binaries."""
 
-    def __init__(self, toolkit: Toolkit, period: int, coupling: Indices, pool: ColumnPool) -> None:
+    def __init__(self, toolkit: Toolkit, state: int, coupling: Indices, pool: ColumnPool) -> None:
         self._ipopt = toolkit.ipopt
         self._settings = toolkit.settings
-        self._parts = toolkit.tree(period)
+        self._parts = toolkit.tree(state)
         self._problem = self._parts.problem
         self._coupling = coupling
         self._pool = pool
@@ -29,7 +29,7 @@ class Responses:
         self._by_setting: dict[bytes, Point | None] = {}
 
     def respond(self, charges: Floats, region: Box) -> None:
-        """Adds the local optimum at these charges to the pool. The arrays cover all of the period's variables."""
+        """Adds the local optimum at these charges to the pool. The arrays cover all of the state's variables."""
         column = self._cheapest(charges, region)
         if column is None or not (region.width[self._coupling] > FREE).any():
             return

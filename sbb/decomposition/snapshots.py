@@ -1,7 +1,7 @@
-"""Earlier states of a period's search, from which a search at other prices can start.
+"""Earlier stages of a state's search, from which a search at other prices can start.
 
 While its gap is wide, a search cuts off only what costs well more than its best point. That margin pays for a change
-of prices. So a period's tree restarts from its latest snapshot whose removed parts still cost more than the best point
+of prices. So a state's tree restarts from its latest snapshot whose removed parts still cost more than the best point
 at the new prices, and the rounds that shrank its boxes need not be repeated.
 """
 
@@ -13,7 +13,7 @@ from instances.arrays import Floats, Indices
 from sbb.decomposition.cuts import Cut
 from sbb.search.tree import Node, Search
 
-MOST_KEPT = 24  # per period
+MOST_KEPT = 24  # per state
 MOST_NODES = 4096  # in a snapshot
 SPACING = 0.4  # a snapshot is kept once the gap is this share of the last one's
 
@@ -27,7 +27,7 @@ class Snapshot:
 
 class Snapshots:
     def __init__(self, powers: Indices) -> None:
-        """`powers` are the linking ones among the period's variables."""
+        """`powers` are the linking ones among the state's variables."""
         self._powers = powers
         self._kept = deque[Snapshot](maxlen=MOST_KEPT)
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from instances.formulated.box import Box
 from instances.formulated.problem import Point
-from sbb.decomposition.period_trees import PeriodTrees
+from sbb.decomposition.state_trees import StateTrees
 from sbb.search.toolkit import Toolkit
 from sbb.search.trace import Witness
 from sbb.search.tree import Node, Search
@@ -22,7 +22,7 @@ TIME_SHARE = 0.5  # of the time that is left, for one step
 
 
 class UnsplitRoot:
-    def __init__(self, toolkit: Toolkit, trees: PeriodTrees, traced: Point | None) -> None:
+    def __init__(self, toolkit: Toolkit, trees: StateTrees, traced: Point | None) -> None:
         self._kit = toolkit
         self._trees = trees
         self._traced = traced
@@ -45,7 +45,7 @@ class UnsplitRoot:
         return self.can_bound or self.can_tighten
 
     def last_bounds(self, incumbent: Point | None) -> Iterator[float]:
-        """The same with tightening if it is small. That pays only once the periods' trees may go no further."""
+        """The same with tightening if it is small. That pays only once the states' trees may go no further."""
         yield from self._solve(incumbent, tightened=self.can_tighten)
         self.can_bound = self.can_tighten = False
 
@@ -74,10 +74,10 @@ class UnsplitRoot:
     def _first_box(self) -> Box | None:
         space = self._kit.tree(None).space
         box = space.whole()
-        for period, own in self._trees.first_boxes().items():
+        for state, own in self._trees.first_boxes().items():
             if own is None:
                 return None
-            coordinates = space.in_period(period)
+            coordinates = space.of_state(state)
             box.lower[coordinates] = own.lower
             box.upper[coordinates] = own.upper
         return box

@@ -71,14 +71,14 @@ class _Sweep:
         start = flat_start(problem)
         for stepper in problem.controls.steppers if problem.controls else ():
             if stepper.initial is not None:
-                stepper.place(np.full(problem.periods, stepper.initial), start.x)
-        latest = problem.point_in_period(start, 0)
+                stepper.place(np.full(len(problem.states), stepper.initial), start.x)
+        latest = problem.point_in(start, 0)
         points: dict[int, Point] = {}
         fitted: dict[int, Floats] = {}  # the sizes that each period has taken
-        for period in list(range(problem.periods)) * MOST_PASSES:
+        for period in list(range(len(problem.states))) * MOST_PASSES:
             if period in fitted and (not self._shares[period] or np.array_equal(fitted[period], self._sizes)):
                 continue
-            tell(f"setting taps and shunts in period {period + 1} of {problem.periods}")
+            tell(f"setting taps and shunts in period {period + 1} of {len(problem.states)}")
             if (found := self._fit(period, points.get(period, latest))) is None:
                 return None
             points[period] = latest = found
@@ -86,7 +86,7 @@ class _Sweep:
         return joined(problem, start.x, list(points.values()))
 
     def _fit(self, period: int, seed: Point) -> Point | None:
-        problem, share = self._problem.in_period(period), self._shares[period]
+        problem, share = self._problem.alone(period), self._shares[period]
         outputs = np.searchsorted(self._problem.variables_in(period), self._outputs[period])
         upper, linear = problem.upper.copy(), np.zeros(problem.size)
         if share:

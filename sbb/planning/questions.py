@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from instances.errors import InputError
-from instances.formulated.problem import NO_PERIOD
+from instances.formulated.problem import NO_STATE
 from instances.formulation import Formulation
 from instances.model.instance import Generator, Instance, Objective, Record
 from instances.model.renewables import renewables
@@ -83,4 +83,4 @@ def is_consumer(unit: Generator) -> bool:
 
 def links_periods(instance: Instance) -> bool:
     """Whether what happens in one period can limit another."""
-    return instance.periods > 1 and bool((Formulation(instance).problem.row_period == NO_PERIOD).any())
+    return instance.periods > 1 and bool((Formulation(instance).problem.row_state == NO_STATE).any())

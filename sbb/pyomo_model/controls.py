@@ -10,7 +10,8 @@ from instances.schema.setting import branch_ids
 
 
 def add_controls(model: pyo.ConcreteModel, formulation: Formulation, x: list[Any]) -> None:
-    instance, controls = formulation.instance, formulation.problem.controls
+    instance = formulation.instance
+    [controls] = formulation.problem.controls.sets if formulation.problem.controls else [None]
     names = branch_ids(instance)
 
     def one_for_each_position(steppers: Any) -> dict[tuple[Any, ...], Any]:

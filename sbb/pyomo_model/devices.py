@@ -14,8 +14,7 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from instances.formulated.linear_model import Affine
-from instances.formulated.problem import NO_PERIOD
-from instances.formulated.tags import Owner
+from instances.formulated.tags import NO_PERIOD, Owner
 from instances.formulation import Formulation
 from sbb.pyomo_model.network import Injections
 

@@ -96,7 +96,7 @@ def run_search(
 
 
 def _is_split(problem: Problem, options: Options) -> bool:
-    return options.split == "periods" and problem.periods > 1
+    return options.split == "periods" and len(problem.states) > 1
 
 
 def _restated(

@@ -1,4 +1,4 @@
-"""Fills the kernel's lanes with the programs of nodes whose turn is near: siblings, and the nodes of other periods.
+"""Fills the kernel's lanes with the programs of nodes whose turn is near: siblings, and the nodes of other states.
 
 The engine still takes one node at a time. It finds that node's propagation and convex solve already done.
 """

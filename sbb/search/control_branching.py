@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from instances.arrays import Indices
 from instances.formulated.binaries import INTEGRAL
 from instances.formulated.box import Box
-from instances.formulated.controls.topology import Switching
 from instances.formulated.problem import Problem
 from relaxations.contracts import Goal, Relaxed, Tightened, Tightener
 from sbb.search.branching import BranchingRule, BranchingSetting, Candidates, LargestError
@@ -32,8 +32,8 @@ class MeasuredControls(Reliability):
 
 
 def after_reconfiguration(problem: Problem, tightener: Tightener | None) -> Tightener | None:
-    switching = problem.controls.switching if problem.controls else None
-    return AfterReconfiguration(switching, tightener) if tightener and switching and switching.feeds.size else tightener
+    feeds = [own.feeds.ravel() for own in problem.controls.switchings if own.feeds.size] if problem.controls else []
+    return AfterReconfiguration(np.concatenate(feeds), tightener) if tightener and feeds else tightener
 
 
 class AfterReconfiguration:
@@ -42,8 +42,8 @@ class AfterReconfiguration:
     In a meshed network tightening does fix switches, and often closes the root.
     """
 
-    def __init__(self, switching: Switching, tightener: Tightener) -> None:
-        self._feeds = switching.feeds
+    def __init__(self, feeds: Indices, tightener: Tightener) -> None:
+        self._feeds = feeds
         self._tightener = tightener
 
     def tighten(self, box: Box, goal: Goal, relaxed: Relaxed, depth: int, memory: Any) -> Tightened | None:

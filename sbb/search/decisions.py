@@ -1,6 +1,6 @@
-"""The binaries of a period that weigh more than false losses do: a unit's state, and the controls of the network.
+"""The binaries of a state that weigh more than false losses do: whether a unit is on, and the network's controls.
 
-While one is fractional, that is the relaxation's error, so a period's tree neither tightens nor seeds before it has
+While one is fractional, that is the relaxation's error, so a state's tree neither tightens nor seeds before it has
 branched on it. A battery's direction is different: many are fractional at once, and each is worth little.
 """
 

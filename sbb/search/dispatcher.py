@@ -1,4 +1,4 @@
-"""Hands period trees and open nodes to the workers, under the run's one budget."""
+"""Hands state trees and open nodes to the workers, under the run's one budget."""
 
 import math
 import time
@@ -55,7 +55,7 @@ class Dispatcher:
             ):
                 break
             search = max(ready, key=_distance)
-            if len(ready) > 1 and needs_batch(self.toolkit.tree(search.period).engine, search.open[0]):
+            if len(ready) > 1 and needs_batch(self.toolkit.tree(search.scope).engine, search.open[0]):
                 tasks.bound_first_nodes(self.toolkit, sorted(ready, key=_distance, reverse=True))
             tasks.advance(self.toolkit, search, Stint(steps=1, nodes=0 if roots_only else self.nodes_left))
             at_rest(search)

@@ -1,4 +1,4 @@
-"""The one branch-and-bound step, for the tree over the horizon and for the tree of each period."""
+"""The one branch-and-bound step, for the tree over the horizon and for the tree of each state."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -62,8 +62,8 @@ class Engine:
         problem = self.space.problem
         decided = self.space.x[problem.binary & ~problem.sets_network]  # the local search may move the controls
         region = search.region.narrowed(decided, box.lower[decided], box.upper[decided])
-        if search.period is not None and search.incumbent and problem.violation(seed) > problem.tolerance:
-            # A period's local optima have similar multipliers, which save IPOPT a fifth of its steps. A feasible seed
+        if search.scope is not None and search.incumbent and problem.violation(seed) > problem.tolerance:
+            # A state's local optima have similar multipliers, which save IPOPT a fifth of its steps. A feasible seed
             # gets none, because with them it would pass for a local optimum.
             seed = replace(seed, multipliers=search.incumbent.multipliers)
         for point in self.heuristic.propose(seed, region, search.linear):
@@ -102,7 +102,7 @@ class Engine:
             return True
         if node.visits % 3 != 1:
             return False
-        if search.period is not None:  # its incumbent is a local optimum at these prices already
+        if search.scope is not None:  # its incumbent is a local optimum at these prices already
             return self._back_off.is_due(search.objective, patience=1)
         if node.depth == 0 and node.visits > 1:  # each round of tightening moves the seed only a little
             return self._root_back_off.is_due(search.objective, patience=1)

@@ -69,7 +69,7 @@ class HorizonSearch(ABC):
 
 
 class WholeSearch(HorizonSearch):
-    """One tree, whose boxes cover every period."""
+    """One tree, whose boxes cover every state."""
 
     _is_solved_ahead = False  # the root's first program
 
@@ -116,10 +116,10 @@ class WholeSearch(HorizonSearch):
     def _first_box(self) -> Box | None:
         box = tasks.first_box(self._toolkit, None)
         problem = self._parts.problem
-        if box is None or problem.periods == 1 or self._toolkit.options.tighten != "paper":
+        if box is None or len(problem.states) == 1 or self._toolkit.options.tighten != "paper":
             return box
-        for period, own in self._dispatcher.map(tasks.first_box, [(t,) for t in range(problem.periods)]):
+        for state, own in self._dispatcher.map(tasks.first_box, [(t,) for t in range(len(problem.states))]):
             if own is None:
                 return None
-            box = box.narrowed(self._parts.space.in_period(period), own.lower, own.upper)
+            box = box.narrowed(self._parts.space.of_state(state), own.lower, own.upper)
         return box

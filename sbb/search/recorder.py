@@ -21,7 +21,7 @@ from sbb.search.inferences import Inference, Narrowing, Split
 from sbb.search.tree import Node, Search
 from sbb.verify.records import encoded, stored
 
-Scope: TypeAlias = int | str  # a period, "horizon", or "links" for the horizon's variables without the network
+Scope: TypeAlias = int | str  # a state, "horizon", or "links" for the horizon's variables without the network
 
 
 class Recorder:
@@ -37,11 +37,11 @@ class Recorder:
         self._layouts: WeakKeyDictionary[Layout, tuple[str, bytes]] = WeakKeyDictionary()
         self._defined: set[str] = set()
 
-    def enrol(self, space: Space, period: int | None) -> None:
-        scope = "horizon" if period is None else period
+    def enrol(self, space: Space, state: int | None) -> None:
+        scope = "horizon" if state is None else state
         self._spaces[scope] = space
         self._scopes[space] = scope
-        if period is None:
+        if state is None:
             self._spaces["links"] = space
 
     def take(self) -> bytes:
@@ -53,12 +53,12 @@ class Recorder:
 
     def __call__(self, search: Search, node: Node, inference: Inference) -> None:
         """Bounds, reduced costs and tightening are left to `hear`, which gets their dual vectors."""
-        scope: Scope | None = search.period
+        scope: Scope | None = search.scope
         if scope is None:
             scope = "links" if len(node.box.lower) == len(search.linear) else "horizon"
         match inference:
             case Narrowing(step="Propagation", box=box):
-                if node.visits == 1 and node.origin is None and search.period is not None:
+                if node.visits == 1 and node.origin is None and search.scope is not None:
                     x = node.box.part(slice(len(search.linear)))
                     self.add("planting", {"to": self.key(scope, node.box)}, limits=[x.lower, x.upper])
                 self.narrowing(scope, node.box, box)

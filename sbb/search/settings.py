@@ -26,7 +26,7 @@ class SearchSettings:
     switch_kicks: bool = True
     """The switches of a meshed network get an iterated local search; see `heuristics.flipping`."""
     snapshots: bool = True
-    """When the prices change, a period's tree restarts from an earlier state of its own and not from its root."""
+    """When the prices change, a state's tree restarts from a snapshot of its own and not from its root."""
     node_batches: bool = True
     """The programs of several open nodes are solved together, to fill the kernel's lanes."""
     head_start: bool = True
@@ -34,20 +34,20 @@ class SearchSettings:
     seed_back_off: bool = True
     """Local solves grow rarer for as long as they find nothing."""
     dense_barrier: bool = True
-    """A small period is solved locally by `heuristics.barrier` before IPOPT is asked."""
+    """A small state is solved locally by `heuristics.barrier` before IPOPT is asked."""
     decisions_first: bool = True
-    """A period's tree branches on a unit's state and on the controls before it tightens or seeds."""
+    """A state's tree branches on the units' commitment and on the controls before it tightens or seeds."""
     recombination: bool = True
-    """When the periods' trees find cheaper points, the horizon is solved locally from all of them together."""
+    """When the states' trees find cheaper points, the horizon is solved locally from all of them together."""
     setting_descent: bool = True
-    """Where only binaries link the periods, column generation solves each setting once, and flips one at a time."""
+    """Where only binaries link the states, column generation solves each setting once, and flips one at a time."""
 
     most_failed_bounds: int = 7
     """A node is given up once this many more of its own and its ancestors' bounds were imprecise than were sound."""
     cutoff_margin: float = 0.1
-    """How far above its best point a period's tree sets its cutoffs, as a share of the gap that it still has."""
+    """How far above its best point a state's tree sets its cutoffs, as a share of the gap that it still has."""
     least_slack: float = 0.25
-    """The periods' trees run only if prices leave them this share of the working gap. With less, a split is cheaper."""
+    """The states' trees run only if prices leave them this share of the working gap. With less, a split is cheaper."""
     good_price_share: float = 0.6
     """Prices are good enough once they keep this share of the slack that the best ones would leave."""
     most_price_steps: int = 25
@@ -59,7 +59,7 @@ class SearchSettings:
     repeated_seed_gain: float = 0.1
     """It must also undercut the last seed at that node by this share."""
     trust_region: float = 0.1
-    """The share of its range by which a period's own variable may first move, when the periods' points are joined."""
+    """The share of its range by which a state's own variable may first move, when the states' points are joined."""
 
     def mechanisms(self) -> list[str]:
         """The names of the flags, those of `tightening` too."""

@@ -28,7 +28,7 @@ class Stint:
 
 
 def advance(toolkit: Toolkit, search: Search, stint: Stint) -> Search:
-    engine, started, steps = toolkit.tree(search.period).engine, time.perf_counter(), 0
+    engine, started, steps = toolkit.tree(search.scope).engine, time.perf_counter(), 0
     nodes, solves = stint.nodes, toolkit.settle_statistics().convex_solves
     while Stint(nodes=nodes).admits(search) and not toolkit.deadline.expired():
         if nodes >= BATCH and not stint.bound_only and needs_batch(engine, search.open[0]):
@@ -56,9 +56,9 @@ def bound_first_nodes(toolkit: Toolkit, searches: Sequence[Search]) -> None:
 def _bound_together(toolkit: Toolkit, nodes: Iterable[tuple[Search, Node]]) -> None:
     if toolkit.settings.node_batches:
         with toolkit.timed("bounding"):
-            bound_together((toolkit.tree(search.period).engine, search, node) for search, node in nodes)
+            bound_together((toolkit.tree(search.scope).engine, search, node) for search, node in nodes)
 
 
-def first_box(toolkit: Toolkit, period: int | None) -> Box | None:
+def first_box(toolkit: Toolkit, scope: int | None) -> Box | None:
     with toolkit.timed("tightening"):
-        return toolkit.tree(period).first_box()
+        return toolkit.tree(scope).first_box()

@@ -20,6 +20,7 @@ from instances.errors import InputError
 from instances.formulated.box import Box, Space
 from instances.formulated.problem import NO_BUS, Point, Problem
 from instances.formulation import Formulation
+from instances.physics.network import Network
 from instances.translation import to_solution
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.contracts import Relaxation, Tightener
@@ -64,15 +65,16 @@ class Toolkit:
         self.settings = job.settings
         options = job.options
         self.registry = registry = options.registry
-        needed = registry.relaxations[options.relaxation].needs_voltages(self.problem.on_circuit().network)
+        networks = self.problem.on_circuit().states.networks
+        needed = any(map(registry.relaxations[options.relaxation].needs_voltages, networks))
         if needed and options.branch_on == "flow":
             raise InputError(
                 f"{options.relaxation} cannot converge on a meshed network by branching on flows; use auto."
             )
         self.voltages = needed or options.branch_on == "voltage"
         self.deadline, self.statistics = deadline or Deadline(), Statistics()
-        # A single period needs so few local solves that the short cut would not repay its set-up.
-        short_cut = self.problem.periods > 1 and self.settings.dense_barrier
+        # A single state needs so few local solves that the short cut would not repay its set-up.
+        short_cut = len(self.problem.states) > 1 and self.settings.dense_barrier
         solver = registry.local_solver(options.local_solver)
         self.ipopt = Ipopt(self.deadline, enabled=job.heuristics, short_cut=short_cut, solver=solver)
         self.backend = registry.backend_for(options.relaxation, options.backend).build(self.deadline)
@@ -84,19 +86,19 @@ class Toolkit:
             self.observers.append(self.recorder)
             self.backend.listener = self.sdp_backend.listener = self.recorder.hear
         self._trees: dict[int | None, TreeParts] = {}
-        self._twins: dict[int, Lifted] = {}  # by their number of variables
+        self._twins: dict[tuple[Network, int], Lifted] = {}  # by their network and their number of variables
 
-    def tree(self, period: int | None) -> "TreeParts":
+    def tree(self, scope: int | None) -> "TreeParts":
         end_if_abandoned()
-        if period not in self._trees:
-            self._trees[period] = TreeParts(self, period)
-        return self._trees[period]
+        if scope not in self._trees:
+            self._trees[scope] = TreeParts(self, scope)
+        return self._trees[scope]
 
-    def lifted_period(self, space: Space) -> Lifted:
-        """Periods share all that depends on the network alone, unless controls tie that to their variables."""
-        size = space.problem.size
-        lifted = Lifted(space, None if self.problem.controls else self._twins.get(size))
-        self._twins.setdefault(size, lifted)
+    def lifted_state(self, space: Space) -> Lifted:
+        """States of one shape share all that depends on their network, unless controls tie that to their variables."""
+        shape = space.grid, space.problem.size
+        lifted = Lifted(space, None if self.problem.controls else self._twins.get(shape))
+        self._twins.setdefault(shape, lifted)
         return lifted
 
     def use_threads(self, count: int) -> None:
@@ -147,18 +149,18 @@ class Toolkit:
 
 
 class TreeParts:
-    """For one period, or for the whole horizon. Each part is built on first use."""
+    """For one state, or for the whole horizon. Each part is built on first use."""
 
-    def __init__(self, toolkit: Toolkit, period: int | None) -> None:
-        self._toolkit, self._period = toolkit, period
-        self.problem: Problem = toolkit.problem if period is None else toolkit.problem.in_period(period)
+    def __init__(self, toolkit: Toolkit, scope: int | None) -> None:
+        self._toolkit, self._scope = toolkit, scope
+        self.problem: Problem = toolkit.problem if scope is None else toolkit.problem.alone(scope)
         self.space = Space(self.problem)
         if toolkit.recorder:
-            toolkit.recorder.enrol(self.space, period)
+            toolkit.recorder.enrol(self.space, scope)
 
     @cached_property
     def lifted(self) -> Lifted:
-        return Lifted(self.space) if self._period is None else self._toolkit.lifted_period(self.space)
+        return Lifted(self.space) if self._scope is None else self._toolkit.lifted_state(self.space)
 
     @cached_property
     def propagate(self) -> NetworkPropagator:
@@ -186,7 +188,7 @@ class TreeParts:
     def heuristic(self) -> Heuristic:
         kit = self._toolkit
         rest: Heuristic = self.repair
-        if self._period is None and kit.job.formulation.scheduled_devices():
+        if self._scope is None and kit.job.formulation.scheduled_devices():
             rest = ScheduleSearch(kit.job.formulation, rest, kit.ipopt, kit.settings.diving)
         controls = self.problem.controls
         if controls:
@@ -221,9 +223,9 @@ class TreeParts:
             propagate=EarlyPropagation(self.watch_network.around(self.propagate)),
             relaxation=self._with_cuts(self.relaxation),
             tightener=after_reconfiguration(self.problem, self._tightener()),
-            # A period's tree needs no local search over its controls, because pricing has done that.
+            # A state's tree needs no local search over its controls, because pricing has done that.
             heuristic=self.heuristic
-            if self._period is None or not self.problem.controls
+            if self._scope is None or not self.problem.controls
             else self._extended(self.repair),
             decisions=self._decisions(),
             rule=kit.registry.rule_for(options.relaxation, options.tighten, options.branching).build(branching),
@@ -231,17 +233,17 @@ class TreeParts:
             observers=self.observers,
             timed=kit.timed,
             settings=kit.settings,
-            verify=kit.verify if self._period is None else lambda point: self.problem.cost(point.x),
+            verify=kit.verify if self._scope is None else lambda point: self.problem.cost(point.x),
         )
 
     def first_box(self) -> Box | None:
         """Holds every feasible point, whatever the target and the prices; None if there is none."""
         # Limits travel one branch a pass, and a feeder can be as deep as it is large.
-        whole = self.space.whole()
-        first = box = self.propagate(whole, passes=min(30 + 4 * self.problem.network.size, 400))
+        whole, buses = self.space.whole(), max(network.size for network in self.problem.states.networks)
+        first = box = self.propagate(whole, passes=min(30 + 4 * buses, 400))
         if box is None:
             self.watch_network.examine(whole)
-        if box and self._toolkit.options.tighten == "paper" and self.problem.periods == 1:
+        if box and self._toolkit.options.tighten == "paper" and len(self.problem.states) == 1:
             first = tighten_as_in_paper(self.lifted, box, self.obbt.sweep, self._toolkit.voltages)
         if self._toolkit.recorder:
             self._toolkit.recorder.first_boxes(self.space, whole, box, first)
@@ -252,7 +254,7 @@ class TreeParts:
         return Setting(self.lifted, self._toolkit.backend, self._toolkit.voltages)
 
     def _decisions(self) -> Decisions | None:
-        decisions = None if self._period is None else Decisions.of(self.problem)
+        decisions = None if self._scope is None else Decisions.of(self.problem)
         return decisions if decisions and self._toolkit.settings.decisions_first else None
 
     def _with_cuts(self, relaxation: Relaxation) -> Relaxation:
@@ -268,9 +270,9 @@ class TreeParts:
             return None
         settings = self._toolkit.settings.tightening
         if self._toolkit.options.relaxation == "sdp":
-            is_period = self._period is not None
-            rounds = CutoffTightener(self.sdp, self.obbt.sweep, settings, is_period)
-            return StrengtheningTightener(self.sdp, rounds, settings, is_period)
+            is_state = self._scope is not None
+            rounds = CutoffTightener(self.sdp, self.obbt.sweep, settings, is_state)
+            return StrengtheningTightener(self.sdp, rounds, settings, is_state)
         if tighten == "self":
             return own_tightener(self.relaxation, self._setting, self.propagate, settings)
         return AuxiliarySdpTightener(self.sdp, self.obbt.sweep, self._toolkit.voltages, settings)

@@ -1,4 +1,4 @@
-"""The state of a search, as plain data that can pause, move to a worker or be saved."""
+"""A search, as plain data that can pause, move to a worker or be saved."""
 
 import heapq
 import math
@@ -49,7 +49,7 @@ class Node:
 class Search:
     """One tree, which is to prove that no point in `region` costs less than the target."""
 
-    period: int | None  # None for the whole horizon
+    scope: int | None  # the state that it searches, or None for the whole problem
     linear: Floats  # the cost's linear part, prices included
     region: Box  # on x
     gap: float = 0.0

@@ -11,7 +11,7 @@ from heuristics.ipopt import Ipopt
 from heuristics.seeding import flat_start
 from instances.deadline import Deadline
 from instances.formulated.box import Box
-from instances.formulated.problem import NO_PERIOD
+from instances.formulated.problem import NO_STATE
 from relaxations.conic.backends.highs import HighsBackend
 from sbb.decomposition.cuts import Cut, CutMaster
 from sbb.decomposition.evaluation import FIRST_SOLVES, Evaluation
@@ -35,7 +35,7 @@ def local_optimum(problem):
 
 
 def test_the_links_are_violated_exactly_where_the_linking_rows_are(problem, links, box):
-    linking = problem.row_period == NO_PERIOD
+    linking = problem.row_state == NO_STATE
     for seed in range(5):
         x = np.random.default_rng(seed).uniform(box.lower, box.upper)
         activity = problem.rows @ x
@@ -47,7 +47,7 @@ def test_the_links_are_violated_exactly_where_the_linking_rows_are(problem, link
 def test_no_prices_lift_the_lagrangian_above_a_feasible_cost(problem, links, box, local_optimum, seed):
     prices = random_prices(links, seed)
     x = local_optimum.x
-    own = problem.period != NO_PERIOD
+    own = problem.state_of != NO_STATE
     periods_cost = problem.cost(np.where(own, x, 0.0)) + links.charges(prices)[own] @ x[own]
     assert links.remainder(prices, box) + periods_cost <= problem.cost(x)
 
@@ -55,7 +55,7 @@ def test_no_prices_lift_the_lagrangian_above_a_feasible_cost(problem, links, box
 def test_the_multipliers_of_a_local_optimum_make_the_lagrangian_tight(problem, links, box, local_optimum):
     prices = links.prices_at(local_optimum)
     x = local_optimum.x
-    own = problem.period != NO_PERIOD
+    own = problem.state_of != NO_STATE
     periods_cost = problem.cost(np.where(own, x, 0.0)) + links.charges(prices)[own] @ x[own]
     assert links.remainder(prices, box) + periods_cost == pytest.approx(problem.cost(x), rel=1e-5)
 
@@ -86,7 +86,7 @@ def test_a_cut_dominates_only_what_it_implies_everywhere():
 
 
 def master_with_random_cuts(links, box):
-    master = CutMaster(links, [COST_RANGE] * links.problem.periods, HighsBackend(Deadline()))
+    master = CutMaster(links, [COST_RANGE] * len(links.problem.states), HighsBackend(Deadline()))
     cuts = []
     for seed in range(4):
         charges = links.charges(random_prices(links, seed))
@@ -98,19 +98,19 @@ def master_with_random_cuts(links, box):
 
 def plain_master(problem, links, cuts, box):
     """The same linear program, written densely from the problem's own rows."""
-    linking = problem.row_period == NO_PERIOD
-    rows = np.hstack([problem.rows.toarray()[linking], np.zeros((linking.sum(), problem.periods))])
+    linking = problem.row_state == NO_STATE
+    rows = np.hstack([problem.rows.toarray()[linking], np.zeros((linking.sum(), len(problem.states)))])
     matrix = [*rows, *-rows]
     limits = [*problem.row_upper[linking], *-problem.row_lower[linking]]
     for period, cut in cuts:
-        row = np.zeros(problem.size + problem.periods)
+        row = np.zeros(problem.size + len(problem.states))
         row[links.coupling[period]] = -cut.charges
         row[problem.size + period] = -1.0
         matrix.append(row)
         limits.append(-cut.value)
     finite = np.isfinite(limits)
-    cost = np.append(np.where(problem.period == NO_PERIOD, problem.linear, 0.0), np.ones(problem.periods))
-    bounds = [*zip(box.lower, box.upper, strict=True), *[COST_RANGE] * problem.periods]
+    cost = np.append(np.where(problem.state_of == NO_STATE, problem.linear, 0.0), np.ones(len(problem.states)))
+    bounds = [*zip(box.lower, box.upper, strict=True), *[COST_RANGE] * len(problem.states)]
     return linprog(cost, np.array(matrix)[finite], np.array(limits)[finite], bounds=bounds).fun
 
 

@@ -41,7 +41,7 @@ def test_the_first_point_fills_a_battery_that_must_end_fuller():
     toolkit = toolkit_of(from_document(document))
     point = LocalSearch(toolkit).first_point(whole(toolkit.problem))
     assert toolkit.verify(point) < math.inf
-    assert toolkit.ipopt.solves == toolkit.problem.periods
+    assert toolkit.ipopt.solves == len(toolkit.problem.states)
 
 
 def test_the_first_point_starts_a_tap_where_it_stands():
@@ -107,7 +107,7 @@ def test_a_solve_over_the_horizon_that_uses_up_its_share_still_leads_to_a_point(
     horizons = []
 
     def run(self, problem, *arguments):
-        horizons.append(problem.periods > 1)
+        horizons.append(len(problem.states) > 1)
         return honest(self, problem, *arguments)
 
     monkeypatch.setattr(Ipopt, "_run", run)

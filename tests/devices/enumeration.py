@@ -21,7 +21,7 @@ def tiny_instance(seed, kinds):
     """A random one, or None if more than its controls would link its periods."""
     planted = random_instance(seed)
     problem = Formulation(planted.instance).problem
-    if planted.solution is None or (problem.periods > 1 and problem.linking.any()):
+    if planted.solution is None or (len(problem.states) > 1 and problem.linking.any()):
         return None
     return with_controls(planted, Dice(seed, 7), kinds).instance
 

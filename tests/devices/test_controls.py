@@ -142,7 +142,7 @@ def test_a_feasible_point_keeps_every_row_of_the_circuit(planted):
 
 
 def test_the_random_instances_have_every_kind_of_coupling(planted):
-    circuits = [formulation.problem.circuit for formulation, _ in planted if formulation.problem.controls]
+    circuits = [own for formulation, _ in planted for own in formulation.problem.circuits.values()]
     for part in ("couplings", "partitions", "probes", "current_limits", "feeds"):
         assert any(getattr(circuit, part) for circuit in circuits), part
 
@@ -165,9 +165,9 @@ def test_scip_finds_the_same_optimum(instance):
 
 
 def test_a_radial_feeder_stays_a_forest_of_cones():
-    circuit = Formulation(ring()).problem.circuit
+    [circuit] = Formulation(ring()).problem.circuits.values()
     assert circuit.network.is_radial
-    assert not Formulation(ring(radial=False)).problem.circuit.network.is_radial
+    assert not Formulation(ring(radial=False)).problem.on_circuit().grid.is_radial
 
 
 def test_generation_may_not_feed_an_island():
@@ -199,7 +199,7 @@ def test_an_open_branch_has_no_limits():
 
 def test_a_bus_without_a_vmax_gets_one_that_holds_at_every_position():
     instance = edited(substation(p_mw=[1]), "buses", 1, vmax=None)
-    assert Formulation(instance).problem.network.vmax[1] > 1 / 0.92
+    assert Formulation(instance).problem.states[0].network.vmax[1] > 1 / 0.92
     assert sbb.solve(instance, OPTIONS).solution.branches[0].position == [3]
 
 
@@ -370,6 +370,6 @@ def test_hundreds_of_positions_are_supervised_and_their_rows_hold_only_the_free_
     )
     assert Budget(0.0, 10.0).grace(instance) is not None
     problem = Formulation(instance).problem
-    assert problem.in_period(1).circuit is problem.circuit
-    rows = Lifted(Space(problem.in_period(1))).couplings.rows
+    assert problem.alone(1).circuits == problem.circuits
+    rows = Lifted(Space(problem.alone(1))).couplings.rows
     assert sum(term.nnz for block in rows for term in block.terms) < 20 * len(positions)

@@ -264,9 +264,9 @@ def test_ctrl_c_gets_through_and_leaves_it_usable(variant, threads, short_slices
 
 def enclosed_programs(count):
     """Of a meshed network with every bus enclosed, which gives large blocks and many tasks."""
-    problem = Formulation(sbb.read("F-gen-24")).problem.in_period(0)
+    problem = Formulation(sbb.read("F-gen-24")).problem.alone(0)
     lifted = Lifted(Space(problem))
-    model = SemidefiniteModel(lifted, False, frozenset(range(problem.network.size)))
+    model = SemidefiniteModel(lifted, False, frozenset(range(problem.states[0].network.size)))
     box = NetworkPropagator(lifted, False)(lifted.space.whole())
     own = ConicRelaxation(model, None).program(box, Goal(problem.linear, np.inf))
     return [own.with_linear((1 + k) * own.linear) for k in range(count)]

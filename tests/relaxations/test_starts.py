@@ -64,7 +64,7 @@ class Watched(ClarabelBackend):
 
 @pytest.mark.parametrize("error, guessed", [(0.0, [False, True, True]), (1.0, [False, True, False, False])])
 def test_an_imprecise_bound_from_a_guess_is_solved_again_and_ends_the_guessing(error, guessed):
-    problem = Formulation(sbb.read("A-gen-4")).problem.in_period(0)
+    problem = Formulation(sbb.read("A-gen-4")).problem.alone(0)
     lifted = Lifted(Space(problem))
     box = NetworkPropagator(lifted, False)(lifted.space.whole())
     relaxation = ConicRelaxation(SemidefiniteModel(lifted, False, frozenset()), Watched(error))

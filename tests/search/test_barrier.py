@@ -78,7 +78,7 @@ def answers(monkeypatch):
 
 def repriced_period(name):
     """A period, its local optimum, and a cost under which that must move."""
-    period = Formulation(sbb.read(name)).problem.in_period(1)
+    period = Formulation(sbb.read(name)).problem.alone(1)
     optimum = Ipopt(Deadline()).solve(period, flat_start(period))
     return period, optimum, None, period.linear * np.linspace(0.9, 1.1, period.size)
 

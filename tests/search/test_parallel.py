@@ -179,7 +179,7 @@ def test_a_late_dask_worker_of_another_release_is_left_out(caplog):
             client.run(lambda: setattr(__import__("sbb"), "__version__", "0.0.1"), workers=[late])
             wait_until(lambda: workers.size() and f"{late} has sbb 0.0.1" in caplog.text)
             assert workers.size() == 1
-            assert workers.submit(lambda toolkit: toolkit.problem.periods, 60).result().result == 4
+            assert workers.submit(lambda toolkit: len(toolkit.problem.states), 60).result().result == 4
 
             client.retire_workers([first])  # its task must not move to the other one
             stranded = workers.submit(lambda _: 0, 60)

@@ -27,14 +27,14 @@ def meshed(seed, buses=40):
         branches=[{"from": a, "to": b, "r": 0.01, "x": 0.01 * (1 + (a * b) % 7)} for a, b in graph.edges],
         generators=[{"id": "g", "bus": 0, "pmin_mw": 0, "pmax_mw": 100, "qmin_mvar": 0, "qmax_mvar": 0}],
     )
-    return graph, Formulation(instance).problem.network
+    return graph, Formulation(instance).problem.states[0].network
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_an_extension_is_chordal_and_encloses_what_it_says(seed):
     graph, network = meshed(seed)
     wanted = frozenset(range(0, 40, 5)) if seed else frozenset()
-    extension = chordal_extension(network, 1, wanted)
+    extension = chordal_extension(network, wanted)
     extended = nx.Graph(pair for clique in extension.cliques for pair in combinations(clique, 2))
     assert nx.is_chordal(extended)
     assert set(map(frozenset, extension.cliques)) == set(map(frozenset, nx.find_cliques(extended)))
@@ -51,7 +51,7 @@ def pinned_excesses():
     """With the cuts of a wide box but the coordinates held at the point, a cut that excludes it leaves nothing."""
     for seed in SEEDS:
         for parts, box, inside, cost, linear in boxes(seed, 3):
-            relaxation = parts.sdp.in_state(frozenset(range(parts.problem.network.size)))
+            relaxation = parts.sdp.in_state(frozenset(range(parts.problem.states[0].network.size)))
             program = relaxation.program(box, Goal(linear, np.inf))
             lower, upper = program.lower.copy(), program.upper.copy()
             lower[: len(inside)], upper[: len(inside)] = inside - 1e-8, inside + 1e-8
@@ -81,6 +81,6 @@ def test_enclosing_every_bus_raises_the_bound():
     instance = sbb.read("C-curt-4")
     parts = Toolkit(Job(Formulation(instance), sbb.Options())).tree(None)
     goal = Goal(parts.problem.linear, np.inf)
-    everything = frozenset(range(parts.problem.network.size))
+    everything = frozenset(range(parts.problem.states[0].network.size))
     plain, enclosed = (parts.sdp.bound(parts.first_box(), goal, state).bound for state in (None, everything))
     assert plain + 1e-3 * abs(plain) < enclosed <= sbb.solve(instance, sbb.Options(workers=1)).objective

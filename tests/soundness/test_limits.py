@@ -38,7 +38,7 @@ def test_a_time_limit(split, seconds):
 def test_a_node_limit(split, limit):
     case = solved(CASE)
     case.require_sound(outcome := search(case.formulation, split=split, node_limit=limit, **WEAK))
-    roots = 1 + case.formulation.problem.periods if split == "periods" else 1
+    roots = 1 + len(case.formulation.problem.states) if split == "periods" else 1
     assert (outcome.stopped_by, outcome.final.nodes) == ("node_limit", max(limit, roots))
     assert outcome.final.bound >= outcome.root.bound
 

@@ -63,6 +63,8 @@ def test_they_raise_the_bound_where_loads_stand_at_both_ends_of_their_ranges():
         problem = parts.problem
         charges = np.where(np.abs(problem.gain.imag * problem.gain.real) > 0, 1e5, 0.0)
         linear = problem.linear + charges * np.random.default_rng(1).choice([-1, 1], problem.size)
-        return parts.sdp.bound(parts.first_box(), Goal(linear, np.inf), frozenset(range(problem.network.size))).bound
+        return parts.sdp.bound(
+            parts.first_box(), Goal(linear, np.inf), frozenset(range(problem.states[0].network.size))
+        ).bound
 
     assert bound(DEFAULT_SETTINGS) > bound(DEFAULT_SETTINGS.without("shared_bus_caps")) + 1

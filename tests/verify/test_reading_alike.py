@@ -115,7 +115,7 @@ def assert_read_alike(document):
     ours = formulation.problem.on_circuit()
     rows = np.zeros(ours.rows.shape)
     np.add.at(rows, (theirs.rows.row, theirs.rows.column), theirs.rows.weight.mid)
-    grid, network = ours.network, theirs.network
+    grid, network = ours.states[0].network, theirs.network
     pairs = {
         "limits": (theirs.limits, (ours.lower, ours.upper)),
         "binaries": (theirs.binary, ours.binary),

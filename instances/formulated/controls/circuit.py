@@ -26,14 +26,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from instances.arrays import Complexes, Floats, Indices, Mask
-from instances.formulated.controls.decisions import Controls
+from instances.arrays import Floats, Indices, Mask
+from instances.formulated.controls.decisions import ControlSet
 from instances.formulated.controls.steppers import ShuntBank, Stepper, TapGroup
 from instances.formulated.controls.topology import NO_LINK, Graph
 from instances.physics.graphs import components
 from instances.physics.network import BUS_FIELDS, Network
 
-Sum = dict[int, float]  # a weight for each of some buses, or for each of some of a period's binaries
+Sum = dict[int, float]  # a weight for each of some buses, or for each of some of a state's binaries
 CONSTANT = -1  # stands for the number 1 among the binaries
 ALWAYS: Sum = {CONSTANT: 1.0}
 
@@ -88,7 +88,7 @@ class CircuitNetwork(Network):
 
 @dataclass(eq=False)
 class Circuit:
-    """Of one period. The real buses come first, in their own order."""
+    """Of one state. The real buses come first, in their own order."""
 
     network: Network
     copies: list[Copy]  # by bus
@@ -107,17 +107,17 @@ class Circuit:
 
     @cached_property
     def coupling_matrices(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The couplings' `at_low` and `at_high`, which all periods share."""
+        """The couplings' `at_low` and `at_high`, which all its states share."""
         at_low = as_matrix([own.at_low for own in self.couplings], self.binaries + 1)
         return at_low, as_matrix([own.at_high for own in self.couplings], self.binaries + 1)
 
-    def voltages(self, voltage: Complexes, binaries: Floats) -> Complexes:
-        """From those of the real buses and the values of the binaries. All three are by period."""
+    def gains(self, binaries: Floats) -> Floats:
+        """By state and bus, its voltage over its host's, from the values of each state's binaries."""
         values = np.column_stack([binaries.round(), np.ones(len(binaries))]).T
         square = np.ones((len(self.copies), len(binaries)))
         for name in ("gain", "chosen", "closed"):
             square *= as_matrix([getattr(copy, name) for copy in self.copies], len(values)) @ values
-        return voltage[:, self.host] * np.sqrt(np.maximum(square.T, 0.0))
+        return np.sqrt(np.maximum(square.T, 0.0))
 
 
 def as_matrix(sums: list[Sum], columns: int) -> sparse.csr_array:
@@ -127,7 +127,7 @@ def as_matrix(sums: list[Sum], columns: int) -> sparse.csr_array:
     return sparse.csr_array((weights, keys, np.cumsum([0, *map(len, sums)])), shape=(len(sums), columns))
 
 
-def build_circuit(network: Network, controls: Controls) -> Circuit:
+def build_circuit(network: Network, controls: ControlSet) -> Circuit:
     return _Builder(network, controls).build()
 
 
@@ -143,7 +143,7 @@ class _Gate:
 
 
 class _Builder:
-    def __init__(self, network: Network, controls: Controls) -> None:
+    def __init__(self, network: Network, controls: ControlSet) -> None:
         self._network = network
         self._controls = controls
         self._switching = controls.switching

@@ -60,9 +60,9 @@ class Stepper:
                 return None
         return path if np.isfinite(costs[np.arange(len(path)), path]).all() else None
 
-    def in_period(self, period: int, variables: Indices) -> Self:
-        """For the problem of one period, which has these of the variables. Moves link periods, so it has none."""
-        levels = np.searchsorted(variables, self.levels[period : period + 1])
+    def alone(self, row: int, variables: Indices) -> Self:
+        """For the problem of the state in that row, which has these variables. Moves link states, so it has none."""
+        levels = np.searchsorted(variables, self.levels[row : row + 1])
         return replace(self, levels=levels, moves=levels[:0], max_moves=None, move_cost=0.0)
 
 

@@ -223,7 +223,7 @@ class Switching:
         closed[needed] = True
         return closed
 
-    def in_period(self, period: int, variables: Indices) -> Self:
-        """For the problem of one period, which has these of the variables."""
-        closed, feeds, supply = (np.searchsorted(variables, own[period : period + 1]) for own in self.variables())
+    def alone(self, row: int, variables: Indices) -> Self:
+        """For the problem of the state in that row, which has these of the variables."""
+        closed, feeds, supply = (np.searchsorted(variables, own[row : row + 1]) for own in self.variables())
         return replace(self, closed=closed, feeds=feeds, supply=supply)

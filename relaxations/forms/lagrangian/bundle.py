@@ -1,6 +1,6 @@
 """The step of a proximal spectral bundle method (Helmberg and Rendl, 2000), solved in its primal form.
 
-The model of the dual function keeps the power subproblem whole, and restricts each period's (1, v)·(1, v)ᵀ to
+The model of the dual function keeps the power subproblem whole, and restricts each shell's (1, v)·(1, v)ᵀ to
 B·S·Bᵀ with S ⪰ 0, where the few columns of B are recent solutions and eigenvectors. The proximal term
 ½·‖Lᵀ·(y − centre)‖² on the multipliers y turns into slacks L·d on the dualised rows, which cost centreᵀ·L·d + ½·‖d‖².
 L·Lᵀ is the dual function's curvature in the directions that B leaves out, plus a diagonal.
@@ -30,7 +30,7 @@ class Solution:
     promise: float  # what the dual function would be at them if the model were right
     drag: float  # the proximal term; while it is large, the model's own maximum lies further on
     powers: Floats  # the power subproblem's variables
-    factors: Floats  # by period, F with aggregate F·Fᵀ: (1, mean of v), then (0, v's spread) descending
+    factors: Floats  # by shell, F with aggregate F·Fᵀ: (1, mean of v), then (0, v's spread) descending
 
 
 class BundleModel:
@@ -39,9 +39,9 @@ class BundleModel:
         shape, powers = dualisation.assembly.shape, dualisation.powers
         self._power_entries = int(np.searchsorted(shape.column, powers))
         row, column = shape.row[self._power_entries :], shape.column[self._power_entries :] - powers
-        period = np.full(shape.rows, -1)
-        period[row] = self._monomials.period[column]
-        self._rows = np.array([np.flatnonzero(period == t) for t in range(self._monomials.periods)])
+        shell = np.full(shape.rows, -1)
+        shell[row] = self._monomials.shell[column]
+        self._rows = np.array([np.flatnonzero(shell == t) for t in range(self._monomials.shells)])
         place = np.zeros(shape.rows, dtype=np.intp)
         place[self._rows.ravel()] = np.arange(self._rows.size)
         self._order = np.argsort(place[row], kind="stable")
@@ -71,7 +71,7 @@ class BundleModel:
 
         `factors` is the last aggregate, `latest` the last evaluation, and `weight` that of the diagonal term.
         """
-        program, powers, periods = self._program, self._dualisation.powers, self._monomials.periods
+        program, powers, shells = self._program, self._dualisation.powers, self._monomials.shells
         basis, others = self._subspace(latest, factors)
         high, low = np.tril_indices(basis.shape[2])
         block = self._activity(basis[:, :, high], basis[:, :, low]) * np.where(high == low, 1.0, np.sqrt(2))
@@ -79,17 +79,17 @@ class BundleModel:
         diagonal = np.sqrt(diagonal + weight * self._scale**2) * self._dualised[self._rows]
 
         shape, at_centre = self._shape(basis.shape[2], curvature.shape[2]), centre.dual[self._rows]
-        members = np.concatenate([block[:, :, 1:], np.ones((periods, 1, len(high) - 1))], axis=1)
+        members = np.concatenate([block[:, :, 1:], np.ones((shells, 1, len(high) - 1))], axis=1)
         entries = [
             program.entries[: self._power_entries],
             members.transpose(0, 2, 1),
             curvature.transpose(0, 2, 1),
             diagonal,
         ]
-        offset = np.concatenate([program.offset, np.tile(high == 0, periods)])
+        offset = np.concatenate([program.offset, np.tile(high == 0, shells)])
         offset[self._rows] += block[:, :, 0]  # S₀₀ is 1
         slack_costs = np.append(np.einsum("tr,trc->tc", at_centre, curvature), at_centre * diagonal)
-        free, limits = np.zeros(periods * (len(high) - 1)), np.full(shape.variables - powers, UNLIMITED)
+        free, limits = np.zeros(shells * (len(high) - 1)), np.full(shape.variables - powers, UNLIMITED)
         master = ConicProgram(
             shape=shape,
             entries=np.concatenate([part.ravel() for part in entries]),
@@ -105,15 +105,15 @@ class BundleModel:
         if answer.x is None or not np.abs(answer.x).max() < np.inf:
             return dual, None
         x = np.clip(answer.x, master.lower, master.upper)
-        weights = np.ones((periods, *2 * (basis.shape[2],)))
-        found = x[powers : powers + len(free)].reshape(periods, -1) * np.where(high == low, 1, np.sqrt(0.5))[1:]
+        weights = np.ones((shells, *2 * (basis.shape[2],)))
+        found = x[powers : powers + len(free)].reshape(shells, -1) * np.where(high == low, 1, np.sqrt(0.5))[1:]
         weights[:, high[1:], low[1:]] = weights[:, low[1:], high[1:]] = found
         promise = master.objective(x) + self._price / 2 * float(np.sum(x[-diagonal.size :] ** 2))
         drag = self._price / 2 * float(np.sum(x[-len(slack_costs) :] ** 2))
         return dual, Solution(promise, drag, x[:powers], _factorised(basis, weights))
 
     def _activity(self, one: Floats, other: Floats) -> Floats:
-        """By period, dualised row and column."""
+        """By shell, dualised row and column."""
         return (self._matrix @ self._monomials.bilinear(one, other)).reshape(*self._rows.shape, -1)
 
     def _subspace(self, latest: Evaluation, factors: Floats) -> tuple[Floats, Floats]:
@@ -143,11 +143,11 @@ class BundleModel:
         return columns * self._scale[:, :, None], remainder * self._scale**2
 
     def _shape(self, order: int, columns: int) -> Shape:
-        """After the powers come each period's S without S₀₀, the slacks of the curvature, and those of the diagonal."""
+        """After the powers come each shell's S without S₀₀, the slacks of the curvature, and those of the diagonal."""
         if (order, columns) not in self._shapes:
             own, rows, powers = self._program.shape, self._rows, self._dualisation.powers
-            periods, size = len(rows), order * (order + 1) // 2
-            cone = own.rows + size * np.arange(periods)[:, None, None] + np.arange(1, size)[:, None]
+            shells, size = len(rows), order * (order + 1) // 2
+            cone = own.rows + size * np.arange(shells)[:, None, None] + np.arange(1, size)[:, None]
             groups = [
                 np.concatenate([np.repeat(rows[:, None], size - 1, axis=1), cone], axis=2).reshape(
                     -1, rows.shape[1] + 1
@@ -164,7 +164,7 @@ class BundleModel:
                 zero=own.zero,
                 nonnegative=own.nonnegative,
                 second_order=own.second_order,
-                semidefinite=(order,) * periods,
+                semidefinite=(order,) * shells,
                 enforced=np.pad(own.enforced[:powers], (0, len(heights))),
             )
         return self._shapes[order, columns]

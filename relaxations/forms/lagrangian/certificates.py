@@ -34,6 +34,7 @@ class Certificates:
             block for block in dualisation.assembly.blocks if not block.family and block not in dualisation.box_rows
         ]
         self.families = [block.family for block in (*unnamed, *self._named)] + own
+        self.entries = dualisation.monomials.shells * dualisation.monomials.order**2  # of the moments
 
     def bound(self, tell: Callable[[Evidence], None], box: Box, goal: Goal, value: Evaluation) -> None:
         dual = np.concatenate([self._on_rows(box, value), self._on_moments(value).ravel()])
@@ -63,14 +64,14 @@ class Certificates:
         reach = value.voltage.reach(room)
         count = min(max(NUMBERS_IN_A_STEP // on_moments.size, 1), MOST_IN_A_STEP)
         for first in range(0, len(moved), count):
-            side, period, k = moved[first : first + count].T
+            side, shell, k = moved[first : first + count].T
             # Moving the centre to where the ellipsoid reaches furthest leaves its tangent plane there.
-            slope = (2 * side - 1) * room / reach[period, k]
+            slope = (2 * side - 1) * room / reach[shell, k]
             matrices = np.repeat(on_moments[None], len(side), axis=0)
-            matrices[np.arange(len(side)), period, 0, 0] += 2 * slope * value.voltage.centre[period, k] + room
-            matrices[np.arange(len(side)), period, k + 1, 0] -= np.sqrt(2) * slope
+            matrices[np.arange(len(side)), shell, 0, 0] += 2 * slope * value.voltage.centre[shell, k] + room
+            matrices[np.arange(len(side)), shell, k + 1, 0] -= np.sqrt(2) * slope
             limits = np.array([shrunk.lower, shrunk.upper])
-            limits[side, own[period, k]] = np.array([narrowed.lower, narrowed.upper])[side, own[period, k]]
+            limits[side, own[shell, k]] = np.array([narrowed.lower, narrowed.upper])[side, own[shell, k]]
             step(shrunk, shrunk := Box(*limits), matrices)
             if shrunk.is_empty():
                 return
@@ -88,11 +89,11 @@ class Certificates:
         return np.concatenate([*kept, carried[self._expanded]])
 
     def _on_moments(self, value: Evaluation) -> Floats:
-        """By period, the matrix of (v − centre)ᵀ·H·(v − centre), stored like a Hermitian block."""
+        """By shell, the matrix of (v − centre)ᵀ·H·(v − centre), stored like a Hermitian block."""
         assert value.power.slopes is not None
         monomials = self._dualisation.monomials
         curvature, slope = monomials.quadratic(value.power.slopes[self._dualisation.powers :])
-        matrices = np.zeros((monomials.periods, monomials.order, monomials.order))
+        matrices = np.zeros((monomials.shells, monomials.order, monomials.order))
         matrices[:, 0, 0] = -(slope * value.voltage.centre).sum(axis=1)
         matrices[:, 1:, 0] = slope
         matrices[:, 1:, 1:] = curvature + value.voltage.shift[:, None, None] * np.eye(monomials.order - 1)

@@ -1,4 +1,4 @@
-"""The Lagrangian dual function: the value of a power subproblem plus that of a voltage subproblem per period.
+"""The Lagrangian dual function: the value of a power subproblem plus that of a voltage subproblem per state.
 
 Dualised are the power balances, the limits on |V|², (x − l)·(x − u) ≤ 0 for each e and f, ratings as
 Re(conj(ν)·S) ≤ |ν|·rate, and current and angle limits. All are quadratic in the voltages and linear in the powers.
@@ -42,7 +42,7 @@ class Dualisation:
     """One program of all the rows. Its variables are those of the power subproblem, then the voltages' monomials."""
 
     def __init__(self, lifted: Lifted, hybrid: bool) -> None:
-        self.lifted, space, problem = lifted, lifted.space, lifted.problem
+        self.lifted, space = lifted, lifted.space
         self.flows = NetworkFlowModel(lifted) if hybrid else None
         self.products = self.flows.products if self.flows else VoltageProducts(lifted)
         self.monomials = Monomials(self.products)
@@ -64,7 +64,8 @@ class Dualisation:
         self._ratings = self._on_voltages(lifted.rating_cones(lifted.rated))
         self._angles = self._on_voltages(cuts.angle_cuts(lifted))
         self._secants = self._on_voltages(self.products.secants(self.monomials.coordinates.ravel()))
-        total = select(np.repeat(np.arange(problem.periods), problem.network.size), problem.periods).T.tocsr() @ w
+        shells = self.monomials.shells
+        total = select(np.repeat(np.arange(shells), len(space.w) // shells), shells).T.tocsr() @ w
         self._shells = self._on_voltages(_limits(total, total))
         self.box_rows = (self._magnitudes, self._shells)  # they only restate the box
         blocks = [
@@ -109,7 +110,7 @@ class Dualisation:
         power = certify(program, Answer(program.lower, dual))
         if power.dual is None or power.slopes is None:
             return None
-        w = self.lifted.space.w.reshape(self.monomials.periods, -1)
+        w = self.lifted.space.w.reshape(self.monomials.shells, -1)
         inner, outer = program.lower[w].sum(axis=1) * (1 - 1e-12), program.upper[w].sum(axis=1) * (1 + 1e-12)
         voltage = minimise_on_shell(*self.monomials.quadratic(power.slopes[self.powers :]), inner, outer)
         sizes = sum_by(shape.column, np.abs(program.entries * power.dual[shape.row]), shape.variables)[self.powers :]
@@ -123,7 +124,7 @@ class Dualisation:
         return Evaluation(bound, power.dual, power, voltage)
 
     def with_box_priced(self, program: ConicProgram, first: Evaluation) -> Evaluation | None:
-        """Raises all of a period's multipliers on the box by the best common step.
+        """Raises all of a state's multipliers on the box by the best common step.
 
         A step that leaves the voltage subproblem slightly indefinite is charged over the whole shell. The ellipsoid
         round the box charges it far less once the box is small, and its multiplier is this step.

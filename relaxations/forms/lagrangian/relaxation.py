@@ -78,7 +78,7 @@ class LagrangianRelaxation:
 
     def _maximise(self, box: Box, goal: Goal, state: BundleState | None) -> _Ascent:
         at_root = state is None
-        as_in_paper = at_root and not self._plain and self._lifted.problem.periods > 1
+        as_in_paper = at_root and not self._plain and len(self._lifted.problem.states) > 1
         program = self._dualisation.program(self._with_stated_limits(box) if as_in_paper else box, goal)
         if at_root and self._plain:
             # An ascent can stall short of its maximum. One that starts where LR's ended cannot end under it.

@@ -1,4 +1,4 @@
-"""The voltage subproblem: the least of a quadratic on a spherical shell, for all periods at once.
+"""The voltage subproblem: the least of a quadratic on a spherical shell, for all states at once.
 
     minimise vᵀ·A·v + 2·bᵀ·v  subject to  inner ≤ ‖v‖² ≤ outer
 
@@ -19,7 +19,7 @@ NEWTON_STEPS = 30
 
 @dataclass(frozen=True, eq=False)
 class ShellMinimum:
-    """On the shell, the quadratic is at least bound + Σ curvatures·(directionsᵀ·(v − centre))². Periods come first."""
+    """On the shell, the quadratic is at least bound + Σ curvatures·(directionsᵀ·(v − centre))². States come first."""
 
     bound: Floats
     shift: Floats

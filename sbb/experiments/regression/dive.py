@@ -35,7 +35,7 @@ def _dive(formulation: Formulation, options: Options, point: Point, ration: Rati
     assert box
     node = Node(random_box(dice, box, witness.coordinates) if dice else box, witness=witness)
     if dice and options.relaxation == "sdp":  # a search encloses buses only where that pays, which is seldom here
-        enclosed = dice.numbers(0, 1, problem.network.size) < dice.pick(0.0, 0.5, 1.0)
+        enclosed = dice.numbers(0, 1, sum(own.size for own in problem.states.networks)) < dice.pick(0.0, 0.5, 1.0)
         node.state = frozenset(np.flatnonzero(enclosed).tolist())
     engine = replace(parts.engine, verify=lambda _: math.inf)  # an incumbent would lower the target
     while True:

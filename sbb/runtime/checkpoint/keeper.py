@@ -106,7 +106,7 @@ class Keeper:
             return  # its boxes and cuts speak of other variables
         split = horizon.relaxation if isinstance(horizon, SplitSearch) else None
         if split and saved.split:
-            state.restore_periods(split, saved.split)
+            state.restore_states(split, saved.split)
             split.past_root = saved.root is not None
         # What was given up under other settings, such as a wider gap, has to be searched again.
         lost_point = saved.incumbent is not None and search.incumbent is None  # to a stricter check
@@ -118,7 +118,7 @@ class Keeper:
         nodes = state.restore_tree(search, saved.tree, size, uses_sdp)
         horizon.planted = True
         if split and saved.split and saved.settings == self._settings:
-            sizes = [kit.tree(period).space.size for period in range(kit.problem.periods)]
+            sizes = [kit.tree(scope).space.size for scope in range(len(kit.problem.states))]
             state.restore_evaluations(split, saved.split, nodes, sizes, uses_sdp)
 
 

@@ -25,11 +25,11 @@ def rebased(saved: records.Checkpoint, formulation: Formulation) -> records.Chec
     if saved.split is None:
         changes = {"tree": _Conversion.of_space(problem, ratio).tree(saved.tree)}
         return saved.model_copy(update=changes | {"base_mva": formulation.base})
-    periods = [problem.in_period(period) for period in range(problem.periods)]
-    in_trees = [_Conversion.of_space(period, ratio) for period in periods]
+    states = [problem.alone(state) for state in range(len(problem.states))]
+    in_trees = [_Conversion.of_space(state, ratio) for state in states]
     whole = _Conversion.of_variables(problem, ratio)
     split = records.Split(
-        periods=[_period(own, problem, period, whole) for period, own in enumerate(saved.split.periods)],
+        periods=[_state(own, problem, state, whole) for state, own in enumerate(saved.split.periods)],
         proofs=[
             records.Evaluation(
                 node=proof.node,
@@ -74,8 +74,8 @@ class _Conversion:
         return tree.model_copy(update={"lower": self.limits(tree.lower), "upper": self.limits(tree.upper)})
 
 
-def _period(saved: records.Period, problem: Problem, period: int, whole: _Conversion) -> records.Period:
-    own = problem.variables_in(period)
+def _state(saved: records.Period, problem: Problem, state: int, whole: _Conversion) -> records.Period:
+    own = problem.variables_in(state)
     linking = own[problem.linking[own] | problem.binary[own]]
     conversion = _Conversion(whole.factors[linking], whole.root.part(linking))
     cuts = saved.cuts.copy()

@@ -1,4 +1,4 @@
-"""Between the state of a search and the records of a checkpoint."""
+"""Between a search and the records of a checkpoint."""
 
 import numpy as np
 
@@ -55,20 +55,20 @@ def _flattened(point: Point) -> Floats:
     return np.concatenate([point.x, point.voltage.real, point.voltage.imag])
 
 
-def restore_periods(relaxation: LagrangianDecomposition, split: records.Split) -> None:
+def restore_states(relaxation: LagrangianDecomposition, split: records.Split) -> None:
     """Cuts and samples, which hold whatever becomes of the outer tree."""
-    for period, (saved, own) in enumerate(zip(split.periods, relaxation.links.variables, strict=True)):
+    for state, (saved, own) in enumerate(zip(split.periods, relaxation.links.variables, strict=True)):
         for (charges, lower, upper), value in zip(saved.cuts, saved.cut_values.tolist(), strict=True):
-            relaxation.cut_master.add(period, Cut(charges, value, Box(lower, upper)))
+            relaxation.cut_master.add(state, Cut(charges, value, Box(lower, upper)))
         for sample in saved.samples:
             e, f = np.split(sample[len(own) :], 2)
-            relaxation.master.add(period, Point(sample[: len(own)], e + 1j * f))
+            relaxation.master.add(state, Point(sample[: len(own)], e + 1j * f))
 
 
 def restore_evaluations(
     relaxation: LagrangianDecomposition, split: records.Split, nodes: list[Node], sizes: list[int], uses_sdp: bool
 ) -> None:
-    """`sizes` are those of the periods' spaces."""
+    """`sizes` are those of the states' spaces."""
     for saved in split.proofs:
         evaluation = relaxation.trees.unplanted(nodes[saved.node].box, saved.prices)
         for search, tree, size in zip(evaluation.searches, saved.trees, sizes, strict=True):

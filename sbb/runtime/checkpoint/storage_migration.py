@@ -35,7 +35,7 @@ def with_storage_in_periods(saved: records.Checkpoint, formulation: Formulation)
 def _period(saved: records.Period, formulation: Formulation, period: int, storage: Indices) -> records.Period:
     problem = formulation.problem
     net, charge, discharge, charging = storage
-    own = np.flatnonzero(problem.period == period)
+    own = np.flatnonzero(problem.state_of == period)
     coupling = own[(problem.linking | problem.binary)[own]]
     old_own = np.setdiff1d(own, storage[1:])
     old_coupling = np.union1d(np.setdiff1d(coupling, storage[1:]), net)

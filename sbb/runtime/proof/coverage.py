@@ -40,25 +40,22 @@ def header(formulation: Formulation) -> bytes:
         places |= {Owner(element, name): ("branches", k) for k, name in enumerate(branch_ids(formulation.instance))}
     places |= {Owner("bus", bus.id): ("buses", k) for k, bus in enumerate(formulation.instance.buses)}
     fields: dict[str, Any] = {"version": VERSION, "solver": f"sbb {__version__}"}
-    fields |= {"base_mva": formulation.base, "periods": problem.periods}
+    fields |= {"base_mva": formulation.base, "periods": len(problem.states)}
     if formulation.fleets:
         fields["fleets"] = [[places[unit.owner][1] for unit in fleet.units] for fleet in formulation.fleets]
-    arrays = {"variable_periods": problem.period + 1, "row_periods": problem.row_period + 1}
+    arrays = {"variable_periods": problem.state_of + 1, "row_periods": problem.row_state + 1}
     for name, block in (("variables", "x"), ("rows", "row")):
         tags = [tag for tag in formulation.tags if tag.block == block]
         fields[name] = [[*places.get(tag.owner, (str(tag.owner), 0)), tag.rule, len(tag.index)] for tag in tags]
         arrays[name] = np.concatenate([np.zeros(0, dtype=np.intp), *(tag.index for tag in tags)])
-    if problem.circuit:
-        arrays["on_loop"] = problem.circuit.on_loop.astype(np.intp)
-    network = problem.on_circuit().network
-    edges = network.edges
-    order = np.lexsort((network.rank, edges.of_branch))
-    arrays["leads"] = order[np.unique(edges.of_branch[order], return_index=True)[1]]
+    if problem.circuits:
+        arrays["on_loop"] = np.concatenate([own.on_loop for own in problem.circuits.values()]).astype(np.intp)
+    arrays["leads"] = np.concatenate([network.edges.lead for network in problem.on_circuit().states.networks])
     return record("header", fields, **arrays)
 
 
-def require_covered(toolkit: Toolkit, period: int | None) -> None:
-    """`period` names one of the trees that the run will use."""
+def require_covered(toolkit: Toolkit, scope: int | None) -> None:
+    """`scope` names one of the trees that the run will use."""
     options = toolkit.options
     formulation = toolkit.job.formulation
     if options.trusted_plugins:
@@ -70,14 +67,13 @@ def require_covered(toolkit: Toolkit, period: int | None) -> None:
             state_problem(to_document(formulation.instance), next(scan(BytesIO(MAGIC + header(formulation)))))
     except Refusal as refusal:
         raise _refusal(str(refusal)) from None
-    relaxation = toolkit.tree(period).engine.relaxation
+    relaxation = toolkit.tree(scope).engine.relaxation
     families: Sequence[Family | None] = [None]
     if isinstance(relaxation, ConicRelaxation):
         families = relaxation.model.assembly.families
     elif isinstance(relaxation, LagrangianRelaxation):
         families = relaxation.certificates.families
-        problem = toolkit.tree(period).space.expanded
-        if problem.periods * (2 * problem.network.size + 1) ** 2 > MOST_ENTRIES:
+        if relaxation.certificates.entries > MOST_ENTRIES:
             raise _refusal(f"the matrices of {options.relaxation} would be larger than the checker's limit")
     if any(family is None or family[0] not in FAMILIES for family in families):
         raise _refusal(f"the checker does not know all the rows of the relaxation {options.relaxation}")

@@ -36,7 +36,7 @@ class Place:
     parent: "Place | None" = None
     step: Record | None = None  # a narrowing that led here
     cut: Changes | None = None  # or the limits that a split or a region set
-    periods: list["Place"] | None = None  # or the periods' first boxes, which were met
+    states: list["Place"] | None = None  # or the states' first boxes, which were met
     below: dict[tuple[Record, int], "Place"] = field(default_factory=dict)
 
 
@@ -84,13 +84,13 @@ class Graph:
                 (self.bounds if entry.kind == "bound" else self.steps)[fields["at"]].append(entry)
 
     def root_box(self, scope: Scope) -> Box:
-        space = self.toolkit.tree(period_of(scope)).space
+        space = self.toolkit.tree(state_of(scope)).space
         return Box(space.problem.lower, space.problem.upper) if scope == "links" else space.whole()
 
     def root(self, scope: Scope) -> Place:
         if scope not in self._roots:
             box = self.root_box(scope)
-            size = self.toolkit.tree(period_of(scope)).problem.size
+            size = self.toolkit.tree(state_of(scope)).problem.size
             self._roots[scope] = Place(scope, box_key(scope, box, size), box.part(slice(size)))
         return self._roots[scope]
 
@@ -103,11 +103,11 @@ class Graph:
                 return lemma
         return next(filter(None, map(attempts[1].derived, self._meetings())), None)
 
-    def empty_period(self) -> Lemma | None:
+    def empty_state(self) -> Lemma | None:
         nothing = (np.zeros(0, dtype=np.intp), np.zeros(0))
-        periods = range(self.toolkit.problem.periods)
+        states = range(len(self.toolkit.problem.states))
         return next(
-            filter(None, (_Claim(self, t, None, nothing, math.inf).derived(self.root(t)) for t in periods)), None
+            filter(None, (_Claim(self, t, None, nothing, math.inf).derived(self.root(t)) for t in states)), None
         )
 
     def lemma_for(self, cut: Record) -> Lemma | None:
@@ -130,7 +130,7 @@ class Graph:
     def _branch(self, place: Place, step: Record, k: int) -> Place:
         if step.fields.get("empty"):
             return Place(place.scope, None, place.x, place, step)
-        size = len(place.x.lower) if place.scope == "links" else self.toolkit.tree(period_of(place.scope)).space.size
+        size = len(place.x.lower) if place.scope == "links" else self.toolkit.tree(state_of(place.scope)).space.size
         if step.kind == "planting":
             x = Box(*step.reals("limits", 2, None))
             changed, limits = changes(place.x, x).values()
@@ -144,7 +144,7 @@ class Graph:
         return Place(place.scope, key, place.x if keeps_x else _changed(place.x, changes_in(step), size), place, step)
 
     def _meetings(self) -> Iterator[Place]:
-        """The horizon's root, and then its first box, each narrowed to the first boxes of the periods."""
+        """The horizon's root, and then its first box, each narrowed to the first boxes of the states."""
         space = self.toolkit.tree(None).space
         firsts = {
             scope: (place, Box(*entry.reals("limits", 2, None)))
@@ -154,10 +154,10 @@ class Graph:
         own_first = firsts.pop("horizon", None)
         for start, box in filter(None, [(self.root("horizon"), space.whole()), own_first]):
             if firsts:
-                coordinates = np.concatenate([space.in_period(int(period)) for period in firsts])
+                coordinates = np.concatenate([space.of_state(int(state)) for state in firsts])
                 box = box.narrowed(coordinates, *np.hstack([(own.lower, own.upper) for _, own in firsts.values()]))
             key = box_key("horizon", box, len(space.x))
-            yield Place("horizon", key, box.part(space.x), start, periods=[place for place, _ in firsts.values()])
+            yield Place("horizon", key, box.part(space.x), start, states=[place for place, _ in firsts.values()])
 
     def _reach(self, place: Place, key: str) -> Place | None:
         """By narrowings without a target."""
@@ -177,7 +177,7 @@ class _Claim:
         self._graph = graph
         self.scope = scope
         self._stated = (charges, region, value)
-        self._problem = problem = graph.toolkit.tree(period_of(scope)).problem
+        self._problem = problem = graph.toolkit.tree(state_of(scope)).problem
         self._charges = np.zeros(problem.size) if charges is None else graph.charges(charges)
         self._linear = problem.linear + self._charges
         self._region = _changed(Box(problem.lower, problem.upper), region, problem.size)
@@ -271,7 +271,7 @@ class _Claim:
         return float((quadratic * best + linear) @ best) + self._problem.constant
 
 
-def period_of(scope: Scope) -> int | None:
+def state_of(scope: Scope) -> int | None:
     return scope if isinstance(scope, int) else None
 
 

@@ -60,7 +60,7 @@ class _Writer:
             lemma = graph.derive(math.nextafter(most, math.inf))
         if lemma:
             number = self._lemma(lemma)
-        elif empty := graph.empty_period():
+        elif empty := graph.empty_state():
             number = self._emptiness(empty)
         else:
             return False
@@ -104,8 +104,8 @@ class _Writer:
             box = self._graph.root_box(place.scope)
             return self._add(place, "root", {"scope": place.scope}, limits=[box.lower, box.upper])
         fields: dict[str, Any] = {"node": self._node(place.parent)}
-        if place.periods is not None:
-            return self._add(place, "meet", fields | {"periods_at": list(map(self._node, place.periods))})
+        if place.states is not None:
+            return self._add(place, "meet", fields | {"periods_at": list(map(self._node, place.states))})
         if place.cut:
             return self._add(place, "part", fields, changed=place.cut[0], limits=place.cut[1])
         assert place.step
@@ -145,14 +145,14 @@ class _Writer:
             return 0
         return self._bound(reason) if isinstance(reason, Certified) else self._lemma(reason)
 
-    def _emptiness(self, period: Lemma) -> int:
-        """That the horizon has no feasible point, because one period has none."""
+    def _emptiness(self, state: Lemma) -> int:
+        """That the horizon has no feasible point, because one state has none."""
         root = self._node(self._graph.root("links"))
         fields = {"charges": self._charges("links", None), "value": None}
         rows = self._add("no rows", "rows", {"scope": "links", "families": []})
-        bound = self._add("empty", "bound", fields | {"node": root, "rows": rows}, lemmas=[self._lemma(period)])
+        bound = self._add("empty", "bound", fields | {"node": root, "rows": rows}, lemmas=[self._lemma(state)])
         return self._add(
-            "all", "lemma", fields, changed=period.region[0], limits=period.region[1], leaves=[[root], [bound]]
+            "all", "lemma", fields, changed=state.region[0], limits=state.region[1], leaves=[[root], [bound]]
         )
 
 

@@ -1,4 +1,4 @@
-"""Starts and advances the periods' searches, and turns what they prove into cuts."""
+"""Starts and advances the states' searches, and turns what they prove into cuts."""
 
 import math
 from weakref import WeakKeyDictionary
@@ -19,7 +19,7 @@ from sbb.search.tree import Node, Search
 MOST_IN_ROUND = 200  # searches; the dispatcher looks through them all at each step
 
 
-class PeriodTrees:
+class StateTrees:
     def __init__(
         self,
         dispatcher: Dispatcher,
@@ -34,7 +34,7 @@ class PeriodTrees:
         self._links = links
         self._cut_master = cut_master
         self._master = master
-        self._powers = links.coupling_in_period
+        self._powers = links.coupling_in_state
         self._snapshots = [Snapshots(powers) for powers in self._powers]
         self._first_boxes: dict[int, Box | None] = {}
         self._recorded: WeakKeyDictionary[Search, tuple[float, float]] = WeakKeyDictionary()  # bound and objective
@@ -44,27 +44,27 @@ class PeriodTrees:
         self._margin = settings.cutoff_margin if has_margin else 0.0
 
     def first_boxes(self) -> dict[int, Box | None]:
-        """By period; see `TreeParts.first_box`. Past the deadline, some may be missing."""
-        missing = [period for period in range(len(self._powers)) if period not in self._first_boxes]
-        for index, first in self._dispatcher.map(tasks.first_box, [(period,) for period in missing]):
+        """By state; see `TreeParts.first_box`. Past the deadline, some may be missing."""
+        missing = [state for state in range(len(self._powers)) if state not in self._first_boxes]
+        for index, first in self._dispatcher.map(tasks.first_box, [(state,) for state in missing]):
             self._first_boxes[missing[index]] = first
         return self._first_boxes
 
     def start(self, box: Box, prices: Floats, target: float, allowance: float, provisional: bool) -> Evaluation | None:
         """None if the deadline came first."""
-        periods = range(len(self._powers))
-        if len(self.first_boxes()) < len(periods):
+        states = range(len(self._powers))
+        if len(self.first_boxes()) < len(states):
             return None
         evaluation = self.unplanted(box, prices)
         evaluation.allowance = allowance
         charges = self._links.charges(prices)
-        even = allowance / len(periods)
-        for period, search in enumerate(evaluation.searches):
+        even = allowance / len(states)
+        for state, search in enumerate(evaluation.searches):
             search.abs_gap, search.provisional = even / 2, provisional
-            self._plant(search, period, charges, box)
-        # Many periods close at their root, which shows how much slack is left for the others.
+            self._plant(search, state, charges, box)
+        # Many states close at their root, which shows how much slack is left for the others.
         slack = evaluation.estimate - target
-        share = max(slack / len(periods), even) / 2 if evaluation.estimate < math.inf else 0.0
+        share = max(slack / len(states), even) / 2 if evaluation.estimate < math.inf else 0.0
         self._dispatcher.probe([s for s in evaluation.searches if s.open and s.objective - s.bound > share])
         self._record(evaluation)
         return evaluation
@@ -73,10 +73,10 @@ class PeriodTrees:
         """Its searches have their best known points, but no nodes yet."""
         charges = self._links.charges(prices)
         searches = []
-        for period, own in enumerate(self._links.variables):
-            linear = self._kit.tree(period).problem.linear + charges[own]
-            searches.append(Search(period, linear, self._links.region(period, box), cutoff_margin=self._margin))
-            cost, column = self._master.cheapest(period, charges, box)
+        for state, own in enumerate(self._links.variables):
+            linear = self._kit.tree(state).problem.linear + charges[own]
+            searches.append(Search(state, linear, self._links.region(state, box), cutoff_margin=self._margin))
+            cost, column = self._master.cheapest(state, charges, box)
             if column:
                 searches[-1].offer(column.point, cost)
         evaluation = Evaluation(prices, self._links.remainder(prices, box), searches, box=box)
@@ -92,8 +92,8 @@ class PeriodTrees:
         charges = self._links.charges(evaluation.prices)
 
         def keep_snapshot(search: Search) -> None:
-            assert search.period is not None
-            self._snapshots[search.period].keep(search, charges[self._links.coupling[search.period]])
+            assert search.scope is not None
+            self._snapshots[search.scope].keep(search, charges[self._links.coupling[search.scope]])
 
         self._dispatcher.advance(ready, roots_only, keep_snapshot)
         self._record(evaluation)
@@ -105,29 +105,29 @@ class PeriodTrees:
         for search, snapshots, coupling in zip(evaluation.searches, self._snapshots, self._links.coupling, strict=True):
             snapshots.keep(search, charges[coupling], is_last=True)
 
-    def _plant(self, search: Search, period: int, charges: Floats, box: Box) -> None:
-        tree = self._kit.tree(period)
-        first = self._first_boxes[period]
-        own = charges[self._links.coupling[period]]
-        if first and not (self._kit.settings.snapshots and self._snapshots[period].resume(search, own)):
+    def _plant(self, search: Search, state: int, charges: Floats, box: Box) -> None:
+        tree = self._kit.tree(state)
+        first = self._first_boxes[state]
+        own = charges[self._links.coupling[state]]
+        if first and not (self._kit.settings.snapshots and self._snapshots[state].resume(search, own)):
             search.push(Node(first.narrowed(tree.space.x, search.region.lower, search.region.upper)))
-        search.raise_bounds(self._cut_master.period_bound(period, charges, box))
+        search.raise_bounds(self._cut_master.state_bound(state, charges, box))
         if self._traced:
-            point = self._links.problem.point_in_period(self._traced, period)
+            point = self._links.problem.point_in(self._traced, state)
             if search.region.contains(point.x, 1e-9):
-                witness = Witness.of(tree.space, point, search.linear, f"the tree of period {period}")
+                witness = Witness.of(tree.space, point, search.linear, f"the tree of state {state}")
                 search.follow(witness, "Earlier cuts and tightening", tree.space)
 
     def _record(self, evaluation: Evaluation) -> None:
         charges = self._links.charges(evaluation.prices)
-        for period, search in enumerate(evaluation.searches):
+        for state, search in enumerate(evaluation.searches):
             progress = search.bound, search.objective
             if self._recorded.get(search) == progress:
                 continue
             self._recorded[search] = progress
-            region = search.region.part(self._powers[period])
-            self._cut_master.add(period, Cut(charges[self._links.coupling[period]], search.bound, region))
+            region = search.region.part(self._powers[state])
+            self._cut_master.add(state, Cut(charges[self._links.coupling[state]], search.bound, region))
             if search.incumbent:
-                self._master.add(period, search.incumbent)
+                self._master.add(state, search.incumbent)
         if (recorder := self._cut_master.recorder) and evaluation.box:
             recorder.sum_of_searches(evaluation.box, evaluation.prices, evaluation.searches, evaluation.bound)
