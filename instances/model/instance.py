@@ -9,7 +9,7 @@ from instances.devices.catalog import KINDS, DeviceTables
 from instances.devices.commitment import Commitment
 from instances.devices.contract import Kind
 from instances.devices.dc_line import DcLine
-from instances.devices.generator import Cost, Generator
+from instances.devices.generator_record import Cost, Generator
 from instances.devices.load import Flexibility, Load
 from instances.devices.shunt import Shunt, ShuntPosition
 from instances.devices.storage import Storage
@@ -95,7 +95,8 @@ class Instance(Setting, DeviceTables):
     @model_validator(mode="after")
     def _check(self) -> Self:
         validate(self, self.devices())
-        notes = current_notes(self)
+        stated = [*self.assumptions, *(note for note in self.notes if note not in self.assumptions)]
+        notes = current_notes(self, self.devices(), stated)
         assumed = {*self.assumptions, *marked_assumptions(notes)}
         self.assumptions[:] = dict.fromkeys(note for note in notes if note in assumed)
         others = [note for note in notes if note not in assumed]

@@ -1,16 +1,13 @@
 """Notes that follow from a valid instance itself: on fields that have no effect, and on prices that it lacks."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from instances.devices.catalog import KINDS
+from instances.devices.contract import Kind
 from instances.schema.assumptions import UNSERVED, Assumption
 from instances.schema.islands import islands
 from instances.schema.setting import Bus, Setting, tap_groups
-
-if TYPE_CHECKING:
-    from instances.model.instance import Instance
 
 UNUSED_COSTS = "The generators' costs are not used: the objective prices only curtailment and losses."
 NO_COSTS = Assumption("No generator has a cost, so generation is free.", "costs")
@@ -21,28 +18,23 @@ UNUSED_MOVE_RULES = Assumption(
 )
 
 
-def current_notes(instance: Instance) -> list[str]:
-    """The instance's notes, with those on unused fields renewed: a copy may have another objective."""
+def current_notes(instance: Setting, devices: Mapping[Kind, Sequence[Any]], stated: list[str]) -> list[str]:
+    """The `stated` notes, with those on unused fields renewed: a copy may have another objective."""
     generation = instance.objective.kind == "generation"
     applies = {
-        UNUSED_COSTS: not generation and has_costs(instance),
-        NO_COSTS: generation and not has_costs(instance),
+        UNUSED_COSTS: not generation and has_costs(devices),
+        NO_COSTS: generation and not has_costs(devices),
         UNUSED_REFERENCES: not instance.radial and _has_spare_references(instance),
         UNUSED_MOVE_RULES: _has_unused_move_rules(instance),
     }
     for kind in KINDS.values():
-        applies |= kind.notes(instance.table(kind.table), instance)
-    stated = [*instance.assumptions, *(note for note in instance.notes if note not in instance.assumptions)]
+        applies |= kind.notes(devices.get(kind, []), instance)
     renewed = (*applies, f"{UNSERVED}: ")
     return [note for note in stated if not note.startswith(renewed)] + [note for note in applies if applies[note]]
 
 
-def has_lossy_storage(instance: Instance) -> bool:
-    return any(store.is_lossy for store in instance.storage)
-
-
-def has_costs(instance: Instance) -> bool:
-    return any(kind.has_cost(record) for kind, records in instance.devices().items() for record in records)
+def has_costs(devices: Mapping[Kind, Sequence[Any]]) -> bool:
+    return any(kind.has_cost(record) for kind, records in devices.items() for record in records)
 
 
 def _has_unused_move_rules(instance: Setting) -> bool:

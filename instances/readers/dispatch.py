@@ -113,7 +113,7 @@ def read(
         with blaming(label):
             origins = reader.origins(content)
         study = apply_study(prepared, encoding=encoding, origins=origins, **tables)
-    if chosen_days and request.kind is None and not has_costs(study):
+    if chosen_days and request.kind is None and not has_costs(study.devices()):
         request = replace(request, kind="curtailment")  # SimBench states no costs
     with blaming(label):
         study = reader.complete(study, network, content)
@@ -164,7 +164,7 @@ def _locate(path: Path) -> Path:
 def _require_costs(instance: Instance, cause: str) -> None:
     if instance.objective.kind != "generation":
         return
-    if instance.generators and not has_costs(instance):
+    if instance.generators and not has_costs(instance.devices()):
         raise InputError(f"{cause}; add costs, or use --objective losses or --objective curtailment")
     if free := [unit.id for unit in instance.generators if unit.cost is None and unit.pmin_mw != unit.pmax_mw]:
         instance.assume(f"These units have no cost, so their power is free: {listed(free)}.", "costs")

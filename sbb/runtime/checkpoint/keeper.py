@@ -9,7 +9,6 @@ from dataclasses import asdict
 from instances.arrays import per_period
 from instances.errors import InputError
 from instances.model.instance import Instance
-from instances.model.unused import has_lossy_storage
 from instances.readers.json_format import from_document, to_document
 from instances.translation import to_point, to_solution
 from sbb.decomposition.outer_tree import SplitSearch
@@ -153,7 +152,7 @@ def _with_wrapped_angles(instance: Instance) -> Instance:
 def _problem_of(instance: Instance) -> dict[str, object]:
     """The instance without the fields that only describe it, and with the price that its storage really pays."""
     units = [unit.model_copy(update={"renewable": None, "baseline_mw": None}) for unit in instance.generators]
-    price = instance.objective.price_of_storage_losses() if has_lossy_storage(instance) else 0.0
+    price = instance.objective.price_of_storage_losses() if any(own.is_lossy for own in instance.storage) else 0.0
     objective = instance.objective.model_copy(
         update={"storage_loss_price": per_period(price, instance.periods).tolist()}
     )
