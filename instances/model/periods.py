@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any, TypeVar, get_args
 
 from instances.errors import InputError
@@ -88,3 +89,14 @@ def _is_series(record: Record, name: str) -> bool:
     alternatives = get_args(field.annotation)  # as in `Numbers | None`
     marks = [*field.metadata, *(mark for kind in alternatives for mark in getattr(kind, "__metadata__", ()))]
     return any(mark in _SERIES_MARKS for mark in marks)
+
+
+def period_index(instance: Instance, period: int | str) -> int:
+    """Counted from 0, for a period that the user gives by its number from 1, or by its label."""
+    labels = instance.period_labels or []
+    if isinstance(period, str) and labels.count(period) == 1:
+        return labels.index(period)
+    if isinstance(period, Integral) and not isinstance(period, bool) and 1 <= int(period) <= instance.periods:
+        return int(period) - 1
+    label = f", or a label that occurs once, such as {labels[0]!r}" if labels else ""
+    raise InputError(f"there is no period {period!r}; give a number from 1 to {instance.periods}{label}")

@@ -15,6 +15,7 @@ class Scaled(NamedTuple):
     p_mw: float
     q_mvar: float
     scaling: float
+    curtailable: bool = False  # the factor gives only its available power
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,12 @@
 import copy
 import math
 import re
-from numbers import Integral
 from typing import Any
 
 from instances.check.feasibility import match_rows
 from instances.errors import InputError
 from instances.model.instance import Generator, Id, Instance, Load, Storage
+from instances.model.periods import period_index
 from instances.model.solution import Solution
 from instances.readers.pandapower_net import is_pandapower
 
@@ -26,7 +26,7 @@ def with_setpoints(net: Any, instance: Instance, solution: Solution, period: int
     from sbb.output.pandapower_controls import set_controls
     from sbb.output.pandapower_replay import confirm, restate
 
-    t = _position(instance, period)
+    t = period_index(instance, period)
     shared = [net["profiles"]] if "profiles" in net else []  # a year of them is too large to copy for each period
     copied = copy.copy(net)
     copied.update(copy.deepcopy(dict(net), {id(item): item for item in shared}))
@@ -44,16 +44,6 @@ def with_setpoints(net: Any, instance: Instance, solution: Solution, period: int
     restate(copied)
     confirm(copied, instance, solution, t)
     return copied
-
-
-def _position(instance: Instance, period: int | str) -> int:
-    labels = instance.period_labels or []
-    if isinstance(period, str) and labels.count(period) == 1:
-        return labels.index(period)
-    if isinstance(period, Integral) and not isinstance(period, bool) and 1 <= int(period) <= instance.periods:
-        return int(period) - 1
-    label = f", or a label that occurs once, such as {labels[0]!r}" if labels else ""
-    raise InputError(f"there is no period {period!r}; give a number from 1 to {instance.periods}{label}")
 
 
 class _Writer:

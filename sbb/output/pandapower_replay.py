@@ -12,9 +12,10 @@ from instances.check.feasibility import match_rows
 from instances.errors import InputError
 from instances.model.instance import Instance
 from instances.model.solution import Solution
-from instances.readers.pandapower_parts.elements import Remarks, elements, modelling_options
+from instances.readers.pandapower_parts.elements import elements, modelling_options
 from instances.readers.pandapower_parts.marks import TRANSFORMERS
 from instances.readers.pandapower_parts.tap_changers import set_columns, tap_repairs
+from instances.readers.remarks import Remarks
 
 # Both lie far above what the tolerance of the feasibility check leaves, and far below one step of a tap.
 VOLTAGE_TOLERANCE = 1e-4  # per unit, between complex voltages

@@ -10,12 +10,13 @@ from instances.errors import InputError
 from instances.model.instance import Assumption, Branch, Bus, Id, Shunt
 from instances.readers.controls import NO_CONTROLS, Controls
 from instances.readers.pandapower_parts.controls import movable_taps, tap_group
-from instances.readers.pandapower_parts.elements import SHUNT_TABLES, Element, Remarks, elements
+from instances.readers.pandapower_parts.elements import SHUNT_TABLES, Element, elements
 from instances.readers.pandapower_parts.geodata import coordinates
 from instances.readers.pandapower_parts.marks import note_controllers
 from instances.readers.pandapower_parts.pi_models import Pi
 from instances.readers.pandapower_parts.shunts import shunt_power, switched_shunt, switched_shunts
 from instances.readers.pandapower_parts.topology import Link, Topology
+from instances.readers.remarks import Remarks
 from instances.schema.islands import islands
 from instances.schema.wording import listed
 

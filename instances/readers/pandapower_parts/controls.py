@@ -10,11 +10,12 @@ import pandas as pd
 
 from instances.model.instance import Branch, Switch, TapChanger, TapPosition
 from instances.readers.controls import Controls
-from instances.readers.pandapower_parts.elements import Element, Remarks, elements
+from instances.readers.pandapower_parts.elements import Element, elements
 from instances.readers.pandapower_parts.marks import TRANSFORMERS, moving
 from instances.readers.pandapower_parts.pi_models import TERMINALS, WINDINGS, Pi, pi_models
 from instances.readers.pandapower_parts.tap_changers import has_steps, lacks_changer_type, missing_tap_column
 from instances.readers.pandapower_parts.topology import slack_buses
+from instances.readers.remarks import Remarks
 from instances.schema.limits import MAX_POSITIONS
 
 SWITCHED_TABLES = {"l": "line", "t": "trafo"}

@@ -4,7 +4,8 @@ from typing import Any
 
 from instances.model.instance import DcLine
 from instances.readers.pandapower_parts.circuit import Circuit
-from instances.readers.pandapower_parts.elements import Element, Remarks
+from instances.readers.pandapower_parts.elements import Element
+from instances.readers.remarks import Remarks
 
 
 def dc_line(element: Element, circuit: Circuit, linear_cost: float, remarks: Remarks) -> DcLine | None:

@@ -8,8 +8,9 @@ from instances.readers.pandapower_parts.capability import curve_of
 from instances.readers.pandapower_parts.circuit import Circuit, Node
 from instances.readers.pandapower_parts.costs import CONSUMERS, read_costs
 from instances.readers.pandapower_parts.dc_lines import dc_line
-from instances.readers.pandapower_parts.elements import DEVICE_TABLES, Element, Remarks, elements
+from instances.readers.pandapower_parts.elements import DEVICE_TABLES, Element, elements
 from instances.readers.pandapower_parts.technology import technology
+from instances.readers.remarks import Remarks
 from instances.schema.wording import listed
 
 Range = tuple[float | None, float | None]

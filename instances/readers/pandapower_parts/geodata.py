@@ -4,7 +4,8 @@ import json
 import math
 from typing import Any
 
-from instances.readers.pandapower_parts.elements import Element, Remarks
+from instances.readers.pandapower_parts.elements import Element
+from instances.readers.remarks import Remarks
 from instances.schema.limits import LARGEST_NUMBER
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from instances.readers.controls import MARKED, Controls
 from instances.readers.pandapower_parts.characteristics import unwrapped
-from instances.readers.pandapower_parts.elements import Element, Remarks, elements
+from instances.readers.pandapower_parts.elements import Element, elements
+from instances.readers.remarks import Remarks
 
 TRANSFORMERS = ("trafo", "trafo3w")
 

@@ -15,8 +15,9 @@ import pandapower
 from pandapower.converter.pypower import to_ppc
 
 from instances.errors import InputError
-from instances.readers.pandapower_parts.elements import Element, Remarks, elements, empty_network
+from instances.readers.pandapower_parts.elements import Element, elements, empty_network
 from instances.readers.pandapower_parts.tap_changers import settle_taps
+from instances.readers.remarks import Remarks
 from instances.schema.limits import ROUNDING_ASYMMETRY
 
 WINDINGS = ("hv", "mv", "lv")

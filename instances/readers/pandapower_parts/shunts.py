@@ -8,8 +8,9 @@ import pandas as pd
 from instances.model.instance import Id, Shunt, ShuntPosition
 from instances.readers.controls import Controls
 from instances.readers.pandapower_parts.controls import move_terms
-from instances.readers.pandapower_parts.elements import Element, Remarks, elements
+from instances.readers.pandapower_parts.elements import Element, elements
 from instances.readers.pandapower_parts.marks import moving
+from instances.readers.remarks import Remarks
 from instances.schema.limits import MAX_POSITIONS
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from instances.readers.pandapower_parts.elements import Element, Remarks, elements
+from instances.readers.pandapower_parts.elements import Element, elements
+from instances.readers.remarks import Remarks
 
 _SHORT_CIRCUIT_VOLTAGES = {
     "trafo": ("vk_percent", "vkr_percent"),

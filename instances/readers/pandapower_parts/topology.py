@@ -9,8 +9,9 @@ import networkx as nx
 
 from instances.errors import InputError
 from instances.model.instance import Id
-from instances.readers.pandapower_parts.elements import Element, Remarks, elements
+from instances.readers.pandapower_parts.elements import Element, elements
 from instances.readers.pandapower_parts.pi_models import TERMINALS, WINDINGS, Pi, pi_models
+from instances.readers.remarks import Remarks
 
 _SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _SWITCH_R_TO_X = 2.0  # runpp's default for a switch with z_ohm

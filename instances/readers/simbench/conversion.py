@@ -17,8 +17,9 @@ from instances.model.instance import Generator, Instance, Load
 from instances.readers.controls import Controls
 from instances.readers.pandapower_parts.conversion import convert
 from instances.readers.pandapower_parts.devices import stated_mw
-from instances.readers.pandapower_parts.elements import Element, Remarks, check_tables, elements
+from instances.readers.pandapower_parts.elements import Element, check_tables, elements
 from instances.readers.pandapower_parts.unserved import unserved_load
+from instances.readers.remarks import Remarks
 from instances.readers.simbench.days import Days, Window
 from instances.schema.limits import MAX_ELEMENT_PERIODS
 

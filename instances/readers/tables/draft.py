@@ -197,8 +197,9 @@ class Draft:
         """A profile replaces the network's factor for one moment. Limits that the units table has set stay."""
         if (rated := self._origins.scaled.get(self[target].id)) is None:
             return
-        powers = dict.fromkeys(("pmin_mw", "pmax_mw"), rated.p_mw)
-        powers |= dict.fromkeys(("qmin_mvar", "qmax_mvar"), rated.q_mvar)
+        powers = {"pmax_mw": rated.p_mw}
+        if not rated.curtailable:
+            powers |= {"pmin_mw": rated.p_mw, "qmin_mvar": rated.q_mvar, "qmax_mvar": rated.q_mvar}
         for field, power in powers.items():
             limit = getattr(self[target], field)
             is_scaled = isinstance(limit, float) and math.isclose(limit, power * rated.scaling)
