@@ -4,6 +4,7 @@ import os
 from itertools import takewhile
 from typing import TYPE_CHECKING, Any, Self, cast
 
+from instances.atomic import write_atomically
 from instances.check.feasibility import match_rows
 from instances.devices.catalog import KINDS
 from instances.errors import InputError
@@ -12,7 +13,6 @@ from instances.readers.files import blaming
 from instances.schema.setting import branch_ids
 from sbb.output import result_file
 from sbb.output.record import HostingRecord, ResultRecord
-from sbb.runtime.atomic import write_atomically
 
 if TYPE_CHECKING:
     from pandas import DataFrame

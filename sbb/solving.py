@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from instances.atomic import require_writable
 from instances.check.feasibility import check_solution
 from instances.deadline import Deadline
 from instances.errors import InputError
@@ -28,7 +29,6 @@ from sbb.outcome import Outcome, Progress, Statistics, relative_gap
 from sbb.output.log import Log
 from sbb.output.record import Milestone, RootState, finite
 from sbb.result import Result
-from sbb.runtime.atomic import require_writable
 from sbb.runtime.budget import Budget
 from sbb.runtime.callback import Callback, NodeEvents
 from sbb.runtime.signals import handling_signals

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from instances.atomic import write_atomically
 from instances.errors import InputError
 from instances.shipped import shipped_paths
 from sbb import __version__
@@ -17,7 +18,6 @@ from sbb.cli.generate import generate
 from sbb.cli.outputs import Output, write_outputs
 from sbb.cli.planning import exchange_range, hosting
 from sbb.cli.regress import regress
-from sbb.runtime.atomic import write_atomically
 from sbb.runtime.budget import Budget
 from sbb.runtime.watch import Watch
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from instances.atomic import require_writable
 from instances.errors import InputError
 from instances.shipped import shipped_paths
-from sbb.runtime.atomic import require_writable
 
 if TYPE_CHECKING:
     from instances.model.instance import Instance

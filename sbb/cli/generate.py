@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
+from instances.atomic import write_atomically
 from instances.errors import InputError
 from sbb.cli.files import guard_outputs, input_paths
 from sbb.cli.flags import LOCAL_SOLVER_HELP, choice, reading_flags, together
 from sbb.experiments.generation.recipe import Kind, Recipe
 from sbb.options import Options
 from sbb.registry import SHIPPED
-from sbb.runtime.atomic import write_atomically
 
 if TYPE_CHECKING:
     from instances.model.instance import Instance

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from instances.atomic import require_writable, write_atomically
 from instances.errors import InputError
 from relaxations.parts import Part
 from sbb.cli import CHECK_FAILED
@@ -13,7 +14,6 @@ from sbb.cli.flags import choice
 from sbb.cli.plugin_files import plugin_flag
 from sbb.options import Options
 from sbb.registry import SHIPPED, Registry
-from sbb.runtime.atomic import require_writable, write_atomically
 
 if TYPE_CHECKING:
     from sbb.experiments.regression.baseline import Baseline, Run

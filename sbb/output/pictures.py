@@ -6,8 +6,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from instances.atomic import write_atomically
 from instances.errors import InputError
-from sbb.runtime.atomic import write_atomically
 
 FORMATS = ("png", "svg", "pdf")
 

@@ -6,6 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from instances.atomic import write_atomically
 from instances.check.feasibility import match_rows
 from instances.devices.catalog import KINDS
 from instances.devices.contract import Kind
@@ -16,7 +17,6 @@ from sbb.output.overview import Overview, SpanTotals
 from sbb.output.record import ResultRecord
 from sbb.output.table import Table
 from sbb.output.totals import Totals
-from sbb.runtime.atomic import write_atomically
 
 _COLUMNS = {
     "buses": "id name period time vm va_deg vmin vmax price_per_mwh price_per_mvarh",

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from instances.arrays import per_period
+from instances.atomic import write_atomically
 from instances.check.feasibility import match_rows
 from instances.deadline import Deadline
 from instances.errors import InputError
@@ -31,7 +32,6 @@ from sbb.output.verdict import WIDTH, assumption_lines, qualified
 from sbb.planning.progress import SearchLog
 from sbb.planning.questions import grid_links, links_periods, open_limits, read_network, without_costs
 from sbb.result import Result
-from sbb.runtime.atomic import write_atomically
 from sbb.runtime.budget import Budget
 from sbb.runtime.signals import handling_signals
 from sbb.runtime.watch import Watch

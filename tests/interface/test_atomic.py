@@ -3,8 +3,8 @@ import threading
 
 import pytest
 
+from instances.atomic import require_writable, write_atomically
 from sbb import InputError
-from sbb.runtime.atomic import require_writable, write_atomically
 
 
 def test_a_failed_write_keeps_the_old_content_and_leaves_no_draft(tmp_path, monkeypatch):

@@ -13,11 +13,11 @@ import pytest
 import sbb
 from heuristics.ipopt import Ipopt
 from heuristics.seeding import flat_start
+from instances.atomic import write_atomically
 from instances.deadline import ABANDONED, Abandoned, Deadline
 from instances.formulation import Formulation
 from instances.readers.tables.cells import rows_of
 from sbb.runtime import watch
-from sbb.runtime.atomic import write_atomically
 from sbb.runtime.driver import run_search
 from sbb.search.engine import Engine
 from tests.search.processes import ENDLESS, PATIENCE, wait_until

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from instances.atomic import write_atomically
 from instances.errors import InputError
 from instances.model.instance import Instance, Record
 from instances.readers.files import blaming, read_bytes
@@ -19,7 +20,6 @@ from instances.readers.json_format import to_document
 from sbb import __version__
 from sbb.experiments.comparison.trial import Trial
 from sbb.options import Options
-from sbb.runtime.atomic import write_atomically
 from sbb.start import Start
 
 HEADER = b'{"format": "sbb-comparison", "version": 1}'

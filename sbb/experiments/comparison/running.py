@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from instances.atomic import require_writable, write_atomically
 from instances.errors import InputError
 from instances.model.instance import Instance
 from instances.readers.dispatch import read
@@ -24,7 +25,6 @@ from sbb.output.log import say, say_before_run
 from sbb.output.phrases import counted
 from sbb.output.pictures import picture_format
 from sbb.output.table import Table
-from sbb.runtime.atomic import require_writable, write_atomically
 from sbb.runtime.lock import exclusive_use
 from sbb.solving import given
 from sbb.start import StartSource, load_start

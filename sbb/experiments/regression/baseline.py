@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError
 
+from instances.atomic import write_atomically
 from instances.errors import InputError
 from instances.model.instance import Record
 from instances.readers.files import blaming, read_bytes
@@ -15,7 +16,6 @@ from instances.shipped import shipped_paths
 from sbb.options import Options
 from sbb.outcome import Status
 from sbb.registry import SHIPPED, Registry
-from sbb.runtime.atomic import write_atomically
 
 # A run has one worker and starts afresh, so that its counts repeat.
 FIXED = ("workers", "scheduler", "checkpoint", "proof", "quiet", "plugins")

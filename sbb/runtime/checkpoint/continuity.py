@@ -6,9 +6,9 @@ import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from instances.atomic import spare_name
 from instances.errors import InputError
 from sbb.options import Options
-from sbb.runtime.atomic import spare_name
 from sbb.runtime.proof.journal import Journal, holds
 
 if TYPE_CHECKING:

@@ -16,9 +16,9 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
 
 from instances.arrays import Floats
+from instances.atomic import write_atomically
 from instances.errors import InputError
 from instances.model.solution import Solution
-from sbb.runtime.atomic import write_atomically
 
 FORMAT = "sbb-checkpoint"
 VERSION = 3

@@ -5,8 +5,8 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
+from instances.atomic import spare_name, write_atomically
 from instances.errors import InputError
-from sbb.runtime.atomic import spare_name, write_atomically
 from sbb.runtime.proof.journal import begins_with
 from sbb.verify.records import MAGIC
 

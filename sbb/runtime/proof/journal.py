@@ -8,8 +8,8 @@ from io import BufferedReader
 from pathlib import Path
 from typing import Any
 
+from instances.atomic import is_stream
 from instances.errors import InputError
-from sbb.runtime.atomic import is_stream
 from sbb.search.recorder import record
 from sbb.verify.records import MAGIC, Record, scan
 
