@@ -1,16 +1,19 @@
 """The `regress` command."""
 
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from instances.atomic import require_writable, write_atomically
+from instances.deadline import Deadline
 from instances.errors import InputError
 from relaxations.parts import Part
 from sbb.cli import CHECK_FAILED
 from sbb.cli.files import guard_outputs
 from sbb.cli.flags import choice
+from sbb.cli.outputs import Output, write_outputs
 from sbb.cli.plugin_files import plugin_flag
 from sbb.options import Options
 from sbb.registry import SHIPPED, Registry
@@ -33,13 +36,19 @@ COUNT = click.IntRange(min=0)
 @click.option("--trial", type=COUNT, multiple=True, metavar="SEED", help="Trace only this random instance.")
 @click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Searches at once.  [default: all cores]")
 @click.option("--junit", metavar="FILE.xml", help="Write the verdicts here as JUnit XML.")
+@click.option("--history", metavar="FILE.csv", help="Append a row for each run, and test the suite for drift.")
+@click.option("--report", metavar="FILE.html", help="Draw the trends of the history.")
+@click.option("--accept-drift", is_flag=True, help="With --refresh: no longer hold the suite to the nights so far.")
+@click.option("--time-limit", type=float, metavar="S", help="Seconds for the whole suite. Unfinished runs fail.")
 @click.option(
     "--local-solver",
     type=choice(*SHIPPED.local_solvers),
     help="Use this one in every search. With --refresh: add each INPUT with it, and refresh only its runs.",
 )
 @plugin_flag
+@click.pass_obj
 def regress(
+    started: float,
     sources: tuple[str, ...],
     file: str,
     refresh: bool,
@@ -49,6 +58,10 @@ def regress(
     trial: tuple[int, ...],
     jobs: int | None,
     junit: str | None,
+    history: str | None,
+    report: str | None,
+    accept_drift: bool,
+    time_limit: float | None,
     local_solver: str | None,
     plugins: tuple[Part, ...],
     **settings: Any,
@@ -58,6 +71,7 @@ def regress(
     With INPUT, only its runs are repeated. The exit code is 3 if anything fails.
     """
     from sbb.experiments.regression.baseline import Baseline, input_name
+    from sbb.experiments.regression.history import History
     from sbb.experiments.regression.junit import junit_xml
     from sbb.experiments.regression.suite import Suite
     from sbb.experiments.regression.trials import cycle
@@ -68,6 +82,10 @@ def regress(
         raise InputError("--relaxations and --gap describe new runs; give them with --refresh and an INPUT.")
     if trial and (sources or refresh or quick or random is not None):
         raise InputError("--trial traces one random instance and nothing else; leave out the other arguments.")
+    if accept_drift and not refresh:
+        raise InputError("--accept-drift changes the baseline; give it with --refresh.")
+    limit = Options(time_limit=time_limit).time_limit  # refuses what is no time
+    deadline = Deadline(None if limit is None else started + limit - time.monotonic())
     if refresh:
         require_writable(path)
     registry = Registry(plugins)
@@ -89,17 +107,23 @@ def regress(
     seeds = trial or range(first_seed, first_seed + random)
     if not runs and not seeds:
         raise InputError(f"{path}: there is nothing to run; add runs with --refresh INPUT..., or give --random N.")
-    suite = Suite(baseline, path.parent, refresh, _say, registry)
-    guard_outputs([junit], [path, *(run.source(path.parent) for run in baseline.runs)])
+    guard_outputs([junit, history, report], [path, *(run.source(path.parent) for run in baseline.runs)])
+    record = None if history is None else History(Path(history))
+    for note in record.notes if record else ():
+        _say(f"Note: {note}")
+    suite = Suite(baseline, path.parent, refresh, _say, registry, record)
+    has_ended = False
     try:
-        suite.run(runs, seeds, jobs, local_solver or Options.local_solver)
+        suite.run(runs, seeds, jobs, local_solver or Options.local_solver, deadline)
+        has_ended = True
+        if refresh:
+            if not suite.failures:
+                suite.refreshed(accept_drift).save(path)
+            click.echo(printable(f"{path} is left as it was." if suite.failures else f"Wrote {path}."))
     finally:  # a job that is cancelled still shows what had failed
-        if junit is not None and suite.verdicts:
-            write_atomically(junit, junit_xml(suite.verdicts))
-    if refresh:
-        if not suite.failures:
-            suite.refreshed().save(path)
-        click.echo(printable(f"{path} is left as it was." if suite.failures else f"Wrote {path}."))
+        verdicts = Output(junit if suite.verdicts else None, lambda to: write_atomically(to, junit_xml(suite.verdicts)))
+        page = Output(report if has_ended else None, lambda to: write_atomically(to, suite.page().encode()))
+        write_outputs([Output(history, lambda _: record and record.save()), verdicts, page])
     return CHECK_FAILED if suite.failures else 0
 
 

@@ -24,7 +24,7 @@ class Table:
 
     def to_csv(self) -> bytes:
         buffer = io.StringIO()
-        csv.writer(buffer).writerows([self.columns, *([_inert(cell) for cell in row] for row in self.rows)])
+        csv.writer(buffer).writerows([self.columns, *([inert(cell) for cell in row] for row in self.rows)])
         text = buffer.getvalue()
         return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel takes UTF-8 only with the mark
 
@@ -36,7 +36,7 @@ class Table:
         return "\n".join(layout.format(*line).rstrip() for line in lines)
 
 
-def _inert(cell: Any) -> Any:
+def inert(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     risky = isinstance(cell, str) and (cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@")))
     return f"'{cell}" if risky else cell

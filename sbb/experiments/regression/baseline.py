@@ -1,5 +1,6 @@
 """The baseline file: which searches to run, and what each gave when it was last refreshed."""
 
+import datetime as dt
 import json
 import os
 from dataclasses import fields
@@ -53,9 +54,10 @@ class Run(Record):
 
 class Baseline(Record):
     format: Literal["sbb-baseline"]
-    version: Literal[1]
+    version: Literal[1, 2]  # 2 adds `accepted`
     headroom: float = Field(default=0.5, ge=0)  # the share by which a count may grow
     random: int = Field(default=0, ge=0)  # random instances to trace
+    accepted: dt.date | None = None  # the drift up to this day was meant, so those nights are no reference
     runs: list[Run]
 
     @classmethod
@@ -79,7 +81,7 @@ class Baseline(Record):
 
     def save(self, path: Path) -> None:
         """One line for each run, so that a diff shows which ones moved."""
-        head = json.dumps(self.model_dump(exclude={"runs"}))[:-1]
+        head = json.dumps(self.model_dump(mode="json", exclude={"runs"}, exclude_none=True))[:-1]
         runs = ",\n".join(f" {json.dumps(run.model_dump(exclude_defaults=True))}" for run in self.runs)
         write_atomically(path, f'{head}, "runs": [\n{runs}\n]}}\n'.encode())
 

@@ -9,11 +9,18 @@ from sbb.output.phrases import printable
 
 @dataclass(frozen=True)
 class Verdict:
-    group: str  # "baseline" or "random"
+    group: str  # "baseline", "drift" or "random"
     name: str
     seconds: float  # of CPU
     faults: Sequence[str] = ()
     warnings: Sequence[str] = ()  # they fail nothing
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.cause}"
+
+    @property
+    def cause(self) -> str:
+        return self.faults[0].splitlines()[-1] if self.faults else "passed"  # a traceback ends with its cause
 
 
 def junit_xml(verdicts: Sequence[Verdict]) -> bytes:
@@ -25,8 +32,7 @@ def junit_xml(verdicts: Sequence[Verdict]) -> bytes:
             name, time = printable(verdict.name), f"{verdict.seconds:.3f}"
             case = SubElement(suite, "testcase", classname=f"regress.{group}", name=name, time=time)
             if verdict.faults:
-                message = printable(verdict.faults[0].splitlines()[-1])  # a traceback ends with its cause
-                SubElement(case, "failure", message=message).text = _text(verdict.faults)
+                SubElement(case, "failure", message=printable(verdict.cause)).text = _text(verdict.faults)
             if verdict.warnings:
                 SubElement(case, "system-out").text = _text(verdict.warnings)
     indent(root)

@@ -34,7 +34,8 @@ class Measured:
     figures: Figures | None
     fault: str | None  # a crash, a rejected proof, or the step that lost the traced optimum
     traced: bool
-    seconds: float  # of CPU
+    seconds: float  # of CPU, with the replay of the proof and the trace
+    search_seconds: float | None  # without them
 
 
 def measure(run: Run, instance: Instance, headroom: float | None, registry: Registry = SHIPPED) -> Measured:
@@ -44,10 +45,15 @@ def measure(run: Run, instance: Instance, headroom: float | None, registry: Regi
         options = replace(options, node_limit=GIVE_UP * ceiling(run.expected, "nodes", headroom))
 
     def search(settings: Options) -> Result:
-        return solve(instance, settings, None, time.monotonic(), analyse=False)
+        nonlocal search_seconds
+        began = time.process_time()
+        result = solve(instance, settings, None, time.monotonic(), analyse=False)
+        search_seconds = time.process_time() - began
+        return result
 
     started = time.process_time()
     figures = None
+    search_seconds: float | None = None
     faults = []
     traced = False
     try:
@@ -70,7 +76,7 @@ def measure(run: Run, instance: Instance, headroom: float | None, registry: Regi
         faults.append(str(error))
     except Exception:
         faults.append(traceback.format_exc().strip())
-    return Measured(run, figures, "\n".join(faults) or None, traced, time.process_time() - started)
+    return Measured(run, figures, "\n".join(faults) or None, traced, time.process_time() - started, search_seconds)
 
 
 def _trace_optimum(instance: Instance, options: Options, result: Result) -> bool:
