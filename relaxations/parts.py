@@ -18,13 +18,18 @@ if TYPE_CHECKING:
     from relaxations.contracts import Relaxation
 
 ConeName = Literal["linear", "second-order", "semidefinite"]
-BranchesOn = Literal["flow", "voltage", "flow if radial"]
+BranchesOn = Literal["flow", "voltage", "flow if radial", "flow and angle"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Part:
     name: str  # as typed after its flag
     summary: str  # a sentence or two, for the docs' tables
+
+
+@dataclass(frozen=True, kw_only=True)
+class CutFamily(Part):
+    """Inequalities that a relaxation converges without, and that `--cuts` adds to those that admit them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +39,8 @@ class Setting:
     lifted: Lifted  # one state, or the whole horizon
     backend: Backend
     voltages: bool  # the search branches on (e, f)
+    cuts: frozenset[str]  # the families to add, from among those that the relaxation admits
+    bundle_steps: int  # the most that a bundle method may take at a node
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +48,8 @@ class RelaxationPart(Part):
     build: Callable[[Setting], Relaxation]
     cone: ConeName  # the richest that it needs; every back end meets ratings and quadratic costs
     branches_on: BranchesOn  # what has to shrink for its bound to converge: |V|², P and Q, or e and f
+    admitted_cuts: tuple[str, ...] = ()  # the families that `build` adds if `Setting.cuts` names them
+    usual_cuts: tuple[str, ...] = ()  # those that it gets by default
     backend: str = "native"  # its default, which never depends on what is installed
     is_conic: bool = True  # it is one conic program, so it can take cuts, and bound boxes in batches
     colour: str | None = None  # of its curves in plots

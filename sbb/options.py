@@ -27,6 +27,10 @@ class Options:
     solve_limit: int | None = None
     """Convex solves in all. The search then stays in one process, so that it repeats exactly."""
     relaxation: str = "sdp"
+    cuts: str | Sequence[str] | None = None
+    """Families of cuts in place of the relaxation's usual ones, such as "loss-caps,angle-cuts", or "none"."""
+    bundle_steps: int = 15
+    """The most steps that LR and the hybrid take at a node. At a root they may take 100, if that is more."""
     tighten: str = "cutoff"
     """How boxes are narrowed by optimising over a relaxation."""
     split: Split = "periods"
@@ -58,12 +62,15 @@ class Options:
         for name in ("gap", "abs_gap"):
             self._require_number(name, float, 0)
         self._require_number("seed", int, 0)
+        self._require_number("bundle_steps", int, 1)
         if self.time_limit is not None:
             self._require_number("time_limit", float, 0)
         for name in ("node_limit", "solve_limit", "workers"):
             if getattr(self, name) is not None:
                 self._require_number(name, int, 1)
         self._require_known_names()
+        if self.cuts is not None:
+            object.__setattr__(self, "cuts", self.cuts_in_force)
         self.registry.local_solver(self.local_solver)  # a missing package shows before any work
         if self.branch_on == "flow" and self.registry.relaxations[self.relaxation].branches_on == "voltage":
             raise InputError(f"{self.relaxation} cannot converge by branching on flows; branch on voltage or auto.")
@@ -82,6 +89,10 @@ class Options:
         return Registry(self.plugins)
 
     @property
+    def cuts_in_force(self) -> tuple[str, ...]:
+        return self.registry.cuts_for(self.relaxation, self.cuts)
+
+    @property
     def journal(self) -> Path | None:
         """Where the journal of a proof lies, if the checkpoint has one."""
         return None if self.checkpoint is None else Path(f"{os.fspath(self.checkpoint)}.journal")
@@ -95,6 +106,7 @@ class Options:
     def as_record(self) -> dict[str, Any]:
         """As plain data, for a result."""
         record = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "plugins"}
+        record["cuts"] = list(self.cuts_in_force)
         record["checkpoint"] = self.checkpoint and os.fspath(self.checkpoint)
         record["proof"] = self.proof and os.fspath(self.proof)
         if self.plugins:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, TypeVar
 
 from instances.errors import InputError
-from relaxations.catalog import BACKENDS, RELAXATIONS, lazily
+from relaxations.catalog import BACKENDS, CUTS, RELAXATIONS, lazily
 from relaxations.parts import BackendPart, Part, RelaxationPart
 
 if TYPE_CHECKING:
@@ -117,6 +118,7 @@ class Registry:
         self.relaxations = self._table(RelaxationPart, RELAXATIONS.values())
         self.backends = self._table(BackendPart, BACKENDS.values())
         self.branching_rules = self._table(BranchingPart, _BRANCHING_RULES)
+        self.cut_families = CUTS
         self.tightenings = {part.name: part for part in _TIGHTENINGS}
         self.local_solvers = {part.name: part for part in _LOCAL_SOLVERS}
         # These are not chosen by name: all that are given are used.
@@ -145,6 +147,26 @@ class Registry:
                 f"The {backend.name} back end lacks the {part.cone} cones that {relaxation} needs; choose {able}."
             )
         return backend
+
+    def cuts_for(self, relaxation: str, chosen: str | Iterable[str] | None) -> tuple[str, ...]:
+        """The families of cuts, in the registry's order. None chooses the relaxation's usual ones.
+
+        A string may hold several, with `,` or `+` between them, or be `none`.
+        """
+        part = self.relaxations[relaxation]
+        if chosen is None:
+            return part.usual_cuts
+        given = [chosen] if isinstance(chosen, str) or not isinstance(chosen, Iterable) else chosen
+        names = {name.strip().lower() for own in given for name in re.split("[,+]", str(own))}
+        if names == {"none"}:
+            return ()
+        for name in sorted(names):
+            if name not in self.cut_families:
+                raise InputError(f"cuts is {chosen!r}; give none alone, or any of {', '.join(self.cut_families)}.")
+            if name not in part.admitted_cuts:
+                admitted = ", ".join(part.admitted_cuts) or "none"
+                raise InputError(f"{relaxation} cannot take the cuts {name}; it admits {admitted}.")
+        return tuple(name for name in self.cut_families if name in names)
 
     def rule_for(self, relaxation: str, tighten: str, chosen: str | None) -> BranchingPart:
         """None chooses the tightening's default, unless the relaxation cannot bound several children in one batch."""

@@ -7,21 +7,38 @@ from sbb.registry import SHIPPED
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "relaxations.md"
 TABLE = re.compile(r"(<!-- table: ([\w ]+) -->\n)(?:\|.*\n)*")
-BRANCHES_ON = {"flow": "|V|², P, Q", "voltage": "e, f", "flow if radial": "|V|², P, Q if radial, else e, f"}
+BRANCHES_ON = {
+    "flow": "|V|², P, Q",
+    "voltage": "e, f",
+    "flow if radial": "|V|², P, Q if radial, else e, f",
+    "flow and angle": "|V|², P, Q, angles",
+}
 
 
 def tables():
     """By title, the headings and then the rows."""
     relaxations = SHIPPED.relaxations.values()
 
+    def listed(parts):
+        return "all" if len(parts) == len(relaxations) else ", ".join(f"`{part.name}`" for part in parts)
+
     def served(backend):
-        names = [f"`{part.name}`" for part in relaxations if part.cone in backend.cones]
-        return "all" if len(names) == len(relaxations) else ", ".join(names)
+        return listed([part for part in relaxations if part.cone in backend.cones])
+
+    def having(family, field):
+        return listed([part for part in relaxations if family.name in getattr(part, field)])
 
     return {
         "relaxations": [
             ("`--relaxation`", "Program", "Branches on, with `--branch-on auto`"),
             *((f"`{p.name}`", p.summary, BRANCHES_ON[p.branches_on]) for p in relaxations),
+        ],
+        "cuts": [
+            ("`--cuts`", "Inequalities", "Admitted by", "Usual in"),
+            *(
+                (f"`{part.name}`", part.summary, having(part, "admitted_cuts"), having(part, "usual_cuts"))
+                for part in SHIPPED.cut_families.values()
+            ),
         ],
         "tightenings": [
             ("`--tighten`", "How boxes are narrowed", "Default `--branching`"),

@@ -1,5 +1,7 @@
 """Linear cuts that depend on the box, and become exact as it shrinks."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from instances.arrays import Indices
@@ -52,19 +54,20 @@ def current_caps(lifted: Lifted, terminals: Indices) -> Rows:
     return Rows(Cone.NONNEGATIVE, terms, patch=patch, family=("current caps", {"terminals": terminals}))
 
 
-def angle_cuts(lifted: Lifted) -> Rows:
-    """For an angle within φ ± δ, δ ≤ 90°: two half-planes on W = V_fr·conj(V_to), and the two lifted nonlinear cuts.
+def angle_rows(lifted: Lifted, with_cuts: bool) -> Rows:
+    """For an angle within φ ± δ, δ ≤ 90°: the two half-planes on W = V_fr·conj(V_to) that state those limits.
 
-    The latter (Coffrin, Hijazi and Van Hentenryck, 2017) bound Re(W·e^(−jφ)) ≥ cos δ·|V_fr|·|V_to| from below, by
-    McCormick on the product and secants on the square roots. A wider range gives no cut; branching narrows it.
+    `with_cuts` adds the two lifted nonlinear cuts (Coffrin, Hijazi and Van Hentenryck, 2017). They bound
+    Re(W·e^(−jφ)) ≥ cos δ·|V_fr|·|V_to| from below, by McCormick on the product and secants on the square roots.
+    A wider range gives no row; branching narrows it.
     """
-    edges, space = np.flatnonzero(lifted.edges.angle_limited), lifted.space
+    edges, space, kinds = np.flatnonzero(lifted.edges.angle_limited), lifted.space, 4 if with_cuts else 2
     angle, w_fr, w_to = space.angle[edges], space.w[lifted.edges.fr[edges]], space.w[lifted.edges.to[edges]]
-    product, nothing = stacked([lifted.edge_products[edges]] * 4), np.zeros(len(edges))
+    product, nothing = stacked([lifted.edge_products[edges]] * kinds), np.zeros(len(edges))
 
     def patch(box: Box) -> Patch:
         low, high = box.lower[angle], box.upper[angle]
-        narrow = np.tile(high - low <= np.pi, 4)
+        narrow = np.tile(high - low <= np.pi, kinds)
         middle, cosine = (low + high) / 2, np.cos((high - low) / 2)
         fr_low, fr_high, to_low, to_high = (np.sqrt(side[w]) for w in (w_fr, w_to) for side in (box.lower, box.upper))
         fr_sum, to_sum = fr_low + fr_high, to_low + to_high
@@ -76,17 +79,31 @@ def angle_cuts(lifted: Lifted) -> Rows:
             [nothing, nothing, -cosine * to_high * to_sum, -cosine * to_low * to_sum],
             [nothing, nothing, -cosine * fr_high * fr_sum, -cosine * fr_low * fr_sum],
         ]
-        offset = np.concatenate([nothing, nothing, fr_high * to_high * spread, -fr_low * to_low * spread])
-        return [narrow * np.concatenate(column) for column in columns], np.where(narrow, offset + 1e-14, 1.0)
+        offset = np.concatenate([nothing, nothing, fr_high * to_high * spread, -fr_low * to_low * spread][:kinds])
+        return [narrow * np.concatenate(column[:kinds]) for column in columns], np.where(narrow, offset + 1e-14, 1.0)
 
-    terms = [product.real, product.imag, lifted.form((np.tile(w_fr, 4), 1)), lifted.form((np.tile(w_to, 4), 1))]
-    return Rows(Cone.NONNEGATIVE, terms, patch=patch, family=("angle cuts", {"edges": edges}))
+    terms = [product.real, product.imag, *(lifted.form((np.tile(w, kinds), 1)) for w in (w_fr, w_to))]
+    family = ("angle cuts" if with_cuts else "angle limits", {"edges": edges})
+    return Rows(Cone.NONNEGATIVE, terms, patch=patch, family=family)
 
 
-def branch_cuts(lifted: Lifted) -> tuple[Rows, Rows, Rows, Rows]:
-    """The loss caps at both ends of every edge, the angle cuts, the ratings, and the caps on their currents."""
-    caps = loss_caps(lifted, np.arange(2 * len(lifted.edges)))
-    return caps, angle_cuts(lifted), lifted.rating_cones(lifted.rated), current_caps(lifted, lifted.rated)
+class BranchRows(NamedTuple):
+    """The ratings and angle limits, with the chosen families of cuts. One that was not chosen has no rows."""
+
+    loss_caps: Rows  # at both ends of every edge
+    angles: Rows
+    ratings: Rows
+    current_caps: Rows
+
+
+def branch_rows(lifted: Lifted, families: frozenset[str]) -> BranchRows:
+    ends, rated = np.arange(2 * len(lifted.edges)), lifted.rated
+    return BranchRows(
+        loss_caps(lifted, ends if "loss-caps" in families else ends[:0]),
+        angle_rows(lifted, "angle-cuts" in families),
+        lifted.rating_cones(rated),
+        current_caps(lifted, rated if "current-caps" in families else rated[:0]),
+    )
 
 
 def voltage_secants(lifted: Lifted) -> Rows:

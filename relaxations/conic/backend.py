@@ -33,5 +33,9 @@ class Backend(ABC):
         A solver's numerical failure is an empty `Answer`. A programming error is raised like any other.
         """
 
+    def polish(self, program: ConicProgram, accuracy: float) -> Answer | None:
+        """Another answer to a program whose first one lacked precision, if there is a way to get one quickly."""
+        return None
+
     def solve_many(self, programs: Sequence[ConicProgram], accuracies: Sequence[float]) -> list[Answer]:
         return [self.solve(program, accuracy) for program, accuracy in zip(programs, accuracies, strict=True)]

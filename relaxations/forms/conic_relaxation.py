@@ -37,20 +37,33 @@ class _Solved(NamedTuple):
         return is_fine_enough and np.array_equal(self.goal.linear, goal.linear)
 
     def is_precise(self) -> bool:
-        bound, x = self.certificate.bound, self.answer.x
+        bound, cost = self.certificate.bound, self._cost()
         if bound >= self.goal.target:
             return True
-        if x is None or not np.isfinite(x).all():
+        # The allowance is zero without an incumbent.
+        return cost is not None and cost - bound <= PRECISE * (self.goal.allowance or 1e-4 * (1 + abs(cost)))
+
+    def is_rough(self) -> bool:
+        """Whether the solver has lost more than the gap's allowance, and much of what the bound still lacks."""
+        bound, cost, goal = self.certificate.bound, self._cost(), self.goal
+        if cost is None or bound >= goal.aim:
             return False
-        cost = self.program.objective(np.clip(x, self.program.lower, self.program.upper))
-        return cost - bound <= PRECISE * (self.goal.allowance or 1e-4 * (1 + abs(cost)))  # zero without an incumbent
+        return cost - bound > goal.allowance and _lacks_precision(cost, self.certificate, goal)
+
+    def _cost(self) -> float | None:
+        x, program = self.answer.x, self.program
+        if x is None or not np.isfinite(x).all():
+            return None
+        return program.objective(np.clip(x, program.lower, program.upper))
 
 
 class ConicModel(Protocol):
     """A convex outer approximation. Its variables are the coordinates of the space, then any of its own."""
 
     lifted: Lifted
-    assembly: Assembly
+
+    @property
+    def assembly(self) -> Assembly: ...
 
     def extended(self, box: Box) -> Box:
         """The box, with finite limits for the model's own variables."""
@@ -90,6 +103,9 @@ class ConicRelaxation:
             self.starts.trusts_duals = False
             again = self._solve(self.program(box, goal), goal)
             solved = again if again.certificate.bound >= solved.certificate.bound else solved
+        if solved.is_rough() and (polished := self.backend.polish(solved.program, ACCURACY * goal.allowance)):
+            again = _Solved(goal, solved.program, polished, certify(solved.program, polished))
+            solved = again if polished.x is not None and again.certificate.bound > solved.certificate.bound else solved
         _, program, answer, certificate = solved
         plain = certificate
         dual = certificate.dual

@@ -31,14 +31,14 @@ KEPT_MODELS = 3
 
 class EnclosingSdp(ConicRelaxation):
     def __init__(
-        self, lifted: Lifted, voltages: bool, backend: Backend, shared_bus_caps: bool = True, perspectives: bool = True
+        self, lifted: Lifted, voltages: bool, families: frozenset[str], backend: Backend, shared_bus_caps: bool = True
     ) -> None:
-        super().__init__(SemidefiniteModel(lifted, voltages, perspectives=perspectives), backend)
+        super().__init__(SemidefiniteModel(lifted, voltages, families), backend)
         self._lifted = lifted
         self._states = lifted.problem.states
         self._voltages = voltages
         self._shared_bus_caps = shared_bus_caps
-        self._perspectives = perspectives
+        self.families = families
         self._enclosing = lru_cache(maxsize=KEPT_MODELS)(self._build)
 
     def in_state(self, state: Enclosure | None) -> ConicRelaxation:
@@ -101,5 +101,5 @@ class EnclosingSdp(ConicRelaxation):
         return sum_by(alike, currents, 0), sum_by(alike, gains, 0)
 
     def _build(self, enclosure: Enclosure) -> ConicRelaxation:
-        model = SemidefiniteModel(self._lifted, self._voltages, enclosure, self._shared_bus_caps, self._perspectives)
+        model = SemidefiniteModel(self._lifted, self._voltages, self.families, enclosure, self._shared_bus_caps)
         return ConicRelaxation(model, self.backend)

@@ -4,8 +4,8 @@
     injections = Σ flows + shunts                    conservation at each bus
     flows, losses and |V|² are linear in the products of e and f, and each product lies in its McCormick envelope
 
-The paper writes the reactive losses as a multiple of the active ones, which fails where r = 0. The loss caps are the
-tighter upper bounds on losses that it leaves to future work.
+The paper writes the reactive losses as a multiple of the active ones, which fails where r = 0. It has none of our
+families of cuts. The loss caps are the tighter upper bounds on losses that it leaves to future work.
 """
 
 import numpy as np
@@ -25,11 +25,11 @@ from relaxations.parts import Setting
 class NetworkFlowModel:
     """With `cones`, each edge also has |V|²·|I|² ≥ P² + Q², the convex side of its losses. That is not in the paper."""
 
-    def __init__(self, lifted: Lifted, cones: bool = False) -> None:
+    def __init__(self, lifted: Lifted, families: frozenset[str], cones: bool = False) -> None:
         self.lifted, self.products = lifted, VoltageProducts(lifted)
         blocks = [*lifted.linear_rows, self.products.links, self.products.envelopes]
-        loss_caps, angle_cuts, ratings, current_caps = lifted.shared(cuts.branch_cuts)
-        blocks += [angle_cuts, ratings, loss_caps, current_caps]
+        loss_caps, angles, ratings, current_caps = lifted.shared(cuts.branch_rows, families)
+        blocks += [angles, ratings, loss_caps, current_caps]
         if cones:
             blocks.append(lifted.edge_cones(np.arange(len(lifted.edges))))
         enforced = np.arange(self.products.variables) < lifted.space.size
@@ -55,4 +55,4 @@ class NetworkFlowRelaxation(ConicRelaxation):
 
 
 def build(setting: Setting, cones: bool) -> NetworkFlowRelaxation:
-    return NetworkFlowRelaxation(NetworkFlowModel(setting.lifted, cones), setting.backend)
+    return NetworkFlowRelaxation(NetworkFlowModel(setting.lifted, setting.cuts, cones), setting.backend)

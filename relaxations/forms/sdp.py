@@ -9,7 +9,14 @@ from relaxations.branch_flow.chordal import ChordalCones
 from relaxations.branch_flow.cliques import Enclosure
 from relaxations.branch_flow.injection_caps import InjectionCaps
 from relaxations.branch_flow.lifted import Lifted
-from relaxations.branch_flow.scores import add_angle_scores, false_currents, flow_scores, voltage_scores
+from relaxations.branch_flow.products import blended
+from relaxations.branch_flow.scores import (
+    add_angle_scores,
+    false_currents,
+    flow_scores,
+    violation_scores,
+    voltage_scores,
+)
 from relaxations.branch_flow.shared_buses import CrossProducts, SharedBusCaps, shared_among
 from relaxations.branch_flow.squares import NO_BINARY, CostSquares, binaries_of_squares
 from relaxations.conic.assembly import Assembly
@@ -20,28 +27,30 @@ DUAL_SHARE = 0.7  # of the scores, which follows the caps' multipliers rather th
 class SemidefiniteModel:
     """With `voltages` it also holds e and f, and feels their box.
 
-    An `enclosure` also brings in `CostSquares`, and the caps of `shared_buses`.
+    With injection caps, an `enclosure` also brings in `CostSquares`, and the caps of `shared_buses`.
     """
 
     def __init__(
         self,
         lifted: Lifted,
         voltages: bool,
+        families: frozenset[str],
         enclosure: Enclosure = frozenset(),
         shared_bus_caps: bool = True,
-        perspectives: bool = True,
     ) -> None:
         self.lifted, self.voltages, space = lifted, voltages, lifted.space
         self._cones = lifted.shared(ChordalCones, voltages, enclosure)
-        self._caps, *other_cuts = lifted.shared(cuts.branch_cuts)
-        self._blocks = [*lifted.linear_rows, *self._cones.rows, self._caps, *other_cuts]
+        branch_rows = lifted.shared(cuts.branch_rows, families)
+        self._caps = branch_rows.loss_caps
+        self._blocks = [*lifted.linear_rows, *self._cones.rows, *branch_rows]
         self._enforced = np.zeros(self._cones.variables, dtype=bool)
         self._enforced[np.concatenate([space.x, space.w, space.p_fr, space.q_fr, space.p_to, space.q_to])] = True
         self._extensions = [self._cones.extended]
         self._injections: list[InjectionCaps | SharedBusCaps] = []
-        capped = self._cones.enclosed
-        cappable = np.union1d(capped, self._cones.leaves) if enclosure else capped[:0]
-        if squares := self._add_squares(cappable, perspectives):
+        has_caps = "injection-caps" in families
+        capped = self._cones.enclosed if has_caps else self._cones.enclosed[:0]
+        cappable = np.union1d(capped, self._cones.leaves) if enclosure and has_caps else capped[:0]
+        if squares := self._add_squares(cappable, "perspectives" in families):
             capped = np.union1d(capped, np.intersect1d(cappable, lifted.problem.bus[squares.variables]))
         if enclosure and shared_bus_caps:
             capped = np.setdiff1d(capped, self._cap_shared_buses(cappable))
@@ -92,11 +101,14 @@ class SemidefiniteModel:
         values = values[: lifted.space.size]
         excess = false_currents(lifted, values)
         errors = excess * np.abs(lifted.edges.z)
-        # Where a cap binds, its multiplier tells what the false current is worth.
-        worth = excess * dual[self.assembly.rows_of(self._caps)].reshape(4, count).sum(axis=0)
-        total = worth.sum() + at_buses.sum()
-        scale = DUAL_SHARE * errors.sum() / total if total > 1e-30 else 0.0
-        scores = flow_scores(lifted, box, values, (1 - DUAL_SHARE) * errors + scale * worth) + scale * at_buses
+        if len(self._caps):
+            # Where a cap binds, its multiplier tells what the false current is worth.
+            worth = excess * dual[self.assembly.rows_of(self._caps)].reshape(4, count).sum(axis=0)
+            total = worth.sum() + at_buses.sum()
+            scale = DUAL_SHARE * errors.sum() / total if total > 1e-30 else 0.0
+            scores = flow_scores(lifted, box, values, (1 - DUAL_SHARE) * errors + scale * worth) + scale * at_buses
+        else:  # without the caps, a solution can be wrong even at a corner of the box
+            scores = blended(violation_scores(lifted, box, values, voltages=False), at_buses)
         if self.voltages:
             scores += voltage_scores(lifted, box, values, errors)
         add_angle_scores(lifted, box, values, scores)

@@ -6,6 +6,7 @@ from instances.formulated.box import Box
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.contracts import Goal, Relaxed, Tightened
 from relaxations.forms.conic_relaxation import ConicRelaxation
+from relaxations.forms.enclosure import EnclosingSdp
 from relaxations.forms.sdp import SemidefiniteModel
 from relaxations.tightening.fbbt import NetworkPropagator
 from relaxations.tightening.obbt import WHOLE, Obbt, Sweep
@@ -23,14 +24,15 @@ class AuxiliarySdpTightener:
     The SDP's bound counts too, or a run that is stopped early would know far less than it has proved.
     """
 
-    def __init__(self, sdp: ConicRelaxation, sweeper: Sweeper, voltages: bool, settings: TighteningSettings) -> None:
+    def __init__(self, sdp: EnclosingSdp, sweeper: Sweeper, voltages: bool, settings: TighteningSettings) -> None:
         self._voltages = voltages
         self._settings = settings
-        self._sdp = self._plain_sdp = sdp
+        self._sdp = sdp
+        self._plain_sdp: ConicRelaxation = sdp
         self._rounds = self._plain_rounds = CutoffTightener(sdp, sweeper, settings)
         if voltages:
             lifted, backend = sdp.model.lifted, sdp.backend
-            self._plain_sdp = ConicRelaxation(SemidefiniteModel(lifted, voltages=False), backend)
+            self._plain_sdp = ConicRelaxation(SemidefiniteModel(lifted, voltages=False, families=sdp.families), backend)
             obbt = Obbt(self._plain_sdp, NetworkPropagator(lifted, voltages))
             self._plain_rounds = CutoffTightener(self._plain_sdp, obbt.sweep, settings)
 

@@ -13,8 +13,6 @@ class TighteningSettings:
     """A state's tree encloses every bus from the start, where that is affordable."""
     shared_bus_caps: bool = True
     """With an enclosure, a bus with several devices gets caps that are exact at each corner of the box."""
-    perspectives: bool = True
-    """The SDP divides the square in a unit's cost by its state; see `relaxations.branch_flow.squares`."""
     broad_rounds: bool = True
     """When a root's rounds stop paying, one round takes far more coordinates."""
     demotion: bool = True

@@ -13,7 +13,7 @@ from sbb import __version__
 from sbb.cli import CHECK_FAILED, INTERRUPTED
 from sbb.cli.compare import compare
 from sbb.cli.files import guard_outputs, input_paths, read_input
-from sbb.cli.flags import choice, reading_flags, relaxation_flag, search_flags, take_options
+from sbb.cli.flags import choice, reading_flags, relaxation_flags, search_flags, take_options
 from sbb.cli.generate import generate
 from sbb.cli.outputs import Output, write_outputs
 from sbb.cli.planning import exchange_range, hosting
@@ -38,7 +38,7 @@ def commands() -> None:
 @click.option("--xlsx", metavar="BOOK.xlsx", help="Write the result's tables as one workbook.")
 @click.option("--report", metavar="REPORT.html", help="Write the report here.")
 @click.option("--proof", metavar="FILE", help="Save the proof of the bound, or of infeasibility, for sbb verify.")
-@relaxation_flag
+@relaxation_flags
 @search_flags
 @reading_flags
 @click.pass_obj

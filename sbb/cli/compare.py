@@ -7,7 +7,7 @@ import click
 from instances.errors import InputError
 from sbb.cli import INTERRUPTED
 from sbb.cli.files import guard_outputs, input_paths, read_input
-from sbb.cli.flags import limit_flags, method_flags, reading_flags, take_options
+from sbb.cli.flags import CUT_FAMILIES, limit_flags, method_flags, reading_flags, take_options
 from sbb.cli.generate import families, recipe_flags, take_recipe
 from sbb.cli.outputs import Output, write_outputs
 from sbb.options import Options
@@ -30,6 +30,12 @@ from sbb.registry import SHIPPED
     metavar="LIST",
     help=f"Any of {', '.join(SHIPPED.tightenings)}, with commas between them.",
 )
+@click.option(
+    "--cuts",
+    multiple=True,
+    metavar="none|usual|LIST",
+    help=f"Any of {CUT_FAMILIES}. Repeat the flag to compare several settings.  [default: usual]",
+)
 @click.option("--seeds", type=click.IntRange(min=1), default=1, metavar="N", help="Repeat each run with N seeds.")
 @click.option("--common-start", is_flag=True, help="First find each input's best point, and give it to every run.")
 @click.option(
@@ -37,7 +43,7 @@ from sbb.registry import SHIPPED
 )
 @recipe_flags
 @click.option("-o", "--output", metavar="TABLE.csv", help="Write the table here, with all its columns.")
-@click.option("--summary", metavar="SUMMARY.csv", help="Write one row for each relaxation and tightening here.")
+@click.option("--summary", metavar="SUMMARY.csv", help="Write one row for each method here.")
 @click.option("--ratios", metavar="RATIOS.csv", help="Write the paired ratios of every two methods here.")
 @click.option("--report", metavar="REPORT.html", help="Write one offline page here, with performance profiles.")
 @click.option("--plot", metavar="FILE", help="Draw the gap against nodes and time, as .png, .svg or .pdf.")
@@ -48,6 +54,7 @@ def compare(
     sources: tuple[str, ...],
     relaxations: str,
     tighten: str,
+    cuts: tuple[str, ...],
     seeds: int,
     common_start: bool,
     family: int | None,
@@ -61,8 +68,8 @@ def compare(
 ) -> int:
     """Compare relaxations under the same settings.
 
-    There is one run for each input, relaxation, tightening and seed. The limits hold for each run, and each worker
-    takes a whole run. With --checkpoint, repeating the command makes only the runs that are missing.
+    There is one run for each input, relaxation, setting of the cuts, tightening and seed. The limits hold for each run,
+    and each worker takes a whole run. With --checkpoint, repeating the command makes only the runs that are missing.
 
     For node counts that are the relaxations' own, try --common-start --seeds 3 --tighten none,self.
     """
@@ -77,7 +84,7 @@ def compare(
         raise InputError(f"--{next(iter(recipe))} describes generated instances; add --family N, or leave it out.")
     else:
         instances = [read_input(source, flags) for source in sources]
-    comparison = Comparison(instances, relaxations, tighten, seeds, options, start, common_start)
+    comparison = Comparison(instances, relaxations, tighten, seeds, options, start, common_start, cuts or None)
     if plot is not None:
         picture_format(plot)
     guard_outputs(

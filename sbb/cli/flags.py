@@ -43,7 +43,12 @@ def _default_rules() -> str:
     return f"{usual} with --tighten {Options.tighten}; else by relaxation and tightening"
 
 
-relaxation_flag = _part("relaxation", SHIPPED.relaxations, "The bound at each node.")
+CUT_FAMILIES = ", ".join(SHIPPED.cut_families)
+
+relaxation_flags = together(
+    _part("relaxation", SHIPPED.relaxations, "The bound at each node."),
+    _setting("cuts", str, f"Any of {CUT_FAMILIES}.  [default: the relaxation's usual ones]", "none|LIST"),
+)
 
 limit_flags = together(
     _setting("gap", float, "Stop once objective - bound <= max(G*|objective|, A).", "G"),
@@ -64,6 +69,7 @@ LOCAL_SOLVER_HELP = "What finds points, prices and reliefs. " + " ".join(
 )
 
 _solver_flags = together(
+    _setting("bundle-steps", int, "The most steps that LR and the hybrid take at a node.", "N"),
     _setting("split", choice(*get_args(Split)), "One spatial tree per period, or one for the whole horizon."),
     _setting("branch-on", choice(*get_args(BranchOn)), "What to split besides the binaries."),
     _part(
@@ -92,7 +98,7 @@ method_flags = together(
 )
 
 search_flags = together(limit_flags, _tighten_flag, method_flags)
-question_flags = together(relaxation_flag, limit_flags, _tighten_flag, _solver_flags, _quiet_flag)
+question_flags = together(relaxation_flags, limit_flags, _tighten_flag, _solver_flags, _quiet_flag)
 
 reading_flags = together(
     click.option(

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, get_args
 
 from instances.errors import InputError
+from relaxations.catalog import BRANCH_CUTS
 from relaxations.parts import BranchesOn, ConeName, Part, RelaxationPart
 from sbb.plugins.bounds import AssertedBound, stated_relaxation
 from sbb.plugins.cutting import UserCuts
@@ -33,7 +34,9 @@ def relaxation(
     """`f(node)` yields convex constraints that hold at every feasible point of the node's box."""
     _require("cone", cone, ConeName)
     _require("branches_on", branches_on, BranchesOn)
-    kind = partial(RelaxationPart, cone=cone, branches_on=branches_on)
+    kind = partial(
+        RelaxationPart, cone=cone, branches_on=branches_on, admitted_cuts=BRANCH_CUTS, usual_cuts=("angle-cuts",)
+    )
     return _part(definition, name, kind, lambda own, function, setting: stated_relaxation(own, function, cone, setting))
 
 

@@ -27,7 +27,7 @@ def stated_relaxation(name: str, definition: Any, cone: ConeName, setting: Setti
 
 
 class StatedModel:
-    """The linear physics, the ratings and the angle limits, with the constraints that a function gives for each box.
+    """The linear physics, ratings, angle limits and chosen cuts, with the constraints that a function gives for a box.
 
     The first call fixes which variables each constraint holds. Later calls give only new numbers.
     """
@@ -42,7 +42,7 @@ class StatedModel:
             _require_cones(self._first, cone)
         self._latest = self._first
         variables = len(self._box.lower)
-        blocks = [*lifted.linear_rows, cuts.angle_cuts(lifted), lifted.rating_cones(lifted.rated)]
+        blocks = [*lifted.linear_rows, *lifted.shared(cuts.branch_rows, setting.cuts)]
         for number, constraint in enumerate(self._first):
             terms = [select(columns, variables) for columns in _by_term(constraint, "columns")]
             sizes = [constraint.size] * len(constraint.members[0]) if constraint.cone in CONE_NAMES else []

@@ -173,8 +173,11 @@ class TreeParts:
     @cached_property
     def sdp(self) -> EnclosingSdp:
         kit = self._toolkit
-        settings = kit.settings.tightening
-        return EnclosingSdp(self.lifted, kit.voltages, kit.sdp_backend, settings.shared_bus_caps, settings.perspectives)
+        options = kit.options
+        # Under `cutoff` the SDP is another relaxation's helper, at its full strength.
+        helps = options.relaxation != "sdp" and options.tighten == "cutoff"
+        cuts = frozenset(kit.registry.cuts_for("sdp", None) if helps else options.cuts_in_force)
+        return EnclosingSdp(self.lifted, kit.voltages, cuts, kit.sdp_backend, kit.settings.tightening.shared_bus_caps)
 
     @cached_property
     def obbt(self) -> Obbt:
@@ -251,7 +254,9 @@ class TreeParts:
 
     @property
     def _setting(self) -> Setting:
-        return Setting(self.lifted, self._toolkit.backend, self._toolkit.voltages)
+        kit = self._toolkit
+        options = kit.options
+        return Setting(self.lifted, kit.backend, kit.voltages, frozenset(options.cuts_in_force), options.bundle_steps)
 
     def _decisions(self) -> Decisions | None:
         decisions = None if self._scope is None else Decisions.of(self.problem)
@@ -272,15 +277,18 @@ class TreeParts:
         if self._toolkit.options.relaxation == "sdp":
             is_state = self._scope is not None
             rounds = CutoffTightener(self.sdp, self.obbt.sweep, settings, is_state)
+            if "injection-caps" not in self.sdp.families:  # an enclosure serves only those
+                return rounds
             return StrengtheningTightener(self.sdp, rounds, settings, is_state)
         if tighten == "self":
             return own_tightener(self.relaxation, self._setting, self.propagate, settings)
         return AuxiliarySdpTightener(self.sdp, self.obbt.sweep, self._toolkit.voltages, settings)
 
     def _splittable(self) -> Indices:
-        space = self.space
-        if self._toolkit.options.branch_on == "binaries":
+        space, options = self.space, self._toolkit.options
+        if options.branch_on == "binaries":
             return space.x[:0]
         flows = [space.x[self.problem.bus != NO_BUS], space.w, space.p_fr, space.q_fr, space.p_to, space.q_to]
         blocks = [space.e, space.f] if self._toolkit.voltages else flows
-        return np.concatenate([*blocks, space.angle[space.grid.edges.angle_limited]])
+        every_angle = self._toolkit.registry.relaxations[options.relaxation].branches_on == "flow and angle"
+        return np.concatenate([*blocks, space.angle[space.grid.edges.angle_limited | every_angle]])

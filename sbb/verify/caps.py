@@ -166,19 +166,21 @@ def current_caps(layout: Layout, hints: Hints) -> Block:
     return Block("nonnegative", [space.terminals[1][terminals], Form.of(w), ones(len(w))], coefficients)
 
 
-def angle_cuts(layout: Layout, hints: Hints) -> Block:
+def angle_cuts(layout: Layout, hints: Hints, kinds: int = 4) -> Block:
     """Four rows for each edge, on W = V_fr·conj(V_to) = a·b·exp(jθ), where θ lies between low and high = φ ± δ.
 
     If δ ≤ 90°, then a·b·sin(θ − low) ≥ 0, a·b·sin(high − θ) ≥ 0, and Re(W·exp(−jφ)) ≥ cos δ·a·b. The last gives two
     rows (Coffrin, Hijazi and Van Hentenryck, 2017): a·b ≥ b₀·a + a₀·b − a₀·b₀ at the upper and the lower corner, and
     (a_min + a_max)·a ≥ a² + a_min·a_max. Where rounding lets the range exceed 180°, each row gives way by that excess
     times a·b. A range that is really wider gets rows of zeros.
+
+    With `kinds` at 2, only the first two rows are kept, which state the limits.
     """
     space = layout.space
     edges = hints.indices("edges")
     angle = space.angle[edges]
     w = np.array([space.w[space.fr[edges]], space.w[space.to[edges]]])
-    product = space.edge_products[np.tile(edges, 4)]
+    product = space.edge_products[np.tile(edges, kinds)]
     nothing = np.zeros(len(edges))
 
     def coefficients(box: Box) -> list[Any]:
@@ -206,10 +208,10 @@ def angle_cuts(layout: Layout, hints: Hints) -> Block:
             [nothing, nothing, -on_to[0], -on_to[1]],
             [leeway, leeway, constant[0], constant[1]],
         ]
-        narrow = np.tile(excess < 1e-9, 4)
-        return [choose(narrow, joined(column), 0.0) for column in columns]
+        narrow = np.tile(excess < 1e-9, kinds)
+        return [choose(narrow, joined(column[:kinds]), 0.0) for column in columns]
 
-    terms = [product.real, product.imag, *map(Form.of, np.tile(w, 4)), ones(4 * len(edges))]
+    terms = [product.real, product.imag, *map(Form.of, np.tile(w, kinds)), ones(kinds * len(edges))]
     return Block("nonnegative", terms, coefficients)
 
 

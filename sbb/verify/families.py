@@ -6,6 +6,7 @@ one, write such a function with the reason why it holds, list it in FAMILIES, an
 
 import numpy as np
 
+from . import polar
 from .balls import Ball, choose, up
 from .caps import (
     angle_cuts,
@@ -137,10 +138,18 @@ FAMILIES: dict[str, Family] = {
     "perspective cones": perspective_cones,
     "square secants": square_secants,
     "current caps": current_caps,
+    "angle limits": lambda layout, hints: angle_cuts(layout, hints, kinds=2),
     "angle cuts": angle_cuts,
     "voltage secants": voltage_secants,
     "product links": product_links,
     "envelopes": envelopes,
     "expansions": expansions,
     "moments": moments,
+    "magnitude cones": polar.magnitude_cones,
+    "magnitude secants": polar.magnitude_secants,
+    "magnitude products": polar.magnitude_products,
+    "cosine cones": polar.cosine_cones,
+    "trigonometric planes": polar.trigonometric_planes,
+    "polar products": polar.polar_products,
+    "loop sums": polar.loop_sums,
 }

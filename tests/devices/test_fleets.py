@@ -196,7 +196,7 @@ def test_the_perspective_prices_a_unit_that_is_partly_on(tmp_path):
     """If U plants run in all, 3 MW cost 20·U + 4·9 / U. Without the perspective, both share the square at any U."""
     instance = station([3], cost=sbb.Cost(quadratic=4, constant=20), grid=False)
     options = replace(OPTIONS, node_limit=1, tighten="none", proof=tmp_path / "proof")
-    plain = run_search(Formulation(instance), options, settings=DEFAULT_SETTINGS.without("perspectives"))
+    plain = run_search(Formulation(instance), replace(options, cuts="loss-caps,injection-caps"))
     assert plain.final.bound == pytest.approx(20 * 3 / 4 + 4 * 9 / 2, rel=1e-3)
     least = 2 * (20 * 4 * 9) ** 0.5
     assert run_search(Formulation(instance), options).final.bound == pytest.approx(least, rel=1e-3)

@@ -68,7 +68,7 @@ def test_two_commands_lead_from_a_stock_feeder_and_a_spreadsheet_to_a_report(com
         ("solve case.json -o link.json", "is an input"),
         ("convert case.json -o case.json", "is an input"),
         ("convert case.json -o case.m", ".json for an instance"),
-        ("compare A-gen-4 --relaxations nfr,qc", "'qc'"),
+        ("compare A-gen-4 --relaxations nfr,dc", "'dc'"),
         ("compare A-gen-4 --relaxations sdp,lr --branch-on flow", "cannot converge"),
         ("compare A-gen-4 absent.m", "absent.m"),
         ("compare A-gen-4 --plot gaps.doc", ".png"),

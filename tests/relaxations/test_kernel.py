@@ -14,6 +14,7 @@ from instances.deadline import Deadline
 from instances.formulated.box import Space
 from instances.formulation import Formulation
 from relaxations.branch_flow.lifted import Lifted
+from relaxations.catalog import CUTS
 from relaxations.conic.backends.clarabel import ClarabelBackend
 from relaxations.conic.backends.native import HELPERS_FROM, NativeBackend
 from relaxations.conic.certificate import certify
@@ -266,7 +267,7 @@ def enclosed_programs(count):
     """Of a meshed network with every bus enclosed, which gives large blocks and many tasks."""
     problem = Formulation(sbb.read("F-gen-24")).problem.alone(0)
     lifted = Lifted(Space(problem))
-    model = SemidefiniteModel(lifted, False, frozenset(range(problem.states[0].network.size)))
+    model = SemidefiniteModel(lifted, False, frozenset(CUTS), frozenset(range(problem.states[0].network.size)))
     box = NetworkPropagator(lifted, False)(lifted.space.whole())
     own = ConicRelaxation(model, None).program(box, Goal(problem.linear, np.inf))
     return [own.with_linear((1 + k) * own.linear) for k in range(count)]

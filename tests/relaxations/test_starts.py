@@ -10,6 +10,7 @@ from instances.deadline import Deadline
 from instances.formulated.box import Space
 from instances.formulation import Formulation
 from relaxations.branch_flow.lifted import Lifted
+from relaxations.catalog import CUTS
 from relaxations.conic import earlier_duals
 from relaxations.conic.backends.clarabel import ClarabelBackend
 from relaxations.conic.earlier_duals import EarlierDuals
@@ -67,7 +68,7 @@ def test_an_imprecise_bound_from_a_guess_is_solved_again_and_ends_the_guessing(e
     problem = Formulation(sbb.read("A-gen-4")).problem.alone(0)
     lifted = Lifted(Space(problem))
     box = NetworkPropagator(lifted, False)(lifted.space.whole())
-    relaxation = ConicRelaxation(SemidefiniteModel(lifted, False, frozenset()), Watched(error))
+    relaxation = ConicRelaxation(SemidefiniteModel(lifted, False, frozenset(CUTS)), Watched(error))
     bounds = []
     for _ in range(3):
         relaxed = relaxation.bound(box, Goal(problem.linear, np.inf), None)

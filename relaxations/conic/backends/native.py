@@ -53,6 +53,18 @@ class NativeBackend(Backend):
         self.seconds += time.perf_counter() - started
         return answers
 
+    def polish(self, program: ConicProgram, accuracy: float) -> Answer | None:
+        """The kernel judges its precision against the largest term of the cost, which can be far more than the cost."""
+        is_small = _clarabel_work(program.shape) < WORTH_A_FALLBACK[Status.INEXACT]
+        if self._library is None or not is_small or self.deadline.expired():
+            return None
+        started = time.perf_counter()
+        answer = self._fallback.solve(program, accuracy)
+        self.solves += 1
+        self.counts["fallback_solves"] += 1
+        self.seconds += time.perf_counter() - started
+        return answer
+
     @cached_property
     def _fallback(self) -> Backend:
         from relaxations.conic.backends.clarabel import ClarabelBackend

@@ -1,7 +1,8 @@
 """The Lagrangian dual function: the value of a power subproblem plus that of a voltage subproblem per state.
 
 Dualised are the power balances, the limits on |V|², (x − l)·(x − u) ≤ 0 for each e and f, ratings as
-Re(conj(ν)·S) ≤ |ν|·rate, and current and angle limits. All are quadratic in the voltages and linear in the powers.
+Re(conj(ν)·S) ≤ |ν|·rate, current and angle limits, and any cuts. All are quadratic in the voltages and linear in
+the powers.
 
 The power subproblem is a convex program: the devices' rows or, in the hybrid, the whole network flow relaxation. A
 dual vector holds its multipliers too, so that its value is certified like that of any other program.
@@ -41,9 +42,9 @@ class Evaluation:
 class Dualisation:
     """One program of all the rows. Its variables are those of the power subproblem, then the voltages' monomials."""
 
-    def __init__(self, lifted: Lifted, hybrid: bool) -> None:
+    def __init__(self, lifted: Lifted, families: frozenset[str], hybrid: bool) -> None:
         self.lifted, space = lifted, lifted.space
-        self.flows = NetworkFlowModel(lifted) if hybrid else None
+        self.flows = NetworkFlowModel(lifted, families) if hybrid else None
         self.products = self.flows.products if self.flows else VoltageProducts(lifted)
         self.monomials = Monomials(self.products)
         self.expansion, self.powers = self.monomials.expansion(), self.products.variables
@@ -61,8 +62,8 @@ class Dualisation:
         self._currents = self._on_voltages(
             Rows(Cone.NONNEGATIVE, [-terminals.current[self._current_limited]], squared_rate, family=family)
         )
-        self._ratings = self._on_voltages(lifted.rating_cones(lifted.rated))
-        self._angles = self._on_voltages(cuts.angle_cuts(lifted))
+        branch_rows = lifted.shared(cuts.branch_rows, dualised_cuts(families, hybrid))
+        loss_caps, self._angles, self._ratings, current_caps = map(self._on_voltages, branch_rows)
         self._secants = self._on_voltages(self.products.secants(self.monomials.coordinates.ravel()))
         shells = self.monomials.shells
         total = select(np.repeat(np.arange(shells), len(space.w) // shells), shells).T.tocsr() @ w
@@ -74,6 +75,8 @@ class Dualisation:
             self._currents,
             self._ratings,
             self._angles,
+            loss_caps,
+            current_caps,
             self._secants,
             self._shells,
             *map(self._on_voltages, lifted.couplings.rows if lifted.couplings else []),
@@ -177,12 +180,17 @@ class Dualisation:
         against = -price * np.exp(1j * np.angle(flow))
         dual[rows_of(self._ratings)] = np.column_stack([price, against.real, against.imag]).ravel()
         turning = (known.angle / (vm[edges.fr] * vm[edges.to]))[edges.angle_limited]
-        dual[rows_of(self._angles)] = np.concatenate([-turning, turning, 0 * turning, 0 * turning])
+        dual[rows_of(self._angles)][: 2 * len(turning)] = np.concatenate([-turning, turning])
         equal = problem.row_lower == problem.row_upper
         sides = equal, np.isfinite(problem.row_lower) & ~equal, np.isfinite(problem.row_upper) & ~equal
         for block, side, sign in zip(lifted.device_rows, sides, (-1, -1, 1), strict=True):
             dual[rows_of(block)] = sign * known.rows[side]
         return dual
+
+
+def dualised_cuts(families: frozenset[str], hybrid: bool) -> frozenset[str]:
+    """The hybrid has the caps in its power subproblem, where they need no steps of the bundle."""
+    return families & {"angle-cuts"} if hybrid else families
 
 
 def _limits(form: Form, sums: Form) -> Rows:

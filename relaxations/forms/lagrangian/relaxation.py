@@ -9,25 +9,22 @@ from functools import cached_property
 import numpy as np
 
 from instances.arrays import Floats
-from instances.deadline import Deadline
 from instances.formulated.box import Box
 from instances.formulated.problem import NO_BUS, Point
-from relaxations.branch_flow.lifted import Lifted
 from relaxations.branch_flow.products import blended
 from relaxations.branch_flow.recovery import VoltageRecovery
 from relaxations.branch_flow.scores import add_angle_scores
-from relaxations.conic.backend import Backend
 from relaxations.conic.program import ConicProgram
 from relaxations.contracts import Goal, Relaxed
 from relaxations.forms.conic_relaxation import ACCURACY
 from relaxations.forms.lagrangian.bundle import BundleModel, Solution, trimmed
 from relaxations.forms.lagrangian.certificates import Certificates
-from relaxations.forms.lagrangian.dual import Dualisation, Evaluation
+from relaxations.forms.lagrangian.dual import Dualisation, Evaluation, dualised_cuts
 from relaxations.parts import Setting
 
 TOLERANCE = 5e-4  # a root's ascent ends when the model promises less than this share of the bound,
 ROOT_SHARE, NODE_SHARE = 0.005, 0.1  # and any ascent only when it promises less than this share of the open gap
-ROOT_STEPS, NODE_STEPS = 100, 15
+ROOT_STEPS = 100  # at most, unless even a node may take more
 MOST_FAILURES = 3
 MODEL_ACCURACY = 0.02  # of the harmless rise; a rougher solution would mislead the branching
 SERIOUS, GOOD = 0.05, 0.5  # the share of its promise that a step must keep to move the centre, and to lengthen the next
@@ -56,12 +53,15 @@ class _Ascent:
 class LagrangianRelaxation:
     """With `hybrid`, the power subproblem is the whole network flow relaxation."""
 
-    def __init__(self, lifted: Lifted, backend: Backend, deadline: Deadline, hybrid: bool) -> None:
-        self._lifted, self._backend, self._deadline = lifted, backend, deadline
-        self._dualisation = Dualisation(lifted, hybrid)
+    def __init__(self, setting: Setting, hybrid: bool) -> None:
+        lifted, backend = setting.lifted, setting.backend
+        self._lifted, self._backend, self._deadline = lifted, backend, backend.deadline
+        self._steps = setting.bundle_steps
+        self._dualisation = Dualisation(lifted, setting.cuts, hybrid)
         self._recovery = VoltageRecovery(lifted) if lifted.couplings else None  # a circuit's parts have no common angle
         self._model = BundleModel(self._dualisation, backend)
-        self._plain = LagrangianRelaxation(lifted, backend, deadline, hybrid=False) if hybrid else None
+        plain = replace(setting, cuts=dualised_cuts(setting.cuts, hybrid))
+        self._plain = LagrangianRelaxation(plain, hybrid=False) if hybrid else None
 
     @cached_property
     def certificates(self) -> Certificates:
@@ -116,7 +116,7 @@ class LagrangianRelaxation:
     def _ascend(self, ascent: _Ascent, program: ConicProgram, goal: Goal, at_root: bool) -> None:
         self._model.load(program)
         failures = 0
-        for count in range(ROOT_STEPS if at_root else NODE_STEPS):
+        for count in range(max(ROOT_STEPS, self._steps) if at_root else self._steps):
             # A root takes one step in any case, so that it has a relaxed point to report.
             closed = ascent.best.bound >= goal.aim and (count > 0 or not at_root or ascent.best.bound == np.inf)
             if closed or failures >= MOST_FAILURES or self._deadline.expired():
@@ -173,10 +173,6 @@ class LagrangianRelaxation:
         # The last term keeps the node divisible when the ascent has stopped short with an aggregate of rank one.
         scores[parts] = errors * shares / shares.sum(axis=0) + 1e-6 * box.width[parts] ** 2
         return scores
-
-
-def build(setting: Setting, hybrid: bool) -> LagrangianRelaxation:
-    return LagrangianRelaxation(setting.lifted, setting.backend, setting.backend.deadline, hybrid)
 
 
 def _settle(ascent: _Ascent, trial: Evaluation, solution: Solution, harmless: float) -> bool:

@@ -14,7 +14,7 @@ from sbb.output.phrases import printable
 from sbb.output.pictures import write_picture
 
 INSTANCES_PER_COLUMN = 7
-DASHES = ((), (7, 3), (2, 3), (9, 3, 2, 3))
+DASHES = ((), (7, 3), (2, 3), (9, 3, 2, 3), (14, 4), (9, 3, 2, 3, 2, 3))
 
 
 class Style(NamedTuple):
@@ -23,13 +23,13 @@ class Style(NamedTuple):
 
 
 def method_styles(rows: Sequence[Row]) -> dict[Method, Style]:
-    """The colour shows the relaxation, and the dashes the tightening."""
+    """The colour shows the relaxation, and the dashes the other settings."""
     from matplotlib.colors import to_hex
 
     methods = list(dict.fromkeys(row.run.method for row in rows))
     colours = rows[0].run.options.registry.colours(method.relaxation for method in methods)
-    dashes = dict(zip(dict.fromkeys(method.tighten for method in methods), cycle(DASHES)))
-    return {method: Style(to_hex(colours[method.relaxation]), dashes[method.tighten]) for method in methods}
+    dashes = dict(zip(dict.fromkeys(method[1:] for method in methods), cycle(DASHES)))
+    return {method: Style(to_hex(colours[method.relaxation]), dashes[method[1:]]) for method in methods}
 
 
 def write_gap_plot(runs_made: Sequence[Row], path: str | os.PathLike[str]) -> None:
@@ -63,7 +63,7 @@ def _draw(axes: Any, rows: Sequence[Row], measure: str, least: float) -> None:
     for number, (method, style) in enumerate(styles.items()):
         width = 1.3 + 2.0 * (1 - (number + 1) / len(styles))  # so that equal curves do not hide each other
         line = (0, [length / width for length in style.dashes]) if style.dashes else "-"
-        name = method.relaxation if one_tightening else str(method)
+        name = method.with_cuts if one_tightening else str(method)
         for count, row in enumerate(row for row in rows if row.run.method == method):
             # A closed gap is drawn a decade under the requested one, since a logarithmic axis has no zero.
             steps = [

@@ -1,7 +1,8 @@
 """Which runs a comparison makes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,9 @@ from instances.model.instance import Instance
 from sbb.options import Options
 
 Names = str | Iterable[str]  # a string may hold several, with commas between them
+CutSettings = str | Iterable[str | Sequence[str]]  # see `cut_settings`
 
+USUAL = "usual"  # the setting that leaves each relaxation its own cuts
 START_GAP = 1e-4  # the search for a common start closes at least this gap,
 START_NODES, START_NODES_PER_PERIOD = 100, 10  # unless that takes more nodes than this
 
@@ -21,9 +24,21 @@ class Method(NamedTuple):
 
     relaxation: str
     tighten: str
+    cuts: str = USUAL  # or a `cuts_label`
+
+    @property
+    def with_cuts(self) -> str:
+        """The relaxation, and its cuts if they were chosen."""
+        cuts = "no cuts" if self.cuts == "none" else self.cuts
+        return self.relaxation if self.cuts == USUAL else f"{self.relaxation} ({cuts})"
 
     def __str__(self) -> str:
-        return f"{self.relaxation} alone" if self.tighten == "none" else f"{self.relaxation} + {self.tighten}"
+        return f"{self.with_cuts} alone" if self.tighten == "none" else f"{self.with_cuts} + {self.tighten}"
+
+
+def cuts_label(options: Options) -> str:
+    """The families in force, in a form that `--cuts` takes."""
+    return "+".join(options.cuts_in_force) or "none"
 
 
 @dataclass(frozen=True)
@@ -34,9 +49,10 @@ class Run:
     def __hash__(self) -> int:
         return hash((self.position, self.method, self.options.seed))  # a plugin in the options need not be hashable
 
-    @property
+    @cached_property
     def method(self) -> Method:
-        return Method(self.options.relaxation, self.options.tighten)
+        options = self.options
+        return Method(options.relaxation, options.tighten, USUAL if options.cuts is None else cuts_label(options))
 
     def untightened_root(self) -> "Run | None":
         """The run that shows what the relaxation proves by itself. None if this run does. Seeds share it."""
@@ -56,8 +72,15 @@ class Run:
         return [run for run in (self.untightened_root(), self.on_binaries_alone()) if run]
 
 
-def plan_runs(inputs: int, relaxations: Names, tightenings: Names | None, seeds: int, options: Options) -> list[Run]:
-    """One for each input, relaxation, tightening and seed, in that order. Each has one worker, so its counts repeat."""
+def plan_runs(
+    inputs: int,
+    relaxations: Names,
+    tightenings: Names | None,
+    seeds: int,
+    options: Options,
+    cuts: CutSettings | None = None,
+) -> list[Run]:
+    """By input, relaxation, setting of the cuts, tightening and seed. Each has one worker, so its counts repeat."""
     if not inputs:
         raise InputError("There is nothing to compare; give at least one instance.")
     if isinstance(seeds, bool) or not isinstance(seeds, int) or seeds < 1:
@@ -65,19 +88,39 @@ def plan_runs(inputs: int, relaxations: Names, tightenings: Names | None, seeds:
     registry = options.registry
     relaxations = _names(relaxations, "relaxation", registry.relaxations)
     tightenings = _names(options.tighten if tightenings is None else tightenings, "tightening", registry.tightenings)
-    for relaxation in relaxations:
+    settings = [options.cuts] if cuts is None else cut_settings(cuts)
+    forms: dict[tuple[str, tuple[str, ...]], Options] = {}  # two settings may come to the same for one relaxation
+    for relaxation, setting in product(relaxations, settings):
         registry.backend_for(relaxation, options.backend)  # a missing cone shows before any work
+        form = replace(options, relaxation=relaxation, cuts=setting)
+        forms.setdefault((relaxation, form.cuts_in_force), form)
     runs = []
-    for position, relaxation, tighten, step in product(range(inputs), relaxations, tightenings, range(seeds)):
+    for position, form, tighten, step in product(range(inputs), forms.values(), tightenings, range(seeds)):
         seed = options.seed + step
-        label = f"{position + 1}-{relaxation}"
+        label = f"{position + 1}-{form.relaxation}"
+        label += f"-{cuts_label(form)}" if len(settings) > 1 else ""
         label += f"-{tighten}" if len(tightenings) > 1 else ""
         label += f"-seed{seed}" if seeds > 1 else ""
-        own = replace(options, relaxation=relaxation, tighten=tighten, seed=seed, workers=1, scheduler=None)
+        own = replace(form, tighten=tighten, seed=seed, workers=1, scheduler=None)
         # A cluster's workers need not share our disk.
         checkpoint = None if options.scheduler else beside_checkpoint(options, label)
         runs.append(Run(position, replace(own, checkpoint=checkpoint)))
     return runs
+
+
+def cut_settings(given: CutSettings) -> list[str | Sequence[str] | None]:
+    """Each entry is one value of `Options.cuts`, or USUAL.
+
+    Neither `none` nor USUAL can be part of a list of families, so a string that holds one of them lists several
+    settings. In that, `+` joins the families of one setting.
+    """
+    settings: list[str | Sequence[str]] = []
+    for entry in [given] if isinstance(given, str) else given:
+        parts = [part.strip().lower() for part in entry.split(",")] if isinstance(entry, str) else []
+        settings += parts if {"none", USUAL} & set(parts) else [entry]
+    if not settings:
+        raise InputError("No setting of the cuts is named; give none, usual or a list of families.")
+    return [None if setting == USUAL else setting for setting in settings]
 
 
 def start_search(position: int, instance: Instance, options: Options) -> Run:

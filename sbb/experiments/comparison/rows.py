@@ -1,4 +1,4 @@
-"""The table of a comparison: one row for each input, relaxation, tightening and seed."""
+"""The table of a comparison: one row for each input, method and seed."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from instances.model.instance import Instance
-from sbb.experiments.comparison.plan import Run
+from sbb.experiments.comparison.plan import Run, cuts_label
 from sbb.experiments.comparison.trial import Trial
 from sbb.outcome import allowed_gap, relative_gap
 from sbb.output.record import finite
@@ -93,6 +93,7 @@ class Row:
             **{f"nodes_to_{name}": self.nodes_to(level) for name, level in LEVELS.items()},
             "proved_by_sdp": self.proved_by_sdp,
             "resumed": trial.resumed,
+            "cuts": cuts_label(options),
         }
 
     def _gap(self, bound: float | None) -> float | None:

@@ -13,7 +13,7 @@ from instances.model.instance import Instance
 from instances.readers.dispatch import read
 from sbb.experiments.comparison.gap_plot import write_gap_plot
 from sbb.experiments.comparison.ledger import Ledger, fingerprint, problem_digest
-from sbb.experiments.comparison.plan import Names, Run, beside_checkpoint, plan_runs, start_search
+from sbb.experiments.comparison.plan import CutSettings, Names, Run, beside_checkpoint, plan_runs, start_search
 from sbb.experiments.comparison.ratios import Ratios
 from sbb.experiments.comparison.rows import Row, as_table, make_rows
 from sbb.experiments.comparison.summary import Summary
@@ -44,13 +44,14 @@ def compare(
     start: StartSource | None = None,
     plot: Destination | None = None,
     tighten: Names | None = None,
+    cuts: CutSettings | None = None,
     seeds: int = 1,
     common_start: bool = False,
     summary: Destination | None = None,
     ratios: Destination | None = None,
     report: Destination | None = None,
 ) -> "DataFrame":
-    """One row per instance, relaxation, tightening and seed. The limits hold for each run.
+    """One row per instance, relaxation, setting of the cuts, tightening and seed. The limits hold for each run.
 
     `attrs["ratios"]` lists the paired ratios of every two methods. After Ctrl-C it returns the rows so far.
 
@@ -59,16 +60,17 @@ def compare(
         start: A point that every run starts from, as in `solve`.
         plot: A .png, .svg or .pdf file for a picture of the gap against nodes and against time.
         tighten: The tightenings to compare. By default only that of `options`.
+        cuts: The settings of the cuts to compare, such as ["none", "loss-caps", "usual"]. By default that of `options`.
         seeds: How many seeds each method gets, from that of `options` on.
         common_start: First find each instance's best point with the default method, and give it to every run.
-        summary: A CSV file for one row per relaxation and tightening.
+        summary: A CSV file for one row per method.
         ratios: A CSV file for the paired ratios.
         report: An HTML file for a page with the summary, performance profiles and the gap against solves.
     """
     several = isinstance(instances, Iterable) and not isinstance(instances, Instance | str | dict)
     sources = list(instances) if several else [instances]  # type: ignore[arg-type]
     loaded = [read(source) for source in sources]
-    comparison = Comparison(loaded, relaxations, tighten, seeds, given(options), start, common_start)
+    comparison = Comparison(loaded, relaxations, tighten, seeds, given(options), start, common_start, cuts)
     writers: list[tuple[Destination | None, Callable[[Destination], None]]] = [
         (summary, comparison.write_summary),
         (ratios, comparison.write_ratios),
@@ -99,6 +101,7 @@ class Comparison:
         options: Options,
         start: StartSource | None,
         common_start: bool,
+        cuts: CutSettings | None = None,
     ) -> None:
         if options.proof is not None:
             raise InputError("A comparison saves no proofs; call solve for each run that needs one.")
@@ -106,7 +109,7 @@ class Comparison:
         self._instances = instances
         self._options = options
         self._common_start = common_start
-        self._plan = plan_runs(len(instances), relaxations, tightenings, seeds, options)
+        self._plan = plan_runs(len(instances), relaxations, tightenings, seeds, options, cuts)
         self._starts = [None if start is None else load_start(instance, start) for instance in instances]
         self._ledger_path = beside_checkpoint(options, "runs")
         self._trials: dict[Run, Trial] = {}
@@ -178,7 +181,7 @@ class Comparison:
         if run in self._plan:
             return f"{name}, {run.method}, seed {run.options.seed}"
         purpose = "untightened root" if run.options.node_limit else "on the binaries alone"
-        return f"{name}, {run.options.relaxation}, {purpose}"
+        return f"{name}, {run.method.with_cuts}, {purpose}"
 
     def _say(self, line: str) -> None:
         if not self._options.quiet:

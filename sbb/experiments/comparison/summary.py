@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from sbb.experiments.comparison.plan import Method, Run
+from sbb.experiments.comparison.plan import Method, Run, cuts_label
 from sbb.experiments.comparison.rows import LEVELS, Row, as_table
 from sbb.experiments.comparison.trial import Trial
 from sbb.output.phrases import counted
@@ -86,7 +86,7 @@ class Standing:
 
     def cells(self) -> dict[str, Any]:
         """For a spreadsheet. Of the nodes to a gap, it holds only exact figures."""
-        cells: dict[str, Any] = self.method._asdict()
+        cells: dict[str, Any] = {"relaxation": self.method.relaxation, "tighten": self.method.tighten}
         cells |= {"runs": len(self.rows), "solved": self.solved, "unfinished": len(self.rows) - self.solved}
         cells |= {f"{measure.column}_sgm": self.mean(measure).value for measure in MEASURES}
         for name, level in LEVELS.items():
@@ -95,6 +95,7 @@ class Standing:
                 cells[f"nodes_to_{name}_{part}"] = figure.value if figure.exact else None
             cells[f"nodes_to_{name}_missed"] = sum(row.nodes_to(level) is None for row in self.rows)
         cells["proved_by_sdp"] = sum(row.proved_by_sdp for row in self.rows)
+        cells["cuts"] = cuts_label(self.rows[0].run.options)
         return cells
 
 
@@ -119,7 +120,8 @@ class Summary:
         headings += [f"nodes to {100 * level:g}%" for level in LEVELS.values()]
         lines = [
             [
-                *standing.method,
+                standing.method.with_cuts,
+                standing.method.tighten,
                 f"{standing.solved} of {len(standing.rows)}",
                 *(str(standing.mean(measure)) for measure in MEASURES),
                 *(str(standing.nodes_to(level)) for level in LEVELS.values()),

@@ -33,6 +33,7 @@ from sbb.search.trace import COST_SLACK, TraceError
 OFFER_SHARE = 0.15  # of the trials have commitment, and as many a block, and as many a DC line
 FLEET_SHARE = 0.1  # of the instances, which get identical units that can be switched off
 CONTROL_SHARE = 0.1  # of the trials have tap changers, and as many shunts, switches, and a radial network
+OTHER_CUTS_SHARE = 0.5  # of the trials draw their families of cuts, in place of the usual ones
 # Many short searches find more faults than a few long ones.
 DEFAULT_RATION, OTHER_RATION, DIVE_RATION = 200, 100, 40
 MORE_EXACT = 0.01  # the share of a point's violation that its replacement may have
@@ -67,8 +68,12 @@ def trial_options(seed: int, registry: Registry = SHIPPED) -> Options:
     has_choice = registry.relaxations[relaxation].branches_on != "voltage"
     rules = [name for name in registry.branching_rules if name not in SHIPPED.branching_rules]
     rules = rules or list(SHIPPED.branching_rules)
+    dice = Dice(seed, 23)
+    cuts = [name for name in registry.relaxations[relaxation].admitted_cuts if dice.chance(0.6)]
     return Options(
         relaxation=relaxation,
+        cuts=cuts if dice.chance(OTHER_CUTS_SHARE) else None,
+        bundle_steps=2 if dice.chance(0.2) else Options.bundle_steps,
         tighten=tighten,
         split=split,
         branch_on="voltage" if has_choice and Dice(seed, 1).chance(0.25) else "auto",
@@ -90,6 +95,7 @@ def run_trial(seed: int, registry: Registry = SHIPPED, local_solver: str = Optio
         fault = traceback.format_exc().strip()
     flags = ("relaxation", "tighten", "split", "branch_on", "branching")
     settings = " ".join(f"--{name.replace('_', '-')} {getattr(options, name)}" for name in flags)
+    settings += f" --cuts {','.join(options.cuts_in_force) or 'none'} --bundle-steps {options.bundle_steps}"
     return Trial(seed, settings, fault, proved, time.process_time() - started)
 
 

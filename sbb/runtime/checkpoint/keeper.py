@@ -36,6 +36,7 @@ class Keeper:
         self._path, self._horizon, self._toolkit, self._due = path, horizon, toolkit, -math.inf
         self._formulation = toolkit.job.formulation
         self._settings = {name: getattr(toolkit.options, name) for name in SETTINGS}
+        self._settings["cuts"] = list(toolkit.options.cuts_in_force)
         self.rests_on = toolkit.options.trusted_plugins
         """With those of the runs that wrote the file, whose bounds carry over."""
 
@@ -109,14 +110,15 @@ class Keeper:
             split.past_root = saved.root is not None
         # What was given up under other settings, such as a wider gap, has to be searched again.
         lost_point = saved.incumbent is not None and search.incumbent is None  # to a stricter check
-        given_up = (saved.settings != self._settings or lost_point) and not search.closes(saved.tree.floor)
+        is_alike = self._settings | saved.settings == self._settings  # before version 3, cuts were no setting
+        given_up = (not is_alike or lost_point) and not search.closes(saved.tree.floor)
         if given_up or (split is None) != (saved.split is None):
             return
         uses_sdp = kit.options.relaxation == "sdp"
         size = kit.problem.size if split else kit.tree(None).space.size
         nodes = state.restore_tree(search, saved.tree, size, uses_sdp)
         horizon.planted = True
-        if split and saved.split and saved.settings == self._settings:
+        if split and saved.split and is_alike:
             sizes = [kit.tree(scope).space.size for scope in range(len(kit.problem.states))]
             state.restore_evaluations(split, saved.split, nodes, sizes, uses_sdp)
 
