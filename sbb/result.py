@@ -132,10 +132,5 @@ class Hosting(Result, HostingRecord):
 
         write_hosting_plot(self, path)
 
-    def __str__(self) -> str:
-        from sbb.output.hosting_summary import hosting_summary
-
-        return hosting_summary(self)
-
     def __repr__(self) -> str:
         return f"Hosting(status={self.status!r}, hosting_mw={self.hosting_mw!r}, bound_mw={self.bound_mw!r})"

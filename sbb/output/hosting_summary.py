@@ -1,29 +1,15 @@
-"""The closing summary of a question of hosting."""
+"""What the closing summary says of a question of hosting."""
 
 from collections.abc import Iterator
-from textwrap import wrap
 
 from instances.schema.wording import named
-from sbb.output.decisions import decisions
-from sbb.output.phrases import percent, printable
+from sbb.output.phrases import percent
 from sbb.output.record import HostingRecord
-from sbb.output.summary import explanation_lines
-from sbb.output.verdict import WIDTH, opening_lines, remarks
 
 MOST_LIMITS_NAMED = 5
 
 
-def hosting_summary(answer: HostingRecord) -> str:
-    lines = [*opening_lines(answer), "", *(f"  {name:<16} {value}" for name, value in _figures(answer))]
-    decided = decisions(answer.to_instance(), answer.solution) if answer.solution else []
-    for paragraph in filter(None, (_bottlenecks(answer), *decided, *remarks(answer))):
-        lines += ["", *wrap(paragraph, WIDTH)]
-    if answer.infeasibility:
-        lines += explanation_lines(answer.infeasibility)
-    return "\n".join(map(printable, lines))
-
-
-def _figures(answer: HostingRecord) -> Iterator[tuple[str, str]]:
+def hosting_figures(answer: HostingRecord) -> Iterator[tuple[str, str]]:
     for site in answer.sites:
         if site.size_mw is not None:
             yield named("bus", site.bus), f"{round(site.size_mw, 6):.5g} MW"
@@ -33,7 +19,7 @@ def _figures(answer: HostingRecord) -> Iterator[tuple[str, str]]:
     yield "seconds", f"{answer.seconds:.2f}"
 
 
-def _bottlenecks(answer: HostingRecord) -> str | None:
+def bottlenecks(answer: HostingRecord) -> str | None:
     new = {site.generator for site in answer.sites}
     gains: dict[tuple[str, str], float] = {}
     for limit in answer.sensitivities.binding_limits if answer.sensitivities else []:

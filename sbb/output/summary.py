@@ -7,24 +7,31 @@ from instances.model.instance import Instance
 from instances.schema.wording import named
 from sbb.analysis.records import Explanation
 from sbb.output.decisions import decisions
+from sbb.output.hosting_summary import bottlenecks, hosting_figures
 from sbb.output.overview import Overview
 from sbb.output.phrases import activation, amount, percent, period_name, printable, reading, start_verdict
-from sbb.output.record import ResultRecord
+from sbb.output.record import HostingRecord, ResultRecord
 from sbb.output.verdict import WIDTH, opening_lines, remarks
 
 MOST_CHANGES_SHOWN = 5
 
 
 def summary(result: ResultRecord) -> str:
-    lines = [*opening_lines(result), ""]  # the log has shown the other notes already
-    lines += [f"  {name:<16} {value}" for name, value in _figures(result)]
+    """A question of hosting has figures and findings of its own, and no cost."""
     decided = decisions(result.to_instance(), result.solution) if result.solution else []
-    for paragraph in filter(None, (activation(result), *decided, start_verdict(result), *remarks(result))):
+    if isinstance(result, HostingRecord):
+        figures, findings, overview = hosting_figures(result), [bottlenecks(result), *decided], None
+    else:
+        figures, findings = _figures(result), [activation(result), *decided, start_verdict(result)]
+        overview = result.overview
+    lines = [*opening_lines(result), ""]  # the log has shown the other notes already
+    lines += [f"  {name:<16} {value}" for name, value in figures]
+    for paragraph in filter(None, (*findings, *remarks(result))):
         lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
-    if overview := result.overview:
+    if overview:
         lines += _overview_lines(result.to_instance(), overview)
     if result.infeasibility:
-        lines += explanation_lines(result.infeasibility)
+        lines += _explanation_lines(result.infeasibility)
     return "\n".join(map(printable, lines))
 
 
@@ -56,7 +63,7 @@ def _overview_lines(instance: Instance, overview: Overview) -> Iterator[str]:
             yield f"  {row.reason:<16} {reading(row.value, row.unit)}{where}, in {period_name(instance, row.period)}"
 
 
-def explanation_lines(explanation: Explanation) -> Iterator[str]:
+def _explanation_lines(explanation: Explanation) -> Iterator[str]:
     for paragraph in filter(None, (explanation.summary, explanation.flexibility)):
         yield from ["", *wrap(paragraph, WIDTH)]
     if explanation.reliefs:
