@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from sbb.options import Options
     from sbb.planning.exchange import exchange_range
     from sbb.planning.hosting import hosting
+    from sbb.planning.hosting_map import hosting_map
     from sbb.pyomo_model import to_pyomo
     from sbb.result import Result
     from sbb.solving import solve
@@ -54,6 +55,7 @@ __all__ = [
     "generate",
     "generate_family",
     "hosting",
+    "hosting_map",
     "read",
     "solve",
     "to_pyomo",
@@ -70,6 +72,7 @@ _HOMES = dict.fromkeys(__all__, "instances.model.instance") | {
     "generate": "sbb.experiments.generation.generating",
     "generate_family": "sbb.experiments.generation.generating",
     "hosting": "sbb.planning.hosting",
+    "hosting_map": "sbb.planning.hosting_map",
     "read": "instances.readers.dispatch",
     "solve": "sbb.solving",
     "to_pyomo": "sbb.pyomo_model",

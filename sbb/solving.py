@@ -71,6 +71,7 @@ def run(
     started: float,
     *,
     analyse: bool = True,
+    explain: bool = True,
     outputs: int = 1,
     callback: Callback | None = None,
     heuristic: Callable[[Formulation, Deadline], Outcome] | None = None,
@@ -78,6 +79,7 @@ def run(
     """`started` is the time.monotonic() at which the time limit began. It leaves time to write so many `outputs`.
 
     A `heuristic` takes the place of the search. Its point is checked and priced like any other.
+    Without `explain`, a proof of infeasibility is followed by no search for reliefs.
     """
     from sbb.runtime.driver import run_search
     from sbb.runtime.proof.destination import Destination
@@ -122,7 +124,7 @@ def run(
         if events.asked_to_stop:
             outcome = replace(outcome, stopped_by="interrupt")
         log.finish(outcome.final)
-        if analyse and outcome.stopped_by != "interrupt":
+        if analyse and outcome.stopped_by != "interrupt" and (explain or outcome.point):
             analyses = _analyse(
                 formulation, outcome, options.local_solver, budget.analysis_deadline(instance), grace, log
             )

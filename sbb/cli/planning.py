@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import click
 
+from instances.errors import InputError
 from sbb.cli import INTERRUPTED
 from sbb.cli.files import guard_outputs, input_paths
 from sbb.cli.flags import checkpoint_flag, question_flags, reading_flags, take_options
@@ -29,9 +30,19 @@ def _guard(outputs: list[Any], plot: str | None, inputs: list[str | None], flags
     guard_outputs([*outputs, plot], input_paths(inputs, flags))
 
 
+def _finish(answer: Any, output: str | None, plot: str | None, default_name: str, quiet: bool) -> int:
+    """Writes and prints a map or a range, and returns the exit code."""
+    try:
+        write_outputs([Output(plot, answer.write_plot)], Output(output, answer.write_csv), default_name)
+    finally:
+        click.echo(("" if quiet else "\n") + str(answer))
+    return INTERRUPTED if answer.interrupted else 0
+
+
 @click.command()
 @click.argument("source", metavar="INPUT")
-@click.option("--at", required=True, metavar="BUS,...", help="The sites, by their buses' ids or names.")
+@click.option("--at", required=True, metavar="BUS,...", help="The sites, by their buses' ids or names, or all.")
+@click.option("--each", is_flag=True, help="Make a map: what each of those buses can take alone.")
 @click.option(
     "--site-profile",
     metavar="SHARES",
@@ -46,7 +57,9 @@ def _guard(outputs: list[Any], plot: str | None, inputs: list[str | None], flags
     show_default=True,
     help="Whether wind, solar, storage and loads carry on as they are, or make room.",
 )
-@click.option("-o", "--output", metavar="OUT.json", help="Write the answer here, with its operating point.")
+@click.option(
+    "-o", "--output", metavar="FILE", help="Write the answer here: as JSON with its operating point, or a map as CSV."
+)
 @click.option("--report", metavar="REPORT.html", help="Write the report of that operating point here.")
 @_plot_flag
 @checkpoint_flag
@@ -57,6 +70,7 @@ def hosting(
     started: float,
     source: str,
     at: str,
+    each: bool,
     site_profile: str | None,
     power_factor: float,
     max_mw: float | None,
@@ -67,14 +81,24 @@ def hosting(
     **flags: Any,
 ) -> int:
     """Find the most new generation that some buses can take."""
-    from sbb.planning.hosting import Question
+    from sbb.planning.hosting import Premises, Question
+    from sbb.planning.hosting_map import find_map
+    from sbb.planning.sites import find_buses
 
     options = take_options(flags)
+    if each and report is not None:
+        raise InputError("--report shows one operating point, and a map has one for each bus; draw it with --plot.")
+    if each and output is not None and output.lower().endswith((".json", ".gz", ".xlsx")):
+        raise InputError(f"{output}: a map is written as CSV; end its name in .csv.")
     budget = Budget(started, options.time_limit, outputs=1 + (report is not None))
     instance = budget.read(lambda: _read(source, flags))
-    question = Question(instance, at, site_profile, power_factor, max_mw, existing)
+    premises = Premises.of(instance, site_profile, power_factor, max_mw, existing)
     table = site_profile if site_profile and os.path.exists(site_profile) else None
     _guard([output, report, options.checkpoint], plot, [source, table], flags)
+    if each:
+        with Watch():
+            return _finish(find_map(instance, at, premises, options, started), output, plot, "map.csv", options.quiet)
+    question = Question(premises, find_buses(instance, at, with_references=False))
     with Watch() as watch:
         answer = question.answer(options, started, budget.outputs)
         try:
@@ -106,9 +130,4 @@ def exchange_range(
     instance = Budget(started, options.time_limit).read(lambda: _read(source, flags))
     _guard([output], plot, [source], flags)
     with Watch():
-        answer = find_range(instance, directions, options, started)
-        try:
-            write_outputs([Output(plot, answer.write_plot)], Output(output, answer.write_csv), "range.csv")
-        finally:
-            click.echo(("" if options.quiet else "\n") + str(answer))
-    return INTERRUPTED if answer.interrupted else 0
+        return _finish(find_range(instance, directions, options, started), output, plot, "range.csv", options.quiet)

@@ -33,7 +33,7 @@ def write_hosting_plot(result: HostingRecord, path: str | os.PathLike[str]) -> N
     by_site, by_bus = figure.subplots(1, 2, width_ratios=(2, 3))
     hosted = [size or 0.0 for _, size in sizes]
     verdict = f"{amount(sum(hosted))} MW can be hosted" if result.solution else f"no feasible point ({result.status})"
-    _title(figure, f"{result.instance}: {qualified(verdict, result)}")
+    add_title(figure, f"{result.instance}: {qualified(verdict, result)}")
     labels = [*(printable(f"bus {bus}") for bus, _ in sizes), "together"]
     bars = by_site.barh(range(len(labels)), [*hosted, sum(hosted)], color=[ORANGE] * len(sizes) + [BLUE], height=0.6)
     by_site.bar_label(bars, fmt="{:.3f}", padding=3)
@@ -79,7 +79,7 @@ def write_range_plot(name: str, regions: Sequence[Region], path: str | os.PathLi
     side = 6.0 if len(shown) == 1 else 3.4
     figure = Figure(figsize=(side * 1.15 * columns, side * 0.85 * rows + 0.9), layout="constrained")
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
-    _title(figure, f"{name}: what can be drawn from the grid")
+    add_title(figure, f"{name}: what can be drawn from the grid")
     for axes, region in zip(panels, shown, strict=False):
         corners = np.array(region.corners)
         points = np.array(region.points)
@@ -110,5 +110,5 @@ def _keep_a_scale(axes: Any, points: list[complex]) -> None:
         axes.autoscale_view()
 
 
-def _title(figure: Figure, text: str) -> None:
+def add_title(figure: Figure, text: str) -> None:
     figure.suptitle(printable(text), x=0.01, ha="left", fontweight="bold", parse_math=False)

@@ -12,7 +12,6 @@ from functools import partial
 from typing import Any, Protocol
 
 from instances.arrays import Floats
-from instances.deadline import Deadline
 from instances.model.instance import Instance
 from sbb.checking import gap_is_closed
 from sbb.options import Options
@@ -23,6 +22,8 @@ from sbb.output.phrases import amount
 from sbb.output.record import Milestone, finite
 from sbb.planning.fitting import fit_sizes, has_only_positions
 from sbb.planning.progress import SearchLog
+from sbb.planning.questions import has_only
+from sbb.planning.survey import deadline_of
 from sbb.result import Result
 from sbb.solving import run
 from sbb.start import load_start
@@ -52,7 +53,7 @@ class Posed(Protocol):
 
 def may_drop_periods(instance: Instance) -> bool:
     """Whether every feasible point stays feasible without some of its periods. A tap then only moves less."""
-    if {kind.table for kind in instance.devices()} - {"generators", "loads", "shunts", "dc_lines", "storage"}:
+    if not has_only(instance, "shunts", "dc_lines", "storage"):
         return False
     if any(store.charge_mw != 0 or store.discharge_mw != 0 for store in instance.storage):
         return False
@@ -62,12 +63,12 @@ def may_drop_periods(instance: Instance) -> bool:
 
 
 class CriticalPeriods:
-    def __init__(self, question: Posed, options: Options, started: float, outputs: int) -> None:
+    def __init__(self, question: Posed, options: Options, started: float, outputs: int, explain: bool) -> None:
         self._question = question
         self._options = options
         self._started = started
-        self._outputs = outputs
-        self._deadline = Deadline(options.time_limit and started + options.time_limit - time.monotonic())
+        self._run_search = partial(run, started=started, outputs=outputs, explain=explain)
+        self._deadline = deadline_of(options, started)
         self._results: list[Result] = []
         self._bound = -float("inf")  # on the cost of the whole horizon
         self._log = SearchLog(started, options.quiet)
@@ -116,7 +117,7 @@ class CriticalPeriods:
         solver = self._options.registry.local_solver(self._options.local_solver)
         heuristic = partial(fit_sizes, question.shares, sizes, solver, self._started, self._log.begin)
         options = replace(self._options, quiet=True)
-        result = run(question.instance, options, None, self._started, outputs=self._outputs, heuristic=heuristic)
+        result = self._run_search(question.instance, options, None, heuristic=heuristic)
         self._results.append(result)
         return result if result.solution or result.stopped_by in ("interrupt", "time_limit") else None
 
@@ -130,9 +131,7 @@ class CriticalPeriods:
         self._log.begin(activity)
         options = replace(self._options, quiet=True, **changes)
         seed = load_start(instance, start) if start and start.solution else None
-        result = run(
-            instance, options, seed, self._started, analyse=analyse, outputs=self._outputs, callback=self._log.update
-        )
+        result = self._run_search(instance, options, seed, analyse=analyse, callback=self._log.update)
         self._results.append(result)
         if instance is self._question.instance and result.bound is not None:
             self._bound = max(self._bound, result.bound)

@@ -4,10 +4,8 @@ For a direction θ, one search maximises P·cos θ + Q·sin θ. Its point lies i
 no point of the region passes. The region need not be convex, so nothing is known of the places between the points.
 """
 
-import math
 import os
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from textwrap import wrap
@@ -17,34 +15,30 @@ import numpy as np
 
 from instances.arrays import per_period
 from instances.atomic import write_atomically
-from instances.check.feasibility import match_rows
-from instances.deadline import Deadline
 from instances.errors import InputError
-from instances.model.instance import Cost, Instance, Unserved
+from instances.model.instance import Instance, Unserved
 from instances.model.periods import keep_periods
-from instances.model.solution import Solution
 from instances.schema.wording import listed
 from sbb.options import Options
 from sbb.output.log import say_before_run
 from sbb.output.phrases import amount, counted, period_name, printable
+from sbb.output.record import finite
 from sbb.output.table import Table
 from sbb.output.verdict import WIDTH, assumption_lines, qualified
+from sbb.planning.direction import Reach, search_direction, unit
 from sbb.planning.progress import SearchLog
 from sbb.planning.questions import grid_links, links_periods, open_limits, read_network, without_costs
-from sbb.result import Result
+from sbb.planning.survey import Ending, Survey, Task, deadline_of
 from sbb.runtime.budget import Budget
 from sbb.runtime.signals import handling_signals
 from sbb.runtime.watch import Watch
-from sbb.solving import given, run
-from sbb.start import load_start
+from sbb.solving import given
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 COLUMNS = ("period", "direction_deg", "p_mw", "q_mvar", "bound", "status", "time")
 DIRECTIONS = range(3, 3601)  # fewer than three lines enclose nothing
-GENEROSITY = 2.0  # a search may take this many times an even share of the time that is left
-SHORTEST_SEARCH = 5.0  # seconds; many shorter ones would each end with nothing
 MOST_PERIODS_SHOWN = 24
 
 
@@ -58,7 +52,7 @@ class Support:
     status: str = "unknown"  # as in a result
 
     def along(self, power: complex) -> float:
-        return float((power * _unit(self.direction_deg).conjugate()).real)
+        return float((power * unit(self.direction_deg).conjugate()).real)
 
 
 @dataclass(frozen=True)
@@ -105,10 +99,13 @@ class ExchangeRange:
         claim = qualified(f"{closed} of {counted(len(supports), 'direction')} proved within the gap", self)
         unserved = wrap(" ".join(part.note() for part in self.unserved), WIDTH)
         lines = [f"{self.instance.name}: {claim}.", *unserved, *assumption_lines(self), ""]
-        rows = [(t + 1, *_extent(own)) for t, own in enumerate(self.periods) if _points(own)][:MOST_PERIODS_SHOWN]
+        rows = [(t + 1, *_extent(own)) for t, own in enumerate(self.periods[:MOST_PERIODS_SHOWN])]
         headings = ("period", "P found, MW", "P proved, MW", "Q found, Mvar", "Q proved, Mvar")
-        lines += Table(headings, rows).to_text(text_columns=1).splitlines() if rows else ["No feasible point is known."]
-        lines += [f"and {len(self.periods) - len(rows)} more periods"] * (len(self.periods) > len(rows) > 0)
+        if any(map(_points, self.periods)):
+            lines += Table(headings, rows).to_text(text_columns=1).splitlines()
+            lines += [f"and {counted(len(self.periods) - len(rows), 'more period')}"] * (len(self.periods) > len(rows))
+        else:
+            lines.append("No feasible point is known.")
         if infeasible := [t + 1 for t, own in enumerate(self.periods) if own[0].status == "infeasible"]:
             lines += ["", f"No operating point meets all limits in period {listed(infeasible)}; `sbb solve` says why."]
         return "\n".join(map(printable, lines))
@@ -139,7 +136,7 @@ def find_range(instance: Instance, directions: int, options: Options, started: f
         raise InputError(f"{instance.name} has no generator at a reference bus, so nothing stands for the grid")
     free = without_costs(instance)
     linked = links_periods(free)
-    notes = [f"P and Q are the total output of {listed(unit.id for unit in links)}. The input's costs do not count."]
+    notes = [f"P and Q are the total output of {listed(own.id for own in links)}. The input's costs do not count."]
     assumptions = [*open_limits(free)]
     if linked:
         assumptions.append("Each period's range holds on its own: the other periods adapt to it, and stay feasible.")
@@ -147,97 +144,79 @@ def find_range(instance: Instance, directions: int, options: Options, started: f
     ranked = [*(part.note() for part in free.unserved), *assumptions, *notes, *free.notes]
     free = free.model_copy(update={"assumptions": assumptions, "notes": list(dict.fromkeys(ranked))})
     say_before_run([free], options)
-    remaining = None if options.time_limit is None else started + options.time_limit - time.monotonic()
-    with Watch(Deadline(remaining)) as watch, SearchLog(started, options.quiet) as log:
-        searches = _Searches(options, watch, log, instance.periods * directions)
-        periods: list[list[Support]] = []
-        for t in range(instance.periods):
-            angles = [360 * k / directions for k in range(directions)]
-            if linked and periods and periods[0][0].status == "infeasible":
-                periods.append(periods[0])
-                continue
-            if watch.deadline.expired():
-                periods.append([Support(angle) for angle in angles])
-                continue
-            name = period_name(instance, t)
-            own, period = (free, t) if linked else (keep_periods(free, t + 1), 0)
-            periods.append(searches.around(own, period, angles, f"{name} of {instance.periods}"))
-            p_found, _, q_found, _ = _extent(periods[-1])
-            log.say(f"{name}: P {p_found}, Q {q_found}")
+    with Watch(deadline_of(options, started)) as watch, SearchLog(started, options.quiet) as log:
+        searches = _Directions(free, directions, linked, options, log)
+        Survey(searches, options, log, watch.deadline).run()
+    periods = [searches.supports(t) for t in range(instance.periods)]
     return ExchangeRange(instance, periods, free.notes, watch.interrupted, free.unserved, free.assumptions)
 
 
-class _Searches:
-    def __init__(self, options: Options, watch: Watch, log: SearchLog, count: int) -> None:
-        self._options = replace(options, quiet=True)
-        self._watch = watch
+class _Directions:
+    """One search for each period and direction. Every period gets one direction before any gets the next."""
+
+    def __init__(self, instance: Instance, count: int, linked: bool, options: Options, log: SearchLog) -> None:
+        self._instance = instance
+        self._linked = linked
+        self._options = options
         self._log = log
-        self._left = count
+        self._angles = [360 * k / count for k in range(count)]
+        periods = range(instance.periods)
+        # The most and the least P come first, since they show the size of the exchange, on which the gap depends.
+        order = sorted(range(count), key=lambda k: k not in (0, count // 2))
+        self._searches = [(t, k) for k in order for t in periods]
+        self._points: list[list[complex]] = [[] for _ in periods]
+        self._bounds = np.full((instance.periods, count), np.inf)
+        self._infeasible = np.zeros(instance.periods, dtype=bool)
+        self._demand = np.zeros(instance.periods)
+        for load in instance.loads:
+            self._demand += np.hypot(per_period(load.p_mw, instance.periods), per_period(load.q_mvar, instance.periods))
+        self._waiting = [set(order) for _ in periods]
 
-    def around(self, instance: Instance, period: int, angles: list[float], name: str) -> list[Support]:
-        supports = [Support(angle) for angle in angles]
-        found: list[tuple[complex, Solution]] = []
-        demand = sum(
-            abs(complex(*(per_period(own, instance.periods)[period] for own in (load.p_mw, load.q_mvar))))
-            for load in instance.loads
-        )
-        self._left -= len(angles)
-        for k, support in enumerate(supports):
-            if self._watch.deadline.expired():
-                break
-            self._log.begin(f"{name}, direction {k + 1} of {len(angles)}")
-            best = max(found, key=lambda pair: support.along(pair[0]), default=None)
-            scale = max([demand, *(abs(power) for power, _ in found)])
-            priced = _priced(instance, period, support.direction_deg)
-            result = self._search(priced, best[1] if best else None, scale, self._left + len(angles) - k)
-            if result.status == "infeasible":
-                return [replace(own, status="infeasible") for own in supports]
-            if result.solution:
-                found.append((_exchange(instance, result.solution, period), result.solution))
-            bound = None if result.bound is None else 0.0 - result.bound
-            supports[k] = replace(support, bound=bound, status=result.status)
-        return list(_with_best_points(supports, [power for power, _ in found]))
+    def __len__(self) -> int:
+        return len(self._searches)
 
-    def _search(self, instance: Instance, start: Solution | None, scale: float, searches_left: int) -> Result:
-        """P·cos + Q·sin is near 0 in some directions, where a relative gap would mean nothing."""
-        options = replace(self._options, abs_gap=max(self._options.abs_gap, self._options.gap * scale))
-        if math.isfinite(remaining := self._watch.deadline.remaining):
-            share = max(remaining * GENEROSITY / searches_left, SHORTEST_SEARCH)
-            options = replace(options, time_limit=max(min(share, remaining), 0.0))
-        seed = load_start(instance, start) if start else None
-        return run(instance, options, seed, time.monotonic(), analyse=False, callback=self._log.update)
+    def name(self, index: int) -> str:
+        t, k = self._searches[index]
+        return f"{period_name(self._instance, t)} of {self._instance.periods}, direction {k + 1} of {len(self._angles)}"
 
+    def task(self, index: int) -> Task[Reach] | None:
+        t, k = self._searches[index]
+        if self._support(t, k).status in ("optimal", "infeasible"):
+            return None
+        own, period = (self._instance, t) if self._linked else (keep_periods(self._instance, t + 1), 0)
+        return partial(search_direction, own, period, self._angles[k], self._scale(t))
 
-def _unit(direction_deg: float) -> complex:
-    angle = math.radians(direction_deg)
-    return complex(round(math.cos(angle), 15), round(math.sin(angle), 15))  # so that the axes are exact
+    def take(self, index: int, finding: Reach) -> Ending:
+        t, k = self._searches[index]
+        self._infeasible[slice(None) if self._linked else t] |= finding.is_infeasible
+        if finding.power is not None:
+            self._points[t].append(finding.power)
+        if finding.bound is not None:
+            self._bounds[t, k] = min(self._bounds[t, k], finding.bound)
+        self._waiting[t].discard(k)
+        if not self._waiting[t]:
+            p_found, _, q_found, _ = _extent(self.supports(t))
+            self._log.say(f"{period_name(self._instance, t)}: P {p_found}, Q {q_found}")
+        return "ended" if not finding.is_cut_short else "empty" if finding.power is None else "cut short"
 
+    def supports(self, t: int) -> list[Support]:
+        return [self._support(t, k) for k in range(len(self._angles))]
 
-def _priced(instance: Instance, period: int, direction_deg: float) -> Instance:
-    """Its cost is −(P·cos + Q·sin) in that period."""
-    prices = np.zeros(instance.periods, dtype=complex)
-    prices[period] = -_unit(direction_deg) / instance.period_hours
-    costs = {"cost": Cost(linear=prices.real.tolist()), "q_cost": Cost(linear=prices.imag.tolist())}
-    links = {unit.id for unit in grid_links(instance)}
-    units = [unit.model_copy(update=costs) if unit.id in links else unit for unit in instance.generators]
-    return instance.model_copy(update={"generators": units})
+    def _scale(self, t: int) -> float:
+        return max([float(self._demand[t]), *map(abs, self._points[t])])
 
-
-def _exchange(instance: Instance, solution: Solution, period: int) -> complex:
-    links = {unit.id for unit in grid_links(instance)}
-    rows = [row for row in match_rows(instance, solution, "generators") if row.id in links]
-    return sum((complex(row.p_mw[period], row.q_mvar[period]) for row in rows), 0j)
-
-
-def _with_best_points(supports: list[Support], points: list[complex]) -> Iterator[Support]:
-    """A point that was found in one direction serves in all. It may pass a bound by the tolerance of the check."""
-    for support in supports:
-        if not points:
-            yield support
-            continue
-        best = max(points, key=support.along)
-        bound = None if support.bound is None else max(support.bound, support.along(best))
-        yield Support(support.direction_deg, best, bound, "optimal" if support.status == "optimal" else "feasible")
+    def _support(self, t: int, k: int) -> Support:
+        """A point that was found in one direction serves in all. It may pass a bound by the tolerance of the check."""
+        support = Support(self._angles[k])
+        bound = float(self._bounds[t, k])
+        if not self._points[t]:
+            return (
+                replace(support, status="infeasible") if self._infeasible[t] else replace(support, bound=finite(bound))
+            )
+        best = max(self._points[t], key=support.along)
+        bound = max(bound, support.along(best))
+        is_closed = bound - support.along(best) <= max(self._options.abs_gap, self._options.gap * self._scale(t))
+        return Support(support.direction_deg, best, finite(bound), "optimal" if is_closed else "feasible")
 
 
 def _points(supports: list[Support]) -> list[complex]:

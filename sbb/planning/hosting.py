@@ -4,10 +4,11 @@ import math
 import os
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import Any, get_args
+from typing import Any, Self, get_args
 
 import numpy as np
 
@@ -16,23 +17,25 @@ from instances.errors import InputError
 from instances.model.instance import Bus, Cost, Generator, Id, Instance
 from instances.model.periods import select_periods
 from instances.schema.fields import show
-from instances.schema.wording import listed, suggestion
+from instances.schema.wording import listed
 from sbb.analysis.remarks import PRICE_STORAGE_LOSSES
 from sbb.options import Options
 from sbb.output.record import Existing, Site
 from sbb.planning.critical_periods import CriticalPeriods, may_drop_periods
 from sbb.planning.existing import made_firm, restraining_limits, what_yields
-from sbb.planning.questions import grid_links, open_limits, read_network, without_costs
+from sbb.planning.questions import grid_links, open_limits, read_network, unused_id, without_costs
 from sbb.planning.site_profile import ProfileSource, read_profile
+from sbb.planning.sites import Sites, find_buses
 from sbb.result import Hosting, Result
 from sbb.runtime.budget import Budget
+from sbb.runtime.callback import Callback
 from sbb.runtime.signals import handling_signals
 from sbb.solving import given, run
 
 
 def hosting(
     instance: Instance | str | os.PathLike[str],
-    at: Iterable[Id] | Id,
+    at: Sites,
     options: Options | None = None,
     *,
     profile: "ProfileSource | None" = None,
@@ -56,21 +59,29 @@ def hosting(
     budget = Budget(time.monotonic(), options.time_limit)
     with handling_signals():
         loaded = budget.read(partial(read_network, instance))
-        return Question(loaded, at, profile, power_factor, max_mw, existing).answer(options, budget.started)
+        premises = Premises.of(loaded, profile, power_factor, max_mw, existing)
+        return Question(premises, find_buses(loaded, at, with_references=False)).answer(options, budget.started)
 
 
-class Question:
-    """The instance with a new unit at each site."""
+@dataclass(frozen=True, eq=False)
+class Premises:
+    """All of a question but its sites."""
 
-    def __init__(
-        self,
+    network: Instance  # without costs, and with what is firm held still
+    shares: Floats  # of its size that a site produces in each period
+    slope: float  # the most Q that a site has for each unit of P
+    max_mw: float | None
+    existing: Existing
+
+    @classmethod
+    def of(
+        cls,
         instance: Instance,
-        at: Iterable[Id] | Id,
         profile: "ProfileSource | None",
         power_factor: float,
         max_mw: float | None,
         existing: Existing,
-    ) -> None:
+    ) -> Self:
         if existing not in get_args(Existing):
             raise InputError(f"existing is {show(existing)}; give 'firm' or 'flexible'")
         if not _is_number(power_factor) or not 0 < power_factor <= 1:
@@ -78,18 +89,42 @@ class Question:
         if max_mw is not None and not (_is_number(max_mw) and 0 < max_mw < math.inf):
             raise InputError(f"the most for one site is {show(max_mw)}; give a positive number of MW")
         notes: list[str] = []
-        self.shares = np.ones(instance.periods) if profile is None else read_profile(profile, instance, notes)
-        self._buses = _find_buses(instance, at)
-        self._slope = math.tan(math.acos(power_factor))
-        self._keys = [_unused_id(f"new at {name}", instance) for name in self._buses]
-        self.caps = [max_mw] * len(self._buses)
-        self._existing = existing
+        shares = np.ones(instance.periods) if profile is None else read_profile(profile, instance, notes)
         network = without_costs(instance)
         if existing == "firm":
             network = made_firm(network)
-        assumptions = [*self._assumptions(network, profile is not None, power_factor), *network.assumptions]
-        notes = ["The cost is minus the MW hosted. The input's own costs do not count.", *notes, *network.notes]
-        self._network = network.model_copy(update={"assumptions": assumptions, "notes": notes})
+        assumptions = [*_assumptions(network, profile is not None, power_factor), *network.assumptions]
+        notes = ["The input's own costs do not count.", *notes, *network.notes]
+        network = network.model_copy(update={"assumptions": assumptions, "notes": notes})
+        return cls(network, shares, math.tan(math.acos(power_factor)), max_mw, existing)
+
+
+def _assumptions(instance: Instance, has_profile: bool, power_factor: float) -> Iterator[str]:
+    output = "follows the profile" if has_profile else "produces its size" + " in every period" * (instance.periods > 1)
+    reactive = f"at a power factor of at least {power_factor:g}" if power_factor < 1 else "with no reactive power"
+    yield f"Each new unit {output}, {reactive}."
+    links = grid_links(instance)
+    if capped := [unit.id for unit in links if per_period(unit.pmin_mw, instance.periods, -np.inf).min() >= 0]:
+        yield (
+            f"The grid takes no exports, since the minimum output of {listed(capped)} is not negative. "
+            "A row of type 'grid' in the units table can lower it."
+        )
+    yield from what_yields(instance)
+    yield from open_limits(instance)
+
+
+class Question:
+    """The instance with a new unit at each site."""
+
+    def __init__(self, premises: Premises, buses: dict[Id, Bus]) -> None:
+        network = premises.network
+        self._network = network.model_copy(update={"notes": ["The cost is minus the MW hosted.", *network.notes]})
+        self._buses = buses
+        self._slope = premises.slope
+        self._existing = premises.existing
+        self._keys = [unused_id(f"new at {name}", network) for name in buses]
+        self.shares = premises.shares
+        self.caps = [premises.max_mw] * len(buses)
         self.instance = self._with_sites(self._network, self.shares, self.caps)
 
     def _with_sites(self, network: Instance, shares: Floats, caps: Sequence[float | None]) -> Instance:
@@ -139,28 +174,15 @@ class Question:
         earnings = (-np.dot(unit.cost.linear, row.p_mw) for unit, row in zip(units, rows, strict=True) if unit.cost)
         return [max(float(own) * self._network.period_hours, 0.0) for own in earnings]
 
-    def _assumptions(self, instance: Instance, has_profile: bool, power_factor: float) -> Iterator[str]:
-        output = (
-            "follows the profile" if has_profile else "produces its size" + " in every period" * (instance.periods > 1)
-        )
-        reactive = f"at a power factor of at least {power_factor:g}" if self._slope else "with no reactive power"
-        yield f"Each new unit {output}, {reactive}."
-        links = grid_links(instance)
-        if capped := [unit.id for unit in links if per_period(unit.pmin_mw, instance.periods, -np.inf).min() >= 0]:
-            yield (
-                f"The grid takes no exports, since the minimum output of {listed(capped)} is not negative. "
-                "A row of type 'grid' in the units table can lower it."
-            )
-        yield from what_yields(instance)
-        yield from open_limits(instance)
-
-    def answer(self, options: Options, started: float, outputs: int = 1) -> Hosting:
+    def answer(
+        self, options: Options, started: float, outputs: int = 1, explain: bool = True, callback: Callback | None = None
+    ) -> Hosting:
         # A checkpoint, a saved proof and a limit on nodes or solves belong to one search.
         one_search = any((options.checkpoint, options.proof, options.node_limit, options.solve_limit))
         if self.instance.periods > 1 and may_drop_periods(self._network) and not one_search:
-            result = CriticalPeriods(self, options, started, outputs).solve()
+            result = CriticalPeriods(self, options, started, outputs, explain).solve()
         else:
-            result = run(self.instance, options, None, started, outputs=outputs)
+            result = run(self.instance, options, None, started, explain=explain, outputs=outputs, callback=callback)
         parts = zip(self._buses, self._keys, self.sizes(result), strict=True)
         sites = [Site(bus=bus, generator=key, size_mw=size) for bus, key, size in parts]
         hosted, bound = (None if value is None else 0.0 - value for value in (result.objective, result.bound))
@@ -172,33 +194,5 @@ class Question:
         return Hosting(**fields, hosting_mw=hosted, bound_mw=bound, sites=sites, existing=self._existing)
 
 
-def _unused_id(key: str, instance: Instance) -> str:
-    while any(str(unit.id) == key for unit in instance.generators):
-        key += "'"
-    return key
-
-
 def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
-
-
-def _find_buses(instance: Instance, at: Iterable[Id] | Id) -> dict[Id, Bus]:
-    """By the id that the user means: a bus's own, one merged into it, or else that of the bus with this name."""
-    words = at.split(",") if isinstance(at, str) else list(at) if isinstance(at, Iterable) else [at]
-    known = {str(key): (key, bus) for bus in instance.buses for key in (bus.id, *bus.merged)}
-    found: dict[Id, Bus] = {}
-    for word in filter(None, (str(word).strip() for word in words)):
-        matches = [known[word]] if word in known else [(bus.id, bus) for bus in instance.buses if bus.name == word]
-        if len(matches) > 1:
-            raise InputError(f"--at: buses {listed(key for key, _ in matches)} all have the name {word!r}; give an id")
-        if not matches:
-            nearest = suggestion(word, [*known, *(bus.name for bus in instance.buses if bus.name)])
-            remedy = f"did you mean {nearest}?" if nearest else f"it has {listed(known)}"
-            raise InputError(f"--at: {instance.name} has no bus {show(word)}; {remedy}")
-        [(key, bus)] = matches
-        if key in found:
-            raise InputError(f"--at names bus {key} twice; name it once")
-        found[key] = bus
-    if not found:
-        raise InputError("--at names no bus; give one or more, such as --at 18,33")
-    return found

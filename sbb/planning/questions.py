@@ -15,6 +15,7 @@ from instances.readers.objective import DEFAULT_LOSS_PRICE_NOTE
 from instances.schema.setting import branch_ids
 from instances.schema.wording import listed
 
+_ALWAYS_LISTED = ("buses", "branches", "generators", "loads", "period_labels", "notes", "assumptions", "unserved")
 _COSTS = ("cost", "q_cost")
 _FEES = ("fee", "startup_cost", "shutdown_cost", "move_cost", "cycle_cost", "linear_cost")
 
@@ -79,6 +80,27 @@ def grid_links(instance: Instance) -> list[Generator]:
 def is_consumer(unit: Generator) -> bool:
     """Dispatchable loads, and pandapower's storage in one period, are listed among the generators."""
     return (unit.pmax_mw == 0 and unit.pmin_mw != 0) or bool(re.fullmatch(r"(load|storage) \d+", str(unit.id)))
+
+
+def has_only(instance: Instance, *tables: str) -> bool:
+    """Whether it lists nothing but a network with generators and loads, and these tables.
+
+    A short cut names what it can handle, so that whatever is added to instances later turns it off.
+    """
+    listed_fields = {name for name, value in instance if isinstance(value, list) and value}
+    return listed_fields <= {*_ALWAYS_LISTED, *tables}
+
+
+def has_rules(unit: Generator) -> bool:
+    """Whether anything but its four limits restricts it."""
+    return bool(unit.commitment or unit.pq) or unit.profile is not None or unit.ramp_mw_per_hour is not None
+
+
+def unused_id(key: str, instance: Instance) -> str:
+    """For a new generator."""
+    while any(str(unit.id) == key for unit in instance.generators):
+        key += "'"
+    return key
 
 
 def links_periods(instance: Instance) -> bool:

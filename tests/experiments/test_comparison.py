@@ -18,9 +18,9 @@ import sbb
 from instances.readers.json_format import to_document
 from sbb.experiments.comparison import ledger
 from sbb.experiments.comparison.trial import make_trial
-from sbb.experiments.side_by_side import SideBySide
 from sbb.runtime import driver
 from sbb.runtime.workers.cluster import ClusterCrew
+from sbb.runtime.workers.side_by_side import SideBySide
 from tests.search.processes import PATIENCE, wait_until
 from tests.search.test_parallel import POSIX, dask_cluster
 

@@ -14,11 +14,11 @@ import pytest
 import sbb
 from instances.deadline import Deadline
 from instances.formulation import Formulation
-from sbb.experiments.side_by_side import SideBySide
 from sbb.runtime.driver import run_search
 from sbb.runtime.workers import pool
 from sbb.runtime.workers.local import LocalWorkers
 from sbb.runtime.workers.pool import Pool, WorkerFrozenError
+from sbb.runtime.workers.side_by_side import SideBySide
 from tests.search.processes import PATIENCE, wait_until
 from tests.search.test_parallel import (  # noqa: F401
     CASE,

@@ -19,13 +19,13 @@ from sbb.experiments.comparison.rows import Row, as_table, make_rows
 from sbb.experiments.comparison.summary import Summary
 from sbb.experiments.comparison.text import comparison_text, trial_phrase
 from sbb.experiments.comparison.trial import Trial, make_trial
-from sbb.experiments.side_by_side import SideBySide
 from sbb.options import Options
 from sbb.output.log import say, say_before_run
 from sbb.output.phrases import counted
 from sbb.output.pictures import picture_format
 from sbb.output.table import Table
 from sbb.runtime.lock import exclusive_use
+from sbb.runtime.workers.side_by_side import SideBySide
 from sbb.solving import given
 from sbb.start import StartSource, load_start
 

@@ -17,11 +17,11 @@ from sbb.experiments.regression.history import Effort, History, Key, Night
 from sbb.experiments.regression.junit import Verdict
 from sbb.experiments.regression.runs import Measured, contradictions, falls, measure, regressions
 from sbb.experiments.regression.trials import Trial, run_trial
-from sbb.experiments.side_by_side import LOOK_EVERY, SideBySide
 from sbb.options import Options
 from sbb.output.phrases import counted
 from sbb.registry import SHIPPED, Registry
 from sbb.runtime.signals import tell_listeners
+from sbb.runtime.workers.side_by_side import LOOK_EVERY, SideBySide
 
 Job = Callable[[], Measured | Trial]
 TRIALS_PER_LINE = 200

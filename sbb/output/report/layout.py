@@ -1,12 +1,15 @@
-"""Places buses in the plane so that distances on the page follow distances in the network."""
+"""Places buses in the plane: on their coordinates, or so that distances on the page follow those in the network."""
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.csgraph import laplacian, shortest_path
+from scipy.sparse.linalg import spsolve
 from scipy.spatial.distance import cdist
 
 from instances.arrays import Floats, Indices
+from instances.model.instance import Instance
 
+LEAST_PLACED = 0.25  # the share of the buses that need places of their own, for a drawing to follow coordinates
 PIVOTS = 50
 MOST_BUSES_REFINED = 1200
 REFINEMENTS = 120
@@ -39,4 +42,30 @@ def _refine(points: Floats, hops: Floats) -> Floats:
     for _ in range(REFINEMENTS):
         share = pull / np.maximum(cdist(points, points), 1e-9)
         points = inverse @ (share.sum(axis=1)[:, None] * points - share @ points)
+    return points
+
+
+def bus_places(instance: Instance) -> tuple[Floats, bool]:
+    """By bus, x to the right and y upward, on one scale; and whether they follow the buses' own coordinates."""
+    buses = instance.buses
+    index = {bus.id: k for k, bus in enumerate(buses)}
+    fr = np.array([index[branch.from_bus] for branch in instance.branches], dtype=np.intp)
+    to = np.array([index[branch.to_bus] for branch in instance.branches], dtype=np.intp)
+    stated = [bus.coordinates for bus in buses if bus.coordinates]
+    if len(set(stated)) < max(2, len(buses) * LEAST_PLACED):
+        return place(len(buses), fr, to), False
+    points = np.array([bus.coordinates or (np.nan, np.nan) for bus in buses])
+    if (np.abs(stated) <= (180, 90)).all():  # degrees of longitude shrink towards the poles
+        points[:, 0] *= max(np.cos(np.radians(np.nanmean(points[:, 1]))), 0.2)
+    return _between_neighbours(points - np.nanmean(points, axis=0), fr, to), True
+
+
+def _between_neighbours(points: Floats, fr: Indices, to: Indices) -> Floats:
+    """A bus without coordinates lies at the mean of its neighbours, or else in the middle, which is the origin."""
+    missing = np.isnan(points[:, 0])
+    if missing.any():
+        graph = sparse.csr_array((np.ones(len(fr)), (fr, to)), shape=(len(points),) * 2)
+        rows = sparse.csr_array(laplacian(graph + graph.T))[missing]
+        among = rows[:, missing] + 1e-9 * sparse.eye_array(missing.sum())
+        points[missing] = spsolve(sparse.csc_array(among), -rows[:, ~missing] @ points[~missing])
     return points

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, Protocol, Self, TypeVar
 
+from instances.deadline import Deadline
 from instances.errors import InputError
 from sbb.runtime.watch import Watch
 from sbb.runtime.workers.pool import Pool, WorkerFrozenError, WorkerLostError, core_count
@@ -30,11 +31,13 @@ class Crew(Protocol):
 
 
 class SideBySide:
-    """Within a `with` block, a stop signal ends the runs that have begun, and no other begins."""
+    """Within a `with` block, a stop signal or the deadline ends the runs that have begun, and no other begins."""
 
-    def __init__(self, most_runs: int, workers: int | None, scheduler: str | None = None) -> None:
+    def __init__(
+        self, most_runs: int, workers: int | None, scheduler: str | None = None, deadline: Deadline | None = None
+    ) -> None:
         """By default there is one worker for each core. With one worker, this process does the runs itself."""
-        self._watch = Watch()
+        self._watch = Watch(deadline)
         self._crew: Crew | None = None
         if scheduler is not None:
             from sbb.runtime.workers.cluster import ClusterCrew
@@ -56,6 +59,9 @@ class SideBySide:
     def has_workers(self) -> bool:
         return self._crew is not None
 
+    def size(self) -> int:
+        return self._crew.size() if self._crew else 0
+
     @property
     def interrupted(self) -> bool:
         return self._watch.interrupted
@@ -67,7 +73,7 @@ class SideBySide:
         waiting = deque(range(len(work)))
         running: dict[Future[Value], int] = {}
         losses: Counter[int] = Counter()
-        while (waiting or running) and not self.interrupted:
+        while (waiting or running) and not self._watch.deadline.expired():
             while self._crew and waiting and len(running) < self._crew.size():
                 beginning(index := waiting.popleft())
                 running[self._crew.submit(work[index])] = index
