@@ -35,7 +35,7 @@ class Diving:
         if problem.controls:
             self._region = self._region.fixed(problem.controls.variables, box.lower)
         schedules = np.concatenate([own.schedule.index for own in formulation.devices() if own.schedule])
-        self._decided = problem.binary & np.isin(problem.groups, problem.groups[schedules])
+        self._decided = np.isin(np.arange(problem.size), schedules)
         starts = np.concatenate([unit.schedule.startup.index for unit in formulation.committed_units()])
         self._rounded = np.unique(self._master.column[np.setdiff1d(schedules, starts)])  # starts follow from states
         self._seeds = [problem.point_in(seed, state) for state in range(len(problem.states))]

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from instances.arrays import Floats
 from instances.check.feasibility import TOLERANCE
+from instances.devices.constraint_rows import ConstraintRows, quantities, rule_of
 from instances.devices.contract import Device
 from instances.devices.fleet import Fleet, identical_units
 from instances.devices.generator import CommittedGenerator
@@ -37,11 +38,17 @@ class Formulation:
         }
         add_tap_changers(model)
         add_switches(model)
+        named = {(table, own.owner.id): own for table, devices in self.tables.items() for own in devices}
+        for term in (term for constraint in instance.constraints for term in constraint.terms):
+            if device := named.get((term.table, term.id)):
+                model.expect_in_rows(device.owner, rule_of(term.field))
         # The rows come after this, because those with a binary or an epigraph need finite limits.
         model.make_finite()
-        self.fleets = [Fleet(units) for units in identical_units(self.committed_units())] if ranked else []
+        self.fleets = [Fleet(units) for units in self._identical_units()] if ranked else []
         for device in self.devices():
             device.constrain(model)
+        quantity = quantities(model, named)
+        self.constraints = [ConstraintRows(own, model, quantity) for own in instance.constraints if own.has_limit]
         self._stated_rows = sum(len(tag.index) for tag in model.tags if tag.block == "row")
         tags_of = defaultdict(list)
         for tag in model.tags:
@@ -62,6 +69,9 @@ class Formulation:
     def committed_units(self) -> list[CommittedGenerator]:
         return [device for device in self.devices() if isinstance(device, CommittedGenerator)]
 
+    def _identical_units(self) -> list[list[CommittedGenerator]]:
+        return identical_units(self.committed_units(), self.instance.constraints)
+
     def decided_box(self, x: Floats) -> Box:
         """Fixes the binaries as in x, and states their effect as limits."""
         binary = self.problem.binary
@@ -75,7 +85,7 @@ class Formulation:
         return Box(lower, upper)
 
     def ranked(self) -> "Formulation":
-        return Formulation(self.instance, ranked=True) if identical_units(self.committed_units()) else self
+        return Formulation(self.instance, ranked=True) if self._identical_units() else self
 
     def disaggregated(self) -> "Formulation":
         """For a search that is split by period; see `instances.formulated.disaggregation`. Its points are longer."""

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
         Branch,
         Bus,
         Commitment,
+        Constraint,
         Cost,
         DcLine,
         Flexibility,
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
         Load,
         Objective,
         Storage,
+        Term,
     )
     from instances.readers.dispatch import read
     from sbb.checking import check
@@ -38,6 +40,7 @@ __all__ = [
     "Branch",
     "Bus",
     "Commitment",
+    "Constraint",
     "Cost",
     "DcLine",
     "Flexibility",
@@ -49,6 +52,7 @@ __all__ = [
     "Options",
     "Result",
     "Storage",
+    "Term",
     "check",
     "compare",
     "exchange_range",

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -136,6 +137,11 @@ class Options:
 
     def _require_number(self, name: str, kind: type[float], least: int) -> None:
         value = getattr(self, name)
-        if isinstance(value, bool) or not isinstance(value, (int, kind)) or not least <= value < math.inf:
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, Integral if kind is int else Real)
+            or not least <= value < math.inf
+        ):
             noun = "a whole number" if kind is int else "a finite number"
             raise InputError(f"{name} is {value!r}; it must be {noun} of at least {least}.")
+        object.__setattr__(self, name, int(value) if isinstance(value, Integral) else float(value))  # not NumPy's

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from instances.arrays import Complexes
+from instances.check.constraints import constraint_excesses
 from instances.check.operation import Operation
 from instances.check.rules import RULES, Excess, Rule
 from instances.devices.catalog import KINDS
@@ -56,6 +57,7 @@ def check_solution(instance: Instance, solution: Solution, base: float | None = 
         named = list(_network_excesses(instance, solution, base, rules, operation))
         named += operation.excesses()
         named += [(what, megawatts / base) for rule in rules for what, megawatts in rule.excesses()]
+        named += [(what, excess / base) for what, excess in constraint_excesses(instance, solution)]
         cost = float(sum(rule.cost() for rule in rules)) + operation.cost()
     sizes = np.maximum(np.nan_to_num(np.array([excess for _, excess in named]), nan=np.inf), 0.0)
     largest, period = sizes.max(axis=1), sizes.argmax(axis=1)

@@ -163,7 +163,17 @@ class LoadRule(_AtOneBus):
         share = np.where(usual_p == 0, 1.0, self.p / usual_p)
         yield f"active power of load {load.id}", outside(self.p, *band)
         yield f"reactive power of load {load.id}", np.abs(self.q - usual_q * share)
-        yield f"energy of load {load.id}", self.at_end(abs(np.sum(self.p - usual_p)))
+        yield f"energy of load {load.id}", self._by_window(self.p - usual_p)
+
+    def _by_window(self, shift: Floats) -> Floats:
+        """What each window gains or loses is charged to its last period."""
+        hours = self.device.flexibility and self.device.flexibility.window_hours
+        if not hours:
+            return self.at_end(abs(np.sum(shift)))
+        firsts = np.arange(0, len(shift), min(round(hours / self.instance.period_hours), len(shift)))
+        excess = np.zeros(len(shift))
+        excess[np.append(firsts[1:], len(shift)) - 1] = np.abs(np.add.reduceat(shift, firsts))
+        return excess
 
     def _block_excesses(self, block: Block) -> Iterator[Excess]:
         load = self.device
@@ -185,8 +195,10 @@ class LoadRule(_AtOneBus):
     def cost(self) -> float:
         if self.device.block and self.row.start is not None:
             return super().cost() + self.device.block.fee
-        flexibility = self.device.flexibility
-        return super().cost() + (flexibility.fee if flexibility and self.row.activated else 0.0)
+        if not (flexibility := self.device.flexibility):
+            return super().cost()
+        below = np.maximum(per_period(self.device.p_mw, len(self.p)) - self.p, 0.0)
+        return super().cost() + self.priced(flexibility.price, below) + flexibility.fee * bool(self.row.activated)
 
 
 class StorageRule(_AtOneBus):

@@ -137,6 +137,11 @@ class BlockLoad(Device):
         usual = {"p": self.load.p_mw, "q": self.load.q_mvar}
         return {rule: Affine(added.get(rule, []), per_period(usual[rule], self.periods) / self.base) for rule in usual}
 
+    def quantity(self, rule: str, model: LinearModel) -> Affine:
+        if rule == "start":
+            return Affine([(self._y.index[None, :], np.array(self.schedule.starts, dtype=float))])
+        return super().quantity(rule, model)
+
     def state(self, x: Floats) -> LoadState:
         chosen = x[self._y.index]
         start = self.schedule.starts[chosen.argmax()] if chosen.max() > 0.5 else None

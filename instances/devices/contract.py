@@ -64,6 +64,10 @@ class Device(ABC):
         """The quantities that are not simply its variables of the same rule, such as "q" for a Q that follows P."""
         return {}
 
+    def quantity(self, rule: str, model: LinearModel) -> Affine:
+        """A field of its row in the solution, such as "p" for `p_mw`, in per unit."""
+        return self.derived().get(rule) or Affine([(model.variables_of(self.owner, rule).index, 1.0)])
+
     def saving(self, limit: StatedLimit, x: Floats, on: Multipliers) -> Floats:
         """By period, the fall in cost for each per unit by which the limit is widened; not positive if idle."""
         signed = limit.weight * np.sum([tag.multipliers(on, self.periods) for tag in limit.tags], axis=0)
@@ -98,6 +102,15 @@ class Size:
     demand: float = 0.0  # what it takes whatever is decided
 
 
+@dataclass(frozen=True)
+class Decision:
+    """A field of the solution that a constraint may name."""
+
+    needs: str = ""  # what a device must have, in words
+    applies: Callable[[Any], object] = lambda record: True
+    once: bool = False  # it has one value for all periods
+
+
 @dataclass(frozen=True, eq=False)
 class Kind:
     table: str  # its key in instance files and in solutions
@@ -108,6 +121,8 @@ class Kind:
     size: Callable[[Any], Size]
     buses: Callable[[Any], Sequence[Id]] = lambda record: (record.bus,)
     has_cost: Callable[[Any], bool] = lambda record: False  # that only the objective of generation counts
+    decisions: Mapping[str, Decision] = field(default_factory=dict)
+    """The fields of its `state` that only some devices have. A constraint may name these, and the lists."""
     columns: Mapping[str, Callable[[Any, Any, Setting], Any]] = field(default_factory=dict)
     """What its table has beyond the lists of its `state`. Each gives a value or a list, from the record and the row."""
     notes: Callable[[Sequence[Any], Setting], dict[str, bool]] = lambda records, setting: {}

@@ -1,8 +1,9 @@
 """Identical units that can be switched off, stated so that the search meets each number of running units only once.
 
 A *fleet* is a set of units at one bus whose records differ only in `DESCRIPTIVE` fields, and which have no ramp, no
-profile and no reward for a start and a stop together. Its k-th variables stand for no particular unit, but for the one
-of *rank* k in each period, where the running units come first:
+profile and no reward for a start and a stop together. Each of the user's constraints must weigh them all alike.
+Its k-th variables stand for no particular unit, but for the one of *rank* k in each period, where the running units
+come first:
 
     u₁(t) ≥ u₂(t) ≥ …
 
@@ -10,9 +11,9 @@ A rank need not keep the minimum times, since the units may take turns in it. So
 `instances.devices.commitment` hold for each rank with times of one period, and with the true times only for the sums
 U = Σ uₖ and S = Σ sₖ over the fleet (Knueven, Ostrowski and Watson, 2018).
 
-No bound is too high. Sorting the units of each period changes no injection and no running cost. The ranks then start
-max(U(t) − U(t−1), 0) times, which is at most as often as the units did. So the sums keep the sum of the units'
-inequalities, and the cost does not rise.
+No bound is too high. Sorting the units of each period changes no injection, running cost or constraint. The ranks
+then start max(U(t) − U(t−1), 0) times, which is at most as often as the units did. So the sums keep the sum of the
+units' inequalities, and the cost does not rise.
 
 No point is lost either. Let each stop fall on the unit that has run longest, and each start on the one that has rested
 longest. The turn-on inequality says that at most U(t) units are still within their minimum up time, so none of those
@@ -26,6 +27,7 @@ from dataclasses import replace
 import numpy as np
 
 from instances.arrays import Floats, Indices
+from instances.devices.constraint import Constraint
 from instances.devices.generator import CommittedGenerator
 from instances.formulated.linear_model import LinearModel, Rows
 from instances.formulated.problem import Point
@@ -36,15 +38,22 @@ from instances.schema.record import Id
 DESCRIPTIVE = {"id", "name", "renewable", "baseline_mw"}
 
 
-def identical_units(units: Iterable[CommittedGenerator]) -> list[list[CommittedGenerator]]:
+def identical_units(
+    units: Iterable[CommittedGenerator], constraints: Sequence[Constraint]
+) -> list[list[CommittedGenerator]]:
     """The members of each fleet."""
     groups = defaultdict(list)
     records_at: dict[Id, list[dict[str, object]]] = defaultdict(list)  # the distinct ones, by bus
+    terms = defaultdict(list)
+    for constraint in constraints:
+        for term in constraint.terms:
+            terms[term.table, term.id].append((constraint.id, term.field, term.weight))
     for device in units:
         unit, rules = device.unit, device.unit.commitment
         assert rules
         if unit.ramp_mw_per_hour is None and unit.profile is None and rules.startup_cost >= -rules.shutdown_cost:
-            record, known = unit.model_dump(exclude=DESCRIPTIVE), records_at[unit.bus]
+            record = unit.model_dump(exclude=DESCRIPTIVE) | {"terms": terms["generators", unit.id]}
+            known = records_at[unit.bus]
             if record not in known:
                 known.append(record)
             groups[unit.bus, known.index(record)].append(device)

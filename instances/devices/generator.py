@@ -17,7 +17,7 @@ import numpy as np
 
 from instances.arrays import Floats, Mask, per_period
 from instances.devices.commitment import OnOff
-from instances.devices.contract import Device, Kind, Size, peak
+from instances.devices.contract import Decision, Device, Kind, Size, peak
 from instances.devices.generator_record import Cost, Generator, check_generator
 from instances.devices.states import GeneratorState
 from instances.formulated.implied_limits import HUGE
@@ -275,6 +275,7 @@ GENERATORS = Kind(
     formulate=lambda unit, model: (CommittedGenerator if unit.commitment else GeneratorModel)(unit, model),
     size=lambda unit: Size(gives=peak(unit.pmax_mw, 1), takes=peak(unit.pmin_mw, -1)),
     has_cost=lambda unit: unit.cost is not None or unit.q_cost is not None,
+    decisions={"on": Decision("a commitment", lambda unit: unit.commitment)},
     columns={
         "pmax_mw": lambda unit, row, setting: unit.pmax_mw,
         "curtailed_mw": lambda unit, row, setting: unit.curtailed_mw(setting.objective, row.p_mw),

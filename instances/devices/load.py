@@ -2,6 +2,7 @@
 
     baseline + z·(pmin − baseline) ≤ P ≤ baseline + z·(pmax − baseline)        Σ P = Σ baseline
 
+The last holds in each window, if there are windows. With a price, the reduction r ≥ baseline − P, r ≥ 0, costs it.
 Q keeps each period's power factor, and stays as it is where the baseline's P is 0.
 """
 
@@ -12,16 +13,16 @@ import numpy as np
 
 from instances.arrays import Floats, per_period
 from instances.devices.block import Block, BlockLoad, check_block
-from instances.devices.contract import Device, Kind, Size, peak
+from instances.devices.contract import Decision, Device, Kind, Size, peak
 from instances.devices.states import LoadState
 from instances.errors import InputError
 from instances.formulated.disaggregation import Shift
 from instances.formulated.linear_model import WHOLE_HORIZON, Affine, LinearModel, Rows, Variables
 from instances.formulated.problem import Multipliers
-from instances.formulated.tags import StatedLimit
+from instances.formulated.tags import NO_PERIOD, StatedLimit, Tag
 from instances.schema.fields import Key, Lowers, Number, Numbers, Text, Uppers
 from instances.schema.record import Stated
-from instances.schema.requirements import inside, require_lengths, require_range
+from instances.schema.requirements import inside, require_lengths, require_not_negative, require_range
 from instances.schema.setting import Setting
 
 
@@ -29,6 +30,19 @@ class Flexibility(Stated):
     fee: Number
     pmin_mw: Lowers
     pmax_mw: Uppers
+    window_hours: Number | None = None  # the energy is kept within each consecutive window of this length
+    price: Numbers = 0.0  # per MWh taken below the baseline
+
+    def window_periods(self, setting: Setting) -> int:
+        """The last window may have fewer."""
+        periods = math.inf if self.window_hours is None else self.window_hours / setting.period_hours
+        return round(min(periods, setting.periods))
+
+
+def check_window(hours: float, periods: int, period_hours: float) -> None:
+    length = hours / period_hours
+    if length <= 0 or (length < periods and not math.isclose(length, round(length), rel_tol=1e-3)):
+        raise InputError(f"window_hours is {hours:g}; give a whole number of periods, which last {period_hours:g} h")
 
 
 class Load(Stated):
@@ -46,6 +60,10 @@ def _check_load(load: Load, instance: Setting) -> None:
     if load.flexibility is not None:
         with inside("flexibility"):
             require_range(load.flexibility, instance.periods, "pmin_mw", "pmax_mw")
+            require_lengths(load.flexibility, instance.periods, "price")
+            require_not_negative(load.flexibility, "price")
+            if load.flexibility.window_hours is not None:
+                check_window(load.flexibility.window_hours, instance.periods, instance.period_hours)
     if load.block is not None:
         if load.flexibility is not None:
             raise InputError("flexibility and block are both given; keep one, or give the block a load of its own")
@@ -104,16 +122,28 @@ class FlexibleLoad(Device):
         p = self.p.index
         z = self.activated.index
         usual = self._baseline
-        model.add_rows(self.owner, Rows("energy", [(p[None, :], 1.0)], usual.sum(), usual.sum(), WHOLE_HORIZON))
+        length = self._band.window_periods(model.setting)
+        times = np.arange(0, self.periods, length)[:, None] + np.arange(length)  # by window
+        counted = 1.0 * (times < self.periods)
+        energy = (usual.take(times, mode="clip") * counted).sum(axis=1)
+        terms = [(p.take(times, mode="clip"), counted)]
+        model.add_rows(self.owner, Rows("energy", terms, energy, energy, np.full(len(times), NO_PERIOD)))
         lower, upper = model.limits_of(self.p)
         self._shifts = model.add_rows(
             self.owner,
             Rows("shift down", [(p, 1.0), (z, usual - np.maximum(self._low, lower))], lower=usual),
             Rows("shift up", [(p, 1.0), (z, usual - np.minimum(self._high, upper))], upper=usual),
         )
+        floors = [self._shifts[0]]
+        self._reduction: Tag | None = None
+        if (price := model.price(self._band.price)).any():
+            # Its upper limit is out of reach, so that it takes no share of the multiplier on pmin.
+            reduction = Variables("reduction", 0.0, 2 * (usual - lower), linear=price)
+            [self._reduction] = model.add_variables(self.owner, reduction)
+            floors += model.add_rows(self.owner, Rows("reduction", [(p, 1.0), (self._reduction.index, 1.0)], usual))
         holds_baseline = (np.maximum(self._low, lower) <= usual) & (usual <= np.minimum(self._high, upper))
         if (holds_baseline & np.isfinite(self._high - self._low)).all():
-            self.shift = Shift(self.p, usual, floor=self._shifts[0])
+            self.shift = Shift(self.p, usual, floors, ceiling=self._shifts[1])
 
     def derived(self) -> dict[str, Affine]:
         return {"q": Affine([(self.p.index, self._q_per_p)], self._fixed_q)}
@@ -133,6 +163,8 @@ class FlexibleLoad(Device):
     def place(self, state: LoadState, x: Floats) -> None:
         x[self.p.index] = np.divide(state.p_mw, self.base)
         x[self.activated.index] = bool(state.activated)
+        if self._reduction:
+            x[self._reduction.index] = np.maximum(self._baseline - x[self.p.index], 0.0)
 
     def limits(self) -> Iterator[StatedLimit]:
         tags = (self.p, *self._shifts)
@@ -147,6 +179,8 @@ class FlexibleLoad(Device):
         activated = self._is_activated(upper)
         lower[p] = np.maximum(lower[p], self._low if activated else self._baseline)
         upper[p] = np.minimum(upper[p], self._high if activated else self._baseline)
+        if self._reduction and not activated:
+            upper[self._reduction.index] = 0.0
 
     def round_for_relief(self, x: Floats) -> None:
         """A band that holds the baseline can do no harm, so the least sign of use activates it."""
@@ -172,6 +206,10 @@ LOADS = Kind(
     validate=_check_load,
     formulate=_formulate,
     size=_size,
+    decisions={
+        "activated": Decision("a flexibility", lambda load: load.flexibility, once=True),
+        "start": Decision("a required block", lambda load: load.block and load.block.required, once=True),
+    },
     columns={
         "baseline_mw": lambda load, row, setting: load.p_mw,
         "activated": lambda load, row, setting: row.activated,

@@ -9,7 +9,7 @@ from instances.devices.contract import Device, Kind, Size
 from instances.devices.steps import add_steps
 from instances.errors import InputError
 from instances.formulated.controls.steppers import BankPart, ShuntBank
-from instances.formulated.linear_model import LinearModel
+from instances.formulated.linear_model import Affine, LinearModel
 from instances.formulated.tags import StatedLimit
 from instances.schema.control_rules import check_moves
 from instances.schema.fields import Count, Key, Number, Text
@@ -92,6 +92,9 @@ class ShuntModel(Device):
 
     def constrain(self, model: LinearModel) -> None:
         pass
+
+    def quantity(self, rule: str, model: LinearModel) -> Affine:
+        return Affine([(self.bank.levels, 1.0)])  # its position
 
     def state(self, x: Floats) -> ShuntState:
         return ShuntState(id=self.owner.id, position=self.bank.positions(x).tolist())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from instances.arrays import Floats
+from instances.arrays import Floats, Mask
 from instances.formulated.box import Box
 from instances.formulated.problem import Problem
 
@@ -15,6 +15,9 @@ class Binaries:
         self._entries = problem.rows[:, self.index].tocoo()
         self._entries.eliminate_zeros()
         self._only_in_rows = ((problem.linear == 0) & ~problem.sets_network)[self.index]
+        counts = np.bincount(self._entries.row, self._only_in_rows[self._entries.col], len(problem.row_lower))
+        self._has_several = counts > 1  # by row, of those
+        self._can_clash = bool(self._has_several.any())
 
     def pulls(self, x: Floats) -> tuple[Floats, Floats]:
         """By binary, how far the other variables push it up from 0, and down from 1."""
@@ -29,8 +32,21 @@ class Binaries:
     def fractionality(self, x: Floats, box: Box) -> Floats:
         """By binary. One that only rows feel is fractional only if neither 0 nor 1 fits the other variables."""
         value = x[self.index]
-        doubt = np.where(self._only_in_rows, np.minimum(*self.pulls(x)), np.minimum(value, 1 - value))
-        return np.where((doubt > INTEGRAL) & (box.width[self.index] > 0), doubt, 0.0)
+        distance, is_free = np.minimum(value, 1 - value), box.width[self.index] > 0
+        doubt = np.where(self._only_in_rows, np.minimum(*self.pulls(x)), distance)
+        if self._can_clash and not (doubt[is_free] > INTEGRAL).any():
+            doubt = distance * self._clashing(x, box)
+        return np.where((doubt > INTEGRAL) & is_free, doubt, 0.0)
+
+    def _clashing(self, x: Floats, box: Box) -> Mask:
+        """Those in a row that rounding breaks. Each may fit alone, as where at most two of three may be 1."""
+        problem, rounded = self.problem, self.rounded(x, box)
+        before, after = (
+            np.maximum(problem.row_lower - own, own - problem.row_upper)
+            for own in (problem.rows @ x, problem.rows @ rounded)
+        )
+        is_broken = self._has_several & (after > np.maximum(before, 0.0) + INTEGRAL)
+        return np.bincount(self._entries.col, is_broken[self._entries.row], len(self.index)) > 0
 
     def rounded(self, x: Floats, box: Box) -> Floats:
         """`x` with its binaries at their nearest values. One that is at 0 or 1 already, and fits, stays there."""

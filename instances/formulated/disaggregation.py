@@ -27,7 +27,8 @@ class Shift:
 
     power: Tag
     baseline: Floats  # within the power's limits
-    floor: Tag  # the rows P + z·(baseline − pmin) ≥ baseline
+    floors: Sequence[Tag]  # rows P + … ≥ baseline, whose other terms are never negative
+    ceiling: Tag  # the rows P + z·(baseline − pmax) ≤ baseline
 
 
 def rewards_losses(problem: Problem) -> bool:
@@ -39,7 +40,9 @@ class Disaggregation:
     def __init__(self, stated: Problem, shifts: Sequence[Shift]) -> None:
         self._size = stated.size
         self._powers = powers = np.concatenate([shift.power.index for shift in shifts])
-        self._floors = np.concatenate([shift.floor.index for shift in shifts])
+        self._floors = np.concatenate([rows.index for shift in shifts for rows in shift.floors])
+        self._floored = np.concatenate([shift.power.index for shift in shifts for _ in shift.floors])
+        self._ceilings = np.concatenate([shift.ceiling.index for shift in shifts])
         self._baseline = np.concatenate([shift.baseline for shift in shifts])
         sheds = np.split(stated.size + np.arange(len(powers)), len(shifts))
         self.tags = [replace(shift.power, rule="shed", index=own) for shift, own in zip(shifts, sheds, strict=True)]
@@ -62,14 +65,13 @@ class Disaggregation:
         )
 
     def _rows(self, stated: Problem) -> sparse.csr_array:
-        """The equation on the energy holds raised − shed. A floor holds −shed alone, and a ceiling `raised` alone."""
+        """A floor holds −shed alone, and a ceiling `raised` alone. Every other row holds raised − shed."""
         entries = stated.rows.tocoo()
         shed_of = np.full(stated.size, -1)
         shed_of[self._powers] = stated.size + np.arange(len(self._powers))
         is_power = shed_of[entries.col] >= 0
         in_floor = np.isin(entries.row, self._floors)
-        in_equation = (stated.row_lower == stated.row_upper)[entries.row]
-        kept, mirrored = ~(is_power & in_floor), is_power & (in_floor | in_equation)
+        kept, mirrored = ~(is_power & in_floor), is_power & ~np.isin(entries.row, self._ceilings)
         values = np.append(entries.data[kept], -entries.data[mirrored])
         rows = np.append(entries.row[kept], entries.row[mirrored])
         columns = np.append(entries.col[kept], shed_of[entries.col[mirrored]])
@@ -93,6 +95,6 @@ class Disaggregation:
         x[self._powers] -= point.x[self._size :]
         if (multipliers := point.multipliers) is not None:
             on_x = multipliers.x[: self._size].copy()
-            on_x[self._powers] -= multipliers.rows[self._floors]
+            np.subtract.at(on_x, self._floored, multipliers.rows[self._floors])
             multipliers = replace(multipliers, x=on_x)
         return Point(x, point.voltage, multipliers)

@@ -60,7 +60,10 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """In each period, constant + Σ coefficients·x[variables]. A term has one variable for each period."""
+    """In each period, constant + Σ coefficients·x[variables]. A term has one variable for each period, or one for all.
+
+    With two axes it has several for each.
+    """
 
     terms: Sequence[tuple[Indices, Values]]
     constant: Values = 0.0
@@ -100,6 +103,7 @@ class LinearModel:
         self._fixed_injection = np.zeros((self.periods, self.network.size), dtype=complex)
         self._counts = {"x": 0, "row": 0}
         self._columns: dict[Tag, _Columns] = {}
+        self._by_name: dict[tuple[Owner, str], Tag] = {}  # of variables
         self._rows: dict[Tag, Rows] = {}
         self._injections: defaultdict[int, list[Tag]] = defaultdict(list)  # by bus
 
@@ -123,6 +127,14 @@ class LinearModel:
     def is_reference(self, bus: Id) -> bool:
         return self._position[bus] in self._references
 
+    def variables_of(self, owner: Owner, rule: str) -> Tag:
+        return self._by_name[owner, rule]
+
+    def expect_in_rows(self, owner: Owner, rule: str) -> None:
+        """Before `make_finite`: a row will hold these variables, if they exist, whatever their device has said."""
+        if tag := self._by_name.get((owner, rule)):
+            self._columns[tag].in_rows = True
+
     def limits_of(self, variables: Tag) -> tuple[Floats, Floats]:
         return self._columns[variables].lower, self._columns[variables].upper
 
@@ -131,6 +143,7 @@ class LinearModel:
         tags = self._add_tags(owner, "x", families)
         for tag, family in zip(tags, families, strict=True):
             lower, upper, linear = (np.full(len(tag.index), own) for own in (family.lower, family.upper, family.linear))
+            self._by_name[owner, family.rule] = tag
             state = NO_STATE if family.shared else tag.periods
             self._columns[tag] = _Columns(lower.astype(float), upper.astype(float), family.binary, state, linear)
         return tags

@@ -51,6 +51,7 @@ class StatedLimit:
     side: Literal["lower", "upper", "both"]  # `both` limits a magnitude
     tags: tuple[Tag, ...]
     weight: float = 1.0  # how far the constraints move for one per unit of the field
+    per_unit: float | None = None  # one per unit of it, in its own unit, if its suffix does not say
     relief: str | None = None
     """To explain infeasibility, the limits that share this name are widened together. None keeps the limit as it is."""
     reach: Callable[[float], float] = lambda value: math.inf

@@ -27,6 +27,12 @@ def keep_periods(instance: Instance, periods: int | str) -> Instance:
     assumed = []
     if any(load.flexibility for load in instance.loads):
         assumed.append(Assumption("A flexible load keeps its energy over the kept periods alone.", "yielding"))
+    if any(load.flexibility and load.flexibility.window_hours for load in instance.loads):
+        assumed.append(Assumption("The windows of flexible loads begin with the first kept period.", "yielding"))
+    if totals := [own.id for own in instance.constraints if not own.each_period]:
+        assumed.append(f"The limits of these constraints stand, and hold for the kept periods alone: {listed(totals)}.")
+    if timed := [own.id for own in instance.constraints if any(term.field == "start" for term in own.terms)]:
+        raise InputError(f"--periods would renumber the starts in these constraints: {listed(timed)}; keep all periods")
     if instance.storage:
         assumed.append(
             Assumption("Storage has its initial and final energy at the ends of the kept periods.", "yielding")

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import hypot
 from typing import Any
 
+from instances.devices.constraint import Constraint, check_constraint
 from instances.devices.contract import Kind
 from instances.errors import InputError
 from instances.schema.control_rules import check_groups, check_radial, check_tap_changer
@@ -24,9 +25,9 @@ from instances.schema.wording import row_name
 HALF_TURN_MARGIN = 1e-3  # in degrees; well above the feasibility check's tolerance
 
 
-def validate(instance: Setting, devices: Mapping[Kind, Sequence[Any]]) -> None:
+def validate(instance: Setting, devices: Mapping[Kind, Sequence[Any]], constraints: Sequence[Constraint]) -> None:
     tables: dict[str, Sequence[Any]] = {"buses": instance.buses, "branches": instance.branches}
-    tables |= {kind.table: devices[kind] for kind in devices}
+    tables |= {kind.table: devices[kind] for kind in devices} | {"constraints": constraints}
     _check_size(instance, sum(map(len, tables.values())))
     require_divisors(instance, "base_mva", "period_hours")
     require_lengths(instance, instance.periods, "period_labels")
@@ -53,6 +54,14 @@ def validate(instance: Setting, devices: Mapping[Kind, Sequence[Any]]) -> None:
     check_radial(instance)
     for kind in devices:
         check_rows(kind.table, kind.buses, kind.validate)
+    if constraints:
+        by_id = {table: rows_by_id(rows) for table, rows in tables.items()}
+        check_rows("constraints", lambda _: (), lambda constraint, _: check_constraint(constraint, instance, by_id))
+
+
+def rows_by_id(rows: Sequence[Any]) -> dict[Id, Any]:
+    """A branch without an id goes by its position, counted from 1."""
+    return {position if row.id is None else row.id: row for position, row in enumerate(rows, 1)}
 
 
 def check_bus_count(count: int) -> None:

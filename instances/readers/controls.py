@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from instances.devices.constraint import Name, with_known
 from instances.errors import InputError
 from instances.model.instance import Commitment, Instance, Switch
 from instances.schema.fields import show
@@ -69,11 +70,17 @@ def _held(instance: Instance) -> Instance:
     """With taps, shunts and switches in their present states, and with every unit on."""
     names = branch_ids(instance)
     branches = [branch.model_copy(update={"id": name}) for branch, name in zip(instance.branches, names, strict=True)]
+    known: dict[Name, float] = {("generators", unit.id, "on"): 1 for unit in instance.generators}
+    known |= {("shunts", shunt.id, "position"): shunt.initial or 0 for shunt in instance.shunts}
+    known |= {
+        ("branches", name, "closed"): own.switch.closed for name, own in zip(names, branches, strict=True) if own.switch
+    }
     for group in tap_groups(instance):
         changer = branches[group[0]].tap_changer
         if changer and changer.initial is not None:  # or else each branch keeps its own ratio
             for member in group:
                 branches[member] = branches[member].at_position(changer.initial)
+                known["branches", names[member], "position"] = changer.initial
     buses = {bus.id: bus for bus in instance.buses}
     for shunt in instance.shunts:
         bus, power = buses[shunt.bus], complex(shunt.admittances()[shunt.initial or 0])
@@ -84,6 +91,7 @@ def _held(instance: Instance) -> Instance:
         "branches": [branch.model_copy(update={"tap_changer": None, "switch": None}) for branch in closed],
         "generators": [unit.model_copy(update={"commitment": None}) for unit in instance.generators],
         "shunts": [],
+        "constraints": with_known(instance.constraints, known, instance.periods),
         "notes": [*instance.notes, "With --controls none, the file's controls stay as they are, and every unit is on."],
     }
     return Instance(**dict(instance) | changes)

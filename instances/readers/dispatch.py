@@ -35,6 +35,7 @@ def read(
     profiles: "Source | None" = None,
     flexibility: "Source | None" = None,
     units: "Source | None" = None,
+    constraints: "Source | None" = None,
     period_hours: float | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
@@ -59,6 +60,7 @@ def read(
         profiles: A CSV file, workbook or DataFrame of loads, available generation and prices by period.
         flexibility: A table of the flexible loads' fees and bands.
         units: A table of wind or solar units to add.
+        constraints: A table of your own constraints, with one row for each term.
         period_hours: The length of a period, for profiles without timestamps.
         decimal: The tables' decimal mark, where their numbers leave it open.
         encoding: That of text files which are not Unicode, such as "cp1251". By default Windows-1252, with a note.
@@ -89,7 +91,7 @@ def read(
     if not isinstance(radial, bool):
         raise InputError(f"radial is {radial!r}; give True or False")
     tables: dict[str, Any] = {"profiles": profiles, "flexibility": flexibility, "units": units}
-    tables |= {"period_hours": period_hours, "decimal": decimal}
+    tables |= {"constraints": constraints, "period_hours": period_hours, "decimal": decimal}
     chosen_days = Days.of(day, days, resolution, period_hours)
     label = Path(source) if isinstance(source, str | os.PathLike) else "the network"
 
@@ -139,7 +141,7 @@ def _open(path: Path, encoding: str | None, notes: list[str]) -> tuple[Reader, o
         *others, last = (reader.name for reader in READERS)
         raise InputError(
             f"is not a network file that sbb reads; give {', '.join(others)} or {last}. "
-            "Tables go after --profiles, --flexibility or --units"
+            "Tables go after --profiles, --flexibility, --units or --constraints"
         )
     if reader.extra:
         require_extra(reader.extra, reader.name)

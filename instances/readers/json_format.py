@@ -7,16 +7,16 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from instances.errors import InputError
+from instances.model.document import FORMAT, VERSION, dumps, to_document
 from instances.model.instance import Instance
 from instances.model.validation import check_bus_count
 from instances.schema.fields import show
 from instances.schema.limits import MAX_NESTING
 from instances.schema.wording import suggestion
 
-Row = dict[str, Any]
+__all__ = ["FORMAT", "VERSION", "dumps", "from_document", "parse", "to_document"]
 
-FORMAT = "sbb-instance"
-VERSION = 3
+Row = dict[str, Any]
 
 # Left out, these limits follow another field. By table: the field, and the number that stands for its null.
 _OPEN_LIMITS = {"storage": ("final_mwh", -math.inf), "branches": ("current_rate_to_mva", math.inf)}
@@ -124,30 +124,3 @@ def _check_header(document: Mapping[str, Any]) -> None:
         )
     if isinstance(version, bool) or version not in range(1, VERSION + 1):
         raise InputError(f'version is {show(version)}; write "version": {VERSION}')
-
-
-def to_document(instance: Instance) -> dict[str, Any]:
-    fields = instance.model_dump(mode="json", by_alias=True, exclude_defaults=True)
-    for branch in fields["branches"]:
-        if branch.get("current_rate_to_mva") == math.inf:
-            branch["current_rate_to_mva"] = None
-    head = {"format": FORMAT, "version": VERSION, "name": instance.name, "base_mva": instance.base_mva}
-    head |= {"periods": instance.periods, "period_hours": instance.period_hours}
-    head["objective"] = {"kind": instance.objective.kind, **fields.pop("objective", {})}
-    return head | fields
-
-
-def dumps(instance: Instance) -> str:
-    """The file's text, with one line for each bus, branch, device and note."""
-
-    def compact(value: object) -> str:
-        return json.dumps(value, ensure_ascii=False, allow_nan=False)
-
-    entries = []
-    for key, value in to_document(instance).items():
-        if isinstance(value, list) and value and key != "period_labels":
-            rows = ",\n".join(f"  {compact(row)}" for row in value)
-            entries.append(f' "{key}": [\n{rows}\n ]')
-        else:
-            entries.append(f' "{key}": {compact(value)}')
-    return "{\n" + ",\n".join(entries) + "\n}\n"

@@ -8,6 +8,7 @@ from instances.errors import InputError
 from instances.model.instance import Instance
 from instances.readers.files import blaming
 from instances.readers.origins import Origins
+from instances.readers.tables import constraints as constraints_table
 from instances.readers.tables import flexibility as flexibility_table
 from instances.readers.tables import units as units_table
 from instances.readers.tables.branches import is_rated
@@ -26,10 +27,12 @@ _IS_HEADING: dict[str, Callable[[str], bool]] = {
     "profiles": lambda text: is_profile(parse_heading(text)),
     "flexibility": lambda text: field_of(parse_heading(text), flexibility_table.FIELDS) is not None,
     "units": lambda text: field_of(parse_heading(text), units_table.FIELDS) is not None,
+    "constraints": lambda text: field_of(parse_heading(text), constraints_table.FIELDS) is not None,
 }
-_SHEET_NAMES = {"profile": "profiles", "flex": "flexibility", "unit": "units"}  # how a name starts
+# How the name of a sheet starts.
+_SHEET_NAMES = {"profile": "profiles", "flex": "flexibility", "unit": "units", "constraint": "constraints"}
 _REMARK_SHEETS = ("#", "note", "readme", "about", "info", "comment")
-_SERIES = ("p_mw", "q_mvar", "pmin_mw", "pmax_mw", "qmin_mvar", "qmax_mvar", "quadratic", "linear", "constant")
+_SERIES = ("p_mw", "q_mvar", "pmin_mw", "pmax_mw", "qmin_mvar", "qmax_mvar", "quadratic", "linear", "constant", "price")
 
 
 def apply_study(
@@ -38,12 +41,13 @@ def apply_study(
     profiles: "Source | None" = None,
     flexibility: "Source | None" = None,
     units: "Source | None" = None,
+    constraints: "Source | None" = None,
     period_hours: float | None = None,
     decimal: Mark | None = None,
     encoding: str | None = None,
     origins: Origins | None = None,
 ) -> Instance:
-    """Returns the instance completed by the tables: paths or DataFrames. One workbook may hold all three.
+    """Returns the instance completed by the tables: paths or DataFrames. One workbook may hold them all.
 
     `period_hours` (--period-hours) serves profiles without timestamps, and `decimal` (--decimal) settles
     numbers such as 1,234. Profiles that price curtailment or losses set the objective to curtailment at those
@@ -54,7 +58,8 @@ def apply_study(
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal is {decimal!r}; give '.' or ','")
     notes = list(instance.notes)
-    tables = _open_tables({"profiles": profiles, "flexibility": flexibility, "units": units}, decimal, encoding, notes)
+    sources = {"profiles": profiles, "flexibility": flexibility, "units": units, "constraints": constraints}
+    tables = _open_tables(sources, decimal, encoding, notes)
     draft = Draft(instance, origins or Origins())
     units_table.apply_units(draft, tables["units"])
     labels, hours = instance.period_labels, period_hours or instance.period_hours
@@ -65,8 +70,9 @@ def apply_study(
     draft.period_hours = hours
     draft.period_labels = labels
     flexibility_table.apply_flexibility(draft, tables["flexibility"])
+    stated = constraints_table.read_constraints(draft, tables["constraints"], instance.constraints)
 
-    used = [table for role in ("units", "profiles", "flexibility") for table in tables[role]]
+    used = [table for role in ("units", "profiles", "flexibility", "constraints") for table in tables[role]]
     fields: dict[str, Any] = {
         name: getattr(draft, name) for name in ("buses", "generators", "loads", "storage", "shunts", "dc_lines")
     }
@@ -75,7 +81,7 @@ def apply_study(
     fields["branches"] = [
         new if new.tap_changer or new.switch else new.model_copy(update={"id": old.id}) for new, old in pairs
     ]
-    fields |= {"periods": draft.periods, "period_hours": hours, "period_labels": labels}
+    fields |= {"periods": draft.periods, "period_hours": hours, "period_labels": labels, "constraints": stated}
     fields["notes"] = list(dict.fromkeys(notes + [note for part in used for note in part.notes] + draft.notes))
     with blaming(" and ".join(dict.fromkeys(table.place for table in used)) or instance.name):
         study = Instance(**dict(instance) | fields)
@@ -122,6 +128,8 @@ def _role(sheet: Sheet) -> str | None:
         return named[0]
     for row in sheet.rows[:MAX_TITLE_ROWS]:
         headings = [parse_heading(text_of(cell)) for cell in row.cells]
+        if any(field_of(heading, constraints_table.FIELDS) == "constraint" for heading in headings):
+            return "constraints"
         if any(field_of(heading, flexibility_table.FIELDS) in ("fee", "block") for heading in headings):
             return "flexibility"
         if {field_of(heading, units_table.FIELDS) for heading in headings} & {"type", "ramp", "vmin", "vmax", "rating"}:
@@ -129,8 +137,8 @@ def _role(sheet: Sheet) -> str | None:
         if any(map(is_time, headings)) and sum(map(is_profile, headings)) > 1:
             return "profiles"
     raise InputError(
-        f"{sheet.place}: cannot tell what this sheet holds; name it 'profiles', 'flexibility' or 'units', "
-        "or start its name with # to skip it"
+        f"{sheet.place}: cannot tell what this sheet holds; name it 'profiles', 'flexibility', 'units' or "
+        "'constraints', or start its name with # to skip it"
     )
 
 

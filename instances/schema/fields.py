@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AllowInfNan, BeforeValidator
 
+from instances.errors import InputError
 from instances.schema.limits import LARGEST_NUMBER
 
 
@@ -54,6 +55,8 @@ def _series(convert: Callable[[Any], float | None], value: Any) -> Any:
         return convert(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         return convert(value.item())
+    if type(value) is list and set(map(type, value)) == {float} and sum(map(abs, value)) <= LARGEST_NUMBER:
+        return value  # a year's series would take several times as long entry by entry
     converted = []
     for period, entry in enumerate(value, 1):
         try:
@@ -61,6 +64,14 @@ def _series(convert: Callable[[Any], float | None], value: Any) -> Any:
         except ValueError as error:
             raise ValueError(f"in period {period} {error}") from None
     return converted
+
+
+def series_of(value: Any, unlimited: float | None = None) -> Any:
+    """A user's number or numbers, outside a record. With `unlimited`, that value and None both give None."""
+    try:
+        return _series(_number if unlimited is None else lambda entry: _limit(unlimited, entry), value)
+    except ValueError as error:
+        raise InputError(f"a value {error}") from None
 
 
 def _is_whole(value: Any) -> bool:

@@ -1,8 +1,8 @@
 """The base of every record that mirrors a file."""
 
 import re
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, get_args
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -38,6 +38,18 @@ class Stated(Record):
 
         # Nested records then bypass this method, and their errors keep the whole path.
         __init__.__pydantic_base_init__ = True
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """Unlike pydantic's own, it checks the new values, and refuses a field that does not exist."""
+        copy = super().model_copy(deep=deep)
+        stated = {name: getattr(copy, name) for name in self.model_fields_set}
+        return type(self)(**stated | self.by_name(update)) if update else copy
+
+    @classmethod
+    def by_name(cls, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """With Python's name in place of a file's, such as `from_bus` for `from`."""
+        names = {own.serialization_alias: name for name, own in cls.model_fields.items() if own.serialization_alias}
+        return {names.get(key, str(key)): value for key, value in fields.items()}
 
     @classmethod
     def noun(cls) -> str:

@@ -1,11 +1,12 @@
 """Phrases that messages and notes about an instance share."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
 from pydantic import ValidationError
 
+from instances.errors import InputError
 from instances.schema.fields import show
 
 MAX_LISTED = 5
@@ -97,3 +98,19 @@ def _place(steps: Sequence[int | str], data: Mapping[str, Any], nouns: Mapping[s
         else:
             names[-1] += f", entry {step + 1}"
     return names
+
+
+def unknown(noun: str, given: object, choices: Iterable[object], among: str | None = None) -> str:
+    """Such as "unknown field 'p'; did you mean 'p_mw'?"."""
+    texts = [str(choice) for choice in choices]
+    nearest = suggestion(str(given), texts)
+    remedy = f"did you mean {nearest!r}?" if nearest else f"use one of {listed(texts)}" if texts else "there are none"
+    return f"unknown {noun} {show(given)}{f' among the {among}' if among else ''}; {remedy}"
+
+
+def known_id(key: Any, ids: Collection[Any], table: str) -> Any:
+    """The id as the table has it. Ids differ even as text, so 7 and "7" mean the same one."""
+    matches = [key] if key in ids else [own for own in ids if str(own) == str(key)]
+    if not matches:
+        raise InputError(unknown("id", key, ids, among=table))
+    return matches[0]

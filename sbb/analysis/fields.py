@@ -6,11 +6,14 @@ from instances.devices.catalog import KINDS
 from instances.formulation import Formulation
 
 _UNITS = {"mw": "MW", "mvar": "Mvar", "mva": "MVA", "mwh": "MWh", "deg": "deg", "hour": "MW/h", "pq": "MVA"}
+_UNITS |= {"min": "", "max": ""}  # of a constraint, whose unit only the user knows
 
 
 def tables() -> dict[str, str]:
     """The table of each element."""
-    return {"bus": "buses", "branch": "branches"} | {kind.record.noun(): table for table, kind in KINDS.items()}
+    return {"bus": "buses", "branch": "branches", "constraint": "constraints"} | {
+        kind.record.noun(): table for table, kind in KINDS.items()
+    }
 
 
 def unit_of(field: str) -> str:

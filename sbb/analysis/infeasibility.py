@@ -123,7 +123,8 @@ def _alternatives(search: ReliefSearch, cut_off: bool) -> Iterator[Finding]:
     ]
     devices: list[Plan] = [("device_limits", offered) for offered in levers.device_limits()]
     balanced = _devices_can_balance(search.formulation.problem, search.deadline)
-    limits = network + devices if balanced else devices + network
+    limits: list[Plan] = [("constraints", [*levers.constraints()])]
+    limits += network + devices if balanced else devices + network
     every_limit = [lever for _, offered in limits for lever in offered]
     found = [] if cut_off else attempts(*limits) or attempts(("combined", every_limit))
     if not found:

@@ -31,6 +31,11 @@ class Lever:
     direction: int  # +1 raises the field, −1 lowers it
     periods: list[int]  # of each slack
     group: SlackGroup
+    per_unit: float | None = None  # as in `StatedLimit`
+
+    def scale(self, formulation: Formulation) -> float:
+        """What one unit of slack is in the field's unit."""
+        return self.per_unit or one_per_unit(formulation, self.field)
 
 
 class Levers:
@@ -107,6 +112,11 @@ class Levers:
                     reliefs.setdefault(limit.relief, []).extend(self._device_limit(device.owner, limit))
         return list(reliefs.values())
 
+    def constraints(self) -> Iterator[Lever]:
+        for rows in self.formulation.constraints:
+            for limit in rows.limits():
+                yield from self._device_limit(rows.owner, limit)
+
     def _device_limit(self, owner: Owner, limit: StatedLimit) -> Iterator[Lever]:
         direction = -1 if limit.side == "lower" else 1
         moves = (1.0, -1.0) if limit.side == "both" else (float(direction),)
@@ -120,7 +130,7 @@ class Levers:
                 slacks = [[(*member, move * limit.weight) for member in members[t]] for t in periods for move in moves]
                 group = SlackGroup(slacks, most, weight)
                 of_slacks = np.repeat(periods, len(moves)).tolist()
-                yield Lever(owner.element, owner.id, limit.field, value, direction, of_slacks, group)
+                yield Lever(owner.element, owner.id, limit.field, value, direction, of_slacks, group, limit.per_unit)
 
     def load_shedding(self) -> Iterator[Lever]:
         """A load shrinks at its power factor, even a negative one. A flexible load's band moves with it, down to 0."""

@@ -10,6 +10,7 @@ from instances.formulation import Formulation
 from sbb.analysis.binding import binding_limits
 from sbb.analysis.device_multipliers import with_schedules_held, with_stated_limits
 from sbb.analysis.records import BusPrices, Sensitivities
+from sbb.analysis.shadow_prices import shadow_prices
 from sbb.analysis.stationarity import is_stationary, marginal_cost_scale
 from sbb.options import Options
 from sbb.registry import SHIPPED
@@ -35,9 +36,9 @@ def find_sensitivities(
     problem = formulation.problem
     box = formulation.decided_box(point.x)
     if is_stationary(problem, point, box):
-        return _sensitivities(formulation, point, NOTE)
+        return _sensitivities(formulation, point)
     if problem.local_size >= QUICK_UP_TO and (completed := with_stated_limits(problem, point, box)):
-        return _sensitivities(formulation, completed, NOTE)
+        return _sensitivities(formulation, completed)
     held = with_schedules_held(problem, point, box)
     with Watch(Deadline(seconds)) as watch, watch.deadline.share(TIME_SHARE if held else 1.0):
         affordable = held is None or problem.local_size < HUGE_FROM
@@ -46,17 +47,23 @@ def find_sensitivities(
         cause = watch.cause if watch.deadline.expired() else "the local solver did not converge at the reported point"
     if solved and is_stationary(problem, solved, box):
         if not _moved(problem, point, solved):
-            return _sensitivities(formulation, solved, NOTE)
+            return _sensitivities(formulation, solved)
         cause = "the local solver moved away from the reported point"
     if held and not watch.interrupted:
-        return _sensitivities(formulation, held, f"{NOTE} {HELD_NOTE}")
+        return _sensitivities(formulation, held, schedules_held=True)
     return Sensitivities(note=f"No prices: {cause}.", interrupted=watch.interrupted)
 
 
-def _sensitivities(formulation: Formulation, point: Point, note: str) -> Sensitivities:
+def _sensitivities(formulation: Formulation, point: Point, schedules_held: bool = False) -> Sensitivities:
     assert point.multipliers
-    prices = _bus_prices(formulation, point.multipliers)
-    return Sensitivities(prices=prices, binding_limits=binding_limits(formulation, point), note=note)
+    held = formulation.problem.scheduled if schedules_held else np.zeros(formulation.problem.size, dtype=bool)
+    of_constraints, limits = shadow_prices(formulation, point, held)
+    return Sensitivities(
+        prices=_bus_prices(formulation, point.multipliers),
+        binding_limits=sorted(limits + binding_limits(formulation, point), key=lambda limit: limit.period),
+        shadow_prices=of_constraints,
+        note=f"{NOTE} {HELD_NOTE}" if schedules_held else NOTE,
+    )
 
 
 def _moved(problem: Problem, point: Point, solved: Point) -> bool:

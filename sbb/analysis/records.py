@@ -13,11 +13,22 @@ Periods are positions in a solution's lists, counted from 0. Sentences count the
 from dataclasses import dataclass
 from typing import Literal
 
+from pydantic import Field
+
 from instances.model.instance import Id, Record
 
-Element = str  # "bus", "branch", or the noun of a kind of device, such as "generator", "load" or "storage"
+Element = (
+    str  # "bus", "branch", "constraint", or the noun of a kind of device, such as "generator", "load" or "storage"
+)
 ReliefKind = Literal[
-    "network_limits", "source_voltage", "device_limits", "load_shedding", "reactive_support", "new_supply", "combined"
+    "constraints",
+    "network_limits",
+    "source_voltage",
+    "device_limits",
+    "load_shedding",
+    "reactive_support",
+    "new_supply",
+    "combined",
 ]
 
 
@@ -43,11 +54,22 @@ class BindingLimit:
     """The fall in total cost per `unit` by which the limit is widened, in this period alone. Always positive."""
 
 
+class ShadowPrice(Record):
+    """Of one of the user's constraints: the fall in cost per unit by which its limits are raised.
+
+    It is positive at `max`, negative at `min`, and 0 between them.
+    """
+
+    id: Id
+    per_unit_raised: list[float]  # by period, or one value for a sum over all periods
+
+
 class Sensitivities(Record):
     """Local sensitivities of the reported point, with its on/off decisions held fixed. They carry no global proof."""
 
     prices: list[BusPrices] = []  # empty if there are none; `note` then says why
     binding_limits: list[BindingLimit] = []  # by period, then by element
+    shadow_prices: list[ShadowPrice] = Field(default=[], exclude_if=lambda prices: not prices)
     note: str
     interrupted: bool = False
 

@@ -20,7 +20,7 @@ from instances.model.instance import Instance
 from instances.model.solution import GeneratorState, Solution
 from instances.translation import to_solution
 from sbb.analysis.control_reliefs import most_helpful_setting
-from sbb.analysis.fields import one_per_unit, unit_of
+from sbb.analysis.fields import unit_of
 from sbb.analysis.levers import Lever
 from sbb.analysis.records import Change, Relief, ReliefKind
 from sbb.analysis.relief import apply_relief
@@ -132,7 +132,7 @@ class ReliefSearch:
         instance, changes = self.formulation.instance, []
         for k in sorted(np.flatnonzero(amounts), key=lambda k: -slacks[k].max() * levers[k].group.weight):
             lever = levers[k]
-            after = lever.before + lever.direction * amounts[k] * one_per_unit(self.formulation, lever.field)
+            after = lever.before + lever.direction * amounts[k] * lever.scale(self.formulation)
             change = Change(
                 element=lever.element,
                 id=lever.id,
@@ -174,7 +174,7 @@ def _rounded_up(formulation: Formulation, lever: Lever, slacks: Floats) -> float
     """The lever's travel in per unit, with a margin, and a round number in the user's unit."""
     if (needed := slacks.max()) <= NEGLIGIBLE:
         return 0.0
-    scale = one_per_unit(formulation, lever.field)
+    scale = lever.scale(formulation)
     travel = (needed + max(MARGIN * needed, LEAST_MARGIN)) * scale
     step = 1e-4 if unit_of(lever.field) == "p.u." else 10.0 ** (math.floor(math.log10(travel)) - 2)
     return min(math.ceil(travel / step) * step / scale, lever.group.reach)

@@ -11,6 +11,7 @@ from sbb.analysis.fields import tables
 from sbb.analysis.records import Change, ReliefKind
 
 _ACTIONS: dict[ReliefKind, str] = {
+    "constraints": "Loosen constraints",
     "network_limits": "Widen network limits",
     "source_voltage": "Change the source voltage",
     "device_limits": "Widen device limits",
@@ -20,6 +21,8 @@ _ACTIONS: dict[ReliefKind, str] = {
     "combined": "Combine several changes",
 }
 _LIMITS = {
+    "min": "lower limit",
+    "max": "upper limit",
     "vmin": "lower voltage limit",
     "vmax": "upper voltage limit",
     "rate_mva": "rating",
@@ -57,8 +60,10 @@ def name_periods(instance: Instance, periods: Iterable[int]) -> str:
 
 
 def when(instance: Instance, changes: Iterable[Change]) -> str:
-    periods = [period for change in changes for period in change.periods]
-    return f" in {name_periods(instance, periods)}" if instance.periods > 1 else ""
+    """Nothing for a sum over all periods."""
+    totals = {("constraint", own.id) for own in instance.constraints if not own.each_period}
+    periods = [period for change in changes if (change.element, change.id) not in totals for period in change.periods]
+    return f" in {name_periods(instance, periods)}" if instance.periods > 1 and periods else ""
 
 
 def _owner(instance: Instance, change: Change) -> str:
@@ -88,7 +93,7 @@ def describe_change(instance: Instance, change: Change) -> str:
     owner, needed = _owner(instance, change), when(instance, [change])
     if change.field.startswith("supply"):
         return f"{'supply' if change.after > 0 else 'absorb'} up to {_size(change):g} {change.unit} at {owner}{needed}"
-    values = f"from {change.before:.7g} to {change.after:.7g} {change.unit}"
+    values = f"from {change.before:.7g} to {change.after:.7g} {change.unit}".rstrip()
     if change.element == "load":
         return f"shed {_size(change):.6g} MW of {owner}{needed}, {values}"
     verb = "raise" if change.after > change.before else "lower"
@@ -106,7 +111,7 @@ def summarise_relief(instance: Instance, kind: ReliefKind, changes: list[Change]
         elif first.field.startswith("supply"):
             parts.append(f"{total:.4g} {first.unit} at {owners}")
         else:
-            most = f"{'up to ' * (len(group) > 1)}{max(map(_size, group)):.4g} {first.unit}"
+            most = f"{'up to ' * (len(group) > 1)}{max(map(_size, group)):.4g} {first.unit}".rstrip()
             parts.append(f"{first.field} of {owners} by {most}")
     return f"{_ACTIONS[kind]}{when(instance, changes)}: {'; '.join(parts)}".removesuffix(".") + "."
 

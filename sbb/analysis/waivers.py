@@ -78,8 +78,11 @@ def _any_point(
     if deadline.expired():
         return None
     units = [edited(unit, "commitment", min_up_hours=0.0, min_down_hours=0.0) for unit in instance.generators]
-    freedom = {"starts": None, "required": False} if drops_blocks else {"starts": None}
-    loads = [edited(load, "block", **freedom) for load in instance.loads]
+    timed = {term.id for constraint in instance.constraints for term in constraint.terms if term.field == "start"}
+    loads = [
+        edited(load, "block", starts=None, **{"required": False} if drops_blocks and load.id not in timed else {})
+        for load in instance.loads
+    ]
     lenient = Formulation(instance.model_copy(update={"generators": units, "loads": loads}))
     try:
         point = run_search(lenient, options, deadline=deadline).point

@@ -57,6 +57,7 @@ def size_phrase(instance: Instance) -> str:
         "tap changer": sum(branch.tap_changer is not None for branch in instance.branches),
         "switched shunt": len(instance.shunts),
         "switch": sum(branch.switch is not None for branch in instance.branches),
+        "constraint": len(instance.constraints),
     }
     counts |= {noun: count for noun, count in extras.items() if count}
     return ", ".join(counted(count, noun) for noun, count in counts.items())

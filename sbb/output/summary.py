@@ -6,6 +6,7 @@ from textwrap import wrap
 from instances.model.instance import Instance
 from instances.schema.wording import named
 from sbb.analysis.records import Explanation
+from sbb.output.constraints import constraints_sentence
 from sbb.output.decisions import decisions
 from sbb.output.hosting_summary import bottlenecks, hosting_figures
 from sbb.output.overview import Overview
@@ -26,7 +27,7 @@ def summary(result: ResultRecord) -> str:
         overview = result.overview
     lines = [*opening_lines(result), ""]  # the log has shown the other notes already
     lines += [f"  {name:<16} {value}" for name, value in figures]
-    for paragraph in filter(None, (*findings, *remarks(result))):
+    for paragraph in filter(None, (*findings, constraints_sentence(result), *remarks(result))):
         lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
     if overview:
         lines += _overview_lines(result.to_instance(), overview)

@@ -13,6 +13,7 @@ from instances.devices.contract import Kind
 from instances.errors import InputError
 from instances.model.instance import Instance
 from instances.model.solution import Solution
+from sbb.output.constraints import standings
 from sbb.output.overview import Overview, SpanTotals
 from sbb.output.record import ResultRecord
 from sbb.output.table import Table
@@ -23,6 +24,7 @@ _COLUMNS = {
     "branches": (
         "id name from_bus to_bus period time p_from_mw q_from_mvar p_to_mw q_to_mvar loss_mw loading position closed"
     ),
+    "constraints": "id period time value min max shadow_price",
     "binding_limits": "element id limit period time value unit saving",
     "reliefs": "relief kind element id field periods before after unit description",
     "history": "seconds nodes objective bound",
@@ -58,6 +60,7 @@ def result_tables(result: ResultRecord) -> dict[str, Table]:
         rows |= {
             "buses": _buses(instance, solution, result),
             "branches": _branches(instance, solution),
+            "constraints": _constraints(instance, result),
             "totals": _totals(instance, solution),
         }
         rows |= {table: _devices(instance, solution, kind) for table, kind in KINDS.items()}
@@ -149,6 +152,12 @@ def _branches(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]
         losses = [near + far for near, far in zip(row.p_from_mw, row.p_to_mw, strict=True)]
         series = (*flows, losses, row.loading, branch.tap_changer and row.position, branch.switch and row.closed)
         yield from _by_period(instance, (row.id, branch.name, row.from_bus, row.to_bus), *series)
+
+
+def _constraints(instance: Instance, result: ResultRecord) -> Iterator[Sequence[Any]]:
+    """A sum over all periods has one row, without a period."""
+    for key, period, *figures in (row for rows in standings(result) for row in rows):
+        yield key, *((None, None) if period is None else (period + 1, _time(instance, period))), *figures
 
 
 def _binding_limits(instance: Instance, result: ResultRecord) -> Iterator[Sequence[Any]]:

@@ -59,6 +59,8 @@ def may_drop_periods(instance: Instance) -> bool:
         return False
     if any(load.flexibility or load.block for load in instance.loads):
         return False
+    if not all(constraint.each_period for constraint in instance.constraints):
+        return False
     return not any(unit.commitment or unit.profile or unit.ramp_mw_per_hour is not None for unit in instance.generators)
 
 

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from instances.arrays import per_period
-from instances.model.instance import Generator, Id, Instance, Load, Series, Storage
+from instances.devices.constraint import Name, with_known
+from instances.errors import InputError
+from instances.model.instance import Constraint, Generator, Id, Instance, Load, Series, Storage
 from instances.model.renewables import renewables
 from instances.schema.wording import listed
 from sbb.analysis.records import BindingLimit
@@ -25,6 +27,7 @@ def made_firm(instance: Instance) -> Instance:
         "generators": [_held_at(unit, loads.get(unit.id, powers.get(unit.id))) for unit in instance.generators],
         "storage": [_idle(store) for store in instance.storage],
         "loads": [_at_baseline(load) for load in instance.loads],
+        "constraints": _firm_constraints(instance, loads.keys() | powers.keys()),
     }
     firm = instance.without_assumptions("yielding").model_copy(update=changes)
     peak = np.max(sum(np.array(power) for power in powers.values()))
@@ -33,6 +36,15 @@ def made_firm(instance: Instance) -> Instance:
     held += ["loads keep their baselines"] * bool(loads or changes["loads"] != instance.loads)
     own = [f"What exists is firm, and makes no room: {', '.join(held)}. See --existing."] * bool(held)
     return firm.model_copy(update={"assumptions": own + firm.assumptions})
+
+
+def _firm_constraints(instance: Instance, held_units: set[Id]) -> list[Constraint]:
+    known: dict[Name, float] = {("loads", load.id, "activated"): 0 for load in instance.loads}
+    known |= {("generators", key, "on"): 1 for key in held_units}
+    try:
+        return with_known(instance.constraints, known, instance.periods)
+    except InputError as error:
+        raise InputError(f"{error}, since what exists is firm; give --existing flexible") from None
 
 
 def what_yields(instance: Instance) -> Iterator[str]:

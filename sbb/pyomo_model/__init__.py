@@ -28,6 +28,7 @@ def to_pyomo(instance: Instance, form: Form = "rectangular") -> pyo.ConcreteMode
     """
     if form not in get_args(Form):
         raise InputError(f"form is {form!r}; choose from {', '.join(get_args(Form))}.")
+    instance = instance.changed()  # checks a copy that was put together from parts
     formulation = Formulation(instance, for_export=True)
     model = pyo.ConcreteModel(name=instance.name)
     model.periods = pyo.Set(initialize=range(instance.periods))

@@ -12,6 +12,7 @@ import numpy as np
 
 from .balls import GROW, TINY, Array, Ball, choose, up
 from .circuit import Circuit
+from .constraints import add_constraints, hold_named, named_terms
 from .controls import Controls
 from .fleets import constrain_fleet, named_fleets
 from .forms import Box
@@ -26,7 +27,8 @@ def state_problem(document: Any, header: Record) -> Problem:
     instance = Fields("instance", current(document))
     builder = Builder(instance, header)
     _fixed_loads(builder, [load for load in instance.table("loads") if not load.has("flexibility")])
-    fleets = named_fleets(builder, instance.table("generators"), header)
+    named = named_terms(builder, instance)
+    fleets = named_fleets(builder, instance.table("generators"), named, header)
     builder.in_fleets = {owner for members in fleets for owner in members}
     devices = {
         (table, position): state(builder, row)
@@ -41,9 +43,11 @@ def state_problem(document: Any, header: Record) -> Problem:
 
     advance()
     controls = Controls(builder, instance)
+    hold_named(builder, named)
     make_finite(builder, controls)
     cap_limits(builder, controls, HUGE)
     advance()
+    add_constraints(builder, instance, controls, named)
     for members in fleets:
         constrain_fleet(builder, members)
     cap_limits(builder, controls, LARGE)
@@ -236,23 +240,34 @@ def _flexible_load(model: Builder, load: Fields, usual: Ball, q: Ball) -> Iterat
     p = model.inject("p", load.values["bus"], gain, limits, -model.price(model.loss_price))
     active = model.add("activated", 0, 1, offer.number("fee"), count=1, binary=True).index
     yield
-    if model.variable_numbers.has((*model.owner, "shed")):
-        return _raised_and_shed(model, load.values["bus"], p, usual, active)
-    band = band.intersection(Box(p.lower, p.upper))
-    model.constrain("energy", [(p.index[None, :], 1.0)], usual.sum(), usual.sum(), count=1)
-    model.constrain("shift down", [(p.index, 1.0), (active, usual - band.lower)], lower=usual)
-    model.constrain("shift up", [(p.index, 1.0), (active, usual - band.upper)], upper=usual)
-
-
-def _raised_and_shed(model: Builder, bus: Any, p: Variables, usual: Ball, active: Array) -> None:
-    """If the proof chooses so, `p` stands for max(P, usual), and P = p − shed. Neither moves without the activation."""
     to_shed = usual - np.minimum(p.lower, usual.lower)
-    shed = model.inject("shed", bus, -p.gain, Box(np.zeros(model.periods), to_shed.upper), -p.linear)
-    p.lower, p.upper = usual.lower, np.maximum(p.upper, usual.upper)
-    energy = [(p.index[None, :], 1.0), (shed.index[None, :], -1.0)]
-    model.constrain("energy", energy, usual.sum(), usual.sum(), count=1)
-    model.constrain("shift down", [(shed.index, -1.0), (active, to_shed)], lower=0)
-    model.constrain("shift up", [(p.index, 1.0), (active, usual - p.upper)], upper=usual)
+    power: list[tuple[Array, float]] = [(p.index, 1.0)]
+    floor: Any
+    if model.variable_numbers.has((*model.owner, "shed")):
+        # The proof lets `p` stand for max(P, usual), and P = p − shed. Neither moves without the activation.
+        shed = model.inject("shed", load.values["bus"], -p.gain, Box(np.zeros(model.periods), to_shed.upper), -p.linear)
+        p.lower, p.upper = usual.lower, np.maximum(p.upper, usual.upper)
+        power.append((shed.index, -1.0))
+        floor, down, up_to = 0, to_shed, p.upper
+    else:
+        band = band.intersection(Box(p.lower, p.upper))
+        floor, down, up_to = usual, usual - band.lower, band.upper
+    _keep_energy(model, offer, power, usual)
+    model.constrain("shift down", [power[-1], (active, down)], lower=floor)
+    model.constrain("shift up", [(p.index, 1.0), (active, usual - up_to)], upper=usual)
+    if (price := offer.series("price", model.periods, 0.0)).any():
+        reduction = model.add("reduction", 0, (2 * to_shed).upper, model.price(price))  # it is max(usual − P, 0)
+        model.constrain("reduction", [power[-1], (reduction.index, 1.0)], lower=floor)
+
+
+def _keep_energy(model: Builder, offer: Fields, power: list[tuple[Array, float]], usual: Ball) -> None:
+    """In each window, which is the whole horizon unless the offer says otherwise."""
+    length = round(min(offer.number("window_hours", np.inf) / model.hours, model.periods))
+    require(length > 0, "a load's window holds no period")
+    t = np.arange(0, model.periods, length)[:, None] + np.arange(length)
+    energy = usual.sum_by(np.arange(model.periods) // length, len(t))
+    terms = [(index.take(t, mode="clip"), sign * (t < model.periods)) for index, sign in power]
+    model.constrain("energy", terms, energy, energy, count=len(t))
 
 
 def _block(model: Builder, bus: Any, block: Fields) -> None:

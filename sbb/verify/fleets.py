@@ -1,22 +1,25 @@
 """Identical units that can be switched off. The proof may let their variables stand for *ranks* instead of units.
 
 Take any way to operate them, and in each period hand their outputs to the ranks so that the running ones come first.
-That changes no injection and no running cost, and each rank keeps the limits, which are the same for all. Let a rank
-start where its state rises. Together the ranks then start by as much as the number of running units rises, and the
-units started at least that often. So the cost is no higher, and the ranks keep the sum of the units' rows for the
-minimum times, in which more starts never help.
+That changes no injection and no running cost, and each rank keeps the limits, which are the same for all. Nor does it
+change the sum in a constraint that weighs them all alike. Let a rank start where its state rises. Together the ranks
+then start by as much as the number of running units rises, and the units started at least that often. So the cost is no
+higher, and the ranks keep the sum of the units' rows for the minimum times, in which more starts never help.
 """
 
 from typing import Any
 
 import numpy as np
 
+from .constraints import Named
 from .problem import Builder
 from .reading import Fields, require
 from .records import Record
 
 
-def named_fleets(model: Builder, units: list[Fields], header: Record) -> list[list[tuple[str, int]]]:
+def named_fleets(
+    model: Builder, units: list[Fields], named: list[Named], header: Record
+) -> list[list[tuple[str, int]]]:
     """By fleet that the proof names, its members in the order of their ranks."""
     fleets = header.fields.get("fleets", [])
     members = [position for fleet in fleets for position in fleet]
@@ -25,6 +28,11 @@ def named_fleets(model: Builder, units: list[Fields], header: Record) -> list[li
     for fleet in fleets:
         first, *others = (_terms(model, units[position]) for position in fleet)
         require(all(own == first for own in others), "the units of a fleet differ")
+        first, *others = (
+            [(own.constraint, own.field, own.weight.tolist()) for own in named if own.owner == ("generators", position)]
+            for position in fleet
+        )
+        require(all(own == first for own in others), "a constraint tells the units of a fleet apart")
     return [[("generators", position) for position in fleet] for fleet in fleets]
 
 

@@ -72,6 +72,7 @@ class Builder:
         self.fixed_injection = Ball.of(np.zeros((self.periods, self.network.size), dtype=complex))
         self.owner = ("", 0)
         self.variables: list[Variables] = []
+        self.families: dict[Name, Variables] = {}  # the same by name
         self.rows: list[tuple[Array, Form, Box]] = []
         self.in_fleets: set[tuple[str, int]] = set()
         self.ranks: dict[tuple[str, int], Rank] = {}
@@ -106,6 +107,7 @@ class Builder:
         lower, upper = (np.full(count, own, float) for own in (lower, upper))
         family = Variables(index, lower, upper, binary, Ball.of(cost).spread(count), Ball.of(np.zeros(count)))
         self.variables.append(family)
+        self.families[*self.owner, rule] = family
         return family
 
     def inject(self, rule: str, bus: Any, gain: Any, limits: Box, cost: Any = 0.0) -> Variables:

@@ -11,15 +11,15 @@ from .balls import Array
 LARGEST = 1e30  # of any number in an instance
 # The beginnings of the names of lower and of upper limits. Infinity on a limit's own side means the same as null.
 UNLIMITED = (
-    ("vmin", "pmin", "qmin", "angmin", "final_mwh"),
-    ("vmax", "pmax", "qmax", "angmax", "rate", "current_rate", "ramp", "charge_mw", "discharge_mw", "capacity"),
+    ("vmin", "pmin", "qmin", "angmin", "final_mwh", "min"),
+    ("vmax", "pmax", "qmax", "angmax", "rate", "current_rate", "ramp", "charge_mw", "discharge_mw", "capacity", "max"),
 )
 ENDS = {"from_bus": "from", "to_bus": "to"}  # as Python spells them
 
 # A field that is not listed could widen the problem, so it is refused rather than ignored.
 KNOWN_FIELDS = {
     "instance": "format version name notes base_mva periods period_hours period_labels objective "
-    "buses branches generators loads storage dc_lines shunts radial plain_angles assumptions unserved",
+    "buses branches generators loads storage dc_lines shunts radial plain_angles constraints assumptions unserved",
     "objective": "kind curtailment_price loss_price storage_loss_price",
     "buses": "id name merged coordinates vmin vmax reference va_deg gs_mw bs_mvar",
     "branches": "id name from to r x b g tap shift_deg rate_mva current_rate_mva current_rate_to_mva "
@@ -35,7 +35,9 @@ KNOWN_FIELDS = {
     "q_cost": "quadratic linear constant points",
     "commitment": "startup_cost shutdown_cost min_up_hours min_down_hours initially_on",
     "loads": "id name bus p_mw q_mvar flexibility block",
-    "flexibility": "fee pmin_mw pmax_mw",
+    "flexibility": "fee pmin_mw pmax_mw window_hours price",
+    "constraints": "id terms min max each_period",
+    "terms": "table id field weight",
     "block": "p_mw q_mvar fee starts required",
     "storage": "id name bus charge_mw discharge_mw capacity_mwh initial_mwh final_mwh charge_efficiency "
     "discharge_efficiency qmin_mvar qmax_mvar cycle_cost linear_cost",

@@ -84,7 +84,11 @@ def test_bands_follow_the_profile(tmp_path, flexibility, low, high):
 
 def test_a_band_may_vary_by_period(tmp_path):
     result = study(tmp_path, profiles=two_hours("b max [MW]", 3, 5), flexibility="load,fee,down [MW]\nb,0,1")
-    assert dict(item(result, "b").flexibility) == {"fee": 0, "pmin_mw": [2, 2], "pmax_mw": [3, 5]}
+    assert item(result, "b").flexibility.model_dump(exclude_defaults=True) == {
+        "fee": 0,
+        "pmin_mw": [2, 2],
+        "pmax_mw": [3, 5],
+    }
 
 
 @pytest.mark.parametrize(

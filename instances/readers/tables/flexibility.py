@@ -1,9 +1,13 @@
 """The flexibility table: which loads may be activated, for what fee, and how far they then move."""
 
+import math
+
+from instances.devices.load import check_window
 from instances.errors import InputError
-from instances.model.instance import Flexibility
+from instances.model.instance import Flexibility, Series
 from instances.readers.tables import blocks
 from instances.readers.tables.draft import Draft, Kind, Target
+from instances.readers.tables.headings import fold
 from instances.readers.tables.selection import Reach, Selection, Terms, combined, narrowed, nothing_selected, reach_of
 from instances.readers.tables.shares import CEILING, MOVE
 from instances.readers.tables.table import Field, Record, Table, records
@@ -17,9 +21,12 @@ FIELDS = {
     "up": Field("up increase", ("MW", "share"), usual=MOVE),
     "min": Field("min pmin minp", ("MW", "share")),
     "max": Field("max pmax maxp", ("MW", "share"), usual=CEILING),
+    "window": Field("window windowh windowhours", ("hours",), implied=True),
+    "price": Field("price energyprice", ("price",), implied=True),
     **blocks.FIELDS,
 }
 _BAND = ("band", "down", "up", "min", "max")
+DAY = 24.0  # hours
 _ROUNDING = 1e-9  # MW
 
 
@@ -31,7 +38,7 @@ def apply_flexibility(draft: Draft, tables: list[Table]) -> None:
             raise row.record.error(f"{draft.describe(row.targets[0])} has a row already; keep one")
         named.add(row.targets[0])
     for load, terms in combined(draft, rows):
-        terms.give_way(_BAND, to=["block"])
+        terms.give_way((*_BAND, "window", "price"), to=["block"])
         terms.give_way(blocks.FIELDS, to=_BAND)
         (_set_block if "block" in terms else _set_band)(draft, load, terms)
 
@@ -56,25 +63,61 @@ def _set_band(draft: Draft, load: Target, terms: Terms) -> None:
     if (fee := terms.number("fee", 0)) is None:
         raise terms.error("the fee is missing; enter what activation costs in a column 'fee', or 0")
     low, high = _edge(draft, terms, load, "min", "down", -1), _edge(draft, terms, load, "max", "up", 1)
-    _check_band(draft, terms, load, low, high)
+    window = _window(draft, terms)
+    band = Flexibility(fee=fee, pmin_mw=low, pmax_mw=high, window_hours=window, price=_price(draft, terms))
+    _check_band(draft, terms, load, low, high, window)
     terms.finish("a flexible load without a 'block [MW]'")
     replaced = ", in place of the network's terms" * bool(draft[load].flexibility or draft[load].block)
-    draft.change(load, block=None, flexibility=Flexibility(fee=fee, pmin_mw=list(low), pmax_mw=list(high)))
+    draft.change(load, block=None, flexibility=band)
     terms.remark(f"{{}} is flexible for a fee of {fee:g}{replaced}")
     if draft.periods == 1:
         terms.remark("with one period, a load has nowhere to shift its energy; add profiles")
 
 
-def _check_band(draft: Draft, record: Terms, load: Target, low: list[float], high: list[float]) -> None:
+def _window(draft: Draft, terms: Terms) -> float | None:
+    """In hours, or None for the whole horizon. By default it is a day, as nearly as the periods allow."""
+    if "window" not in terms:
+        length = round(DAY / draft.period_hours)
+        if not 1 < length < draft.periods:
+            return None
+        hours = DAY if math.isclose(length * draft.period_hours, DAY, rel_tol=1e-3) else length * draft.period_hours
+        terms.assume(
+            f"a flexible load keeps its energy within each {hours:g} h, unless a 'window' is given", "yielding"
+        )
+        return hours
+    if fold(terms.text("window")) in ("all", "horizon"):
+        return None
+    hours = terms.quantity("window").value
+    try:
+        check_window(hours, draft.periods, draft.period_hours)
+    except InputError as error:
+        raise terms.error(f"{str(error).replace('window_hours', 'the window')}, or 'all'", "window") from None
+    return hours
+
+
+def _price(draft: Draft, terms: Terms) -> Series:
+    prices = terms.numbers("price") if "price" in terms else [0.0]
+    if min(prices) < 0 or len(prices) not in (1, draft.periods):
+        raise terms.error(f"give one price of 0 or more, or one for each of the {draft.periods} periods", "price")
+    return prices if len(prices) > 1 else prices[0]
+
+
+def _check_band(
+    draft: Draft, record: Terms, load: Target, low: list[float], high: list[float], window: float | None
+) -> None:
     baseline, name = draft.series(draft[load].p_mw), draft.describe(load)
     for period, (least, most) in enumerate(zip(low, high, strict=True), 1):
         if least > most:
             raise record.error(f"in period {period} the min ({least:g} MW) exceeds the max ({most:g} MW); change one")
-    if not sum(low) - _ROUNDING <= sum(baseline) <= sum(high) + _ROUNDING:
-        raise record.error(
-            f"{name} draws {sum(baseline) / draft.periods:g} MW on average, which its band does not allow, so it "
-            "could never be activated; widen the band, or state it as 'down' and 'up'"
-        )
+    length = round(window / draft.period_hours) if window else draft.periods
+    for first in range(0, draft.periods, length):
+        lows, usual, highs = (own[first : first + length] for own in (low, baseline, high))
+        if not sum(lows) - _ROUNDING <= sum(usual) <= sum(highs) + _ROUNDING:
+            where = f" in the window from period {first + 1}" * (length < draft.periods)
+            raise record.error(
+                f"{name} draws {sum(usual) / len(usual):g} MW on average{where}, which its band does not allow, so "
+                "it could never be activated; widen the band, or state it as 'down' and 'up'"
+            )
     if any(not least - _ROUNDING <= p <= most + _ROUNDING for least, p, most in zip(low, baseline, high, strict=True)):
         record.remark("the baseline of {} leaves its band, so activation forces it to move")
 

@@ -104,7 +104,7 @@ def _read_column(draft: Draft, table: Table, index: int) -> Column | None:
         )
     is_load = targets[0].kind == "load"
     if role == "price" and is_load:
-        raise table.error("a load has no price; give its fee in the flexibility table", column=index)
+        raise table.error("a load has no price here; give its fee and its price in the flexibility table", column=index)
     dimensions: tuple[Dimension, ...] = ("price",) if role == "price" else ("MW", "share")
     if is_load and role == "power":
         dimensions = ("Mvar",) if ending == "q" else (*dimensions, "Mvar")

@@ -303,7 +303,7 @@ class Record:
         if len(parts) == 1:
             return [self.quantity(name).value]
         rows = (Row(row.number, [*[""] * column, part]) for part in parts)
-        return [table.quantity(own, column, fields[name].dimensions).value for own in rows]
+        return [table.quantity(own, column, fields[name].dimensions, fields[name].implied).value for own in rows]
 
     def flag(self, name: str) -> bool | None:
         if name not in self:

@@ -18,6 +18,7 @@ from instances.formulation import Formulation
 from instances.translation import to_point
 from sbb.experiments.regression.dive import dive
 from sbb.experiments.regression.random_angles import with_angle_rules
+from sbb.experiments.regression.random_constraints import with_constraints, with_flexibility_terms
 from sbb.experiments.regression.random_controls import CONTROLS, with_controls
 from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
 from sbb.experiments.regression.random_networks import Dice
@@ -34,6 +35,7 @@ OFFER_SHARE = 0.15  # of the trials have commitment, and as many a block, and as
 FLEET_SHARE = 0.1  # of the instances, which get identical units that can be switched off
 CONTROL_SHARE = 0.1  # of the trials have tap changers, and as many shunts, switches, and a radial network
 OTHER_CUTS_SHARE = 0.5  # of the trials draw their families of cuts, in place of the usual ones
+CONSTRAINT_SHARE = 0.3  # of the trials have constraints, and as many have prices and windows of flexibility
 # Many short searches find more faults than a few long ones.
 DEFAULT_RATION, OTHER_RATION, DIVE_RATION = 200, 100, 40
 MORE_EXACT = 0.01  # the share of a point's violation that its replacement may have
@@ -108,6 +110,9 @@ def _try(seed: int, options: Options) -> bool:
     controls = Dice(seed, 6)
     planted = with_controls(planted, controls, tuple(kind for kind in CONTROLS if controls.chance(CONTROL_SHARE)))
     planted = with_angle_rules(planted, Dice(seed, 9))
+    rules = Dice(seed, 28)
+    for add in (with_flexibility_terms, with_constraints):
+        planted = add(planted, rules) if rules.chance(CONSTRAINT_SHARE) else planted
     formulation = Formulation(planted.instance)
     known = to_point(formulation, planted.solution) if planted.solution else None
     first = _search(formulation, Options(workers=1, local_solver=options.local_solver), DEFAULT_RATION, traced=known)

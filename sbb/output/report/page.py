@@ -11,6 +11,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from instances.schema.wording import named
 from sbb.analysis.records import BindingLimit
 from sbb.output import phrases, verdict
+from sbb.output.constraints import constraints_sentence
 from sbb.output.decisions import decisions, period_ranges
 from sbb.output.record import HostingRecord, ResultRecord
 from sbb.output.report.chart import period_slots
@@ -52,7 +53,9 @@ def render(result: ResultRecord) -> str:
         phrases=phrases,
         schedules=result.solution and Schedules(instance, result.solution),
         fleet=result.solution and Fleet(instance, result.solution),
-        decisions=decisions(instance, result.solution) if result.solution else [],
+        decisions=[*filter(None, (*decisions(instance, result.solution), constraints_sentence(result)))]
+        if result.solution
+        else [],
         controls=result.solution and ControlCharts(instance, result.solution),
         long_horizon=overview and LongHorizon(instance, overview),
         verdict=verdict,
@@ -88,7 +91,7 @@ def _binding_limits(limits: Sequence[BindingLimit]) -> Table:
         element, name, field, unit = key
         periods = period_ranges([limit.period for limit in grouped[key]])
         # Nobody widens a voltage band by a whole per unit.
-        share, step = (0.01, "0.01 p.u.") if unit == "p.u." else (1.0, unit)
+        share, step = (0.01, "0.01 p.u.") if unit == "p.u." else (1.0, unit or "unit")
         saving = f"{phrases.amount(share * totals[key])} per {step}"
         if len(grouped[key]) > MOST_PERIODS_NAMED:
             periods = (

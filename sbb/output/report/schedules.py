@@ -40,7 +40,10 @@ class Schedules:
             chart.line("baseline", "baseline", self._series(load.p_mw))
             chart.line("schedule", "main", schedule)
             shifted = self._shifted_mwh(load, schedule)
-            chart.caption = f"Bus {load.bus}. Shifts {shifted:.4g} MWh for a fee of {amount(load.flexibility.fee)}."
+            chart.caption = f"Bus {load.bus}. Shifts {shifted:.4g} MWh for a fee of {amount(load.flexibility.fee)}"
+            below = np.maximum(self._series(load.p_mw) - schedule, 0.0) * self._instance.period_hours
+            paid = float(below @ self._series(load.flexibility.price))
+            chart.caption += f", and {amount(paid)} for the energy." if paid else "."
             charts.append(chart)
         return charts
 

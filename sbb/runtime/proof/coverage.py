@@ -39,6 +39,9 @@ def header(formulation: Formulation) -> bytes:
     for element in ("tap changer", "switch"):
         places |= {Owner(element, name): ("branches", k) for k, name in enumerate(branch_ids(formulation.instance))}
     places |= {Owner("bus", bus.id): ("buses", k) for k, bus in enumerate(formulation.instance.buses)}
+    places |= {
+        Owner("constraint", own.id): ("constraints", k) for k, own in enumerate(formulation.instance.constraints)
+    }
     fields: dict[str, Any] = {"version": VERSION, "solver": f"sbb {__version__}"}
     fields |= {"base_mva": formulation.base, "periods": len(problem.states)}
     if formulation.fleets:
