@@ -162,9 +162,8 @@ class ControlSearch:
                 return
 
     def _with_state(self, point: Point, closed: Mask, box: Box, linear: Floats) -> Iterator[Point]:
-        assert self._controls.switching
         x = point.x.copy()
-        self._controls.switching.place(closed, x)
+        self._controls.place_switches(closed, x)
         if (setting := setting_of(self._problem, x)) in self._known:
             before = self._known[setting]
             if before is None or self._cost(before, linear) >= self._best_cost:

@@ -41,13 +41,13 @@ class ScheduleSearch:
     def __init__(self, formulation: Formulation, repair: Heuristic, ipopt: Ipopt, dives: bool = True) -> None:
         self._formulation = formulation
         self._problem = formulation.problem
-        devices = [(device, device.schedule) for device in formulation.devices() if device.schedule]
+        schedules = formulation.schedules()
         ranks = {unit for fleet in formulation.fleets for unit in fleet.units}
-        self._movable = [(device, schedule) for device, schedule in devices if device not in ranks]
+        self._movable = [(devices, schedule) for devices, schedule in schedules if devices[0] not in ranks]
         self._repair = repair
         self._ipopt = ipopt
         self._deadline = ipopt.deadline
-        self._rounding = ScheduleRounding(self._problem, [schedule for _, schedule in devices], ipopt.deadline)
+        self._rounding = ScheduleRounding(self._problem, [schedule for _, schedule in schedules], ipopt.deadline)
         self._index = self._rounding.index
         self._binaries = Binaries(self._problem)
         self._best_cost = math.inf
@@ -159,8 +159,9 @@ class ScheduleSearch:
         priced = linear - (problem.injection_matrix.T @ point.multipliers.balance.conj()).real
         least_gain = LEAST_GAIN * abs(problem.cost(point.x))
         moves = []
-        for device, schedule in self._movable:
-            costs = device.schedule_costs(priced, problem.quadratic)
+        priced /= np.maximum(np.bincount(self._index, minlength=problem.size), 1)  # scenarios repeat what they share
+        for devices, schedule in self._movable:
+            costs = np.concatenate([device.schedule_costs(priced, problem.quadratic) for device in devices])
             now = point.x[schedule.index].round()
             options = _neighbours(schedule, now, costs, box) if not self._deadline.expired() else ()
             moves += [(gain, schedule, new) for new in options if (gain := float(costs @ (now - new))) > least_gain]

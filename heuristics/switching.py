@@ -90,14 +90,19 @@ def flip_estimates(problem: Problem, switching: Switching, point: Point, linear:
     A branch is worth what it delivers less what it takes, at the prices of its buses (Fuller et al., 2012). For an
     open one, that is the flow which the present voltages would drive.
     """
-    closing = linear[switching.closed].sum(axis=0)
+    assert problem.controls
+    switchings, by_branch = problem.controls.switchings, np.zeros(len(problem.grid.fr))
     if point.multipliers:
         all_closed = point.x.copy()
-        all_closed[switching.closed] = 1.0
+        all_closed[np.concatenate([own.closed.ravel() for own in switchings])] = 1.0
         grid = problem.grid_at(all_closed)
-        flows = zip((grid.fr, grid.to), grid.flows(point.voltage), strict=True)
-        cost = sum((point.multipliers.balance[bus].conj() * flow).real for bus, flow in flows)
-        closing += np.take(cost, _firsts(problem, switching, "branches") + switching.topology.branches).sum(axis=0)
+        for bus, flow in zip((grid.fr, grid.to), grid.flows(point.voltage), strict=True):
+            by_branch += (point.multipliers.balance[bus].conj() * flow).real
+    by_leader = np.zeros(problem.size)
+    for own in switchings:
+        worth = by_branch[_firsts(problem, own, "branches") + own.topology.branches].sum(axis=0)
+        by_leader[own.leaders] += linear[own.closed].sum(axis=0) + worth
+    closing = by_leader[switching.leaders]
     return np.where(switching.state(point.x), -closing, closing)
 
 

@@ -3,22 +3,41 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from instances.arrays import Floats
 from instances.check.feasibility import TOLERANCE
+from instances.deadline import end_if_abandoned
 from instances.devices.constraint_rows import ConstraintRows, quantities, rule_of
-from instances.devices.contract import Device
+from instances.devices.contract import Device, Schedule
 from instances.devices.fleet import Fleet, identical_units
 from instances.devices.generator import CommittedGenerator
+from instances.devices.joint_schedule import JointSchedule
 from instances.devices.switch import add_switches
 from instances.devices.tap_changer import add_tap_changers
 from instances.formulated.box import Box
 from instances.formulated.disaggregation import Disaggregation
-from instances.formulated.linear_model import LinearModel
+from instances.formulated.linear_model import LinearModel, Numbering
 from instances.formulated.problem import Point
-from instances.model.instance import Instance
+from instances.model.instance import Id, Instance
 from instances.model.scaling import working_base
+from instances.model.scenarios import scenarios_of, weights_of
+
+
+@dataclass(frozen=True, eq=False)
+class ScenarioPart:
+    """Where one scenario is found in the problem. An instance without scenarios has one, whose id is None."""
+
+    id: Id | None
+    instance: Instance  # as it is in this scenario
+    weight: float
+    states: range  # one for each period
+    tables: dict[str, list[Device]]
+    constraints: list[ConstraintRows]
+
+    def devices(self) -> Iterator[Device]:
+        for devices in self.tables.values():
+            yield from devices
 
 
 class Formulation:
@@ -31,37 +50,55 @@ class Formulation:
         With `for_export`, it is stated for another solver, on the user's own base."""
         self.instance = instance
         self.base = instance.base_mva if for_export else working_base(instance)  # in MVA; that of its per unit
-        model = LinearModel(instance, self.base, for_export)
-        self.tables: dict[str, list[Device]] = {
-            kind.table: [kind.formulate(record, model) for record in records]
-            for kind, records in instance.devices().items()
-        }
+        self.scenarios: list[ScenarioPart] = []
+        self.fleets: list[Fleet] = []
+        numbering = Numbering()
+        ids: list[Id | None] = [scenario.id for scenario in instance.scenarios]
+        for key, case, weight in zip(ids or [None], scenarios_of(instance), weights_of(instance), strict=True):
+            end_if_abandoned()
+            model = LinearModel(case, self.base, for_export, weight, numbering)
+            self._state(key, case, weight, model, ranked)
+        self.tables = self.scenarios[0].tables
+        self.tags = [tag for own in numbering.models for tag in own.tags]  # they name every variable and row, once
+        self.problem = model.problem(TOLERANCE * min(1.0, instance.base_mva / self.base))
+        self.stated_size = self.problem.size  # the number of the devices' own variables
+
+    def _state(self, key: Id | None, case: Instance, weight: float, model: LinearModel, ranked: bool) -> None:
+        tables = {kind.table: [kind.formulate(record, model) for record in own] for kind, own in case.devices().items()}
+        self.scenarios.append(part := ScenarioPart(key, case, weight, model.states, tables, []))
         add_tap_changers(model)
         add_switches(model)
-        named = {(table, own.owner.id): own for table, devices in self.tables.items() for own in devices}
-        for term in (term for constraint in instance.constraints for term in constraint.terms):
+        named = {(table, own.owner.id): own for table, devices in tables.items() for own in devices}
+        for term in (term for constraint in case.constraints for term in constraint.terms):
             if device := named.get((term.table, term.id)):
                 model.expect_in_rows(device.owner, rule_of(term.field))
         # The rows come after this, because those with a binary or an epigraph need finite limits.
         model.make_finite()
         self.fleets = [Fleet(units) for units in self._identical_units()] if ranked else []
-        for device in self.devices():
+        for device in part.devices():
             device.constrain(model)
         quantity = quantities(model, named)
-        self.constraints = [ConstraintRows(own, model, quantity) for own in instance.constraints if own.has_limit]
+        part.constraints.extend(ConstraintRows(own, model, quantity) for own in case.constraints if own.has_limit)
         self._stated_rows = sum(len(tag.index) for tag in model.tags if tag.block == "row")
         tags_of = defaultdict(list)
         for tag in model.tags:
             tags_of[tag.owner].append(tag)
         for fleet in self.fleets:
             fleet.constrain(model, tags_of)
-        self.tags = model.tags  # between them they name every variable and every row, once
-        self.problem = model.problem(TOLERANCE * min(1.0, instance.base_mva / self.base))
-        self.stated_size = self.problem.size  # the number of the devices' own variables
 
     def devices(self) -> Iterator[Device]:
-        for devices in self.tables.values():
-            yield from devices
+        """Each of them once for each scenario."""
+        for part in self.scenarios:
+            yield from part.devices()
+
+    def schedules(self) -> list[tuple[list[Device], Schedule]]:
+        """For each device with a schedule: the device in each scenario, and the schedule that they share."""
+        twins = defaultdict(list)
+        for device in self.scheduled_devices():
+            twins[device.owner].append(device)
+        schedules = [[device.schedule for device in own if device.schedule] for own in twins.values()]
+        joint = [own[0] if len(own) == 1 else JointSchedule(own) for own in schedules]
+        return list(zip(twins.values(), joint, strict=True))
 
     def scheduled_devices(self) -> list[Device]:
         return [device for device in self.devices() if device.schedule]
@@ -85,7 +122,9 @@ class Formulation:
         return Box(lower, upper)
 
     def ranked(self) -> "Formulation":
-        return Formulation(self.instance, ranked=True) if self._identical_units() else self
+        """Scenarios get no fleets, since units that are alike in one need not be in another."""
+        has_fleets = not self.instance.scenarios and self._identical_units()
+        return Formulation(self.instance, ranked=True) if has_fleets else self
 
     def disaggregated(self) -> "Formulation":
         """For a search that is split by period; see `instances.formulated.disaggregation`. Its points are longer."""

@@ -5,41 +5,50 @@ from typing import Any
 import numpy as np
 
 from instances.arrays import Complexes, Floats
-from instances.check.feasibility import match_rows, operation_of, voltages
+from instances.check.feasibility import match_rows, match_scenarios, operation_of, voltages
 from instances.check.operation import Operation
+from instances.formulated.controls.decisions import ControlSet
 from instances.formulated.problem import Point
-from instances.formulation import Formulation
-from instances.model.solution import BranchState, BusState, Solution
+from instances.formulation import Formulation, ScenarioPart
+from instances.model.instance import Instance
+from instances.model.solution import BranchState, BusState, Solution, joined_solutions
 from instances.physics.network import Network
 from instances.schema.setting import branch_ids
 
 
 def to_solution(formulation: Formulation, point: Point) -> Solution:
-    instance = formulation.instance
     point = formulation.to_stated(point)
-    operation = _operation(formulation, point.x)
+    solutions = [_solution(formulation, part, point) for part in formulation.scenarios]
+    return joined_solutions([own.id for own in formulation.instance.scenarios], solutions)
+
+
+def _solution(formulation: Formulation, part: ScenarioPart, point: Point) -> Solution:
+    instance, buses = part.instance, formulation.problem.states.among("buses", part.states.start, part.states.stop)
+    operation = _operation(instance, _controls(formulation, part), point.x)
     network = Network.of(instance).with_closed(operation.closed)
-    voltage = network.rotated(point.voltage.reshape(instance.periods, -1))
+    voltage = network.rotated(point.voltage[buses].reshape(instance.periods, -1))
     angles = np.degrees(network.plain_angles(voltage))
-    buses = [
+    rows = [
         BusState(id=name, vm=np.abs(v).tolist(), va_deg=va.tolist())
         for bus, v, va in zip(instance.buses, voltage.T, angles.T, strict=True)
         for name in (bus.id, *bus.merged)
     ]
     tables: dict[str, Any] = {"generators": [], "loads": []}  # a solution has these even if they are empty
-    tables |= {table: [device.state(point.x) for device in own] for table, own in formulation.tables.items()}
-    return Solution(buses=buses, branches=_branch_states(operation, voltage), **tables)
+    tables |= {table: [device.state(point.x) for device in own] for table, own in part.tables.items()}
+    return Solution(buses=rows, branches=_branch_states(operation, voltage), **tables)
 
 
-def _operation(formulation: Formulation, x: Floats) -> Operation:
-    closed = np.ones(len(formulation.instance.branches), dtype=bool)
-    if formulation.problem.controls is None:
-        return Operation(formulation.instance, {}, closed, [])
-    [controls] = formulation.problem.controls.sets
+def _controls(formulation: Formulation, part: ScenarioPart) -> ControlSet:
+    controls = formulation.problem.controls
+    return controls.of(part.states.start) if controls else ControlSet(part.states, (), None)
+
+
+def _operation(instance: Instance, controls: ControlSet, x: Floats) -> Operation:
+    closed = np.ones(len(instance.branches), dtype=bool)
     if controls.switching:
         closed[controls.switching.topology.branches] = controls.switching.state(x)
     taps = {branch: group.positions(x) for group in controls.tap_groups for branch in group.branches.tolist()}
-    return Operation(formulation.instance, taps, closed, [bank.positions(x) for bank in controls.shunt_banks])
+    return Operation(instance, taps, closed, [bank.positions(x) for bank in controls.shunt_banks])
 
 
 def _branch_states(operation: Operation, voltage: Complexes) -> list[BranchState]:
@@ -70,13 +79,16 @@ def _branch_states(operation: Operation, voltage: Complexes) -> list[BranchState
 
 def to_point(formulation: Formulation, solution: Solution) -> Point:
     x = formulation.problem.lower[: formulation.stated_size].copy()
-    for table, devices in formulation.tables.items():
-        for device, state in zip(devices, match_rows(formulation.instance, solution, table), strict=True):
-            device.place(state, x)
-    if controls := formulation.problem.controls:
-        operation = operation_of(formulation.instance, solution)
-        for group in controls.sets[0].tap_groups:
-            group.place(operation.taps[group.branches[0]], x)
-        if controls.switching:
-            controls.switching.place(operation.closed[controls.switching.topology.branches], x)
-    return formulation.from_stated(Point(x, voltages(formulation.instance, solution).ravel()))
+    voltage = []
+    for part, own in zip(formulation.scenarios, match_scenarios(formulation.instance, solution), strict=True):
+        for table, devices in part.tables.items():
+            for device, state in zip(devices, match_rows(part.instance, own, table), strict=True):
+                device.place(state, x)
+        if formulation.problem.controls:
+            controls, operation = _controls(formulation, part), operation_of(part.instance, own)
+            for group in controls.tap_groups:
+                group.place(operation.taps[group.branches[0]], x)
+            if controls.switching:
+                controls.switching.place(operation.closed[controls.switching.topology.branches], x)
+        voltage.append(voltages(part.instance, own).ravel())
+    return formulation.from_stated(Point(x, np.concatenate(voltage)))

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
         Instance,
         Load,
         Objective,
+        Outage,
+        Scenario,
         Storage,
         Term,
     )
@@ -50,7 +52,9 @@ __all__ = [
     "Load",
     "Objective",
     "Options",
+    "Outage",
     "Result",
+    "Scenario",
     "Storage",
     "Term",
     "check",

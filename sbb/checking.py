@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 
-from instances.check.feasibility import Violation, check_solution
+from instances.check.feasibility import Verdict, Violation, check_solution
 from instances.model.instance import Instance
 from instances.readers.dispatch import read
 from instances.readers.files import blaming
@@ -54,13 +54,13 @@ class Check:
 def check(instance: Instance | str | os.PathLike[str], result: Result | str | os.PathLike[str]) -> Check:
     """Recomputes a result's cost and violations, and tests its status, bound and gap against them."""
     instance, claim = read(instance), Claim.of(result)
-    if claim.solution is None:
+    if (solution := claim.whole_solution()) is None:
         return Check(None, None, [], list(_faults_without_solution(claim)))
     with nullcontext() if isinstance(result, Result) else blaming(result):
-        verdict = check_solution(instance, claim.solution)
+        verdict = check_solution(instance, solution)
     violated = [violation_phrase(instance, v.what, v.period, v.size) for v in verdict.violations]
-    faults = [*_false_claims(claim, verdict.cost), *violated]
-    notes = remarks_on(instance, claim.solution) if verdict.feasible else []
+    faults = [*_false_claims(claim, verdict.cost), *_false_scenarios(instance, claim, verdict), *violated]
+    notes = remarks_on(instance, solution) if verdict.feasible else []
     return Check(verdict.cost, verdict.worst, verdict.violations, faults, notes)
 
 
@@ -74,6 +74,17 @@ def _faults_without_solution(claim: Claim) -> Iterator[str]:
     for name in ("objective", "gap"):
         if getattr(claim, name) is not None:
             yield f"the {name} is given, but there is no solution"
+
+
+def _false_scenarios(instance: Instance, claim: Claim, verdict: Verdict) -> Iterator[str]:
+    rows = {row.id: row for row in claim.scenarios}
+    if instance.scenarios and claim.solution != rows[instance.scenarios[0].id].solution:
+        yield "the solution is not that of the first scenario"
+    for scenario, cost in zip(instance.scenarios, verdict.scenario_costs, strict=True):
+        if (stated := rows[scenario.id].cost) is not None and not math.isclose(
+            cost, stated, rel_tol=1e-7, abs_tol=1e-6
+        ):
+            yield f"scenario {scenario.id} costs {cost:.10g}, not {stated:.10g}"
 
 
 def _false_claims(claim: Claim, cost: float) -> Iterator[str]:

@@ -3,9 +3,9 @@
 import os
 from typing import Any, Self
 
-from pydantic import StrictBool, field_validator
+from pydantic import StrictBool, model_validator
 
-from instances.model.instance import Record
+from instances.model.instance import Id, Record
 from instances.model.solution import BranchDecision, LoadState, Solution
 from instances.schema.fields import Number
 from sbb.options import Options
@@ -22,6 +22,22 @@ class _ClaimedSolution(Solution):
     loads: list[_ClaimedLoad]  # type: ignore[assignment]
     branches: list[BranchDecision] = []  # type: ignore[assignment]
 
+    @model_validator(mode="before")
+    @classmethod
+    def _without_flows(cls, solution: Any) -> Any:
+        """Flows follow from the voltages, and each program spells them its own way. Only the controls are read."""
+        if not isinstance(solution, dict):
+            return solution
+        rows = solution.get("branches")
+        rows = [row for row in rows if isinstance(row, dict)] if isinstance(rows, list) else []
+        return solution | {"branches": [row for row in rows if "position" in row or "closed" in row]}
+
+
+class _ClaimedScenario(Record):
+    id: Id
+    cost: float | None = None
+    solution: _ClaimedSolution
+
 
 class Tolerances(Record):
     gap: Number = Options.gap
@@ -35,16 +51,10 @@ class Claim(Record):
     gap: float | None = None
     options: Tolerances = Tolerances()
     solution: _ClaimedSolution | None = None
+    scenarios: list[_ClaimedScenario] = []
 
-    @field_validator("solution", mode="before")
-    @classmethod
-    def _without_flows(cls, solution: Any) -> Any:
-        """Flows follow from the voltages, and each program spells them its own way. Only the controls are read."""
-        if not isinstance(solution, dict):
-            return solution
-        rows = solution.get("branches")
-        rows = [row for row in rows if isinstance(row, dict)] if isinstance(rows, list) else []
-        return solution | {"branches": [row for row in rows if "position" in row or "closed" in row]}
+    def whole_solution(self) -> Solution | None:
+        return self.solution and self.solution.with_scenarios((row.id, row.solution) for row in self.scenarios)
 
     @classmethod
     def of(cls, source: Result | str | os.PathLike[str]) -> Self:

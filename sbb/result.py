@@ -5,12 +5,17 @@ from itertools import takewhile
 from typing import TYPE_CHECKING, Any, Self, cast
 
 from instances.atomic import write_atomically
-from instances.check.feasibility import match_rows
+from instances.check.feasibility import check_solution, match_rows, match_scenarios
 from instances.devices.catalog import KINDS
 from instances.errors import InputError
-from instances.model.instance import Instance
+from instances.model.instance import Id, Instance
+from instances.model.outages import require_known
+from instances.model.scenarios import in_scenario, require_no_scenarios, scenarios_of
+from instances.model.solution import Solution
 from instances.readers.files import blaming
+from instances.readers.json_format import to_document
 from instances.schema.setting import branch_ids
+from sbb.analysis.records import BusPrices
 from sbb.output import result_file
 from sbb.output.record import HostingRecord, ResultRecord
 
@@ -30,6 +35,32 @@ class Result(ResultRecord):
             raise InputError(f"there is no relief {relief!r}: the result has {len(reliefs)}, counted from 0.")
         return apply_relief(self.to_instance(), reliefs[relief])
 
+    def in_scenario(self, scenario: Id) -> "Result":
+        """One scenario as a result without scenarios, for its tables, its report or pandapower.
+
+        Its objective is what it costs, with the shared decisions. Those need not be best for it, so it has no bound.
+        """
+        instance = self.to_instance()
+        if not self.scenarios:
+            raise InputError("the result has no solution with scenarios")
+        ids = [own.id for own in instance.scenarios]
+        require_known([scenario], [*ids], "scenario")
+        case = in_scenario(instance, instance.scenarios[ids.index(scenario)])
+        [solution] = (row.solution for row in self.scenarios if row.id == scenario)
+        sensitivities = self.sensitivities and self.sensitivities.in_scenario(scenario)
+        fields: dict[str, Any] = {
+            "instance": f"{self.instance}, scenario {scenario}",
+            "status": "feasible",
+            "unserved": case.unserved,
+        }
+        fields |= {"objective": check_solution(case, solution).cost, "instance_data": to_document(case)}
+        fields |= {"solution": solution, "sensitivities": sensitivities, "scenarios": [], "history": []}
+        fields |= dict.fromkeys(("bound", "gap", "root", "start", "shared_cost"))
+        return Result(**{name: getattr(self, name) for name in Result.model_fields} | fields)
+
+    def _require_one_scenario(self, subject: str) -> None:
+        require_no_scenarios(self.to_instance(), subject, "take one of them, in Python with result.in_scenario(id)")
+
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """A file that `hosting` wrote gives a `Hosting`."""
@@ -40,18 +71,13 @@ class Result(ResultRecord):
 
     def _require_whole(self) -> None:
         """Refuses a file whose parts no longer fit each other, as after an edit by hand."""
-        instance, solution = self.to_instance(), self.solution
-        if solution is None:
+        if (solution := self.whole_solution()) is None:
             return
-        for table in ("buses", *KINDS):
-            match_rows(instance, solution, table)
-        if [row.id for row in solution.branches] != branch_ids(instance):
-            raise InputError("the solution's branches are not those of instance_data; solve again")
-        prices = self.sensitivities.prices if self.sensitivities else []
-        for row in (*solution.buses, *solution.storage, *solution.branches, *prices):
-            for name, values in row:
-                if isinstance(values, list) and len(values) != instance.periods:
-                    raise InputError(f"{name} of {row.id!r} needs one value for each period; solve again")  # type: ignore[attr-defined]
+        instance, known = self.to_instance(), self.sensitivities
+        cases = zip(scenarios_of(instance), match_scenarios(instance, solution), strict=True)
+        ids: list[Id | None] = [row.id for row in instance.scenarios]
+        for key, (case, own) in zip(ids or [None], cases, strict=True):
+            _require_fitting(case, own, known.in_scenario(key).prices if known else [])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """A name that ends in .gz gives a gzip file."""
@@ -72,7 +98,8 @@ class Result(ResultRecord):
         if self.solution:
             # The format has these fields only for the devices that they apply to.
             offers = {load["id"] for load in self.instance_data["loads"] if "block" in load}
-            for row in (*fields["solution"]["generators"], *fields["solution"]["loads"]):
+            solutions = [fields["solution"], *(row["solution"] for row in fields.get("scenarios", []))]
+            for row in (row for own in solutions for row in (*own["generators"], *own["loads"])):
                 for name in ("on", "activated", *(["start"] * (row["id"] not in offers))):
                     if row.get(name) is None:
                         row.pop(name, None)
@@ -82,18 +109,21 @@ class Result(ResultRecord):
         """By name, in the user's ids and units, with one row per element and period."""
         from sbb.output.tables import result_tables
 
+        self._require_one_scenario("The tables")
         return {name: table.to_frame() for name, table in result_tables(self).items()}
 
     def write_csv(self, folder: str | os.PathLike[str]) -> None:
         """Writes each table as NAME.csv."""
         from sbb.output.tables import write_tables
 
+        self._require_one_scenario("The tables")
         write_tables(self, folder)
 
     def write_xlsx(self, path: str | os.PathLike[str]) -> None:
         """Writes one workbook, with a summary, the notes and every table."""
         from sbb.output.workbook import workbook
 
+        self._require_one_scenario("The workbook")
         write_atomically(path, workbook(self))
 
     def to_pandapower(self, net: Any, period: int | str = 1) -> Any:
@@ -105,12 +135,14 @@ class Result(ResultRecord):
 
         if self.solution is None:
             raise InputError(f"the result is {self.status}, so it has no operating point to hand to pandapower")
+        self._require_one_scenario("to_pandapower")
         return with_setpoints(net, self.to_instance(), self.solution, period)
 
     def write_report(self, path: str | os.PathLike[str]) -> None:
         """Writes one offline HTML page."""
         from sbb.output.report.page import render
 
+        self._require_one_scenario("The report")
         write_atomically(path, render(self).encode())
 
     def __str__(self) -> str:
@@ -121,6 +153,17 @@ class Result(ResultRecord):
     def __repr__(self) -> str:
         shown = ("instance", "status", "stopped_by", "objective", "bound", "gap")
         return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+
+def _require_fitting(instance: Instance, solution: Solution, prices: list[BusPrices]) -> None:
+    for table in ("buses", *KINDS):
+        match_rows(instance, solution, table)
+    if [row.id for row in solution.branches] != branch_ids(instance):
+        raise InputError("the solution's branches are not those of instance_data; solve again")
+    for row in (*solution.buses, *solution.storage, *solution.branches, *prices):
+        for name, values in row:
+            if isinstance(values, list) and len(values) != instance.periods:
+                raise InputError(f"{name} of {row.id!r} needs one value for each period; solve again")  # type: ignore[attr-defined]
 
 
 class Hosting(Result, HostingRecord):

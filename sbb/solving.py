@@ -17,6 +17,7 @@ from instances.errors import InputError
 from instances.formulated.problem import Point
 from instances.formulation import Formulation
 from instances.model.instance import Instance
+from instances.model.scenarios import all_unserved
 from instances.readers.dispatch import read
 from instances.readers.json_format import to_document
 from instances.translation import to_point, to_solution
@@ -27,7 +28,7 @@ from sbb.checking import gap_is_closed
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Statistics, relative_gap
 from sbb.output.log import Log
-from sbb.output.record import Milestone, RootState, finite
+from sbb.output.record import Milestone, RootState, ScenarioResult, finite
 from sbb.result import Result
 from sbb.runtime.budget import Budget
 from sbb.runtime.callback import Callback, NodeEvents
@@ -186,7 +187,14 @@ def _checked(formulation: Formulation, outcome: Outcome, options: Options) -> tu
     outcome = replace(outcome, final=final)
     if outcome.status == "optimal" and not gap_is_closed(final.objective, final.bound, options):
         outcome = replace(outcome, status="feasible", stopped_by="numerics")
-    return outcome, {"solution": solution, "worst_violation": worst_violation(verdict)}
+    fields: dict[str, Any] = {"solution": solution.with_scenarios([]), "worst_violation": worst_violation(verdict)}
+    if scenarios := formulation.instance.scenarios:
+        fields["shared_cost"] = float(sum(verdict.fees.values()))
+        fields["scenarios"] = [
+            ScenarioResult(id=row.id, weight=own.weight, cost=cost, solution=row.solution)
+            for own, cost, row in zip(scenarios, verdict.scenario_costs, solution.scenarios, strict=True)
+        ]
+    return outcome, fields
 
 
 def _result(
@@ -194,7 +202,11 @@ def _result(
 ) -> Result:
     final, root = outcome.final, outcome.root
     history = [*(step for step in outcome.history if step.seconds < final.seconds), final]
-    remarks = remarks_on(instance, extra["solution"]) if "solution" in extra else []
+    remarks = []
+    if solution := extra.get("solution"):
+        remarks = remarks_on(
+            instance, solution.with_scenarios((own.id, own.solution) for own in extra.get("scenarios", ()))
+        )
     if outcome.widening:
         remarks.append(widening_note(outcome.widening))
     if outcome.rests_on:
@@ -209,7 +221,7 @@ def _result(
         bound=finite(final.bound),
         gap=finite(relative_gap(final.objective, final.bound)),
         nodes=final.nodes,
-        unserved=instance.unserved,
+        unserved=all_unserved(instance),
         assumptions=instance.assumptions,
         notes=[*instance.notes, *remarks],
         rests_on=outcome.rests_on,
@@ -232,7 +244,7 @@ def _result(
         ],
         instance_data=to_document(instance),
         seconds=time.monotonic() - started,
-        **{"solution": None} | extra,
+        **dict[str, Any](solution=None) | extra,
     )
     vars(result)["_instance"] = instance  # the outputs would otherwise validate all of it again
     return result

@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from instances.check.feasibility import Verdict, check_solution
+from instances.devices.catalog import KINDS
 from instances.errors import InputError
-from instances.model.instance import Instance
-from instances.model.solution import BranchDecision, ShuntState, Solution
+from instances.model.instance import Id, Instance
+from instances.model.scenarios import scenarios_of
+from instances.model.solution import BranchDecision, ShuntState, Solution, joined_solutions
 from instances.readers.files import blaming, without_gz
 from instances.schema.setting import branch_ids
 from sbb.claim import Claim
@@ -44,8 +46,32 @@ def load_start(instance: Instance, source: StartSource) -> Start:
         solution = _solution(instance, source)
         if solution is None:
             raise InputError("has no solution to start from; give a result whose status is optimal or feasible")
-        solution = _with_present_controls(instance, solution)
+        solution = _in_every_scenario(instance, solution)
         return Start(solution, check_solution(instance, solution))
+
+
+def _in_every_scenario(instance: Instance, solution: Solution) -> Solution:
+    """A scenario that the start does not have starts from its main solution, less what is out."""
+    given, main = {row.id: row.solution for row in solution.scenarios}, solution.with_scenarios([])
+    if not instance.scenarios:
+        return _with_present_controls(instance, main)
+    ids = [scenario.id for scenario in instance.scenarios]
+    solutions = [
+        _with_present_controls(case, given.get(key) or _cut_to(case, instance, main))
+        for key, case in zip(ids, scenarios_of(instance), strict=True)
+    ]
+    return joined_solutions(ids, solutions)
+
+
+def _cut_to(case: Instance, whole: Instance, solution: Solution) -> Solution:
+    def ids(instance: Instance, table: str) -> set[Id]:
+        if table == "branches":
+            return set(branch_ids(instance))
+        return {key for row in instance.table(table) for key in (row.id, *getattr(row, "merged", ()))}
+
+    out = {table: ids(whole, table) - ids(case, table) for table in ("buses", "branches", *KINDS)}
+    left = {table: [row for row in solution.table(table) if row.id not in out[table]] for table in out if out[table]}
+    return solution.model_copy(update=left)
 
 
 def _with_present_controls(instance: Instance, solution: Solution) -> Solution:
@@ -70,11 +96,11 @@ def _solution(instance: Instance, source: StartSource) -> Solution | None:
     if isinstance(source, Solution):
         return source
     if isinstance(source, Result):
-        return source.solution
+        return source.whole_solution()
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"is a {type(source).__name__}; give a Result, or the path of a result or of a solved case")
     if without_gz(Path(source)).suffix.lower() in (".m", ".mat"):
         from instances.readers.matpower_start import read_start
 
         return read_start(source, instance)
-    return Claim.of(source).solution
+    return Claim.of(source).whole_solution()

@@ -1,7 +1,8 @@
 """The feasibility check. It reads only the instance and the solution, never the search's formulation."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,16 @@ from instances.check.operation import Operation
 from instances.check.rules import RULES, Excess, Rule
 from instances.devices.catalog import KINDS
 from instances.errors import InputError
-from instances.model.instance import Instance
+from instances.model.instance import Id, Instance
 from instances.model.scaling import working_base
+from instances.model.scenarios import scenarios_of
 from instances.model.solution import Solution
 from instances.physics.network import bus_positions
+from instances.schema.fields import show
+from instances.schema.requirements import inside
 
 TOLERANCE = 1e-6  # per unit, radians, or per-unit hours
+SHARED_DECISIONS = {"loads": ("activated", "start"), "generators": ("on",), "branches": ("closed",)}
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,8 @@ class Verdict:
     cost: float
     worst: Violation
     violations: list[Violation]  # those above the tolerance, each in its worst period, largest first
+    fees: dict[tuple[str, Id], float] = field(default_factory=dict)  # by element and id; scenarios pay them only once
+    scenario_costs: list[float] = field(default_factory=list)  # without those fees and without the weights
 
     @property
     def feasible(self) -> bool:
@@ -46,6 +53,55 @@ def checking_base(instance: Instance) -> float:
 def check_solution(instance: Instance, solution: Solution, base: float | None = None) -> Verdict:
     """`base` saves working out `checking_base` again."""
     base = base or checking_base(instance)
+    solutions = match_scenarios(instance, solution)
+    if not instance.scenarios:
+        return _check_alone(instance, solution, base)
+    worst, violations, costs = [], [], []
+    fees: dict[tuple[str, Id], float] = {}
+    for scenario, case, own in zip(instance.scenarios, scenarios_of(instance), solutions, strict=True):
+        with inside(f"scenario {show(scenario.id)}"):
+            verdict = _check_alone(case, own, base)
+        named = [replace(v, what=f"{v.what} in scenario {scenario.id}") for v in verdict.violations or [verdict.worst]]
+        worst.append(named[0])
+        violations += named[: len(verdict.violations)]
+        fees = verdict.fees | fees
+        costs.append(verdict.cost - sum(verdict.fees.values()))
+    violations = sorted([*_disagreements(instance, solutions), *violations], key=lambda own: -own.size)
+    cost = sum(fees.values()) + sum(own.weight * cost for own, cost in zip(instance.scenarios, costs, strict=True))
+    return Verdict(cost, max([*violations, *worst], key=lambda own: own.size), violations, fees, costs)
+
+
+def match_scenarios(instance: Instance, solution: Solution) -> list[Solution]:
+    """One solution for each of `scenarios_of(instance)`."""
+    rows = {row.id: row.solution for row in solution.scenarios}
+    if len(rows) < len(solution.scenarios):
+        raise InputError("The solution lists an id twice under `scenarios`.")
+    ids = [scenario.id for scenario in instance.scenarios]
+    if missing := [key for key in ids if key not in rows]:
+        raise InputError(f"The solution has no {missing[0]!r} under `scenarios`: is it for another instance?")
+    if strangers := rows.keys() - set(ids):
+        raise InputError(f"The instance has no scenario {strangers.pop()!r}: is the solution for another one?")
+    return [rows[key] for key in ids] or [solution]
+
+
+def _disagreements(instance: Instance, solutions: list[Solution]) -> Iterator[Violation]:
+    """Each counts as off by one per unit."""
+    firsts: dict[tuple[str, Id, str], Any] = {}
+    for scenario, solution in zip(instance.scenarios, solutions, strict=True):
+        for table, names in SHARED_DECISIONS.items():
+            for row, name in product(solution.table(table), names):
+                value = getattr(row, name, None)
+                if name == "activated":
+                    value = bool(value)
+                elif name == "closed":
+                    value = value is not False
+                elif name == "on":
+                    value = value or [True] * instance.periods
+                if firsts.setdefault((table, row.id, name), value) != value:
+                    yield Violation(f"shared decision `{name}` of {row.id} in scenario {scenario.id}", 0, 1.0)
+
+
+def _check_alone(instance: Instance, solution: Solution, base: float) -> Verdict:
     match_rows(instance, solution, "buses")  # a solution for another network is best told by its buses
     rules = [
         RULES[table](instance, device, row)
@@ -63,7 +119,9 @@ def check_solution(instance: Instance, solution: Solution, base: float | None = 
     largest, period = sizes.max(axis=1), sizes.argmax(axis=1)
     order = np.argsort(-largest, kind="stable")[: max(1, int((largest > TOLERANCE).sum()))]
     ranked = [Violation(named[k][0], int(period[k]), float(largest[k])) for k in order]
-    return Verdict(cost, ranked[0], [violation for violation in ranked if violation.size > TOLERANCE])
+    fees = {(rule.device.noun(), rule.device.id): fee for rule in rules if (fee := rule.fee())}
+    fees |= {("branch", name): fee for name, fee in operation.fees().items()}
+    return Verdict(cost, ranked[0], [violation for violation in ranked if violation.size > TOLERANCE], fees)
 
 
 def match_rows(instance: Instance, solution: Solution, table: str) -> list[Any]:

@@ -12,7 +12,7 @@ import numpy as np
 from instances.arrays import Floats, Indices, Mask
 from instances.check.rules import Excess
 from instances.errors import InputError
-from instances.model.instance import Instance
+from instances.model.instance import Id, Instance
 from instances.model.solution import BranchDecision, ShuntState
 from instances.physics.graphs import components
 from instances.physics.network import Network, bus_positions
@@ -89,10 +89,14 @@ class Operation:
         branches = enumerate(self.instance.branches)
         return [index for index, own in branches if own.switch and own.switch.closed != self.closed[index]]
 
+    def fees(self) -> dict[Id, float]:
+        """By the id of each branch whose switch leaves its present state."""
+        names, branches = branch_ids(self.instance), self.instance.branches
+        return {names[index]: switch.cost for index in self.switched() if (switch := branches[index].switch)}
+
     def cost(self) -> float:
         moving = sum(rules.move_cost * moves(rules, positions).sum() for _, rules, _, positions in self.stepped())
-        switches = (self.instance.branches[index].switch for index in self.switched())
-        return float(moving + sum(switch.cost for switch in switches if switch))
+        return float(moving + sum(self.fees().values()))
 
     def excesses(self) -> Iterator[Excess]:
         """Counted in positions, moves, loops or islands, so that any breach is far above the tolerance."""

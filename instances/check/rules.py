@@ -38,6 +38,10 @@ class Rule(ABC):
     def cost(self) -> float:
         """Its part of the objective."""
 
+    def fee(self) -> float:
+        """The part of its cost that follows from decisions which scenarios share."""
+        return 0.0
+
     def priced(self, price: Any, power: Floats) -> float:
         """The cost of a power by period, at a series of prices per MWh. No price means no cost."""
         prices = per_period(price, self.instance.periods, 0.0)
@@ -118,13 +122,13 @@ class GeneratorRule(_AtOneBus):
             where = np.isin(np.arange(len(self.on)), too_soon)
             yield f"minimum {name} time of generator {self.device.id}", self.broken(where)
 
+    def fee(self) -> float:
+        rules = self.device.commitment or Commitment()
+        starts, stops = int((self.on & ~self.was_on).sum()), int((self.was_on & ~self.on).sum())
+        return rules.startup_cost * starts + rules.shutdown_cost * stops
+
     def cost(self) -> float:
-        unit = self.device
-        goal = self.instance.objective
-        fees = 0.0
-        if unit.commitment:
-            fees += unit.commitment.startup_cost * int((self.on & ~self.was_on).sum())
-            fees += unit.commitment.shutdown_cost * int((self.was_on & ~self.on).sum())
+        unit, goal, fees = self.device, self.instance.objective, self.fee()
         if goal.kind == "generation":
             hourly = _hourly_cost(unit.cost, self.p) + _hourly_cost(unit.q_cost, self.q)
             return float(hourly[self.on].sum()) * self.instance.period_hours + fees
@@ -192,13 +196,16 @@ class LoadRule(_AtOneBus):
                 expected[start : start + len(shape)] += shape
             yield f"{name} power of load {load.id}", np.abs(power - expected)
 
-    def cost(self) -> float:
+    def fee(self) -> float:
         if self.device.block and self.row.start is not None:
-            return super().cost() + self.device.block.fee
+            return self.device.block.fee
+        return self.device.flexibility.fee if self.device.flexibility and self.row.activated else 0.0
+
+    def cost(self) -> float:
         if not (flexibility := self.device.flexibility):
-            return super().cost()
+            return super().cost() + self.fee()
         below = np.maximum(per_period(self.device.p_mw, len(self.p)) - self.p, 0.0)
-        return super().cost() + self.priced(flexibility.price, below) + flexibility.fee * bool(self.row.activated)
+        return super().cost() + self.priced(flexibility.price, below) + self.fee()
 
 
 class StorageRule(_AtOneBus):

@@ -81,8 +81,15 @@ class Start(Schedule):
             values[self._sets[self.starts.index(start)]] = 1.0
         return values
 
+    def deciding_costs(self, cost: Floats) -> Floats:
+        return cost[self._sets].sum(axis=1)
+
+    def following(self, values: Floats) -> Floats:
+        chosen = values[: len(self.starts)]
+        return self.values(self.starts[chosen.argmax()] if chosen.any() else None)
+
     def cheapest(self, cost: Floats) -> Floats:
-        totals = cost[self._sets].sum(axis=1)
+        totals = self.deciding_costs(cost)
         return self.values(self.starts[totals.argmin()] if self._required or totals.min() < 0 else None)
 
 
@@ -113,14 +120,16 @@ class BlockLoad(Device):
                 power = model.add_injection(self.owner, rule, load.bus, gain, *limits)
                 model.add_cost(power, np.real(gain) * model.loss_price)
                 self._added.append((power, values))
-        start = Variables("start", 0.0, 1.0, np.array(starts), shared=True, binary=True, linear=block.fee)
+        fee = block.fee * model.share_of_fees(self.owner)
+        start = Variables("start", 0.0, 1.0, np.array(starts), shared=True, binary=True, linear=fee, decided_once=True)
         [self._y] = model.add_variables(self.owner, start)
         self._z = [model.add_variables(self.owner, Variables("level", 0.0, own, binary=True))[0] for own in reachable]
         self.schedule = Start(starts, block.required, self._steps, self._y, self._z)
 
     def constrain(self, model: LinearModel) -> None:
         least = 1.0 if self._block.required else -np.inf
-        model.add_rows(self.owner, Rows("one start", [(self._y.index[None, :], 1.0)], least, 1.0, WHOLE_HORIZON))
+        one = Rows("one start", [(self._y.index[None, :], 1.0)], least, 1.0, WHOLE_HORIZON, decided_once=True)
+        model.add_rows(self.owner, one)
         place = {start: k for k, start in enumerate(self.schedule.starts)}
         for z, steps in zip(self._z, self._steps, strict=True):
             causes = np.array([[place.get(t - k, -1) for k in steps] for t in range(self.periods)])

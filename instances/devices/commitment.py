@@ -49,11 +49,13 @@ class OnOff(Schedule):
         self.initial = int(commitment.initially_on)
         self._least_up = self._span(commitment.min_up_hours)
         self._least_down = self._span(commitment.min_down_hours)
-        [self.on] = model.add_variables(owner, Variables("on", 0.0, available.astype(float), binary=True))
-        per_start = commitment.startup_cost + commitment.shutdown_cost
-        starts = Variables("startup", 0.0, 1.0, shared=True, binary=True, linear=per_start)
+        on = Variables("on", 0.0, available.astype(float), binary=True, decided_once=True)
+        [self.on] = model.add_variables(owner, on)
+        share = model.share_of_fees(owner)
+        per_start = (commitment.startup_cost + commitment.shutdown_cost) * share
+        starts = Variables("startup", 0.0, 1.0, shared=True, binary=True, linear=per_start, decided_once=True)
         [self.startup] = model.add_variables(owner, starts)
-        last = np.arange(model.periods) == model.periods - 1
+        last = (np.arange(model.periods) == model.periods - 1) * share
         model.add_cost(self.on, -commitment.shutdown_cost * last)
         model.constants += commitment.shutdown_cost * self.initial * last
         self.index = np.append(self.on.index, self.startup.index)
@@ -63,7 +65,9 @@ class OnOff(Schedule):
 
     def constrain(self, model: LinearModel) -> None:
         before, initial = self._earlier_state(1)
-        startup = Rows("startup", [(self.startup.index, 1.0), (self.on.index, -1.0), before], lower=-initial)
+        startup = Rows(
+            "startup", [(self.startup.index, 1.0), (self.on.index, -1.0), before], lower=-initial, decided_once=True
+        )
         model.add_rows(self._owner, startup, *(self._spells(1, 1) if self.is_rank else self.minimum_times()))
 
     def minimum_times(self) -> tuple[Rows, Rows]:

@@ -27,6 +27,14 @@ class Schedule(ABC):
     def cheapest(self, cost: Floats) -> Floats:
         """The values that keep the device's own rules, and minimise cost·values."""
 
+    def deciding_costs(self, cost: Floats) -> Floats:
+        """The same costs, moved onto the leading binaries that decide the rest and that all scenarios agree on."""
+        return cost
+
+    def following(self, values: Floats) -> Floats:
+        """Its values, from those of the same device in another scenario."""
+        return values
+
     def cheapest_within(self, cost: Floats, box: Box) -> Floats:
         """The same within a box on x. If no values there keep the rules, the answer lies outside it."""
         penalty = 2 * np.abs(cost).sum() + 1.0

@@ -115,7 +115,8 @@ class FlexibleLoad(Device):
             self.owner, "p", load.bus, gain, np.minimum(self._low, p), np.maximum(self._high, p)
         )
         model.add_cost(self.p, -model.loss_price)
-        activated = Variables("activated", 0.0, 1.0, WHOLE_HORIZON, binary=True, linear=band.fee)
+        fee = band.fee * model.share_of_fees(self.owner)
+        activated = Variables("activated", 0.0, 1.0, WHOLE_HORIZON, binary=True, linear=fee, decided_once=True)
         [self.activated] = model.add_variables(self.owner, activated)
 
     def constrain(self, model: LinearModel) -> None:

@@ -26,14 +26,16 @@ def add_switches(model: LinearModel) -> None:
     names = branch_ids(setting)
     owners = [Owner("switch", names[index]) for index in switches]
     closed = np.zeros((model.periods, len(switches)), dtype=np.intp)
+    leaders = np.zeros(len(switches), dtype=np.intp)
     for k, switch in enumerate(switches.values()):
-        cost = switch.cost / model.periods
+        cost = switch.cost / model.periods * model.share_of_fees(owners[k])
         model.constants += cost * switch.closed
         limits = float(not topology.may_open[k]), float(topology.may_close[k])
-        state = Variables("closed", *limits, binary=True, linear=-cost if switch.closed else cost)
-        closed[:, k] = model.add_variables(owners[k], state)[0].index
+        state = Variables("closed", *limits, binary=True, linear=-cost if switch.closed else cost, decided_once=True)
+        [tag] = model.add_variables(owners[k], state)
+        closed[:, k], leaders[k] = tag.index, model.first_of(tag).index[0]
         if limits[0] < limits[1]:
-            _hold(model, owners[k], "same state", closed[:, k])
+            _hold(model, owners[k], "same state", closed[:, k], decided_once=True)
 
     feeds = np.zeros((model.periods, 2 * topology.radial, topology.links), dtype=np.intp)
     supply = np.zeros((model.periods, topology.links), dtype=np.intp)
@@ -62,7 +64,7 @@ def add_switches(model: LinearModel) -> None:
         if topology.radial:
             model.add_rows(owner, Rows("fed once", [(feeds[:, 1 - sides, links], 1.0)], 1.0, 1.0))
     present = np.array([switch.closed for switch in switches.values()])
-    model.switching = Switching(topology, present, closed, feeds, supply)
+    model.switching = Switching(topology, present, closed, feeds, supply, leaders)
 
 
 def _add_directions(model: LinearModel, owner: Owner, closed: Indices, nodes: Indices) -> Indices:
@@ -86,7 +88,7 @@ def _add_directions(model: LinearModel, owner: Owner, closed: Indices, nodes: In
     return feeds
 
 
-def _hold(model: LinearModel, owner: Owner, rule: str, copies: Indices) -> None:
+def _hold(model: LinearModel, owner: Owner, rule: str, copies: Indices, decided_once: bool = False) -> None:
     if model.periods > 1:
         change = [(copies[1:], 1.0), (copies[:-1], -1.0)]
-        model.add_rows(owner, Rows(rule, change, 0.0, 0.0, np.arange(1, model.periods)))
+        model.add_rows(owner, Rows(rule, change, 0.0, 0.0, np.arange(1, model.periods), decided_once))

@@ -1,11 +1,13 @@
 """Collects the devices' variables and rows, a family at a time, and turns them into a `Problem`.
 
 A family has one member for each period unless it says otherwise. A number in it stands for all of its members.
+
+Each scenario has a model of its own, and they number their variables and rows in one `Numbering`.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -23,7 +25,7 @@ from instances.formulated.states import State, States
 from instances.formulated.tags import NO_PERIOD, Owner, Tag
 from instances.physics.network import Network, bus_positions
 from instances.schema.record import Id, Limit, Series
-from instances.schema.setting import Setting
+from instances.schema.setting import Setting, branch_ids
 
 WHOLE_HORIZON = np.array([NO_PERIOD])  # the periods of a family with one member
 
@@ -41,6 +43,8 @@ class Variables:
     shared: bool = False  # the decomposition keeps them in its master problem, and out of the states' own trees
     binary: bool = False
     linear: Values = 0.0  # the cost of one unit
+    decided_once: bool = False
+    """For all scenarios. Shared variables then exist once, and those of states have copies that rows keep equal."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +60,7 @@ class Rows:
     lower: Values = -np.inf
     upper: Values = np.inf
     periods: Indices | None = None
+    decided_once: bool = False  # they hold only such variables, so one scenario's rows serve all
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +89,27 @@ class _Columns:
     in_rows: bool = True
 
 
+@dataclass(eq=False)
+class Numbering:
+    """What the models of a problem's scenarios have in common."""
+
+    counts: dict[str, int] = field(default_factory=lambda: {"x": 0, "row": 0})
+    models: list["LinearModel"] = field(default_factory=list)
+    firsts: dict[tuple[Owner, str, str], Tag] = field(
+        default_factory=dict
+    )  # of what is decided once, by block and rule
+    payers: dict[Owner, int] = field(default_factory=dict)  # the first scenario that has each device
+
+
 class LinearModel:
-    def __init__(self, setting: Setting, base: float, for_export: bool = False) -> None:
+    def __init__(
+        self, setting: Setting, base: float, for_export: bool = False, weight: float = 1.0, of: Numbering | None = None
+    ) -> None:
+        """Costs are stated without the `weight`."""
+        self._numbering = of or Numbering()
+        self._scenario, self._weight = len(self._numbering.models), weight
+        self._numbering.models.append(self)
+        self.states = range(self._scenario * setting.periods, (self._scenario + 1) * setting.periods)
         self.setting = setting
         self.for_export = for_export  # users may add rows, so binaries that no optimum needs are stated too
         self.base = base  # in MVA
@@ -101,7 +125,7 @@ class LinearModel:
         self._references = set(self.network.references.tolist())
         self._every_period = np.arange(self.periods)
         self._fixed_injection = np.zeros((self.periods, self.network.size), dtype=complex)
-        self._counts = {"x": 0, "row": 0}
+        self._counts = self._numbering.counts
         self._columns: dict[Tag, _Columns] = {}
         self._by_name: dict[tuple[Owner, str], Tag] = {}  # of variables
         self._rows: dict[Tag, Rows] = {}
@@ -122,7 +146,19 @@ class LinearModel:
 
     def _controls(self) -> ControlSet | None:
         has_any = self.steppers or self.switching
-        return ControlSet(range(self.periods), tuple(self.steppers), self.switching) if has_any else None
+        return ControlSet(self.states, tuple(self.steppers), self.switching) if has_any else None
+
+    def share_of_fees(self, owner: Owner) -> float:
+        """The factor on the cost of what is decided once. The first scenario that has the device pays it, in full."""
+        return (self._numbering.payers.setdefault(owner, self._scenario) == self._scenario) / self._weight
+
+    def first_of(self, tag: Tag) -> Tag:
+        """For a family that is decided once, its twin in the first scenario that has it."""
+        return self._numbering.firsts[tag.owner, tag.block, tag.rule]
+
+    def _earlier(self, owner: Owner, block: str, family: Variables | Rows) -> Tag | None:
+        first = self._numbering.firsts.get((owner, block, family.rule)) if family.decided_once else None
+        return first if first and first.scenario < self._scenario else None
 
     def is_reference(self, bus: Id) -> bool:
         return self._position[bus] in self._references
@@ -132,15 +168,25 @@ class LinearModel:
 
     def expect_in_rows(self, owner: Owner, rule: str) -> None:
         """Before `make_finite`: a row will hold these variables, if they exist, whatever their device has said."""
-        if tag := self._by_name.get((owner, rule)):
+        if (tag := self._by_name.get((owner, rule))) and tag in self._columns:
             self._columns[tag].in_rows = True
 
     def limits_of(self, variables: Tag) -> tuple[Floats, Floats]:
         return self._columns[variables].lower, self._columns[variables].upper
 
     def add_variables(self, owner: Owner, *families: Variables) -> list[Tag]:
-        """Several families of one length take turns: the first member of each, then the second of each."""
+        """Several families of one length take turns: the first member of each, then the second of each.
+
+        One that is decided once comes alone.
+        """
+        earlier = self._earlier(owner, "x", families[0])
+        if earlier and (families[0].shared or (earlier.periods == NO_PERIOD).all()):
+            self._by_name[owner, earlier.rule] = earlier
+            return [earlier]
         tags = self._add_tags(owner, "x", families)
+        if earlier:
+            same = [(tags[0].index, 1.0), (earlier.index, -1.0)]
+            self.add_rows(owner, Rows(f"{earlier.rule} as in the first scenario", same, 0.0, 0.0))
         for tag, family in zip(tags, families, strict=True):
             lower, upper, linear = (np.full(len(tag.index), own) for own in (family.lower, family.upper, family.linear))
             self._by_name[owner, family.rule] = tag
@@ -162,7 +208,7 @@ class LinearModel:
         no row will hold them."""
         [tag] = self.add_variables(owner, Variables(rule, lower, upper))
         columns = self._columns[tag]
-        columns.bus = self._every_period * self.network.size + self._position[bus]
+        columns.bus = self._every_period * self.network.size + self._position[bus]  # among this scenario's
         columns.gain = gain
         columns.in_rows = in_rows
         self._injections[self._position[bus]].append(tag)
@@ -178,6 +224,8 @@ class LinearModel:
 
     def add_rows(self, owner: Owner, *families: Rows) -> list[Tag]:
         """Several families take turns, as in `add_variables`."""
+        if self._earlier(owner, "row", families[0]):
+            return []
         tags = self._add_tags(owner, "row", families)
         self._rows.update(zip(tags, families, strict=True))
         return tags
@@ -188,7 +236,11 @@ class LinearModel:
         if len({len(own) for own in periods}) > 1:
             raise ValueError(f"the families that {owner} adds together differ in length")
         firsts = self._counts[block] + len(families) * np.arange(len(periods[0]))
-        tags = [Tag(owner, family.rule, block, firsts + k, periods[k]) for k, family in enumerate(families)]
+        tags = [
+            Tag(owner, family.rule, block, firsts + k, periods[k], self._scenario) for k, family in enumerate(families)
+        ]
+        if families[0].decided_once:
+            self._numbering.firsts.setdefault((owner, block, families[0].rule), tags[0])
         self._counts[block] += len(families) * len(firsts)
         self.tags += tags
         return tags
@@ -263,37 +315,64 @@ class LinearModel:
             own.upper = np.where(feeds[k] & np.isinf(own.upper), upper[k], own.upper)
 
     def problem(self, tolerance: float) -> Problem:
+        """Of all the scenarios that are numbered together with this one."""
+        models = self._numbering.models
+        columns: dict[Tag, _Columns] = {}
+        first_bus = 0
+        for model in models:
+            columns |= {tag: model._placed(tag, first_bus) for tag in model._columns}
+            first_bus += model._fixed_injection.size
+        rows = {tag: family for model in models for tag, family in model._rows.items()}
+
         def gathered(families: dict[Tag, Any], block: str, name: str, dtype: type) -> Any:
             values: Any = np.zeros(self._counts[block], dtype=dtype)
             for tag, family in families.items():
                 values[tag.index] = getattr(family, name)
             return values
 
-        for tag, own in self._columns.items():
-            if not (np.isfinite(own.lower).all() and np.isfinite(own.upper).all()):
-                raise ValueError(f"{tag.rule} of {tag.owner} has no finite limits, which every proof needs")
+        networks: dict[object, Network] = {}
+        states = []
+        for model in models:
+            # Scenarios differ in their network only by what is out, and by the voltage limits that are implied.
+            shape = tuple(branch_ids(model.setting)), tuple(model._position), model.network.vmax.tobytes()
+            network = networks.setdefault(shape, model.network)
+            states += [State(network, period, model._scenario, model._weight) for period in range(model.periods)]
+        sets = tuple(model._controls() or ControlSet(model.states, (), None) for model in models)
         return Problem(
-            states=States(State(self.network, period) for period in range(self.periods)),
-            lower=gathered(self._columns, "x", "lower", float),
-            upper=gathered(self._columns, "x", "upper", float),
-            binary=gathered(self._columns, "x", "binary", bool),
-            state_of=gathered(self._columns, "x", "state_of", np.intp),
-            bus=gathered(self._columns, "x", "bus", np.intp),
-            gain=gathered(self._columns, "x", "gain", complex),
-            fixed_injection=self._fixed_injection.ravel(),
-            rows=self._matrix(),
-            row_lower=gathered(self._rows, "row", "lower", float),
-            row_upper=gathered(self._rows, "row", "upper", float),
-            quadratic=gathered(self._columns, "x", "quadratic", float),
-            linear=gathered(self._columns, "x", "linear", float),
-            constants=self.constants,
+            states=States(states),
+            lower=gathered(columns, "x", "lower", float),
+            upper=gathered(columns, "x", "upper", float),
+            binary=gathered(columns, "x", "binary", bool),
+            state_of=gathered(columns, "x", "state_of", np.intp),
+            bus=gathered(columns, "x", "bus", np.intp),
+            gain=gathered(columns, "x", "gain", complex),
+            fixed_injection=np.concatenate([model._fixed_injection.ravel() for model in models]),
+            rows=self._matrix(rows),
+            row_lower=gathered(rows, "row", "lower", float),
+            row_upper=gathered(rows, "row", "upper", float),
+            quadratic=gathered(columns, "x", "quadratic", float),
+            linear=gathered(columns, "x", "linear", float),
+            constants=np.concatenate([model._weight * model.constants for model in models]),
             tolerance=tolerance,
-            controls=Controls((controls,)) if (controls := self._controls()) else None,
+            controls=Controls(sets) if any(model._controls() for model in models) else None,
         )
 
-    def _matrix(self) -> sparse.csr_array:
+    def _placed(self, tag: Tag, first_bus: int) -> _Columns:
+        """With the problem's numbers for its states and buses, and with its weight."""
+        own = self._columns[tag]
+        if not (np.isfinite(own.lower).all() and np.isfinite(own.upper).all()):
+            raise ValueError(f"{tag.rule} of {tag.owner} has no finite limits, which every proof needs")
+        return replace(
+            own,
+            state_of=np.where(own.state_of == NO_STATE, NO_STATE, own.state_of + self.states.start),
+            bus=np.where(own.bus == NO_BUS, NO_BUS, own.bus + first_bus),
+            linear=self._weight * own.linear,
+            quadratic=self._weight * own.quadratic,
+        )
+
+    def _matrix(self, families: dict[Tag, Rows]) -> sparse.csr_array:
         entries: list[Sequence[Any]] = [(np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp), np.zeros(0))]
-        for tag, family in self._rows.items():
+        for tag, family in families.items():
             for variables, coefficients in family.terms:
                 rows = tag.index[:, None] if variables.ndim == 2 else tag.index
                 parts = np.broadcast_arrays(rows, variables, coefficients)

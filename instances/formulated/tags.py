@@ -32,6 +32,7 @@ class Tag:
     block: Literal["x", "row"]
     index: Indices  # of each member, among the problem's variables or rows
     periods: Indices  # that each member speaks of, or NO_PERIOD for the whole horizon
+    scenario: int = 0
 
     def multipliers(self, on: Multipliers, periods: int) -> Floats:
         """By period; positive at an upper limit. One of the whole horizon counts in the last period."""

@@ -22,6 +22,8 @@ from instances.errors import InputError
 from instances.model.changes import changed_rows, merged
 from instances.model.document import dumps
 from instances.model.expressions import Variables
+from instances.model.outages import Outage
+from instances.model.scenarios import Scenario, checked_scenarios
 from instances.model.unused import current_notes
 from instances.model.validation import rows_by_id, validate
 from instances.schema.assumptions import Assumed, Assumption, Topic, Unserved, marked_assumptions, topic_of
@@ -46,7 +48,9 @@ __all__ = [
     "Limit",
     "Load",
     "Objective",
+    "Outage",
     "Record",
+    "Scenario",
     "Series",
     "Shunt",
     "ShuntPosition",
@@ -68,6 +72,7 @@ class Instance(Setting, DeviceTables):
     shunts: list[Shunt] = Field(default_factory=list)
     dc_lines: list[DcLine] = Field(default_factory=list)
     constraints: list[Constraint] = Field(default_factory=list)
+    scenarios: list[Scenario] = Field(default_factory=list)
     period_labels: list[Text] | None = None  # the user's timestamps
     notes: list[Text] = Field(default_factory=list)  # what the reader dropped, converted or assumed
     assumptions: list[Assumed] = Field(default_factory=list)  # those of the notes that can change the answer
@@ -124,7 +129,7 @@ class Instance(Setting, DeviceTables):
     @classmethod
     def _tables(cls) -> list[str]:
         """Those whose rows have ids."""
-        return ["buses", "branches", *KINDS, "constraints"]
+        return ["buses", "branches", *KINDS, "constraints", "scenarios"]
 
     @classmethod
     def _is_checked(cls, name: str, value: Any) -> bool:
@@ -159,6 +164,7 @@ class Instance(Setting, DeviceTables):
     @model_validator(mode="after")
     def _check(self) -> Self:
         validate(self, self.devices(), self.constraints)
+        self.scenarios[:] = checked_scenarios(self)
         stated = [*self.assumptions, *(note for note in self.notes if note not in self.assumptions)]
         notes = current_notes(self, self.devices(), stated)
         assumed = {*self.assumptions, *marked_assumptions(notes)}

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, get_args
 
 from instances.errors import InputError
 from instances.model.instance import Assumption, Instance, Load, Record
+from instances.model.scenarios import in_each_scenario
 from instances.schema.fields import Lowers, Numbers, Uppers
 from instances.schema.wording import listed
 
@@ -21,10 +22,12 @@ def keep_periods(instance: Instance, periods: int | str) -> Instance:
     first, last = _parse(periods, instance.periods)
     if (first, last) == (1, instance.periods):
         return instance
+    if instance.scenarios:
+        return Instance(**dict(in_each_scenario(instance, lambda own: keep_periods(own, periods))))
     kept = range(first - 1, last)
     note = f"Only period {first} is" if first == last else f"Only periods {first} to {last} are"
     note += f" kept, of {instance.periods}; the result counts from 1 again."
-    assumed = []
+    assumed: list[str] = []
     if any(load.flexibility for load in instance.loads):
         assumed.append(Assumption("A flexible load keeps its energy over the kept periods alone.", "yielding"))
     if any(load.flexibility and load.flexibility.window_hours for load in instance.loads):
@@ -54,7 +57,8 @@ def keep_periods(instance: Instance, periods: int | str) -> Instance:
 
 def select_periods(instance: Instance, periods: Sequence[int]) -> Instance:
     """Only the series are cut, so this suits an instance without blocks. `periods` count from 0."""
-    return _cut(instance, periods).model_copy(update={"periods": len(periods), "period_labels": None})
+    changes = {"periods": len(periods), "period_labels": None}
+    return in_each_scenario(instance, lambda own: _cut(own, periods).model_copy(update=changes))
 
 
 def _parse(periods: int | str, count: int) -> tuple[int, int]:

@@ -1,8 +1,9 @@
 """An operating point in the user's ids and units, as result files hold it. Lists have one value per period."""
 
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
 
-from pydantic import SerializerFunctionWrapHandler, model_serializer
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
 from instances.devices.catalog import DeviceTables
 from instances.devices.contract import Kind
@@ -19,6 +20,7 @@ __all__ = [
     "DeviceState",
     "GeneratorState",
     "LoadState",
+    "ScenarioSolution",
     "ShuntState",
     "Solution",
     "StorageState",
@@ -56,6 +58,11 @@ class BranchState(BranchDecision):
     loading: list[float] | None = None  # the largest share of a rating in use; None for an unrated branch
 
 
+class ScenarioSolution(Record):
+    id: Id
+    solution: "Solution"
+
+
 class Solution(DeviceTables):
     buses: list[BusState]
     generators: list[GeneratorState]
@@ -64,7 +71,17 @@ class Solution(DeviceTables):
     shunts: list[ShuntState] = []
     branches: list[BranchState] = []
     dc_lines: list[DcLineState] = []
+    scenarios: list[ScenarioSolution] = Field(default=[], exclude_if=lambda rows: not rows)
+    """Of an instance with scenarios, all of them. The other fields are then the first one's."""
 
     @classmethod
     def row_type(cls, kind: Kind) -> type[Record]:
         return kind.state
+
+    def with_scenarios(self, rows: Iterable[tuple[Id, "Solution"]]) -> Self:
+        return self.model_copy(update={"scenarios": [ScenarioSolution(id=key, solution=own) for key, own in rows]})
+
+
+def joined_solutions(ids: Sequence[Id], solutions: Sequence[Solution]) -> Solution:
+    """From one for each of the scenarios with these ids, or from the only one of an instance without any."""
+    return solutions[0].with_scenarios(zip(ids, solutions, strict=True)) if ids else solutions[0]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 from instances.errors import InputError
 from instances.model.instance import Instance, Series
 from instances.model.periods import keep_periods
+from instances.model.scenarios import in_each_scenario
 from instances.model.unused import has_costs
 from instances.readers.controls import parse_controls, settle_controls
 from instances.readers.extras import require_extra
@@ -108,18 +109,29 @@ def read(
         network = reader.convert(content, asked)
         if notes:
             network = network.model_copy(update={"notes": [*network.notes, *notes]})
-    study = prepared = prepare(network, request)
-    if any(option is not None for option in tables.values()):
-        from instances.readers.study import apply_study
 
+    def completed(network: Instance) -> Instance:
+        study = prepared = prepare(network, request)
+        if has_tables:
+            from instances.readers.study import apply_study
+
+            with blaming(label):
+                origins = reader.origins(content)
+            study = apply_study(prepared, encoding=encoding, origins=origins, **tables)
+        lacks_goal = chosen_days and request.kind is None and not has_costs(study.devices())  # as SimBench does
         with blaming(label):
-            origins = reader.origins(content)
-        study = apply_study(prepared, encoding=encoding, origins=origins, **tables)
-    if chosen_days and request.kind is None and not has_costs(study.devices()):
-        request = replace(request, kind="curtailment")  # SimBench states no costs
+            study = reader.complete(study, network, content)
+            goal = replace(request, kind="curtailment") if lacks_goal else request
+            return settle_controls(settle(network, prepared, study, goal), chosen, radial)
+
+    has_tables = any(option is not None for option in tables.values())
+    if network.scenarios and (has_tables or request != Request.of(None, None, None, None)):
+        if profiles is not None:
+            raise InputError(f"{label}: has scenarios, whose series --profiles would replace; give only one of the two")
+        instance = Instance(**dict(in_each_scenario(network, completed)))
+    else:
+        instance = completed(network)
     with blaming(label):
-        study = reader.complete(study, network, content)
-        instance = settle_controls(settle(network, prepared, study, request), chosen, radial)
         if reader.lacks_costs or objective == "generation":
             _require_costs(instance, reader.lacks_costs or "no generator has a cost")
         return instance if periods is None else keep_periods(instance, periods)

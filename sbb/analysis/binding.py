@@ -6,13 +6,13 @@ import numpy as np
 
 from instances.arrays import Floats
 from instances.devices.contract import Device
-from instances.formulated.problem import Multipliers, Point
-from instances.formulation import Formulation
-from instances.model.instance import Id, Limit
+from instances.formulated.problem import Multipliers
+from instances.formulation import Formulation, ScenarioPart
+from instances.model.instance import Id, Instance, Limit
+from instances.physics.network import Network
 from instances.schema.setting import branch_ids
 from sbb.analysis.fields import one_per_unit, unit_of
 from sbb.analysis.records import BindingLimit, Element
-from sbb.analysis.stationarity import marginal_cost_scale
 
 NEGLIGIBLE = (
     1e-5  # of the largest marginal cost; an interior-point method leaves a trace on limits that are not reached
@@ -21,15 +21,15 @@ NEGLIGIBLE = (
 Pressure = tuple[Id, str, Limit, Floats]  # id, field, its value, and the saving per unit of the problem by period
 
 
-def binding_limits(formulation: Formulation, point: Point) -> list[BindingLimit]:
-    on = point.multipliers
-    assert on
+def binding_limits(
+    formulation: Formulation, part: ScenarioPart, network: Network, x: Floats, on: Multipliers, least: float
+) -> list[BindingLimit]:
+    """In one scenario, with its network as it is switched and its own multipliers. Savings up to `least` are noise."""
     pressures: list[tuple[Element, Iterator[Pressure]]] = [
-        ("bus", _buses(formulation, on)),
-        ("branch", _branches(formulation, point.x, on)),
-        *((device.owner.element, _device(device, point.x, on)) for device in formulation.devices()),
+        ("bus", _buses(part.instance, on)),
+        ("branch", _branches(part.instance, network, on)),
+        *((device.owner.element, _device(device, x, on)) for device in part.devices()),
     ]
-    least = NEGLIGIBLE * marginal_cost_scale(formulation.problem, point)
     found = [
         BindingLimit(
             element=element,
@@ -58,18 +58,15 @@ def _both_sides(name: Id, record: object, low: str, high: str, signed: Floats) -
     yield name, high, getattr(record, high), signed
 
 
-def _buses(formulation: Formulation, on: Multipliers) -> Iterator[Pressure]:
-    instance = formulation.instance
+def _buses(instance: Instance, on: Multipliers) -> Iterator[Pressure]:
     for bus, signed in zip(instance.buses, on.vm.reshape(instance.periods, -1).T, strict=True):
         yield from _both_sides(bus.id, bus, "vmin", "vmax", signed)
 
 
-def _branches(formulation: Formulation, x: Floats, on: Multipliers) -> Iterator[Pressure]:
-    instance, grid = formulation.instance, formulation.problem.grid_at(x)
-    network = formulation.problem.states[0].network.with_closed(grid.closed[: len(instance.branches)])
+def _branches(instance: Instance, network: Network, on: Multipliers) -> Iterator[Pressure]:
     shape, edges = (instance.periods, len(instance.branches)), network.edges
     rating, current = on.rating.reshape(2, *shape), on.current.reshape(2, *shape)
-    angle = (on.angle[grid.edges.of_branch] * np.where(grid.edges.flipped, -1, 1)).reshape(shape)
+    angle = on.angle.reshape(instance.periods, len(edges))[:, edges.of_branch] * np.where(edges.flipped, -1, 1)
     # Of parallel branches, only those with the tightest angle limit hold the point back.
     low, high = edges.angmin[edges.of_branch], edges.angmax[edges.of_branch]
     low, high = np.where(edges.flipped, (-high, -low), (low, high))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
@@ -11,10 +12,11 @@ from instances.deadline import Deadline
 from instances.formulated.problem import Problem
 from instances.formulation import Formulation
 from instances.model.instance import Id, Instance
+from instances.model.scenarios import in_each_scenario
 from instances.schema.islands import islands
 from instances.schema.wording import listed
-from sbb.analysis.control_reliefs import allow_more_moves
-from sbb.analysis.levers import Lever, Levers
+from sbb.analysis.control_reliefs import allow_more_moves, without_generation_costs
+from sbb.analysis.levers import Lever, Levers, device_reliefs, levers_of
 from sbb.analysis.records import Explanation, Relief, ReliefKind
 from sbb.analysis.relief_search import ReliefSearch
 from sbb.analysis.sentences import name_faults, name_periods, when
@@ -71,6 +73,7 @@ def explain_infeasibility(
     return Explanation(
         summary=" ".join(sentences),
         periods=sorted(_periods(reliefs[0])) if reliefs else [],
+        scenarios=list(dict.fromkeys(key for change in changes for key in change.scenarios)),
         buses=list(dict.fromkeys(cut_off + at_buses)),
         branches=list(dict.fromkeys(change.id for change in changes if change.element == "branch")),
         reliefs=reliefs,
@@ -81,10 +84,10 @@ def explain_infeasibility(
 
 def _without_costs(formulation: Formulation) -> Formulation:
     """A piecewise cost is a variable with limits of its own, which would hold a generator inside its stated range."""
-    if not any(cost and cost.points for unit in formulation.instance.generators for cost in (unit.cost, unit.q_cost)):
+    units = (unit for part in formulation.scenarios for unit in part.instance.generators)
+    if not any(cost and cost.points for unit in units for cost in (unit.cost, unit.q_cost)):
         return formulation
-    units = [unit.model_copy(update={"cost": None, "q_cost": None}) for unit in formulation.instance.generators]
-    return Formulation(formulation.instance.model_copy(update={"generators": units}))
+    return Formulation(in_each_scenario(formulation.instance, without_generation_costs))
 
 
 def _unsupplied_buses(instance: Instance) -> list[Id]:
@@ -116,27 +119,30 @@ def _alternatives(search: ReliefSearch, cut_off: bool) -> Iterator[Finding]:
     def attempts(*plans: Plan) -> list[Finding]:
         return [(relief, offered) for kind, offered in plans if (relief := search.find(kind, offered))]
 
-    levers = Levers(search.formulation)
+    levers = partial(levers_of, search.formulation)
     network: list[Plan] = [
-        ("network_limits", [*levers.network_limits()]),
-        ("source_voltage", [*levers.source_voltages()]),
+        ("network_limits", levers(Levers.network_limits)),
+        ("source_voltage", levers(Levers.source_voltages)),
     ]
-    devices: list[Plan] = [("device_limits", offered) for offered in levers.device_limits()]
+    devices: list[Plan] = [
+        ("device_limits", levers(partial(Levers.device_limits, relief=name)))
+        for name in device_reliefs(search.formulation)
+    ]
     balanced = _devices_can_balance(search.formulation.problem, search.deadline)
-    limits: list[Plan] = [("constraints", [*levers.constraints()])]
+    limits: list[Plan] = [("constraints", levers(Levers.constraints))]
     limits += network + devices if balanced else devices + network
     every_limit = [lever for _, offered in limits for lever in offered]
     found = [] if cut_off else attempts(*limits) or attempts(("combined", every_limit))
     if not found:
-        sources = [*levers.active_supply(), *levers.reactive_support()]
+        sources = levers(Levers.active_supply) + levers(Levers.reactive_support)
         dear = [
             replace(lever, group=replace(lever.group, weight=LAST_RESORT * lever.group.weight)) for lever in sources
         ]
         found = attempts(("new_supply", sources)) or attempts(("combined", every_limit + dear))
-    yield from found + attempts(("load_shedding", [*levers.load_shedding()]))
+    yield from found + attempts(("load_shedding", levers(Levers.load_shedding)))
     # Where active power is at fault, reactive support could help only by causing losses.
     if balanced or (found and found[0][0].kind in ("network_limits", "source_voltage")):
-        yield from attempts(("reactive_support", [*levers.reactive_support()]))
+        yield from attempts(("reactive_support", levers(Levers.reactive_support)))
 
 
 def _periods(relief: Relief) -> set[int]:

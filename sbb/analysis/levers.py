@@ -1,9 +1,9 @@
 """The edits that could relieve an instance, each with its slacks in the elastic problem."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,11 @@ import numpy as np
 from heuristics.relief import Block, SlackGroup, Term
 from instances.arrays import Indices, per_period
 from instances.formulated.tags import Owner, StatedLimit
-from instances.formulation import Formulation
+from instances.formulation import Formulation, ScenarioPart
 from instances.model.instance import Id, Limit
+from instances.model.scenarios import TABLES
 from instances.schema.setting import branch_ids
-from sbb.analysis.fields import one_per_unit, unit_of
+from sbb.analysis.fields import one_per_unit, tables, unit_of
 from sbb.analysis.records import Element
 
 VOLTAGE_REACH = 0.5  # per unit; a wider band is no advice
@@ -29,7 +30,7 @@ class Lever:
     field: str
     before: float  # in the field's unit
     direction: int  # +1 raises the field, −1 lowers it
-    periods: list[int]  # of each slack
+    states: list[int]  # of each slack
     group: SlackGroup
     per_unit: float | None = None  # as in `StatedLimit`
 
@@ -38,18 +39,57 @@ class Lever:
         return self.per_unit or one_per_unit(formulation, self.field)
 
 
-class Levers:
-    """A change is weighed by its share: of 1 p.u. for voltages, of the rating for branches, of the load for powers."""
+def levers_of(formulation: Formulation, offer: Callable[["Levers"], Iterable[Lever]]) -> list[Lever]:
+    """In all scenarios. What cannot differ between them, such as a rating, has one lever that moves it in each."""
+    alike: defaultdict[object, list[Lever]] = defaultdict(list)
+    for part in formulation.scenarios:
+        seen: Counter[object] = Counter()
+        for lever in offer(Levers(formulation, part)):
+            scope = part.id if tables().get(lever.element) in TABLES else None
+            key = scope, lever.element, lever.id, lever.field, lever.direction
+            seen[key] += 1  # a series has a lever for each period
+            alike[key, seen[key]].append(lever)
+    return [_joined(own, formulation) for own in alike.values()]
 
-    def __init__(self, formulation: Formulation) -> None:
-        self.formulation, self.instance = formulation, formulation.instance
-        self.network = formulation.problem.states[0].network
+
+def _joined(levers: list[Lever], formulation: Formulation) -> Lever:
+    """A constraint that loses terms to an outage has rows on another scale."""
+    first = levers[0]
+    ratios = [first.scale(formulation) / lever.scale(formulation) for lever in levers]
+    slacks = [
+        [(block, index, move * ratio) for block, index, move in slack]
+        for lever, ratio in zip(levers, ratios, strict=True)
+        for slack in lever.group.slacks
+    ]
+    states = [state for lever in levers for state in lever.states]
+    return replace(first, states=states, group=replace(first.group, slacks=slacks))
+
+
+def device_reliefs(formulation: Formulation) -> list[str]:
+    """Those that the devices' limits name, the likelier culprits first."""
+    named = [limit.relief for device in formulation.devices() for limit in device.limits() if limit.relief]
+    return list(dict.fromkeys([*LIKELY_CULPRITS, *named]))
+
+
+class Levers:
+    """Of one scenario.
+
+    A change is weighed by its share: of 1 p.u. for voltages, of the rating for branches, of the load for powers.
+    """
+
+    def __init__(self, formulation: Formulation, part: ScenarioPart) -> None:
+        self.formulation, self.instance, self._part = formulation, part.instance, part
+        states = formulation.problem.states
+        self.network = states[part.states.start].network
         self.periods = list(range(self.instance.periods))
-        self._buses = self.network.size * np.arange(self.instance.periods)  # the first bus of each period
+        self._buses, self._branches = (states.starts[kind][part.states] for kind in ("buses", "branches"))  # the firsts
+
+    def _states(self, periods: Iterable[int]) -> list[int]:
+        return [self._part.states[period] for period in periods]
 
     @cached_property
     def _power_weight(self) -> float:
-        load = sum(np.abs(per_period(load.p_mw, len(self.periods))) for load in self.instance.loads)
+        load = sum(np.abs(per_period(load.p_mw, len(self.periods))) for load in self.formulation.instance.loads)
         return 1 / float(np.clip(np.max(load) / self.formulation.base, 1e-3, 10.0))
 
     def _limit(
@@ -67,7 +107,7 @@ class Levers:
         for periods, value in _parts(stated, self.periods):
             if (most := reach(value / one_per_unit(self.formulation, field))) > 0:
                 slacks = [[(block, int(k), float(direction)) for k in np.ravel(index[t])] for t in periods]
-                yield Lever(*owner, field, value, direction, periods, SlackGroup(slacks, most, weight))
+                yield Lever(*owner, field, value, direction, self._states(periods), SlackGroup(slacks, most, weight))
 
     def _voltages(self, at_references: bool, reach: float) -> Iterator[Lever]:
         references = set(self.network.references.tolist())
@@ -83,11 +123,11 @@ class Levers:
 
     def network_limits(self) -> Iterator[Lever]:
         yield from self._voltages(False, VOLTAGE_REACH)
-        count, base = len(self.instance.branches), self.formulation.base
+        count, base = len(self.formulation.problem.grid.fr), self.formulation.base
         for k, (name, branch) in enumerate(zip(branch_ids(self.instance), self.instance.branches, strict=True)):
             owner: tuple[Element, Id] = "branch", name
-            copies = k + count * np.arange(len(self.periods))
-            ends = np.column_stack([copies, copies + count * len(self.periods)])
+            copies = self._branches + k
+            ends = np.column_stack([copies, copies + count])
             ratings: list[tuple[str, Block, Indices]] = [
                 ("rate_mva", "rating", ends),
                 ("current_rate_mva", "current", ends if branch.current_rate_to_mva is None else ends[:, 0]),
@@ -103,17 +143,14 @@ class Levers:
                 owner, "angmax_deg", branch.angmax_deg, 1, ("angle", copies), 1.0, lambda a: np.pi - a
             )
 
-    def device_limits(self) -> list[list[Lever]]:
-        """One list for each relief that the devices' limits name, the likelier culprits first."""
-        reliefs: dict[str, list[Lever]] = {name: [] for name in LIKELY_CULPRITS}
-        for device in self.formulation.devices():
+    def device_limits(self, relief: str) -> Iterator[Lever]:
+        for device in self._part.devices():
             for limit in device.limits():
-                if limit.relief:
-                    reliefs.setdefault(limit.relief, []).extend(self._device_limit(device.owner, limit))
-        return list(reliefs.values())
+                if limit.relief == relief:
+                    yield from self._device_limit(device.owner, limit)
 
     def constraints(self) -> Iterator[Lever]:
-        for rows in self.formulation.constraints:
+        for rows in self._part.constraints:
             for limit in rows.limits():
                 yield from self._device_limit(rows.owner, limit)
 
@@ -129,7 +166,7 @@ class Levers:
             if periods and (most := limit.reach(value / one_per_unit(self.formulation, limit.field))) > 0:
                 slacks = [[(*member, move * limit.weight) for member in members[t]] for t in periods for move in moves]
                 group = SlackGroup(slacks, most, weight)
-                of_slacks = np.repeat(periods, len(moves)).tolist()
+                of_slacks = np.repeat(self._states(periods), len(moves)).tolist()
                 yield Lever(owner.element, owner.id, limit.field, value, direction, of_slacks, group, limit.per_unit)
 
     def load_shedding(self) -> Iterator[Lever]:
@@ -144,7 +181,7 @@ class Levers:
                 bus, sign = int(self._buses[t]) + position[load.bus], int(np.sign(p[t]))
                 terms: list[Term] = [("p", bus, sign), ("q", bus, q[t] / abs(p[t]))]
                 group = SlackGroup([terms], most[t] / self.formulation.base, self._power_weight)
-                yield Lever("load", load.id, "p_mw", float(p[t]), -sign, [t], group)
+                yield Lever("load", load.id, "p_mw", float(p[t]), -sign, self._states([t]), group)
 
     def _sources(self, field: str, block: Block) -> Iterator[Lever]:
         for k, bus in enumerate(self.instance.buses):

@@ -1,16 +1,18 @@
 """Prices and binding limits, from the multipliers of the reported point with its binaries fixed."""
 
+from typing import Any
+
 import numpy as np
 
 from heuristics.ipopt import HUGE_FROM, Ipopt
 from instances.arrays import per_period
 from instances.deadline import Deadline
-from instances.formulated.problem import Multipliers, Point, Problem
-from instances.formulation import Formulation
-from sbb.analysis.binding import binding_limits
+from instances.formulated.problem import NETWORK_MULTIPLIERS, Multipliers, Point, Problem
+from instances.formulation import Formulation, ScenarioPart
+from sbb.analysis.binding import NEGLIGIBLE, binding_limits
 from sbb.analysis.device_multipliers import with_schedules_held, with_stated_limits
-from sbb.analysis.records import BusPrices, Sensitivities
-from sbb.analysis.shadow_prices import shadow_prices
+from sbb.analysis.records import BusPrices, ScenarioSensitivities, Sensitivities
+from sbb.analysis.shadow_prices import priced_rows, shadow_prices
 from sbb.analysis.stationarity import is_stationary, marginal_cost_scale
 from sbb.options import Options
 from sbb.registry import SHIPPED
@@ -55,15 +57,36 @@ def find_sensitivities(
 
 
 def _sensitivities(formulation: Formulation, point: Point, schedules_held: bool = False) -> Sensitivities:
-    assert point.multipliers
-    held = formulation.problem.scheduled if schedules_held else np.zeros(formulation.problem.size, dtype=bool)
-    of_constraints, limits = shadow_prices(formulation, point, held)
+    problem = formulation.problem
+    least, closed = NEGLIGIBLE * marginal_cost_scale(problem, point), problem.grid_at(point.x).closed
+    held = problem.scheduled if schedules_held else np.zeros(problem.size, dtype=bool)
+    is_priced = priced_rows(formulation, point, held)
+    found: list[dict[str, Any]] = []
+    for part in formulation.scenarios:
+        on = _multipliers_of(part, problem, point)
+        network = problem.states[part.states.start].network
+        network = network.with_closed(closed[problem.states.among("branches", part.states.start)])
+        of_constraints, limits = shadow_prices(part, is_priced, on.rows, least / part.weight)
+        limits += binding_limits(formulation, part, network, point.x, on, least / part.weight)
+        limits.sort(key=lambda limit: limit.period)
+        prices = _bus_prices(formulation, part, on)
+        found.append({"prices": prices, "binding_limits": limits, "shadow_prices": of_constraints})
+    note = f"{NOTE} {HELD_NOTE}" if schedules_held else NOTE
+    pairs = zip(formulation.instance.scenarios, found, strict=False)
     return Sensitivities(
-        prices=_bus_prices(formulation, point.multipliers),
-        binding_limits=sorted(limits + binding_limits(formulation, point), key=lambda limit: limit.period),
-        shadow_prices=of_constraints,
-        note=f"{NOTE} {HELD_NOTE}" if schedules_held else NOTE,
+        **found[0], note=note, scenarios=[ScenarioSensitivities(id=own.id, **row) for own, row in pairs]
     )
+
+
+def _multipliers_of(part: ScenarioPart, problem: Problem, point: Point) -> Multipliers:
+    """Without the scenario's weight. Those of the grid cover only its states."""
+    on = point.multipliers
+    assert on
+    network = {
+        name: getattr(on, name)[..., problem.states.among(kind, part.states.start, part.states.stop)] / part.weight
+        for name, kind in NETWORK_MULTIPLIERS.items()
+    }
+    return Multipliers(**network, x=on.x / part.weight, rows=on.rows / part.weight)
 
 
 def _moved(problem: Problem, point: Point, solved: Point) -> bool:
@@ -72,8 +95,8 @@ def _moved(problem: Problem, point: Point, solved: Point) -> bool:
     return abs(problem.cost(solved.x) - cost) > allowed or np.abs(solved.voltage - point.voltage).max() > SAME_VOLTAGE
 
 
-def _bus_prices(formulation: Formulation, multipliers: Multipliers) -> list[BusPrices]:
-    instance = formulation.instance
+def _bus_prices(formulation: Formulation, part: ScenarioPart, multipliers: Multipliers) -> list[BusPrices]:
+    instance = part.instance
     prices = multipliers.balance.reshape(instance.periods, -1).T / (formulation.base * instance.period_hours)
     # Losses are generation less load. The multiplier charges all the extra generation as losses, so take the load off.
     prices = prices - per_period(instance.objective.loss_price, instance.periods, 0.0)

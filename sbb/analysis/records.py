@@ -64,6 +64,15 @@ class ShadowPrice(Record):
     per_unit_raised: list[float]  # by period, or one value for a sum over all periods
 
 
+class ScenarioSensitivities(Record):
+    """Of the scenario's own cost. Times its weight, they are those of the objective."""
+
+    id: Id
+    prices: list[BusPrices]
+    binding_limits: list[BindingLimit]
+    shadow_prices: list[ShadowPrice] = Field(default=[], exclude_if=lambda prices: not prices)
+
+
 class Sensitivities(Record):
     """Local sensitivities of the reported point, with its on/off decisions held fixed. They carry no global proof."""
 
@@ -72,6 +81,12 @@ class Sensitivities(Record):
     shadow_prices: list[ShadowPrice] = Field(default=[], exclude_if=lambda prices: not prices)
     note: str
     interrupted: bool = False
+    scenarios: list[ScenarioSensitivities] = Field(default=[], exclude_if=lambda rows: not rows)
+    """Of an instance with scenarios, all of them. The lists above are then the first one's."""
+
+    def in_scenario(self, scenario: Id | None) -> "Sensitivities":
+        own = next((dict(row) for row in self.scenarios if row.id == scenario), {})
+        return self.model_copy(update={name: own[name] for name in own if name != "id"} | {"scenarios": []})
 
 
 class Change(Record):
@@ -88,6 +103,8 @@ class Change(Record):
     after: float
     unit: str  # p.u., MW, Mvar, MVA, MWh, MW/h or deg
     description: str  # such as "lower vmin of bus 18 from 0.95 to 0.9131 p.u., needed in period 3"
+    scenarios: list[Id] = Field(default=[], exclude_if=lambda ids: not ids)
+    """Where the edit is needed. A generator, load or storage unit is edited only there, and all else in every one."""
 
 
 class Relief(Record):
@@ -107,6 +124,7 @@ class Explanation(Record):
 
     summary: str  # a few sentences in plain words, to print first
     periods: list[int] = []  # at fault
+    scenarios: list[Id] = Field(default=[], exclude_if=lambda ids: not ids)
     buses: list[Id] = []
     branches: list[Id] = []
     reliefs: list[Relief] = []

@@ -5,6 +5,7 @@ from typing import Any
 
 from instances.errors import InputError
 from instances.model.instance import Id, Instance
+from instances.model.scenarios import TABLES, in_scenario
 from instances.schema.setting import branch_ids
 from sbb.analysis.fields import tables
 from sbb.analysis.records import Change, Relief
@@ -16,12 +17,34 @@ _SOURCE_LIMITS = {"supply_mw": ("pmin_mw", "pmax_mw"), "supply_mvar": ("qmin_mva
 
 def apply_relief(instance: Instance, relief: Relief) -> Instance:
     """A copy of the instance with the relief's changes. A new source is a generator without a cost."""
+    own_changes = list(filter(_is_of_one_scenario, relief.changes))
+    if strangers := [own for own in own_changes if own.scenarios[0] not in (row.id for row in instance.scenarios)]:
+        raise _mismatch(instance, strangers[0])
+    plain = instance.model_copy(update={"scenarios": []})
+    scenarios = []
+    for scenario in instance.scenarios:
+        if changes := [change for change in own_changes if change.scenarios == [scenario.id]]:
+            case = in_scenario(instance, scenario.model_copy(update={"outage": None}))
+            scenarios.append(scenario.differing(plain, Instance(**_edited(case, changes))))
+        else:
+            scenarios.append(scenario)
+    data = _edited(plain, [change for change in relief.changes if not _is_of_one_scenario(change)])
+    data["assumptions"].append(f"A relief was applied. {relief.summary}")
+    data["scenarios"] = scenarios
+    return Instance(**data)
+
+
+def _is_of_one_scenario(change: Change) -> bool:
+    return bool(change.scenarios) and tables()[change.element] in TABLES
+
+
+def _edited(instance: Instance, changes: list[Change]) -> dict[str, Any]:
     data = instance.model_dump(warnings=False)
     ids = {element: [row["id"] for row in data.get(table, [])] for element, table in tables().items()}
     ids["branch"] = branch_ids(instance)
     rows = {element: dict(zip(ids[element], data.get(table, []), strict=True)) for element, table in tables().items()}
     sources: dict[Id, Row] = {}
-    for change in relief.changes:
+    for change in changes:
         if (row := rows[change.element].get(change.id)) is None or max(change.periods) >= instance.periods:
             raise _mismatch(instance, change)
         if change.field in _SOURCE_LIMITS:
@@ -50,8 +73,7 @@ def apply_relief(instance: Instance, relief: Relief) -> Instance:
         else:
             row[change.field] = change.after
     data["generators"] += sources.values()
-    data["assumptions"].append(f"A relief was applied. {relief.summary}")
-    return Instance(**data)
+    return data
 
 
 def _mismatch(instance: Instance, change: Change) -> InputError:

@@ -11,13 +11,15 @@ from heuristics.relief import ElasticModel, Stretched
 from heuristics.schedule_rounding import ScheduleRounding
 from heuristics.solvers.contract import SolverFactory
 from instances.arrays import Floats, Mask, per_period
-from instances.check.feasibility import check_solution
+from instances.check.feasibility import check_solution, match_scenarios
 from instances.deadline import Deadline
 from instances.devices.load import FlexibleLoad
 from instances.formulated.box import Box
-from instances.formulation import Formulation
+from instances.formulated.tags import Owner
+from instances.formulation import Formulation, ScenarioPart
 from instances.model.instance import Instance
-from instances.model.solution import GeneratorState, Solution
+from instances.model.scenarios import scenarios_of
+from instances.model.solution import GeneratorState, Solution, joined_solutions
 from instances.translation import to_solution
 from sbb.analysis.control_reliefs import most_helpful_setting
 from sbb.analysis.fields import unit_of
@@ -67,11 +69,15 @@ class ReliefSearch:
         if found is None or not changes:
             return None
         solution = to_solution(self.formulation, found.point)
-        activated = [load.id for load in solution.loads if load.activated]
+        solutions = match_scenarios(self.formulation.instance, solution)
+        activated = list(dict.fromkeys(load.id for own in solutions for load in own.loads if load.activated))
         summary = summarise_relief(self.formulation.instance, kind, changes)
         relief = Relief(kind=kind, summary=summary, changes=changes, activated=activated)
         relieved = apply_relief(self.formulation.instance, relief)
-        return relief if check_solution(relieved, self._witness(relieved, solution, levers, found)).feasible else None
+        cases = zip(self.formulation.scenarios, scenarios_of(relieved), solutions, strict=True)
+        witnesses = [self._witness(*case, levers, found) for case in cases]
+        witness = joined_solutions([own.id for own in relieved.scenarios], witnesses)
+        return relief if check_solution(relieved, witness).feasible else None
 
     def _minimise(self, model: ElasticModel, levers: list[Lever], flexible: bool) -> tuple[Box, Stretched | None]:
         """Solves with the binaries relaxed, and again with them rounded."""
@@ -90,7 +96,7 @@ class ReliefSearch:
         x = found.point.x.copy()
         for device in formulation.devices():
             device.round_for_relief(x)
-        schedules = [device.schedule for device in formulation.devices() if device.schedule]
+        schedules = [schedule for _, schedule in formulation.schedules()]
         roundings = ScheduleRounding(problem, schedules, self.deadline).candidates(x, box) if schedules else [x]
         best: tuple[float, Box, Stretched | None] = math.inf, box, None
         for rounded in roundings:
@@ -100,21 +106,25 @@ class ReliefSearch:
         return best[1:]
 
     def _measure(self, model: ElasticModel, levers: list[Lever], box: Box, x: Floats) -> tuple[float, Mask]:
-        """The size of the relief with the controls as in x, and the periods that need it."""
+        """The size of the relief with the controls as in x, and the states that need it."""
         problem = self.formulation.problem
         assert problem.controls
         at_fault = np.zeros(len(problem.states), dtype=bool)
         if (found := model.solve(box.fixed(problem.controls.variables, x), self._x_cost)) is None:
             return math.inf, at_fault
         for lever, slacks in zip(levers, found.slacks, strict=True):
-            at_fault[np.array(lever.periods)[slacks > NEGLIGIBLE]] = True
+            at_fault[np.array(lever.states)[slacks > NEGLIGIBLE]] = True
         return _size(levers, found), at_fault
 
     def _usable(self, levers: list[Lever], x: Floats) -> Box:
         """Limits on the slacks: no wider limit lets a unit produce while it is off."""
-        off = {(own.owner.element, own.owner.id): own.is_off(x) for own in self.formulation.scheduled_devices()}
-        never = np.zeros(len(self.formulation.problem.states), dtype=bool)
-        idle = np.concatenate([off.get((lever.element, lever.id), never)[lever.periods] for lever in levers])
+        count = len(self.formulation.problem.states)
+        off: dict[Owner, Mask] = {}  # by state
+        for part in self.formulation.scenarios:
+            for device in (own for own in part.devices() if own.schedule):
+                off.setdefault(device.owner, np.zeros(count, dtype=bool))[part.states] = device.is_off(x)
+        never = np.zeros(count, dtype=bool)
+        idle = np.concatenate([off.get(Owner(lever.element, lever.id), never)[lever.states] for lever in levers])
         return Box(np.zeros(len(idle)), np.where(idle, 0.0, np.inf))
 
     def _without_crumbs(self, model: ElasticModel, box: Box, levers: list[Lever], found: Stretched) -> Stretched:
@@ -133,11 +143,14 @@ class ReliefSearch:
         for k in sorted(np.flatnonzero(amounts), key=lambda k: -slacks[k].max() * levers[k].group.weight):
             lever = levers[k]
             after = lever.before + lever.direction * amounts[k] * lever.scale(self.formulation)
+            states = [self.formulation.problem.states[s] for s in np.array(lever.states)[slacks[k] > NEGLIGIBLE]]
+            needing = sorted({state.scenario for state in states}) if instance.scenarios else []
             change = Change(
                 element=lever.element,
                 id=lever.id,
                 field=lever.field,
-                periods=sorted({t for t, slack in zip(lever.periods, slacks[k], strict=True) if slack > NEGLIGIBLE}),
+                periods=sorted({state.period for state in states}),
+                scenarios=[instance.scenarios[number].id for number in needing],
                 before=lever.before,
                 after=round(after, 12) + 0.0,
                 unit=unit_of(lever.field),
@@ -146,14 +159,17 @@ class ReliefSearch:
             changes.append(change.model_copy(update={"description": describe_change(instance, change)}))
         return changes
 
-    def _witness(self, relieved: Instance, solution: Solution, levers: list[Lever], found: Stretched) -> Solution:
-        """The elastic point as a solution of the relieved instance."""
-        instance, periods = self.formulation.instance, relieved.periods
+    def _witness(
+        self, part: ScenarioPart, relieved: Instance, solution: Solution, levers: list[Lever], found: Stretched
+    ) -> Solution:
+        """The elastic point as a solution of one scenario of the relieved instance."""
+        instance, periods = part.instance, relieved.periods
         supplied = {unit.bus: np.zeros(periods, complex) for unit in relieved.generators[len(instance.generators) :]}
         for lever, slacks in zip(levers, found.slacks, strict=True):
             if lever.field.startswith("supply") and lever.id in supplied:
                 axis = 1 if lever.field == "supply_mw" else 1j
-                supplied[lever.id] += axis * lever.direction * slacks * self.formulation.base
+                own = slacks[np.isin(lever.states, part.states)]
+                supplied[lever.id] += axis * lever.direction * own * self.formulation.base
         sources = [
             GeneratorState(id=unit.id, p_mw=supplied[unit.bus].real.tolist(), q_mvar=supplied[unit.bus].imag.tolist())
             for unit in relieved.generators[len(instance.generators) :]

@@ -3,9 +3,10 @@
 import numpy as np
 
 from instances.arrays import Mask, per_period
-from instances.check.feasibility import checking_base, match_rows
+from instances.check.feasibility import checking_base, match_rows, match_scenarios
 from instances.check.rules import conversion_losses
 from instances.model.instance import Instance
+from instances.model.scenarios import scenarios_of
 from instances.model.solution import Solution
 
 NEGLIGIBLE_SHARE = 1e-3  # of the largest power of any storage unit
@@ -13,7 +14,9 @@ PRICE_STORAGE_LOSSES = " To stop that, set --storage-loss-price"
 
 
 def remarks_on(instance: Instance, solution: Solution) -> list[str]:
-    remarks = [_waste_note(instance, solution)]
+    notes = map(_waste_note, scenarios_of(instance), match_scenarios(instance, solution))
+    places = [f"Scenario {scenario.id}: " for scenario in instance.scenarios] or [""]
+    remarks = [next((place + note for place, note in zip(places, notes, strict=True) if note), None)]
     return [remark for remark in remarks if remark]
 
 

@@ -59,11 +59,14 @@ def name_periods(instance: Instance, periods: Iterable[int]) -> str:
     return f"period{'s' * (len(ordered) > 1)} {listed(names)}"
 
 
-def when(instance: Instance, changes: Iterable[Change]) -> str:
-    """Nothing for a sum over all periods."""
+def when(instance: Instance, changes: list[Change]) -> str:
+    """No period is named for a sum over all of them."""
     totals = {("constraint", own.id) for own in instance.constraints if not own.each_period}
     periods = [period for change in changes if (change.element, change.id) not in totals for period in change.periods]
-    return f" in {name_periods(instance, periods)}" if instance.periods > 1 and periods else ""
+    places = [name_periods(instance, periods)] if instance.periods > 1 and periods else []
+    if scenarios := dict.fromkeys(key for change in changes for key in change.scenarios):
+        places.append(f"scenario{'s' * (len(scenarios) > 1)} {listed(scenarios)}")
+    return f" in {' of '.join(places)}" if places else ""
 
 
 def _owner(instance: Instance, change: Change) -> str:
@@ -104,6 +107,10 @@ def summarise_relief(instance: Instance, kind: ReliefKind, changes: list[Change]
     parts = []
     for group in _by_field(changes):
         first, owners, total = group[0], _owners(instance, group), sum(map(_size, group))
+        if first.element == "load" and first.scenarios:  # only one of them comes about
+            scenarios = {change.scenarios[0] for change in group}
+            total = max(sum(_size(own) for own in group if own.scenarios == [key]) for key in scenarios)
+            owners += " at most" * (len(scenarios) > 1)
         if first.element == "load" and len({change.periods[0] for change in group}) > 1:
             parts.append(f"{total * instance.period_hours:.4g} MWh of {owners}")
         elif first.element == "load":

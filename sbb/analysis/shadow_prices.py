@@ -7,30 +7,30 @@ import numpy as np
 from instances.arrays import Floats, Mask
 from instances.devices.constraint_rows import ConstraintRows
 from instances.formulated.problem import Point
-from instances.formulation import Formulation
-from sbb.analysis.binding import NEGLIGIBLE
+from instances.formulation import Formulation, ScenarioPart
 from sbb.analysis.records import BindingLimit, ShadowPrice
-from sbb.analysis.stationarity import marginal_cost_scale
 
 
-def shadow_prices(formulation: Formulation, point: Point, held: Mask) -> tuple[list[ShadowPrice], list[BindingLimit]]:
-    """The prices, and the same as binding limits. `held` marks the variables whose rows have no multipliers.
-
-    A constraint on discrete decisions alone has no price, since those are held fixed.
-    """
-    if not formulation.constraints:
-        return [], []
-    assert point.multipliers
-    problem = formulation.problem
+def priced_rows(formulation: Formulation, point: Point, held: Mask) -> Mask:
+    """A row on discrete decisions alone has no price, since those are fixed, like the variables that are `held`."""
+    if not formulation.instance.constraints:
+        return np.zeros(0, dtype=bool)
     can_move = (formulation.decided_box(point.x).width > 0) & ~held
-    is_priced = abs(problem.rows) @ can_move > 0
-    least = NEGLIGIBLE * marginal_cost_scale(problem, point)
-    multipliers = np.where(is_priced & (np.abs(point.multipliers.rows) > least), point.multipliers.rows, 0.0)
-    prices, limits = [], []
-    for own in formulation.constraints:
+    return np.asarray(abs(formulation.problem.rows) @ can_move > 0)
+
+
+def shadow_prices(
+    part: ScenarioPart, is_priced: Mask, on_rows: Floats, least: float
+) -> tuple[list[ShadowPrice], list[BindingLimit]]:
+    """The prices in one scenario, and the same as binding limits. Multipliers up to `least` are noise."""
+    prices: list[ShadowPrice] = []
+    limits: list[BindingLimit] = []
+    for own in part.constraints:
         if is_priced[own.rows.index].any():
-            by_period = np.zeros(formulation.instance.periods)
-            by_period[own.rows.charged_periods(len(by_period))] = multipliers[own.rows.index] / own.scale
+            multipliers = on_rows[own.rows.index]
+            multipliers = np.where(is_priced[own.rows.index] & (np.abs(multipliers) > least), multipliers, 0.0)
+            by_period = np.zeros(part.instance.periods)
+            by_period[own.rows.charged_periods(len(by_period))] = multipliers / own.scale
             values = by_period if own.constraint.each_period else by_period[-1:]
             prices.append(ShadowPrice(id=own.owner.id, per_unit_raised=values.tolist()))
             limits += _binding(own, by_period)

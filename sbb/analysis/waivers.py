@@ -4,15 +4,15 @@ No slack can measure these, so a short search looks for any point without the ru
 needs.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from instances.check.feasibility import check_solution
+from instances.check.feasibility import check_solution, match_scenarios
 from instances.deadline import Deadline
 from instances.devices.generator import CommittedGenerator
-from instances.formulation import Formulation
+from instances.formulation import Formulation, ScenarioPart
 from instances.model.instance import Id, Instance
 from instances.model.solution import Solution
 from instances.schema.wording import listed, named
@@ -91,8 +91,14 @@ def _any_point(
     return None if point is None else to_solution(lenient, point)
 
 
-def _needed(formulation: Formulation, solution: Solution) -> Iterator[Change]:
-    instance = formulation.instance
+def _needed(formulation: Formulation, solution: Solution) -> Iterable[Change]:
+    """The scenarios share these decisions, so all that have a device need the same of it."""
+    pairs = zip(formulation.scenarios, match_scenarios(formulation.instance, solution), strict=True)
+    return {(own.element, own.id, own.field): own for pair in pairs for own in _needed_in(*pair)}.values()
+
+
+def _needed_in(part: ScenarioPart, solution: Solution) -> Iterator[Change]:
+    instance = part.instance
 
     def change(
         owner: Device, field: str, periods: list[int], values: tuple[float, float], unit: str, text: str
@@ -110,7 +116,7 @@ def _needed(formulation: Formulation, solution: Solution) -> Iterator[Change]:
             description=text,
         )
 
-    for device, row in zip(formulation.tables.get("generators", []), solution.generators, strict=True):
+    for device, row in zip(part.tables.get("generators", []), solution.generators, strict=True):
         if isinstance(device, CommittedGenerator):
             for field, hours, periods in device.schedule.shortfalls(np.array(row.on)):
                 stated = getattr(device.unit.commitment, field)

@@ -1,12 +1,16 @@
 """How a result stands against the user's own constraints: as rows of a table, and in words."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from instances.check.constraints import constraint_sums
-from instances.model.instance import Id
+from instances.model.instance import Id, Instance
+from instances.model.scenarios import scenarios_of
+from instances.model.solution import Solution
 from instances.schema.requirements import values_of
 from instances.schema.wording import listed
+from sbb.analysis.records import Sensitivities
 from sbb.output.decisions import period_ranges
 from sbb.output.phrases import amount, counted
 from sbb.output.record import ResultRecord
@@ -27,11 +31,13 @@ class Standing(NamedTuple):
         return bool(self.shadow_price) or any(abs(self.value - own) <= REACHED * max(abs(own), 1) for own in limits)
 
 
-def standings(result: ResultRecord) -> Iterator[list[Standing]]:
+def standings(
+    instance: Instance, solution: Solution | None, sensitivities: Sensitivities | None
+) -> Iterator[list[Standing]]:
     """For each constraint."""
-    priced = result.sensitivities.shadow_prices if result.sensitivities else []
+    priced = sensitivities.shadow_prices if sensitivities else []
     prices = {row.id: row.per_unit_raised for row in priced}
-    for constraint, sums in constraint_sums(result.to_instance(), result.solution) if result.solution else ():
+    for constraint, sums in constraint_sums(instance, solution) if solution else ():
         low, high = (
             values_of(limit) * (1 if isinstance(limit, list) else len(sums))
             for limit in (constraint.min, constraint.max)
@@ -42,11 +48,28 @@ def standings(result: ResultRecord) -> Iterator[list[Standing]]:
 
 
 def constraints_sentence(result: ResultRecord) -> str | None:
-    every = list(standings(result))
+    if result.scenarios:
+        return _in_scenarios(result)
+    every = list(standings(result.to_instance(), result.solution, result.sensitivities))
     if not every:
         return None
     parts = [_binding(reached) for own in every if (reached := [row for row in own if row.is_at_limit()])]
     count = counted(len(every), "constraint")
+    return f"Reaches the limit of {len(parts) or 'none'} of {count}" + (f": {listed(parts)}." if parts else ".")
+
+
+def _in_scenarios(result: ResultRecord) -> str | None:
+    instance, known = result.to_instance(), result.sensitivities
+    if not instance.constraints:
+        return None
+    counts = Counter(
+        rows[0].id
+        for case, own in zip(scenarios_of(instance), result.scenarios, strict=True)
+        for rows in standings(case, own.solution, known and known.in_scenario(own.id))
+        if any(row.is_at_limit() for row in rows)
+    )
+    parts = [f"{key} in {counted(count, 'scenario')}" for key, count in counts.items()]
+    count = counted(len(instance.constraints), "constraint")
     return f"Reaches the limit of {len(parts) or 'none'} of {count}" + (f": {listed(parts)}." if parts else ".")
 
 

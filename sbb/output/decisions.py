@@ -16,9 +16,9 @@ from sbb.output.phrases import counted, period_name
 MOST_SWITCHES_NAMED = 40
 
 
-def decisions(instance: Instance, solution: Solution) -> list[str]:
-    """One sentence for each kind of decision that the instance has."""
-    kinds = (_commitment, _blocks, _positions, _switches)
+def decisions(instance: Instance, solution: Solution, shared: bool = False) -> list[str]:
+    """One sentence for each kind of decision that the instance has, or only for those that scenarios share."""
+    kinds = (_commitment, _blocks, _switches) if shared else (_commitment, _blocks, _positions, _switches)
     return [sentence for describe in kinds if (sentence := describe(instance, solution))]
 
 

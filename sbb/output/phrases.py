@@ -49,6 +49,7 @@ def device_name(device: Bus | Generator | Load | Storage) -> str:
 def size_phrase(instance: Instance) -> str:
     counts = {"bus": len(instance.buses), "branch": len(instance.branches), "period": instance.periods}
     extras = {
+        "scenario": len(instance.scenarios),
         "flexible load": sum(load.flexibility is not None for load in instance.loads),
         "storage unit": len(instance.storage),
         "block": sum(load.block is not None for load in instance.loads),
@@ -69,7 +70,8 @@ def violation_phrase(instance: Instance, what: str, period: int, size: float | N
 
 
 def activation(result: ResultRecord) -> str | None:
-    flexible = [load for load in result.solution.loads if load.activated is not None] if result.solution else []
+    solutions = [row.solution for row in result.scenarios] or filter(None, [result.solution])
+    flexible = {load.id: load for own in solutions for load in own.loads if load.activated is not None}.values()
     if not flexible:
         return None
     active = [load.id for load in flexible if load.activated]

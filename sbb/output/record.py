@@ -52,6 +52,13 @@ class StartVerdict(Record):
     excess_at_most: float | None  # cost − bound
 
 
+class ScenarioResult(Record):
+    id: Id
+    weight: float
+    cost: float  # if it comes about: without its weight, and without the shared decisions' cost
+    solution: Solution
+
+
 class ResultRecord(Record):
     """The fields of `sbb.Result`, from which every output is made."""
 
@@ -74,7 +81,9 @@ class ResultRecord(Record):
     root: RootState | None = None
     start: StartVerdict | None = None
     infeasibility: Explanation | None = None
-    solution: Solution | None
+    solution: Solution | None  # with scenarios, the first one's
+    shared_cost: float | None = Field(default=None, exclude_if=lambda cost: cost is None)  # that scenarios pay once
+    scenarios: list[ScenarioResult] = Field(default=[], exclude_if=lambda rows: not rows)
     sensitivities: Sensitivities | None = None
     history: list[Milestone] = []
     instance_data: dict[str, Any]
@@ -87,11 +96,18 @@ class ResultRecord(Record):
         """The instance that was solved."""
         return self._instance
 
+    def whole_solution(self) -> Solution | None:
+        """With every scenario's, as a check or a start needs it."""
+        return self.solution and self.solution.with_scenarios((row.id, row.solution) for row in self.scenarios)
+
     @property
     def overview(self) -> Overview | None:
-        """Totals by year and month, duration curves and critical periods. None for a short horizon, or no solution."""
+        """Totals by year and month, duration curves and critical periods. None for a short horizon, or no solution.
+
+        With scenarios, each has its own.
+        """
         prices = self.sensitivities.prices if self.sensitivities else []
-        return overview_of(self.to_instance(), self.solution, prices) if self.solution else None
+        return overview_of(self.to_instance(), self.solution, prices) if self.solution and not self.scenarios else None
 
 
 class Site(Record):

@@ -12,6 +12,7 @@ from sbb.output.hosting_summary import bottlenecks, hosting_figures
 from sbb.output.overview import Overview
 from sbb.output.phrases import activation, amount, percent, period_name, printable, reading, start_verdict
 from sbb.output.record import HostingRecord, ResultRecord
+from sbb.output.scenarios import scenario_lines, showing_shared_decisions
 from sbb.output.verdict import WIDTH, opening_lines, remarks
 
 MOST_CHANGES_SHOWN = 5
@@ -19,7 +20,7 @@ MOST_CHANGES_SHOWN = 5
 
 def summary(result: ResultRecord) -> str:
     """A question of hosting has figures and findings of its own, and no cost."""
-    decided = decisions(result.to_instance(), result.solution) if result.solution else []
+    decided = decisions(*showing_shared_decisions(result), shared=bool(result.scenarios)) if result.solution else []
     if isinstance(result, HostingRecord):
         figures, findings, overview = hosting_figures(result), [bottlenecks(result), *decided], None
     else:
@@ -29,6 +30,7 @@ def summary(result: ResultRecord) -> str:
     lines += [f"  {name:<16} {value}" for name, value in figures]
     for paragraph in filter(None, (*findings, constraints_sentence(result), *remarks(result))):
         lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
+    lines += scenario_lines(result)
     if overview:
         lines += _overview_lines(result.to_instance(), overview)
     if result.infeasibility:

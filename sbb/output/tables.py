@@ -156,7 +156,8 @@ def _branches(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]
 
 def _constraints(instance: Instance, result: ResultRecord) -> Iterator[Sequence[Any]]:
     """A sum over all periods has one row, without a period."""
-    for key, period, *figures in (row for rows in standings(result) for row in rows):
+    every = standings(result.to_instance(), result.solution, result.sensitivities)
+    for key, period, *figures in (row for rows in every for row in rows):
         yield key, *((None, None) if period is None else (period + 1, _time(instance, period))), *figures
 
 

@@ -12,6 +12,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 from instances.errors import InputError
 from instances.formulation import Formulation
 from instances.model.instance import Instance
+from instances.model.scenarios import require_no_scenarios
 from sbb.pyomo_model.angles import add_angle_rules
 from sbb.pyomo_model.controls import add_controls
 from sbb.pyomo_model.devices import add_devices, injections
@@ -29,6 +30,7 @@ def to_pyomo(instance: Instance, form: Form = "rectangular") -> pyo.ConcreteMode
     if form not in get_args(Form):
         raise InputError(f"form is {form!r}; choose from {', '.join(get_args(Form))}.")
     instance = instance.changed()  # checks a copy that was put together from parts
+    require_no_scenarios(instance, "The Pyomo model", "give an instance without them")
     formulation = Formulation(instance, for_export=True)
     model = pyo.ConcreteModel(name=instance.name)
     model.periods = pyo.Set(initialize=range(instance.periods))

@@ -29,14 +29,14 @@ class Winding:
         network = space.network
         low, high = network.plain_deg
         limited = np.flatnonzero(network.carries & (np.isfinite(low) | np.isfinite(high)))
-        self._ends = np.array([space.repeated(own[limited], network.size) for own in (network.fr, network.to)])
-        self._angle = space.angle[space.repeated(network.edge[limited], len(network.leads))]
-        self._flipped = np.tile(network.flipped[limited], space.copies)
-        self._limits = Box(*(np.tile(side[limited], space.copies) for side in (low, high)))
-        holds = [own for own in network.real.holds if abs(own[2]) <= LARGEST]
-        held = np.array([own[:2] for own in holds], dtype=np.intp).reshape(-1, 2).T
-        self._held = np.array([space.repeated(own, network.size) for own in held])
-        self._held_least = np.array([math.floor(own[2] * STEPS) for own in holds] * space.copies, dtype=np.int64)
+        self._ends = np.array([network.fr[limited], network.to[limited]])
+        self._angle = space.angle[network.edge[limited]]
+        self._flipped = network.flipped[limited]
+        self._limits = network.plain_deg.part(limited)
+        holds = [own for own in network.holds if abs(own[2]) <= LARGEST]
+        self._held = np.array([own[:2] for own in holds], dtype=np.intp).reshape(-1, 2).T
+        self._held_least = np.array([math.floor(own[2] * STEPS) for own in holds], dtype=np.int64)
+        self._longest = int(np.bincount(network.island).max(initial=0))  # no path has more buses
 
     def rules_out(self, box: Box) -> bool:
         """Whether some loop's ranges of differences cannot add up to zero, as those of real angles must.
@@ -45,7 +45,7 @@ class Winding:
         no loop lowers anything, and so all is settled after as many rounds as a path has buses.
         """
         space = self._space
-        if not len(self._angle) or space.network.real.size > MOST_BUSES:
+        if not len(self._angle) or self._longest > MOST_BUSES:
             return False
         radians = box.part(self._angle)
         least = (Ball.of(np.where(self._flipped, -radians.upper, radians.lower)) * 180.0 / PI).lower
@@ -67,7 +67,7 @@ class Winding:
             arcs.append((tail[own], head[own], np.minimum(ceiling, top + TURN * turns)))
         tail, head, step = map(np.concatenate, zip(*arcs, strict=True))
         theta = np.zeros(space.buses, dtype=np.int64)
-        for _ in range(space.network.real.size + 1):
+        for _ in range(self._longest + 1):
             offer = theta[tail] + step
             if (offer >= theta[head]).all():
                 return False

@@ -54,13 +54,11 @@ class InjectedCurrents:
         self._at_upper = np.arange(len(buses)) >= len(once)
         is_alone = np.bincount(space.host, minlength=space.buses)[buses] == 1
         require(is_alone, "it caps the injection of a copy or a host")
-        copy, within = np.divmod(buses, space.network.size)
-        y = space.network.admittance[within]
+        y = space.network.admittance[buses]
         counts = np.bincount(y.row, minlength=len(buses))
         modest_lengths(counts**2)
         row, i, j = pairs_within(counts)
-        neighbour = y.column + copy[y.row] * space.network.size
-        products = layout.products(neighbour[i], neighbour[j]) * (y.weight[i] * y.weight[j].conj())
+        products = layout.products(y.column[i], y.column[j]) * (y.weight[i] * y.weight[j].conj())
         self.squared = products.real.summed(row, len(buses))
         self.power = space.injections[buses]
         self._parts = stacked([self.power.real, self.power.imag])
@@ -134,7 +132,7 @@ def perspective_cones(layout: Layout, hints: Hints) -> Block:
     """Where x is 0 unless a binary u is 1, y·u = x², so (y + u)² = (y − u)² + (2x)². For any other x, u is 1."""
     variables = layout.space.variables
     switched = hints.indices("switched", len(layout.squared)) > 0
-    state = layout.space.problem.state[variables[layout.squared]]
+    state = layout.space.problem.switched_by[variables[layout.squared]]
     require(~switched | np.isin(state, variables), "it takes the perspective of a variable that no binary switches off")
     y = Form.of(layout.squares)
     u = Form.of(np.where(switched, np.searchsorted(variables, state), ONE))

@@ -37,7 +37,7 @@ class Gate:
 
 
 class Circuit(Network):
-    """Of one period. The columns of a form are either its buses, or the columns of `binaries`."""
+    """Of one scenario. The columns of a form are either its buses, or the columns of `binaries`."""
 
     def __init__(self, model: Builder, instance: Fields, controls: Controls, header: Record) -> None:
         self.controls = controls
@@ -64,7 +64,7 @@ class Circuit(Network):
         self._largest_ratios: list[float] = []  # of each current limit
         self._fed: dict[int, list[int]] = {}  # by node, the copies at which its feeds arrive
 
-        self._add_branches(header.indices("on_loop", len(real.fr)))
+        self._add_branches(header.indices(f"on_loop{model.suffix}", len(real.fr)))
         shunts = [part for own in controls.shunts for part in self._add_shunt(*own, model.base)]
         links_at = Counter(node for link in controls.links for node in controls.node[link.buses].tolist())
         for node, copies in self._fed.items():  # a node is fed exactly once
@@ -75,7 +75,7 @@ class Circuit(Network):
             self._add_branch(tie, tie["from"], tie["to"], carries=False)
 
         tables = instance.values | {"buses": self._buses, "branches": self._branches}
-        super().__init__(Fields("instance", tables), model.base, header.indices("leads", None))
+        super().__init__(Fields("instance", tables), model.base, header.indices(f"leads{model.suffix}", None))
         self.real = real
         self.host = np.array(self._hosts)
         self.vmin = np.array(self._vmin)

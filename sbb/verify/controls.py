@@ -151,15 +151,15 @@ class Controls:
         model = self._model
         model.owner = ("branches", branch)
         switch = self.branches[branch].part("switch")
-        cost = Ball.of(switch.number("cost", 0.0)) / model.periods
+        cost = model.fee(switch.number("cost", 0.0)) / model.periods
         if switch.flag("closed", True):
             model.constants += cost
             cost = -cost
         may_close = branch not in self.never_closed
-        closed = model.add("closed", not may_open, may_close, cost, binary=True).index
+        closed = model.add_copied_decision("closed", not may_open, may_close, cost)
         if may_open:
             self.closed[branch] = closed
-        if may_open and may_close:
+        if may_open and may_close and model.is_first_to_state("same state"):
             self._hold("same state", closed)
 
     def _hold(self, rule: str, copies: Array) -> None:

@@ -1,38 +1,83 @@
-"""What ties the copies of a circuit to their hosts, as rows and rules on one space. Rows come period by period."""
+"""What ties the copies of a circuit to their hosts, as rows and rules on one space. Rows come scenario by scenario."""
 
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 
-from .balls import GROW, TINY, Array, Ball, up
+from .balls import GROW, TINY, Array, Ball, joined, up
 from .circuit import Circuit
 from .controls import ROOT
 from .forms import ONE, THE_ONE, Box, Form, stacked
-from .network import tiled
 from .reading import require
 from .space import Space
 
 
 def couplings_of(space: Space) -> "Couplings | None":
-    return Couplings(space, space.network) if isinstance(space.network, Circuit) and space.copies else None
+    networks = [space.problem.networks[state] for state in space.states]
+    if not any(isinstance(own, Circuit) for own in networks):
+        return None
+    require(all(isinstance(own, Circuit) for own in networks), "the proof gives only some scenarios a circuit")
+    runs = groupby(range(len(networks)), networks.__getitem__)
+    return Couplings([_OfScenario(space, own, np.array(list(run))) for own, run in runs if isinstance(own, Circuit)])
 
 
 class Couplings:
-    def __init__(self, space: Space, circuit: Circuit) -> None:
-        self._space = space
-        self._circuit = circuit
-        binaries = circuit.binaries[space.periods]
-        require(space.problem.period[binaries] == space.periods[:, None], "the proof moves a control to another period")
+    """Each family is those of the scenarios, one after another."""
+
+    def __init__(self, scenarios: list["_OfScenario"]) -> None:
+        self._scenarios = scenarios
+        self.chosen = stacked([own.chosen for own in scenarios])
+        self.live_w = np.concatenate([own.live_w for own in scenarios])
+
+    def stacked(self, family: str) -> Form:
+        return stacked([getattr(own, family) for own in self._scenarios])
+
+    @cached_property
+    def brackets(self) -> tuple[Array, list[Form]]:
+        hosts, terms = zip(*(own.brackets for own in self._scenarios), strict=True)
+        return np.concatenate(hosts), list(map(stacked, zip(*terms, strict=True)))
+
+    def feeds(self, reactive: bool) -> Form:
+        return stacked([own.feeds(reactive) for own in self._scenarios])
+
+    def linear_rows(self, root: Box) -> list[Form]:
+        """Forms that are not negative at any feasible point."""
+        hosts, (squares, at_low, at_high) = self.brackets
+        zero = stacked(list(map(self.stacked, ("partitions", "implied_partitions", "probes"))))
+        brackets = squares + at_low * root.lower[hosts] + at_high * root.upper[hosts]
+        return [zero, -zero, brackets, self.stacked("current_limits"), self.feeds(False), self.feeds(True)]
+
+    def narrow(self, box: Box) -> None:
+        for own in self._scenarios:
+            own.narrow(box)
+
+
+class _OfScenario:
+    """Rows come period by period."""
+
+    def __init__(self, space: Space, circuit: Circuit, places: Array) -> None:
+        """`places` are those of its states among the space's."""
+        self._space, self._circuit, self._places, self._count = space, circuit, places, len(places)
+        states = space.states[places]
+        binaries = circuit.binaries[states % space.problem.periods]
+        require(space.problem.state_of[binaries] == states[:, None], "the proof moves a control to another period")
         self._binaries = np.searchsorted(space.variables, binaries)
+        self._every_bus = self._buses(np.arange(circuit.size))
+        self._w = space.w[self._every_bus].reshape(-1, circuit.size)
         self.chosen = self._on_binaries(circuit.chosen)
         self.live_w = space.w[self._buses(circuit.live)]
         self.partitions = self._on_squares(circuit.partitions)
+        self.implied_partitions = self._on_squares(circuit.implied_partitions)
+
+    def _repeated(self, positions: object, firsts: Array) -> Array:
+        return (firsts[self._places, None] + np.array(positions, dtype=np.intp)).ravel()
 
     def _buses(self, buses: object) -> Array:
-        return self._space.repeated(np.array(buses, dtype=np.intp), self._circuit.size)
+        return self._repeated(buses, self._space.network.first_bus)
 
     def _branches(self, branches: object) -> Array:
-        return self._space.repeated(np.array(branches, dtype=np.intp), len(self._circuit.fr))
+        return self._repeated(branches, self._space.network.first_branch)
 
     def _each_period(self, forms: list[Form], columns: Array) -> Form:
         form = stacked(forms).merged()
@@ -43,7 +88,7 @@ class Couplings:
         return self._each_period(forms, self._binaries)
 
     def _on_squares(self, forms: list[Form]) -> Form:
-        return self._each_period(forms, self._space.w.reshape(-1, self._circuit.size))
+        return self._each_period(forms, self._w)
 
     @cached_property
     def brackets(self) -> tuple[Array, list[Form]]:
@@ -67,10 +112,10 @@ class Couplings:
         members = np.array([branch for own in probes for branch in own], dtype=np.intp)
         imagined = np.array([own[1 + (len(own) - 1) // 2] for own in probes for _ in own], dtype=np.intp)
         flipped = host[network.fr[network.leads[network.edge[members]]]] != host[network.fr[imagined]]
-        edge = space.repeated(network.edge[members], len(network.leads))
-        imagined, flipped = np.tile(imagined, space.copies), np.tile(flipped, space.copies)
+        edge = self._repeated(network.edge[members], space.network.first_edge)
+        imagined, flipped = self._branches(imagined), np.tile(flipped, self._count)
         power, current = space.branch_ends(imagined, edge, flipped, np.ones(len(edge), dtype=bool), charged=False)
-        sizes = np.tile(np.array([len(own) for own in probes], dtype=np.intp), space.copies)
+        sizes = np.tile(np.array([len(own) for own in probes], dtype=np.intp), self._count)
         group = np.repeat(np.arange(len(sizes)), sizes)
         signs = np.where(np.diff(group, prepend=-1), 1.0, -1.0)
         return stacked([(form * signs).summed(group, len(sizes)) for form in (power.real, power.imag, current)])
@@ -79,7 +124,7 @@ class Couplings:
     def current_limits(self) -> Form:
         """Not negative: behind a ratio, the limit on the current is larger by that ratio."""
         circuit = self._circuit
-        rates = np.tile(circuit.tapped_rates, self._space.copies)
+        rates = np.tile(circuit.tapped_rates, self._count)
         limits = self._on_binaries([square for _, square in circuit.current_limits]) * up(rates * rates)
         return limits - self._space.terminals[1][self._branches([branch for branch, _ in circuit.current_limits])]
 
@@ -103,17 +148,18 @@ class Couplings:
         def part(values: Ball) -> Ball:
             return values.imag if reactive else values.real
 
-        injections = space.injections.imag if reactive else space.injections.real
+        injections = space.injections[self._every_bus]
+        injections = injections.imag if reactive else injections.real
         limits = space.problem.limits.part(space.variables).followed_by(THE_ONE)
         corners = [injections.weight * side[injections.column] for side in limits]
-        most = Ball.of(np.maximum(corners[0].upper, corners[1].upper)).sum_by(injections.row, space.buses)
+        most = Ball.of(np.maximum(corners[0].upper, corners[1].upper)).sum_by(injections.row, injections.count)
         squares = up(network.vmax**2)
-        least = tiled(Ball.of(np.minimum(part(network.shunt.conj()).lower, 0.0)) * squares, space.copies) - most
+        least = joined([Ball.of(np.minimum(part(network.shunt.conj()).lower, 0.0)) * squares] * self._count) - most
         by_bus = np.where(self._node != ROOT, least.lower.reshape(-1, network.size), 0.0)
         ends = (squares[network.fr] / network.ratio**2 + squares[network.to])[kept]
         made = np.maximum(-part(network.charging[kept].conj()).lower, 0.0) @ ends + np.maximum(-by_bus, 0.0).sum(axis=1)
         is_passive = (part(network.z[kept]).mid >= 0).all()  # a product of floats keeps the sign
-        return by_bus, GROW * made + TINY if is_passive else np.full(space.copies, np.inf)
+        return by_bus, GROW * made + TINY if is_passive else np.full(self._count, np.inf)
 
     def feeds(self, reactive: bool) -> Form:
         """Not negative. A feed delivers what its node, and some others outside the root, consume with their losses."""
@@ -122,19 +168,14 @@ class Couplings:
         if not feeds or not np.isfinite(made).all():
             return stacked([])
         branch, side, node = np.array(feeds).T
-        terminals = self._branches(branch) + np.tile(side, space.copies) * space.copies * len(self._circuit.fr)
+        terminals = self._branches(branch) + np.tile(side, self._count) * len(space.network.fr)
         own = np.array([np.bincount(self._node, np.maximum(row, 0.0)) for row in by_bus]) / GROW
         least = (Ball.of(own[:, node]) - made[:, None]).lower.ravel()
         taken = space.terminals[0][terminals]
-        return -(taken.imag if reactive else taken.real) - self.chosen[space.terminal_bus[terminals]] * least
-
-    def linear_rows(self) -> list[Form]:
-        """Forms that are not negative at any feasible point."""
-        hosts, (squares, at_low, at_high) = self.brackets
-        root = self._space.root()
-        zero = stacked([self.partitions, self._on_squares(self._circuit.implied_partitions), self.probes])
-        brackets = squares + at_low * root.lower[hosts] + at_high * root.upper[hosts]
-        return [zero, -zero, brackets, self.current_limits, self.feeds(False), self.feeds(True)]
+        return (
+            -(taken.imag if reactive else taken.real)
+            - self.chosen[space.terminal_bus[terminals] - self._every_bus[0]] * least
+        )
 
     def narrow(self, box: Box) -> None:
         """A copy that is out of use has no voltage, and its edges carry nothing. See also `_rises`."""
@@ -143,7 +184,8 @@ class Couplings:
         best = np.where(conditions.weight.mid > 0, box.upper[conditions.column], box.lower[conditions.column])
         # Each condition is 0 or 1, with small whole weights, so rounding cannot matter.
         most = np.bincount(conditions.row, conditions.weight.mid * best, conditions.count)
-        dead = most.reshape(2, -1).min(axis=0) < 0.5
+        dead = np.zeros(space.buses, dtype=bool)
+        dead[self._every_bus] = most.reshape(2, -1).min(axis=0) < 0.5
         zero = [block[dead] for block in (space.w, space.e, space.f)]
         zero += [block[dead[space.fr]] for block in (space.p_fr, space.q_fr, space.p_to, space.q_to, space.current)]
         coordinates = np.concatenate(zero)
@@ -172,5 +214,5 @@ class Couplings:
             return None
         rise = circuit.z[kept].most.sum() * (self._consumption(False)[1] + self._consumption(True)[1])
         ends = np.unique([link.buses for link in circuit.controls.links])
-        w = self._space.w.reshape(-1, circuit.size)
+        w = self._w
         return w[:, ends[node[ends] == ROOT]], w[:, np.flatnonzero(node != ROOT)], 2 * GROW * rise + TINY

@@ -18,14 +18,22 @@ from .fleets import constrain_fleet, named_fleets
 from .forms import Box
 from .implied import HUGE, LARGE, cap_limits, make_finite
 from .network import TiedNetwork
-from .problem import Builder, Problem, Rank, Term, Variables
+from .problem import Builder, Common, Problem, Rank, Term, Variables
 from .reading import Fields, current, require
 from .records import Record
+from .scenarios import scenarios_of
 
 
 def state_problem(document: Any, header: Record) -> Problem:
-    instance = Fields("instance", current(document))
-    builder = Builder(instance, header)
+    common = Common(header)
+    scenarios = scenarios_of(Fields("instance", current(document)))
+    require(len(scenarios) == 1 or not header.fields.get("fleets"), "the proof forms fleets across scenarios")
+    for scenario in scenarios:
+        _state_scenario(Builder(scenario, header, common), scenario.instance, header)
+    return Problem(common, header)
+
+
+def _state_scenario(builder: Builder, instance: Fields, header: Record) -> None:
     _fixed_loads(builder, [load for load in instance.table("loads") if not load.has("flexibility")])
     named = named_terms(builder, instance)
     fleets = named_fleets(builder, instance.table("generators"), named, header)
@@ -51,11 +59,11 @@ def state_problem(document: Any, header: Record) -> Problem:
     for members in fleets:
         constrain_fleet(builder, members)
     cap_limits(builder, controls, LARGE)
-    if controls:
+    if controls or f"on_loop{builder.suffix}" in header.places:
         builder.network = Circuit(builder, instance, controls, header)
     elif builder.network.holds:
-        builder.network = TiedNetwork(builder.network, instance, builder.base, header.indices("leads", None))
-    return Problem(builder, header)
+        leads = header.indices(f"leads{builder.suffix}", None)
+        builder.network = TiedNetwork(builder.network, instance, builder.base, leads)
 
 
 def _generator(model: Builder, unit: Fields) -> Iterator[None]:
@@ -160,11 +168,11 @@ def _commitment(model: Builder, unit: Fields, running_cost: Ball) -> tuple[Array
     t = np.arange(model.periods)
     initial = float(rules.flag("initially_on", True))
     per_stop = rules.number("shutdown_cost", 0.0)
-    at_end = per_stop * (t == t[-1])
+    at_end = model.fee(per_stop * (t == t[-1]))
     model.constants += at_end * initial
     available = unit.series("pmin_mw", len(t), null=-np.inf) <= unit.series("pmax_mw", len(t), null=np.inf)
-    on = model.add("on", 0, available, running_cost - at_end, binary=True).index
-    starts = model.add("startup", 0, 1, Ball.of(rules.number("startup_cost", 0.0)) + per_stop, binary=True).index
+    on = model.add_copied_decision("on", 0, available, running_cost - at_end)
+    starts = model.add_shared_decision("startup", model.fee(Ball.of(rules.number("startup_cost", 0.0)) + per_stop))
     up_time, down_time = (
         min(max(math.ceil(rules.number(name, 0.0) / model.hours - 1e-9), 1), model.periods)
         for name in ("min_up_hours", "min_down_hours")
@@ -183,6 +191,8 @@ def _commitment(model: Builder, unit: Fields, running_cost: Ball) -> tuple[Array
             "minimum down time": ([recent_starts(least_down), earlier(least_down)], 1 - initial * (t < least_down)),
         }
 
+    if not model.is_first_to_state("startup"):
+        return on, starts
     model.constrain("startup", [(starts, 1.0), (on, -1.0), earlier(1)], lower=-initial * (t < 1))
     if model.owner in model.in_fleets:
         model.ranks[model.owner] = Rank(on, minimum_times(up_time, down_time))
@@ -238,12 +248,12 @@ def _flexible_load(model: Builder, load: Fields, usual: Ball, q: Ball) -> Iterat
     gain = choose(idle, -1 + 0j, q / choose(idle, 1.0, usual) * -1j - 1)
     limits = band.hull(Box(usual.lower, usual.upper))
     p = model.inject("p", load.values["bus"], gain, limits, -model.price(model.loss_price))
-    active = model.add("activated", 0, 1, offer.number("fee"), count=1, binary=True).index
+    active = model.add_shared_decision("activated", model.fee(offer.number("fee")), count=1)
     yield
     to_shed = usual - np.minimum(p.lower, usual.lower)
     power: list[tuple[Array, float]] = [(p.index, 1.0)]
     floor: Any
-    if model.variable_numbers.has((*model.owner, "shed")):
+    if model.has_variables("shed"):
         # The proof lets `p` stand for max(P, usual), and P = p − shed. Neither moves without the activation.
         shed = model.inject("shed", load.values["bus"], -p.gain, Box(np.zeros(model.periods), to_shed.upper), -p.linear)
         p.lower, p.upper = usual.lower, np.maximum(p.upper, usual.upper)
@@ -277,8 +287,9 @@ def _block(model: Builder, bus: Any, block: Fields) -> None:
     fitting = range(model.periods - length + 1)
     starts = sorted(block.values["starts"] if block.has("starts") else fitting)
     require(len(starts) == len(set(starts) & set(fitting)) > 0, "a block has no valid starts")
-    chosen = model.add("start", 0, 1, block.number("fee", 0.0), count=len(starts), binary=True).index
-    model.constrain("one start", [(chosen[None, :], 1.0)], 1 if block.flag("required") else None, 1, count=1)
+    chosen = model.add_shared_decision("start", model.fee(block.number("fee", 0.0)), count=len(starts))
+    if model.is_first_to_state("one start"):
+        model.constrain("one start", [(chosen[None, :], 1.0)], 1 if block.flag("required") else None, 1, count=1)
     levels = np.array([level for level in dict.fromkeys(shape.tolist()) if level != 0], dtype=complex)
     start_in = np.full(model.periods + length, -1)  # by period, its binary; the end serves the periods before 0
     start_in[np.array(starts, dtype=np.intp)] = chosen

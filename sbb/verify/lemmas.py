@@ -1,4 +1,4 @@
-"""How bounds add up: over the leaves of a tree, and over the periods of a horizon."""
+"""How bounds add up: over the leaves of a tree, and over the states of a horizon."""
 
 import heapq
 import math
@@ -79,19 +79,19 @@ def require_regions_hold(lemmas: list[Bound], box: Box) -> None:
     """`box` limits all the problem's variables."""
     for lemma in lemmas:
         space = lemma.charges.space
-        if space.period is None or lemma.region is None or not lemma.region.holds(box.part(space.variables)):
+        if space.state is None or lemma.region is None or not lemma.region.holds(box.part(space.variables)):
             raise Refusal("it uses a lemma that is not about one period, in a region that holds its box")
 
 
 def cost_by_lemmas(problem: Problem, lemmas: list[Bound], shares: Array, weight: float, box: Box, width: int) -> Ball:
-    """A linear function under weight·cost. A lemma says that its period's cost is at least value − charges·x.
+    """A linear function under weight·cost. A lemma says that its state's cost is at least value − charges·x.
 
     Each stands for its share of that cost. What the shares leave over is taken at its worst in the box.
     """
-    periods = np.array([lemma.charges.space.period for lemma in lemmas], dtype=np.intp)
-    rest = (weight - Ball.of(shares).sum_by(periods, problem.periods)) * problem.period_cost_ranges(box)
+    states = np.array([lemma.charges.space.state for lemma in lemmas], dtype=np.intp)
+    rest = (weight - Ball.of(shares).sum_by(states, problem.states)) * problem.state_cost_ranges(box)
     values = Ball.of(shares) * np.array([lemma.value for lemma in lemmas])
-    shared = np.flatnonzero(problem.period == SHARED)
+    shared = np.flatnonzero(problem.state_of == SHARED)
     places = [lemma.charges.space.variables for lemma in lemmas]
     charges = joined([lemma.charges.values for lemma in lemmas]) * -np.repeat(shares, list(map(len, places)))
     terms = joined([problem.linear[shared] * weight, charges, joined([rest, values]).sum()[None]])
@@ -99,6 +99,6 @@ def cost_by_lemmas(problem: Problem, lemmas: list[Bound], shares: Array, weight:
 
 
 def dearest(problem: Problem) -> float:
-    """No conceivable point costs more. Only injections have a quadratic cost, and those belong to a period."""
-    shared = (problem.linear * problem.limits.ball())[problem.period == SHARED]
-    return float(joined([problem.period_cost_ranges(problem.limits), shared]).sum().upper)
+    """No conceivable point costs more. Only injections have a quadratic cost, and those belong to a state."""
+    shared = (problem.linear * problem.limits.ball())[problem.state_of == SHARED]
+    return float(joined([problem.state_cost_ranges(problem.limits), shared]).sum().upper)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .balls import PI, Array, Ball, choose, down, joined, rotation, up
+from .balls import PI, Array, Ball, choose, down, rotation, up
 from .forms import Box, Form, stacked
 from .reading import Fields, Refusal, column, require
 
@@ -147,7 +147,3 @@ def components(size: int, fr: Array, to: Array) -> Array:
 
 def radians(degrees: Array) -> Ball:
     return PI * degrees / 180.0
-
-
-def tiled(values: Ball, copies: int) -> Ball:
-    return joined([values[:0], *[values] * copies])

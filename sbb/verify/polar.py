@@ -229,4 +229,4 @@ def _plain_edges(space: Space) -> Array:
     network = space.network
     low, high = network.plain_deg
     branches = np.flatnonzero(network.carries & (low > -180) & (high < 180))
-    return np.isin(np.arange(space.edges), space.repeated(network.edge[branches], len(network.leads)))
+    return np.isin(np.arange(space.edges), network.edge[branches])

@@ -2,8 +2,8 @@
 
 The checker relies on one fact about each device: every way to operate it within its rules gives its variables values
 that keep their limits and its rows, and at which the cost is right (for `fleets`, no higher). Variables and rows come
-in named families. The proof says how to number them, and which belong to one period; neither can make a statement
-false.
+in named families. The proof says how to number them, and which belong to one *state*, a period of a
+scenario; neither can make a statement false.
 """
 
 from collections import defaultdict
@@ -18,9 +18,10 @@ from .forms import Box, Form, stacked
 from .network import Network
 from .reading import Fields, Refusal, require
 from .records import Record
+from .scenarios import Scenario
 
-SHARED = -1  # in place of a period
-Name = tuple[str, int, str]  # a device's table, its position there, and the rule
+SHARED = -1  # in place of a state
+Name = tuple[int, str, int, str]  # a scenario, a device's table and its position there, and the rule
 Term = tuple[Array, Any]  # variables and their weights: one for each row, one for all, or with two axes several
 
 
@@ -46,10 +47,27 @@ class Rank(NamedTuple):
     minimum_times: dict[str, tuple[list[Term], Any]]  # by rule, the terms of its rows and their upper sides
 
 
-class Builder:
-    """What the devices state their families in. `owner` is the device that speaks."""
+class Common:
+    """What the builders of all scenarios have in common."""
 
-    def __init__(self, instance: Fields, header: Record) -> None:
+    def __init__(self, header: Record) -> None:
+        self.builders: list[Builder] = []
+        self.variable_numbers = _Numbering(header, "variables")
+        self.row_numbers = _Numbering(header, "rows")
+        # Each of these is by a device's table and its position in the file.
+        self.payers: dict[tuple[str, int], int] = {}  # the first scenario that has it
+        self.decided: dict[tuple[str, int, str], Variables] = {}  # and by rule: variables that all scenarios agree on
+        self.stated: set[tuple[str, int, str]] = set()  # rows that hold only those
+
+
+class Builder:
+    """What the devices of one scenario state their families in, without its weight. `owner` is the one that speaks."""
+
+    def __init__(self, scenario: Scenario, header: Record, common: Common) -> None:
+        instance, self.weight, self._origins = scenario
+        self.scenario, self._common = len(common.builders), common
+        common.builders.append(self)
+        self.suffix = f".{self.scenario}" if self.scenario else ""  # of the header's arrays on its network
         self.base = header.number("base_mva")  # any will do
         self.hours = instance.number("period_hours", 1.0)
         self.periods = int(instance.number("periods", 1.0))
@@ -57,9 +75,11 @@ class Builder:
         require(self.periods == header.number("periods"), "the proof is for another number of periods")
         # With controls or ties, the proof's leads are those of the larger network that later takes this one's place.
         self.network = Network(instance, self.base, None)
-        if "on_loop" not in header.places and not self.network.holds:
-            self.network = Network(instance, self.base, header.indices("leads", None))
-        require(0 < self.periods * self.network.size <= 10**8, "the instance is empty or too large")
+        if f"on_loop{self.suffix}" not in header.places and not self.network.holds:
+            self.network = Network(instance, self.base, header.indices(f"leads{self.suffix}", None))
+        require(
+            0 < (self.scenario + 1) * self.periods * self.network.size <= 10**8, "the instance is empty or too large"
+        )
         self.objective = instance.part("objective")
         kind = self.objective.values.get("kind", "generation")
         require(kind in ("generation", "curtailment"), f"the checker does not know the objective {kind!r}")
@@ -72,12 +92,45 @@ class Builder:
         self.fixed_injection = Ball.of(np.zeros((self.periods, self.network.size), dtype=complex))
         self.owner = ("", 0)
         self.variables: list[Variables] = []
-        self.families: dict[Name, Variables] = {}  # the same by name
+        self.families: dict[tuple[str, int, str], Variables] = {}  # the same by name
         self.rows: list[tuple[Array, Form, Box]] = []
         self.in_fleets: set[tuple[str, int]] = set()
         self.ranks: dict[tuple[str, int], Rank] = {}
-        self.variable_numbers = _Numbering(header, "variables")
-        self.row_numbers = _Numbering(header, "rows")
+
+    @property
+    def _origin(self) -> tuple[str, int]:
+        return self.owner[0], self._origins[self.owner[0]][self.owner[1]]
+
+    def has_variables(self, rule: str) -> bool:
+        """Whether the proof numbers them."""
+        return self._common.variable_numbers.has((self.scenario, *self.owner, rule))
+
+    def fee(self, amount: Any) -> Ball:
+        """A cost of a shared decision. The first scenario that has the device pays it, in full despite its weight."""
+        if self._common.payers.setdefault(self._origin, self.scenario) != self.scenario:
+            return Ball.of(0 * Ball.of(amount).mid)
+        return Ball.of(amount) if self.weight == 1 else Ball.of(amount) / self.weight
+
+    def add_shared_decision(self, rule: str, cost: Ball, count: int = 0) -> Array:
+        """Binaries that exist once for all scenarios."""
+        name = (*self._origin, rule)
+        if name not in self._common.decided:
+            self._common.decided[name] = self.add(rule, 0, 1, cost, count, binary=True)
+        self.families[*self.owner, rule] = self._common.decided[name]
+        return self._common.decided[name].index
+
+    def add_copied_decision(self, rule: str, lower: Any, upper: Any, cost: Ball) -> Array:
+        """Binaries by period that all scenarios agree on, and of which each has a copy."""
+        own = self.add(rule, lower, upper, cost, binary=True)
+        if (first := self._common.decided.setdefault((*self._origin, rule), own)) is not own:
+            self.constrain(f"{rule} as in the first scenario", [(own.index, 1.0), (first.index, -1.0)], 0, 0)
+        return own.index
+
+    def is_first_to_state(self, rule: str) -> bool:
+        """Rows on shared decisions alone are left out of the later scenarios."""
+        is_first = (*self._origin, rule) not in self._common.stated
+        self._common.stated.add((*self._origin, rule))
+        return is_first
 
     def objective_series(self, name: str) -> Array:
         """A price that counts only if the objective is curtailment."""
@@ -103,7 +156,7 @@ class Builder:
     ) -> Variables:
         """One variable for each period, unless there is a `count`."""
         count = count or self.periods
-        index = self.variable_numbers.take((*self.owner, rule), count)
+        index = self._common.variable_numbers.take((self.scenario, *self.owner, rule), count)
         lower, upper = (np.full(count, own, float) for own in (lower, upper))
         family = Variables(index, lower, upper, binary, Ball.of(cost).spread(count), Ball.of(np.zeros(count)))
         self.variables.append(family)
@@ -135,7 +188,9 @@ class Builder:
         least = np.full(count, -np.inf if lower is None else lower.lower if isinstance(lower, Ball) else lower)
         most = np.full(count, np.inf if upper is None else upper.upper if isinstance(upper, Ball) else upper)
         form = stacked(parts).summed(np.tile(np.arange(count), len(parts)), count)
-        self.rows.append((self.row_numbers.take((*self.owner, rule), count), form, Box(least, most)))
+        self.rows.append(
+            (self._common.row_numbers.take((self.scenario, *self.owner, rule), count), form, Box(least, most))
+        )
 
 
 class _Numbering:
@@ -148,8 +203,8 @@ class _Numbering:
         require(np.sort(numbers) == np.arange(self.count), f"the proof does not number its {what} in a row")
         self._left: defaultdict[Name, list[Array]] = defaultdict(list)
         self._taken = 0
-        for table, position, rule, length in header.fields[what]:
-            self._left[table, position, rule].append(numbers[:length])
+        for table, position, rule, length, *scenario in header.fields[what]:
+            self._left[sum(scenario), table, position, rule].append(numbers[:length])
             numbers = numbers[length:]
 
     def has(self, name: Name) -> bool:
@@ -157,12 +212,12 @@ class _Numbering:
 
     def take(self, name: Name, count: int) -> Array:
         if not self._left[name] or len(self._left[name][0]) != count:
-            raise Refusal(f"the proof lacks the {self._what} {name[2]!r} of row {name[1] + 1} of the {name[0]}")
+            raise Refusal(f"the proof lacks the {self._what} {name[3]!r} of row {name[2] + 1} of the {name[1]}")
         self._taken += count
         return self._left[name].pop(0)
 
     def require_all_taken(self) -> None:
-        for (table, position, rule), left in self._left.items():
+        for (_, table, position, rule), left in self._left.items():
             require(not left, f"the checker knows no {self._what} {rule!r} of row {position + 1} of the {table}")
         require(self._taken == self.count, f"the proof has {self._what} without a name")
 
@@ -170,57 +225,63 @@ class _Numbering:
 class Problem:
     """The finished families, by the proof's numbers."""
 
-    def __init__(self, builder: Builder, header: Record) -> None:
-        builder.variable_numbers.require_all_taken()
-        builder.row_numbers.require_all_taken()
-        self.network = builder.network
-        self.periods = builder.periods
-        self.constants = builder.constants
-        self.fixed_injection = builder.fixed_injection
-        families = builder.variables
-        size = builder.variable_numbers.count
-        self.period = header.indices("variable_periods", size) - 1
+    def __init__(self, common: Common, header: Record) -> None:
+        common.variable_numbers.require_all_taken()
+        common.row_numbers.require_all_taken()
+        builders = common.builders
+        self.periods = builders[0].periods
+        self.networks = [own.network for own in builders for _ in range(self.periods)]  # by state, as the next two
+        self.constants = joined([_weighted(own.constants, own) for own in builders])
+        self.fixed_injection = [own.fixed_injection[period] for own in builders for period in range(self.periods)]
+        self.states = len(self.networks)
+        size = common.variable_numbers.count
+        self.state_of = header.indices("variable_periods", size) - 1
         self.limits = Box(np.zeros(size), np.zeros(size))
         self.binary = np.zeros(size, dtype=bool)
         self.linear = Ball.of(np.zeros(size))
         self.quadratic = Ball.of(np.zeros(size))
         self.bus = np.full(size, -1)
-        self.state = np.full(size, -1)
+        self.switched_by = np.full(size, -1)
         self.gain = Ball.of(np.zeros(size, dtype=complex))
-        require(self.period < self.periods, "the proof puts a variable in a period that does not exist")
-        for own in families:
+        require(self.state_of < self.states, "the proof puts a variable in a period that does not exist")
+        for builder, own in [(one, family) for one in builders for family in one.variables]:
             self.limits.lower[own.index] = own.lower
             self.limits.upper[own.index] = own.upper
             self.binary[own.index] = own.binary
-            self.linear[own.index] = own.linear
-            self.quadratic[own.index] = own.quadratic
+            self.linear[own.index] = _weighted(own.linear, builder)
+            self.quadratic[own.index] = _weighted(own.quadratic, builder)
             if own.state is not None:
-                self.state[own.index] = own.state
+                self.switched_by[own.index] = own.state
             if own.bus is not None:
-                require(self.period[own.index] == np.arange(self.periods), "the proof moves a power to another period")
+                states = builder.scenario * self.periods + np.arange(self.periods)
+                require(self.state_of[own.index] == states, "the proof moves a power to another period")
                 self.bus[own.index] = own.bus
                 self.gain[own.index] = own.gain
 
-        count = builder.row_numbers.count
-        numbers = np.concatenate([np.zeros(0, dtype=np.intp), *(index for index, _, _ in builder.rows)])
-        self.rows = stacked([form for _, form, _ in builder.rows]).summed(numbers, count)
-        sides = Box(np.zeros(0), np.zeros(0)).followed_by(*(box for _, _, box in builder.rows))
+        count, rows = common.row_numbers.count, [family for builder in builders for family in builder.rows]
+        numbers = np.concatenate([np.zeros(0, dtype=np.intp), *(index for index, _, _ in rows)])
+        self.rows = stacked([form for _, form, _ in rows]).summed(numbers, count)
+        sides = Box(np.zeros(0), np.zeros(0)).followed_by(*(box for _, _, box in rows))
         self.sides = sides.part(np.argsort(numbers))
-        self.row_period = header.indices("row_periods", count) - 1
-        claimed = self.row_period[self.rows.row]
-        require((claimed == SHARED) | (claimed == self.period[self.rows.column]), "a row does not keep to its period")
-        self.variables_in = _by_period(self.period, self.periods)
-        self.rows_in = _by_period(self.row_period, self.periods)
+        self.row_state = header.indices("row_periods", count) - 1
+        claimed = self.row_state[self.rows.row]
+        require((claimed == SHARED) | (claimed == self.state_of[self.rows.column]), "a row does not keep to its period")
+        self.variables_in = _by_state(self.state_of, self.states)
+        self.rows_in = _by_state(self.row_state, self.states)
 
-    def period_cost_ranges(self, box: Box) -> Ball:
-        """By period, the values that its own variables' cost can take in a box."""
+    def state_cost_ranges(self, box: Box) -> Ball:
+        """By state, the values that its own variables' cost can take in a box."""
         x = box.ball()
         curved = Ball.between(np.zeros(len(x.mid)), (self.quadratic * x.most * x.most).upper)
         terms = joined([self.linear * x + curved, self.constants])
-        return terms.sum_by(np.append(self.period, np.arange(self.periods)) + 1, self.periods + 1)[1:]
+        return terms.sum_by(np.append(self.state_of, np.arange(self.states)) + 1, self.states + 1)[1:]
 
 
-def _by_period(period: Array, count: int) -> list[Array]:
-    """For each of `count` periods, the ascending positions at which it stands."""
-    order = np.argsort(period, kind="stable")
-    return np.split(order, np.searchsorted(period[order], np.arange(count + 1)))[1:-1]
+def _by_state(state: Array, count: int) -> list[Array]:
+    """For each of `count` states, the ascending positions at which it stands."""
+    order = np.argsort(state, kind="stable")
+    return np.split(order, np.searchsorted(state[order], np.arange(count + 1)))[1:-1]
+
+
+def _weighted(cost: Ball, builder: Builder) -> Ball:
+    return cost if builder.weight == 1 else cost * builder.weight

@@ -20,7 +20,8 @@ class Propagator:
     def __init__(self, space: Space) -> None:
         self._space = space
         self._couplings = couplings_of(space)
-        rows = stacked([_linear_rows(space), *(self._couplings.linear_rows() if self._couplings else [])]).merged()
+        coupled = self._couplings.linear_rows(space.root()) if self._couplings else []
+        rows = stacked([_linear_rows(space), *coupled]).merged()
         self._row = rows.row
         self._column = rows.column
         self._weight = rows.weight.mid
@@ -159,7 +160,7 @@ def _linear_rows(space: Space) -> Form:
     """Forms that are not negative at any feasible point."""
     power, current = space.terminals
     zero = stacked([space.balances, space.losses, space.drops, space.island_balances])
-    vmin = np.tile(space.network.vmin, space.copies)[space.terminal_bus]
+    vmin = space.network.vmin[space.terminal_bus]
     most_current = np.fmin(space.current_rate, up(space.rate / vmin))
 
     def under(form: Form, limit: Array) -> Form:

@@ -19,7 +19,10 @@ ENDS = {"from_bus": "from", "to_bus": "to"}  # as Python spells them
 # A field that is not listed could widen the problem, so it is refused rather than ignored.
 KNOWN_FIELDS = {
     "instance": "format version name notes base_mva periods period_hours period_labels objective "
-    "buses branches generators loads storage dc_lines shunts radial plain_angles constraints assumptions unserved",
+    "buses branches generators loads storage dc_lines shunts radial plain_angles constraints scenarios "
+    "assumptions unserved",
+    "scenarios": "id weight generators loads storage objective outage",
+    "outage": "branches generators",
     "objective": "kind curtailment_price loss_price storage_loss_price",
     "buses": "id name merged coordinates vmin vmax reference va_deg gs_mw bs_mvar",
     "branches": "id name from to r x b g tap shift_deg rate_mva current_rate_mva current_rate_to_mva "

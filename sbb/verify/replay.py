@@ -111,7 +111,7 @@ class Replay:
         """
         lemma = self._earlier(record.fields["lemma"], Bound)
         is_general = lemma.region is not None and np.isinf(lemma.region).all() and not lemma.charges.values.any()
-        require(is_general and lemma.charges.space.period is None, "its lemma is not about the whole problem")
+        require(is_general and lemma.charges.space.state is None, "its lemma is not about the whole problem")
         if not lemma.value > dearest(self.problem):
             return lemma.value
         stated = self._records[record.fields["lemma"]].number("value", null=-math.inf)
@@ -148,7 +148,7 @@ class Replay:
             side, k = np.unravel_index(missed.argmax(), missed.shape)
             limit = f"{space.describe(int(k))} {('>=', '<=')[side]} {stated[side][k]:.9g}"
             self._falls_short(space, f"it states {limit}, but proves only {box[side][k]:.9g}")
-        if not space.copies:  # no row of the links depends on the box, so a tighter one can only help
+        if not space.buses:  # no row of the links depends on the box, so a tighter one can only help
             return proved
         for squares in (space.w, space.current):  # the rules rely on it
             box.lower[squares] = np.maximum(box.lower[squares], 0.0)
@@ -176,13 +176,13 @@ class Replay:
         return Node(self._number, parent.space, parent, box, parent.stated and parent.stated.changed(cut), cut=cut)
 
     def meet(self, record: Record) -> Node:
-        """Narrows a node of the horizon to nodes that each hold every feasible point of one period."""
+        """Narrows a node of the horizon to nodes that each hold every feasible point of one state."""
         parent = self._earlier(record.fields["node"], Node, self._space("horizon"))
         box, stated = (own and own.copy() for own in (parent.box, parent.stated))
         for number in record.fields["periods_at"]:
             own = self._earlier(number, Node)
-            require(own.holds_all and own.space.period is not None, f"step {number} may not hold all of a period")
-            where = parent.space.of_period(own.space.period)  # type: ignore[arg-type]
+            require(own.holds_all and own.space.state is not None, f"step {number} may not hold all of a period")
+            where = parent.space.of_state(own.space.state)  # type: ignore[arg-type]
             box = box and own.box and _narrow_in_place(box, where, own.box)
             stated = stated and own.stated and _narrow_in_place(stated, where, own.stated)
         return Node(self._number, parent.space, parent, None if box is None or box.is_empty() else box, stated)

@@ -1,7 +1,7 @@
 """The coordinates of a box, and the physics as linear forms in them.
 
-A *scope* is one period, the whole `horizon`, or the `links`: all the problem's variables without the network. The
-horizon has a copy of the network for each period. On an edge, U = V_fr / tap and I = (U − V_to) / z. In order:
+A *scope* is one state, the whole `horizon`, or the `links`: all the problem's variables without the network. The
+horizon has the network of each state. On an edge, U = V_fr / tap and I = (U − V_to) / z. In order:
 
     x           the problem's variables that belong to the scope
     w           |V|², by bus
@@ -21,7 +21,8 @@ import numpy as np
 
 from .balls import Array, Ball, choose, down, joined, up
 from .forms import Box, Form, stacked
-from .network import radians, tiled
+from .grid import Grid
+from .network import radians
 from .problem import Problem
 from .reading import require
 
@@ -29,31 +30,30 @@ from .reading import require
 class Space:
     def __init__(self, problem: Problem, scope: Any) -> None:
         self.problem = problem
-        self.network = network = problem.network
-        self.period = None if scope in ("horizon", "links") else scope
-        require(
-            scope in ("horizon", "links") or (type(scope) is int and 0 <= scope < problem.periods), "it names no scope"
-        )
-        self.name = f"the {scope}" if self.period is None else f"period {scope + 1}"
-        every = self.period is None
-        self.variables = np.arange(len(problem.period)) if every else problem.variables_in[scope]
-        periods = np.arange(problem.periods) if every else np.array([self.period])
+        every = scope in ("horizon", "links")
+        self.state = None if every else scope
+        require(every or (type(scope) is int and 0 <= scope < problem.states), "it names no scope")
+        self.name = f"the {scope}" if every else f"period {scope % problem.periods + 1}"
+        if not every and problem.states > problem.periods:
+            self.name += f" of scenario {scope // problem.periods + 1}"
+        self.variables = np.arange(len(problem.state_of)) if every else problem.variables_in[scope]
+        states = np.arange(problem.states) if every else np.array([scope])
         self.binary = np.flatnonzero(problem.binary[self.variables])
         self.linear = problem.linear[self.variables]
         self.quadratic = np.maximum(problem.quadratic[self.variables].lower, 0.0)
-        self.constant = problem.constants[periods].sum()
-        own_rows = np.arange(len(problem.row_period)) if every else problem.rows_in[scope]
+        self.constant = problem.constants[states].sum()
+        own_rows = np.arange(len(problem.row_state)) if every else problem.rows_in[scope]
         rows = problem.rows[own_rows]
         self.rows = Form(rows.row, np.searchsorted(self.variables, rows.column), rows.weight, rows.count)
         self.sides = problem.sides.part(own_rows)
 
-        self.periods = periods[:0] if scope == "links" else periods
-        self.copies = len(self.periods)
-        self.buses = self.copies * network.size
-        self.edges = self.copies * len(network.leads)
-        self.lead = np.tile(network.leads, self.copies)
-        self.fr = self.repeated(network.fr[network.leads], network.size)
-        self.to = self.repeated(network.to[network.leads], network.size)
+        self.states = states[:0] if scope == "links" else states  # those whose networks it has
+        self.network = network = Grid([problem.networks[state] for state in self.states])
+        self.buses = network.size
+        self.edges = len(network.leads)
+        self.lead = network.leads
+        self.fr = network.fr[self.lead]
+        self.to = network.to[self.lead]
         self.z = network.z[self.lead]
         self.tap = network.tap[self.lead]
         self.shift = radians(network.shift_deg[self.lead])
@@ -73,31 +73,25 @@ class Space:
         self.end_p = np.concatenate([self.p_fr, self.p_to])
         self.end_q = np.concatenate([self.q_fr, self.q_to])
         # By *terminal*, every branch's from end and then every to end.
-        self.terminal_bus = np.concatenate([self.repeated(own, network.size) for own in (network.fr, network.to)])
-        self.rate, self.current_rate = (
-            np.tile(own.reshape(2, -1), self.copies).ravel() for own in (network.rate, network.current_rate)
-        )
-        self.host = self.repeated(network.host, network.size)
-        self.real = self.repeated(np.arange(network.real.size), network.size)
-
-    def repeated(self, positions: Array, stride: int) -> Array:
-        """Positions in one copy of the network, for each copy."""
-        return (np.arange(self.copies)[:, None] * stride + positions).ravel()
+        self.terminal_bus = np.concatenate([network.fr, network.to])
+        self.rate, self.current_rate = network.rate, network.current_rate
+        self.host, self.real = network.host, network.real
 
     def describe(self, coordinate: int) -> str:
         names = ("x", "w", "p_fr", "q_fr", "p_to", "q_to", "current", "angle", "e", "f")
         name, block = next(pair for pair in zip(names, self._blocks, strict=True) if coordinate in pair[1])
         return f"{name}[{coordinate - block[0]}]"
 
-    def of_period(self, period: int) -> Array:
-        """Where the coordinates of one period sit among the horizon's."""
-        blocks = [block.reshape(self.copies, -1)[period] for block in self._blocks[1:]]
-        return np.concatenate([self.problem.variables_in[period], *blocks])
+    def of_state(self, state: int) -> Array:
+        """Where the coordinates of one state sit among the horizon's."""
+        buses, edges = (slice(*own[state : state + 2]) for own in (self.network.first_bus, self.network.first_edge))
+        blocks = [self.w[buses], *(block[edges] for block in self._blocks[2:-2]), self.e[buses], self.f[buses]]
+        return np.concatenate([self.problem.variables_in[state], *blocks])
 
     def root(self) -> Box:
         """The stated limits, and |I| ≤ (|U| + |V_to|) / |z|."""
         network = self.network
-        vmin, vmax = (np.tile(own, self.copies) for own in (network.vmin, network.vmax))
+        vmin, vmax = network.vmin, network.vmax
         inner = Ball.of(vmax[self.fr]) / network.ratio[self.lead]
         current = (inner + vmax[self.to]) * self.z.inverse().most
         near = (current * inner).upper
@@ -106,10 +100,10 @@ class Space:
             Box(np.maximum(down(vmin * vmin), 0.0), up(vmax * vmax)),
             *(Box(-most, most) for most in (near, near, far, far)),
             Box(np.zeros(self.edges), (current * current).upper),
-            Box(*(np.tile(side, self.copies) for side in network.angles)),
+            network.angles,
             *[Box(-vmax, vmax)] * 2,
         )
-        references = self.repeated(network.references, network.size)
+        references = network.references
         box.lower[self.e[references]] = vmin[references]
         box.lower[self.f[references]] = box.upper[self.f[references]] = 0.0
         require(np.abs(box) < 1e100, "the instance leaves a quantity without a usable limit")
@@ -119,8 +113,8 @@ class Space:
     def terminals(self) -> tuple[Form, Form]:
         """The complex power into each terminal, and its |I|²."""
         network = self.network
-        branch = np.tile(np.arange(len(network.fr)), 2 * self.copies)
-        edge = np.tile(self.repeated(network.edge, len(network.leads)), 2)
+        branch = np.tile(np.arange(len(network.fr)), 2)
+        edge = np.tile(network.edge, 2)
         at_from = np.arange(len(branch)) < len(branch) // 2
         power, current = self.branch_ends(branch, edge, network.flipped[branch], at_from)
         turns = np.where(at_from, network.ratio[branch], 1.0)
@@ -163,18 +157,18 @@ class Space:
     def injections(self) -> Form:
         """The complex power that the devices give to each bus."""
         problem = self.problem
-        injects = np.flatnonzero((problem.bus[self.variables] >= 0) & (self.copies > 0))
+        injects = np.flatnonzero((problem.bus[self.variables] >= 0) & (self.buses > 0))
         own = self.variables[injects]
-        copy = problem.period[own] if self.period is None else 0
-        varying = Form(copy * self.network.size + problem.bus[own], injects, problem.gain[own], self.buses)
-        fixed = Form.constant(joined([problem.fixed_injection[period] for period in self.periods]))
+        first = self.network.first_bus[problem.state_of[own] if self.state is None else 0]
+        varying = Form(first + problem.bus[own], injects, problem.gain[own], self.buses)
+        fixed = Form.constant(joined([problem.fixed_injection[state] for state in self.states]))
         return varying + fixed.summed(self.real, self.buses)
 
     @cached_property
     def balances(self) -> Form:
         """Zero: injection less withdrawal, active by real bus and then reactive."""
         surplus = self.injections - self.terminals[0].summed(self.terminal_bus, self.buses)
-        surplus -= Form.of(self.w, tiled(self.network.shunt, self.copies).conj())
+        surplus -= Form.of(self.w, self.network.shunt.conj())
         if len(self.real) < self.buses:  # what a copy takes, it takes from its host
             surplus = surplus.summed(np.searchsorted(self.real, self.host), len(self.real))
         return stacked([surplus.real, surplus.imag])
@@ -195,9 +189,7 @@ class Space:
     @cached_property
     def island_balances(self) -> Form:
         """Zero: the balances summed over each island, less the multiples of `losses` that take out p_to and q_to."""
-        real = self.network.real
-        islands = self.copies * len(real.references)
-        island = self.repeated(real.island, len(real.references))
+        island, islands = self.network.island, self.network.islands
         total = self.balances.summed(np.concatenate([island, islands + island]), 2 * islands).merged()
         taken = np.flatnonzero(np.isin(total.column, np.concatenate([self.p_to, self.q_to])))
         losses = self.losses[np.searchsorted(np.concatenate([self.p_to, self.q_to]), total.column[taken])]

@@ -40,7 +40,7 @@ DOCUMENT = {
     "objective": {"kind": "generation", "storage_loss_price": 3},
     "buses": [
         {"id": 1, "vmin": 1, "vmax": 1.02, "reference": True, "va_deg": 0, "merged": [11], "name": "n"},
-        {"id": 2, "vmin": 0.9, "vmax": 1.1, "gs_mw": 0.1, "bs_mvar": 0.1},
+        {"id": 2, "vmin": 0.9, "vmax": 1.1, "gs_mw": 0.1, "bs_mvar": 0.1, "coordinates": [1, 2]},
     ],
     "branches": [
         {"id": "a", "name": "n", "from": 1, "to": 2, **PI_MODEL, **RATINGS, "emergency_factor": 1.2}
@@ -76,6 +76,18 @@ DOCUMENT = {
     ],
 }
 CURTAILMENT = DOCUMENT | {"objective": {"kind": "curtailment", "curtailment_price": [100, 20], "loss_price": 50}}
+UNCERTAIN = CURTAILMENT | {
+    "scenarios": [
+        {"id": "x", "weight": 0.3, "objective": {"loss_price": 200}}
+        | {
+            "generators": [{"id": "unit", "pmax_mw": 3, "ramp_mw_per_hour": 2}],
+            "storage": [{"id": "s", "final_mwh": 1}],
+        }
+        | {"loads": [{"id": "l", "flexibility": {"pmax_mw": 3}}, {"id": "b", "block": {"p_mw": [0.2], "fee": 1}}]},
+        {"id": "y", "weight": 2, "outage": {"branches": ["a"], "generators": ["park"]}},
+        {"id": "z", "weight": 1},
+    ]
+}
 ABSENT = object()
 
 
@@ -115,14 +127,17 @@ def assert_read_alike(document):
     ours = formulation.problem.on_circuit()
     rows = np.zeros(ours.rows.shape)
     np.add.at(rows, (theirs.rows.row, theirs.rows.column), theirs.rows.weight.mid)
-    grid, network = ours.states[0].network, theirs.network
+    grid, network = ours.states[0].network, theirs.networks[0]
     pairs = {
         "limits": (theirs.limits, (ours.lower, ours.upper)),
         "binaries": (theirs.binary, ours.binary),
         "costs": ((theirs.linear.mid, theirs.quadratic.mid), (ours.linear, ours.quadratic)),
         "constants": (theirs.constants.mid, ours.constants),
         "gains": (theirs.gain.mid, ours.gain),
-        "fixed injections": (theirs.fixed_injection.mid.ravel(), formulation.problem.fixed_injection),
+        "fixed injections": (
+            np.concatenate([own.mid for own in theirs.fixed_injection]),
+            formulation.problem.fixed_injection,
+        ),
         "rows": (rows, ours.rows.toarray()),
         "sides": (theirs.sides, (ours.row_lower, ours.row_upper)),
         "buses": ((network.vmin, network.vmax, network.shunt.mid), (grid.vmin, grid.vmax, grid.shunt)),
@@ -137,9 +152,7 @@ def assert_read_alike(document):
 
 
 def test_the_documents_have_every_field():
-    stated = {
-        tuple(step for step in path if isinstance(step, str)) for path in (*places(DOCUMENT), *places(CURTAILMENT))
-    }
+    stated = {tuple(step for step in path if isinstance(step, str)) for path in (*places(DOCUMENT), *places(UNCERTAIN))}
     records = {"": Instance} | dict(_inner_records(Instance))
     declared = {(*filter(None, path.split(".")), key) for path, record in records.items() for key in _keys(record)}
     assert declared - stated == set()
@@ -149,6 +162,7 @@ def test_the_documents_have_every_field():
 def test_each_field_is_read_alike(value):
     cases = [(DOCUMENT, path) for path in places(DOCUMENT)]
     cases += [(CURTAILMENT, path) for path in places(CURTAILMENT) if {"objective", "grid", "pmax_mw"} & set(path)]
+    cases += [(UNCERTAIN, path) for path in places(UNCERTAIN) if "scenarios" in path]
     accepted = 0
     for document, path in cases:
         try:
@@ -162,6 +176,10 @@ def test_each_field_is_read_alike(value):
 def test_what_depends_on_the_version_is_read_alike(version):
     nulls = {("storage", 0, "final_mwh"): None, ("branches", 0, "current_rate_to_mva"): None}
     assert assert_read_alike(changed(CURTAILMENT, nulls | {("version",): version}))
+
+
+def test_scenarios_are_read_alike():
+    assert assert_read_alike(UNCERTAIN)
 
 
 def test_the_names_of_the_ends_in_python_are_read_alike():

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from instances.arrays import Floats, Indices
+from instances.arrays import Floats, Indices, Mask
 from instances.formulated.controls.steppers import ShuntBank, Stepper, TapGroup
 from instances.formulated.controls.topology import Switching
 from instances.formulated.states import States
@@ -75,6 +75,11 @@ class Controls:
             switching.place(switching.state(x), completed)
         return completed
 
+    def place_switches(self, closed: Mask, x: Floats) -> None:
+        """Sets those of `switching` in x, in every scenario."""
+        for switching in self.switchings:
+            switching.place(closed if switching is self.switching else switching.state(x), x)
+
     def rounded(self, x: Floats, lower: Floats, upper: Floats) -> Floats | None:
         """A copy of x whose controls are near its own, keep their rules and lie within the limits; or None."""
         rounded = x.copy()
@@ -82,10 +87,14 @@ class Controls:
             if (positions := stepper.nearest(x, lower, upper)) is None:
                 return None
             stepper.place(positions, rounded)
-        for switching in self.switchings:
+        # Scenarios share their switches. If one needs a switch closed, that is harmless unless it makes a loop.
+        decided = np.zeros(len(x), dtype=bool)
+        for switching in reversed(self.switchings):
             if (closed := switching.nearest(x, lower, upper)) is None:
                 return None
-            switching.place(closed, rounded)
+            decided[switching.leaders] = closed if switching.topology.radial else closed | decided[switching.leaders]
+        for switching in self.switchings:
+            switching.place(decided[switching.leaders], rounded)
         own = self.binaries
         return rounded if ((lower[own] <= rounded[own]) & (rounded[own] <= upper[own])).all() else None
 

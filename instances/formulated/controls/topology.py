@@ -176,12 +176,13 @@ class Switching:
     closed: Indices  # by period and switch
     feeds: Indices  # by period, side and link: binaries for "this side is the parent"; only in a radial network
     supply: Indices  # by period and link: a fictitious flow from side 0 to side 1, of which each node takes its share
+    leaders: Indices  # by switch, the binary that decides it: that of the first state that has it, in any scenario
 
     def variables(self) -> Iterator[Indices]:
         yield from (self.closed, self.feeds, self.supply)
 
     def state(self, x: Floats) -> Mask:
-        return x[self.closed[0]] > 0.5
+        return x[self.leaders] > 0.5
 
     def place(self, closed: Mask, x: Floats) -> None:
         """Sets all of its variables in x."""
@@ -226,4 +227,4 @@ class Switching:
     def alone(self, row: int, variables: Indices) -> Self:
         """For the problem of the state in that row, which has these of the variables."""
         closed, feeds, supply = (np.searchsorted(variables, own[row : row + 1]) for own in self.variables())
-        return replace(self, closed=closed, feeds=feeds, supply=supply)
+        return replace(self, closed=closed, feeds=feeds, supply=supply, leaders=closed[0])

@@ -58,7 +58,7 @@ def make_trial(instance: Instance, options: Options, start: Start | None, keep_s
     began = time.process_time()
     result = run(instance, options, start, time.monotonic(), analyse=False)
     fields = {name: getattr(result, name) for name in Trial.model_fields if hasattr(result, name)}
-    fields["solution"] = result.solution if keep_solution else None
+    fields["solution"] = result.whole_solution() if keep_solution else None
     return Trial(**fields, cpu_seconds=time.process_time() - began)
 
 

@@ -87,10 +87,10 @@ def _trace_optimum(instance: Instance, options: Options, result: Result) -> bool
     target just above it follows.
     """
     violation = result.worst_violation.size if result.worst_violation else None
-    if result.solution is None or violation is None or violation > TRACEABLE:
+    if (solution := result.whole_solution()) is None or violation is None or violation > TRACEABLE:
         return False
     formulation = Formulation(instance)
-    optimum = to_point(formulation, result.solution)
+    optimum = to_point(formulation, solution)
     if run_search(formulation, options, traced=optimum).stopped_by == "interrupt":
         raise KeyboardInterrupt
     if options.split == "none" or instance.periods == 1:  # a dive knows only one tree

@@ -9,6 +9,7 @@ from dataclasses import asdict
 from instances.arrays import per_period
 from instances.errors import InputError
 from instances.model.instance import Instance
+from instances.model.scenarios import in_scenario
 from instances.readers.json_format import from_document, to_document
 from instances.translation import to_point, to_solution
 from sbb.decomposition.outer_tree import SplitSearch
@@ -153,6 +154,10 @@ def _with_wrapped_angles(instance: Instance) -> Instance:
 
 def _problem_of(instance: Instance) -> dict[str, object]:
     """The instance without the fields that only describe it, and with the price that its storage really pays."""
+    if instance.scenarios:
+        return {
+            "scenarios": [(own.id, own.weight, _problem_of(in_scenario(instance, own))) for own in instance.scenarios]
+        }
     units = [unit.model_copy(update={"renewable": None, "baseline_mw": None}) for unit in instance.generators]
     price = instance.objective.price_of_storage_losses() if any(own.is_lossy for own in instance.storage) else 0.0
     objective = instance.objective.model_copy(
