@@ -138,6 +138,17 @@ class Result(ResultRecord):
         self._require_one_scenario("to_pandapower")
         return with_setpoints(net, self.to_instance(), self.solution, period)
 
+    def to_powsybl(self, network: Any, period: int | str = 1) -> Any:
+        """A new pypowsybl network with one period's setpoints, ready for `pypowsybl.loadflow.run_ac`.
+
+        `network` is the one that was solved, which is left unchanged, or its path. `period` is as in `to_pandapower`.
+        """
+        from sbb.output.powsybl_export import with_setpoints
+
+        if self.solution is None:
+            raise InputError(f"the result is {self.status}, so it has no operating point to hand to pypowsybl")
+        return with_setpoints(network, self.to_instance(), self.solution, period)
+
     def write_report(self, path: str | os.PathLike[str]) -> None:
         """Writes one offline HTML page."""
         from sbb.output.report.page import render

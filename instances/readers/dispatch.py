@@ -14,7 +14,7 @@ from instances.model.unused import has_costs
 from instances.readers.controls import parse_controls, settle_controls
 from instances.readers.extras import require_extra
 from instances.readers.files import blaming, check_encoding, read_bytes, without_gz
-from instances.readers.formats import READERS, Choices, File, Reader
+from instances.readers.formats import READERS, Choices, File, Reader, reader_of
 from instances.readers.matpower_generators import DispatchableLoads
 from instances.readers.objective import Request, prepare, settle
 from instances.readers.pandapower_net import SIMBENCH_CODE, Limits, simbench_net
@@ -52,8 +52,9 @@ def read(
     """Reads a network and completes it. The instance's `notes` list whatever was dropped, converted or assumed.
 
     Args:
-        source: A shipped instance's name; the path of an instance file, a MATPOWER case (.m or .mat) or a pandapower
-            JSON file; a pandapower network; a SimBench code; an `Instance`; or an instance file's content as a dict.
+        source: A shipped instance's name; the path of an instance file, a MATPOWER case (.m or .mat), a pandapower
+            JSON file, or a PSS/E, CGMES, UCTE or XIIDM network; a pandapower or pypowsybl network; a SimBench code;
+            an `Instance`; or an instance file's content as a dict.
         objective: "generation", "curtailment" or "losses", in place of the file's own.
         curtailment_price: Per MWh curtailed: one number, or one for each period.
         loss_price: Per MWh lost: one number, or one for each period.
@@ -76,8 +77,8 @@ def read(
             the file marks as moving. Else "none", or some of "marked", "taps", "shunts", "switches" and "commitment",
             as a list or with commas between them. The others stay as the file has them.
         radial: The closed branches must form a radial network.
-        limits: What stands in for the limits that a pandapower network leaves out. "nameplate" gives a branch 100% of
-            its rating, and a bus 0.9 to 1.1 p.u. "stated" leaves them open, as runopp does.
+        limits: What stands in for the limits that a pandapower or pypowsybl network leaves out. "nameplate" gives a
+            branch 100% of its rating, and a bus 0.9 to 1.1 p.u. "stated" leaves them open, as runopp does.
 
     Raises:
         InputError: The input is faulty, or holds something that would change the problem and is not modelled.
@@ -140,7 +141,7 @@ def read(
 def _given(source: object, name: str | None = None) -> tuple[Reader, object, str | None]:
     if reader := next((reader for reader in READERS if reader.is_source(source)), None):
         return reader, source, name
-    raise InputError(f"is a {type(source).__name__}; give a path, a shipped name, a pandapower network or an Instance")
+    raise InputError(f"is a {type(source).__name__}; give a path, a shipped name, a library's network or an Instance")
 
 
 def _open(path: Path, encoding: str | None, notes: list[str]) -> tuple[Reader, object, str | None]:
@@ -148,18 +149,13 @@ def _open(path: Path, encoding: str | None, notes: list[str]) -> tuple[Reader, o
     if SIMBENCH_CODE.fullmatch(str(path)) and not os.path.exists(path):
         return _given(simbench_net(str(path)), str(path))
     found = _locate(path)
-    file = File(found, read_bytes(found), encoding)
-    if not (reader := next((reader for reader in READERS if reader.recognises(file)), None)):
-        *others, last = (reader.name for reader in READERS)
-        raise InputError(
-            f"is not a network file that sbb reads; give {', '.join(others)} or {last}. "
-            "Tables go after --profiles, --flexibility, --units or --constraints"
-        )
+    file = File(found, b"" if found.is_dir() else read_bytes(found), encoding)
+    reader = reader_of(file)
     if reader.extra:
         require_extra(reader.extra, reader.name)
     source = reader.load(file)
     notes += [f"{found.name}: {note}." for note in file.notes]
-    return reader, source, without_gz(path).stem
+    return reader, source, without_gz(path).stem or path.resolve().name
 
 
 def _locate(path: Path) -> Path:

@@ -7,20 +7,22 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from instances.errors import InputError
 from instances.model.instance import Instance
-from instances.readers import json_format, matpower, pandapower_net
+from instances.readers import json_format, matpower, pandapower_net, powsybl_network
 from instances.readers.controls import Controls, with_default_controls
 from instances.readers.files import decode, without_gz
 from instances.readers.matpower_case import MAT_FILE_BANNER, Case, load_case
 from instances.readers.matpower_generators import DispatchableLoads
 from instances.readers.origins import Origins
+from instances.readers.powsybl_parts import loading as powsybl_files
 from instances.readers.simbench.days import Days
 
 
 @dataclass(frozen=True)
 class File:
     path: Path
-    content: bytes  # with gzip undone
+    content: bytes  # with gzip undone; empty for a folder
     encoding: str | None
     notes: list[str] = field(default_factory=list)  # on what `document` had to assume
 
@@ -93,7 +95,22 @@ def _from_instance(source: Instance | Mapping[str, Any], asked: Choices) -> Inst
     return with_default_controls(instance, asked.controls)
 
 
+def _from_powsybl(network: Any, asked: Choices) -> Instance:
+    return powsybl_network.from_powsybl(network, asked.name, asked.controls, asked.limits == "nameplate")
+
+
 READERS = (
+    Reader(
+        name="a PSS/E, UCTE, XIIDM or CGMES network (.raw, .rawx, .uct, .xiidm; .zip or a folder)",
+        recognises=lambda file: powsybl_files.holds_network(file.path),
+        load=lambda file: powsybl_files.load(file.path, file.content, file.encoding, file.notes),
+        is_source=powsybl_network.is_source,
+        convert=_from_powsybl,
+        extra="pypowsybl",
+        origins=powsybl_network.origins,
+        complete=powsybl_network.completed,
+        lacks_costs="the network states no costs",
+    ),
     Reader(
         name="a MATPOWER case (.m, .mat)",
         recognises=_is_case,
@@ -125,3 +142,35 @@ READERS = (
     ),
 )
 """The first row that fits is taken. `File.text` refuses a binary file, so the rows that go by a suffix come first."""
+
+_FOREIGN = {
+    (".sav",): "is a binary case of PSS/E or PSLF; export it from there as a PSS/E RAW file",
+    (".epc",): "is a PSLF case; export it from there as a PSS/E RAW file",
+    (".pwb", ".aux"): "is a PowerWorld case; save it from there as a PSS/E RAW file or a MATPOWER case",
+    (".pfd",): "is a PowerFactory project; export it from there as CGMES or as a PSS/E RAW file",
+    (".dgs",): "is a PowerFactory export; convert it by pypowsybl.network.load(path).save('grid.xiidm')",
+    (".p",): "may be a pickle, which can run code; if it is your pandapower network, save it by pandapower.to_json",
+    (".bz2", ".xz", ".zst", ".7z", ".rar", ".tar", ".tgz"): "is packed, and not by zip or gzip; unpack it first",
+}
+
+
+def reader_of(file: File) -> Reader:
+    """Raises `InputError` for a format that has none, and says how to convert it."""
+    if reader := next((reader for reader in READERS if _fits(reader, file)), None):
+        return reader
+    *others, last = (reader.name for reader in READERS)
+    raise InputError(
+        next((advice for suffixes, advice in _FOREIGN.items() if file.suffix in suffixes), None)
+        or f"{'holds no' if file.path.is_dir() else 'is not a'} network file that sbb reads; give {', '.join(others)} "
+        f"or {last}. Most programs can export one of these. "
+        "Tables go after --profiles, --flexibility, --units or --constraints"
+    )
+
+
+def _fits(reader: Reader, file: File) -> bool:
+    try:
+        return reader.recognises(file)
+    except InputError:
+        if file.content and file.suffix in (".json", ".txt", ""):  # it is meant as text, so name the fault in that
+            raise
+        return False

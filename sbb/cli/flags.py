@@ -127,7 +127,7 @@ reading_flags = together(
     click.option(
         "--limits",
         type=choice("nameplate", "stated"),
-        help="Where a pandapower network has none: 100% of each rating and 0.9 to 1.1 p.u., or no limit.  "
+        help="Where a pandapower or pypowsybl network has none: 100% of each rating and 0.9 to 1.1 p.u., or no limit.  "
         "[default: nameplate]",
     ),
     click.option("--radial", is_flag=True, help="The closed branches must form a radial network."),

@@ -51,7 +51,7 @@ def test_pandapower_objects_and_files_are_recognised(tmp_path):
         ("d-curt-4", {}, "did you mean D-curt-4"),
         (INPUTS / "base", {}, r"did you mean .*base\.m"),
         ("x" * 5000, {}, "sbb instances"),
-        (INPUTS, {}, "cannot be read"),
+        (INPUTS, {}, "holds no network file"),
         (INPUTS / ".gitattributes", {}, "not a network file"),
         (3, {}, "give a path"),
         (COSTLESS, {}, "gencost.*--objective losses"),

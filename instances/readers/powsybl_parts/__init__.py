@@ -1,0 +1,1 @@
+"""The conversion of a pypowsybl network, one job to a file. None of them imports pypowsybl until it loads a file."""
