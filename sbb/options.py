@@ -40,6 +40,8 @@ class Options:
     """What is split besides the binaries. With `binaries` nothing is, so a gap may remain."""
     branching: str | None = None
     """The rule that chooses among what may be split. The default depends on the relaxation and the tightening."""
+    node_selection: str = "best-bound"
+    """Which open node comes next, in every tree."""
     backend: str | None = None
     """The convex solver. The default is the native kernel."""
     local_solver: str = "ipopt"
@@ -100,7 +102,7 @@ class Options:
 
     @property
     def trusted_plugins(self) -> list[str]:
-        """Those whose word a bound rests on. Heuristics, branching rules and back ends are never believed."""
+        """Those whose word a bound rests on. Heuristics, rules, selections and back ends are never believed."""
         own = [] if self.relaxation in SHIPPED.relaxations else [self.relaxation]
         return [*own, *self.registry.cut_generators]
 
@@ -125,6 +127,7 @@ class Options:
             "split": list(get_args(Split)),
             "branch_on": list(get_args(BranchOn)),
             "branching": list(registry.branching_rules),
+            "node_selection": list(registry.node_selections),
             "backend": list(registry.backends),
             "local_solver": list(registry.local_solvers),
         }

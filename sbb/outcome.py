@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from instances.formulated.problem import Point
+from instances.formulated.tags import Label
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 StoppedBy = Literal["gap", "exhausted", "time_limit", "node_limit", "solve_limit", "interrupt", "numerics"]
+ClosedBy = Literal["propagation", "tightening", "relaxation", "incumbent", "exhaustion"]
 Activity = Literal["bounding", "tightening", "master"]  # each has its seconds in `Statistics`
 Timer = Callable[[Activity], AbstractContextManager[object]]  # counts the seconds of a block as an activity's
 
@@ -64,6 +66,23 @@ class Root:
     infeasibility: float | None  # of the relaxed point, by the paper's sum of squares
 
 
+OUTER, HORIZON = -2, -1  # the trees that belong to no one state
+
+
+@dataclass(slots=True)
+class NodeRecord:
+    """What became of one node."""
+
+    key: int
+    parent: int | None  # its key
+    tree: int  # a state, OUTER or HORIZON
+    outer: int | None  # in a state's tree, the key of the outer node that it served
+    bound: float = float("-inf")
+    branched_on: Label | None = None
+    children: int = 0
+    closed_by: ClosedBy | None = None
+
+
 @dataclass
 class Outcome:
     status: Status
@@ -76,6 +95,8 @@ class Outcome:
     widening: float = 0.0  # per unit by which the search had to widen the limits; see `sbb.search.near_miss`
     rests_on: list[str] = field(default_factory=list)  # the plugins whose word the bound takes
     proof_fault: str | None = None  # why the proof that was asked for could not be saved
+    tree: list[NodeRecord] = field(default_factory=list)  # those of earlier runs on the checkpoint too
+    states: list[str] = field(default_factory=list)  # the names of their trees
 
 
 def allowed_gap(objective: float, gap: float, abs_gap: float) -> float:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from instances.formulated.box import Space
     from relaxations.forms.separation import Separator
     from sbb.search.branching import BranchingRule, BranchingSetting
+    from sbb.search.selection import BestBound
 
 Kind = TypeVar("Kind", bound=Part)
 
@@ -27,6 +28,11 @@ SPARE_COLOURS = ("#000000", "#8c564b", "#7f7f7f", "#6a3d9a", "#b2b200")  # for r
 @dataclass(frozen=True, kw_only=True)
 class BranchingPart(Part):
     build: Callable[[BranchingSetting], BranchingRule]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectionPart(Part):
+    build: Callable[[Space], BestBound]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +73,24 @@ _BRANCHING_RULES = (
         name="reliability",
         summary="Pseudocosts, but until they are known the children of the four best candidates are bounded first.",
         build=lazily("sbb.search.pseudocosts:Reliability"),
+    ),
+)
+
+_NODE_SELECTIONS = (
+    SelectionPart(
+        name="best-bound",
+        summary="The node with the least bound.",
+        build=lazily("sbb.search.selection:BestBound"),
+    ),
+    SelectionPart(
+        name="depth-first",
+        summary="The deepest node, and of two siblings the one nearer to their parent's relaxed solution.",
+        build=lazily("sbb.search.selection:DepthFirst"),
+    ),
+    SelectionPart(
+        name="best-estimate",
+        summary="The node whose cheapest point promises to be least, going by its parent's bound and error.",
+        build=lazily("sbb.search.selection:BestEstimate"),
     ),
 )
 
@@ -119,6 +143,7 @@ class Registry:
         self.backends = self._table(BackendPart, BACKENDS.values())
         self.branching_rules = self._table(BranchingPart, _BRANCHING_RULES)
         self.cut_families = CUTS
+        self.node_selections = self._table(SelectionPart, _NODE_SELECTIONS)
         self.tightenings = {part.name: part for part in _TIGHTENINGS}
         self.local_solvers = {part.name: part for part in _LOCAL_SOLVERS}
         # These are not chosen by name: all that are given are used.

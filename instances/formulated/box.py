@@ -1,11 +1,13 @@
 """Boxes, and the space of quantities that they bound."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from instances.arrays import Complexes, Floats, Indices
 from instances.formulated.problem import Point, Problem
+from instances.formulated.tags import Label
 
 _OF_EDGES = dict.fromkeys(("p_fr", "q_fr", "p_to", "q_to", "current", "angle"), "edges")
 NETWORK_BLOCKS = {"w": "buses", **_OF_EDGES, "e": "buses", "f": "buses"}  # each with what it runs through
@@ -64,6 +66,9 @@ class Space:
 
     With controls, the buses and edges are those of the problem's circuits.
     """
+
+    label: Callable[[int], Label]
+    """A coordinate in the user's terms. Only the spaces of a search have it, since a problem knows no ids."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.size = problem, 0

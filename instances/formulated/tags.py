@@ -23,6 +23,28 @@ class Owner:
         return f"{self.element} {self.id}"
 
 
+@dataclass(frozen=True)
+class Label:
+    """What one coordinate of a box stands for."""
+
+    quantity: str  # a tag's rule, or a block of the network such as "w"
+    element: str  # such as "load" or "bus"
+    id: Id | None  # None for an edge that is no branch of the instance
+    period: int | None  # counted from 0; None for a variable of the whole horizon
+    scenario: Id | None = None  # None without scenarios, and for what they decide together
+
+    def __str__(self) -> str:
+        owner = f"an inner {self.element}" if self.id is None else f"{self.element} {self.id}"
+        moment = when(self.period, self.scenario)
+        return f"{owner}{moment and ' in '}{moment}: {self.quantity}"
+
+
+def when(period: int | None, scenario: Id | None) -> str:
+    """In words, which count periods from 1."""
+    parts = ["" if period is None else f"period {period + 1}", "" if scenario is None else f"scenario {scenario}"]
+    return " of ".join(filter(None, parts))
+
+
 @dataclass(frozen=True, eq=False)
 class Tag:
     """A family of variables with their limits, or of rows, that states one rule of one device."""

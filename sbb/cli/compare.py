@@ -36,6 +36,13 @@ from sbb.registry import SHIPPED
     metavar="none|usual|LIST",
     help=f"Any of {CUT_FAMILIES}. Repeat the flag to compare several settings.  [default: usual]",
 )
+@click.option(
+    "--node-selection",
+    default=Options.node_selection,
+    show_default=True,
+    metavar="LIST",
+    help=f"Any of {', '.join(SHIPPED.node_selections)}, with commas between them.",
+)
 @click.option("--seeds", type=click.IntRange(min=1), default=1, metavar="N", help="Repeat each run with N seeds.")
 @click.option("--common-start", is_flag=True, help="First find each input's best point, and give it to every run.")
 @click.option(
@@ -55,6 +62,7 @@ def compare(
     relaxations: str,
     tighten: str,
     cuts: tuple[str, ...],
+    node_selection: str,
     seeds: int,
     common_start: bool,
     family: int | None,
@@ -68,8 +76,9 @@ def compare(
 ) -> int:
     """Compare relaxations under the same settings.
 
-    There is one run for each input, relaxation, setting of the cuts, tightening and seed. The limits hold for each run,
-    and each worker takes a whole run. With --checkpoint, repeating the command makes only the runs that are missing.
+    There is one run for each input, relaxation, setting of the cuts, tightening, node selection and seed. The limits
+    hold for each run, and each worker takes a whole run. With --checkpoint, repeating the command makes only the runs
+    that are missing.
 
     For node counts that are the relaxations' own, try --common-start --seeds 3 --tighten none,self.
     """
@@ -84,7 +93,9 @@ def compare(
         raise InputError(f"--{next(iter(recipe))} describes generated instances; add --family N, or leave it out.")
     else:
         instances = [read_input(source, flags) for source in sources]
-    comparison = Comparison(instances, relaxations, tighten, seeds, options, start, common_start, cuts or None)
+    comparison = Comparison(
+        instances, relaxations, tighten, seeds, options, start, common_start, cuts or None, node_selection
+    )
     if plot is not None:
         picture_format(plot)
     guard_outputs(

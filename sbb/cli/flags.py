@@ -64,6 +64,8 @@ _tighten_flag = _setting(
     "Bound tightening. " + " ".join(f"{part.name}: {part.summary}" for part in SHIPPED.tightenings.values()),
 )
 
+_selection_flag = _part("node-selection", SHIPPED.node_selections, "Which open node comes next.")
+
 LOCAL_SOLVER_HELP = "What finds points, prices and reliefs. " + " ".join(
     f"{part.name}: {part.summary}" for part in SHIPPED.local_solvers.values()
 )
@@ -97,8 +99,8 @@ method_flags = together(
     _quiet_flag,
 )
 
-search_flags = together(limit_flags, _tighten_flag, method_flags)
-question_flags = together(relaxation_flags, limit_flags, _tighten_flag, _solver_flags, _quiet_flag)
+search_flags = together(limit_flags, _tighten_flag, _selection_flag, method_flags)
+question_flags = together(relaxation_flags, limit_flags, _tighten_flag, _selection_flag, _solver_flags, _quiet_flag)
 
 reading_flags = together(
     click.option(

@@ -63,7 +63,8 @@ class SplitSearch(HorizonSearch):
         # An evaluation that has begun is finished first, because the next ones may reuse its cuts.
         reached = self.search.objective - (self.relaxation.working_gap or 0.0)
         begun = (node for node in self.search.open if node.state and node.state.evaluation and node.bound < reached)
-        node = self.search.pop(next(begun, None))
+        node = next(begun, None)
+        node = self.search.pop(node) if node else self._parts.selection.take(self.search, reached)
         self._toolkit.statistics.outer_nodes += node.visits == 0
         self._engine.step(self.search, node)
 

@@ -42,6 +42,33 @@ class RootState(Record):
     infeasibility: float | None  # of the relaxed point, by the paper's sum of squares
 
 
+class TreeCell(Record):
+    """A node in the picture of a tree, or a bundle of small subtrees."""
+
+    start: int  # the nodes of its part that are drawn to its left
+    size: int  # the nodes of its subtree
+    depth: int
+    fate: str
+    levels: int = Field(default=1, exclude_if=lambda levels: levels == 1)  # that a bundle spans
+    bound: float | None = Field(default=None, exclude_if=lambda bound: bound is None)
+    branched_on: str | None = Field(default=None, exclude_if=lambda name: name is None)
+
+
+class TreePart(Record):
+    """The outer tree, the horizon's, or all trees of a period or of a run of periods."""
+
+    name: str
+    nodes: int
+    roots: int
+    cells: list[TreeCell]
+
+
+class TreeSummary(Record):
+    fates: dict[str, int]  # nodes
+    branched_on: dict[str, int]  # splits, of the variables that had most, over all periods
+    parts: list[TreePart]
+
+
 class StartVerdict(Record):
     """How good the user's starting point was."""
 
@@ -86,6 +113,7 @@ class ResultRecord(Record):
     scenarios: list[ScenarioResult] = Field(default=[], exclude_if=lambda rows: not rows)
     sensitivities: Sensitivities | None = None
     history: list[Milestone] = []
+    tree: TreeSummary | None = None
     instance_data: dict[str, Any]
 
     @cached_property

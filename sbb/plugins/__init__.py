@@ -16,10 +16,10 @@ from relaxations.parts import BranchesOn, ConeName, Part, RelaxationPart
 from sbb.plugins.bounds import AssertedBound, stated_relaxation
 from sbb.plugins.cutting import UserCuts
 from sbb.plugins.expressions import norm, semidefinite
-from sbb.plugins.guides import UserHeuristic, UserRule
-from sbb.registry import BranchingPart, CutsPart, HeuristicPart
+from sbb.plugins.guides import UserHeuristic, UserRule, UserSelection
+from sbb.registry import BranchingPart, CutsPart, HeuristicPart, SelectionPart
 
-__all__ = ["bound", "branching_rule", "cuts", "heuristic", "norm", "relaxation", "semidefinite"]
+__all__ = ["bound", "branching_rule", "cuts", "heuristic", "node_selection", "norm", "relaxation", "semidefinite"]
 
 Definition = Callable[..., Any]
 
@@ -55,6 +55,11 @@ def cuts(definition: Definition | None = None, *, name: str | None = None) -> An
 def branching_rule(definition: Definition | None = None, *, name: str | None = None) -> Any:
     """`f(node, candidates)` returns the candidate to split, or that and where to cut it."""
     return _part(definition, name, BranchingPart, UserRule)
+
+
+def node_selection(definition: Definition | None = None, *, name: str | None = None) -> Any:
+    """`f(node)` returns a number or a tuple of numbers. The open node with the least comes next."""
+    return _part(definition, name, SelectionPart, UserSelection)
 
 
 def heuristic(definition: Definition | None = None, *, name: str | None = None) -> Any:

@@ -48,7 +48,8 @@ class StatedModel:
             sizes = [constraint.size] * len(constraint.members[0]) if constraint.cone in CONE_NAMES else []
             blocks.append(Rows(constraint.cone, terms, patch=partial(self._patch, number), sizes=sizes))
         enforced = np.ones(variables, dtype=bool)
-        enforced[lifted.space.angle] = False
+        used = [member.columns.ravel() for constraint in self._first for member in constraint.members]
+        enforced[lifted.space.angle] = np.isin(lifted.space.angle, np.concatenate([[], *used]))
         self.assembly = Assembly(blocks, enforced)
 
     def extended(self, box: Box) -> Box:

@@ -1,4 +1,4 @@
-"""Turns a user's function into a branching rule or a heuristic. Both only guide, so no proof rests on them."""
+"""Turns a user's function into a branching rule, a node selection or a heuristic. They only guide the search."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,10 +10,13 @@ from heuristics.rounding import Heuristic
 from instances.arrays import Floats
 from instances.formulated.box import Box, Space
 from instances.formulated.problem import Point
+from instances.formulated.tags import Label
 from relaxations.contracts import Goal, Relaxed
 from sbb.plugins.node import Node, blaming_plugin, for_one_tree
 from sbb.search.branching import BranchingSetting, Candidates, LargestError
 from sbb.search.inferences import Origin
+from sbb.search.selection import ByPriority, distance
+from sbb.search.tree import Node as TreeNode
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,18 @@ class Candidate:
     upper: float
     value: float  # in the relaxed solution
     error: float  # the relaxation's error that its width causes; for a binary, its distance from 0 or 1 times its cost
+    label: Label
+
+
+@dataclass(frozen=True)
+class OpenNode:
+    """What a node selection is told."""
+
+    bound: float
+    depth: int
+    estimate: float  # of its cheapest point
+    distance: float  # from its parent's relaxed solution, along the variable that was split
+    branched_on: Label | None  # that variable; None for a root, and for a node that was restored
 
 
 class UserRule(LargestError):
@@ -40,11 +55,13 @@ class UserRule(LargestError):
 
     def choose(self, candidates: Candidates, box: Box, relaxed: Relaxed, goal: Goal) -> tuple[int, float]:
         assert relaxed.values is not None
+        node = Node(self._space, box, goal.linear, relaxed.values)
+        values, space = node.all.value, self._space
         usual = {}  # where each would be cut by default
         for k, error, at in zip(candidates.coordinates.tolist(), candidates.errors, candidates.at, strict=True):
-            usual[Candidate(k, self._space.name(k), box.lower[k], box.upper[k], relaxed.values[k], error)] = at
+            usual[Candidate(k, space.name(k), box.lower[k], box.upper[k], values[k], error, space.label(k))] = at
         with blaming_plugin(self._name):
-            answer = self._function(Node(self._space, box, goal.linear, relaxed.values), list(usual))
+            answer = self._function(node, list(usual))
             chosen, at = answer if isinstance(answer, tuple) else (answer, None)
             if not isinstance(chosen, Candidate) or chosen not in usual:
                 raise ValueError("it must return one of the candidates, or one of them and where to cut it")
@@ -56,6 +73,26 @@ class UserRule(LargestError):
         if hasattr(self._function, "hear"):
             with blaming_plugin(self._name):
                 self._function.hear(origin.coordinate, origin.upward, gain)
+
+
+class UserSelection(ByPriority):
+    def __init__(self, name: str, definition: Any, space: Space) -> None:
+        super().__init__(space)
+        self._name = name
+        self._space = space
+        with blaming_plugin(name):
+            self._function = for_one_tree(definition)
+
+    def priority(self, node: TreeNode) -> tuple[float, ...]:
+        label = node.origin and self._space.label(node.origin.coordinate)
+        with blaming_plugin(self._name):
+            answer = self._function(
+                OpenNode(node.bound, node.depth, max(node.estimate, node.bound), distance(node), label)
+            )
+            numbers = np.atleast_1d(answer)
+            if numbers.ndim != 1 or numbers.dtype.kind not in "biuf" or np.isnan(numbers).any():
+                raise ValueError(f"it must return a number or a tuple of numbers, and not {answer!r}")
+        return tuple(numbers.tolist())
 
 
 class UserHeuristic:

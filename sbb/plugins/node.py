@@ -3,6 +3,7 @@
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from instances.arrays import Floats
 from instances.errors import InputError
 from instances.formulated.box import Box, Space
+from instances.formulated.tags import Label
 from sbb.plugins.expressions import Affine, Constraint, Variables
 
 
@@ -33,6 +35,7 @@ class Node:
         self.p_to = self.all[space.p_to]
         self.q_to = self.all[space.q_to]
         self.current = self.all[space.current]
+        self.angle = self.all[space.angle]
         self.binary = problem.binary.copy()
         self.fr = edges.fr.copy()
         self.to = edges.to.copy()
@@ -40,6 +43,36 @@ class Node:
         self.tap = edges.tap.copy()
         self._problem = problem
         self._linear = linear
+        self._space = space
+        if self._variables.values is not None:  # the search has no use for the angles themselves, and leaves them out
+            self._variables.values[space.angle] = np.arctan2(self.wi.value, self.wr.value)
+
+    @property
+    def wr(self) -> Affine:
+        """By edge, the real part of V_fr·conj(V_to), whose argument is the edge's angle."""
+        real, imaginary = self._behind_tap
+        return real * self.tap.real - imaginary * self.tap.imag
+
+    @property
+    def wi(self) -> Affine:
+        real, imaginary = self._behind_tap
+        return real * self.tap.imag + imaginary * self.tap.real
+
+    @cached_property
+    def _behind_tap(self) -> tuple[Affine, Affine]:
+        """The same product with V_fr / tap, which is |V_fr / tap|² − conj(z)·S_fr."""
+        r, x = self.z.real, self.z.imag
+        return self.w[self.fr] / np.abs(self.tap) ** 2 - self.p_fr * r - self.q_fr * x, self.p_fr * x - self.q_fr * r
+
+    @cached_property
+    def labels(self) -> list[Label]:
+        """For each entry of `all`: its quantity, the element and id that it belongs to, and its period."""
+        return list(map(self._space.label, range(self._space.size)))
+
+    def find(self, **wanted: Any) -> Affine:
+        """The variables whose labels have these fields, as in `find(element="load", quantity="p", period=0)`."""
+        fits = [all(getattr(label, name) == value for name, value in wanted.items()) for label in self.labels]
+        return self.all[np.flatnonzero(fits)]
 
     @property
     def cost(self) -> tuple[Floats, Floats, float]:

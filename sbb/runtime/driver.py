@@ -26,6 +26,7 @@ from sbb.runtime.proof.journal import Journal
 from sbb.runtime.watch import OverdueError, Watch
 from sbb.runtime.workers.local import LocalWorkers
 from sbb.runtime.workers.pool import core_count
+from sbb.search.audit import require_no_cheaper_point
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.executor import Executor, NoWorkers
 from sbb.search.horizon import HorizonSearch, WholeSearch
@@ -193,6 +194,8 @@ class _Run:
 
             require_covered(toolkit, 0 if split else None)
             toolkit.recorder.write = journal.append
+        if toolkit.audit:
+            toolkit.audit.judges = True
         self._horizon: HorizonSearch = SplitSearch(dispatcher, traced) if split else WholeSearch(dispatcher, traced)
         self._dispatcher = dispatcher
         self._open_nodes = 0  # between the last two rounds, when every node was at home
@@ -266,6 +269,7 @@ class _Run:
         """Notes the bounds between two rounds, and tells whether the gap is still open."""
         end_if_abandoned()
         self._bound = max(self._bound, self._horizon.search.bound)
+        require_no_cheaper_point(self._horizon.search.objective, self._bound, self._rests_on)
         self._open_nodes = self._horizon.open_nodes()
         now, history = self.heartbeat(), self._history
         if not history or (now.objective, now.bound) != (history[-1].objective, history[-1].bound):
@@ -314,4 +318,8 @@ class _Run:
         root = None if self._resumed else self._root  # an earlier run solved it, perhaps under other settings
         history = [*self._history, final]
         widening = self.toolkit.problem.widening
-        return Outcome(status, stopped_by, search.incumbent, final, root, statistics, history, widening, self._rests_on)
+        outcome = Outcome(
+            status, stopped_by, search.incumbent, final, root, statistics, history, widening, self._rests_on
+        )
+        states = list(map(self.toolkit.labeller.tree_name, range(len(self.toolkit.problem.states))))
+        return replace(outcome, tree=self.toolkit.tree_log.finished(search), states=states)

@@ -55,7 +55,8 @@ class Dispatcher:
             ):
                 break
             search = max(ready, key=_distance)
-            if len(ready) > 1 and needs_batch(self.toolkit.tree(search.scope).engine, search.open[0]):
+            parts = self.toolkit.tree(search.scope)
+            if len(ready) > 1 and needs_batch(parts.engine, parts.selection.first(search)):
                 tasks.bound_first_nodes(self.toolkit, sorted(ready, key=_distance, reverse=True))
             tasks.advance(self.toolkit, search, Stint(steps=1, nodes=0 if roots_only else self.nodes_left))
             at_rest(search)
@@ -118,7 +119,8 @@ class Dispatcher:
             ready = [search for search in searches if Stint(nodes=budget).admits(search)]
             if ready and len(running) < size and time.perf_counter() < started + length:
                 search = max(ready, key=lambda search: (search not in away, _distance(search)))
-                node, nodes = search.pop(), math.ceil(budget / size) if budget < math.inf else budget
+                node = self.toolkit.tree(search.scope).selection.take(search)
+                nodes = math.ceil(budget / size) if budget < math.inf else budget
                 future = self._submit(tasks.advance, search.subtree(node), Stint(seconds=TASK_SECONDS, nodes=nodes))
                 running[future] = search, node, nodes, time.perf_counter()
                 continue
@@ -147,6 +149,9 @@ class Dispatcher:
                 raise report.error
             if report:
                 self.toolkit.statistics.add(report.statistics)
+                self.toolkit.tree_log.merge(report.nodes)
+            if report and self.toolkit.audit:
+                self.toolkit.audit.merge(report.findings)
             if report and self.toolkit.recorder:
                 self.toolkit.recorder.write(report.entries)
             yield running.pop(future), report

@@ -1,11 +1,13 @@
 """What the search asks of a set of workers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from sbb.outcome import Statistics
+from sbb.search.audit import Finding
+from sbb.search.tree_log import Change
 
 
 @dataclass(frozen=True)
@@ -14,6 +16,8 @@ class Report:
     statistics: Statistics
     error: Exception | None = None  # raised by the task itself
     entries: bytes = b""  # for the journal of a proof
+    nodes: Sequence[Change] = ()  # for the log of the tree
+    findings: Sequence[Finding] = ()  # for the audit of plugins
 
 
 class Executor(Protocol):

@@ -1,6 +1,5 @@
 """The units of work. Each is a pure function of a toolkit and plain data, so it runs in any process, or twice."""
 
-import heapq
 import math
 import time
 from collections.abc import Iterable, Sequence
@@ -29,12 +28,13 @@ class Stint:
 
 def advance(toolkit: Toolkit, search: Search, stint: Stint) -> Search:
     engine, started, steps = toolkit.tree(search.scope).engine, time.perf_counter(), 0
+    selection = toolkit.tree(search.scope).selection
     nodes, solves = stint.nodes, toolkit.settle_statistics().convex_solves
     while Stint(nodes=nodes).admits(search) and not toolkit.deadline.expired():
-        if nodes >= BATCH and not stint.bound_only and needs_batch(engine, search.open[0]):
+        if nodes >= BATCH and not stint.bound_only and needs_batch(engine, selection.first(search)):
             # Many of the best nodes were in an earlier batch, so it takes more of them to fill this one.
-            _bound_together(toolkit, ((search, node) for node in heapq.nsmallest(4 * BATCH, search.open)))
-        node = search.pop()
+            _bound_together(toolkit, ((search, node) for node in selection.upcoming(search, 4 * BATCH)))
+        node = selection.take(search)
         nodes, steps = nodes - (node.visits == 0), steps + 1
         engine.step(search, node, stint.bound_only)
         if steps >= stint.steps or time.perf_counter() - started >= stint.seconds:
@@ -50,7 +50,7 @@ def probe(toolkit: Toolkit, searches: list[Search]) -> list[Search]:
 
 
 def bound_first_nodes(toolkit: Toolkit, searches: Sequence[Search]) -> None:
-    _bound_together(toolkit, ((search, search.open[0]) for search in searches))
+    _bound_together(toolkit, ((search, toolkit.tree(search.scope).selection.first(search)) for search in searches))
 
 
 def _bound_together(toolkit: Toolkit, nodes: Iterable[tuple[Search, Node]]) -> None:

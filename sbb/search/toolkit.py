@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -36,16 +36,20 @@ from relaxations.tightening.rounds import CutoffTightener
 from relaxations.tightening.strengthening import StrengtheningTightener
 from sbb.options import Options
 from sbb.outcome import Activity, Statistics
+from sbb.search.audit import Audit
 from sbb.search.batching import EarlyPropagation
 from sbb.search.branching import BranchingSetting
 from sbb.search.control_branching import after_reconfiguration
 from sbb.search.decisions import Decisions
 from sbb.search.engine import Engine
+from sbb.search.labels import Labeller
 from sbb.search.look_ahead import LookAhead
 from sbb.search.near_miss import NearMissWatch
 from sbb.search.observers import Observer, counting, tracing
 from sbb.search.recorder import Recorder
+from sbb.search.selection import BestBound
 from sbb.search.settings import DEFAULT_SETTINGS, SearchSettings
+from sbb.search.tree_log import TreeLog
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +84,14 @@ class Toolkit:
         self.backend = registry.backend_for(options.relaxation, options.backend).build(self.deadline)
         self.sdp_backend = registry.backend_for_sdp(options.backend).build(self.deadline)
         self.simplex = registry.backends["highs"].build(self.deadline)
-        self.observers: list[Observer] = []  # of every tree; add to them before the first engine is built
+        self.labeller = Labeller(job.formulation)
+        self.tree_log = TreeLog(lambda scope, coordinate: self.tree(scope).space.label(coordinate))
+        self.observers: list[Observer] = [self.tree_log]  # of every tree; add to them before the first engine is built
+        self.audit = (
+            Audit(options, lambda scope: self.tree(scope).space, self.labeller) if options.trusted_plugins else None
+        )
+        if self.audit:
+            self.observers.append(self.audit)
         self.recorder = Recorder(self.voltages) if job.journaled else None
         if self.recorder:
             self.observers.append(self.recorder)
@@ -109,6 +120,8 @@ class Toolkit:
         formulation = self.job.formulation
         base = min(formulation.base, formulation.instance.base_mva)
         verdict = check_solution(formulation.instance, to_solution(formulation, point), base)
+        if self.audit and verdict.feasible:
+            self.audit.note(None, point)
         return verdict.cost if verdict.feasible else math.inf
 
     def solves_left(self) -> int:
@@ -155,6 +168,7 @@ class TreeParts:
         self._toolkit, self._scope = toolkit, scope
         self.problem: Problem = toolkit.problem if scope is None else toolkit.problem.alone(scope)
         self.space = Space(self.problem)
+        self.space.label = cache(partial(toolkit.labeller.label, self.space, scope))
         if toolkit.recorder:
             toolkit.recorder.enrol(self.space, scope)
 
@@ -206,7 +220,13 @@ class TreeParts:
 
     @cached_property
     def observers(self) -> list[Observer]:
-        return [counting(self._toolkit.statistics), tracing(self.space), *self._toolkit.observers]
+        kit = self._toolkit
+        return [counting(kit.statistics), tracing(self.space), self.selection.observe, *kit.observers]
+
+    @cached_property
+    def selection(self) -> BestBound:
+        kit = self._toolkit
+        return kit.registry.node_selections[kit.options.node_selection].build(self.space)
 
     @cached_property
     def relaxation(self) -> Relaxation:
@@ -236,8 +256,14 @@ class TreeParts:
             observers=self.observers,
             timed=kit.timed,
             settings=kit.settings,
-            verify=kit.verify if self._scope is None else lambda point: self.problem.cost(point.x),
+            verify=kit.verify if self._scope is None else self._cost,
         )
+
+    def _cost(self, point: Point) -> float:
+        """Of a state's point, which the heuristic has checked."""
+        if self._toolkit.audit:
+            self._toolkit.audit.note(self._scope, point)
+        return self.problem.cost(point.x)
 
     def first_box(self) -> Box | None:
         """Holds every feasible point, whatever the target and the prices; None if there is none."""
@@ -267,7 +293,10 @@ class TreeParts:
         if not generators:
             return relaxation
         assert isinstance(relaxation, ConicRelaxation)  # the options have seen to that
-        return WithCuts(relaxation, [part.build(self.space) for part in generators.values()])
+        audit = self._toolkit.audit
+        assert audit
+        separators = [audit.watching(name, self._scope, part.build(self.space)) for name, part in generators.items()]
+        return WithCuts(relaxation, separators)
 
     def _tightener(self) -> Tightener | None:
         tighten = self._toolkit.options.tighten

@@ -3,6 +3,8 @@
 import heapq
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
+from random import SystemRandom
 from typing import Any
 
 from instances.arrays import Floats
@@ -15,6 +17,7 @@ from sbb.search.inferences import Bound, Inference, Narrowing, Origin, Pruning, 
 from sbb.search.trace import TraceError, Witness
 
 INSIDE_THE_GAP = 0.995  # the target leaves a little of the gap unused, so that rounding cannot reopen it
+KEY_BITS = 52  # so many fit into a double
 MARGIN_ENDS = 3  # allowances from the target; nearer than that, the target itself is the cutoff
 
 
@@ -30,12 +33,18 @@ class Node:
     witness: Witness | None = None  # set while a traced point must lie in this node
     origin: Origin | None = None  # the split that made it, until a rule has heard what that gained
     own_bound: float = -math.inf  # what its box proves, without bounds from elsewhere; it only guides
+    estimate: float = -math.inf  # of the cheapest point in it, for a selection that asks for one
+    priority: Any = None  # the selection's, once it has been asked
+    key: int = field(default_factory=partial(SystemRandom().getrandbits, KEY_BITS))  # in the log of the tree
+    parent: int | None = None  # its key
 
     def children(self, split: Split) -> list["Node"]:
         children = [Node(box, self.bound, self.depth + 1, state=self.state) for box in split.boxes]
         for child in children:
             child.failed_bounds = split.failed_bounds
             child.own_bound = self.own_bound
+            child.estimate = self.estimate
+            child.parent = self.key
             child.origin = Origin.of(self.box, self.bound, child.box, split.relaxed)
         if self.witness:
             children[self.witness.nearest(split.boxes)].witness = self.witness

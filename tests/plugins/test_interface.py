@@ -160,4 +160,4 @@ def test_regress_finds_a_false_cut(tmp_path, capsys):
     path = tmp_path / "false.py"
     path.write_text("from sbb import plugins\n@plugins.cuts\ndef idle(node):\n    yield node.current <= 0\n")
     assert run(["regress", "--plugin", str(path), "--jobs", "1", "--trial", "4", "--trial", "5"]) == 3
-    assert "above the traced point" in capsys.readouterr().out
+    assert "The plugin idle excludes a feasible point" in capsys.readouterr().out

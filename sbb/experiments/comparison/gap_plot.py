@@ -63,7 +63,7 @@ def _draw(axes: Any, rows: Sequence[Row], measure: str, least: float) -> None:
     for number, (method, style) in enumerate(styles.items()):
         width = 1.3 + 2.0 * (1 - (number + 1) / len(styles))  # so that equal curves do not hide each other
         line = (0, [length / width for length in style.dashes]) if style.dashes else "-"
-        name = method.with_cuts if one_tightening else str(method)
+        name = method.variant if one_tightening else str(method)
         for count, row in enumerate(row for row in rows if row.run.method == method):
             # A closed gap is drawn a decade under the requested one, since a logarithmic axis has no zero.
             steps = [

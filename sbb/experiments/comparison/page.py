@@ -18,7 +18,7 @@ from sbb.output.table import Table
 from sbb.start import Start
 
 TEMPLATES = Path(__file__).parent / "templates"
-NOT_SHARED = ("relaxation", "cuts", "tighten", "seed", "workers", "checkpoint", "proof", "quiet")
+NOT_SHARED = ("relaxation", "cuts", "tighten", "node_selection", "seed", "workers", "checkpoint", "proof", "quiet")
 
 
 def render(

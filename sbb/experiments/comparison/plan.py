@@ -25,6 +25,7 @@ class Method(NamedTuple):
     relaxation: str
     tighten: str
     cuts: str = USUAL  # or a `cuts_label`
+    node_selection: str = Options.node_selection
 
     @property
     def with_cuts(self) -> str:
@@ -32,8 +33,18 @@ class Method(NamedTuple):
         cuts = "no cuts" if self.cuts == "none" else self.cuts
         return self.relaxation if self.cuts == USUAL else f"{self.relaxation} ({cuts})"
 
+    @property
+    def variant(self) -> str:
+        """All but the tightening."""
+        return self.with_cuts + self._selection
+
+    @property
+    def _selection(self) -> str:
+        return "" if self.node_selection == Options.node_selection else f", {self.node_selection}"
+
     def __str__(self) -> str:
-        return f"{self.with_cuts} alone" if self.tighten == "none" else f"{self.with_cuts} + {self.tighten}"
+        tightening = "alone" if self.tighten == "none" else f"+ {self.tighten}"
+        return f"{self.with_cuts} {tightening}{self._selection}"
 
 
 def cuts_label(options: Options) -> str:
@@ -52,13 +63,15 @@ class Run:
     @cached_property
     def method(self) -> Method:
         options = self.options
-        return Method(options.relaxation, options.tighten, USUAL if options.cuts is None else cuts_label(options))
+        cuts = USUAL if options.cuts is None else cuts_label(options)
+        return Method(options.relaxation, options.tighten, cuts, options.node_selection)
 
     def untightened_root(self) -> "Run | None":
-        """The run that shows what the relaxation proves by itself. None if this run does. Seeds share it."""
+        """The run that shows what the relaxation proves by itself. None if this run does. Its seeds share it."""
         if self.options.tighten == "none":
             return None
-        return Run(self.position, replace(self.options, tighten="none", node_limit=1, seed=0, checkpoint=None))
+        shared = replace(self.options, seed=0, node_selection=Options.node_selection, checkpoint=None)
+        return Run(self.position, replace(shared, tighten="none", node_limit=1))
 
     def on_binaries_alone(self) -> "Run | None":
         """The paper's NFR is a mixed-integer program, whereas our root relaxes the binaries."""
@@ -79,8 +92,9 @@ def plan_runs(
     seeds: int,
     options: Options,
     cuts: CutSettings | None = None,
+    selections: Names | None = None,
 ) -> list[Run]:
-    """By input, relaxation, setting of the cuts, tightening and seed. Each has one worker, so its counts repeat."""
+    """By input, relaxation, cuts, tightening, node selection and seed. Each has one worker, so its counts repeat."""
     if not inputs:
         raise InputError("There is nothing to compare; give at least one instance.")
     if isinstance(seeds, bool) or not isinstance(seeds, int) or seeds < 1:
@@ -88,6 +102,8 @@ def plan_runs(
     registry = options.registry
     relaxations = _names(relaxations, "relaxation", registry.relaxations)
     tightenings = _names(options.tighten if tightenings is None else tightenings, "tightening", registry.tightenings)
+    selections = options.node_selection if selections is None else selections
+    selections = _names(selections, "node selection", registry.node_selections)
     settings = [options.cuts] if cuts is None else cut_settings(cuts)
     forms: dict[tuple[str, tuple[str, ...]], Options] = {}  # two settings may come to the same for one relaxation
     for relaxation, setting in product(relaxations, settings):
@@ -95,13 +111,15 @@ def plan_runs(
         form = replace(options, relaxation=relaxation, cuts=setting)
         forms.setdefault((relaxation, form.cuts_in_force), form)
     runs = []
-    for position, form, tighten, step in product(range(inputs), forms.values(), tightenings, range(seeds)):
+    choices = product(range(inputs), forms.values(), tightenings, selections, range(seeds))
+    for position, form, tighten, selection, step in choices:
         seed = options.seed + step
         label = f"{position + 1}-{form.relaxation}"
         label += f"-{cuts_label(form)}" if len(settings) > 1 else ""
         label += f"-{tighten}" if len(tightenings) > 1 else ""
+        label += f"-{selection}" if len(selections) > 1 else ""
         label += f"-seed{seed}" if seeds > 1 else ""
-        own = replace(form, tighten=tighten, seed=seed, workers=1, scheduler=None)
+        own = replace(form, tighten=tighten, node_selection=selection, seed=seed, workers=1, scheduler=None)
         # A cluster's workers need not share our disk.
         checkpoint = None if options.scheduler else beside_checkpoint(options, label)
         runs.append(Run(position, replace(own, checkpoint=checkpoint)))

@@ -94,6 +94,7 @@ class Row:
             "proved_by_sdp": self.proved_by_sdp,
             "resumed": trial.resumed,
             "cuts": cuts_label(options),
+            "node_selection": options.node_selection,
         }
 
     def _gap(self, bound: float | None) -> float | None:

@@ -45,13 +45,14 @@ def compare(
     plot: Destination | None = None,
     tighten: Names | None = None,
     cuts: CutSettings | None = None,
+    node_selection: Names | None = None,
     seeds: int = 1,
     common_start: bool = False,
     summary: Destination | None = None,
     ratios: Destination | None = None,
     report: Destination | None = None,
 ) -> "DataFrame":
-    """One row per instance, relaxation, setting of the cuts, tightening and seed. The limits hold for each run.
+    """One row per instance, method and seed. The limits hold for each run.
 
     `attrs["ratios"]` lists the paired ratios of every two methods. After Ctrl-C it returns the rows so far.
 
@@ -61,6 +62,7 @@ def compare(
         plot: A .png, .svg or .pdf file for a picture of the gap against nodes and against time.
         tighten: The tightenings to compare. By default only that of `options`.
         cuts: The settings of the cuts to compare, such as ["none", "loss-caps", "usual"]. By default that of `options`.
+        node_selection: The node selections to compare. By default only that of `options`.
         seeds: How many seeds each method gets, from that of `options` on.
         common_start: First find each instance's best point with the default method, and give it to every run.
         summary: A CSV file for one row per method.
@@ -70,7 +72,9 @@ def compare(
     several = isinstance(instances, Iterable) and not isinstance(instances, Instance | str | dict)
     sources = list(instances) if several else [instances]  # type: ignore[arg-type]
     loaded = [read(source) for source in sources]
-    comparison = Comparison(loaded, relaxations, tighten, seeds, given(options), start, common_start, cuts)
+    comparison = Comparison(
+        loaded, relaxations, tighten, seeds, given(options), start, common_start, cuts, node_selection
+    )
     writers: list[tuple[Destination | None, Callable[[Destination], None]]] = [
         (summary, comparison.write_summary),
         (ratios, comparison.write_ratios),
@@ -102,6 +106,7 @@ class Comparison:
         start: StartSource | None,
         common_start: bool,
         cuts: CutSettings | None = None,
+        selections: Names | None = None,
     ) -> None:
         if options.proof is not None:
             raise InputError("A comparison saves no proofs; call solve for each run that needs one.")
@@ -109,7 +114,7 @@ class Comparison:
         self._instances = instances
         self._options = options
         self._common_start = common_start
-        self._plan = plan_runs(len(instances), relaxations, tightenings, seeds, options, cuts)
+        self._plan = plan_runs(len(instances), relaxations, tightenings, seeds, options, cuts, selections)
         self._starts = [None if start is None else load_start(instance, start) for instance in instances]
         self._ledger_path = beside_checkpoint(options, "runs")
         self._trials: dict[Run, Trial] = {}

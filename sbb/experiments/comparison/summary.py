@@ -96,6 +96,7 @@ class Standing:
             cells[f"nodes_to_{name}_missed"] = sum(row.nodes_to(level) is None for row in self.rows)
         cells["proved_by_sdp"] = sum(row.proved_by_sdp for row in self.rows)
         cells["cuts"] = cuts_label(self.rows[0].run.options)
+        cells["node_selection"] = self.method.node_selection
         return cells
 
 
@@ -120,7 +121,7 @@ class Summary:
         headings += [f"nodes to {100 * level:g}%" for level in LEVELS.values()]
         lines = [
             [
-                standing.method.with_cuts,
+                standing.method.variant,
                 standing.method.tighten,
                 f"{standing.solved} of {len(standing.rows)}",
                 *(str(standing.mean(measure)) for measure in MEASURES),

@@ -88,8 +88,8 @@ def _first_seeds(rows: Sequence[Row]) -> list[Row]:
 
 
 def _table(rows: Sequence[Row], columns: Columns) -> Table:
-    """The tightening and the seed get a column only where they vary, and the cuts are named where they were chosen."""
-    records = [row.cells() | {"relaxation": row.run.method.with_cuts} for row in rows]
+    """The tightening and the seed get a column only where they vary, and other choices follow the relaxation."""
+    records = [row.cells() | {"relaxation": row.run.method.variant} for row in rows]
     varying = [key for key in ("tighten", "seed") if len({record[key] for record in records}) > 1]
     keys: Columns = {key: (key, str) for key in ("instance", "relaxation", *varying)}
     columns = keys | columns

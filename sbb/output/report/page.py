@@ -22,6 +22,7 @@ from sbb.output.report.fleet import Fleet
 from sbb.output.report.long_horizon import LongHorizon
 from sbb.output.report.network_map import NetworkMap
 from sbb.output.report.schedules import Schedules
+from sbb.output.report.tree_picture import TreePicture
 from sbb.output.table import Table
 
 TEMPLATES = Path(__file__).parent / "templates"
@@ -64,6 +65,7 @@ def render(result: ResultRecord) -> str:
         busiest=_busiest_branches(result),
         binding=_binding_limits(result.sensitivities.binding_limits if result.sensitivities else []),
         convergence=convergence_charts(result),
+        tree=result.tree and TreePicture(result.tree),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )

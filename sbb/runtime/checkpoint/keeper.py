@@ -18,6 +18,7 @@ from sbb.runtime.checkpoint import records, state
 from sbb.runtime.checkpoint.continuity import keep_provable_copy
 from sbb.runtime.checkpoint.migration import rebased
 from sbb.runtime.checkpoint.storage_migration import with_storage_in_periods
+from sbb.runtime.checkpoint.tree_history import history_record, restored_history
 from sbb.runtime.proof.journal import Journal, Mark
 from sbb.search.horizon import HorizonSearch
 from sbb.search.near_miss import NearMiss
@@ -90,6 +91,7 @@ class Keeper:
             ranked=bool(self._formulation.fleets),
             widening=self._formulation.problem.widening,
             journal=mark,
+            history=history_record(self._toolkit.tree_log.records.values()),
         )
 
     def _restore(self, saved: records.Checkpoint) -> None:
@@ -102,6 +104,8 @@ class Keeper:
         if saved.widening < kit.problem.widening:
             return  # its proofs may rest on the near miss
         horizon.known_bound = saved.bound
+        if saved.history:
+            kit.tree_log.records = restored_history(saved.history)
         self.rests_on = list(dict.fromkeys([*saved.rests_on, *self.rests_on]))
         if saved.ranked != bool(self._formulation.fleets):
             return  # its boxes and cuts speak of other variables

@@ -51,6 +51,7 @@ class Tree(_Record):
     lower: Array
     upper: Array
     enclosures: dict[int, list[int]] = {}  # by node, the buses that its SDP encloses; a hint, on which no bound rests
+    keys: list[tuple[int, int | None]] = []  # by node, its own and its parent's in the `History`
 
 
 class Period(_Record):
@@ -78,6 +79,13 @@ class RootState(_Record):
     infeasibility: float | None
 
 
+class History(_Record):
+    """Every node that has been worked on; see `tree_history`. No bound rests on it."""
+
+    columns: Array
+    labels: list[tuple[str, str, int | str | None, int | None, int | str | None]]
+
+
 class Checkpoint(_Record):
     instance: dict[str, Any]
     settings: dict[str, Any]  # the options that decide when a node is given up
@@ -92,6 +100,7 @@ class Checkpoint(_Record):
     widening: float = 0.0  # of the limits that the search worked with; see `sbb.search.near_miss`
     rests_on: list[str] = []  # the plugins whose word the saved bounds take
     journal: tuple[str, int] | None = None  # if a proof is being kept: its journal's token, and its length in bytes
+    history: History | None = None  # none before version 3
 
 
 def write(path: str | os.PathLike[str], checkpoint: Checkpoint) -> None:

@@ -20,6 +20,7 @@ def tree_record(search: Search) -> records.Tree:
         lower=np.array([node.box.lower for node in search.open]),
         upper=np.array([node.box.upper for node in search.open]),
         enclosures={k: sorted(node.state) for k, node in enumerate(search.open) if isinstance(node.state, frozenset)},
+        keys=[(node.key, node.parent) for node in search.open],
     )
 
 
@@ -28,6 +29,8 @@ def restore_tree(search: Search, tree: records.Tree, size: int, uses_sdp: bool) 
     sides = (side.reshape(len(tree.depths), size) for side in (tree.lower, tree.upper))
     rows = zip(*sides, tree.bounds.tolist(), tree.depths, strict=True)
     nodes = [Node(Box(lower, upper), bound, depth, own_bound=bound) for lower, upper, bound, depth in rows]
+    for node, (key, parent) in zip(nodes, tree.keys, strict=False):  # an old file has none
+        node.key, node.parent = key, parent
     for k, buses in tree.enclosures.items() if uses_sdp else ():
         nodes[k].state = frozenset(buses)
     search.floor, search.open = tree.floor, sorted(nodes)

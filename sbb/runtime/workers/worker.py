@@ -39,7 +39,13 @@ def run_task(run: str, job: bytes, call: bytes) -> Report:
         except Exception as error:
             error.add_note(f"In a worker process:\n{traceback.format_exc()}")
             return Report(None, Statistics(), error)
-        return Report(result, toolkit.take_statistics(), entries=toolkit.recorder.take() if toolkit.recorder else b"")
+        return Report(
+            result,
+            toolkit.take_statistics(),
+            entries=toolkit.recorder.take() if toolkit.recorder else b"",
+            nodes=toolkit.tree_log.take(),
+            findings=toolkit.audit.take() if toolkit.audit else (),
+        )
 
 
 def run_whole(client: str, work: bytes) -> tuple[Any, Exception | None]:

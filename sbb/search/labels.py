@@ -1,0 +1,74 @@
+"""Says in the user's terms what each state, and each coordinate of a tree's boxes, stands for."""
+
+from functools import cached_property
+
+import numpy as np
+
+from instances.formulated.box import NETWORK_BLOCKS, Space
+from instances.formulated.problem import NO_STATE
+from instances.formulated.states import State
+from instances.formulated.tags import NO_PERIOD, Label, Tag, when
+from instances.formulation import Formulation
+from instances.model.instance import Instance
+from instances.schema.record import Id
+from instances.schema.setting import branch_ids
+
+
+class Labeller:
+    def __init__(self, formulation: Formulation) -> None:
+        self._formulation = formulation
+
+    def tree_name(self, scope: int | None) -> str:
+        if scope is None:
+            return "the horizon"
+        state = self._formulation.problem.states[scope]
+        return when(state.period, self._formulation.scenarios[state.scenario].id)
+
+    def label(self, space: Space, scope: int | None, coordinate: int) -> Label:
+        """`space` is that of one state, or with a `scope` of None that of the whole problem."""
+        if coordinate < len(space.x):
+            problem = self._formulation.problem
+            return self._of_variable(coordinate if scope is None else problem.variables_in(scope)[coordinate])
+        blocks = {name: getattr(space, name) for name in NETWORK_BLOCKS}
+        quantity = next(name for name, block in blocks.items() if len(block) and coordinate <= block[-1])
+        place, edges = coordinate - blocks[quantity][0], space.grid.edges
+        of_a_bus = NETWORK_BLOCKS[quantity] == "buses"
+        state, bus = self._bus(space, place if of_a_bus else edges.fr[place])
+        scenario = self._formulation.scenarios[state.scenario].id
+        if of_a_bus:
+            return Label(quantity, "bus", bus, state.period, scenario)
+        ends = frozenset((bus, self._bus(space, edges.to[place])[1]))
+        return Label(quantity, "branch", self._branches[state.scenario].get(ends), state.period, scenario)
+
+    def _of_variable(self, variable: int) -> Label:
+        problem = self._formulation.problem
+        tag, period = self._variables[variable]
+        is_decided_once = problem.binary[variable] and problem.state_of[variable] == NO_STATE
+        scenario = None if is_decided_once else self._formulation.scenarios[tag.scenario].id
+        return Label(tag.rule, tag.owner.element, tag.owner.id, None if period == NO_PERIOD else period, scenario)
+
+    def _bus(self, space: Space, bus: int) -> tuple[State, Id]:
+        """A bus that a circuit adds goes by the real one whose copy it is."""
+        states = space.problem.states
+        real = int(np.searchsorted(space.real, space.host[bus]))
+        number = int(np.searchsorted(states.starts["buses"], real, side="right")) - 1
+        instance = self._formulation.scenarios[states[number].scenario].instance
+        return states[number], instance.buses[real - states.starts["buses"][number]].id
+
+    @cached_property
+    def _variables(self) -> dict[int, tuple[Tag, int]]:
+        tags = (tag for tag in self._formulation.tags if tag.block == "x")
+        return {k: (tag, t) for tag in tags for k, t in zip(tag.index.tolist(), tag.periods.tolist(), strict=True)}
+
+    @cached_property
+    def _branches(self) -> list[dict[frozenset[Id], Id]]:
+        return [_branches_by_ends(scenario.instance) for scenario in self._formulation.scenarios]
+
+
+def _branches_by_ends(instance: Instance) -> dict[frozenset[Id], Id]:
+    """Of parallel ones, that of least impedance leads their edge."""
+    named = zip(branch_ids(instance), instance.branches, strict=True)
+    leads: dict[frozenset[Id], Id] = {}
+    for name, branch in sorted(named, key=lambda own: abs(complex(own[1].r, own[1].x))):
+        leads.setdefault(frozenset((branch.from_bus, branch.to_bus)), name)
+    return leads
