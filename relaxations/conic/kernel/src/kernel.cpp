@@ -1,16 +1,21 @@
 // The kernel's entry points. The build compiles this file once for each instruction set.
 //
 // No exception may cross into Python. A function that runs out of memory returns null, or −1.
+#include <algorithm>
 #include <exception>
 #include <new>
+#include <vector>
 
 #include "backlog.hpp"
 #include "interface.hpp"
+#include "multifrontal.hpp"
+#include "ordering.hpp"
 #include "plan.hpp"
 #include "processor.hpp"
 #include "workspace.hpp"
 
 using sbb::Backlog;
+using sbb::Multifrontal;
 using sbb::Plan;
 using sbb::Workspace;
 
@@ -72,4 +77,44 @@ SBB_EXPORT int sbb_workspace_help(Workspace* workspace) {
 
 SBB_EXPORT void sbb_workspace_stop(Workspace* workspace, Backlog* backlog, SbbWorkFigures* figures) {
     *figures = workspace->stop(*backlog);
+}
+
+// Element k consists of the members from starts[k] to starts[k + 1]; see `MinimumFill`.
+SBB_EXPORT int sbb_order(int size, int count, const int* starts, const int* members, int* order) {
+    try {
+        std::vector<sbb::Indices> elements(count);
+        for (int k = 0; k < count; k++) elements[k].assign(members + starts[k], members + starts[k + 1]);
+        const sbb::Indices found = sbb::MinimumFill(size, size, elements).order();
+        std::copy(found.begin(), found.end(), order);
+        return 0;
+    } catch (const std::exception&) {
+        return -1;
+    }
+}
+
+SBB_EXPORT Multifrontal* sbb_multifrontal_new(int size, const int* group, int entries, const int* rows,
+                                              const int* columns) {
+    try {
+        return new Multifrontal(sbb::Indices(group, group + size), rows, columns, entries);
+    } catch (const std::exception&) {
+        return nullptr;
+    }
+}
+
+SBB_EXPORT void sbb_multifrontal_delete(Multifrontal* matrix) { delete matrix; }
+
+SBB_EXPORT int sbb_multifrontal_factorise(Multifrontal* matrix, const double* values) {
+    try {
+        return matrix->factorise(values);
+    } catch (const std::exception&) {
+        return -1;
+    }
+}
+
+SBB_EXPORT double sbb_multifrontal_solve(const Multifrontal* matrix, double* side, double wanted_residual) {
+    try {
+        return matrix->solve(side, wanted_residual);
+    } catch (const std::exception&) {
+        return -1;
+    }
 }

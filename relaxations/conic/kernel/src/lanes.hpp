@@ -8,6 +8,7 @@
 
 #include <cmath>
 #include <cstddef>
+#include <cstring>
 
 #ifndef SBB_LANES
 #define SBB_LANES 2
@@ -82,6 +83,15 @@ template <class T>
 double lane(const T& x, int index) {
     return reinterpret_cast<const double*>(&x)[index];
 }
+
+// For one program's neighbouring numbers, which need not be aligned.
+inline Lanes load(const double* source) {
+    Lanes value;
+    std::memcpy(&value, source, sizeof value);
+    return value;
+}
+
+inline void store(double* target, Lanes value) { std::memcpy(target, &value, sizeof value); }
 
 template <class T>
 T splat(double x) {

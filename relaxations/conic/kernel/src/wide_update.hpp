@@ -4,7 +4,6 @@
 #pragma once
 
 #include <algorithm>
-#include <cstring>
 
 #include "lanes.hpp"
 #include "supernodes.hpp"
@@ -84,14 +83,7 @@ class WideUpdate {
         }
     }
 
-    // The target need not be aligned.
-    static void subtract(double* target, Lanes amount) {
-        Lanes value;
-        std::memcpy(&value, target, sizeof value);
-        store(target, value - amount);
-    }
-
-    static void store(double* target, Lanes value) { std::memcpy(target, &value, sizeof value); }
+    static void subtract(double* target, Lanes amount) { store(target, load(target) - amount); }
 };
 
 }  // namespace sbb
