@@ -9,12 +9,11 @@ needs them, and where it would, it gives up.
 The arrays below cover x and then s. A constraint has the multiplier y, and each finite limit the multiplier z.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg.lapack import dsysv
 
 from heuristics.derivatives import Derivatives, Evaluation
+from heuristics.limits import Iterate, Limits, largest
 from instances.arrays import Floats
 
 MOST_UNKNOWNS = 120  # variables and constraints together; at about 150, IPOPT's sparse matrices are as fast
@@ -23,44 +22,31 @@ FIRST_MU = 1e-4  # the barrier parameter
 NEAR_CENTRE = 100  # μ falls once the error is less than this many times μ
 PUSH = 1e-3  # how far the start lies inside its limits, but no more than this share of their width
 LEAST_MULTIPLIER = 1e-2  # of a limit, at the start
-WIDENING = 1e-11  # of each limit, so that a feasible set without an interior gets one
 STEP_SHARE = 0.99  # of the way to a limit, at least
 FIRST_SHIFT = 1e-4  # added to the Hessian's diagonal if it is not convex along the constraints
 MOST_SHIFT = 1e6
 EQUALITY_SHIFT = 1e-12  # lets equalities depend on each other
 
 
-class Iterate(NamedTuple):
-    values: Floats
-    y: Floats
-    z: Floats
-
-
 def minimise(derivatives: Derivatives, arguments: dict[str, Floats], tolerance: float) -> dict[str, Floats] | None:
     """Takes and returns arrays under the names of CasADi's solvers. None unless the steps end at a local minimum."""
-    lower, upper = (np.concatenate([arguments[f"{side}x"], arguments[f"{side}g"]]) for side in ("lb", "ub"))
-    if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
+    if (limits := Limits.of(arguments)) is None:
         return None
     with np.errstate(all="ignore"):
-        method = _Barrier(derivatives, arguments["p"], lower, upper, len(arguments["x0"]))
+        method = _Barrier(derivatives, arguments["p"], limits, len(arguments["x0"]))
         start = method.start(arguments["x0"], np.concatenate([arguments["lam_x0"], arguments["lam_g0"]]))
         return method.follow(start, tolerance) if start else None
 
 
 class _Barrier:
-    def __init__(self, derivatives: Derivatives, parameters: Floats, lower: Floats, upper: Floats, size: int) -> None:
+    def __init__(self, derivatives: Derivatives, parameters: Floats, limits: Limits, size: int) -> None:
         """`size` is that of x."""
         self._derivatives = derivatives
         self._parameters = parameters
         self._size = size
-        self._lower = lower
-        self._upper = upper
-        self._is_free = lower < upper
-        # Each limit says that sign·(values[place] − level) ≥ 0.
-        below, above = (np.flatnonzero(self._is_free & np.isfinite(side)) for side in (lower, upper))
-        self._places = np.concatenate([below, above])
-        self._signs = np.repeat([1.0, -1.0], [len(below), len(above)])
-        self._levels = np.concatenate([lower[below], upper[above]]) - WIDENING * self._signs
+        self._limits = limits
+        self._is_free = limits.is_free
+        lower, upper = limits.lower, limits.upper
         # The Newton system leaves out the fixed variables, and the constraints that have no limit.
         self._variables = np.flatnonzero(self._is_free[:size])
         self._rows = np.flatnonzero(np.isfinite(lower[size:]) | np.isfinite(upper[size:]))
@@ -75,15 +61,14 @@ class _Barrier:
 
     def start(self, x: Floats, multipliers: Floats) -> Iterate | None:
         size = self._size
-        push = PUSH * np.minimum(self._upper - self._lower, 1.0)
-        lower, upper = self._lower + push, self._upper - push
+        lower, upper = self._limits.pushed(PUSH)
         x = np.clip(x, lower[:size], upper[:size])
         y = np.zeros(len(lower) - size)
         y[self._rows] = multipliers[self._slacks]
         if (here := self._derivatives.at(x, self._parameters, y)) is None:
             return None
         values = np.concatenate([x, np.clip(here.constraints, lower[size:], upper[size:])])
-        return Iterate(values, y, np.maximum(-self._signs * multipliers[self._places], LEAST_MULTIPLIER))
+        return Iterate(values, y, np.maximum(-self._limits.approach(multipliers), LEAST_MULTIPLIER))
 
     def follow(self, iterate: Iterate, tolerance: float) -> dict[str, Floats] | None:
         """Follows the central path, on which each limit's distance times its multiplier is μ, as μ falls."""
@@ -92,18 +77,18 @@ class _Barrier:
             values, y, z = iterate
             if (here := self._derivatives.at(values[:size], self._parameters, y)) is None:
                 return None
-            distances = self._signs * (values[self._places] - self._levels)
+            distances = self._limits.distances(values)
             misses = (here.constraints - values[size:])[self._rows]
             slopes = np.concatenate([here.gradient, -y])
-            residuals = (slopes - self._summed(self._signs * z))[self._is_free]
-            error = _largest(np.concatenate([misses, residuals]))
+            residuals = (slopes - self._limits.pressure(z))[self._is_free]
+            error = largest(np.concatenate([misses, residuals]))
             products = distances * z
-            if error <= tolerance and _largest(products) <= tolerance:
+            if error <= tolerance and largest(products) <= tolerance:
                 return {"x": values[:size], "lam_x": -here.gradient, "lam_g": y} if self._is_convex else None
-            while mu > least_mu and error <= NEAR_CENTRE * mu and _largest(products - mu) <= NEAR_CENTRE * mu:
+            while mu > least_mu and error <= NEAR_CENTRE * mu and largest(products - mu) <= NEAR_CENTRE * mu:
                 mu = max(min(0.2 * mu, mu**1.9), least_mu)
-            slopes -= self._summed(self._signs * mu / distances)
-            if (direction := self._direction(here, slopes, self._summed(z / distances), misses)) is None:
+            slopes -= self._limits.pressure(mu / distances)
+            if (direction := self._direction(here, slopes, self._limits.summed(z / distances), misses)) is None:
                 return None
             iterate = self._moved(iterate, *direction, distances, mu)
         return None
@@ -150,16 +135,9 @@ class _Barrier:
     def _moved(self, iterate: Iterate, step: Floats, dy: Floats, distances: Floats, mu: float) -> Iterate:
         """As far along the direction as keeps each distance and each z positive."""
         values, y, z = iterate
-        approach = self._signs * step[self._places]
+        approach = self._limits.approach(step)
         dz = (mu - z * approach) / distances - z
         share = max(STEP_SHARE, 1 - mu)
         primal = share / (-approach / distances).max(initial=share)
         dual = share / (-dz / z).max(initial=share)
         return Iterate(values + primal * step, y + primal * dy, z + dual * dz)
-
-    def _summed(self, by_limit: Floats) -> Floats:
-        return np.bincount(self._places, by_limit, len(self._lower)).astype(float, copy=False)
-
-
-def _largest(values: Floats) -> float:
-    return float(np.abs(values).max(initial=0.0))

@@ -1,31 +1,39 @@
-"""Local solves by IPOPT's method, in whichever solver was chosen.
+"""Local solves by interior-point methods: ours where they are quicker, and else IPOPT's in the chosen solver.
 
 A solver's status is never trusted: a point counts only if it is feasible.
 """
 
 import time
 from functools import cached_property
-from itertools import accumulate, pairwise
 
 import numpy as np
 
 from heuristics import barrier
 from heuristics.derivatives import Derivatives
+from heuristics.layout import Layout
+from heuristics.newton import method as newton
+from heuristics.newton.equations import Equations
+from heuristics.newton.system import Algebra
 from heuristics.nlp import PolarModel
-from heuristics.seeding import starting_angles
+from heuristics.program import LocalProgram
 from heuristics.solvers.contract import Arrays, NlpSolver, Settings, SolverFactory
 from heuristics.solvers.ipopt import IpoptSolver
 from instances.arrays import Floats
 from instances.deadline import Deadline
 from instances.formulated.box import Box
-from instances.formulated.problem import Multipliers, Point, Problem
+from instances.formulated.problem import Point, Problem
 
 POLISH = 1e-8
 """The violation allowed in a point that we find. A slack of the check's 1e-6 can be worth more than the gap."""
 
-HUGE_FROM = 350_000  # of `Problem.local_size`; one solve then takes minutes and gigabytes
+# Sizes are those of `Problem.local_size`.
+NEWTON_FROM = 1_500  # on smaller problems, the Python in a step of `heuristics.newton` takes longer than IPOPT's step
+RETRIED_UP_TO = 5_000  # if those steps fail on more states than that, IPOPT would take long and seldom do better
+LARGEST_FOR_IPOPT = 350_000  # it then takes minutes and gigabytes
+LARGEST_FOR_NEWTON = 1_500_000  # about 3 GB
 WATCHED_FROM = 100  # buses; smaller solves end within moments, and watching the clock would slow them
 SET_UP_SECONDS = 1.3e-4  # for each branch of the grid, to build a solver and reach its first iteration
+NEWTON_SET_UP_SECONDS = 1e-5
 
 SETTINGS: dict[str, str | float] = {
     "print_level": 0,
@@ -50,12 +58,22 @@ WARM_SETTINGS: Settings = {"warm_start_init_point": "yes", "warm_start_mult_boun
 
 class Ipopt:
     def __init__(
-        self, deadline: Deadline, enabled: bool = True, short_cut: bool = False, *, solver: SolverFactory = IpoptSolver
+        self,
+        deadline: Deadline,
+        enabled: bool = True,
+        short_cut: bool = False,
+        *,
+        solver: SolverFactory = IpoptSolver,
+        algebra: Algebra | None = None,
     ) -> None:
-        """With `short_cut`, a small state whose seed has multipliers goes to IPOPT only if `barrier` gives up."""
+        """With `short_cut`, a small state whose seed has multipliers goes to IPOPT only if `barrier` gives up.
+
+        With an `algebra`, large problems go to `heuristics.newton`.
+        """
         self.deadline, self.enabled, self.solves, self.seconds = deadline, enabled, 0, 0.0
         self._short_cut = short_cut
         self._solver = solver
+        self._algebra = algebra
         self._solvers: dict[tuple[object, ...], _Solvers] = {}
 
     def solve(
@@ -66,8 +84,7 @@ class Ipopt:
         The binaries of controls cannot be relaxed, and are held at the seed's values, rounded.
         """
         point = self.attempt(problem, seed, box, linear)
-        with np.errstate(all="ignore"):
-            return point if point and problem.violation(point) <= polish_tolerance(problem) else None
+        return point if _is_feasible(problem, point) else None
 
     def attempt(
         self, problem: Problem, seed: Point, box: Box | None = None, linear: Floats | None = None
@@ -85,7 +102,15 @@ class Ipopt:
         self.solves, self.seconds = self.solves + 1, self.seconds + time.perf_counter() - started
         return point
 
+    def has_room_for(self, problem: Problem) -> bool:
+        return problem.local_size <= (LARGEST_FOR_NEWTON if self._algebra else LARGEST_FOR_IPOPT)
+
+    def _takes_newton_steps(self, problem: Problem) -> bool:
+        return self._algebra is not None and problem.local_size >= NEWTON_FROM
+
     def _can_set_up(self, problem: Problem) -> bool:
+        if self._takes_newton_steps(problem):
+            return self.deadline.affords(NEWTON_SET_UP_SECONDS * len(problem.grid.fr))
         return self._affords_a_solver(problem) or PolarModel.structure(problem) in self._solvers
 
     def _affords_a_solver(self, problem: Problem) -> bool:
@@ -93,47 +118,28 @@ class Ipopt:
         return self.deadline.affords(SET_UP_SECONDS * len(problem.grid.fr))
 
     def _run(self, problem: Problem, seed: Point, box: Box, linear: Floats) -> Point | None:
+        if not (self._algebra and self._takes_newton_steps(problem)):
+            return self._by_ipopt(problem, seed, box, linear)
+        layout = Layout(problem)
+        program = LocalProgram(problem, layout, seed, box, linear)
+        equations, tolerance = Equations(problem, program.grid, layout), _attainable(problem)["constr_viol_tol"]
+        answer = newton.minimise(equations, program.cost, program.arguments, tolerance, self._algebra, self.deadline)
+        point = program.point(answer)
+        may_retry = len(problem.states) == 1 or problem.local_size <= RETRIED_UP_TO
+        if _is_feasible(problem, point) or not may_retry or self.deadline.expired():
+            return point
+        return self._by_ipopt(problem, seed, box, linear) if self._affords_a_solver(problem) else point
+
+    def _by_ipopt(self, problem: Problem, seed: Point, box: Box, linear: Floats) -> Point | None:
         key = PolarModel.structure(problem)
         solvers = self._solvers[key] = self._solvers.get(key) or _Solvers(problem, self.deadline, self._solver)
-        model = solvers.model
-        grid = problem.grid_at(box.lower)
-        edges, limited = grid.edges, model.angle_limited
-        unit = max(np.abs(linear[~problem.binary]).max(initial=0.0), problem.quadratic.max(initial=0.0)) or 1.0
-        va, va_reach, _ = start = starting_angles(problem, grid, seed)
-        angmin, angmax = edges.angmin[limited], edges.angmax[limited]
-        turns = start.turns(va[edges.fr[limited]] - va[edges.to[limited]], angmin, angmax)
-        idle = np.where(edges.angle_limited[limited], 0.0, np.inf)  # across an open switch
-        angmin, angmax = angmin - idle, angmax + idle
-        # A row that the box implies would only make the multipliers ambiguous.
-        least, most = problem.row_activity(box.lower, box.upper)
-        implied_low, implied_high = least >= problem.row_lower - 1e-10, most <= problem.row_upper + 1e-10
-        equality = problem.row_lower == problem.row_upper
-        row_lower = np.where(implied_low & (implied_high | ~equality), -np.inf, problem.row_lower)
-        row_upper = np.where(implied_high & (implied_low | ~equality), np.inf, problem.row_upper)
-        balance = np.concatenate([problem.fixed_injection.real, problem.fixed_injection.imag])
-        fixed = box.width < 1e-10
-        lower, upper = np.where(fixed, box.middle, box.lower), np.where(fixed, box.middle, box.upper)
+        program = LocalProgram(problem, solvers.model, seed, box, linear)
         can_be_warm = len(problem.states) == 1 and not problem.controls and self._affords_a_solver(problem)
         known = seed.multipliers if can_be_warm else None
-        arguments = {
-            "x0": np.concatenate([seed.x, np.abs(seed.voltage), va]),
-            "p": model.parameters(problem, linear / unit, problem.quadratic / unit, grid),
-            "lbx": np.concatenate([lower, grid.vmin, va - va_reach]),
-            "ubx": np.concatenate([upper, grid.vmax, va + va_reach]),
-            "lbg": np.concatenate([balance, np.full(len(model.limits), -np.inf), angmin + turns, row_lower]),
-            "ubg": np.concatenate([balance, model.limits**2 / model.limit_scale, angmax + turns, row_upper]),
-            **(_first_multipliers(known, model, unit) if known else {}),
-        }
+        arguments = program.arguments | {"p": solvers.model.parameters(problem, *program.cost, program.grid)}
+        arguments |= program.first_multipliers(known) if known else {}
         answer = solvers.by_short_cut(arguments) if known and self._short_cut else None
-        answer = answer or solvers.solve(arguments, is_warm=bool(known))
-        if answer is None:
-            return None
-        values, on_limits, on_rows = answer["x"], answer["lam_x"], answer["lam_g"]
-        if not all((np.abs(own) < 1e100).all() for own in (values, on_limits, on_rows)):
-            return None
-        x, (vm, va) = values[: problem.size], values[problem.size :].reshape(2, -1)
-        multipliers = _multipliers(problem, model, on_limits * unit, on_rows * unit)
-        return Point(np.clip(x, lower, upper), vm * np.exp(1j * va), multipliers)
+        return program.point(answer or solvers.solve(arguments, is_warm=bool(known)))
 
 
 class _Solvers:
@@ -172,6 +178,11 @@ def polish_tolerance(problem: Problem) -> float:
     return min(max(wanted, 1e-15 / np.abs(problem.grid.z).min(initial=1.0)), 0.9 * problem.tolerance)
 
 
+def _is_feasible(problem: Problem, point: Point | None) -> bool:
+    with np.errstate(all="ignore"):
+        return point is not None and problem.violation(point) <= polish_tolerance(problem)
+
+
 def _attainable(problem: Problem) -> dict[str, float]:
     polish = polish_tolerance(problem)
     violation = polish / 10 if polish == POLISH else polish / 2
@@ -182,25 +193,4 @@ def _attainable(problem: Problem) -> dict[str, float]:
         "tol": optimality,
         "acceptable_tol": 100 * optimality,
         "bound_relax_factor": min(1e-11, violation / 100),
-    }
-
-
-def _multipliers(problem: Problem, model: PolarModel, on_limits: Floats, on_rows: Floats) -> Multipliers:
-    grid = problem.grid
-    sizes = [grid.size, grid.size, len(model.rated), len(model.current_rated), len(model.angle_limited)]
-    parts = (on_rows[first:end] for first, end in pairwise([0, *accumulate(sizes), None]))
-    active, reactive, on_rated, on_currents, on_angles, rows = parts
-    rating, current, angle = np.zeros(2 * len(grid.fr)), np.zeros(2 * len(grid.fr)), np.zeros(len(grid.edges))
-    rating[model.rated], current[model.current_rated], angle[model.angle_limited] = on_rated, on_currents, on_angles
-    x, vm = on_limits[: problem.size], on_limits[problem.size : problem.size + grid.size]
-    return Multipliers(active + 1j * reactive, vm, rating.reshape(2, -1), current.reshape(2, -1), angle, x, rows)
-
-
-def _first_multipliers(known: Multipliers, model: PolarModel, unit: float) -> dict[str, Floats]:
-    """The inverse of `_multipliers`, for a cost that is divided by `unit`."""
-    on_network = [known.rating.ravel()[model.rated], known.current.ravel()[model.current_rated]]
-    on_rows = [known.balance.real, known.balance.imag, *on_network, known.angle[model.angle_limited], known.rows]
-    return {
-        "lam_x0": np.concatenate([known.x, known.vm, 0 * known.vm]) / unit,
-        "lam_g0": np.concatenate(on_rows) / unit,
     }

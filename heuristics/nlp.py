@@ -5,28 +5,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from heuristics.layout import Layout
 from instances.arrays import Floats, Indices
 from instances.formulated.problem import NO_BUS, Problem
 from instances.physics.network import Network
 
 
-class PolarModel:
-    """Variables: x, vm, va. Constraints: active and reactive balances, ratings, currents, angles, rows.
-
-    A limit r on a magnitude m is stated as m² / 2r ≤ r / 2, which is smooth and keeps the units of m.
-    Problems with the same `structure` share a model, as the states of a horizon do.
-    """
+class PolarModel(Layout):
+    """Problems with the same `structure` share a model, as the states of a horizon do."""
 
     def __init__(self, problem: Problem) -> None:
         import casadi
 
+        super().__init__(problem)
         grid, edges, symbol = problem.grid, problem.grid.edges, casadi.MX.sym
         self.injecting = np.flatnonzero(problem.bus != NO_BUS)
-        rate, current_rate = np.tile(grid.rate, 2), np.concatenate([grid.current_rate_fr, grid.current_rate_to])
-        self.rated, self.current_rated = np.flatnonzero(np.isfinite(rate)), np.flatnonzero(np.isfinite(current_rate))
-        self.angle_limited = np.flatnonzero(edges.angle_limited)
-        self.limits = np.concatenate([rate[self.rated], current_rate[self.current_rated]])
-        self.limit_scale = 2 * np.maximum(self.limits, 1e-4)
 
         x, vm, va = symbol("x", problem.size), symbol("vm", grid.size), symbol("va", grid.size)
         linear, quadratic = symbol("linear", problem.size), symbol("quadratic", problem.size)

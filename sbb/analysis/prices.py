@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from heuristics.ipopt import HUGE_FROM, Ipopt
+from heuristics.ipopt import Ipopt
 from instances.arrays import per_period
 from instances.deadline import Deadline
 from instances.formulated.problem import NETWORK_MULTIPLIERS, Multipliers, Point, Problem
 from instances.formulation import Formulation, ScenarioPart
+from relaxations.conic.kernel.indefinite import kernel_algebra
 from sbb.analysis.binding import NEGLIGIBLE, binding_limits
 from sbb.analysis.device_multipliers import with_schedules_held, with_stated_limits
 from sbb.analysis.records import BusPrices, ScenarioSensitivities, Sensitivities
@@ -43,8 +44,8 @@ def find_sensitivities(
         return _sensitivities(formulation, completed)
     held = with_schedules_held(problem, point, box)
     with Watch(Deadline(seconds)) as watch, watch.deadline.share(TIME_SHARE if held else 1.0):
-        affordable = held is None or problem.local_size < HUGE_FROM
-        ipopt = Ipopt(watch.deadline, solver=SHIPPED.local_solver(local_solver))
+        ipopt = Ipopt(watch.deadline, solver=SHIPPED.local_solver(local_solver), algebra=kernel_algebra())
+        affordable = held is None or ipopt.has_room_for(problem)
         solved = ipopt.solve(problem, point, box) if affordable else None
         cause = watch.cause if watch.deadline.expired() else "the local solver did not converge at the reported point"
     if solved and is_stationary(problem, solved, box):

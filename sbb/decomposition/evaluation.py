@@ -47,6 +47,7 @@ class Evaluation:
         for search in self.searches:
             search.provisional = provisional
         searches = [search for search in self.searches if search.incumbent is None]
+        searches.sort(key=lambda search: -(search.root_infeasibility or 0.0))  # one that is proved empty ends all work
         if not searches and self.share_slack(goal):
             searches = self.searches
         return [search for search in searches if not search.finished]

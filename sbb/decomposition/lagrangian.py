@@ -108,6 +108,7 @@ class LagrangianDecomposition:
             first = self._start_evaluation(node)
             self.has_first_bound = True
             yield first
+            yield from self._find_point_after_bounds(node)
         while node.evaluation and self._advance_roots(node, node.evaluation):
             yield node.pause(node.evaluation.bound)
         self.root_infeasibility = node.evaluation.root_infeasibility if node.evaluation else None
@@ -117,19 +118,23 @@ class LagrangianDecomposition:
         yield node.pause()
 
     def _find_first_prices(self, node: OuterNode) -> Iterator[Relaxed]:
-        """On a large horizon, quick ways to a point and a bound come first, and the master is spared."""
         local = self.local_search
         self._dispatcher.enter("first point")
-        if local.is_large:
+        if local.is_huge:
             yield node.pause(seed=local.first_point(node.box))
-            yield from self._bound_unsplit_root(node)
-            yield from self._explore(node, node.incumbent)
-            return
         yield from self._explore(node, node.incumbent)
-        if node.incumbent is None:
-            yield node.pause(seed=local.first_point(node.box))
-        if self._is_short(node, self.master.estimate(node.prices, node.box)):
+        if not local.is_huge and self._is_short(node, self.master.estimate(node.prices, node.box)):
             self._generate_columns(node, self.master.solve(node.box))
+
+    def _find_point_after_bounds(self, node: OuterNode) -> Iterator[Relaxed]:
+        """If a flat start gave none. Each state's tree has now solved it locally from its relaxed point."""
+        if node.incumbent is None and node.evaluation:
+            yield from self._recombine(node, node.evaluation)
+        if node.incumbent is None and not self.local_search.is_huge:
+            self._dispatcher.enter("first point")
+            yield node.pause(seed=self.local_search.first_point(node.box))
+            if node.incumbent:
+                yield from self._explore(node, node.incumbent)
 
     def _bound_unsplit_root(self, node: OuterNode) -> Iterator[Relaxed]:
         if self.unsplit_root.can_bound:
@@ -150,7 +155,8 @@ class LagrangianDecomposition:
     def _start_evaluation(self, node: OuterNode) -> Relaxed:
         self._dispatcher.enter("periods' roots")
         provisional = node.provisional or not self.has_first_bound
-        node.evaluation = self.trees.start(node.box, node.prices, node.target, node.allowance, provisional)
+        suspect = None if node.incumbent else self.local_search.suspect
+        node.evaluation = self.trees.start(node.box, node.prices, node.target, node.allowance, provisional, suspect)
         return node.pause(node.evaluation.bound if node.evaluation else -math.inf)
 
     def _finish_evaluation(self, node: OuterNode) -> Iterator[Relaxed]:
@@ -184,7 +190,7 @@ class LagrangianDecomposition:
         least, most = (settings.repeated_seed_gain * own for own in (node.last_allowance, node.allowance))
         beats_incumbent = evaluation.estimate < node.cutoff + (1 - settings.seed_gain) * node.last_allowance
         is_promising = beats_incumbent and evaluation.estimate < last - min(max(gained, least), most)
-        return is_promising and not self.local_search.is_large and settings.recombination
+        return is_promising and not self.local_search.is_huge and settings.recombination
 
     def _recombine(self, node: OuterNode, evaluation: Evaluation) -> Iterator[Relaxed]:
         """Solves the horizon locally from the states' best points, which may lie at better optima of their networks.
@@ -196,11 +202,11 @@ class LagrangianDecomposition:
         yield from self._offer_mixtures(node, self.master.solve(node.box))
         known = node.seed or node.incumbent
         points = [search.incumbent for search in evaluation.searches if search.incumbent]
-        if known and node.incumbent is incumbent and len(points) == len(evaluation.searches):
+        if node.incumbent is incumbent and len(points) == len(evaluation.searches):
             self._dispatcher.enter("local search")
-            seed, steady = joined(self._problem, known.x, points), np.flatnonzero(~self.links.in_masters)
-            optimum = self.local_search.nearby_optimum(seed, node.box, steady)
-            yield from self._take_optimum(node, optimum, to_beat=self._problem.cost(known.x))
+            seed = joined(self._problem, (known or flat_start(self._problem)).x, points)
+            optimum = self.local_search.nearby_optimum(seed, node.box, np.flatnonzero(~self.links.in_masters))
+            yield from self._take_optimum(node, optimum, to_beat=self._problem.cost(known.x) if known else math.inf)
 
     def _bound_by_cuts(self, node: OuterNode) -> Relaxed:
         self._dispatcher.enter("master")

@@ -1,4 +1,7 @@
-"""Feasible points and first prices for the whole horizon, by whichever local method there is time and room for."""
+"""Feasible points and first prices for the whole horizon, from local solves of all its states at once.
+
+Where such a solve fails, or has no time or room, the states are solved one by one with their schedules held.
+"""
 
 import math
 from collections.abc import Iterator
@@ -6,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from heuristics.ipopt import HUGE_FROM, polish_tolerance
+from heuristics.ipopt import polish_tolerance
 from heuristics.period_by_period import PeriodByPeriod
 from heuristics.rounding import RoundAndRepair
 from heuristics.windows import Window, spans
@@ -16,10 +19,7 @@ from instances.formulated.problem import Point
 from relaxations.tightening.fbbt import LinearPropagator
 from sbb.search.toolkit import Toolkit
 
-# Sizes are those of `Problem.local_size`. From HUGE_FROM on, only windows of the horizon are solved.
-SLOW_FROM = 10_000  # one solve takes seconds, so it is worth repairing one that fails
-LARGE_FROM = 30_000  # one solve takes many seconds, so the states are first solved alone
-WINDOW_SIZE = 160_000
+WINDOW_SIZE = 160_000  # of `Problem.local_size`
 STOPPED_SHORT = 0.05  # per unit; an iterate that violates more shows an infeasible box rather than slow progress
 FIXED = 1e-10  # a narrower range counts as one value
 TIME_SHARE = 0.6  # of the time that is left, for one solve over the horizon or a window
@@ -29,10 +29,10 @@ class LocalSearch:
     def __init__(self, toolkit: Toolkit) -> None:
         self._kit = toolkit
         self._problem = problem = toolkit.problem
-        self._is_slow = problem.local_size >= SLOW_FROM
-        self.is_large = problem.local_size >= LARGE_FROM
-        self.is_huge = problem.local_size >= HUGE_FROM and not problem.controls  # a window cannot hold controls
-        self._horizon_fails = False  # a solve over it ran out of time or iterations, so the next would too
+        self.is_huge = not (toolkit.ipopt.has_room_for(problem) or problem.controls)  # a window cannot hold controls
+        self.suspect: int | None = None  # the state that is most likely to have made the last solve fail
+        self._is_out_of_time = False  # a solve over the horizon used up its share, so the next would too
+        self._has_a_point = False
 
     def first_point(self, box: Box) -> Point | None:
         point = self._by_period.at_rest(box)
@@ -42,18 +42,20 @@ class LocalSearch:
     def relaxed_optimum(self, seed: Point, box: Box) -> Point | None:
         """A local optimum of the horizon with the binaries relaxed.
 
-        If its share of the time runs out, or a slow solve stops short, this is IPOPT's last iterate. That is not quite
+        If its share of the time runs out, or the first solve stops short, this is the last iterate. That is not quite
         feasible, but a good guide to the schedule and the prices.
         """
-        if self.is_huge or self._horizon_fails:
+        if self.is_huge or self._is_out_of_time:
             return None
         with self._kit.deadline.share(TIME_SHARE):
             point = self._kit.ipopt.attempt(self._problem, seed, box)
-            self._horizon_fails = self._kit.deadline.expired()
+            self._is_out_of_time = self._kit.deadline.expired()
         if point is None or self.is_nearly_feasible(point):
             return point
-        self._horizon_fails |= self._is_slow and self._problem.violation(point) < STOPPED_SHORT
-        return point if self._horizon_fails else None
+        if self._is_out_of_time or (self._problem.violation(point) < STOPPED_SHORT and not self._has_a_point):
+            return point
+        self.suspect = self._state_with_largest_multipliers(point)
+        return None
 
     def nearby_optimum(self, seed: Point, box: Box, steady: Indices) -> Point | None:
         """`relaxed_optimum`, but the `steady` variables first stay in a trust region round the seed.
@@ -63,7 +65,7 @@ class LocalSearch:
         reach = self._kit.settings.trust_region * box.width[steady]
         region = box.narrowed(steady, seed.x[steady] - reach, seed.x[steady] + reach)
         with self._kit.deadline.share(TIME_SHARE):  # the region may hold no point, which says nothing of the horizon
-            near = None if self._horizon_fails else self._kit.ipopt.solve(self._problem, seed, region)
+            near = None if self._is_out_of_time else self._kit.ipopt.solve(self._problem, seed, region)
         if near and (np.abs(near.x - seed.x)[steady] <= 0.99 * reach + FIXED).all():
             return near
         free = self.relaxed_optimum(near or seed, box)
@@ -88,16 +90,18 @@ class LocalSearch:
 
     def propose(self, seed: Point, box: Box, linear: Floats) -> Iterator[Point]:
         """The outer tree's heuristic: round the binaries, and repair the rest."""
-        if self._is_slow and seed.multipliers and self._is_feasible(seed):
+        if (self.is_huge or self._is_out_of_time) and seed.multipliers and self._is_feasible(seed):
             yield seed
             return
         points = []
-        if not (self.is_huge or self._horizon_fails):
+        if not (self.is_huge or self._is_out_of_time):
             with self._kit.deadline.share(TIME_SHARE):
                 points = list(self._kit.tree(None).heuristic.propose(seed, box, linear))
-                self._horizon_fails = self._kit.deadline.expired()
-        if not points and (self._is_slow or self._horizon_fails) and (point := self._by_period.near(seed, box)):
+                self._is_out_of_time = self._kit.deadline.expired()
+        needs_repair = not points and (self.is_huge or self._is_out_of_time or not self._has_a_point)
+        if needs_repair and (point := self._by_period.near(seed, box)):
             points = [point]
+        self._has_a_point |= bool(points)
         yield from points
 
     def is_nearly_feasible(self, point: Point) -> bool:
@@ -107,6 +111,12 @@ class LocalSearch:
     def _is_feasible(self, point: Point) -> bool:
         binaries = point.x[self._problem.binary]
         return bool(((binaries == 0) | (binaries == 1)).all()) and self.is_nearly_feasible(point)
+
+    def _state_with_largest_multipliers(self, point: Point) -> int:
+        """Multipliers grow without end where the constraints cannot be kept."""
+        assert point.multipliers
+        starts = self._problem.states.starts["buses"]
+        return int(np.add.reduceat(np.abs(point.multipliers.balance), starts[:-1]).argmax())
 
     def _solve_window(self, window: Window) -> tuple[Point | None, Point | None]:
         """A local optimum with relaxed binaries, and one with rounded binaries if it beats the held point."""

@@ -50,8 +50,13 @@ class StateTrees:
             self._first_boxes[missing[index]] = first
         return self._first_boxes
 
-    def start(self, box: Box, prices: Floats, target: float, allowance: float, provisional: bool) -> Evaluation | None:
-        """None if the deadline came first."""
+    def start(
+        self, box: Box, prices: Floats, target: float, allowance: float, provisional: bool, suspect: int | None = None
+    ) -> Evaluation | None:
+        """None if the deadline came first.
+
+        The `suspect` state is bounded first. While it has no point the others wait, since it may be proved empty.
+        """
         states = range(len(self._powers))
         if len(self.first_boxes()) < len(states):
             return None
@@ -65,7 +70,10 @@ class StateTrees:
         # Many states close at their root, which shows how much slack is left for the others.
         slack = evaluation.estimate - target
         share = max(slack / len(states), even) / 2 if evaluation.estimate < math.inf else 0.0
-        self._dispatcher.probe([s for s in evaluation.searches if s.open and s.objective - s.bound > share])
+        wide = [s for s in evaluation.searches if s.open and s.objective - s.bound > share]
+        self._dispatcher.probe([search for search in wide if search.scope == suspect])
+        if suspect is None or evaluation.searches[suspect].incumbent:
+            self._dispatcher.probe([search for search in wide if search.scope != suspect])
         self._record(evaluation)
         return evaluation
 

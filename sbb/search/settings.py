@@ -35,6 +35,8 @@ class SearchSettings:
     """Local solves grow rarer for as long as they find nothing."""
     dense_barrier: bool = True
     """A small state is solved locally by `heuristics.barrier` before IPOPT is asked."""
+    newton_steps: bool = True
+    """A large problem is solved locally by `heuristics.newton`, which factorises each state alone."""
     decisions_first: bool = True
     """A state's tree branches on the units' commitment and on the controls before it tightens or seeds."""
     recombination: bool = True

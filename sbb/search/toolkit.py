@@ -23,6 +23,7 @@ from instances.formulation import Formulation
 from instances.physics.network import Network
 from instances.translation import to_solution
 from relaxations.branch_flow.lifted import Lifted
+from relaxations.conic.kernel.indefinite import kernel_algebra
 from relaxations.contracts import Relaxation, Tightener
 from relaxations.forms.conic_relaxation import ConicRelaxation
 from relaxations.forms.enclosure import EnclosingSdp
@@ -80,7 +81,8 @@ class Toolkit:
         # A single state needs so few local solves that the short cut would not repay its set-up.
         short_cut = len(self.problem.states) > 1 and self.settings.dense_barrier
         solver = registry.local_solver(options.local_solver)
-        self.ipopt = Ipopt(self.deadline, enabled=job.heuristics, short_cut=short_cut, solver=solver)
+        algebra = kernel_algebra() if self.settings.newton_steps else None
+        self.ipopt = Ipopt(self.deadline, enabled=job.heuristics, short_cut=short_cut, solver=solver, algebra=algebra)
         self.backend = registry.backend_for(options.relaxation, options.backend).build(self.deadline)
         self.sdp_backend = registry.backend_for_sdp(options.backend).build(self.deadline)
         self.simplex = registry.backends["highs"].build(self.deadline)

@@ -1,4 +1,4 @@
-"""The methods for large and huge horizons, run on small ones by lowering the sizes at which they take over."""
+"""The methods for horizons that one local solve cannot take, run on small ones."""
 
 import math
 from dataclasses import replace
@@ -88,11 +88,9 @@ def test_each_window_leaves_a_feasible_point_that_is_no_dearer(monkeypatch):
     assert costs[-1] < 0.85 * toolkit.verify(first)
 
 
-@pytest.mark.parametrize("size", ["LARGE_FROM", "HUGE_FROM"])
-def test_a_search_that_takes_itself_for_large_has_an_early_point_and_sound_bounds(size, monkeypatch):
+def test_a_search_that_takes_itself_for_huge_has_an_early_point_and_sound_bounds(monkeypatch):
     case = solved("D-curt-8")
-    for name in ("SLOW_FROM", "LARGE_FROM", size):
-        monkeypatch.setattr(local_search, name, 0)
+    monkeypatch.setattr(Ipopt, "has_room_for", lambda *_: False)
     monkeypatch.setattr(local_search, "WINDOW_SIZE", 0.7 * case.formulation.problem.local_size)
     outcome = search(case.formulation, traced=case.point, node_limit=150, gap=1e-3)
     case.require_sound(outcome, gap=1e-3)

@@ -1,0 +1,128 @@
+"""Local solves by Newton steps that take each state alone. Small instances take them here too."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import sbb
+from heuristics import ipopt
+from heuristics.derivatives import Derivatives
+from heuristics.ipopt import Ipopt
+from heuristics.newton import dissection, method
+from heuristics.newton.equations import Equations
+from heuristics.nlp import PolarModel
+from heuristics.seeding import flat_start
+from instances.deadline import Deadline
+from instances.formulated.problem import NO_STATE
+from instances.formulation import Formulation
+from instances.readers.json_format import from_document, to_document
+from relaxations.conic.kernel.indefinite import kernel_algebra
+from sbb.decomposition.local_search import LocalSearch
+from tests.soundness.cases import search, solved
+
+ALGEBRA = kernel_algebra()
+pytestmark = pytest.mark.skipif(ALGEBRA is None, reason="the native kernel is not built, or is turned off")
+
+
+@pytest.fixture(autouse=True)
+def newton_alone(monkeypatch):
+    monkeypatch.setattr(ipopt, "NEWTON_FROM", 0)
+    monkeypatch.setattr(ipopt, "RETRIED_UP_TO", 0)
+
+
+def by_newton(problem):
+    return Ipopt(Deadline(), algebra=ALGEBRA).solve(problem, flat_start(problem))
+
+
+def test_the_derivatives_are_those_that_casadi_finds():
+    document = to_document(sbb.read("A-curt-4", periods="1-2"))
+    document["buses"][1] |= {"gs_mw": 3.0, "bs_mvar": 7.0}
+    document["branches"].append(document["branches"][0] | {"id": "twin", "tap": 1.03, "shift_deg": 4.0})
+    for k, branch in enumerate(document["branches"]):
+        branch |= {"rate_mva": 80.0 if k % 3 else None, "current_rate_mva": 70.0 if k % 2 else None}
+        branch |= {"angmax_deg": 20.0} if k % 4 else {}
+    problem = Formulation(from_document(document)).problem
+    model = PolarModel(problem)
+    equations, reference = Equations(problem, problem.grid, model), Derivatives(model.nlp)
+    size, random = equations.variables, np.random.default_rng(0)
+    variables = random.uniform(0.8, 1.2, size)
+    flows = equations.at(variables)
+    y, weights = random.normal(size=len(flows.constraints)), random.random(len(flows.constraints))[equations.limits]
+    expected = reference.at(variables, model.parameters(problem, *np.zeros((2, problem.size)), problem.grid), y)
+    matrix = sparse.coo_array((expected.entries, reference.places), shape=(size + len(y), size)).toarray()
+    hessian, jacobian = matrix[:size] + np.tril(matrix[:size], -1).T, matrix[size:]
+    of_limits = jacobian[equations.limits]
+
+    slopes = equations.slopes(flows)
+    half = sparse.coo_array((equations.hessian(flows, slopes, y, weights), equations.hessian_places), (size, size))
+    half = half.toarray()
+    assert flows.constraints == pytest.approx(expected.constraints)
+    assert equations.gradient(slopes, y) == pytest.approx(expected.gradient)
+    assert equations.change_of_limits(slopes, variables) == pytest.approx(of_limits @ variables)
+    assert half + half.T - np.diag(half.diagonal()) == pytest.approx(hessian + of_limits.T * weights @ of_limits)
+
+
+@pytest.mark.parametrize(
+    "name", ["A-gen-8", "B-ramp-24", "D-storage-24", Path(__file__).parents[1] / "devices" / "D-taps-24.json"]
+)
+def test_the_optimum_and_its_prices_are_ipopts(name):
+    problem = Formulation(sbb.read(name)).problem
+    ours, theirs = by_newton(problem), Ipopt(Deadline()).solve(problem, flat_start(problem))
+    assert problem.cost(ours.x) == pytest.approx(problem.cost(theirs.x), rel=1e-6)
+    prices = theirs.multipliers.balance.real
+    assert ours.multipliers.balance.real == pytest.approx(prices, abs=1e-3 * np.abs(prices).max())
+
+
+def test_a_solve_that_runs_out_of_steps_settles_on_a_feasible_point(monkeypatch):
+    problem = Formulation(sbb.read("C-curt-24")).problem
+    best = problem.cost(by_newton(problem).x)
+    monkeypatch.setattr(method, "MOST_STEPS", 5)
+    assert best * (1 + 1e-6) < problem.cost(by_newton(problem).x) < 1.2 * best
+
+
+@pytest.mark.parametrize(("links", "separator"), [("ramps", 5), ("one sum", 1), ("stores", 5), ("to the first", 1)])
+def test_the_states_are_parted_by_few_vertices(links, separator):
+    """Vertices 0 to 5 are one power in each state. The others are rows, or shared variables such as an energy."""
+    edges = {
+        "ramps": [(t + side, 6 + t) for t in range(5) for side in (0, 1)],
+        "one sum": [(t, 6) for t in range(6)],
+        "stores": [(t, 6 + t) for t in range(6)] + [(6 + t + side, 12 + t) for t in range(5) for side in (0, 1)],
+        "to the first": [(own, 5 + t) for t in range(1, 6) for own in (0, t)],
+    }[links]
+    one, other = np.array(edges).T
+    state = np.append(np.arange(6), np.full(other.max() - 5, NO_STATE))
+    spread = dissection._spread(state, one, other)
+    is_separator = dissection._separator(spread, one, other)
+    ranks = dissection.elimination_ranks(state, one, other, ALGEBRA.order)
+    assert is_separator.sum() == separator
+    assert ((spread[one] == spread[other]) | is_separator[one] | is_separator[other]).all()
+    assert sorted(ranks) == list(range(len(state)))
+    assert ranks[is_separator].min() > ranks[~is_separator].max()
+
+
+def test_a_day_with_one_impossible_hour_is_refuted_by_that_hour_alone():
+    document = to_document(sbb.read("B-ramp-24"))
+    for load in document["loads"]:
+        load["q_mvar"] = (np.broadcast_to(load["q_mvar"], 24) * np.where(np.arange(24) == 17, 8, 1)).tolist()
+    outcome = search(Formulation(from_document(document)))
+    assert outcome.status == "infeasible"
+    assert outcome.statistics.local_solves == 1
+    assert outcome.statistics.convex_solves <= 1
+
+
+def test_a_day_that_fails_from_a_flat_start_is_solved_from_its_states_points(monkeypatch):
+    case = solved("B-ramp-24")
+    honest = Ipopt._run
+
+    def run(self, problem, seed, *arguments):
+        is_flat = len(problem.states) > 1 and not np.angle(seed.voltage).any()
+        return None if is_flat else honest(self, problem, seed, *arguments)
+
+    monkeypatch.setattr(Ipopt, "_run", run)
+    monkeypatch.setattr(LocalSearch, "first_point", lambda *_: None)
+    outcome = search(case.formulation, node_limit=1)
+    assert outcome.final.objective == pytest.approx(case.cost, rel=1e-6)
+    assert -math.inf < outcome.final.bound <= case.cost
