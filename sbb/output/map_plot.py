@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Collection, Mapping
+from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from instances.arrays import Floats
+from instances.arrays import Floats, Indices
 from instances.model.instance import Id, Instance
 from instances.schema.setting import branch_ids
 from sbb.output.phrases import printable
@@ -19,10 +20,11 @@ from sbb.output.pictures import write_picture
 from sbb.output.planning_plots import GREY, RED, add_title
 from sbb.output.report.layout import bus_places
 
-LONG_SIDE = 11.0  # inches
+LONG_SIDE = (6.0, 11.0)  # inches, by the number of buses
 FONT = 7.5  # points, as are all sizes below
 MOST_LABELS = 400
 LONGEST_LABEL = 18  # characters of an id
+SIDES = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)])
 HIGHEST_COLOUR = 95  # a percentile; the few buses beside a substation would otherwise take most of the scale
 
 
@@ -30,50 +32,57 @@ def write_map_plot(
     title: str,
     instance: Instance,
     sizes_mw: Mapping[Id, float | None],
-    limiting: Collection[tuple[str, Id]],
+    limiting: Counter[tuple[str, Id]],
     path: str | os.PathLike[str],
 ) -> None:
-    """`sizes_mw` has the buses that were asked about, and `limiting` the buses and branches that hold one back."""
+    """`sizes_mw` has the buses that were asked about, and `limiting` how many of them each element holds back."""
     places, is_to_scale = bus_places(instance)
     width, height = np.maximum(np.ptp(places, axis=0), 0.45 * np.ptp(places, axis=0).max() or 1.0)
-    scale = LONG_SIDE / max(width, height)
+    scale = np.clip(1.5 * math.sqrt(len(places)), *LONG_SIDE) / max(width, height)
     figure = Figure(figsize=(max(width * scale, 7.5) + 1.5, height * scale + 1), layout="constrained")
     add_title(figure, title)
     axes = figure.subplots()
     axes.set_axis_off()
     axes.set_aspect("equal", adjustable="datalim")
-    axes.margins(0.06)
+    axes.margins(0.08, 0.04)
     index = {key: k for k, bus in enumerate(instance.buses) for key in (bus.id, *bus.merged)}
     asked = {index[key]: (key, size) for key, size in reversed(list(sizes_mw.items()))}
     diameter = float(np.clip(110 / math.sqrt(len(places)), 3, 14))
-    _draw_branches(axes, instance, places, index, limiting)
+    ends = np.array([(index[own.from_bus], index[own.to_bus]) for own in instance.branches], dtype=np.intp).reshape(
+        -1, 2
+    )
+    _draw_branches(axes, places[ends], np.array([limiting["branch", key] for key in branch_ids(instance)]))
     _draw_sizes(axes, places, {k: size for k, (_, size) in asked.items()}, diameter)
     references = [k for k, bus in enumerate(instance.buses) if bus.reference]
     _ring(axes, places[references], "s", "black", 1.7 * diameter, "grid connection")
     voltages = [index[key] for element, key in limiting if element == "bus"]
-    _ring(axes, places[voltages], "o", RED, 1.7 * diameter, "voltage that limits a site")
+    _ring(axes, places[voltages], "o", RED, 1.7 * diameter, "its voltage is a limit")
     key = "Labels give the bus and its MW." + " The layout is schematic." * (not is_to_scale)
-    figure.legend(frameon=False, ncols=4, loc="outside lower center", title=key, fontsize=9, title_fontsize=9)
+    figure.legend(
+        markerscale=min(7 / diameter, 1),
+        frameon=False,
+        ncols=4,
+        loc="outside lower center",
+        title=key,
+        fontsize=9,
+        title_fontsize=9,
+    )
     figure.draw_without_rendering()  # the labels need the final scale
-    _label(axes, places, asked, diameter)
+    _label(axes, places, ends, asked, diameter)
     write_picture(figure, path)
 
 
-def _draw_branches(
-    axes: Any, instance: Instance, places: Floats, index: Mapping[Id, int], limiting: Collection[tuple[str, Id]]
-) -> None:
-    lines: dict[bool, list[Floats]] = {False: [], True: []}
-    for key, branch in zip(branch_ids(instance), instance.branches, strict=True):
-        lines[("branch", key) in limiting].append(places[[index[branch.from_bus], index[branch.to_bus]]])
-    axes.add_collection(LineCollection(lines[False], colors=GREY, linewidths=1.0, zorder=1))
-    if lines[True]:
-        axes.add_collection(LineCollection(lines[True], colors=RED, linewidths=2.2, label="branch that limits a site"))
+def _draw_branches(axes: Any, lines: Floats, limited: Indices) -> None:
+    """In a feeder nearly every branch limits the bus at its end, so only those that limit more stand out."""
+    axes.add_collection(LineCollection(lines[limited < 2].tolist(), colors=GREY, linewidths=1.2, zorder=1))
+    if shared := lines[limited >= 2].tolist():
+        axes.add_collection(LineCollection(shared, colors=RED, linewidths=2.4, label="limits several buses"))
 
 
 def _draw_sizes(axes: Any, places: Floats, sizes: Mapping[int, float | None], diameter: float) -> None:
     axes.scatter(*places.T, s=(diameter / 3) ** 2, color=GREY, zorder=2)
     if unknown := [k for k, size in sizes.items() if size is None]:
-        style = {"facecolors": "white", "edgecolors": GREY, "label": "no size known"}
+        style = {"facecolors": "white", "edgecolors": GREY, "label": "no size found"}
         axes.scatter(*places[unknown].T, s=diameter**2, zorder=3, **style)
     known = {k: size for k, size in sizes.items() if size is not None}
     if not (finite := [size for size in known.values() if size < math.inf]):
@@ -93,25 +102,37 @@ def _ring(axes: Any, places: Floats, marker: str, colour: str, diameter: float, 
         )
 
 
-def _label(axes: Any, places: Floats, asked: Mapping[int, tuple[Id, float | None]], diameter: float) -> None:
-    """As many as fit without covering a bus or each other, from the two ends of the ranking inward."""
-    centres = axes.transData.transform(places) * 72 / axes.figure.dpi
-    taken = np.hstack([centres - diameter / 2, centres + diameter / 2])  # boxes: left, bottom, right, top
-    ranked = sorted(asked, key=lambda k: -1.0 if asked[k][1] is None else asked[k][1])  # type: ignore[arg-type, return-value]
+def _label(
+    axes: Any, places: Floats, ends: Indices, asked: Mapping[int, tuple[Id, float | None]], diameter: float
+) -> None:
+    """As many as fit without covering a bus or each other, from the two ends of the ranking inward.
+
+    Each goes to the side of its bus where it covers least of the branches.
+    """
+    to_points = 72 / axes.figure.dpi
+    centres = axes.transData.transform(places) * to_points
+    frame = axes.get_window_extent().extents * to_points  # boxes are left, bottom, right and top
+    taken = np.hstack([centres - diameter / 2, centres + diameter / 2])
+    on_branches = np.linspace(centres[ends[:, 0]], centres[ends[:, 1]], 20).reshape(-1, 2)
+    ranked = sorted(asked, key=lambda k: asked[k][1] or 0.0)
     order = dict.fromkeys(k for pair in zip(ranked, reversed(ranked), strict=True) for k in pair)
     for k in list(order)[:MOST_LABELS]:
-        key, size = asked[k]
-        figure = "?" if size is None else "any" if size == math.inf else f"{size:.0f}" if size >= 100 else f"{size:.3g}"
-        text = f"{printable(str(key))[:LONGEST_LABEL]}: {figure}"
-        extent = np.array([0.58 * FONT * len(text), 1.1 * FONT])
-        for side in np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)]):
-            offset = side * (extent / 2 + (0.5 * diameter + 2) / np.hypot(*side))
-            box = np.concatenate([centres[k] + offset - extent / 2, centres[k] + offset + extent / 2])
-            covers = ((box[:2] < taken[:, 2:]) & (box[2:] > taken[:, :2])).all(axis=1)
-            covers[k] = False
-            if not covers.any():
-                taken = np.vstack([taken, box])
-                style = {"fontsize": FONT, "path_effects": [withStroke(linewidth=2, foreground="white")], "zorder": 6}
-                where = {"textcoords": "offset points", "ha": "center", "va": "center"}
-                axes.annotate(text, places[k], offset, parse_math=False, in_layout=False, **where, **style)
-                break
+        text = _label_text(*asked[k])
+        half = np.array([0.58 * FONT * len(text), 1.1 * FONT]) / 2
+        offsets = SIDES * (half + (0.65 * diameter + 2) / np.hypot(*SIDES.T)[:, None])
+        low, high = (centres[k] + offsets + sign * half for sign in (-1, 1))
+        others = np.delete(taken, k, axis=0)
+        covers = ((low[:, None] < others[:, 2:]) & (high[:, None] > others[:, :2])).all(axis=2).any(axis=1)
+        fits = ~covers & ((low >= frame[:2]) & (high <= frame[2:])).all(axis=1)
+        if fits.any():
+            crossed = ((low[:, None] < on_branches) & (high[:, None] > on_branches)).all(axis=2).sum(axis=1)
+            side = np.where(fits, crossed, np.inf).argmin()
+            taken = np.vstack([taken, [*low[side], *high[side]]])
+            style = {"fontsize": FONT, "path_effects": [withStroke(linewidth=2, foreground="white")], "zorder": 6}
+            where = {"textcoords": "offset points", "ha": "center", "va": "center"}
+            axes.annotate(text, places[k], offsets[side], parse_math=False, in_layout=False, **where, **style)
+
+
+def _label_text(key: Id, size: float | None) -> str:
+    figure = "?" if size is None else "any" if size == math.inf else f"{size:.0f}" if size >= 100 else f"{size:#.3g}"
+    return f"{printable(str(key))[:LONGEST_LABEL]}: {figure}"

@@ -13,7 +13,7 @@ from sbb.result import Hosting
 VOLTAGE_BAND = 0.1  # per unit; to widen a voltage limit by this is about as much as to double a rating
 
 _WORDS = {"vmax": "highest voltage", "vmin": "lowest voltage", "rate_mva": "rating"}
-_WORDS |= {"current_rate_mva": "rating", "current_rate_to_mva": "rating"}
+_WORDS |= {"max_mw": "the most for one site", "current_rate_mva": "rating", "current_rate_to_mva": "rating"}
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Bottleneck:
     id: Id
     field: str  # of the instance, such as `vmax` or `rate_mva`
     period: int  # in which it costs most, counted from 0
+    kind: str  # such as "rating"
     place: str  # such as "rating of line 32"
     text: str  # the same, with the period where there are several
 
@@ -46,23 +47,20 @@ def bottleneck(answer: Hosting) -> Bottleneck | None:
         return None
     element, key, field = worst = max(gains, key=lambda key: sum(gains[key].values()))
     period = max(gains[worst], key=gains[worst].__getitem__)
-    place = _place(element, key, field, links)
+    kind = "export limit" if _is_export(element, key, field, links) else _WORDS.get(field, field)
+    has_noun = element != "bus" and isinstance(key, str) and " " in key  # as "line 32" and "ext_grid 0" have
+    place = kind if element == "site" else f"{kind} of {key if has_noun else named(element, key)}"
     text = place + f", in {period_name(instance, period)}" * (instance.periods > 1 and element != "site")
-    return Bottleneck(element, key, field, period, place, text)
+    return Bottleneck(element, key, field, period, kind, place, text)
 
 
 def _gain(limit: BindingLimit, size_mw: float, links: set[Id]) -> float:
     """The grid's least output is often 0, which forbids exports. It then counts as if it were the site's size."""
     if limit.unit == "p.u.":
         return limit.saving * VOLTAGE_BAND
-    is_export = (limit.element, limit.limit) == ("generator", "pmin_mw") and limit.id in links
+    is_export = _is_export(limit.element, limit.id, limit.limit, links)
     return limit.saving * max(abs(limit.value), size_mw * is_export)
 
 
-def _place(element: str, key: Id, field: str, links: set[Id]) -> str:
-    if element == "site":
-        return "the most for one site"
-    if (element, field) == ("generator", "pmin_mw") and key in links:
-        return f"export limit of {key}"
-    has_noun = element == "branch" and isinstance(key, str) and " " in key  # as "line 32" has
-    return f"{_WORDS.get(field, field)} of {key if has_noun else named(element, key)}"
+def _is_export(element: str, key: Id, field: str, links: set[Id]) -> bool:
+    return (element, field) == ("generator", "pmin_mw") and key in links

@@ -61,7 +61,7 @@ def search_direction(
             callback(progress)
         return is_closed(progress.objective)
 
-    if not is_closed(best and best.objective) and not any(map(_is_final, results)):
+    if not is_closed(best.objective if best else None) and not any(map(_is_final, results)):
         start = load_start(priced, best) if best and best.solution else None
         results.append(whole := run(priced, options, start, started, analyse=False, callback=closes))
         best = whole if whole.solution else best
@@ -69,7 +69,7 @@ def search_direction(
         power=_exchange(instance, best, period),
         bound=0.0 - bound if math.isfinite(bound := _bound(results)) else None,
         is_infeasible=any(result.status == "infeasible" for result in results),
-        is_cut_short=not is_closed(best and best.objective) and any(map(_is_cut_short, results)),
+        is_cut_short=not is_closed(best.objective if best else None) and any(map(_is_cut_short, results)),
     )
 
 

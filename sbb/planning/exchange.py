@@ -9,14 +9,12 @@ import time
 from dataclasses import dataclass, replace
 from functools import partial
 from textwrap import wrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from instances.arrays import per_period
-from instances.atomic import write_atomically
 from instances.errors import InputError
-from instances.model.instance import Instance, Unserved
+from instances.model.instance import Instance
 from instances.model.periods import keep_periods
 from instances.schema.wording import listed
 from sbb.options import Options
@@ -26,6 +24,7 @@ from sbb.output.record import finite
 from sbb.output.table import Table
 from sbb.output.verdict import WIDTH, assumption_lines, qualified
 from sbb.planning.direction import Reach, search_direction, unit
+from sbb.planning.findings import Findings
 from sbb.planning.progress import SearchLog
 from sbb.planning.questions import grid_links, links_periods, open_limits, read_network, without_costs
 from sbb.planning.survey import Ending, Survey, Task, deadline_of
@@ -33,9 +32,6 @@ from sbb.runtime.budget import Budget
 from sbb.runtime.signals import handling_signals
 from sbb.runtime.watch import Watch
 from sbb.solving import given
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 COLUMNS = ("period", "direction_deg", "p_mw", "q_mvar", "bound", "status", "time")
 DIRECTIONS = range(3, 3601)  # fewer than three lines enclose nothing
@@ -56,22 +52,10 @@ class Support:
 
 
 @dataclass(frozen=True)
-class ExchangeRange:
+class ExchangeRange(Findings):
     """For each period, feasible points and proved limits. P and Q are positive when drawn from the grid."""
 
-    instance: Instance
     periods: list[list[Support]]
-    notes: list[str]
-    interrupted: bool
-    unserved: list[Unserved]
-    assumptions: list[str]  # those of the notes that can change the answer
-
-    def table(self) -> "DataFrame":
-        """One row for each period and direction. Periods count from 1."""
-        return self._table().to_frame()
-
-    def write_csv(self, path: str | os.PathLike[str]) -> None:
-        write_atomically(path, self._table().to_csv())
 
     def write_plot(self, path: str | os.PathLike[str]) -> None:
         """Draws each period's feasible points inside its proved polygon, as .png, .svg or .pdf."""
@@ -84,6 +68,7 @@ class ExchangeRange:
         write_range_plot(qualified(self.instance.name, self), regions, path)
 
     def _table(self) -> Table:
+        """One row for each period and direction. Periods count from 1."""
         labels = self.instance.period_labels
         rows = []
         for t, supports in enumerate(self.periods):
@@ -148,7 +133,7 @@ def find_range(instance: Instance, directions: int, options: Options, started: f
         searches = _Directions(free, directions, linked, options, log)
         Survey(searches, options, log, watch.deadline).run()
     periods = [searches.supports(t) for t in range(instance.periods)]
-    return ExchangeRange(instance, periods, free.notes, watch.interrupted, free.unserved, free.assumptions)
+    return ExchangeRange(instance, free.notes, free.assumptions, watch.interrupted, periods)
 
 
 class _Directions:

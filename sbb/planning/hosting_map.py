@@ -7,14 +7,12 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 from textwrap import wrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from instances.arrays import per_period
-from instances.atomic import write_atomically
 from instances.errors import InputError
-from instances.model.instance import Bus, Id, Instance, Unserved
+from instances.model.instance import Bus, Id, Instance
 from instances.schema.wording import listed
 from sbb.options import Options
 from sbb.output.log import say_before_run
@@ -24,6 +22,7 @@ from sbb.output.table import Table
 from sbb.output.verdict import WIDTH, assumption_lines, qualified
 from sbb.planning.bottleneck import Bottleneck, bottleneck
 from sbb.planning.critical_periods import FOR_A_POINT
+from sbb.planning.findings import Findings
 from sbb.planning.hosting import Premises, Question
 from sbb.planning.progress import SearchLog
 from sbb.planning.questions import has_only, has_rules, read_network
@@ -36,9 +35,6 @@ from sbb.runtime.callback import Callback
 from sbb.runtime.signals import handling_signals
 from sbb.runtime.watch import Watch
 from sbb.solving import given, run
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 COLUMNS = ("bus", "hosting_mw", "bound_mw", "limit", "status", "name")
 MOST_BUSES_SHOWN = 20
@@ -67,30 +63,18 @@ class BusHosting:
 
 
 @dataclass(frozen=True)
-class HostingMap:
+class HostingMap(Findings):
     """For each bus, the most new generation that it can take if no other bus gets any."""
 
-    instance: Instance
     buses: list[BusHosting]
     existing: Existing
-    notes: list[str]
-    interrupted: bool
-    unserved: list[Unserved]
-    assumptions: list[str]  # those of the notes that can change the answer
-
-    def table(self) -> "DataFrame":
-        """One row for each bus."""
-        return self._table().to_frame()
-
-    def write_csv(self, path: str | os.PathLike[str]) -> None:
-        write_atomically(path, self._table().to_csv())
 
     def write_plot(self, path: str | os.PathLike[str]) -> None:
         """Draws the network with each bus in the colour of its size, as .png, .svg or .pdf."""
         from sbb.output.map_plot import write_map_plot
 
         sizes = {own.bus: own.hosting_mw for own in self.buses}
-        limiting = {(own.limit.element, own.limit.id) for own in self.buses if own.limit}
+        limiting = Counter((own.limit.element, own.limit.id) for own in self.buses if own.limit)
         title = f"{self.instance.name}: {qualified('what each bus can host alone', self)}"
         write_map_plot(title, self.instance, sizes, limiting, path)
 
@@ -103,11 +87,16 @@ class HostingMap:
         claim = qualified(f"{closed:,} of {counted(len(self.buses), 'bus')} proved within the gap", self)
         verdict = " ".join(["Each size holds if no other bus gets any.", *(part.note() for part in self.unserved)])
         lines = [f"{self.instance.name}: {claim}.", *wrap(verdict, WIDTH), *assumption_lines(self), "", *self._sizes()]
-        limits = Counter(own.limit.place for own in self.buses if own.limit).most_common(MOST_LIMITS_SHOWN)
-        limits = [(place, count) for place, count in limits if count > 1]
-        paragraphs = [f"Most often the limit: {'; '.join(f'{place} ({count})' for place, count in limits)}."] * bool(
-            limits
-        )
+        limits = [own.limit for own in self.buses if own.limit]
+        kinds = Counter(limit.kind for limit in limits).most_common()
+        shared = [
+            pair for pair in Counter(limit.place for limit in limits).most_common(MOST_LIMITS_SHOWN) if pair[1] > 1
+        ]
+        paragraphs = [
+            f"{opening}: {'; '.join(f'{what}, {count:,}' for what, count in counts)}."
+            for opening, counts in (("Buses by the kind of their limit", kinds), ("Buses that share one limit", shared))
+            if counts
+        ]
         for status, opening in (("infeasible", "No size meets all limits"), ("unknown", "No size is known")):
             if buses := [own.bus for own in self.buses if own.status == status]:
                 paragraphs.append(f"{opening} at bus {listed(buses)}.")
@@ -172,9 +161,7 @@ def find_map(instance: Instance, at: Sites, premises: Premises, options: Options
     rows = [
         replace(searches.known[bus.id], bus=key, name=bus.name if key == bus.id else None) for key, bus in buses.items()
     ]
-    return HostingMap(
-        instance, rows, premises.existing, network.notes, watch.interrupted, network.unserved, network.assumptions
-    )
+    return HostingMap(instance, network.notes, network.assumptions, watch.interrupted, rows, premises.existing)
 
 
 class _Buses:

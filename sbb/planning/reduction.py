@@ -67,7 +67,7 @@ def by_island(network: Instance) -> dict[Id, Instance]:
     branches = [
         branch.model_copy(update={"id": key}) for key, branch in zip(branch_ids(network), network.branches, strict=True)
     ]
-    found = {}
+    found: dict[Id, Instance] = {}
     for buses in parts:
         keys = {key for bus in buses for key in (bus.id, *bus.merged)}
         tables = {kind.table: [row for row in rows if row.bus in keys] for kind, rows in network.devices().items()}

@@ -21,6 +21,7 @@ from sbb.runtime.workers.side_by_side import SideBySide
 
 ALONE_FOR = 1.0  # seconds; workers take about as long to start, so a shorter survey does without them
 SHORTEST_SEARCH = 1.0  # seconds; it grows whenever a search ends with nothing
+RECOVERY = 0.9  # and shrinks again by this factor with each that finds a point
 
 Finding = TypeVar("Finding")
 Task = Callable[[Options, Callback | None], Finding]
@@ -100,10 +101,12 @@ class Survey(Generic[Finding]):
         ending = "ended" if finding is None else self._searches.take(index, finding)
         if ending == "ended":
             self._done.add(index)
-            return
-        self._unfinished.append(index)
+        else:
+            self._unfinished.append(index)
         if ending == "empty":
             self._shortest = max(self._shortest, 2 * self._allowed[index])
+        else:  # a worker's first search also loads the solvers, which says little of the next
+            self._shortest = max(SHORTEST_SEARCH, RECOVERY * self._shortest)
 
 
 def deadline_of(options: Options, started: float) -> Deadline:

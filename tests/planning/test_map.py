@@ -24,7 +24,7 @@ def test_each_bus_has_its_size_and_its_limit():
     rated = [star().branches[0], sbb.Branch(id="cable", from_bus=0, to_bus="west", r=R, x=0, rate_mva=4)]
     answer = sbb.hosting_map(star((3.0, 1.0), branches=rated), "all", OPTIONS, profile=[0.5, 1])
     assert rows(answer) == {
-        0: (pytest.approx(91.005, abs=1e-3), "export limit of grid, in period 2"),
+        0: (pytest.approx(91.005, abs=1e-3), "export limit of generator grid, in period 2"),
         "east": (11.5, "highest voltage of bus east, in period 2"),
         "west": (4, "rating of branch cable, in period 2"),
     }

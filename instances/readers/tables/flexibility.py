@@ -64,7 +64,7 @@ def _set_band(draft: Draft, load: Target, terms: Terms) -> None:
         raise terms.error("the fee is missing; enter what activation costs in a column 'fee', or 0")
     low, high = _edge(draft, terms, load, "min", "down", -1), _edge(draft, terms, load, "max", "up", 1)
     window = _window(draft, terms)
-    band = Flexibility(fee=fee, pmin_mw=low, pmax_mw=high, window_hours=window, price=_price(draft, terms))
+    band = Flexibility(fee=fee, pmin_mw=list(low), pmax_mw=list(high), window_hours=window, price=_price(draft, terms))
     _check_band(draft, terms, load, low, high, window)
     terms.finish("a flexible load without a 'block [MW]'")
     replaced = ", in place of the network's terms" * bool(draft[load].flexibility or draft[load].block)
