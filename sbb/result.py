@@ -1,6 +1,7 @@
 """What a run gives the user: a result's record, with a method for each of its forms."""
 
 import os
+from collections.abc import Iterator
 from itertools import takewhile
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -21,6 +22,8 @@ from sbb.output.record import HostingRecord, ResultRecord
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from sbb.output.tree import Tree
 
 
 class Result(ResultRecord):
@@ -55,7 +58,7 @@ class Result(ResultRecord):
         }
         fields |= {"objective": check_solution(case, solution).cost, "instance_data": to_document(case)}
         fields |= {"solution": solution, "sensitivities": sensitivities, "scenarios": [], "history": []}
-        fields |= dict.fromkeys(("bound", "gap", "root", "start", "shared_cost"))
+        fields |= dict.fromkeys(("bound", "gap", "root", "start", "shared_cost", "tree"))
         return Result(**{name: getattr(self, name) for name in Result.model_fields} | fields)
 
     def _require_one_scenario(self, subject: str) -> None:
@@ -81,8 +84,7 @@ class Result(ResultRecord):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """A name that ends in .gz gives a gzip file."""
-        content = result_file.pieces(self._file_fields())
-        write_atomically(path, result_file.packed(content) if os.fspath(path).lower().endswith(".gz") else content)
+        _write_json(path, result_file.pieces(self._file_fields()))
 
     def _file_fields(self) -> dict[str, Any]:
         fields = self.model_dump(exclude={"sensitivities": {"binding_limits"}})
@@ -156,6 +158,19 @@ class Result(ResultRecord):
         self._require_one_scenario("The report")
         write_atomically(path, render(self).encode())
 
+    def tree_nodes(self) -> list[dict[str, Any]]:
+        """Every node of the search, as in the tree's file."""
+        return list(self._whole_tree().nodes())
+
+    def write_tree(self, path: str | os.PathLike[str]) -> None:
+        """Writes every node of the search as JSON. A name that ends in .gz gives a gzip file."""
+        _write_json(path, self._whole_tree().file())
+
+    def _whole_tree(self) -> "Tree":
+        if "_tree" not in vars(self):
+            raise InputError("a saved result has only a summary of its tree; solve again, and write the tree then.")
+        return cast("Tree", vars(self)["_tree"])
+
     def __str__(self) -> str:
         from sbb.output.summary import summary
 
@@ -188,3 +203,7 @@ class Hosting(Result, HostingRecord):
 
     def __repr__(self) -> str:
         return f"Hosting(status={self.status!r}, hosting_mw={self.hosting_mw!r}, bound_mw={self.bound_mw!r})"
+
+
+def _write_json(path: str | os.PathLike[str], content: Iterator[bytes]) -> None:
+    write_atomically(path, result_file.packed(content) if os.fspath(path).lower().endswith(".gz") else content)

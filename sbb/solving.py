@@ -29,6 +29,7 @@ from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Statistics, relative_gap
 from sbb.output.log import Log
 from sbb.output.record import Milestone, RootState, ScenarioResult, finite
+from sbb.output.tree import Tree
 from sbb.result import Result
 from sbb.runtime.budget import Budget
 from sbb.runtime.callback import Callback, NodeEvents
@@ -213,6 +214,7 @@ def _result(
         remarks.append(plugins_note(outcome.rests_on))
     if outcome.proof_fault:
         remarks.append(f"No proof was saved: {outcome.proof_fault}.")
+    tree = Tree(outcome.tree, outcome.states)
     result = Result(
         instance=instance.name,
         status=outcome.status,
@@ -242,11 +244,13 @@ def _result(
             )
             for step in history
         ],
+        tree=tree.summary(),
         instance_data=to_document(instance),
         seconds=time.monotonic() - started,
         **dict[str, Any](solution=None) | extra,
     )
     vars(result)["_instance"] = instance  # the outputs would otherwise validate all of it again
+    vars(result)["_tree"] = tree
     return result
 
 

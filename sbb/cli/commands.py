@@ -37,6 +37,7 @@ def commands() -> None:
 @click.option("--csv", metavar="DIR", help="Write the result's tables into this folder.")
 @click.option("--xlsx", metavar="BOOK.xlsx", help="Write the result's tables as one workbook.")
 @click.option("--report", metavar="REPORT.html", help="Write the report here.")
+@click.option("--tree", metavar="TREE.json", help="Write every node of the search here.")
 @click.option("--proof", metavar="FILE", help="Save the proof of the bound, or of infeasibility, for sbb verify.")
 @relaxation_flags
 @search_flags
@@ -49,6 +50,7 @@ def solve(
     csv: str | None,
     xlsx: str | None,
     report: str | None,
+    tree: str | None,
     start: str | None,
     **flags: Any,
 ) -> int:
@@ -66,7 +68,7 @@ def solve(
     if (csv, xlsx, report) != (None, None, None):
         require_no_scenarios(instance, "--csv, --xlsx and --report", "write the result with -o, which has them all")
     starting_point = None if start is None else budget.read(lambda: load_start(instance, start))
-    outputs = [output, xlsx, report, options.checkpoint, options.journal, options.proof]
+    outputs = [output, xlsx, report, tree, options.checkpoint, options.journal, options.proof]
     if csv is not None:
         make_folder(csv)
         outputs += table_paths(csv).values()
@@ -75,6 +77,7 @@ def solve(
         result = run(instance, options, starting_point, started, outputs=budget.outputs)
         try:
             others = [
+                Output(tree, result.write_tree),
                 Output(csv, result.write_csv),
                 Output(report, result.write_report),
                 Output(xlsx, result.write_xlsx),

@@ -28,6 +28,10 @@ FAR_UNDER = 1e-3  # of a bound. A point that only just passes the check can be c
 Finding = tuple[int | None, Claim | Point]  # with the scope of its tree
 
 
+class RefutedError(InputError):
+    """A plugin has excluded a feasible point."""
+
+
 @dataclass
 class _Book:
     claims: list[Claim] = field(default_factory=list)
@@ -70,7 +74,7 @@ class Audit:
         return watched
 
     def note(self, scope: int | None, finding: Claim | Point) -> None:
-        """Raises `InputError` if a claim and a point contradict each other."""
+        """Raises `RefutedError` if a claim and a point contradict each other."""
         if not self.judges:
             self._collected.append((scope, finding))
         elif isinstance(finding, Point):
@@ -118,7 +122,7 @@ class Audit:
             for point in points:
                 if point.lies_in(claim.box) and (refutation := claim.refutation(point)):
                     where = self._labeller.tree_name(scope) + ("" if scope is None else ", at its prices")
-                    raise InputError(
+                    raise RefutedError(
                         f"The plugin {claim.plugin} excludes a feasible point in the tree of {where}: {refutation}. "
                         "Its cuts and bounds must hold at every feasible point of a node's box."
                     )
@@ -134,7 +138,7 @@ class Audit:
 def require_no_cheaper_point(objective: float, bound: float, plugins: Sequence[str]) -> None:
     """For claims that the audit does not have, such as those of the runs that wrote a checkpoint."""
     if plugins and objective + FAR_UNDER * abs(objective) + 1e-6 < bound:
-        raise InputError(
+        raise RefutedError(
             f"The plugin {' or '.join(plugins)} excludes a feasible point: it costs {objective:.8g}, and the bound "
             f"that rests on the plugin's word is {bound:.8g}. Remove any checkpoint that was saved with it."
         )

@@ -126,8 +126,7 @@ class Ratios:
                 remarks.append(
                     f"The ratios of {cells['method']} to {cells['against']} leave out {counted(missing, 'instance')},"
                     f" of which the first finished {cells['only_method_finished']} and the second"
-                    f" {cells['only_against_finished']}. They hold for the easier instances alone; raise the limit to"
-                    " cover all."
+                    f" {cells['only_against_finished']}. Raise the limit to cover all instances."
                 )
         return remarks
 

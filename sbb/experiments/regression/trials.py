@@ -29,6 +29,7 @@ from sbb.options import Options, Split
 from sbb.outcome import Outcome
 from sbb.registry import SHIPPED, Registry
 from sbb.runtime.driver import run_search
+from sbb.search.audit import RefutedError
 from sbb.search.trace import COST_SLACK, TraceError
 
 OFFER_SHARE = 0.15  # of the trials have commitment, and as many a block, and as many a DC line
@@ -70,6 +71,8 @@ def trial_options(seed: int, registry: Registry = SHIPPED) -> Options:
     has_choice = registry.relaxations[relaxation].branches_on != "voltage"
     rules = [name for name in registry.branching_rules if name not in SHIPPED.branching_rules]
     rules = rules or list(SHIPPED.branching_rules)
+    selections = [name for name in registry.node_selections if name not in SHIPPED.node_selections]
+    selections = selections or [Options.node_selection, *SHIPPED.node_selections]  # the default is half of the trials
     dice = Dice(seed, 23)
     cuts = [name for name in registry.relaxations[relaxation].admitted_cuts if dice.chance(0.6)]
     return Options(
@@ -80,6 +83,7 @@ def trial_options(seed: int, registry: Registry = SHIPPED) -> Options:
         split=split,
         branch_on="voltage" if has_choice and Dice(seed, 1).chance(0.25) else "auto",
         branching=rules[lap % len(rules)],
+        node_selection=Dice(seed, 37).pick(*selections),
         plugins=registry.plugins_for(relaxation),
         workers=1,
     )
@@ -91,11 +95,11 @@ def run_trial(seed: int, registry: Registry = SHIPPED, local_solver: str = Optio
     try:
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
             proved = _try(seed, options)
-    except (TraceError, ProofError) as error:
+    except (TraceError, ProofError, RefutedError) as error:
         fault = str(error)
     except Exception:
         fault = traceback.format_exc().strip()
-    flags = ("relaxation", "tighten", "split", "branch_on", "branching")
+    flags = ("relaxation", "tighten", "split", "branch_on", "branching", "node_selection")
     settings = " ".join(f"--{name.replace('_', '-')} {getattr(options, name)}" for name in flags)
     settings += f" --cuts {','.join(options.cuts_in_force) or 'none'} --bundle-steps {options.bundle_steps}"
     return Trial(seed, settings, fault, proved, time.process_time() - started)
