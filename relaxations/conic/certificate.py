@@ -22,6 +22,8 @@ ROUNDING = 1e-14
 """The share of the magnitudes in a sum that is given away, to cover rounding in its terms and their coefficients."""
 ROUNDING_PER_TERM = 1.01 * 2.0**-53
 """And this much more for each term: the most that adding them in any order can lose (Higham, 2002, chapter 4)."""
+UNDERFLOW = 1e-200
+"""Given away outright, because a product that underflows loses more than any share of its size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +108,8 @@ def into_dual_cone(shape: Shape, duals: Floats) -> Floats:
     if shape.second_order:
         starts = shape.cone_starts[: len(shape.second_order) + 1]
         heads = starts[:-1]
-        squares = duals[:, starts[0] : starts[-1]] ** 2
+        cones = duals[:, starts[0] : starts[-1]]
+        squares = cones**2 + UNDERFLOW * (cones != 0)
         squares[:, heads - starts[0]] = 0.0
         lengths = np.sqrt(np.add.reduceat(squares, heads - starts[0], axis=1))
         duals[:, heads] = np.maximum(duals[:, heads], (1 + rounding_share(max(shape.second_order))) * lengths)
@@ -174,7 +177,7 @@ def _lagrangian_bounds(programs: Sequence[ConicProgram], duals: Floats) -> list[
     weighted = duals.take(shape.row, axis=1)
     weighted *= _by_program(programs, "entries")
     sums = np.zeros((len(programs), shape.variables))
-    margin = rounding_share(shape.rows) * np.vecdot(np.abs(duals), np.abs(offset))
+    margin = rounding_share(shape.rows) * np.vecdot(np.abs(duals), np.abs(offset)) + UNDERFLOW * duals.any(axis=1)
     used, first = shape.columns_in_use
     if len(used):
         sums[:, used] = np.add.reduceat(weighted, first, axis=1)
