@@ -123,7 +123,7 @@ def regress(
     finally:  # a job that is cancelled still shows what had failed
         verdicts = Output(junit if suite.verdicts else None, lambda to: write_atomically(to, junit_xml(suite.verdicts)))
         page = Output(report if has_ended else None, lambda to: write_atomically(to, suite.page().encode()))
-        write_outputs([Output(history, lambda _: record and record.save()), verdicts, page])
+        write_outputs([Output(history, lambda _: record.save() if record else None), verdicts, page])
     return CHECK_FAILED if suite.failures else 0
 
 

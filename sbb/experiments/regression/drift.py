@@ -46,9 +46,12 @@ def expected_efforts(runs: Sequence[Run]) -> dict[Key, Effort]:
 
 def ratios(efforts: Efforts, reference: Efforts, figure: str) -> dict[Key, float]:
     """By run, for those that have the figure on both sides."""
-    pairs = {key: (getattr(own, figure), getattr(reference.get(key), figure, None)) for key, own in efforts.items()}
-    floor = FLOORS[figure]
-    return {key: max(new, floor) / max(old, floor) for key, (new, old) in pairs.items() if None not in (new, old)}
+    found = {}
+    for key, own in efforts.items():
+        new, old = getattr(own, figure), getattr(reference.get(key), figure, None)
+        if new is not None and old is not None:
+            found[key] = max(new, FLOORS[figure]) / max(old, FLOORS[figure])
+    return found
 
 
 def drifts(tonight: Efforts, expected: Efforts, earlier: Sequence[Night]) -> list[Drift]:

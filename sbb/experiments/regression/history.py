@@ -80,6 +80,7 @@ class History:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._unsaved: list[dict[str, str]] = []
+        self._text = ""  # the file so far, with any missing columns added
         if is_stream(path):
             raise InputError(f"{path}: a history is read as well as written, so it must be a plain file.")
         self._seen = self._content()

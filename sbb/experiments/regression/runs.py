@@ -44,6 +44,8 @@ def measure(run: Run, instance: Instance, headroom: float | None, registry: Regi
     if run.expected and headroom is not None and options.node_limit is None:
         options = replace(options, node_limit=GIVE_UP * ceiling(run.expected, "nodes", headroom))
 
+    search_seconds: float | None = None
+
     def search(settings: Options) -> Result:
         nonlocal search_seconds
         began = time.process_time()
@@ -53,7 +55,6 @@ def measure(run: Run, instance: Instance, headroom: float | None, registry: Regi
 
     started = time.process_time()
     figures = None
-    search_seconds: float | None = None
     faults = []
     traced = False
     try:
