@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from instances.atomic import require_writable
 from instances.check.feasibility import check_solution
@@ -37,6 +37,9 @@ from sbb.runtime.signals import handling_signals
 from sbb.runtime.watch import OverdueError, Watch
 from sbb.start import Start, StartSource, load_start, worst_violation
 
+if TYPE_CHECKING:
+    from sbb.decomposition.memory import Memory
+
 LIBRARIES = ("numpy", "scipy", "casadi")  # besides those of the back ends
 
 
@@ -50,6 +53,7 @@ def solve(
     """Searches for the global optimum. A limit or Ctrl-C ends the search with the best point and a valid bound.
 
     `start` is a result, or the path of a result or of a solved MATPOWER case. It need not be feasible.
+    A result that `solve` gave in this process also lends whatever it has proved that still holds.
     `callback(event)` is called after each node. If it returns true, the run stops as after Ctrl-C.
     """
     options = given(options)
@@ -57,7 +61,12 @@ def solve(
     with handling_signals():
         loaded = budget.read(partial(read, instance))
         starting_point = None if start is None else budget.read(partial(load_start, loaded, start))
-        return run(loaded, options, starting_point, budget.started, callback=callback)
+        from sbb.decomposition.memory import Memory
+
+        memory = Memory(vars(start).get("_memory") if isinstance(start, Result) else None)
+        result = run(loaded, options, starting_point, budget.started, callback=callback, memory=memory)
+        vars(result)["_memory"] = memory
+        return result
 
 
 def given(options: Options | None) -> Options:
@@ -77,6 +86,7 @@ def run(
     outputs: int = 1,
     callback: Callback | None = None,
     heuristic: Callable[[Formulation, Deadline], Outcome] | None = None,
+    memory: "Memory | None" = None,
 ) -> Result:
     """`started` is the time.monotonic() at which the time limit began. It leaves time to write so many `outputs`.
 
@@ -112,7 +122,13 @@ def run(
                 outcome = watch.call(partial(heuristic, formulation, watch.deadline), grace)
             else:
                 outcome = run_search(
-                    formulation, options, start=seed, started=started, on_progress=on_progress, deadline=watch.deadline
+                    formulation,
+                    options,
+                    start=seed,
+                    started=started,
+                    on_progress=on_progress,
+                    deadline=watch.deadline,
+                    memory=memory,
                 )
         except (KeyboardInterrupt, OverdueError) as error:  # before the search could take charge
             timed_out = isinstance(error, OverdueError) and not watch.interrupted

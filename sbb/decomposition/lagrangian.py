@@ -29,6 +29,7 @@ from sbb.decomposition.node import OuterNode
 from sbb.decomposition.pricing import Pricing
 from sbb.decomposition.state_trees import StateTrees
 from sbb.decomposition.unsplit_root import UnsplitRoot
+from sbb.outcome import allowed_gap
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.tree import INSIDE_THE_GAP
 
@@ -57,6 +58,7 @@ class LagrangianDecomposition:
         self.working_gap: float | None = None  # in money, while the outer tree works towards a rung of its ladder
         self.has_first_bound = False  # each state has been bounded once
         self.past_root = False  # the roots of the first evaluation have finished
+        self.has_earlier_cuts = False  # see `sbb.decomposition.memory`
         self.root_infeasibility: float | None = None
 
     def bound(self, box: Box, goal: Goal, state: OuterNode | None) -> Relaxed:
@@ -94,6 +96,8 @@ class LagrangianDecomposition:
             yield from self._finish_evaluation(node)
             # The cuts of all evaluations so far bound the node from below, and may fix some of its binaries.
             yield self._bound_by_cuts(node)
+            if self.has_earlier_cuts and (split := self._split_off_the_incumbent(node)):
+                yield split
             # The cheapest mixture of columns bounds from above what any prices could prove.
             mixture = yield from self._search_locally(node)
             if self._needs_split(node, mixture) or node.price_searches >= self._settings.most_price_searches:
@@ -214,6 +218,25 @@ class LagrangianDecomposition:
         with self._kit.timed("master"):
             bound, box = self.cut_master.bound(node.box, cutoff)
         return replace(node.pause(bound), box=box)
+
+    def _split_off_the_incumbent(self, node: OuterNode) -> Relaxed | None:
+        """Where the cuts close the incumbent's choice of the fees' binaries, a split keeps what they have proved.
+
+        New prices could close the whole node, but would prove it all again. Other choices mostly need rough bounds.
+        """
+        problem, best, options = self._problem, node.incumbent, self._kit.options
+        free = np.flatnonzero(self.links.shared & problem.binary & (problem.linear != 0) & (node.box.width > 0))
+        if best is None or not len(free) or not node.box.contains(best.x, 1e-6):
+            return None
+        cost, x = problem.cost(best.x), np.where(problem.binary, best.x.round(), best.x)
+        if self.cut_master.solve(node.box.fixed(free, x)).bound < cost - allowed_gap(
+            cost, options.gap, options.abs_gap
+        ):
+            return None
+        if (cheapest := self.cut_master.solve(node.box).x) is None:
+            return None
+        x[free[np.argmax(np.abs((cheapest[free] - x[free]) * problem.linear[free]))]] = 0.5
+        return Relaxed(-math.inf, node.box, state=OuterNode(node.prices, node.seed), values=x)
 
     def _search_locally(self, node: OuterNode) -> Generator[Relaxed, None, MasterSolution | None]:
         """Looks for columns and for a cheaper incumbent, which would lower the target. Returns the cheapest mixture."""

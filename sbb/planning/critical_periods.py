@@ -53,7 +53,7 @@ class Posed(Protocol):
 
 def may_drop_periods(instance: Instance) -> bool:
     """Whether every feasible point stays feasible without some of its periods. A tap then only moves less."""
-    if not has_only(instance, "shunts", "dc_lines", "storage"):
+    if not has_only(instance, "shunts", "dc_lines", "storage", "constraints"):
         return False
     if any(store.charge_mw != 0 or store.discharge_mw != 0 for store in instance.storage):
         return False

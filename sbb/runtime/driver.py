@@ -15,6 +15,7 @@ from instances.errors import InputError
 from instances.formulated.disaggregation import rewards_losses
 from instances.formulated.problem import Point, Problem
 from instances.formulation import Formulation
+from sbb.decomposition.memory import Memory
 from sbb.decomposition.outer_tree import SplitSearch
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy, relative_gap
@@ -52,13 +53,14 @@ def run_search(
     heuristics: bool = True,
     deadline: Deadline | None = None,
     settings: SearchSettings = DEFAULT_SETTINGS,
+    memory: Memory | None = None,
 ) -> Outcome:
     """`started` is the time.monotonic() at which the time limit began. `start` need not be feasible.
 
     With `traced`, a feasible point polished to 1e-8, the first step that wrongly excludes it raises `TraceError`.
     Without `heuristics` IPOPT never runs, so that a poor `start` stays the incumbent.
     A `deadline` takes the place of the options' time limit. If the search is stopped before it is set up, this
-    raises `OverdueError`.
+    raises `OverdueError`. A `memory` lends what an earlier search has proved, and takes what this one proves.
     """
     budget = Budget(time.monotonic() if started is None else started, options.time_limit)
     grace = budget.grace(formulation.instance)
@@ -78,7 +80,9 @@ def run_search(
             nonlocal saved
             job = Job(searched, options, heuristics, journaled=journal is not None, settings=settings)
             try:
-                outcome = _search(job, start, traced, budget.started, on_progress, watch, grace, journal, proof, saved)
+                outcome = _search(
+                    job, start, traced, budget.started, on_progress, watch, grace, journal, proof, saved, memory
+                )
             except NearMiss:
                 saved = saved_search(options)  # the next attempt goes on from what this one has saved
                 raise
@@ -125,6 +129,7 @@ def _search(
     journal: Journal | None,
     proof: Destination | None,
     saved: "Checkpoint | None",
+    memory: Memory | None,
 ) -> Outcome:
     def set_up() -> _Run:
         probe_binaries(job.formulation.problem)
@@ -138,11 +143,13 @@ def _search(
             proof.clear()
         try:
             with watch.deadline.rationed(run.toolkit.solves_left if job.options.solve_limit else None):
-                watch.call(partial(run.search, start), grace)
+                watch.call(partial(run.search, start, memory), grace)
         except OverdueError:
             run.abandon()
         run.doubt_bound()
         run.save(force=True)
+        if memory:
+            run.leave_findings(memory)
         outcome = run.outcome(watch.interrupted)
     if journal and proof:
         from sbb.runtime.proof.writing import save_proof
@@ -205,6 +212,7 @@ class _Run:
         self._history: list[Progress] = []
         self._root: Root | None = None
         self._keeper = None
+        self._split = self._horizon.relaxation if isinstance(self._horizon, SplitSearch) else None
         self._resumed = saved is not None
         self._rests_on = toolkit.options.trusted_plugins
         dispatcher.heartbeat = self.heartbeat
@@ -219,14 +227,21 @@ class _Run:
         if journal:
             journal.start(None)  # unless the checkpoint has resumed it
 
-    def search(self, start: Point | None) -> None:
+    def search(self, start: Point | None, memory: Memory | None) -> None:
         horizon = self._horizon
         horizon.begin(start)
+        if memory and self._split:
+            memory.recall(self._split, horizon.search, self.toolkit)
+            self._resumed |= self._split.has_earlier_cuts
         while self.record() and not self.toolkit.deadline.expired() and horizon.can_advance():
             self.save()
             horizon.advance()
         horizon.end()
         self.record()
+
+    def leave_findings(self, memory: Memory) -> None:
+        """Not those that rest on the word of a plugin, which the next search may lack."""
+        memory.keep(None if self._rests_on else self._split, self.toolkit)
 
     def _record_and_save(self) -> None:
         if self.record() and not self.toolkit.deadline.expired():
@@ -238,7 +253,7 @@ class _Run:
         The recorded bound and the incumbent still hold, but the trees must not be saved.
         """
         self._horizon.search.discard(self._bound)  # stands in for those nodes, or the tree might pass for empty
-        self._keeper = None
+        self._keeper = self._split = None
         self._on_progress = None
 
     def save(self, force: bool = False) -> None:
@@ -292,6 +307,7 @@ class _Run:
         if widenings and not self.toolkit.deadline.expired():
             raise NearMiss(widenings[0])
         self._bound = trivial
+        self._split = None
         self._root = None
         self._history = []
         search.open.clear()

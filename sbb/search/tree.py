@@ -63,6 +63,7 @@ class Search:
     region: Box  # on x
     gap: float = 0.0
     abs_gap: float = 0.0
+    gap_share: float = INSIDE_THE_GAP  # the target lies this share of the gap under the best cost
     cap: float = math.inf  # the target never exceeds this
     provisional: bool = False
     """The cap only marks a rung of the gap's ladder, so nothing that is cheaper than the best point may be removed."""
@@ -83,7 +84,7 @@ class Search:
     def target(self) -> float:
         if self.objective == math.inf:
             return self.cap
-        return min(self.cap, self.objective - INSIDE_THE_GAP * allowed_gap(self.objective, self.gap, self.abs_gap))
+        return min(self.cap, self.objective - self.gap_share * allowed_gap(self.objective, self.gap, self.abs_gap))
 
     @property
     def bound(self) -> float:
