@@ -8,11 +8,14 @@ import numpy as np
 import pytest
 
 import sbb
+from instances.devices.catalog import KINDS
+from instances.devices.constraint import fields_of
 from instances.formulation import Formulation
 from instances.model.instance import Instance
 from instances.readers.json_format import from_document
 from instances.schema.record import _inner_records, _keys
 from sbb.runtime.proof.coverage import header
+from sbb.verify.constraints import RULES
 from sbb.verify.devices import state_problem
 from sbb.verify.reading import Refusal
 from sbb.verify.records import MAGIC, scan
@@ -56,7 +59,8 @@ DOCUMENT = {
         | {"renewable": True, "baseline_mw": 0.1, "commitment": {"initially_on": False}},
     ],
     "loads": [
-        {"id": "l", "bus": 2, "p_mw": 2, "q_mvar": 0.5, "flexibility": {"fee": 1, "pmin_mw": 1.5, "pmax_mw": 2.5}},
+        {"id": "l", "bus": 2, "p_mw": 2, "q_mvar": 0.5}
+        | {"flexibility": {"fee": 1, "pmin_mw": 1.5, "pmax_mw": 2.5, "window_hours": 4, "price": [2, 1]}},
         {"id": "b", "bus": 2, "p_mw": 0.1, "q_mvar": 0, "name": "n"}
         | {"block": {"p_mw": [0.3], "q_mvar": [0.1], "fee": 1, "starts": [1], "required": True}},
     ],
@@ -73,6 +77,16 @@ DOCUMENT = {
         {"id": "d", "from": 1, "to": 2, "pmin_mw": -0.1, "pmax_mw": 0.2, "loss_mw": 0.01, "loss_share": 0.02}
         | {"qmin_from_mvar": -0.1, "qmax_from_mvar": 0.1, "qmin_to_mvar": -0.1, "qmax_to_mvar": 0.1}
         | {"linear_cost": 1, "name": "n"}
+    ],
+    "constraints": [
+        {
+            "id": "total",
+            "min": -90,
+            "max": 90,
+            "terms": [{"table": "loads", "id": "l", "field": "q_mvar", "weight": 2}],
+        },
+        {"id": "each", "max": [90, None], "each_period": True}
+        | {"terms": [{"table": "generators", "id": "unit", "field": "on", "weight": [1, 2]}]},
     ],
 }
 CURTAILMENT = DOCUMENT | {"objective": {"kind": "curtailment", "curtailment_price": [100, 20], "loss_price": 50}}
@@ -213,3 +227,19 @@ def test_an_honest_proof_holds_for_the_file_as_it_stands(changes, tmp_path):
     result = sbb.solve(from_document(document), sbb.Options(workers=1, proof=tmp_path / "proof", node_limit=500))
     assert result.status == "optimal"
     assert checked(document, (tmp_path / "proof").read_bytes()).bound == pytest.approx(result.objective, rel=2e-4)
+
+
+@pytest.mark.parametrize("each_period", [False, True])
+def test_every_field_that_a_constraint_may_name_is_read_alike(each_period):
+    instance = from_document(DOCUMENT)
+    terms = [
+        {"table": table, "id": key, "field": field, "weight": 1 + len(field) if decision.once else [len(field), -2]}
+        for table in ("branches", *KINDS)
+        for field, decision in fields_of(table).items()
+        for key, record in instance.rows(table).items()
+        if decision.applies(record)
+    ]
+    assert {(term["table"], term["field"]) for term in terms} == {(key, own) for key in RULES for own in RULES[key]}
+    constraints = [{"id": 1, "terms": terms, "min": -3, "max": 5, "each_period": each_period}]
+    assert assert_read_alike(DOCUMENT | {"constraints": constraints})
+    assert assert_read_alike(UNCERTAIN | {"constraints": constraints})
