@@ -127,8 +127,8 @@ class Suite:
             faults += self._judge(run, new)
             warnings = falls(old, new, self._baseline.headroom) if old else []
         self._note(Verdict("baseline", run.label, measured.seconds, faults, warnings))
-        counts = (new.nodes, new.convex_solves) if new else (None, None)
-        effort = self._tonight.efforts[Key.of(run)] = Effort(*counts, measured.search_seconds, bool(faults))
+        nodes, solves = (new.nodes, new.convex_solves) if new else (None, None)
+        effort = self._tonight.efforts[Key.of(run)] = Effort(nodes, solves, measured.search_seconds, bool(faults))
         if self._history:
             self._history.add(self._tonight.day, Key.of(run), effort)
         if new is not None and not faults:
