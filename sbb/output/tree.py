@@ -108,7 +108,7 @@ class Tree:
 
     def _cell(self, node: int, start: int, size: int) -> TreeCell:
         record = self._records[node]
-        label = record.branched_on and str(record.branched_on)
+        label = str(record.branched_on) if record.branched_on else None
         place = {"start": start, "size": size, "depth": self._depths[node]}
         return TreeCell(**place, fate=_fate(record), bound=finite(record.bound), branched_on=label)
 

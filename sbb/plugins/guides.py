@@ -84,7 +84,7 @@ class UserSelection(ByPriority):
             self._function = for_one_tree(definition)
 
     def priority(self, node: TreeNode) -> tuple[float, ...]:
-        label = node.origin and self._space.label(node.origin.coordinate)
+        label = self._space.label(node.origin.coordinate) if node.origin else None
         with blaming_plugin(self._name):
             answer = self._function(
                 OpenNode(node.bound, node.depth, max(node.estimate, node.bound), distance(node), label)

@@ -90,8 +90,10 @@ def _polynomial(cost: Cost) -> Cost:
     if cost.points:
         (left, low), (right, high) = cost.points[0], cost.points[-1]
         return Cost(linear=rounded((high - low) / (right - left)))
-    terms = {name: rounded(mean(values_of(getattr(cost, name)))) for name in ("quadratic", "linear", "constant")}
-    return Cost(**terms)
+    quadratic, linear, constant = (
+        rounded(mean(values_of(own))) for own in (cost.quadratic, cost.linear, cost.constant)
+    )
+    return Cost(quadratic=quadratic, linear=linear, constant=constant)
 
 
 def _at(series: float | list[float], period: int) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from math import fsum
-from typing import Protocol
+from typing import Any, Protocol
 
 from instances.model.instance import Cost, Generator, Id, Objective
 from sbb.experiments.generation.demand import new_id
@@ -102,8 +102,8 @@ def _new_farms(snapshot: Snapshot, draws: Draws) -> list[Generator]:
     reactive, slope = rounded(FARM_REACTIVE * size), FARM_REACTIVE
     capability = [(slope, sign, rounded(1.5 * reactive)) for sign in (1.0, -1.0)]
     taken = {str(unit.id) for unit in snapshot.units}
-    ranges = {"pmin_mw": 0.0, "pmax_mw": size, "qmin_mvar": -reactive, "qmax_mvar": reactive, "pq": capability}
-    return [Generator(id=new_id(f"wind-{bus}", taken), bus=bus, **ranges) for bus in buses]
+    ranges: dict[str, Any] = {"pmin_mw": 0.0, "pmax_mw": size, "qmin_mvar": -reactive, "qmax_mvar": reactive}
+    return [Generator(id=new_id(f"wind-{bus}", taken), bus=bus, pq=capability, **ranges) for bus in buses]
 
 
 class Plants:

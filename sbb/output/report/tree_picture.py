@@ -36,7 +36,7 @@ class Shape(NamedTuple):
 
 class Bar(NamedTuple):
     text: str
-    count: int
+    nodes: int
     percent: float  # of the longest
     style: str
 
