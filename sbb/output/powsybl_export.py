@@ -16,7 +16,7 @@ from instances.readers.files import blaming, read_bytes
 from instances.readers.powsybl_parts.hvdc import inverter_id, station_ids
 from instances.readers.powsybl_parts.links import Link, boundary_bus, links_of, unpaired
 from instances.readers.powsybl_parts.loading import is_network, load
-from instances.readers.powsybl_parts.tables import End, Row, Tables, in_physical_units, or_zero
+from instances.readers.powsybl_parts.tables import NO_LIMIT, End, Row, Tables, in_physical_units, or_zero
 from instances.readers.powsybl_parts.topology import Switchgear
 from instances.readers.powsybl_parts.units import exchange_id
 from sbb.output.powsybl_replay import confirm
@@ -40,8 +40,26 @@ def with_setpoints(source: Any, instance: Instance, solution: Solution, period: 
         writer.set_devices()
         writer.set_dc_lines()
         writer.set_controls()
+        _set_voltages(Tables(network), instance, solution, t)
         confirm(network, instance, solution, t)
     return network
+
+
+def _set_voltages(tables: Tables, instance: Instance, solution: Solution, period: int) -> None:
+    """For a load flow to start from. It keeps those of star points and boundaries as properties of their elements."""
+    rows = {row.id: (row.vm[period], row.va_deg[period]) for row in solution.buses}
+    voltages = {key: rows[bus.id] for bus in instance.buses for key in (bus.id, *bus.merged)}
+    buses = {row.bus_id: row.id for row in tables.buses.values() if row.bus_id and row.id in voltages}
+    tables.network.update_buses(
+        id=list(buses),
+        v_mag=[voltages[bus][0] * tables.kv(bus) for bus in buses.values()],
+        v_angle=[voltages[bus][1] for bus in buses.values()],
+    )
+    inner = [(row.id, f"{row.id} star", row.rated_u0) for row in tables["3_windings_transformers"]]
+    inner += [(row.id, boundary_bus(row), tables.kv(End.of(row).bus)) for row in unpaired(tables)]
+    for key, bus, kv in inner:
+        if bus in voltages:
+            tables.network.add_elements_properties(id=key, v=str(voltages[bus][0] * kv), angle=str(voltages[bus][1]))
 
 
 class _Writer:
@@ -83,6 +101,9 @@ class _Writer:
                 elif table == "boundary_lines":
                     self._set_exchange(row, generation.get(row.id), power)
                 elif table:
+                    if table == "generators" and row.min_q == row.max_q and device.qmin_mvar is None:
+                        # The reader has freed this slack's Q, and a load flow lets no unit without a range regulate.
+                        self._network.create_minmax_reactive_limits(id=row.id, min_q=-NO_LIMIT, max_q=NO_LIMIT)
                     self._set_unit(table, row, power, is_on=not getattr(state, "on", None) or state.on[self._t])
                 elif device.id not in fictitious:
                     self._add(str(device.id), device.bus, power, is_load=isinstance(device, Load))

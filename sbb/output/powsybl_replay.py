@@ -16,11 +16,14 @@ POWER_TOLERANCE = 1e-3  # of the slack's power, as a share of all generation
 
 
 def confirm(network: Any, instance: Instance, solution: Solution, period: int) -> None:
-    """Raises `InputError` unless the load flow gives the solution in `period`, which counts from 0."""
+    """Raises `InputError` unless the load flow gives the solution in `period`, which counts from 0.
+
+    A load flow can have several solutions. Where a flat start misses this one, it starts from the network's voltages.
+    """
     from pypowsybl import loadflow
 
     generation = sum(abs(row.p_mw[period]) for row in (*solution.generators, *solution.storage))
-    for start in (loadflow.VoltageInitMode.UNIFORM_VALUES, loadflow.VoltageInitMode.DC_VALUES):
+    for start in (loadflow.VoltageInitMode.UNIFORM_VALUES, loadflow.VoltageInitMode.PREVIOUS_VALUES):
         trial = copy.deepcopy(network)
         settings = loadflow.Parameters(
             voltage_init_mode=start,
@@ -29,8 +32,11 @@ def confirm(network: Any, instance: Instance, solution: Solution, period: int) -
             provider_parameters={"newtonRaphsonConvEpsPerEq": "1e-8"},
         )
         islands = [own for own in loadflow.run_ac(trial, settings) if own.status == loadflow.ComponentStatus.CONVERGED]
-        surplus = sum(abs(slack.active_power_mismatch) for own in islands for slack in own.slack_bus_results)
-        errors = voltage_errors(trial, instance, solution, period)
+        solved = Tables(trial)
+        errors = _voltage_errors(solved, instance, solution, period)
+        ours = {solved.buses[bus].bus_id for bus in errors}  # the islands that were left out have slacks too
+        slacks = [slack for own in islands for slack in own.slack_bus_results if slack.id in ours]
+        surplus = sum(abs(slack.active_power_mismatch) for slack in slacks)
         worst = max(errors, key=errors.__getitem__)
         if np.isinf(errors[worst]):
             fault = f"it finds no voltage for bus {worst}"
@@ -46,9 +52,8 @@ def confirm(network: Any, instance: Instance, solution: Solution, period: int) -
     raise InputError(f"pypowsybl's load flow does not reproduce period {period + 1}: {fault}; {remedy}")
 
 
-def voltage_errors(solved: Any, instance: Instance, solution: Solution, period: int) -> dict[str, float]:
+def _voltage_errors(tables: Tables, instance: Instance, solution: Solution, period: int) -> dict[str, float]:
     """By bus, in per unit, and infinite where the load flow has no voltage. Each island is turned to match ours."""
-    tables = Tables(solved)
     ours = {row.id: row.vm[period] * np.exp(1j * np.radians(row.va_deg[period])) for row in solution.buses}
     turns: dict[tuple[int, int], complex] = {}
     errors = {}

@@ -210,8 +210,12 @@ def test_units_keep_to_what_the_network_says_of_them():
 def test_a_swing_unit_with_equal_limits_has_free_q(tmp_path):
     text = (FORMATS / "grid.raw").read_text().replace("80.0,-80.0", "0.0,0.0").replace("_0',110.0,2", "_0',110.0,3", 1)
     (tmp_path / "grid.raw").write_text(text)
-    unit = read(tmp_path / "grid.raw").generators[0]
-    assert (unit.qmin_mvar, unit.qmax_mvar) == (None, None)
+    instance = read(tmp_path / "grid.raw")
+    assert (instance.generators[0].qmin_mvar, instance.generators[0].qmax_mvar) == (None, None)
+    result = solve(instance)
+    written = assert_replayed(result, tmp_path / "grid.raw")
+    assert written.get_generators().max_q["B1-G01"] > 80
+    assert written.get_buses().v_mag["VL3_0"] == pytest.approx(110 * result.solution.buses[2].vm[0])
 
 
 @pytest.mark.parametrize(("most", "at_15"), [((12.0, 9.0, 2.0), 9.0), ((12.0, 5.0, 2.0), 5.0)], ids=["convex", "dent"])

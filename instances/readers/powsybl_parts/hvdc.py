@@ -82,7 +82,7 @@ class Hvdc:
         first.held_vm, first.reference = 1.0, True
         self._circuit.branches.append(Branch(id=f"{line.id} cable", from_bus=first.id, to_bus=last.id, r=r, x=0.0))
         # No Q flows, as none leaves at the receiving end. Stating that at both ends would repeat an equation.
-        spare = {"qmin_to_mvar": -1.0, "qmax_to_mvar": 1.0}
+        spare: dict[str, Any] = {"qmin_to_mvar": -1.0, "qmax_to_mvar": 1.0}
         self.lines.append(DcLine(**sending, to_bus=first.id, loss_share=shares[0], **spare))
         self.lines.append(DcLine(id=inverter_id(line), from_bus=last.id, loss_share=shares[1], **flow, **receiving))
 
