@@ -164,7 +164,10 @@ class _Writer:
     def set_dc_lines(self) -> None:
         states = {line.id: (line, state) for line, state in self._states("dc_lines")}
         stations, t = self._tables.by_id("vsc_converter_stations"), self._t
-        for row in (row for row in self._tables["hvdc_lines"] if row.id in states):
+        for row in self._tables["hvdc_lines"]:
+            if row.id not in states:  # an end has no supply, so it carried nothing
+                self._update("hvdc_lines", row.id, target_p=0.0)
+                continue
             sending = states.pop(row.id)[1]
             receiving = states.pop(inverter_id(row))[1] if inverter_id(row) in states else sending
             self._update("hvdc_lines", row.id, target_p=max(sending.p_from_mw[t], 0.0))

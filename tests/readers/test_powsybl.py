@@ -97,6 +97,15 @@ def test_a_dispatch_of_all_devices_replays_and_leaves_the_network_alone():
     assert written.get_hvdc_lines().target_p["vsc line"] != pytest.approx(9, abs=0.1)
 
 
+def test_an_hvdc_line_to_an_island_without_a_source_carries_nothing():
+    network = grid(nets.lcc)
+    network.remove_elements("unit 2")
+    network.update_lines(id=["line 1-2", "line 2-3"], connected1=[False] * 2, connected2=[False] * 2)
+    instance = read(network)
+    assert any("carry nothing" in note for note in instance.assumptions) and instance.unserved
+    assert solve(instance).to_powsybl(network).get_hvdc_lines().target_p["lcc line"] == 0
+
+
 def test_taps_and_shunts_move_and_replay():
     network = grid(nets.magnetising, nets.ratio_taps, nets.three_windings, nets.shunts)
     written = assert_replayed(solve(read(network, controls="taps,shunts")), network)
