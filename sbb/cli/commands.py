@@ -27,7 +27,8 @@ from sbb.runtime.watch import Watch
 def commands() -> None:
     """Prove the global optimum of multi-period AC optimal power flow with flexible loads.
 
-    INPUT is a MATPOWER, pandapower or sbb file, or the name of a shipped instance. Try: sbb solve A-curt-4
+    INPUT is a MATPOWER, pandapower, PSS/E, CGMES, UCTE, XIIDM or sbb file, or the name of a shipped instance.
+    Try: sbb solve A-curt-4
     """
 
 
