@@ -9,7 +9,7 @@ import pytest
 import sbb
 from benchmarks import formats
 from instances.physics.network import Network
-from instances.readers.powsybl_parts.two_ports import Pi
+from instances.readers.two_ports import Pi
 from tests.readers.cases import noted
 
 pypowsybl = pytest.importorskip("pypowsybl")

@@ -15,6 +15,7 @@ import pandapower
 from pandapower.converter.pypower import to_ppc
 
 from instances.errors import InputError
+from instances.readers import two_ports
 from instances.readers.pandapower_parts.elements import Element, elements, empty_network
 from instances.readers.pandapower_parts.tap_changers import settle_taps
 from instances.readers.remarks import Remarks
@@ -32,14 +33,7 @@ _EXTRAS = ("branch_g", "branch_g_asym", "branch_b_asym", "branch_r_asym", "branc
 
 
 @dataclass(frozen=True)
-class Pi:
-    """In per unit. An ideal transformer at the from end leads to the series impedance, with a shunt on each side."""
-
-    z: complex
-    shunt_from: complex = 0j
-    shunt_to: complex = 0j
-    tap: float = 1.0
-    shift_deg: float = 0.0
+class Pi(two_ports.Pi):
     z_reversed: complex | None = None  # pandapower's impedance elements have one for each direction
 
     def check(self, element: Element, remarks: Remarks) -> None:

@@ -14,8 +14,8 @@ from instances.readers.powsybl_parts.marks import moving
 from instances.readers.powsybl_parts.ratings import Limits, Ratings
 from instances.readers.powsybl_parts.tables import BASE_MVA, End, Row, Tables, limit, name_of, or_zero
 from instances.readers.powsybl_parts.topology import Breakers, Supply, Switchgear, buses_of, switches_of
-from instances.readers.powsybl_parts.two_ports import Pi
 from instances.readers.remarks import Remarks
+from instances.readers.two_ports import Pi
 
 OPEN_VM = (0.0, 2.0)  # of inner buses, and of others where limits are missing and none are assumed
 NAMEPLATE_VM = (0.9, 1.1)

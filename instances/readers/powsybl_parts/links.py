@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from math import prod
 
 from instances.readers.powsybl_parts.tables import BASE_MVA, End, Row, Tables, name_of, or_zero
-from instances.readers.powsybl_parts.two_ports import Pi
+from instances.readers.two_ports import Pi
 
 SIDES = ("ONE", "TWO", "THREE")
 TAP_KINDS = ("ratio", "phase")

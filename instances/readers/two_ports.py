@@ -1,4 +1,4 @@
-"""The π model with unequal shunts that pypowsybl's branches have, and what stands for it among ours."""
+"""The π model with unequal shunts that other programs' branches have, and what stands for it among ours."""
 
 import cmath
 import math
