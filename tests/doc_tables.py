@@ -48,6 +48,10 @@ def tables():
             ("`--branching`", "What is split"),
             *((f"`{part.name}`", part.summary) for part in SHIPPED.branching_rules.values()),
         ],
+        "node selections": [
+            ("`--node-selection`", "What comes next"),
+            *((f"`{part.name}`", part.summary) for part in SHIPPED.node_selections.values()),
+        ],
         "back ends": [
             ("`--backend`", "Serves", "Notes"),
             *((f"`{part.name}`", served(part), part.summary) for part in SHIPPED.backends.values()),
