@@ -268,4 +268,5 @@ def _branch(
             initial=taps.row.tap - taps.row.low_tap,
             group=group,
         )
-    return Branch(id=key, from_bus=near.id, to_bus=far.id, **fields | present)
+    fields.update(present)
+    return Branch(id=key, from_bus=near.id, to_bus=far.id, **fields)
