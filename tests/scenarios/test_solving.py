@@ -1,5 +1,6 @@
 """Scenarios are solved with a proof, also where their networks differ."""
 
+import pickle
 from itertools import product
 
 import numpy as np
@@ -199,6 +200,12 @@ def test_a_checkpoint_resumes_only_for_the_same_scenarios(stormy_cost, tmp_path)
     first, *others = stormy().scenarios
     with pytest.raises(sbb.InputError, match="another instance"):
         sbb.solve(triangle([first.model_copy(update={"weight": 1}), *others]), sbb.Options(checkpoint=path))
+
+
+def test_workers_search_states_with_different_networks(stormy_cost):
+    job = pickle.loads(pickle.dumps(Job(Formulation(stormy()), OPTIONS)))
+    assert list(job.formulation.problem.states.networks.values()) == [2, 2, 2]
+    assert sbb.solve(stormy(), sbb.Options(workers=2)).objective == pytest.approx(stormy_cost, rel=CLOSE)
 
 
 def test_a_start_needs_no_scenarios(stormy_cost):
