@@ -81,3 +81,9 @@ def test_windows_are_daily_by_default(length, cell, window, tmp_path):
 def test_a_faulty_window_or_price_is_named(cells, message, tmp_path):
     with pytest.raises(sbb.InputError, match=message):
         study(tmp_path, profiles=hours(48), flexibility=f"load,fee,band [%],window,price\na,1,20,{cells}\n")
+
+
+def test_a_space_groups_thousands_and_an_empty_weight_is_an_assumption(tmp_path):
+    instance = study(tmp_path, profiles=TWO_PERIODS, constraints=HEADINGS + "c,gen1,,2,,2 446,yes\n,a,,,,,\n")
+    assert instance.constraints[0].max == 2446
+    assert "the weight of a is empty" in instance.assumptions[0]

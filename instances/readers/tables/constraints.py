@@ -73,6 +73,8 @@ def _constraint(draft: Draft, rows: list[Record]) -> Constraint:
         )
     if low is not None and high is not None and np.greater(low, high).any():
         raise first.error(f"the min of constraint {name} exceeds its max; correct one of them")
+    if any("weight" in row for row in rows) and (bare := [row.text("device") for row in rows if "weight" not in row]):
+        first.assume(f"in constraint {name}, the weight of {listed(bare)} is empty, and is taken as 1")
     where = "in each period" if each_period else "over the whole horizon"
     first.note(f"constraint {name} limits a sum of {len(terms):,} term{'s' * (len(terms) > 1)} {where}")
     return Constraint(id=name, terms=terms, min=low, max=high, each_period=bool(each_period))
@@ -90,7 +92,7 @@ def _agreed(rows: list[Record], field: str, values: list[Any]) -> Any:
 def _series(draft: Draft, record: Record, field: str) -> Series | None:
     if field not in record:
         return None
-    values = record.numbers(field)
+    values = record.numbers(field, spaced=False)
     if len(values) not in (1, draft.periods):
         raise record.error(
             f"there are {len(values)} values; give one, or one for each of {draft.periods} periods", field

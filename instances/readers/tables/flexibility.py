@@ -96,7 +96,7 @@ def _window(draft: Draft, terms: Terms) -> float | None:
 
 
 def _price(draft: Draft, terms: Terms) -> Series:
-    prices = terms.numbers("price") if "price" in terms else [0.0]
+    prices = terms.numbers("price", spaced=False) if "price" in terms else [0.0]
     if min(prices) < 0 or len(prices) not in (1, draft.periods):
         raise terms.error(f"give one price of 0 or more, or one for each of the {draft.periods} periods", "price")
     return prices if len(prices) > 1 else prices[0]

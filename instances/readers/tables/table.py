@@ -296,10 +296,10 @@ class Record:
             raise self.error(f"{self.text(name)} is no whole number; correct it", name)
         return None if value is None else int(value)
 
-    def numbers(self, name: str) -> list[float]:
-        """Several in one cell, with semicolons, bars or spaces between them."""
+    def numbers(self, name: str, spaced: bool = True) -> list[float]:
+        """Several in one cell, with semicolons or bars between them. Unless `spaced`, a space groups thousands."""
         (table, row, fields), column = self.cells[name]
-        parts = re.split(r"\s*[;|]\s*|(?<=\d),?\s+(?=[-+−]?[\d.])", self.text(name))
+        parts = re.split(r"\s*[;|]\s*" + r"|(?<=\d),?\s+(?=[-+−]?[\d.])" * spaced, self.text(name))
         if len(parts) == 1:
             return [self.quantity(name).value]
         rows = (Row(row.number, [*[""] * column, part]) for part in parts)
