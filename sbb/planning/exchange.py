@@ -119,7 +119,7 @@ def find_range(instance: Instance, directions: int, options: Options, started: f
         raise InputError("a range is many short searches, and saves neither a checkpoint nor a proof; leave it out")
     if not (links := grid_links(instance)):
         raise InputError(f"{instance.name} has no generator at a reference bus, so nothing stands for the grid")
-    free = without_costs(instance)
+    free = without_costs(instance).without_assumptions("costs")  # that it now has none is no assumption
     linked = links_periods(free)
     notes = [f"P and Q are the total output of {listed(own.id for own in links)}. The input's costs do not count."]
     assumptions = [*open_limits(free)]

@@ -67,6 +67,13 @@ def test_a_period_alone_proves_what_the_whole_horizon_does(devices, needs_the_ho
         assert sign * own.power.real <= whole.bound + 1e-6
 
 
+def test_no_answer_rests_on_costs():
+    network = sbb.read(star(), objective="curtailment")
+    assert any("cost" in text for text in network.assumptions)
+    for answer in (sbb.exchange_range(network, 3, OPTIONS), sbb.hosting_map(network, "east", OPTIONS)):
+        assert not any("cost" in text for text in answer.assumptions)
+
+
 class Clock(Deadline):
     """Only the searches below move it."""
 
