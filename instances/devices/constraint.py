@@ -120,7 +120,7 @@ def with_known(constraints: Sequence[Constraint], known: Mapping[Name, float], p
             for limit, missing in ((constraint.min, -np.inf), (constraint.max, np.inf))
         )
         if terms := [term for term in constraint.terms if term.name not in known]:
-            kept.append(Constraint(**dict(constraint) | {"terms": terms, "min": low, "max": high}))
+            kept.append(constraint.model_copy(update={"terms": terms, "min": low, "max": high}))
         elif (low > 1e-9).any() or (high < -1e-9).any():
             held = listed(f"{term.field} of {term.id} is {known[term.name]:g}" for term in settled)
             raise InputError(f"constraint {show(constraint.id)} cannot hold while {held}")

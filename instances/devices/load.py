@@ -125,7 +125,7 @@ class FlexibleLoad(Device):
         usual = self._baseline
         length = self._band.window_periods(model.setting)
         times = np.arange(0, self.periods, length)[:, None] + np.arange(length)  # by window
-        counted = 1.0 * (times < self.periods)
+        counted = (times < self.periods).astype(float)
         energy = (usual.take(times, mode="clip") * counted).sum(axis=1)
         terms = [(p.take(times, mode="clip"), counted)]
         model.add_rows(self.owner, Rows("energy", terms, energy, energy, np.full(len(times), NO_PERIOD)))

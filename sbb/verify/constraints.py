@@ -91,7 +91,7 @@ def add_constraints(model: Builder, instance: Fields, controls: Controls, terms:
         part = model.add("fixed part", fixed.lower[limited], fixed.upper[limited], count=len(limited))
         least, most = (Ball.of(np.where(np.isfinite(side), side, 0.0)) / scale for side in (lower, upper))
         sides = np.where(np.isfinite(lower), least.lower, -np.inf), np.where(np.isfinite(upper), most.upper, np.inf)
-        model.constrain("sum", [*row, (part.index, 1.0)], *(side[limited] for side in sides), count=len(limited))
+        model.constrain("sum", [*row, (part.index, 1.0)], sides[0][limited], sides[1][limited], len(limited))
 
 
 def _constant(model: Builder, term: Named) -> Ball:
