@@ -1,4 +1,4 @@
-"""Measures what docs/paper.md says of the relaxations, where `sbb compare` does not print it.
+"""Measures what docs/relaxations.md says, where `sbb compare` does not print it.
 
     python -m benchmarks.relaxations close roots rules backends --jobs 2
 
@@ -41,8 +41,8 @@ RULE_RUNS: list[tuple[str, dict[str, Any]]] = [
     ("C-curt-4", {"gap": 1e-4}),
     ("A-curt-4", {"tighten": "none", "gap": 1e-2}),
     (str(CASES / "ring_mild.m"), {"tighten": "none", "gap": 1e-4}),
-    (str(CASES / "ring_harsh.m"), {"relaxation": "nfr", "tighten": "none", "gap": 1e-4}),
-    ("D-curt-4", {"relaxation": "nfr", "tighten": "none", "gap": 0.1}),
+    (str(CASES / "ring_harsh.m"), {"relaxation": "nfr", "cuts": "loss-caps", "tighten": "none", "gap": 1e-4}),
+    ("D-curt-4", {"relaxation": "nfr", "cuts": "loss-caps", "tighten": "none", "gap": 0.1}),
     (str(CASES / "ring_harsh.m"), {"relaxation": "lr", "tighten": "none", "gap": 1e-4}),
     ("D-curt-4", {"relaxation": "lr", "tighten": "none"}),
 ]

@@ -35,7 +35,7 @@ def solve(source, **options):
     return sbb.solve(source, sbb.Options(**{"workers": 1, "tighten": "none"} | options))
 
 
-@pytest.mark.parametrize("cuts", [[], *([name] for name in BRANCH_CUTS)], ids=str)
+@pytest.mark.parametrize("cuts", [["loss-caps"], ["current-caps", "angle-cuts"]], ids="+".join)
 @pytest.mark.parametrize("relaxation", RELAXATIONS)
 def test_a_proof_has_just_the_chosen_families_and_holds(relaxation, cuts, tmp_path):
     result = solve(sbb.read(limited_ring()), relaxation=relaxation, cuts=cuts, node_limit=3, proof=tmp_path / "proof")

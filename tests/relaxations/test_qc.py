@@ -1,5 +1,6 @@
 """The QC relaxation's rows hold for any voltages in any box, in the solver and in the checker, and they are PGLib's."""
 
+from functools import partial
 from io import BytesIO
 from itertools import pairwise
 from pathlib import Path
@@ -17,14 +18,19 @@ from relaxations.branch_flow.loops import Loops
 from relaxations.branch_flow.polar import PolarEnvelopes
 from relaxations.conic.assembly import Assembly
 from relaxations.contracts import Goal
+from relaxations.tightening.settings import TighteningSettings
+from sbb.runtime import driver
 from sbb.runtime.proof.coverage import header
 from sbb.search.recorder import layout
+from sbb.search.settings import SearchSettings
 from sbb.search.toolkit import Job, Toolkit
 from sbb.verify import forms, lagrangian
 from sbb.verify import space as checked_space
 from sbb.verify.devices import state_problem
 from sbb.verify.reading import Refusal
 from sbb.verify.records import MAGIC, scan
+from tests.verify.proofs import of_kind, proved, steps_of
+from tests.verify.test_replay import assert_confirms
 
 ALONE = {"relaxation": "qc", "tighten": "none", "workers": 1}
 VORTEX = Path(__file__).parents[1] / "data" / "user-files" / "vortex.m"
@@ -152,3 +158,11 @@ def test_a_cost_far_under_its_largest_term_keeps_its_precision(shared, relaxatio
     """Prices run from 0.001 to 12, and the kernel alone leaves gaps of 0.15% and 0.23%."""
     options = sbb.Options(**ALONE | {"relaxation": relaxation}, node_limit=1, branching="largest-error")
     assert sbb.solve(shared / "cases" / "pglib" / "pglib_opf_case197_snem.m", options).gap < 6e-4
+
+
+def test_a_proof_holds_where_tightening_combines_the_rows_of_two_boxes(monkeypatch):
+    settings = SearchSettings(tightening=TighteningSettings(subnetworks_from_buses=1))
+    monkeypatch.setattr(driver, "run_search", partial(driver.run_search, settings=settings))
+    case = proved.__wrapped__("B-curt-4", relaxation="qc", tighten="self", node_limit=1, solve_limit=300)
+    assert of_kind(steps_of(case.data), "prices")
+    assert_confirms(case.document, case.data, case.result)
