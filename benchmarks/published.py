@@ -2,16 +2,22 @@
 
 import argparse
 import json
+import math
 import re
 import tempfile
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import sbb
 from benchmarks.measuring import RunError, percent, print_header, print_row, seconds, solve
 from benchmarks.sets import Case
+from instances.readers.json_format import to_document
+from sbb.verify.reading import Refusal
+from sbb.verify.replay import verify
 
 COLUMNS = ["Case", "Status", "Stopped by", "Published cost", "Our cost", "Dearer by", "Our bound", "Our gap"]
 RUN_COLUMNS = ["Seconds", "CPU seconds", "Nodes", "MB"]
@@ -75,13 +81,17 @@ def main(benchmark: Benchmark, words: list[str] | None) -> int:
 
 def _measure(benchmark: Benchmark, case: Case, instance: Path, options: dict[str, Any]) -> tuple[list[object], bool]:
     """A row of the table, and whether the result passed the independent check."""
+    proof = instance.with_name("bound.proof")
     try:
-        measured = solve(case, instance, options)
+        measured = solve(case, instance, options | ({} if case.name in benchmark.costs else {"proof": str(proof)}))
     except RunError as error:
         return [case.name, f"FAILED: {error}"], False
     result, theirs = measured.result, benchmark.costs.get(case.name)
     ours = result["objective"]
-    row: list[object] = [case.name, f"WRONG: {measured.fault}" if measured.fault else result["status"]]
+    status, fault = result["status"], measured.fault
+    if status == "infeasible" and not fault:
+        status, fault = _replayed(instance, proof)
+    row: list[object] = [case.name, f"WRONG: {fault}" if fault else status]
     row += [result["stopped_by"], _cost(theirs), _cost(ours)]
     row += ["" if theirs is None or ours is None else f"{ours / theirs - 1:+z.4%}"]
     row += [_cost(result["bound"]), percent(result["gap"])]
@@ -89,7 +99,19 @@ def _measure(benchmark: Benchmark, case: Case, instance: Path, options: dict[str
         bound = benchmark.bounds[case.name]
         row += [_cost(bound), percent(1 - bound / benchmark.costs[case.name])]
     row += [seconds(result["seconds"]), seconds(measured.cpu_seconds), result["nodes"], f"{measured.megabytes:.0f}"]
-    return row, not measured.fault
+    return row, not fault
+
+
+def _replayed(instance: Path, proof: Path) -> tuple[str, str]:
+    """The status of a case that was called infeasible, and the fault that the checker of proofs finds, if any."""
+    started = time.process_time()
+    try:
+        with proof.open("rb") as file:
+            bound = verify(to_document(sbb.read(instance)), file).bound
+    except (Refusal, FileNotFoundError) as error:
+        return "", f"the proof is rejected: {error}"
+    status = f"infeasible, replayed in {seconds(time.process_time() - started)} s"
+    return status, "" if bound == math.inf else f"the proof shows only a bound of {bound}"
 
 
 def _cost(value: float | None) -> str:

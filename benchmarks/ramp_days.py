@@ -3,7 +3,8 @@
     python -m benchmarks.ramp_days --max-buses 500
 
 A day is a typical PGLib case over 25 hours, whose loads follow one curve, and whose units have ramp limits.
-A published cost of "none" means that all five of their solvers failed.
+A published cost of "none" means that all five of their solvers failed. Such a day is solved with a proof, which is
+replayed if it shows that the day is infeasible.
 """
 
 import json

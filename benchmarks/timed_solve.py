@@ -3,7 +3,8 @@
     python -P benchmarks/timed_solve.py INSTANCE.json OPTIONS RESULT.json
 
 OPTIONS is a JSON object. The result's `seconds` then run from the instance in memory to the finished result, prices
-included. It prints this process's CPU seconds.
+included. No relief is sought for an infeasible case, which would take up to a minute. It prints
+this process's CPU seconds.
 """
 
 import json
@@ -13,6 +14,7 @@ from importlib import import_module
 from pathlib import Path
 
 import sbb
+from sbb.analysis import infeasibility
 
 WARM_UP = Path(__file__).resolve().parents[1] / "tests/relaxations/two-periods.json"
 
@@ -22,6 +24,7 @@ def main(source: str, options: str, output: str) -> None:
         import_module(library)
     solver = {name: value for name, value in json.loads(options).items() if name == "local_solver"}
     sbb.solve(WARM_UP, sbb.Options(workers=1, node_limit=5, **solver))  # loads the rest, such as the local solver
+    infeasibility.MOST_SECONDS = 0.0
     instance = sbb.read(source)
     began = time.process_time()
     result = sbb.solve(instance, sbb.Options(**json.loads(options)))

@@ -105,6 +105,10 @@ class Ipopt:
     def has_room_for(self, problem: Problem) -> bool:
         return problem.local_size <= (LARGEST_FOR_NEWTON if self._algebra else LARGEST_FOR_IPOPT)
 
+    def gives_up_early(self, problem: Problem) -> bool:
+        """Whether a solve that jams just ends. IPOPT would go on to look for any feasible point."""
+        return self._takes_newton_steps(problem) and len(problem.states) > 1 and problem.local_size > RETRIED_UP_TO
+
     def _takes_newton_steps(self, problem: Problem) -> bool:
         return self._algebra is not None and problem.local_size >= NEWTON_FROM
 
@@ -125,8 +129,7 @@ class Ipopt:
         equations, tolerance = Equations(problem, program.grid, layout), _attainable(problem)["constr_viol_tol"]
         answer = newton.minimise(equations, program.cost, program.arguments, tolerance, self._algebra, self.deadline)
         point = program.point(answer)
-        may_retry = len(problem.states) == 1 or problem.local_size <= RETRIED_UP_TO
-        if _is_feasible(problem, point) or not may_retry or self.deadline.expired():
+        if _is_feasible(problem, point) or self.gives_up_early(problem) or self.deadline.expired():
             return point
         return self._by_ipopt(problem, seed, box, linear) if self._affords_a_solver(problem) else point
 

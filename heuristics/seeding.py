@@ -4,13 +4,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, diags_array
 from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import spsolve
 
 from instances.arrays import Complexes, Floats
 from instances.formulated.problem import NETWORK_MULTIPLIERS, Multipliers, Point, Problem
 from instances.physics.angles import TURN
 from instances.physics.network import Network
+
+WILD_CURRENT = 10.0  # per unit
+PULL_TO_ONE = 30.0  # on each |V|, against a branch's admittance in per unit
+MOST_ADMITTANCE = 1e6  # more would drown the other terms of a fit
+FITS = 3  # of the magnitudes; each holds those that the last one left at a limit
 
 
 def flat_start(problem: Problem) -> Point:
@@ -32,7 +38,33 @@ def _flat_voltages(network: Network) -> Complexes:
             order, parent = breadth_first_order(links, reference, directed=False)
             for bus in order[1:]:
                 va[bus] = va[parent[bus]] + step[parent[bus], bus]
-    return np.clip(1.0, network.vmin, network.vmax) * np.exp(1j * va)
+    voltage = np.clip(1.0, network.vmin, network.vmax) * np.exp(1j * va)
+    return _calmed(network, voltage) if np.abs(network.currents(voltage)).max(initial=0.0) > WILD_CURRENT else voltage
+
+
+def _calmed(network: Network, voltage: Complexes) -> Complexes:
+    """Fits the voltages to the ratios of the transformers, by least squares in their logarithms.
+
+    Equal voltages drive hundreds of per unit through a stiff transformer, and a local solve then jams at once.
+    """
+    count = len(network.fr)
+    places = np.tile(np.arange(count), 2), np.append(network.fr, network.to)
+    incidence = coo_array((np.repeat([1.0, -1.0], count), places), shape=(count, network.size)).tocsr()
+    weighted = incidence.T @ diags_array(np.minimum(1 / np.abs(network.z), MOST_ADMITTANCE))
+
+    def fitted(misfits: Floats, pulls: Floats) -> Floats:
+        return np.asarray(spsolve((weighted @ incidence + diags_array(pulls)).tocsc(), weighted @ misfits))
+
+    across = np.angle(network.tap * voltage[network.to] / voltage[network.fr])
+    va = np.angle(voltage) + fitted(across, np.isin(np.arange(network.size), network.references).astype(float))
+    vm, pulls = np.abs(voltage), np.full(network.size, PULL_TO_ONE)
+    for _ in range(FITS):
+        wanted = vm * np.exp(fitted(np.log(np.abs(network.tap) * vm[network.to] / vm[network.fr]), pulls))
+        vm = np.clip(wanted, network.vmin, network.vmax)
+        if (vm == wanted).all():
+            break
+        pulls[vm != wanted] = 1e3 * MOST_ADMITTANCE
+    return np.asarray(vm * np.exp(1j * va))
 
 
 class StartingAngles(NamedTuple):

@@ -127,6 +127,10 @@ class LagrangianDecomposition:
         if local.is_huge:
             yield node.pause(seed=local.first_point(node.box))
         yield from self._explore(node, node.incumbent)
+        if node.incumbent is None and local.suspect is not None and self._kit.ipopt.gives_up_early(self._problem):
+            yield self._start_evaluation(node, keep=False)  # one bound may prove that there is no point
+            self._dispatcher.enter("local search")
+            yield from self._take_optimum(node, local.elastic_optimum(flat_start(self._problem), node.box))
         if not local.is_huge and self._is_short(node, self.master.estimate(node.prices, node.box)):
             self._generate_columns(node, self.master.solve(node.box))
 
@@ -156,12 +160,14 @@ class LagrangianDecomposition:
         self._dispatcher.enter("periods' roots")
         return self.trees.advance(evaluation, evaluation.working_towards(goal, node.provisional), roots_only=True)
 
-    def _start_evaluation(self, node: OuterNode) -> Relaxed:
+    def _start_evaluation(self, node: OuterNode, keep: bool = True) -> Relaxed:
+        """If local search suspects a state of having no point, the other states wait for their first bounds."""
         self._dispatcher.enter("periods' roots")
         provisional = node.provisional or not self.has_first_bound
-        suspect = None if node.incumbent else self.local_search.suspect
-        node.evaluation = self.trees.start(node.box, node.prices, node.target, node.allowance, provisional, suspect)
-        return node.pause(node.evaluation.bound if node.evaluation else -math.inf)
+        only = None if node.incumbent or self.has_first_bound else self.local_search.suspect
+        evaluation = self.trees.start(node.box, node.prices, node.target, node.allowance, provisional, only)
+        node.evaluation = evaluation if keep else None
+        return node.pause(evaluation.bound if evaluation else -math.inf)
 
     def _finish_evaluation(self, node: OuterNode) -> Iterator[Relaxed]:
         """Advances the states' trees until they close the node, or their points show that these prices cannot."""

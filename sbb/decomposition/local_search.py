@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from heuristics.elastic import Elastic
 from heuristics.ipopt import polish_tolerance
 from heuristics.period_by_period import PeriodByPeriod
 from heuristics.rounding import RoundAndRepair
@@ -56,6 +57,17 @@ class LocalSearch:
             return point
         self.suspect = self._state_with_largest_multipliers(point)
         return None
+
+    def elastic_optimum(self, seed: Point, box: Box) -> Point | None:
+        """A slower and surer way to a `relaxed_optimum`. If it finds none, it knows better which state to suspect."""
+        elastic = Elastic(self._problem, box)
+        with self._kit.deadline.share(TIME_SHARE):
+            point = self._kit.ipopt.attempt(elastic.problem, elastic.extended(seed))
+        if point is None:
+            return None
+        exact = elastic.restricted(point)
+        self.suspect = None if self.is_nearly_feasible(exact) else int(elastic.powers(point).argmax())
+        return exact if self.suspect is None else None
 
     def nearby_optimum(self, seed: Point, box: Box, steady: Indices) -> Point | None:
         """`relaxed_optimum`, but the `steady` variables first stay in a trust region round the seed.

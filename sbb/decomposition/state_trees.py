@@ -51,12 +51,9 @@ class StateTrees:
         return self._first_boxes
 
     def start(
-        self, box: Box, prices: Floats, target: float, allowance: float, provisional: bool, suspect: int | None = None
+        self, box: Box, prices: Floats, target: float, allowance: float, provisional: bool, only: int | None = None
     ) -> Evaluation | None:
-        """None if the deadline came first.
-
-        The `suspect` state is bounded first. While it has no point the others wait, since it may be proved empty.
-        """
+        """Bounds each state once, or `only` that one. None if the deadline came first."""
         states = range(len(self._powers))
         if len(self.first_boxes()) < len(states):
             return None
@@ -71,9 +68,7 @@ class StateTrees:
         slack = evaluation.estimate - target
         share = max(slack / len(states), even) / 2 if evaluation.estimate < math.inf else 0.0
         wide = [s for s in evaluation.searches if s.open and s.objective - s.bound > share]
-        self._dispatcher.probe([search for search in wide if search.scope == suspect])
-        if suspect is None or evaluation.searches[suspect].incumbent:
-            self._dispatcher.probe([search for search in wide if search.scope != suspect])
+        self._dispatcher.probe([search for search in wide if only in (None, search.scope)])
         self._record(evaluation)
         return evaluation
 

@@ -1,6 +1,7 @@
 """Local solves by Newton steps that take each state alone. Small instances take them here too."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +17,13 @@ from heuristics.newton.equations import Equations
 from heuristics.nlp import PolarModel
 from heuristics.seeding import flat_start
 from instances.deadline import Deadline
+from instances.formulated.box import Box
 from instances.formulated.problem import NO_STATE
 from instances.formulation import Formulation
 from instances.readers.json_format import from_document, to_document
 from relaxations.conic.kernel.indefinite import kernel_algebra
 from sbb.decomposition.local_search import LocalSearch
+from sbb.search.toolkit import Job, Toolkit
 from tests.soundness.cases import search, solved
 
 ALGEBRA = kernel_algebra()
@@ -103,11 +106,15 @@ def test_the_states_are_parted_by_few_vertices(links, separator):
     assert ranks[is_separator].min() > ranks[~is_separator].max()
 
 
-def test_a_day_with_one_impossible_hour_is_refuted_by_that_hour_alone():
+def impossible_in_hour(hour):
     document = to_document(sbb.read("B-ramp-24"))
     for load in document["loads"]:
-        load["q_mvar"] = (np.broadcast_to(load["q_mvar"], 24) * np.where(np.arange(24) == 17, 8, 1)).tolist()
-    outcome = search(Formulation(from_document(document)))
+        load["q_mvar"] = (np.broadcast_to(load["q_mvar"], 24) * np.where(np.arange(24) == hour, 8, 1)).tolist()
+    return Formulation(from_document(document))
+
+
+def test_a_day_with_one_impossible_hour_is_refuted_by_that_hour_alone():
+    outcome = search(impossible_in_hour(17))
     assert outcome.status == "infeasible"
     assert outcome.statistics.local_solves == 1
     assert outcome.statistics.convex_solves <= 1
@@ -123,6 +130,38 @@ def test_a_day_that_fails_from_a_flat_start_is_solved_from_its_states_points(mon
 
     monkeypatch.setattr(Ipopt, "_run", run)
     monkeypatch.setattr(LocalSearch, "first_point", lambda *_: None)
-    outcome = search(case.formulation, node_limit=1)
-    assert outcome.final.objective == pytest.approx(case.cost, rel=1e-6)
+    outcome = search(case.formulation, gap=1e-2)
+    first = next(step for step in outcome.history if step.objective < math.inf)
+    assert first.objective == pytest.approx(case.cost, rel=1e-5)
     assert -math.inf < outcome.final.bound <= case.cost
+
+
+def test_a_day_on_which_the_steps_jam_is_solved_with_elastic_balances(monkeypatch):
+    case = solved("B-ramp-24")
+    honest = Ipopt._run
+
+    factors = iter([1.1])  # only the first solve ends far from feasible
+
+    def run(self, *arguments):
+        point = honest(self, *arguments)
+        return replace(point, voltage=next(factors, 1.0) * point.voltage)
+
+    monkeypatch.setattr(Ipopt, "_run", run)
+    outcome = search(case.formulation, gap=1e-2)
+    first = next(step for step in outcome.history if step.objective < math.inf)
+    assert first.objective == pytest.approx(case.cost, rel=1e-5)
+    assert first.convex_solves == 1
+
+
+def test_elastic_balances_name_the_hour_that_has_no_point():
+    problem = impossible_in_hour(17).problem
+    local = LocalSearch(Toolkit(Job(impossible_in_hour(17), sbb.Options())))
+    assert local.elastic_optimum(flat_start(problem), Box(problem.lower, problem.upper)) is None
+    assert local.suspect == 17
+
+
+def test_a_flat_start_drives_no_wild_current_through_a_stiff_transformer():
+    document = to_document(sbb.read("A-gen-4"))
+    document["branches"][0] |= {"r": 0.0, "x": 1e-4, "tap": 1.04, "shift_deg": 5.0}
+    problem = Formulation(from_document(document)).problem
+    assert np.abs(problem.grid.currents(flat_start(problem).voltage)).max() < 2
