@@ -9,6 +9,8 @@ from instances.formulated.box import Box
 from relaxations.branch_flow.lifted import Lifted
 from relaxations.conic.assembly import Cone, Patch, Rows, stacked
 
+FIXED_ANGLE = 1e-4  # in radians; to a solver, a narrower range is a single angle
+
 
 def loss_caps(lifted: Lifted, ends: Indices) -> Rows:
     """The side of |V|²·|I|² = P² + Q² that convex relaxations drop, which lets them burn power in false losses.
@@ -54,14 +56,14 @@ def current_caps(lifted: Lifted, terminals: Indices) -> Rows:
     return Rows(Cone.NONNEGATIVE, terms, patch=patch, family=("current caps", {"terminals": terminals}))
 
 
-def angle_rows(lifted: Lifted, with_cuts: bool) -> Rows:
+def angle_rows(lifted: Lifted, edges: Indices, with_cuts: bool) -> Rows:
     """For an angle within φ ± δ, δ ≤ 90°: the two half-planes on W = V_fr·conj(V_to) that state those limits.
 
     `with_cuts` adds the two lifted nonlinear cuts (Coffrin, Hijazi and Van Hentenryck, 2017). They bound
     Re(W·e^(−jφ)) ≥ cos δ·|V_fr|·|V_to| from below, by McCormick on the product and secants on the square roots.
     A wider range gives no row; branching narrows it.
     """
-    edges, space, kinds = np.flatnonzero(lifted.edges.angle_limited), lifted.space, 4 if with_cuts else 2
+    space, kinds = lifted.space, 4 if with_cuts else 2
     angle, w_fr, w_to = space.angle[edges], space.w[lifted.edges.fr[edges]], space.w[lifted.edges.to[edges]]
     product, nothing = stacked([lifted.edge_products[edges]] * kinds), np.zeros(len(edges))
 
@@ -94,15 +96,19 @@ class BranchRows(NamedTuple):
     angles: Rows
     ratings: Rows
     current_caps: Rows
+    fixed_angles: Rows  # the half-planes of a single angle admit its opposite too, so it needs its cuts in any case
 
 
 def branch_rows(lifted: Lifted, families: frozenset[str]) -> BranchRows:
-    ends, rated = np.arange(2 * len(lifted.edges)), lifted.rated
+    edges, has_angle_cuts = lifted.edges, "angle-cuts" in families
+    ends, rated, limited = np.arange(2 * len(edges)), lifted.rated, np.flatnonzero(edges.angle_limited)
+    fixed = np.flatnonzero(edges.angmax - edges.angmin < FIXED_ANGLE)
     return BranchRows(
         loss_caps(lifted, ends if "loss-caps" in families else ends[:0]),
-        angle_rows(lifted, "angle-cuts" in families),
+        angle_rows(lifted, limited, has_angle_cuts),
         lifted.rating_cones(rated),
         current_caps(lifted, rated if "current-caps" in families else rated[:0]),
+        angle_rows(lifted, fixed[:0] if has_angle_cuts else fixed, with_cuts=True),
     )
 
 

@@ -28,8 +28,8 @@ class NetworkFlowModel:
     def __init__(self, lifted: Lifted, families: frozenset[str], cones: bool = False) -> None:
         self.lifted, self.products = lifted, VoltageProducts(lifted)
         blocks = [*lifted.linear_rows, self.products.links, self.products.envelopes]
-        loss_caps, angles, ratings, current_caps = lifted.shared(cuts.branch_rows, families)
-        blocks += [angles, ratings, loss_caps, current_caps]
+        loss_caps, angles, ratings, *others = lifted.shared(cuts.branch_rows, families)
+        blocks += [angles, ratings, loss_caps, *others]
         if cones:
             blocks.append(lifted.edge_cones(np.arange(len(lifted.edges))))
         enforced = np.arange(self.products.variables) < lifted.space.size

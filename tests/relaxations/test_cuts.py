@@ -123,3 +123,20 @@ def test_each_setting_of_the_cuts_is_a_method_of_its_own(command, flags):  # noq
 def test_a_saved_run_is_taken_only_for_the_cuts_that_it_had():
     keys = [fingerprint("", sbb.Options(relaxation="soc", cuts=cuts)) for cuts in (None, BRANCH_CUTS, "none")]
     assert keys[0] == keys[1] != keys[2]
+
+
+@pytest.mark.parametrize("relaxation", ["soc", "qc", "nfr", "lr"])
+def test_a_fixed_angle_is_told_from_its_opposite_without_cuts(relaxation, tmp_path):
+    """The line would lose a third as much at −60°."""
+    limits = {"pmin_mw": -300, "pmax_mw": 300, "qmin_mvar": -300, "qmax_mvar": 300}
+    instance = sbb.Instance(
+        name="fixed angle",
+        base_mva=100,
+        buses=[sbb.Bus(id=k, vmin=0.95, vmax=1.05) for k in range(2)],
+        branches=[sbb.Branch(from_bus=0, to_bus=1, r=0.1, x=1.0, angmin_deg=120, angmax_deg=120)],
+        generators=[sbb.Generator(id=k, bus=k, cost=sbb.Cost(linear=1), **limits) for k in range(2)],
+        loads=[],
+    )
+    result = solve(instance, relaxation=relaxation, cuts="none", gap=0.01, node_limit=60, proof=tmp_path / "proof")
+    assert (result.status, result.objective) == ("optimal", pytest.approx(100 * 0.1 / 1.01 * 3 * 0.95**2, rel=1e-4))
+    assert checked(to_document(instance), (tmp_path / "proof").read_bytes()).doubt is None

@@ -63,7 +63,7 @@ class Dualisation:
             Rows(Cone.NONNEGATIVE, [-terminals.current[self._current_limited]], squared_rate, family=family)
         )
         branch_rows = lifted.shared(cuts.branch_rows, dualised_cuts(families, hybrid))
-        loss_caps, self._angles, self._ratings, current_caps = map(self._on_voltages, branch_rows)
+        loss_caps, self._angles, self._ratings, *others = map(self._on_voltages, branch_rows)
         self._secants = self._on_voltages(self.products.secants(self.monomials.coordinates.ravel()))
         shells = self.monomials.shells
         total = select(np.repeat(np.arange(shells), len(space.w) // shells), shells).T.tocsr() @ w
@@ -76,7 +76,7 @@ class Dualisation:
             self._ratings,
             self._angles,
             loss_caps,
-            current_caps,
+            *others,
             self._secants,
             self._shells,
             *map(self._on_voltages, lifted.couplings.rows if lifted.couplings else []),
