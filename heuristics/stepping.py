@@ -1,6 +1,7 @@
 """Better positions of tap changers and shunts: states are solved alone, and a shortest path joins them."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -45,9 +46,15 @@ class PositionSearch:
         self._problem = problem
         self._alone = alone
         # Each stepper with its row of `_positions`, and its states, which are the columns.
-        self._steppers = [
-            (own, row, group.states) for group in problem.controls.sets for row, own in enumerate(group.steppers)
-        ]
+        every = [(own, row, group.states) for group in problem.controls.sets for row, own in enumerate(group.steppers)]
+        self._steppers = [entry for entry in every if entry[0].leader is None]
+        # By state, each of its states after an outage, with pairs of a row there and its leader's row.
+        self._followers: list[dict[int, list[tuple[int, int]]]] = [{} for _ in alone]
+        leaders = {id(own.levels): (row, states) for own, row, states in self._steppers}
+        for stepper, row, states in (entry for entry in every if entry[0].leader is not None):
+            leading_row, leading_states = leaders[id(stepper.leader)]
+            for before, after in zip(leading_states, states, strict=True):
+                self._followers[before].setdefault(after, []).append((row, leading_row))
         self._ipopt = ipopt
         self._known = known
         self._start = start
@@ -55,7 +62,7 @@ class PositionSearch:
         self._linear = linear
         held = problem.linking | problem.binary
         self._positions = np.zeros((max(len(own.steppers) for own in problem.controls.sets), len(alone)), dtype=np.intp)
-        for stepper, row, states in self._steppers:
+        for stepper, row, states in every:
             held[stepper.levels] = False
             self._positions[row, states] = stepper.positions(start.x)
         self._box = box.fixed(np.flatnonzero(held), start.x)
@@ -74,6 +81,9 @@ class PositionSearch:
         x = self._start.x.copy()
         for stepper, row, states in self._steppers:
             stepper.place(self._positions[row, states], x)
+        for before in range(len(self._alone)):
+            for state, positions in self._following(before, self._positions[:, before]):
+                self._positions[:, state] = positions
         points = [self._solve(state, positions)[1] for state, positions in enumerate(self._positions.T)]
         return joined(self._problem, x, [point for point in points if point]) if all(points) else None
 
@@ -116,17 +126,30 @@ class PositionSearch:
         costs = np.full(len(allowed), np.inf)
         positions = self._positions[:, state].copy()
         now = positions[row]
-        costs[now] = self._solve(state, positions)[0]
+        costs[now] = self._cost(state, positions)
         for step in (1, -1):
             position = now + step
             while 0 <= position < len(allowed) and allowed[position]:
                 positions[row] = position
-                costs[position] = self._solve(state, positions)[0]
+                costs[position] = self._cost(state, positions)
                 is_lost = costs.min() == math.inf and abs(position - now) < MOST_MISSES
                 if not is_lost and not costs[position] < costs[position - step]:
                     break
                 position += step
         return costs
+
+    def _following(self, before: int, positions: Indices) -> Iterator[tuple[int, Indices]]:
+        """The states after its outages, each with the positions that it then has."""
+        for state, pairs in self._followers[before].items():
+            own, (rows, leading_rows) = self._positions[:, state].copy(), np.transpose(pairs)
+            own[rows] = positions[leading_rows]
+            yield state, own
+
+    def _cost(self, state: int, positions: Indices) -> float:
+        cost = self._solve(state, positions)[0]
+        for follower in self._following(state, positions):
+            cost += self._solve(*follower)[0] if cost < math.inf else 0.0
+        return cost
 
     def _solve(self, state: int, positions: Indices) -> tuple[float, Point | None]:
         problem = self._alone[state]

@@ -1,17 +1,19 @@
 """States an instance as a `Problem`, by asking each device for its variables and rows."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from instances.arrays import Floats
+from instances.arrays import Floats, Indices
 from instances.check.feasibility import TOLERANCE
 from instances.deadline import end_if_abandoned
+from instances.devices.after_outage import RedispatchedUnit, hold_controls
 from instances.devices.constraint_rows import ConstraintRows, quantities, rule_of
 from instances.devices.contract import Device, Schedule
 from instances.devices.fleet import Fleet, identical_units
-from instances.devices.generator import CommittedGenerator
+from instances.devices.generator import CommittedGenerator, GeneratorModel
 from instances.devices.joint_schedule import JointSchedule
 from instances.devices.switch import add_switches
 from instances.devices.tap_changer import add_tap_changers
@@ -19,9 +21,25 @@ from instances.formulated.box import Box
 from instances.formulated.disaggregation import Disaggregation
 from instances.formulated.linear_model import LinearModel, Numbering
 from instances.formulated.problem import Point
+from instances.formulated.tags import Tag
 from instances.model.instance import Id, Instance
+from instances.model.outages import in_outage
 from instances.model.scaling import working_base
 from instances.model.scenarios import scenarios_of, weights_of
+
+
+@dataclass(frozen=True, eq=False)
+class OutagePart:
+    """Where the states after one outage of one scenario are found in the problem."""
+
+    id: Id | None
+    instance: Instance  # what is left, with its emergency ratings
+    states: range  # one for each period
+    units: list[RedispatchedUnit]
+    copies: list[tuple[Tag, Indices]]  # variables, and those before the outage that they equal
+
+    def devices(self) -> Iterator[Device]:
+        return iter(self.units)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +52,7 @@ class ScenarioPart:
     states: range  # one for each period
     tables: dict[str, list[Device]]
     constraints: list[ConstraintRows]
+    outages: list[OutagePart] = field(default_factory=list)
 
     def devices(self) -> Iterator[Device]:
         for devices in self.tables.values():
@@ -58,6 +77,8 @@ class Formulation:
             end_if_abandoned()
             model = LinearModel(case, self.base, for_export, weight, numbering)
             self._state(key, case, weight, model, ranked)
+        for part, before in zip(self.scenarios, list(numbering.models), strict=True):
+            part.outages.extend(_after_outage(part, before, k) for k in range(len(instance.outages)))
         self.tables = self.scenarios[0].tables
         self.tags = [tag for own in numbering.models for tag in own.tags]  # they name every variable and row, once
         self.problem = model.problem(TOLERANCE * min(1.0, instance.base_mva / self.base))
@@ -72,6 +93,10 @@ class Formulation:
         for term in (term for constraint in case.constraints for term in constraint.terms):
             if device := named.get((term.table, term.id)):
                 model.expect_in_rows(device.owner, rule_of(term.field))
+        if case.outages:
+            model.expect_outages()
+            for unit in (own for own in case.generators if own.corrective_range(case) < math.inf):
+                model.expect_in_rows(named["generators", unit.id].owner, "p")
         # The rows come after this, because those with a binary or an epigraph need finite limits.
         model.make_finite()
         self.fleets = [Fleet(units) for units in self._identical_units()] if ranked else []
@@ -90,6 +115,15 @@ class Formulation:
         """Each of them once for each scenario."""
         for part in self.scenarios:
             yield from part.devices()
+
+    @property
+    def parts(self) -> list[ScenarioPart | OutagePart]:
+        """In the order of their states."""
+        return [*self.scenarios, *self.outages]
+
+    @property
+    def outages(self) -> list[OutagePart]:
+        return [outage for part in self.scenarios for outage in part.outages]
 
     def schedules(self) -> list[tuple[list[Device], Schedule]]:
         """For each device with a schedule: the device in each scenario, and the schedule that they share."""
@@ -117,13 +151,14 @@ class Formulation:
         lower[binary] = upper[binary] = x[binary] > 0.5
         if controls := self.problem.controls:
             lower[controls.variables] = upper[controls.variables] = controls.completed(x)[controls.variables]
-        for device in self.devices():
+        for device in (own for part in self.parts for own in part.devices()):
             device.decide(lower, upper)
         return Box(lower, upper)
 
     def ranked(self) -> "Formulation":
-        """Scenarios get no fleets, since units that are alike in one need not be in another."""
-        has_fleets = not self.instance.scenarios and self._identical_units()
+        """Scenarios get no fleets, since units that are alike in one need not be in another.
+        Nor do outages, which tell units apart."""
+        has_fleets = len(self.parts) == 1 and self._identical_units()
         return Formulation(self.instance, ranked=True) if has_fleets else self
 
     def disaggregated(self) -> "Formulation":
@@ -158,3 +193,16 @@ class Formulation:
         if self.disaggregation:
             widened.problem = self.disaggregation.with_inner_limits(widened.problem)
         return widened
+
+
+def _after_outage(part: ScenarioPart, before: LinearModel, number: int) -> OutagePart:
+    outage = part.instance.outages[number]
+    left = in_outage(part.instance, outage)
+    model, ids = before.after(number, left), {unit.id for unit in left.generators}
+    running = (own for own in part.devices() if isinstance(own, GeneratorModel) and own.unit.id in ids)
+    units = [RedispatchedUnit(own, model) for own in running]
+    hold_controls(model, before)
+    model.make_finite()
+    for unit in units:
+        unit.constrain(model)
+    return OutagePart(outage.id, left, model.states, units, model.copies)

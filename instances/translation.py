@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from instances.arrays import Complexes, Floats
-from instances.check.feasibility import match_rows, match_scenarios, operation_of, voltages
+from instances.check.feasibility import match_outages, match_rows, match_scenarios, operation_of, voltages
 from instances.check.operation import Operation
 from instances.formulated.controls.decisions import ControlSet
 from instances.formulated.problem import Point
-from instances.formulation import Formulation, ScenarioPart
+from instances.formulation import Formulation, OutagePart, ScenarioPart
 from instances.model.instance import Instance
-from instances.model.solution import BranchState, BusState, Solution, joined_solutions
+from instances.model.solution import BranchState, BusState, OutageState, Solution, joined_solutions
 from instances.physics.network import Network
 from instances.schema.setting import branch_ids
 
@@ -23,22 +23,39 @@ def to_solution(formulation: Formulation, point: Point) -> Solution:
 
 
 def _solution(formulation: Formulation, part: ScenarioPart, point: Point) -> Solution:
+    operation, voltage, buses = _network_state(formulation, part, point)
+    tables: dict[str, Any] = {"generators": [], "loads": []}  # a solution has these even if they are empty
+    tables |= {table: [device.state(point.x) for device in own] for table, own in part.tables.items()}
+    outages = [outage_state(formulation, own, point) for own in part.outages]
+    return Solution(buses=buses, branches=_branch_states(operation, voltage), outages=outages, **tables)
+
+
+def outage_state(formulation: Formulation, part: OutagePart, point: Point) -> OutageState:
+    units = [unit.state(point.x) for unit in part.units]
+    return OutageState(id=part.id, buses=_network_state(formulation, part, point)[2], generators=units)
+
+
+def _network_state(
+    formulation: Formulation, part: ScenarioPart | OutagePart, point: Point
+) -> tuple[Operation, Complexes, list[BusState]]:
     instance, buses = part.instance, formulation.problem.states.among("buses", part.states.start, part.states.stop)
     operation = _operation(instance, _controls(formulation, part), point.x)
     network = Network.of(instance).with_closed(operation.closed)
     voltage = network.rotated(point.voltage[buses].reshape(instance.periods, -1))
+    return operation, voltage, bus_states(instance, network, voltage)
+
+
+def bus_states(instance: Instance, network: Network, voltage: Complexes) -> list[BusState]:
+    """`voltage` is by period and bus, and `rotated` for the network as it is switched."""
     angles = np.degrees(network.plain_angles(voltage))
-    rows = [
+    return [
         BusState(id=name, vm=np.abs(v).tolist(), va_deg=va.tolist())
         for bus, v, va in zip(instance.buses, voltage.T, angles.T, strict=True)
         for name in (bus.id, *bus.merged)
     ]
-    tables: dict[str, Any] = {"generators": [], "loads": []}  # a solution has these even if they are empty
-    tables |= {table: [device.state(point.x) for device in own] for table, own in part.tables.items()}
-    return Solution(buses=rows, branches=_branch_states(operation, voltage), **tables)
 
 
-def _controls(formulation: Formulation, part: ScenarioPart) -> ControlSet:
+def _controls(formulation: Formulation, part: ScenarioPart | OutagePart) -> ControlSet:
     controls = formulation.problem.controls
     return controls.of(part.states.start) if controls else ControlSet(part.states, (), None)
 
@@ -79,7 +96,7 @@ def _branch_states(operation: Operation, voltage: Complexes) -> list[BranchState
 
 def to_point(formulation: Formulation, solution: Solution) -> Point:
     x = formulation.problem.lower[: formulation.stated_size].copy()
-    voltage = []
+    voltage, after_outages = [], []
     for part, own in zip(formulation.scenarios, match_scenarios(formulation.instance, solution), strict=True):
         for table, devices in part.tables.items():
             for device, state in zip(devices, match_rows(part.instance, own, table), strict=True):
@@ -91,4 +108,11 @@ def to_point(formulation: Formulation, solution: Solution) -> Point:
             if controls.switching:
                 controls.switching.place(operation.closed[controls.switching.topology.branches], x)
         voltage.append(voltages(part.instance, own).ravel())
-    return formulation.from_stated(Point(x, np.concatenate(voltage)))
+        for outage, state in zip(part.outages, match_outages(part.instance, own), strict=True):
+            moved = own.after(state, outage.instance, part.instance)
+            for copies, originals in outage.copies:
+                x[copies.index] = x[originals]
+            for unit, row in zip(outage.units, match_rows(outage.instance, moved, "generators"), strict=True):
+                unit.place(row, x)
+            after_outages.append(voltages(outage.instance, moved).ravel())
+    return formulation.from_stated(Point(x, np.concatenate(voltage + after_outages)))

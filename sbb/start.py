@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from instances.check.feasibility import Verdict, check_solution
-from instances.devices.catalog import KINDS
 from instances.errors import InputError
-from instances.model.instance import Id, Instance
+from instances.model.instance import Instance
 from instances.model.scenarios import scenarios_of
-from instances.model.solution import BranchDecision, ShuntState, Solution, joined_solutions
+from instances.model.solution import BranchDecision, DeviceState, OutageState, ShuntState, Solution, joined_solutions
 from instances.readers.files import blaming, without_gz
 from instances.schema.setting import branch_ids
 from sbb.claim import Claim
@@ -54,24 +53,23 @@ def _in_every_scenario(instance: Instance, solution: Solution) -> Solution:
     """A scenario that the start does not have starts from its main solution, less what is out."""
     given, main = {row.id: row.solution for row in solution.scenarios}, solution.with_scenarios([])
     if not instance.scenarios:
-        return _with_present_controls(instance, main)
+        return _after_every_outage(instance, _with_present_controls(instance, main))
     ids = [scenario.id for scenario in instance.scenarios]
     solutions = [
-        _with_present_controls(case, given.get(key) or _cut_to(case, instance, main))
+        _after_every_outage(case, _with_present_controls(case, given.get(key) or main.cut_to(case, instance)))
         for key, case in zip(ids, scenarios_of(instance), strict=True)
     ]
     return joined_solutions(ids, solutions)
 
 
-def _cut_to(case: Instance, whole: Instance, solution: Solution) -> Solution:
-    def ids(instance: Instance, table: str) -> set[Id]:
-        if table == "branches":
-            return set(branch_ids(instance))
-        return {key for row in instance.table(table) for key in (row.id, *getattr(row, "merged", ()))}
-
-    out = {table: ids(whole, table) - ids(case, table) for table in ("buses", "branches", *KINDS)}
-    left = {table: [row for row in solution.table(table) if row.id not in out[table]] for table in out if out[table]}
-    return solution.model_copy(update=left)
+def _after_every_outage(instance: Instance, solution: Solution) -> Solution:
+    """An outage that the start does not have starts from the state before it."""
+    given = {state.id: state for state in solution.outages}
+    units = [DeviceState(id=row.id, p_mw=row.p_mw, q_mvar=row.q_mvar) for row in solution.generators]
+    states = [
+        given.get(own.id) or OutageState(id=own.id, buses=solution.buses, generators=units) for own in instance.outages
+    ]
+    return solution.model_copy(update={"outages": states})
 
 
 def _with_present_controls(instance: Instance, solution: Solution) -> Solution:

@@ -10,13 +10,14 @@ import numpy as np
 from instances.arrays import Complexes
 from instances.check.constraints import constraint_excesses
 from instances.check.operation import Operation
-from instances.check.rules import RULES, Excess, Rule
+from instances.check.rules import RULES, Excess, GeneratorRule, Rule
 from instances.devices.catalog import KINDS
 from instances.errors import InputError
 from instances.model.instance import Id, Instance
+from instances.model.outages import Outage, in_outage
 from instances.model.scaling import working_base
 from instances.model.scenarios import scenarios_of
-from instances.model.solution import Solution
+from instances.model.solution import OutageState, Solution
 from instances.physics.network import bus_positions
 from instances.schema.fields import show
 from instances.schema.requirements import inside
@@ -103,17 +104,16 @@ def _disagreements(instance: Instance, solutions: list[Solution]) -> Iterator[Vi
 
 def _check_alone(instance: Instance, solution: Solution, base: float) -> Verdict:
     match_rows(instance, solution, "buses")  # a solution for another network is best told by its buses
-    rules = [
-        RULES[table](instance, device, row)
-        for table in KINDS
-        for device, row in zip(instance.table(table), match_rows(instance, solution, table), strict=True)
-    ]
+    rules = _rules(instance, solution)
     operation = operation_of(instance, solution)
     with np.errstate(all="ignore"):  # absurd values must end as violations, not as warnings
         named = list(_network_excesses(instance, solution, base, rules, operation))
         named += operation.excesses()
         named += [(what, megawatts / base) for rule in rules for what, megawatts in rule.excesses()]
         named += [(what, excess / base) for what, excess in constraint_excesses(instance, solution)]
+        for outage, state in zip(instance.outages, match_outages(instance, solution), strict=True):
+            with inside(f"outage {show(outage.id)}"):
+                named += _worst_after(instance, solution, outage, state, base)
         cost = float(sum(rule.cost() for rule in rules)) + operation.cost()
     sizes = np.maximum(np.nan_to_num(np.array([excess for _, excess in named]), nan=np.inf), 0.0)
     largest, period = sizes.max(axis=1), sizes.argmax(axis=1)
@@ -122,6 +122,41 @@ def _check_alone(instance: Instance, solution: Solution, base: float) -> Verdict
     fees = {(rule.device.noun(), rule.device.id): fee for rule in rules if (fee := rule.fee())}
     fees |= {("branch", name): fee for name, fee in operation.fees().items()}
     return Verdict(cost, ranked[0], [violation for violation in ranked if violation.size > TOLERANCE], fees)
+
+
+def _rules(instance: Instance, solution: Solution) -> list[Rule]:
+    return [
+        RULES[table](instance, device, row)
+        for table in KINDS
+        for device, row in zip(instance.table(table), match_rows(instance, solution, table), strict=True)
+    ]
+
+
+def _worst_after(
+    instance: Instance, solution: Solution, outage: Outage, state: OutageState, base: float
+) -> list[Excess]:
+    """Those above the tolerance, or else the largest. Only the voltages and the generators differ from the solution."""
+    left = in_outage(instance, outage)
+    moved = solution.after(state, left, instance)
+    rules, before = _rules(left, moved), {row.id: row.p_mw for row in solution.generators}
+    named = list(_network_excesses(left, moved, base, rules, operation_of(left, moved)))
+    for rule in (own for own in rules if isinstance(own, GeneratorRule)):
+        change = np.abs(rule.p - before[rule.device.id]) - rule.device.corrective_range(instance)
+        limits = [*rule.limit_excesses(), (f"corrective range of generator {rule.device.id}", change)]
+        named += [(what, megawatts / base) for what, megawatts in limits]
+    largest = np.nan_to_num(np.array([excess for _, excess in named]), nan=np.inf).max(axis=1)
+    worst = np.flatnonzero(largest > TOLERANCE).tolist() or [largest.argmax()]
+    return [(f"{named[k][0]} after outage {outage.id}", named[k][1]) for k in worst]
+
+
+def match_outages(instance: Instance, solution: Solution) -> list[OutageState]:
+    """One for each of the instance's outages. Further ones do no harm, since the dispatch may survive more."""
+    rows: dict[Id | None, OutageState] = {row.id: row for row in solution.outages}
+    if len(rows) < len(solution.outages):
+        raise InputError("The solution lists an id twice under `outages`.")
+    if missing := [outage.id for outage in instance.outages if outage.id not in rows]:
+        raise InputError(f"The solution has no {missing[0]!r} under `outages`: was it solved without that outage?")
+    return [rows[outage.id] for outage in instance.outages]
 
 
 def match_rows(instance: Instance, solution: Solution, table: str) -> list[Any]:

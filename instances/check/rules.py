@@ -94,15 +94,24 @@ class GeneratorRule(_AtOneBus):
 
     def excesses(self) -> Iterator[Excess]:
         unit = self.device
-        for name, excess in self._while_on():
-            yield f"{name} of generator {unit.id}", np.where(self.on, excess, 0.0)
+        yield from self.limit_excesses()
+        if unit.ramp_mw_per_hour is not None:
+            beyond = np.abs(np.diff(self.p, prepend=self.p[0])) - unit.ramp_mw_per_hour * self.instance.period_hours
+            yield f"ramp of generator {unit.id}", np.where(self.on & self.was_on, beyond, 0.0)
         if unit.profile is not None:
             shares = per_period(unit.profile, len(self.p))
             size = self.p @ shares / (shares @ shares)
             yield f"profile of generator {unit.id}", np.abs(self.p - size * shares)
         if unit.commitment:
-            yield f"output of generator {unit.id}, which is off,", np.where(self.on, 0.0, np.hypot(self.p, self.q))
             yield from self._minimum_times(unit.commitment)
+
+    def limit_excesses(self) -> Iterator[Excess]:
+        """Those that hold for each period alone, and so also after an outage."""
+        unit = self.device
+        for name, excess in self._while_on():
+            yield f"{name} of generator {unit.id}", np.where(self.on, excess, 0.0)
+        if unit.commitment:
+            yield f"output of generator {unit.id}, which is off,", np.where(self.on, 0.0, np.hypot(self.p, self.q))
 
     def _while_on(self) -> Iterator[Excess]:
         unit = self.device
@@ -110,9 +119,6 @@ class GeneratorRule(_AtOneBus):
         yield "reactive power", outside(self.q, unit.qmin_mvar, unit.qmax_mvar)
         for a, b, c in unit.pq:
             yield "capability", (a * self.p + b * self.q - c) / np.hypot(a, b)
-        if unit.ramp_mw_per_hour is not None:
-            step = unit.ramp_mw_per_hour * self.instance.period_hours
-            yield "ramp", np.where(self.was_on, np.abs(np.diff(self.p, prepend=self.p[0])) - step, 0.0)
 
     def _minimum_times(self, rules: Commitment) -> Iterator[Excess]:
         changes = np.flatnonzero(self.on != self.was_on)

@@ -34,8 +34,8 @@ from instances.formulated.problem import Point
 from instances.formulated.tags import Owner, Tag
 from instances.schema.record import Id
 
-# A checkpoint resumes whatever the last two say, and its boxes hold only for the fleets that it was saved with.
-DESCRIPTIVE = {"id", "name", "renewable", "baseline_mw"}
+# A checkpoint resumes whatever the last three say, and its boxes hold only for the fleets that it was saved with.
+DESCRIPTIVE = {"id", "name", "renewable", "baseline_mw", "balancing"}
 
 
 def identical_units(

@@ -56,6 +56,13 @@ class Generator(Stated):
     profile: Numbers | None = None  # P is this series times one size, which is a decision
     renewable: Flag | None = None  # whether pmax_mw is the power that wind or sun offers; None if nobody says
     baseline_mw: Numbers | None = None  # P, left alone, of a load or storage unit that is listed as a generator
+    corrective_mw: Upper = 0.0  # how far P may move after an outage
+    balancing: Flag = True  # if false, `corrective_mw` also limits a `grid` unit, or one at a reference bus
+
+    def corrective_range(self, setting: Setting) -> float:
+        """In MW. It is infinite for a unit that balances the network after an outage."""
+        is_source = self.grid or any(bus.reference and bus.id == self.bus for bus in setting.buses)
+        return math.inf if (is_source and self.balancing) or self.corrective_mw is None else self.corrective_mw
 
     def is_renewable(self, objective: Objective) -> bool:
         """Whether its unused power is lost, where a plant would save its fuel. Where the file does not say, a unit
@@ -87,7 +94,7 @@ def check_generator(generator: Generator, instance: Setting) -> None:
     else:
         require_range(generator, instance.periods, "pmin_mw", "pmax_mw")
     require_range(generator, instance.periods, "qmin_mvar", "qmax_mvar")
-    require_not_negative(generator, "ramp_mw_per_hour")
+    require_not_negative(generator, "ramp_mw_per_hour", "corrective_mw")
     require_lengths(generator, instance.periods, "baseline_mw")
     if generator.profile is not None:
         require_lengths(generator, instance.periods, "profile")

@@ -2,7 +2,7 @@
 
 A family has one member for each period unless it says otherwise. A number in it stands for all of its members.
 
-Each scenario has a model of its own, and they number their variables and rows in one `Numbering`.
+Each scenario has a model of its own, as has each of its outages. One `Numbering` counts all their variables and rows.
 """
 
 from collections import defaultdict
@@ -107,9 +107,12 @@ class LinearModel:
     ) -> None:
         """Costs are stated without the `weight`."""
         self._numbering = of or Numbering()
-        self._scenario, self._weight = len(self._numbering.models), weight
+        self._part = self._scenario = len(self._numbering.models)
+        self._weight = weight
+        self._outage: int | None = None
         self._numbering.models.append(self)
-        self.states = range(self._scenario * setting.periods, (self._scenario + 1) * setting.periods)
+        self.states = range(self._part * setting.periods, (self._part + 1) * setting.periods)
+        self.copies: list[tuple[Tag, Indices]] = []  # variables that equal those of the scenario before the outage
         self.setting = setting
         self.for_export = for_export  # users may add rows, so binaries that no optimum needs are stated too
         self.base = base  # in MVA
@@ -130,6 +133,39 @@ class LinearModel:
         self._by_name: dict[tuple[Owner, str], Tag] = {}  # of variables
         self._rows: dict[Tag, Rows] = {}
         self._injections: defaultdict[int, list[Tag]] = defaultdict(list)  # by bus
+
+    def after(self, outage: int, left: Setting) -> "LinearModel":
+        """The model of what an outage leaves of this scenario. It has all injections but those of the generators."""
+        model = LinearModel(left, self.base, self.for_export, self._weight, self._numbering)
+        model._scenario, model._outage = self._scenario, outage
+        model._fixed_injection = self._fixed_injection[:, [self._position[bus.id] for bus in left.buses]]
+        for bus in left.buses:
+            for tag in self._held_at(self._position[bus.id]):
+                own = self._columns[tag]
+                model.tie(model.add_injection(tag.owner, tag.rule, bus.id, own.gain, own.lower, own.upper), tag.index)
+        return model
+
+    def _held_at(self, bus: int) -> list[Tag]:
+        return [tag for tag in self._injections.get(bus, []) if tag.owner.element != "generator"]
+
+    def expect_outages(self) -> None:
+        """Before `make_finite`: rows will hold the injections that an outage leaves as they are."""
+        for tag in (tag for bus in self._injections for tag in self._held_at(bus)):
+            self._columns[tag].in_rows = True
+
+    def tie(self, variables: Tag, before: Indices, step: float = 0.0) -> list[Tag]:
+        """Keeps variables within `step` of others before the outage. Where the limits fix both, it needs no rows."""
+        if step == 0:
+            self.copies.append((variables, before))
+        if np.array_equal(*self.limits_of(variables)):
+            return []
+        change = [(variables.index, 1.0), (before, -1.0)]
+        rule = f"{variables.rule} as before the outage"
+        return self.add_rows(variables.owner, Rows(rule, change, -step, step, variables.periods))
+
+    def owner_of(self, variables: Indices) -> Owner:
+        """Of the family that begins with these."""
+        return next(tag.owner for tag in self._columns if tag.index[0] == variables.flat[0])
 
     def per_unit(self, series: Series | Limit, missing: float = np.nan) -> Floats:
         return per_period(series, self.periods, missing) / self.base
@@ -237,7 +273,8 @@ class LinearModel:
             raise ValueError(f"the families that {owner} adds together differ in length")
         firsts = self._counts[block] + len(families) * np.arange(len(periods[0]))
         tags = [
-            Tag(owner, family.rule, block, firsts + k, periods[k], self._scenario) for k, family in enumerate(families)
+            Tag(owner, family.rule, block, firsts + k, periods[k], self._scenario, self._part)
+            for k, family in enumerate(families)
         ]
         if families[0].decided_once:
             self._numbering.firsts.setdefault((owner, block, families[0].rule), tags[0])
@@ -331,12 +368,14 @@ class LinearModel:
             return values
 
         networks: dict[object, Network] = {}
-        states = []
+        states: list[State] = []
         for model in models:
             # Scenarios differ in their network only by what is out, and by the voltage limits that are implied.
             shape = tuple(branch_ids(model.setting)), tuple(model._position), model.network.vmax.tobytes()
-            network = networks.setdefault(shape, model.network)
-            states += [State(network, period, model._scenario, model._weight) for period in range(model.periods)]
+            # After an outage it has other ratings, and its switches keep to what their scenario allows.
+            before = None if model._outage is None else states[models[model._scenario].states.start].network
+            network = networks.setdefault((shape, before), model.network)
+            states += [State(network, t, model._scenario, model._weight, model._outage) for t in range(model.periods)]
         sets = tuple(model._controls() or ControlSet(model.states, (), None) for model in models)
         return Problem(
             states=States(states),

@@ -1,4 +1,7 @@
-"""A *state* is one network with voltages of its own: a period of a scenario. A problem is a list of them."""
+"""A *state* is one network with voltages of its own: a period of a scenario, before or after an outage.
+
+A problem is a list of them.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -19,6 +22,7 @@ class State:
     period: int = 0
     scenario: int = 0
     weight: float = 1.0  # the problem's costs include it already
+    outage: int | None = None  # its position among those that the problem states
 
 
 class States(tuple[State, ...]):

@@ -32,17 +32,18 @@ class Label:
     id: Id | None  # None for an edge that is no branch of the instance
     period: int | None  # counted from 0; None for a variable of the whole horizon
     scenario: Id | None = None  # None without scenarios, and for what they decide together
+    outage: Id | None = None
 
     def __str__(self) -> str:
         owner = f"an inner {self.element}" if self.id is None else f"{self.element} {self.id}"
-        moment = when(self.period, self.scenario)
+        moment = when(self.period, self.scenario, self.outage)
         return f"{owner}{moment and ' in '}{moment}: {self.quantity}"
 
 
-def when(period: int | None, scenario: Id | None) -> str:
+def when(period: int | None, scenario: Id | None, outage: Id | None = None) -> str:
     """In words, which count periods from 1."""
     parts = ["" if period is None else f"period {period + 1}", "" if scenario is None else f"scenario {scenario}"]
-    return " of ".join(filter(None, parts))
+    return " of ".join(filter(None, parts)) + ("" if outage is None else f" after outage {outage}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,7 @@ class Tag:
     index: Indices  # of each member, among the problem's variables or rows
     periods: Indices  # that each member speaks of, or NO_PERIOD for the whole horizon
     scenario: int = 0
+    part: int = 0  # the scenarios come first, and then each outage of each scenario
 
     def multipliers(self, on: Multipliers, periods: int) -> Floats:
         """By period; positive at an upper limit. One of the whole horizon counts in the last period."""

@@ -22,7 +22,7 @@ from instances.errors import InputError
 from instances.model.changes import changed_rows, merged
 from instances.model.document import dumps
 from instances.model.expressions import Variables
-from instances.model.outages import Outage
+from instances.model.outages import Outage, check_outages
 from instances.model.scenarios import Scenario, checked_scenarios
 from instances.model.unused import current_notes
 from instances.model.validation import rows_by_id, validate
@@ -73,6 +73,7 @@ class Instance(Setting, DeviceTables):
     dc_lines: list[DcLine] = Field(default_factory=list)
     constraints: list[Constraint] = Field(default_factory=list)
     scenarios: list[Scenario] = Field(default_factory=list)
+    outages: list[Outage] = Field(default_factory=list)  # the dispatch must survive each, in every scenario
     period_labels: list[Text] | None = None  # the user's timestamps
     notes: list[Text] = Field(default_factory=list)  # what the reader dropped, converted or assumed
     assumptions: list[Assumed] = Field(default_factory=list)  # those of the notes that can change the answer
@@ -129,7 +130,7 @@ class Instance(Setting, DeviceTables):
     @classmethod
     def _tables(cls) -> list[str]:
         """Those whose rows have ids."""
-        return ["buses", "branches", *KINDS, "constraints", "scenarios"]
+        return ["buses", "branches", *KINDS, "constraints", "scenarios", "outages"]
 
     @classmethod
     def _is_checked(cls, name: str, value: Any) -> bool:
@@ -165,6 +166,7 @@ class Instance(Setting, DeviceTables):
     def _check(self) -> Self:
         validate(self, self.devices(), self.constraints)
         self.scenarios[:] = checked_scenarios(self)
+        check_outages(self)
         stated = [*self.assumptions, *(note for note in self.notes if note not in self.assumptions)]
         notes = current_notes(self, self.devices(), stated)
         assumed = {*self.assumptions, *marked_assumptions(notes)}

@@ -1,6 +1,6 @@
-"""What is left of an instance when some branches and generators are out."""
+"""Outages, and what is left of an instance when some branches and generators are out."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cache
 from typing import Any, TypeVar
 
@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from instances.arrays import per_period
+from instances.deadline import end_if_abandoned
 from instances.devices.catalog import KINDS
 from instances.devices.constraint import Constraint, with_known
 from instances.errors import InputError
@@ -15,13 +16,18 @@ from instances.schema.assumptions import Unserved
 from instances.schema.fields import Key, show
 from instances.schema.islands import islands
 from instances.schema.record import Id, Stated
+from instances.schema.requirements import inside
 from instances.schema.setting import Branch, Setting, branch_ids
 from instances.schema.wording import suggestion
 
 Whole = TypeVar("Whole", bound=Any)  # an `Instance`, whose module imports this one
+RATINGS = ("rate_mva", "current_rate_mva", "current_rate_to_mva")
 
 
 class Outage(Stated):
+    """What is lost together. One that the dispatch must survive needs an id; that of a scenario does not."""
+
+    id: Key | None = None
     branches: list[Key] = Field(default_factory=list)
     generators: list[Key] = Field(default_factory=list)
 
@@ -31,6 +37,51 @@ def check_outage(instance: Any, outage: Outage) -> None:
         raise InputError("names nothing; list the ids of some branches or generators")
     for table, noun in (("branches", "branch"), ("generators", "generator")):
         require_known(getattr(outage, table), [row.id for row in getattr(instance, table)], noun)
+
+
+def check_outages(instance: Any) -> None:
+    """Those that the dispatch must survive."""
+    seen: set[str] = set()
+    ids = {table: {row.id for row in instance.table(table)} for table in ("branches", "generators")}
+    unnamed = {number for number, branch in enumerate(instance.branches, 1) if branch.id is None}
+    for number, outage in enumerate(instance.outages, 1):
+        end_if_abandoned()
+        if outage.id is None:
+            raise InputError(f"outages: row {number} has no id; give each outage its own id")
+        if str(outage.id) in seen:
+            raise InputError(f"outages: duplicate id {show(outage.id)}; give each outage its own id")
+        seen.add(str(outage.id))
+        with inside(f"outage {show(outage.id)}"):
+            named = [len(ids[table].intersection(getattr(outage, table))) for table in ids]
+            if not any(named) or named != [len(outage.branches), len(outage.generators)]:
+                check_outage(instance, outage)  # it finds the words, but would be slow for each of thousands
+            if twice := unnamed.intersection(outage.branches):
+                raise InputError(
+                    f"the branch in row {min(twice)} has no id, so it goes by that number too; give every branch an id"
+                )
+            if lines := stranded_dc_lines(instance, outage):
+                raise InputError(
+                    f"cuts off an end of DC line {show(lines[0])}, whose power must stay as it is after an outage; "
+                    "leave this outage out, or state it as that of a scenario"
+                )
+
+
+def stranded_dc_lines(instance: Any, outage: Outage) -> list[Id]:
+    """Those with an end that the outage cuts off, in any scenario."""
+    if not instance.dc_lines:
+        return []
+    lines: list[Id] = []
+    for earlier in {tuple(own.outage.branches) if own.outage else () for own in instance.scenarios} or {()}:
+        gone = cut_off_buses(instance, earlier)
+        lost = cut_off_buses(instance, [*earlier, *outage.branches])
+        ends = {line.id: (line.from_bus, line.to_bus) for line in instance.dc_lines}
+        lines += [key for key in ends if gone.isdisjoint(ends[key]) and not lost.isdisjoint(ends[key])]
+    return lines
+
+
+def require_no_outages(instance: Any, subject: str, remedy: str) -> None:
+    if instance.outages:
+        raise InputError(f"{subject} cannot handle outages, and {instance.name} has some; {remedy}.")
 
 
 def require_known(named: list[Id], ids: list[Id | None], noun: str) -> None:
@@ -57,7 +108,7 @@ def without(instance: Whole, outage: Outage, cause: str) -> Whole:
         for key, own in pairs
         if own.id not in outage.branches
     ]
-    lost = _fed_buses(instance, instance.branches) - _fed_buses(instance, branches)
+    lost = cut_off_buses(instance, outage.branches)
     tables = {
         table: [row for row in instance.table(table) if lost.isdisjoint(kind.buses(row))]
         for table, kind in KINDS.items()
@@ -67,12 +118,39 @@ def without(instance: Whole, outage: Outage, cause: str) -> Whole:
     changes["undeclared_tables"] = {name: rows for name, rows in tables.items() if rows}
     changes["buses"] = [bus for bus in instance.buses if bus.id not in lost]
     changes["branches"] = [branch for branch in branches if branch.from_bus not in lost]
-    if loads := [load for load in instance.loads if load.bus in lost]:
-        peak = float(np.max(sum(per_period(load.p_mw, instance.periods) for load in loads)))
-        unserved = Unserved(buses=list(dict.fromkeys(load.bus for load in loads)), p_mw=peak, cause=cause)
-        changes["unserved"] = [*instance.unserved, unserved]
+    changes["unserved"] = [*instance.unserved, *load_at(instance, lost, cause)]
     left: Any = BaseModel.model_copy(instance, update=changes)  # the parts are checked already
     return BaseModel.model_copy(left, update={"constraints": list(_constraints_on(left))})
+
+
+def in_outage(instance: Whole, outage: Outage) -> Whole:
+    """Of an instance without scenarios: what is left, with emergency ratings, and with no rule that links periods."""
+    bare = BaseModel.model_copy(instance, update={"outages": [], "constraints": []})
+    left: Any = without(bare, outage, f"outage {outage.id} cuts it off")
+    return BaseModel.model_copy(left, update={"branches": list(map(_in_emergency, left.branches))})
+
+
+def _in_emergency(branch: Branch) -> Branch:
+    if branch.emergency_factor == 1:
+        return branch
+    ratings = {name: rate * branch.emergency_factor for name in RATINGS if (rate := getattr(branch, name))}
+    return BaseModel.model_copy(branch, update=ratings)
+
+
+def cut_off_buses(instance: Setting, out: Collection[Id]) -> set[Id]:
+    """Those that lose their last way to a reference bus with these branches. Every switch counts as closed."""
+    if not out:
+        return set()
+    left = [branch for branch in instance.branches if branch.id not in out]
+    return _fed_buses(instance, instance.branches) - _fed_buses(instance, left)
+
+
+def load_at(instance: Any, buses: set[Id], cause: str) -> list[Unserved]:
+    """At its peak; an empty list if there is none."""
+    if not (loads := [load for load in instance.loads if load.bus in buses]):
+        return []
+    peak = float(np.max(sum(per_period(load.p_mw, instance.periods) for load in loads)))
+    return [Unserved(buses=list(dict.fromkeys(load.bus for load in loads)), p_mw=peak, cause=cause)]
 
 
 def _constraints_on(left: Any) -> Iterator[Constraint]:

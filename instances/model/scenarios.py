@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field, ValidationError, field_validator
 from instances.deadline import end_if_abandoned
 from instances.devices.catalog import KINDS
 from instances.errors import InputError
-from instances.model.outages import Outage, Whole, check_outage, require_known, without
+from instances.model.outages import Outage, Whole, check_outage, cut_off_buses, load_at, require_known, without
 from instances.model.validation import validate
 from instances.schema.assumptions import Unserved
 from instances.schema.fields import Key, Number, show
@@ -69,9 +69,15 @@ def in_scenario(instance: Whole, scenario: Scenario) -> Whole:
 
 
 def all_unserved(instance: Any) -> list[Unserved]:
-    """What the instance leaves out, and then what each scenario's outage cuts off."""
+    """What the instance leaves out, what each scenario's outage cuts off, and what each of `outages` does at most."""
     after = (in_scenario(instance, own).unserved for own in instance.scenarios if own.outage)
-    return [*instance.unserved, *(part for own in after for part in own[len(instance.unserved) :])]
+    parts = [*instance.unserved, *(part for own in after for part in own[len(instance.unserved) :])]
+    cases = scenarios_of(instance) if instance.outages else []
+    for outage in instance.outages:
+        cause = f"outage {outage.id} cuts it off"
+        if lost := [part for case in cases for part in load_at(case, cut_off_buses(case, outage.branches), cause)]:
+            parts.append(max(lost, key=lambda part: part.p_mw).model_copy(update={"outage": outage.id}))
+    return parts
 
 
 def in_each_scenario(instance: Whole, edit: Callable[[Whole], Whole]) -> Whole:

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
-from instances.devices.catalog import DeviceTables
+from instances.devices.catalog import KINDS, DeviceTables
 from instances.devices.contract import Kind
 from instances.devices.dc_line import DcLineState
 from instances.devices.shunt import ShuntState
@@ -13,6 +13,7 @@ from instances.devices.states import DeviceState, GeneratorState, LoadState
 from instances.devices.storage import StorageState
 from instances.schema.fields import Count, Flag
 from instances.schema.record import Id, Record
+from instances.schema.setting import branch_ids
 
 __all__ = [
     "BranchState",
@@ -20,6 +21,7 @@ __all__ = [
     "DeviceState",
     "GeneratorState",
     "LoadState",
+    "OutageState",
     "ScenarioSolution",
     "ShuntState",
     "Solution",
@@ -58,6 +60,14 @@ class BranchState(BranchDecision):
     loading: list[float] | None = None  # the largest share of a rating in use; None for an unrated branch
 
 
+class OutageState(Record):
+    """What differs after an outage. It lacks all that is out or cut off."""
+
+    id: Id
+    buses: list[BusState]
+    generators: list[DeviceState]
+
+
 class ScenarioSolution(Record):
     id: Id
     solution: "Solution"
@@ -71,6 +81,7 @@ class Solution(DeviceTables):
     shunts: list[ShuntState] = []
     branches: list[BranchState] = []
     dc_lines: list[DcLineState] = []
+    outages: list[OutageState] = Field(default=[], exclude_if=lambda rows: not rows)
     scenarios: list[ScenarioSolution] = Field(default=[], exclude_if=lambda rows: not rows)
     """Of an instance with scenarios, all of them. The other fields are then the first one's."""
 
@@ -80,6 +91,24 @@ class Solution(DeviceTables):
 
     def with_scenarios(self, rows: Iterable[tuple[Id, "Solution"]]) -> Self:
         return self.model_copy(update={"scenarios": [ScenarioSolution(id=key, solution=own) for key, own in rows]})
+
+    def cut_to(self, part: Any, whole: Any) -> Self:
+        """Without the rows of what the instance `whole` has, and the instance `part` has not."""
+
+        def ids(instance: Any, table: str) -> set[Id]:
+            if table == "branches":
+                return set(branch_ids(instance))
+            return {key for row in instance.table(table) for key in (row.id, *getattr(row, "merged", ()))}
+
+        out = {table: ids(whole, table) - ids(part, table) for table in ("buses", "branches", *KINDS)}
+        left = {table: [row for row in self.table(table) if row.id not in out[table]] for table in out if out[table]}
+        return self.model_copy(update=left)
+
+    def after(self, state: OutageState, left: Any, whole: Any) -> Self:
+        """The whole operating point after an outage that leaves the instance `left`. Its flows are still the old."""
+        on = {row.id: row.on for row in self.generators}
+        units = [GeneratorState.model_construct(**dict(row), on=on.get(row.id)) for row in state.generators]
+        return self.model_copy(update={"buses": state.buses, "generators": units, "outages": []}).cut_to(left, whole)
 
 
 def joined_solutions(ids: Sequence[Id], solutions: Sequence[Solution]) -> Solution:

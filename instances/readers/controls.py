@@ -86,7 +86,10 @@ def _held(instance: Instance) -> Instance:
         bus, power = buses[shunt.bus], complex(shunt.admittances()[shunt.initial or 0])
         buses[bus.id] = bus.model_copy(update={"gs_mw": bus.gs_mw + power.real, "bs_mvar": bus.bs_mvar + power.imag})
     closed = [branch for branch in branches if branch.switch is None or branch.switch.closed]
+    left = {branch.id for branch in closed}  # losing an open branch changes nothing
+    outages = [own.model_copy(update={"branches": [k for k in own.branches if k in left]}) for own in instance.outages]
     changes: dict[str, Any] = {
+        "outages": [own for own in outages if own.branches or own.generators],
         "buses": list(buses.values()),
         "branches": [branch.model_copy(update={"tap_changer": None, "switch": None}) for branch in closed],
         "generators": [unit.model_copy(update={"commitment": None}) for unit in instance.generators],

@@ -1,5 +1,6 @@
 """Settles an instance's objective from the file, the profiles and the user's options."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,6 +85,7 @@ def settle(network: Instance, prepared: Instance, study: Instance, request: Requ
     is_new = kind == "losses" or objective.kind != network.objective.kind
     storage_loss_price = _storage_loss_price(network, request, is_new, notes)
     objective = objective.model_copy(update={"storage_loss_price": storage_loss_price})
+    generators = _without_new_freedom(study, _with_grid(study.generators, links, False), generators)
     changes: dict[str, Any] = {"objective": objective, "generators": generators, "notes": study.notes + notes}
     return Instance(**dict(study) | changes)
 
@@ -164,6 +166,12 @@ def _only_consumes(unit: Generator) -> bool:
 
 def _with_grid(generators: list[Generator], links: set[int | str], grid: bool) -> list[Generator]:
     return [unit.model_copy(update={"grid": grid}) if unit.id in links else unit for unit in generators]
+
+
+def _without_new_freedom(study: Instance, stated: list[Generator], generators: list[Generator]) -> list[Generator]:
+    """A plant or a consumer that is marked as grid for the objective's sake still keeps its power after an outage."""
+    held = {unit.id for unit in stated if not unit.grid and unit.corrective_range(study) < math.inf}
+    return [own.model_copy(update={"balancing": False}) if own.grid and own.id in held else own for own in generators]
 
 
 def _roles(network: Instance, links: set[int | str]) -> list[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import PlainSerializer, ValidatorFunctionWrapHandler, WrapValidator
+from pydantic import Field, PlainSerializer, ValidatorFunctionWrapHandler, WrapValidator
 
 from instances.schema.fields import Key, Number, Text, show
 from instances.schema.record import Stated
@@ -55,6 +55,7 @@ class Unserved(Stated):
     buses: list[Key]  # by the ids of the user's file, since the instance no longer has them
     p_mw: Number  # their load as the network states it, or its peak over the network's own profiles
     cause: Text = "no path leads there from a source"
+    outage: Key | None = Field(default=None, exclude_if=lambda key: key is None)  # it is left out only after this one
 
     def note(self) -> str:
         where = f"bus{'es' * (len(self.buses) > 1)} {listed(self.buses)}"

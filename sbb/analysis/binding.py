@@ -7,7 +7,7 @@ import numpy as np
 from instances.arrays import Floats
 from instances.devices.contract import Device
 from instances.formulated.problem import Multipliers
-from instances.formulation import Formulation, ScenarioPart
+from instances.formulation import Formulation, OutagePart, ScenarioPart
 from instances.model.instance import Id, Instance, Limit
 from instances.physics.network import Network
 from instances.schema.setting import branch_ids
@@ -22,7 +22,12 @@ Pressure = tuple[Id, str, Limit, Floats]  # id, field, its value, and the saving
 
 
 def binding_limits(
-    formulation: Formulation, part: ScenarioPart, network: Network, x: Floats, on: Multipliers, least: float
+    formulation: Formulation,
+    part: ScenarioPart | OutagePart,
+    network: Network,
+    x: Floats,
+    on: Multipliers,
+    least: float,
 ) -> list[BindingLimit]:
     """In one scenario, with its network as it is switched and its own multipliers. Savings up to `least` are noise."""
     pressures: list[tuple[Element, Iterator[Pressure]]] = [

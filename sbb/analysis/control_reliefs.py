@@ -63,13 +63,14 @@ def most_helpful_setting(problem: Problem, measure: Measure, start: Floats | Non
 def _neighbours(problem: Problem, point: Point, at_fault: Mask) -> Iterator[Floats]:
     """One step of one control, in all periods or in those at fault; then other states of the switches."""
     assert problem.controls
-    for stepper, span in ((stepper, own.states) for own in problem.controls.sets for stepper in own.steppers):
+    steppers = ((stepper, own.states) for own in problem.controls.sets for stepper in own.steppers)
+    for stepper, span in (entry for entry in steppers if entry[0].leader is None):
         for step in (1, -1, at_fault[span] * 1, at_fault[span] * -1):
             x = point.x.copy()
             stepper.place(np.clip(stepper.positions(x) + step, 0, stepper.count - 1), x)
             if (positions := stepper.nearest(x, problem.lower, problem.upper)) is not None:
                 stepper.place(positions, x)
-                yield x
+                yield problem.controls.completed(x)
     if switching := problem.controls.switching:
         states = list(islice(single_flips(problem, switching, point, 0 * problem.linear), 4 * MOST_STATES))
         if switching.topology.radial:  # low losses go with high voltages and even loading

@@ -1,18 +1,20 @@
 """Prices and binding limits, from the multipliers of the reported point with its binaries fixed."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from heuristics.ipopt import Ipopt
-from instances.arrays import per_period
+from instances.arrays import Complexes, per_period
 from instances.deadline import Deadline
 from instances.formulated.problem import NETWORK_MULTIPLIERS, Multipliers, Point, Problem
-from instances.formulation import Formulation, ScenarioPart
+from instances.formulation import Formulation, OutagePart, ScenarioPart
+from instances.physics.network import bus_positions
 from relaxations.conic.kernel.indefinite import kernel_algebra
 from sbb.analysis.binding import NEGLIGIBLE, binding_limits
 from sbb.analysis.device_multipliers import with_schedules_held, with_stated_limits
-from sbb.analysis.records import BusPrices, ScenarioSensitivities, Sensitivities
+from sbb.analysis.records import BindingLimit, BindingOutage, BusPrices, ScenarioSensitivities, Sensitivities
 from sbb.analysis.shadow_prices import priced_rows, shadow_prices
 from sbb.analysis.stationarity import is_stationary, marginal_cost_scale
 from sbb.options import Options
@@ -63,15 +65,28 @@ def _sensitivities(formulation: Formulation, point: Point, schedules_held: bool 
     held = problem.scheduled if schedules_held else np.zeros(problem.size, dtype=bool)
     is_priced = priced_rows(formulation, point, held)
     found: list[dict[str, Any]] = []
-    for part in formulation.scenarios:
-        on = _multipliers_of(part, problem, point)
+    point = _with_copies_folded(formulation, point)
+
+    def binding_in(part: ScenarioPart | OutagePart, on: Multipliers, weight: float) -> list[BindingLimit]:
         network = problem.states[part.states.start].network
         network = network.with_closed(closed[problem.states.among("branches", part.states.start)])
+        return binding_limits(formulation, part, network, point.x, on, least / weight)
+
+    for part in formulation.scenarios:
+        on = _multipliers_of(part.states, part.weight, problem, point)
         of_constraints, limits = shadow_prices(part, is_priced, on.rows, least / part.weight)
-        limits += binding_limits(formulation, part, network, point.x, on, least / part.weight)
+        limits += binding_in(part, on, part.weight)
         limits.sort(key=lambda limit: limit.period)
-        prices = _bus_prices(formulation, part, on)
-        found.append({"prices": prices, "binding_limits": limits, "shadow_prices": of_constraints})
+        balance, outages = on.balance.reshape(len(part.states), -1), []
+        position = bus_positions(part.instance)
+        for outage in part.outages:
+            after = _multipliers_of(outage.states, part.weight, problem, point)
+            # More load is there after each outage too, unless that cuts it off.
+            balance[:, [position[bus.id] for bus in outage.instance.buses]] += after.balance.reshape(len(balance), -1)
+            if own := binding_in(outage, after, part.weight):
+                outages.append(BindingOutage(id=outage.id, limits=own))
+        row = {"prices": _bus_prices(formulation, part, balance), "binding_limits": limits}
+        found.append(row | {"shadow_prices": of_constraints, "binding_outages": outages})
     note = f"{NOTE} {HELD_NOTE}" if schedules_held else NOTE
     pairs = zip(formulation.instance.scenarios, found, strict=False)
     return Sensitivities(
@@ -79,15 +94,25 @@ def _sensitivities(formulation: Formulation, point: Point, schedules_held: bool 
     )
 
 
-def _multipliers_of(part: ScenarioPart, problem: Problem, point: Point) -> Multipliers:
-    """Without the scenario's weight. Those of the grid cover only its states."""
+def _with_copies_folded(formulation: Formulation, point: Point) -> Point:
+    """A power that stays after an outage meets its limits in each state, and the multiplier spreads over them all."""
+    assert point.multipliers
+    on_x = point.multipliers.x.copy()
+    for copies, originals in (pair for outage in formulation.outages for pair in outage.copies):
+        on_x[originals] += on_x[copies.index]
+        on_x[copies.index] = 0.0
+    return replace(point, multipliers=replace(point.multipliers, x=on_x))
+
+
+def _multipliers_of(states: range, weight: float, problem: Problem, point: Point) -> Multipliers:
+    """Without a scenario's weight. Those of the grid cover only these states."""
     on = point.multipliers
     assert on
     network = {
-        name: getattr(on, name)[..., problem.states.among(kind, part.states.start, part.states.stop)] / part.weight
+        name: getattr(on, name)[..., problem.states.among(kind, states.start, states.stop)] / weight
         for name, kind in NETWORK_MULTIPLIERS.items()
     }
-    return Multipliers(**network, x=on.x / part.weight, rows=on.rows / part.weight)
+    return Multipliers(**network, x=on.x / weight, rows=on.rows / weight)
 
 
 def _moved(problem: Problem, point: Point, solved: Point) -> bool:
@@ -96,9 +121,10 @@ def _moved(problem: Problem, point: Point, solved: Point) -> bool:
     return abs(problem.cost(solved.x) - cost) > allowed or np.abs(solved.voltage - point.voltage).max() > SAME_VOLTAGE
 
 
-def _bus_prices(formulation: Formulation, part: ScenarioPart, multipliers: Multipliers) -> list[BusPrices]:
+def _bus_prices(formulation: Formulation, part: ScenarioPart, balance: Complexes) -> list[BusPrices]:
+    """From the multipliers by period and bus."""
     instance = part.instance
-    prices = multipliers.balance.reshape(instance.periods, -1).T / (formulation.base * instance.period_hours)
+    prices = balance.T / (formulation.base * instance.period_hours)
     # Losses are generation less load. The multiplier charges all the extra generation as losses, so take the load off.
     prices = prices - per_period(instance.objective.loss_price, instance.periods, 0.0)
     return [

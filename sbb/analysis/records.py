@@ -54,6 +54,13 @@ class BindingLimit:
     """The fall in total cost per `unit` by which the limit is widened, in this period alone. Always positive."""
 
 
+class BindingOutage(Record):
+    """An outage that holds the reported point back, with the limits that do so in the states after it."""
+
+    id: Id
+    limits: list[BindingLimit]  # a rating's value is the emergency one
+
+
 class ShadowPrice(Record):
     """Of one of the user's constraints: the fall in cost per unit by which its limits are raised.
 
@@ -71,6 +78,7 @@ class ScenarioSensitivities(Record):
     prices: list[BusPrices]
     binding_limits: list[BindingLimit]
     shadow_prices: list[ShadowPrice] = Field(default=[], exclude_if=lambda prices: not prices)
+    binding_outages: list[BindingOutage] = Field(default=[], exclude_if=lambda rows: not rows)
 
 
 class Sensitivities(Record):
@@ -79,6 +87,7 @@ class Sensitivities(Record):
     prices: list[BusPrices] = []  # empty if there are none; `note` then says why
     binding_limits: list[BindingLimit] = []  # by period, then by element
     shadow_prices: list[ShadowPrice] = Field(default=[], exclude_if=lambda prices: not prices)
+    binding_outages: list[BindingOutage] = Field(default=[], exclude_if=lambda rows: not rows)
     note: str
     interrupted: bool = False
     scenarios: list[ScenarioSensitivities] = Field(default=[], exclude_if=lambda rows: not rows)

@@ -50,6 +50,7 @@ def size_phrase(instance: Instance) -> str:
     counts = {"bus": len(instance.buses), "branch": len(instance.branches), "period": instance.periods}
     extras = {
         "scenario": len(instance.scenarios),
+        "outage": len(instance.outages),
         "flexible load": sum(load.flexibility is not None for load in instance.loads),
         "storage unit": len(instance.storage),
         "block": sum(load.block is not None for load in instance.loads),

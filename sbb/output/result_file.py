@@ -88,7 +88,7 @@ def _check_header(document: dict[str, Any]) -> None:
     if document.get("format") != FORMAT:
         kind = "an instance, not a result" if document.get("format") == json_format.FORMAT else "not a result"
         raise InputError(f'is {kind}; `sbb solve INPUT -o RESULT.json` writes one, with "format": "{FORMAT}"')
-    version = document.get("version")
+    version = document.get("version", 1)  # other programs leave it out
     if isinstance(version, float) and version.is_integer():  # as programs without integers write it
         version = int(version)
     if type(version) is int and version > VERSION:

@@ -45,29 +45,40 @@ def headline(result: ResultRecord) -> str:
         claim = f"{amount(result.hosting_mw)} MW can be hosted"
     elif result.status == "optimal" and WIDE_GAP < (result.gap or 0) <= result.options.get("gap", 0):
         claim = f"Proved within {percent(result.gap)} of the global optimum"
-    elif result.status == "optimal" and result.unserved:
+    elif result.status == "optimal" and never_served(result):
         claim = "Optimal only for the supplied part"
     return qualified(claim, result)
 
 
 def qualified(claim: str, answer: Answer) -> str:
     """The claim, with what restricts it."""
-    if answer.unserved:
+    if never_served(answer):
         claim += f", with {unserved_mw(answer):.4g} MW of load unserved"
     if answer.assumptions:
         claim += f", under {counted(len(answer.assumptions), 'assumption')}"
     return claim
 
 
+def never_served(answer: Answer) -> list[Unserved]:
+    """What only an outage cuts off is served by the dispatch itself."""
+    return [part for part in answer.unserved if part.outage is None]
+
+
 def unserved_mw(answer: Answer) -> float:
-    return sum(part.p_mw for part in answer.unserved)
+    return sum(part.p_mw for part in never_served(answer))
 
 
 def verdict(result: ResultRecord) -> str:
     """What is known, in a few sentences."""
     known = _hosting_sentences(result) if isinstance(result, HostingRecord) else _cost_sentences(result)
     stop = _STOPS[result.stopped_by] if result.status in ("feasible", "unknown") else ""
-    return " ".join(filter(None, [*known, stop, *(part.note() for part in result.unserved)]))
+    return " ".join(filter(None, [*known, stop, *(part.note() for part in never_served(result)), _cut_off(result)]))
+
+
+def _cut_off(result: ResultRecord) -> str:
+    parts = sorted((part for part in result.unserved if part.outage is not None), key=lambda part: -part.p_mw)
+    sizes = listed(f"{part.p_mw:.4g} MW after {part.outage}" for part in parts)
+    return f"Some outages cut off load, which is then unserved: {sizes}." if parts else ""
 
 
 def _cost_sentences(result: ResultRecord) -> Iterator[str]:

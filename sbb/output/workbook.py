@@ -13,7 +13,7 @@ from sbb.output.record import HostingRecord, ResultRecord
 from sbb.output.table import Table
 from sbb.output.tables import result_tables
 from sbb.output.totals import Totals
-from sbb.output.verdict import headline, remarks, unserved_mw, verdict
+from sbb.output.verdict import headline, never_served, remarks, unserved_mw, verdict
 
 MOST_ROWS = 1_048_575  # that a sheet holds below its headings
 ROWS_MEASURED = 200  # for the width of a column
@@ -40,7 +40,7 @@ def _summary(result: ResultRecord) -> Table:
         ("Size", phrases.size_phrase(instance)),
         ("Status", result.status),
         ("Verdict", f"{headline(result)}. {verdict(result)}"),
-        *[("Unserved load (MW)", unserved_mw(result))] * bool(result.unserved),
+        *[("Unserved load (MW)", unserved_mw(result))] * bool(never_served(result)),
         *(("Assumption", text) for text in result.assumptions),
         *(("Remark", text) for text in remarks(result)),
         ("Cost", result.objective),

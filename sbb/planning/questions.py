@@ -8,6 +8,7 @@ from instances.errors import InputError
 from instances.formulated.problem import NO_STATE
 from instances.formulation import Formulation
 from instances.model.instance import Generator, Instance, Objective, Record
+from instances.model.outages import require_no_outages
 from instances.model.renewables import renewables
 from instances.model.scenarios import require_no_scenarios
 from instances.model.unused import UNUSED_COSTS
@@ -36,6 +37,7 @@ def read_network(source: object, **flags: Any) -> Instance:
 def without_costs(instance: Instance) -> Instance:
     """The same limits, with every decision free of charge."""
     require_no_scenarios(instance, "hosting and range", "give an instance without them")
+    require_no_outages(instance, "hosting and range", "give an instance without them")
     # Which units are wind and solar may follow from the costs, so it is settled while they are there.
     weather = {unit.id for unit in renewables(instance)}
     fields = dict(_free(instance.without_assumptions("costs")))

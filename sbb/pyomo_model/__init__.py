@@ -12,6 +12,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 from instances.errors import InputError
 from instances.formulation import Formulation
 from instances.model.instance import Instance
+from instances.model.outages import require_no_outages
 from instances.model.scenarios import require_no_scenarios
 from sbb.pyomo_model.angles import add_angle_rules
 from sbb.pyomo_model.controls import add_controls
@@ -31,6 +32,7 @@ def to_pyomo(instance: Instance, form: Form = "rectangular") -> pyo.ConcreteMode
         raise InputError(f"form is {form!r}; choose from {', '.join(get_args(Form))}.")
     instance = instance.changed()  # checks a copy that was put together from parts
     require_no_scenarios(instance, "The Pyomo model", "give an instance without them")
+    require_no_outages(instance, "The Pyomo model", "give an instance without them")
     formulation = Formulation(instance, for_export=True)
     model = pyo.ConcreteModel(name=instance.name)
     model.periods = pyo.Set(initialize=range(instance.periods))

@@ -78,7 +78,7 @@ class Budget:
 
 
 def _states(instance: "Instance") -> int:
-    return instance.periods * max(len(instance.scenarios), 1)
+    return instance.periods * max(len(instance.scenarios), 1) * (1 + len(instance.outages))
 
 
 def _period_size(instance: "Instance") -> float:

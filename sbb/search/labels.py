@@ -17,12 +17,22 @@ from instances.schema.setting import branch_ids
 class Labeller:
     def __init__(self, formulation: Formulation) -> None:
         self._formulation = formulation
+        self._branches: dict[tuple[int, int | None], dict[frozenset[Id], Id]] = {}  # by scenario and outage
 
     def tree_name(self, scope: int | None) -> str:
         if scope is None:
             return "the horizon"
         state = self._formulation.problem.states[scope]
-        return when(state.period, self._formulation.scenarios[state.scenario].id)
+        return when(*self._moment(state))
+
+    def _moment(self, state: State) -> tuple[int, Id | None, Id | None]:
+        """Its period, and the ids of its scenario and its outage."""
+        scenario = self._formulation.scenarios[state.scenario]
+        return state.period, scenario.id, None if state.outage is None else scenario.outages[state.outage].id
+
+    def _instance(self, state: State) -> Instance:
+        scenario = self._formulation.scenarios[state.scenario]
+        return (scenario if state.outage is None else scenario.outages[state.outage]).instance
 
     def label(self, space: Space, scope: int | None, coordinate: int) -> Label:
         """`space` is that of one state, or with a `scope` of None that of the whole problem."""
@@ -34,35 +44,34 @@ class Labeller:
         place, edges = coordinate - blocks[quantity][0], space.grid.edges
         of_a_bus = NETWORK_BLOCKS[quantity] == "buses"
         state, bus = self._bus(space, place if of_a_bus else edges.fr[place])
-        scenario = self._formulation.scenarios[state.scenario].id
         if of_a_bus:
-            return Label(quantity, "bus", bus, state.period, scenario)
+            return Label(quantity, "bus", bus, *self._moment(state))
         ends = frozenset((bus, self._bus(space, edges.to[place])[1]))
-        return Label(quantity, "branch", self._branches[state.scenario].get(ends), state.period, scenario)
+        if (key := (state.scenario, state.outage)) not in self._branches:
+            self._branches[key] = _branches_by_ends(self._instance(state))
+        return Label(quantity, "branch", self._branches[key].get(ends), *self._moment(state))
 
     def _of_variable(self, variable: int) -> Label:
         problem = self._formulation.problem
         tag, period = self._variables[variable]
         is_decided_once = problem.binary[variable] and problem.state_of[variable] == NO_STATE
         scenario = None if is_decided_once else self._formulation.scenarios[tag.scenario].id
-        return Label(tag.rule, tag.owner.element, tag.owner.id, None if period == NO_PERIOD else period, scenario)
+        outage = None if tag.part == tag.scenario else self._formulation.parts[tag.part].id
+        moment = None if period == NO_PERIOD else period, scenario, outage
+        return Label(tag.rule, tag.owner.element, tag.owner.id, *moment)
 
     def _bus(self, space: Space, bus: int) -> tuple[State, Id]:
         """A bus that a circuit adds goes by the real one whose copy it is."""
         states = space.problem.states
         real = int(np.searchsorted(space.real, space.host[bus]))
         number = int(np.searchsorted(states.starts["buses"], real, side="right")) - 1
-        instance = self._formulation.scenarios[states[number].scenario].instance
+        instance = self._instance(states[number])
         return states[number], instance.buses[real - states.starts["buses"][number]].id
 
     @cached_property
     def _variables(self) -> dict[int, tuple[Tag, int]]:
         tags = (tag for tag in self._formulation.tags if tag.block == "x")
         return {k: (tag, t) for tag in tags for k, t in zip(tag.index.tolist(), tag.periods.tolist(), strict=True)}
-
-    @cached_property
-    def _branches(self) -> list[dict[frozenset[Id], Id]]:
-        return [_branches_by_ends(scenario.instance) for scenario in self._formulation.scenarios]
 
 
 def _branches_by_ends(instance: Instance) -> dict[frozenset[Id], Id]:

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import depth_first_order
 
 from .balls import GROW, TINY, Array, Ball
 from .network import Network, components
-from .problem import Builder
+from .problem import Builder, Variables
 from .reading import Fields, column, require
 
 MOST_POSITIONS = 10_000
@@ -76,7 +76,7 @@ class Controls:
             model.owner = ("shunts", position)
             steps = len(shunt.values["positions"]) - 1 if shunt.has("positions") else shunt.number("steps")
             require(steps >= 1 and steps == int(steps), "a shunt's steps are no positive whole number")
-            self.shunts.append((shunt, add_steps(model, shunt, int(steps) + 1)))
+            self.shunts.append((shunt, self._add_steps(shunt, int(steps) + 1)))
         self._add_tap_changers()
         self._switched = [k for k, branch in enumerate(self.branches) if branch.has("switch")]
         if self._switched:
@@ -111,6 +111,12 @@ class Controls:
             np.add.at(limits, buses, most)
         return GROW * limits + TINY
 
+    def family(self, table: str, position: int, rule: str) -> Variables:
+        return self._model.families[table, position, rule]
+
+    def _add_steps(self, rules: Fields, positions: int) -> Array:
+        return add_steps(self._model, rules, positions)
+
     def _add_tap_changers(self) -> None:
         firsts: dict[Any, int] = {}
         for k, branch in enumerate(self.branches):
@@ -120,7 +126,7 @@ class Controls:
                 require(len(self.options[k]) == len(self.options[first]), "a group's tap changers differ in length")
                 if first == k:
                     self._model.owner = ("branches", k)
-                    self.levels[k] = add_steps(self._model, changer, len(self.options[k]))
+                    self.levels[k] = self._add_steps(changer, len(self.options[k]))
 
     def _add_switches(self, is_reference: Array) -> None:
         network = self._model.network

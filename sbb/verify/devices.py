@@ -6,6 +6,7 @@ then states the rest.
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,22 +19,47 @@ from .fleets import constrain_fleet, named_fleets
 from .forms import Box
 from .implied import HUGE, LARGE, cap_limits, make_finite
 from .network import TiedNetwork
+from .outages import HeldControls, Redispatch, after_outage, corrective_mw, hold_injections, hold_tied, stated_outages
 from .problem import Builder, Common, Problem, Rank, Term, Variables
 from .reading import Fields, current, require
 from .records import Record
-from .scenarios import scenarios_of
+from .scenarios import Scenario, scenarios_of
 
 
 def state_problem(document: Any, header: Record) -> Problem:
     common = Common(header)
-    scenarios = scenarios_of(Fields("instance", current(document)))
-    require(len(scenarios) == 1 or not header.fields.get("fleets"), "the proof forms fleets across scenarios")
-    for scenario in scenarios:
-        _state_scenario(Builder(scenario, header, common), scenario.instance, header)
+    instance = Fields("instance", current(document))
+    scenarios, outages = scenarios_of(instance), stated_outages(instance, header)
+    is_single = len(scenarios) == 1 and not outages
+    require(is_single or not header.fields.get("fleets"), "the proof forms fleets across scenarios or outages")
+    stated = []
+    for number, scenario in enumerate(scenarios, 1):
+        builder = Builder(scenario, header, common)
+        builder.name = f" of scenario {number}" * (len(scenarios) > 1)
+        stated.append((scenario, builder, _state_scenario(builder, scenario.instance, header, bool(outages))))
+    for (scenario, before, controls), outage in product(stated, outages):
+        left = after_outage(scenario, outage)
+        builder = Builder(left, header, common)
+        builder.name = f"{before.name} after outage {outage.values['id']!r}"
+        _state_outage(builder, left, before, controls, header)
     return Problem(common, header)
 
 
-def _state_scenario(builder: Builder, instance: Fields, header: Record) -> None:
+def _state_outage(builder: Builder, left: Scenario, before: Builder, held: Controls, header: Record) -> None:
+    instance, units = left.instance, []
+    hold_injections(builder, before, left.origins)
+    for position, unit in enumerate(instance.table("generators")):
+        builder.owner = "generators", position
+        units.append(Redispatch(builder, unit, corrective_mw(instance, unit)))
+    controls = HeldControls(builder, instance, held, left.origins)
+    make_finite(builder, controls)
+    cap_limits(builder, controls, HUGE)
+    for own, position in zip(units, left.origins["generators"], strict=True):
+        own.constrain(before, position)
+    _finish(builder, instance, controls, header)
+
+
+def _state_scenario(builder: Builder, instance: Fields, header: Record, has_outages: bool) -> Controls:
     _fixed_loads(builder, [load for load in instance.table("loads") if not load.has("flexibility")])
     named = named_terms(builder, instance)
     fleets = named_fleets(builder, instance.table("generators"), named, header)
@@ -52,12 +78,19 @@ def _state_scenario(builder: Builder, instance: Fields, header: Record) -> None:
     advance()
     controls = Controls(builder, instance)
     hold_named(builder, named)
+    if has_outages:
+        hold_tied(builder, instance)
     make_finite(builder, controls)
     cap_limits(builder, controls, HUGE)
     advance()
     add_constraints(builder, instance, controls, named)
     for members in fleets:
         constrain_fleet(builder, members)
+    _finish(builder, instance, controls, header)
+    return controls
+
+
+def _finish(builder: Builder, instance: Fields, controls: Controls, header: Record) -> None:
     cap_limits(builder, controls, LARGE)
     if controls or f"on_loop{builder.suffix}" in header.places:
         builder.network = Circuit(builder, instance, controls, header)

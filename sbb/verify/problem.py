@@ -3,7 +3,7 @@
 The checker relies on one fact about each device: every way to operate it within its rules gives its variables values
 that keep their limits and its rows, and at which the cost is right (for `fleets`, no higher). Variables and rows come
 in named families. The proof says how to number them, and which belong to one *state*, a period of a
-scenario; neither can make a statement false.
+scenario before or after an outage; neither can make a statement false.
 """
 
 from collections import defaultdict
@@ -61,7 +61,10 @@ class Common:
 
 
 class Builder:
-    """What the devices of one scenario state their families in, without its weight. `owner` is the one that speaks."""
+    """What the devices of one scenario state their families in, without its weight. `owner` is the one that speaks.
+
+    Each outage of each scenario has a builder too. They come after those of the scenarios, and count as further ones.
+    """
 
     def __init__(self, scenario: Scenario, header: Record, common: Common) -> None:
         instance, self.weight, self._origins = scenario
@@ -91,6 +94,7 @@ class Builder:
         self.constants = Ball.of(np.zeros(self.periods))
         self.fixed_injection = Ball.of(np.zeros((self.periods, self.network.size), dtype=complex))
         self.owner = ("", 0)
+        self.name = ""  # what follows a period's number in the name of its states
         self.variables: list[Variables] = []
         self.families: dict[tuple[str, int, str], Variables] = {}  # the same by name
         self.rows: list[tuple[Array, Form, Box]] = []
@@ -104,6 +108,9 @@ class Builder:
     def has_variables(self, rule: str) -> bool:
         """Whether the proof numbers them."""
         return self._common.variable_numbers.has((self.scenario, *self.owner, rule))
+
+    def has_rows(self, rule: str) -> bool:
+        return self._common.row_numbers.has((self.scenario, *self.owner, rule))
 
     def fee(self, amount: Any) -> Ball:
         """A cost of a shared decision. The first scenario that has the device pays it, in full despite its weight."""
@@ -234,6 +241,7 @@ class Problem:
         self.constants = joined([_weighted(own.constants, own) for own in builders])
         self.fixed_injection = [own.fixed_injection[period] for own in builders for period in range(self.periods)]
         self.states = len(self.networks)
+        self.names = [f"period {period + 1}{own.name}" for own in builders for period in range(self.periods)]
         size = common.variable_numbers.count
         self.state_of = header.indices("variable_periods", size) - 1
         self.limits = Box(np.zeros(size), np.zeros(size))

@@ -9,10 +9,11 @@ import numpy as np
 from .balls import Array
 
 LARGEST = 1e30  # of any number in an instance
+STORAGE_LIMITS = ("charge_mw", "discharge_mw", "capacity")
 # The beginnings of the names of lower and of upper limits. Infinity on a limit's own side means the same as null.
 UNLIMITED = (
     ("vmin", "pmin", "qmin", "angmin", "final_mwh", "min"),
-    ("vmax", "pmax", "qmax", "angmax", "rate", "current_rate", "ramp", "charge_mw", "discharge_mw", "capacity", "max"),
+    ("vmax", "pmax", "qmax", "angmax", "rate", "current_rate", "ramp", "corrective", "max", *STORAGE_LIMITS),
 )
 ENDS = {"from_bus": "from", "to_bus": "to"}  # as Python spells them
 
@@ -20,9 +21,9 @@ ENDS = {"from_bus": "from", "to_bus": "to"}  # as Python spells them
 KNOWN_FIELDS = {
     "instance": "format version name notes base_mva periods period_hours period_labels objective "
     "buses branches generators loads storage dc_lines shunts radial plain_angles constraints scenarios "
-    "assumptions unserved",
+    "outages assumptions unserved",
     "scenarios": "id weight generators loads storage objective outage",
-    "outage": "branches generators",
+    "outage": "id branches generators",
     "objective": "kind curtailment_price loss_price storage_loss_price",
     "buses": "id name merged coordinates vmin vmax reference va_deg gs_mw bs_mvar",
     "branches": "id name from to r x b g tap shift_deg rate_mva current_rate_mva current_rate_to_mva "
@@ -33,7 +34,7 @@ KNOWN_FIELDS = {
     "shunts": "id name bus bs_mvar gs_mw steps positions initial max_moves move_cost",
     "shunt positions": "bs_mvar gs_mw",
     "generators": "id name bus pmin_mw pmax_mw qmin_mvar qmax_mvar pq cost q_cost grid ramp_mw_per_hour commitment "
-    "profile renewable baseline_mw",
+    "profile renewable baseline_mw corrective_mw balancing",
     "cost": "quadratic linear constant points",
     "q_cost": "quadratic linear constant points",
     "commitment": "startup_cost shutdown_cost min_up_hours min_down_hours initially_on",

@@ -40,7 +40,7 @@ def _scenario(instance: Fields, scenario: Fields) -> Scenario:
         for old, new in zip(rows, tables[table], strict=True):
             require(_shared_terms(table, old) == _shared_terms(table, new), "a scenario changes a shared decision")
     changed = Fields("instance", instance.values | tables)
-    kept = _kept_rows(changed, scenario.part("outage"))
+    kept = kept_rows(changed, scenario.part("outage"))
     # What has no id goes by its position in the file, which must not shift.
     named = {table: [_named(row, k) for k, row in enumerate(changed.values.get(table) or [])] for table in kept}
     left = {table: [named[table][k] for k in kept[table]] for table in kept}
@@ -75,7 +75,7 @@ def _shared_terms(table: str, row: dict[str, Any]) -> list[Any]:
     return [*terms, block.values.get("starts"), len(block.values.get("p_mw", []))]
 
 
-def _kept_rows(instance: Fields, outage: Fields) -> dict[str, list[int]]:
+def kept_rows(instance: Fields, outage: Fields) -> dict[str, list[int]]:
     """An outage takes out what it names, and all that it cuts off from every reference bus."""
     tables = {name: [row.values for row in instance.table(name)] for name in ("buses", "branches", *AT_BUSES)}
     out = {name: outage.values.get(name) or [] for name in ("branches", "generators")}

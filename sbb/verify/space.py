@@ -33,9 +33,7 @@ class Space:
         every = scope in ("horizon", "links")
         self.state = None if every else scope
         require(every or (type(scope) is int and 0 <= scope < problem.states), "it names no scope")
-        self.name = f"the {scope}" if every else f"period {scope % problem.periods + 1}"
-        if not every and problem.states > problem.periods:
-            self.name += f" of scenario {scope // problem.periods + 1}"
+        self.name = f"the {scope}" if every else problem.names[scope]
         self.variables = np.arange(len(problem.state_of)) if every else problem.variables_in[scope]
         states = np.arange(problem.states) if every else np.array([scope])
         self.binary = np.flatnonzero(problem.binary[self.variables])

@@ -37,7 +37,7 @@ DOCUMENT = {
     "period_labels": ["a", "b"],
     "notes": ["n"],
     "assumptions": ["n"],
-    "unserved": [{"buses": [9], "p_mw": 1, "cause": "c"}],
+    "unserved": [{"buses": [9], "p_mw": 1, "cause": "c", "outage": "o"}],
     "radial": False,
     "plain_angles": True,
     "objective": {"kind": "generation", "storage_loss_price": 3},
@@ -51,12 +51,12 @@ DOCUMENT = {
         | {"switch": {"closed": True, "cost": 1}}
     ],
     "generators": [
-        {"id": "grid", "bus": 1, **POWERS, "grid": True, "cost": dict(COST), "q_cost": POINTS, "name": "n"},
+        {"id": "grid", "bus": 1, **POWERS, "grid": True, "cost": dict(COST), "q_cost": POINTS, "balancing": False},
         {"id": "unit", "bus": 2, "pmin_mw": 0.5, "pmax_mw": [5, 4], "qmin_mvar": -1, "qmax_mvar": 1, "pq": [[1, 1, 5]]}
-        | {"cost": copy.deepcopy(POINTS), "q_cost": COST | {"linear": 1}, "ramp_mw_per_hour": 1}
+        | {"cost": copy.deepcopy(POINTS), "q_cost": COST | {"linear": 1}, "ramp_mw_per_hour": 1, "corrective_mw": 0.5}
         | {"commitment": {"startup_cost": 5, "shutdown_cost": 2, "min_up_hours": 4, "min_down_hours": 4}},
         {"id": "park", "bus": 2, "pmin_mw": 0, "pmax_mw": 0.2, "qmin_mvar": 0, "qmax_mvar": 0, "profile": [1, 0.5]}
-        | {"renewable": True, "baseline_mw": 0.1, "commitment": {"initially_on": False}},
+        | {"renewable": True, "name": "n", "baseline_mw": 0.1, "commitment": {"initially_on": False}},
     ],
     "loads": [
         {"id": "l", "bus": 2, "p_mw": 2, "q_mvar": 0.5}
@@ -98,9 +98,13 @@ UNCERTAIN = CURTAILMENT | {
             "storage": [{"id": "s", "final_mwh": 1}],
         }
         | {"loads": [{"id": "l", "flexibility": {"pmax_mw": 3}}, {"id": "b", "block": {"p_mw": [0.2], "fee": 1}}]},
-        {"id": "y", "weight": 2, "outage": {"branches": ["a"], "generators": ["park"]}},
+        {"id": "y", "weight": 2, "outage": {"id": "o", "branches": ["a"], "generators": ["park"]}},
         {"id": "z", "weight": 1},
     ]
+}
+SECURE = DOCUMENT | {
+    "branches": [*DOCUMENT["branches"], {"id": "b", "from": 1, "to": 2, "r": 0.1, "x": 0.1}],
+    "outages": [{"id": "o", "branches": ["b"], "generators": ["park"]}],
 }
 ABSENT = object()
 
@@ -141,7 +145,8 @@ def assert_read_alike(document):
     ours = formulation.problem.on_circuit()
     rows = np.zeros(ours.rows.shape)
     np.add.at(rows, (theirs.rows.row, theirs.rows.column), theirs.rows.weight.mid)
-    grid, network = ours.states[0].network, theirs.networks[0]
+    state = -1 if document.get("outages") else 0
+    grid, network = ours.states[state].network, theirs.networks[state]
     pairs = {
         "limits": (theirs.limits, (ours.lower, ours.upper)),
         "binaries": (theirs.binary, ours.binary),
@@ -166,7 +171,8 @@ def assert_read_alike(document):
 
 
 def test_the_documents_have_every_field():
-    stated = {tuple(step for step in path if isinstance(step, str)) for path in (*places(DOCUMENT), *places(UNCERTAIN))}
+    paths = (*places(SECURE), *places(UNCERTAIN))
+    stated = {tuple(step for step in path if isinstance(step, str)) for path in paths}
     records = {"": Instance} | dict(_inner_records(Instance))
     declared = {(*filter(None, path.split(".")), key) for path, record in records.items() for key in _keys(record)}
     assert declared - stated == set()
@@ -177,6 +183,8 @@ def test_each_field_is_read_alike(value):
     cases = [(DOCUMENT, path) for path in places(DOCUMENT)]
     cases += [(CURTAILMENT, path) for path in places(CURTAILMENT) if {"objective", "grid", "pmax_mw"} & set(path)]
     cases += [(UNCERTAIN, path) for path in places(UNCERTAIN) if "scenarios" in path]
+    after_outages = {"outages", "corrective_mw", "balancing", "grid", "emergency_factor", "current_rate_to_mva"}
+    cases += [(SECURE, path) for path in places(SECURE) if after_outages & set(path)]
     accepted = 0
     for document, path in cases:
         try:
@@ -194,6 +202,11 @@ def test_what_depends_on_the_version_is_read_alike(version):
 
 def test_scenarios_are_read_alike():
     assert assert_read_alike(UNCERTAIN)
+
+
+def test_outages_are_read_alike():
+    assert assert_read_alike(SECURE)
+    assert assert_read_alike(SECURE | {"scenarios": UNCERTAIN["scenarios"][2:] + [{"id": "w", "weight": 2}]})
 
 
 def test_the_names_of_the_ends_in_python_are_read_alike():

@@ -84,7 +84,8 @@ class Controls:
         """A copy of x whose controls are near its own, keep their rules and lie within the limits; or None."""
         rounded = x.copy()
         for stepper in self.steppers:
-            if (positions := stepper.nearest(x, lower, upper)) is None:
+            positions = stepper.nearest(x, lower, upper) if stepper.leader is None else stepper.positions(rounded)
+            if positions is None:
                 return None
             stepper.place(positions, rounded)
         # Scenarios share their switches. If one needs a switch closed, that is harmless unless it makes a loop.

@@ -4,7 +4,7 @@ A position is stated by ordered binaries, the *levels*: level j is 1 if the posi
 therefore splits the range of positions, and a change of position is the sum of the changes of the levels.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -21,6 +21,7 @@ class Stepper:
     initial: int | None
     max_moves: int | None
     move_cost: float
+    leader: Indices | None = field(default=None, kw_only=True)  # after an outage, the levels that its own must equal
 
     @property
     def count(self) -> int:
@@ -28,7 +29,7 @@ class Stepper:
         return int(self.levels.shape[1]) + 1
 
     def positions(self, x: Floats) -> Indices:
-        return (x[self.levels] > 0.5).sum(axis=1)
+        return (x[self.levels if self.leader is None else self.leader] > 0.5).sum(axis=1)
 
     def place(self, positions: Indices, x: Floats) -> None:
         """Sets all of its variables in x."""
@@ -63,7 +64,7 @@ class Stepper:
     def alone(self, row: int, variables: Indices) -> Self:
         """For the problem of the state in that row, which has these variables. Moves link states, so it has none."""
         levels = np.searchsorted(variables, self.levels[row : row + 1])
-        return replace(self, levels=levels, moves=levels[:0], max_moves=None, move_cost=0.0)
+        return replace(self, levels=levels, moves=levels[:0], max_moves=None, move_cost=0.0, leader=None)
 
 
 @dataclass(frozen=True, eq=False)

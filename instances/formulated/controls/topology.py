@@ -120,6 +120,12 @@ class Topology:
         return cls._with(network, switched, ~first.only_ways(first.may_open), radial)
 
     @classmethod
+    def unconstrained(cls, network: Network, switched: Indices, may_open: Mask, may_close: Mask) -> Self:
+        """With one node and no link, so that the switches may part the network."""
+        node, buses = np.full(network.size, ROOT), np.zeros((2, 0), dtype=np.intp)
+        return cls(False, switched, may_open, may_close, np.full(len(switched), NO_LINK), node, buses)
+
+    @classmethod
     def _with(cls, network: Network, switched: Indices, may_open: Mask, radial: bool) -> Self:
         fixed = np.ones(len(network.fr), dtype=bool)
         fixed[switched[may_open]] = False

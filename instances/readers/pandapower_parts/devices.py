@@ -74,6 +74,7 @@ class Devices:
                 cost=Cost(linear=1.0) if priced and self._costless else costs.get("p"),
                 q_cost=costs.get("q"),
                 grid=grid,
+                balancing=element.table not in CONSUMERS,
                 ramp_mw_per_hour=element.optional("ramp_mw_per_hour"),
                 commitment=self._commitment(element, p, q, costs.get("p"), grid) if priced else None,
                 renewable=_is_renewable(element, grid),

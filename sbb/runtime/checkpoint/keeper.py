@@ -173,4 +173,6 @@ def _problem_of(instance: Instance) -> dict[str, object]:
     if not document.get("outages"):
         for branch in document["branches"]:
             branch.pop("emergency_factor", None)
+        for unit in document["generators"]:
+            unit.pop("balancing", None)
     return {key: value for key, value in document.items() if key not in ("name", "notes", "assumptions", "unserved")}

@@ -83,7 +83,7 @@ class History(_Record):
     """Every node that has been worked on; see `tree_history`. No bound rests on it."""
 
     columns: Array
-    labels: list[tuple[str, str, int | str | None, int | None, int | str | None]]
+    labels: list[tuple[str, str, int | str | None, int | None, int | str | None, int | str | None]]
 
 
 class Checkpoint(_Record):

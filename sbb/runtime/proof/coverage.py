@@ -8,7 +8,7 @@ import numpy as np
 
 from instances.errors import InputError
 from instances.formulated.tags import Owner
-from instances.formulation import Formulation, ScenarioPart
+from instances.formulation import Formulation, OutagePart, ScenarioPart
 from instances.readers.json_format import to_document
 from instances.schema.setting import branch_ids
 from relaxations.conic.assembly import Family
@@ -31,22 +31,24 @@ class NotCovered(InputError):
 def header(formulation: Formulation) -> bytes:
     """Names the variables and rows, so that the checker can number its own as the solver does."""
     problem = formulation.problem
-    places = list(map(_places, formulation.scenarios))
+    places = list(map(_places, formulation.parts))
     fields: dict[str, Any] = {"version": VERSION, "solver": f"sbb {__version__}"}
     fields |= {"base_mva": formulation.base, "periods": formulation.instance.periods}
+    if outages := formulation.instance.outages:
+        fields["outages"] = [outage.id for outage in outages]
     if formulation.fleets:
         fields["fleets"] = [[places[0][unit.owner][1] for unit in fleet.units] for fleet in formulation.fleets]
     arrays = {"variable_periods": problem.state_of + 1, "row_periods": problem.row_state + 1}
     for name, block in (("variables", "x"), ("rows", "row")):
         tags = [tag for tag in formulation.tags if tag.block == block]
         fields[name] = [
-            [*places[tag.scenario].get(tag.owner, (str(tag.owner), 0)), tag.rule, len(tag.index)]
-            + [tag.scenario] * (tag.scenario > 0)
+            [*places[tag.part].get(tag.owner, (str(tag.owner), 0)), tag.rule, len(tag.index)]
+            + [tag.part] * (tag.part > 0)
             for tag in tags
         ]
         arrays[name] = np.concatenate([np.zeros(0, dtype=np.intp), *(tag.index for tag in tags)])
     expanded = problem.on_circuit().states
-    for number, part in enumerate(formulation.scenarios):
+    for number, part in enumerate(formulation.parts):
         first, suffix = part.states.start, f".{number}" if number else ""
         if problem.circuits:
             arrays[f"on_loop{suffix}"] = problem.circuits[problem.states[first].network].on_loop.astype(np.intp)
@@ -54,9 +56,10 @@ def header(formulation: Formulation) -> bytes:
     return record("header", fields, **arrays)
 
 
-def _places(part: ScenarioPart) -> dict[Owner, tuple[str, int]]:
+def _places(part: ScenarioPart | OutagePart) -> dict[Owner, tuple[str, int]]:
     """The table of each owner, and its position there."""
-    places = {device.owner: (table, k) for table, own in part.tables.items() for k, device in enumerate(own)}
+    tables = part.instance.devices().items()
+    places = {Owner(row.noun(), row.id): (kind.table, k) for kind, rows in tables for k, row in enumerate(rows)}
     for element in ("tap changer", "switch"):
         places |= {Owner(element, name): ("branches", k) for k, name in enumerate(branch_ids(part.instance))}
     places |= {Owner("constraint", own.id): ("constraints", k) for k, own in enumerate(part.instance.constraints)}
