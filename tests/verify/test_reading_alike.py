@@ -206,7 +206,7 @@ def test_scenarios_are_read_alike():
 
 def test_outages_are_read_alike():
     assert assert_read_alike(SECURE)
-    assert assert_read_alike(SECURE | {"scenarios": UNCERTAIN["scenarios"][2:] + [{"id": "w", "weight": 2}]})
+    assert assert_read_alike(SECURE | {"scenarios": [{"id": "v", "weight": 1}, {"id": "w", "weight": 2}]})
 
 
 def test_the_names_of_the_ends_in_python_are_read_alike():
