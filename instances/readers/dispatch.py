@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from instances.errors import InputError
-from instances.model.instance import Instance, Series
+from instances.model.instance import Instance, Outage, Series
 from instances.model.periods import keep_periods
 from instances.model.scenarios import in_each_scenario
 from instances.model.unused import has_costs
 from instances.readers.controls import parse_controls, settle_controls
+from instances.readers.every_outage import ALL, with_branch_ids, with_every_outage
 from instances.readers.extras import require_extra
 from instances.readers.files import blaming, check_encoding, read_bytes, without_gz
 from instances.readers.formats import READERS, Choices, File, Reader, reader_of
@@ -37,6 +38,7 @@ def read(
     flexibility: "Source | None" = None,
     units: "Source | None" = None,
     constraints: "Source | None" = None,
+    outages: "Source | list[Outage] | None" = None,
     period_hours: float | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
@@ -63,6 +65,8 @@ def read(
         flexibility: A table of the flexible loads' fees and bands.
         units: A table of wind or solar units to add.
         constraints: A table of your own constraints, with one row for each term.
+        outages: What the dispatch must survive, beside any that the network has: "all" for the loss of each branch
+            alone, a table, or a list of `Outage`.
         period_hours: The length of a period, for profiles without timestamps.
         decimal: The tables' decimal mark, where their numbers leave it open.
         encoding: That of text files which are not Unicode, such as "cp1251". By default Windows-1252, with a note.
@@ -94,6 +98,8 @@ def read(
         raise InputError(f"radial is {radial!r}; give True or False")
     tables: dict[str, Any] = {"profiles": profiles, "flexibility": flexibility, "units": units}
     tables |= {"constraints": constraints, "period_hours": period_hours, "decimal": decimal}
+    is_all = isinstance(outages, str) and outages.strip().lower() == ALL
+    tables["outages"] = None if is_all or isinstance(outages, list | tuple) else outages
     chosen_days = Days.of(day, days, resolution, period_hours)
     label = Path(source) if isinstance(source, str | os.PathLike) else "the network"
 
@@ -135,6 +141,10 @@ def read(
     with blaming(label):
         if reader.lacks_costs or objective == "generation":
             _require_costs(instance, reader.lacks_costs or "no generator has a cost")
+        if is_all:
+            instance = with_every_outage(instance)
+        elif isinstance(outages, list | tuple):
+            instance = instance.changed(branches=with_branch_ids(instance), outages=[*instance.outages, *outages])
         return instance if periods is None else keep_periods(instance, periods)
 
 

@@ -10,6 +10,7 @@ from instances.readers.files import blaming
 from instances.readers.origins import Origins
 from instances.readers.tables import constraints as constraints_table
 from instances.readers.tables import flexibility as flexibility_table
+from instances.readers.tables import outages as outages_table
 from instances.readers.tables import units as units_table
 from instances.readers.tables.branches import is_rated
 from instances.readers.tables.cells import MAX_TITLE_ROWS, Sheet, text_of
@@ -28,9 +29,11 @@ _IS_HEADING: dict[str, Callable[[str], bool]] = {
     "flexibility": lambda text: field_of(parse_heading(text), flexibility_table.FIELDS) is not None,
     "units": lambda text: field_of(parse_heading(text), units_table.FIELDS) is not None,
     "constraints": lambda text: field_of(parse_heading(text), constraints_table.FIELDS) is not None,
+    "outages": lambda text: field_of(parse_heading(text), outages_table.FIELDS) is not None,
 }
 # How the name of a sheet starts.
 _SHEET_NAMES = {"profile": "profiles", "flex": "flexibility", "unit": "units", "constraint": "constraints"}
+_SHEET_NAMES |= {"outage": "outages", "contingenc": "outages"}
 _REMARK_SHEETS = ("#", "note", "readme", "about", "info", "comment")
 _SERIES = ("p_mw", "q_mvar", "pmin_mw", "pmax_mw", "qmin_mvar", "qmax_mvar", "quadratic", "linear", "constant", "price")
 
@@ -42,6 +45,7 @@ def apply_study(
     flexibility: "Source | None" = None,
     units: "Source | None" = None,
     constraints: "Source | None" = None,
+    outages: "Source | None" = None,
     period_hours: float | None = None,
     decimal: Mark | None = None,
     encoding: str | None = None,
@@ -59,7 +63,7 @@ def apply_study(
         raise InputError(f"--decimal is {decimal!r}; give '.' or ','")
     notes = list(instance.notes)
     sources = {"profiles": profiles, "flexibility": flexibility, "units": units, "constraints": constraints}
-    tables = _open_tables(sources, decimal, encoding, notes)
+    tables = _open_tables(sources | {"outages": outages}, decimal, encoding, notes)
     draft = Draft(instance, origins or Origins())
     units_table.apply_units(draft, tables["units"])
     labels, hours = instance.period_labels, period_hours or instance.period_hours
@@ -71,17 +75,19 @@ def apply_study(
     draft.period_labels = labels
     flexibility_table.apply_flexibility(draft, tables["flexibility"])
     stated = constraints_table.read_constraints(draft, tables["constraints"], instance.constraints)
+    lost = outages_table.read_outages(draft, tables["outages"], instance.outages)
 
-    used = [table for role in ("units", "profiles", "flexibility", "constraints") for table in tables[role]]
+    used = [table for role in ("units", "profiles", "flexibility", "constraints", "outages") for table in tables[role]]
     fields: dict[str, Any] = {
         name: getattr(draft, name) for name in ("buses", "generators", "loads", "storage", "shunts", "dc_lines")
     }
-    # The draft names every branch, but those without a control keep the id that the user gave, or none.
+    # The draft names every branch, but without outages those with no control keep the id that the user gave, or none.
     pairs = zip(draft.branches, instance.branches, strict=True)
     fields["branches"] = [
-        new if new.tap_changer or new.switch else new.model_copy(update={"id": old.id}) for new, old in pairs
+        new if lost or new.tap_changer or new.switch else new.model_copy(update={"id": old.id}) for new, old in pairs
     ]
     fields |= {"periods": draft.periods, "period_hours": hours, "period_labels": labels, "constraints": stated}
+    fields["outages"] = lost
     fields["notes"] = list(dict.fromkeys(notes + [note for part in used for note in part.notes] + draft.notes))
     with blaming(" and ".join(dict.fromkeys(table.place for table in used)) or instance.name):
         study = Instance(**dict(instance) | fields)
@@ -130,6 +136,8 @@ def _role(sheet: Sheet) -> str | None:
         headings = [parse_heading(text_of(cell)) for cell in row.cells]
         if any(field_of(heading, constraints_table.FIELDS) == "constraint" for heading in headings):
             return "constraints"
+        if any(field_of(heading, outages_table.FIELDS) == "outage" for heading in headings):
+            return "outages"
         if any(field_of(heading, flexibility_table.FIELDS) in ("fee", "block") for heading in headings):
             return "flexibility"
         if {field_of(heading, units_table.FIELDS) for heading in headings} & {"type", "ramp", "vmin", "vmax", "rating"}:
@@ -137,8 +145,8 @@ def _role(sheet: Sheet) -> str | None:
         if any(map(is_time, headings)) and sum(map(is_profile, headings)) > 1:
             return "profiles"
     raise InputError(
-        f"{sheet.place}: cannot tell what this sheet holds; name it 'profiles', 'flexibility', 'units' or "
-        "'constraints', or start its name with # to skip it"
+        f"{sheet.place}: cannot tell what this sheet holds; name it 'profiles', 'flexibility', 'units', "
+        "'constraints' or 'outages', or start its name with # to skip it"
     )
 
 

@@ -20,7 +20,7 @@ def read_input(source: str, flags: dict[str, Any]) -> "Instance":
 
 
 def input_paths(sources: Iterable[str | None], flags: dict[str, Any]) -> list[str | Path]:
-    given = [*sources, *(flags.get(table) for table in ("profiles", "flexibility", "units", "constraints"))]
+    given = [*sources, *(flags.get(table) for table in ("profiles", "flexibility", "units", "constraints", "outages"))]
     return [*filter(None, given), *shipped_paths().values()]
 
 

@@ -113,6 +113,9 @@ reading_flags = together(
     click.option("--flexibility", metavar="FILE", help="Flexible loads and block offers, as CSV or Excel."),
     click.option("--units", metavar="FILE", help="Units and controls to add or change, as CSV or Excel."),
     click.option("--constraints", metavar="FILE", help="Your own constraints on the devices, as CSV or Excel."),
+    click.option(
+        "--outages", metavar="all|FILE", help="What to survive: the loss of each branch, or those of a table."
+    ),
     click.option("--curtailment-price", type=float, metavar="PRICE", help="Per MWh curtailed."),
     click.option("--loss-price", type=float, metavar="PRICE", help="Per MWh lost in the network."),
     click.option("--storage-loss-price", type=float, metavar="PRICE", help="Per MWh lost in charging and discharging."),

@@ -16,6 +16,7 @@ FIELDS = {
         ("MVA", "kA", "share"),
         usual=CEILING,
     ),
+    "emergency": Field("emergency emergencyfactor emergencyrating", ("share",), implied=True, usual=CEILING),
 }
 TYPES = {"line": "line", "cable": "line", "transformer": "transformer", "trafo": "transformer"}
 RATINGS = ("rate_mva", "current_rate_mva", "current_rate_to_mva")
@@ -27,10 +28,7 @@ def select_branches(draft: Draft, record: Record) -> Selection:
     record.text("id")  # beside a branch or its ends, it is only a label
     branches = draft.every("branch")
     if "bus" in record and "to_bus" in record and "branch" not in record:
-        ends = {draft[draft.require(record, end, "bus")].id for end in ("bus", "to_bus")}
-        if found := [target for target in branches if {draft[target].from_bus, draft[target].to_bus} == ends]:
-            return Selection(record, found)
-        raise record.error("no branch joins these two buses; correct one of them", "to_bus")
+        return Selection(record, joining(draft, record))
     kind = TYPES.get(type_word(record.text("type")))
     if field not in record and not kind:
         raise record.error("the branch is missing; enter it in a column 'branch', or its ends in 'bus' and 'to bus'")
@@ -40,14 +38,22 @@ def select_branches(draft: Draft, record: Record) -> Selection:
     if reach == Reach.PATTERN:
         branches = matching(draft, record.text(field), branches)
     for wanted in filter(None, (kind, TYPES.get(type_word(record.text(field))))):
-        branches = [target for target in branches if _type_of(draft, target) == wanted]
+        branches = [target for target in branches if type_of(draft, target) == wanted]
         reach = min(reach, Reach.TYPE)
     if not branches:
         raise nothing_selected(draft, record, field if field in record else "type", kind or "branch", "branch")
     return Selection(record, branches, reach)
 
 
-def _type_of(draft: Draft, target: Target) -> str:
+def joining(draft: Draft, record: Record) -> list[Target]:
+    """The branches between the row's two buses."""
+    ends = {draft[draft.require(record, end, "bus")].id for end in ("bus", "to_bus")}
+    if found := [own for own in draft.every("branch") if {draft[own].from_bus, draft[own].to_bus} == ends]:
+        return found
+    raise record.error("no branch joins these two buses; correct one of them", "to_bus")
+
+
+def type_of(draft: Draft, target: Target) -> str:
     """pandapower's ids say it. Elsewhere a transformer has a ratio or a shift, or joins two nominal voltages."""
     branch = draft[target]
     table = str(branch.id).partition(" ")[0]
@@ -63,12 +69,22 @@ def is_rated(branch: Any) -> bool:
 
 def select_for_rating(draft: Draft, record: Record) -> Selection:
     record.read_as("pmax", "rating")  # both may be headed "rating", with the unit in each cell
-    if "rating" not in record:
+    if "rating" not in record and "emergency" not in record:
         raise record.error("the rating is missing; enter it in a column 'rating [MVA]', 'rating [A]' or 'rating [%]'")
     return select_branches(draft, record)
 
 
-def set_rating(draft: Draft, target: Target, terms: Terms) -> None:
+def set_ratings(draft: Draft, target: Target, terms: Terms) -> None:
+    if "rating" in terms:
+        _set_rating(draft, target, terms)
+    if (factor := terms.number("emergency")) is not None:
+        if factor <= 0:
+            raise terms.error("this must be above 0; write 120% or 1.2 for a fifth above the rating", "emergency")
+        draft.change(target, emergency_factor=factor)
+        terms.remark(f"after an outage, {{}} may carry {100 * factor:g}% of the rating")
+
+
+def _set_rating(draft: Draft, target: Target, terms: Terms) -> None:
     """In MVA or amperes it replaces the branch's limits, and as a share it scales them."""
     value, dimension = terms.quantity("rating")
     if value <= 0:

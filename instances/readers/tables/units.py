@@ -4,7 +4,8 @@ import math
 from collections import defaultdict
 from typing import Any
 
-from instances.model.instance import Cost
+from instances.devices.contract import peak
+from instances.model.instance import Cost, Limit
 from instances.readers.tables import branches, controls, unit_selection
 from instances.readers.tables.draft import TECHNOLOGIES, Draft, Target
 from instances.readers.tables.headings import fold
@@ -23,6 +24,7 @@ FIELDS = {
     "power_factor": Field("powerfactor cosphi pf", ("share",), implied=True, usual=NEAR_ONE),
     "price": Field("price cost", ("price",), implied=True),
     "ramp": Field("ramp ramprate ramplimit", ("MW/h",)),
+    "corrective": Field("corrective correctiverange", ("MW", "share")),
     "capacity": Field("capacity energy", ("MWh",)),
     "initial": Field("initial initialenergy", ("MWh", "share")),
     "final": Field("final finalenergy", ("MWh", "share")),
@@ -52,7 +54,7 @@ def apply_units(draft: Draft, tables: list[Table]) -> None:
     for bus, terms in combined(draft, [_select_buses(draft, record) for record in rows["voltage"]]):
         _set_voltage_limits(draft, bus, terms)
     for branch, terms in combined(draft, [branches.select_for_rating(draft, record) for record in rows["rating"]]):
-        branches.set_rating(draft, branch, terms)
+        branches.set_ratings(draft, branch, terms)
         terms.finish("a rating")
     for name, control in controls.TYPES.items():
         for target, terms in combined(draft, [control.select(draft, record) for record in rows[name]]):
@@ -132,6 +134,8 @@ def _generator_fields(draft: Draft, target: Target, record: Terms) -> dict[str, 
         draft.change(target, renewable=True)
     if (price := record.number("price")) is not None:
         fields["cost"] = Cost(linear=price)
+    if "corrective" in record:
+        fields |= _corrective_fields(record, fields.get("pmax_mw", draft.rated_mw(target)))
     if (power_factor := _fraction(record, "power_factor")) is not None:
         slope = math.tan(math.acos(power_factor))
         rated = fields.get("pmax_mw", draft.rated_mw(target))
@@ -139,6 +143,16 @@ def _generator_fields(draft: Draft, target: Target, record: Terms) -> dict[str, 
         fields = {"qmin_mvar": reach and -reach, "qmax_mvar": reach, **fields}
         fields["pq"] = [*unit.pq, (-slope, 1.0, 0.0), (-slope, -1.0, 0.0)] if slope else unit.pq
     return fields | controls.commitment_fields(unit, record)
+
+
+def _corrective_fields(record: Terms, rated: Limit) -> dict[str, Any]:
+    """The range also limits a unit that balances the network, if the row names that very unit."""
+    size, dimension = record.quantity("corrective", 0)
+    if dimension == "share":
+        if (most := peak(rated, 1)) == math.inf and record.is_named("corrective"):
+            raise record.error("this unit has no rated power to take a share of; give MW", "corrective")
+        size = size * most if size else 0.0
+    return {"corrective_mw": size} | ({"balancing": False} if record.is_named("corrective") else {})
 
 
 def _storage_fields(store: Any, record: Terms) -> dict[str, Any]:

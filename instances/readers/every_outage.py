@@ -1,0 +1,40 @@
+"""`--outages all`: the loss of each branch alone."""
+
+from instances.errors import InputError
+from instances.model.instance import Assumption, Branch, Instance, Outage
+from instances.model.outages import stranded_dc_lines
+from instances.schema.setting import branch_ids
+from instances.schema.wording import listed
+
+ALL = "all"
+
+
+def with_branch_ids(instance: Instance) -> list[Branch]:
+    """An outage names a branch by its id, so one without any gets its position."""
+    pairs = zip(branch_ids(instance), instance.branches, strict=True)
+    return [own.model_copy(update={"id": key}) if own.id is None else own for key, own in pairs]
+
+
+def with_every_outage(instance: Instance) -> Instance:
+    """Beside those that it has."""
+    if instance.radial and any(branch.switch for branch in instance.branches):
+        raise InputError(
+            "--outages all has no meaning where switches keep the network radial: every loss cuts off buses, and no "
+            "switch moves after an outage; state the outages as scenarios, or leave out --controls switches"
+        )
+    named = instance.model_copy(update={"branches": with_branch_ids(instance)})
+    stated = {own.branches[0] for own in instance.outages if len(own.branches) == 1 and not own.generators}
+    taken = {str(own.id) for own in instance.outages}
+    added, stranding = [], []
+    for key in (key for key in branch_ids(named) if key not in stated):
+        name = f"branch {key}" if str(key).isdigit() else str(key)
+        while name in taken:
+            name += "'"
+        taken.add(name)
+        outage = Outage(id=name, branches=[key])
+        (stranding if stranded_dc_lines(named, outage) else added).append(outage)
+    notes = [] if instance.branches else ["--outages all has no effect, since the network has no branch."]
+    if stranding:
+        names = listed(own.id for own in stranding)
+        notes.append(Assumption(f"These outages are not studied, since they cut off an end of a DC line: {names}."))
+    return Instance(**dict(named) | {"outages": [*instance.outages, *added], "notes": [*instance.notes, *notes]})
