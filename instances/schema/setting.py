@@ -53,6 +53,7 @@ class TapChanger(Stated):
     max_moves: Count | None = None
     move_cost: Number = 0.0
     group: Key | None = None  # its branches move together, and count and pay once, by the first one's fields
+    first_number: Count = 0  # what the operator calls the first position, such as -9; the others count up from it
 
 
 class Switch(Stated):

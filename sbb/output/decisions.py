@@ -1,19 +1,36 @@
 """A solution's discrete decisions in words, for the summary, the report and the workbook."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
+from instances.arrays import Indices
 from instances.check.feasibility import match_rows, operation_of
 from instances.check.operation import moves
-from instances.model.instance import Generator, Instance
+from instances.model.instance import Generator, Id, Instance, TapChanger
 from instances.model.solution import GeneratorState, Solution
-from instances.schema.setting import branch_ids
+from instances.schema.control_rules import MoveRules
+from instances.schema.setting import branch_ids, tap_groups
 from instances.schema.wording import listed
 from sbb.output.phrases import counted, period_name
 
 MOST_SWITCHES_NAMED = 40
+
+
+class Stepping(NamedTuple):
+    """The schedule of a shunt, a tap changer or a group of them, in the numbers by which the operator knows it."""
+
+    noun: str
+    id: Id
+    name: str | None
+    rules: MoveRules
+    first: int
+    last: int
+    present: int | None
+    numbers: Indices  # by period
+    moves: int
 
 
 def decisions(instance: Instance, solution: Solution, shared: bool = False) -> list[str]:
@@ -27,6 +44,17 @@ def period_ranges(periods: Iterable[int]) -> str:
     numbers = sorted({int(period) + 1 for period in periods})
     runs = [[number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
     return listed(f"{run[0]}–{run[-1]}" if len(run) > 1 else run[0] for run in runs)
+
+
+def steppings(instance: Instance, solution: Solution) -> Iterator[Stepping]:
+    ids = branch_ids(instance)
+    owners = [("tap changer", ids[k], instance.branches[k].name) for k, *_ in tap_groups(instance)]
+    owners += [("shunt", shunt.id, shunt.name) for shunt in instance.shunts]
+    for owner, (_, rules, last, positions) in zip(owners, operation_of(instance, solution).stepped(), strict=True):
+        first = rules.first_number if isinstance(rules, TapChanger) else 0
+        present = None if rules.initial is None else first + rules.initial
+        count = int(moves(rules, positions).sum())
+        yield Stepping(*owner, rules, first, first + last, present, first + positions, count)
 
 
 def startups(unit: Generator, row: GeneratorState) -> int:
@@ -59,10 +87,10 @@ def _blocks(instance: Instance, solution: Solution) -> str | None:
 
 def _positions(instance: Instance, solution: Solution) -> str | None:
     parts = []
-    for name, rules, last, positions in operation_of(instance, solution).stepped():
-        low, high = positions.min(), positions.max()
+    for own in steppings(instance, solution):
+        low, high = own.numbers.min(), own.numbers.max()
         where = f"at {low}" if low == high else f"between {low} and {high}"
-        parts.append(f"{name} {where} (of 0–{last}, {counted(int(moves(rules, positions).sum()), 'move')})")
+        parts.append(f"{own.noun} {own.id} {where} (of {own.first} to {own.last}, {counted(own.moves, 'move')})")
     return f"Positions: {listed(parts)}." if parts else None
 
 

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterable
+from typing import Protocol
 
-from instances.model.instance import Bus, Generator, Instance, Load, Storage
+from instances.model.instance import Id, Instance
 from instances.schema.wording import listed
 from sbb.outcome import allowed_gap
 from sbb.output.record import ResultRecord
@@ -42,7 +43,15 @@ def period_name(instance: Instance, period: int) -> str:
     return f"period {period + 1}" + (f" ({labels[period]})" if 0 <= period < len(labels) else "")
 
 
-def device_name(device: Bus | Generator | Load | Storage) -> str:
+class Named(Protocol):
+    @property
+    def id(self) -> Id | None: ...
+
+    @property
+    def name(self) -> str | None: ...
+
+
+def device_name(device: Named) -> str:
     return f"{device.id} ({device.name})" if device.name and device.name != device.id else str(device.id)
 
 

@@ -28,7 +28,7 @@ KNOWN_FIELDS = {
     "buses": "id name merged coordinates vmin vmax reference va_deg gs_mw bs_mvar",
     "branches": "id name from to r x b g tap shift_deg rate_mva current_rate_mva current_rate_to_mva "
     "emergency_factor angmin_deg angmax_deg tap_changer switch",
-    "tap_changer": "positions initial max_moves move_cost group",
+    "tap_changer": "positions initial max_moves move_cost group first_number",
     "positions": "tap shift_deg r x g b",
     "switch": "closed cost",
     "shunts": "id name bus bs_mvar gs_mw steps positions initial max_moves move_cost",

@@ -199,6 +199,7 @@ def test_decisions_go_back_to_pandapower_and_into_the_workbook(pp, town, tmp_pat
     assert all(before[table].equals(town[table]) for table in ("trafo", "line", "switch", "shunt", "sgen", "dcline"))
     assert (list(solved.switch.closed), solved.shunt.step[0], solved.sgen.in_service[0]) == ([False, True], 2, False)
     assert solved.trafo.tap_pos[0] == result.tables()["branches"].position.max() - 1
+    assert f"tap changer trafo 0 at {solved.trafo.tap_pos[0]:.0f} (of -1 to " in " ".join(str(result).split())
 
     from pandas import read_excel
 

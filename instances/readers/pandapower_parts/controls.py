@@ -57,6 +57,7 @@ class MovableTap:
             positions=[TapPosition(**{name: getattr(own, name) for name in fields}) for own in by_position],
             initial=steps.index(int(present)) if present in steps and present is not None else None,
             group=group,
+            first_number=steps[0],
             **move_terms(self.trafo),
         )
 
@@ -102,7 +103,9 @@ def _at(trafo: Element, step: int) -> dict[str, Any]:
 
 def _note_terms(trafo: Element, remarks: Remarks) -> None:
     steps = tap_range(trafo)
-    remarks.add(f"Taps move from tap_pos {steps[0]} to {steps[-1]}, which results count from 0, in", trafo.id)
+    remarks.add(
+        f"Taps move from tap_pos {steps[0]} to {steps[-1]}, which a result's `position` counts from 0, in", trafo.id
+    )
     if lacks_changer_type(trafo) and trafo.get("autoTap") is None:
         remarks.assume("There is no tap_changer_type, so the tap is taken to change the ratio, in", trafo.id)
     if trafo.optional("tap_pos") not in steps:

@@ -267,6 +267,7 @@ def _branch(
             positions=[TapPosition(**{name: own[name] for name in changing}) for own in positions],
             initial=taps.row.tap - taps.row.low_tap,
             group=group,
+            first_number=taps.row.low_tap,
         )
     fields.update(present)
     return Branch(id=key, from_bus=near.id, to_bus=far.id, **fields)

@@ -93,7 +93,7 @@ def _new_changer(record: Record, tap: float, shift_deg: float) -> TapChanger:
         TapPosition(tap=tap * (1 + k * ratio) if ratio else None, shift_deg=shift_deg + k * angle if angle else None)
         for k in range(-steps, steps + 1)
     ]
-    return TapChanger(positions=positions, initial=steps)
+    return TapChanger(positions=positions, initial=steps, first_number=-steps)
 
 
 def _step(record: Record, dimension: str, heading: str) -> float:

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from instances.arrays import per_period
-from instances.check.feasibility import match_rows, operation_of
-from instances.check.operation import moves
+from instances.check.feasibility import match_rows
 from instances.model.instance import Instance
 from instances.model.solution import Solution
 from sbb.analysis.fields import unit_of
-from sbb.output.decisions import period_ranges, startup_phrase, startups
+from sbb.output.decisions import period_ranges, startup_phrase, startups, steppings
 from sbb.output.phrases import amount, counted, device_name, period_name
 from sbb.output.report.chart import FULL, HALF, THIRD, Chart, period_slots
 
@@ -58,14 +57,14 @@ class ControlCharts:
         return Chart(title, unit, self._periods, THIRD, HEIGHT)
 
     def _positions(self) -> Iterator[Chart]:
-        for name, rules, last, positions in operation_of(self._instance, self._solution).stepped():
-            chart = self._chart(name[0].upper() + name[1:], "position")
+        for own in steppings(self._instance, self._solution):
+            chart = self._chart(f"{own.noun.capitalize()} {device_name(own)}", "position")
             chart.whole_numbers = True
-            chart.span("area", "positions", "allowed", 0, last)
-            if rules.initial is not None:
-                chart.line("present", "baseline", rules.initial)
-            chart.line("schedule", "main", positions)
-            count = int(moves(rules, positions).sum())
+            chart.span("area", "positions", "allowed", own.first, own.last)
+            if own.present is not None:
+                chart.line("present", "baseline", own.present)
+            chart.line("schedule", "main", own.numbers)
+            rules, count = own.rules, own.moves
             limit = "" if rules.max_moves is None else f" of at most {rules.max_moves}"
             cost = f", for {amount(count * rules.move_cost)}" if count * rules.move_cost else ""
             chart.caption = f"{counted(count, 'move')}{limit}{cost}."

@@ -170,6 +170,8 @@ def _problem_of(instance: Instance) -> dict[str, object]:
     document = to_document(instance.model_copy(update={"generators": units, "objective": objective}))
     for bus in document["buses"]:
         bus.pop("coordinates", None)
+    for branch in document["branches"]:
+        branch.get("tap_changer", {}).pop("first_number", None)
     if not document.get("outages"):
         for branch in document["branches"]:
             branch.pop("emergency_factor", None)
