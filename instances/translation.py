@@ -10,7 +10,7 @@ from instances.check.operation import Operation
 from instances.formulated.controls.decisions import ControlSet
 from instances.formulated.problem import Point
 from instances.formulation import Formulation, OutagePart, ScenarioPart
-from instances.model.instance import Instance
+from instances.model.instance import Bus, Instance
 from instances.model.solution import BranchState, BusState, OutageState, Solution, joined_solutions
 from instances.physics.network import Network
 from instances.schema.setting import branch_ids
@@ -42,15 +42,15 @@ def _network_state(
     operation = _operation(instance, _controls(formulation, part), point.x)
     network = Network.of(instance).with_closed(operation.closed)
     voltage = network.rotated(point.voltage[buses].reshape(instance.periods, -1))
-    return operation, voltage, bus_states(instance, network, voltage)
+    return operation, voltage, bus_states(instance.buses, network, voltage)
 
 
-def bus_states(instance: Instance, network: Network, voltage: Complexes) -> list[BusState]:
+def bus_states(buses: list[Bus], network: Network, voltage: Complexes) -> list[BusState]:
     """`voltage` is by period and bus, and `rotated` for the network as it is switched."""
     angles = np.degrees(network.plain_angles(voltage))
     return [
         BusState(id=name, vm=np.abs(v).tolist(), va_deg=va.tolist())
-        for bus, v, va in zip(instance.buses, voltage.T, angles.T, strict=True)
+        for bus, v, va in zip(buses, voltage.T, angles.T, strict=True)
         for name in (bus.id, *bus.merged)
     ]
 

@@ -117,6 +117,16 @@ class Equations:
         va = va + np.bincount(self._angle_fr, on_angles, buses) - np.bincount(self._angle_to, on_angles, buses)
         return np.concatenate([np.zeros(self._vm), vm, va])
 
+    def limit_entries(self, slopes: Slopes) -> tuple[Indices, Floats]:
+        """The Jacobian's entries for the `limits`: their rows and columns, and their values."""
+        near, far = self._near[self._ends], self._far[self._ends]
+        ends, angles = np.split(np.arange(self.limits.start, self.limits.stop), [len(near)])
+        by_angle, by_near, by_far = slopes.of_limits
+        columns = [self._va + near, self._va + far, self._vm + near, self._vm + far]
+        columns += [self._va + self._angle_fr, self._va + self._angle_to]
+        places = np.array([np.concatenate([*[ends] * 4, angles, angles]), np.concatenate(columns)])
+        return places, np.concatenate([by_angle, -by_angle, by_near, by_far, np.repeat([1.0, -1.0], len(angles))])
+
     def change_of_limits(self, slopes: Slopes, step: Floats) -> Floats:
         """To first order, by how much a step in the variables moves the `limits`."""
         _, vm, va = np.split(step, [self._vm, self._va])

@@ -104,7 +104,7 @@ def _disagreements(instance: Instance, solutions: list[Solution]) -> Iterator[Vi
 
 def _check_alone(instance: Instance, solution: Solution, base: float) -> Verdict:
     match_rows(instance, solution, "buses")  # a solution for another network is best told by its buses
-    rules = _rules(instance, solution)
+    rules = rules_of(instance, solution)
     operation = operation_of(instance, solution)
     with np.errstate(all="ignore"):  # absurd values must end as violations, not as warnings
         named = list(_network_excesses(instance, solution, base, rules, operation))
@@ -124,7 +124,7 @@ def _check_alone(instance: Instance, solution: Solution, base: float) -> Verdict
     return Verdict(cost, ranked[0], [violation for violation in ranked if violation.size > TOLERANCE], fees)
 
 
-def _rules(instance: Instance, solution: Solution) -> list[Rule]:
+def rules_of(instance: Instance, solution: Solution) -> list[Rule]:
     return [
         RULES[table](instance, device, row)
         for table in KINDS
@@ -138,7 +138,7 @@ def _worst_after(
     """Those above the tolerance, or else the largest. Only the voltages and the generators differ from the solution."""
     left = in_outage(instance, outage)
     moved = solution.after(state, left, instance)
-    rules, before = _rules(left, moved), {row.id: row.p_mw for row in solution.generators}
+    rules, before = rules_of(left, moved), {row.id: row.p_mw for row in solution.generators}
     named = list(_network_excesses(left, moved, base, rules, operation_of(left, moved)))
     for rule in (own for own in rules if isinstance(own, GeneratorRule)):
         change = np.abs(rule.p - before[rule.device.id]) - rule.device.corrective_range(instance)

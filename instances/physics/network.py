@@ -127,6 +127,18 @@ class Network:
         offset = np.repeat(np.cumsum([0, *(own.size for own in networks[:-1])]), [len(own.fr) for own in networks])
         return type(first)(**whole | {"fr": whole["fr"] + offset, "to": whole["to"] + offset})
 
+    def part(self, buses: Indices, branches: Indices) -> "Network":
+        """Some buses, in ascending order, and some of the branches between them."""
+        kept = {
+            own.name: getattr(self, own.name)[buses if own.name in BUS_FIELDS else branches] for own in fields(self)
+        }
+        return type(self)(**kept | {end: np.searchsorted(buses, kept[end]) for end in ("fr", "to")})
+
+    def rerated(self, factor: Floats) -> "Network":
+        """With each branch's ratings multiplied."""
+        ratings = ("rate", "current_rate_fr", "current_rate_to")
+        return replace(self, **{name: getattr(self, name) * factor for name in ratings})
+
     def widened(self, amount: float) -> "Network":
         """With every limit moved outward, in per unit or radians."""
         return replace(

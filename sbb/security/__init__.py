@@ -1,0 +1,1 @@
+"""Solves an instance with many outages by stating few of them, and screening the others."""
