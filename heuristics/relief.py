@@ -68,7 +68,7 @@ class ElasticModel:
         # The polar model states m ≤ r as m² / 2r ≤ r / 2, so m ≤ r + s takes s² / 2r as well.
         curvature = np.zeros(size)
         curvature[2 * grid.size : 2 * grid.size + len(polar.limits)] = 1 / polar.limit_scale
-        bends = sparse.csc_matrix(sparse.diags(curvature) @ moves)
+        bends = sparse.csc_matrix(sparse.diags(curvature) @ moves.power(2))
 
         states, slack, peak = polar.nlp["x"], casadi.MX.sym("slack", len(terms)), casadi.MX.sym("peak", len(groups))
         stated = casadi.vertcat(polar.nlp["g"], casadi.DM(self._selection()) @ states)

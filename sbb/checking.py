@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 from instances.check.feasibility import Verdict, Violation, check_solution
-from instances.model.instance import Instance
+from instances.model.instance import Id, Instance
 from instances.readers.dispatch import read
 from instances.readers.files import blaming
 from sbb.analysis.remarks import remarks_on
@@ -56,16 +56,25 @@ def check(instance: Instance | str | os.PathLike[str], result: Result | str | os
     instance, claim = read(instance), Claim.of(result)
     if (solution := claim.whole_solution()) is None:
         return Check(None, None, [], list(_faults_without_solution(claim)))
+    skipped = _skipped(instance, claim)
+    instance = instance.model_copy(update={"outages": [own for own in instance.outages if own.id not in skipped]})
     with nullcontext() if isinstance(result, Result) else blaming(result):
         verdict = check_solution(instance, solution)
     violated = [violation_phrase(instance, v.what, v.period, v.size) for v in verdict.violations]
     faults = [*_false_claims(claim, verdict.cost), *_false_scenarios(instance, claim, verdict), *violated]
+    faults += [f"the run skipped outage {key}, so the solution does not survive it" for key in skipped]
     notes = remarks_on(instance, solution) if verdict.feasible else []
     return Check(verdict.cost, verdict.worst, verdict.violations, faults, notes)
 
 
 def gap_is_closed(objective: float, bound: float, limits: Options | Tolerances) -> bool:
     return objective - bound <= allowed_gap(objective, limits.gap, limits.abs_gap) * GAP_ROUNDING
+
+
+def _skipped(instance: Instance, claim: Claim) -> list[Id]:
+    """The instance's outages that the run has left out."""
+    ids = instance.rows("outages")
+    return [own.id for own in claim.security.unsurvivable if own.id in ids] if claim.security else []
 
 
 def _faults_without_solution(claim: Claim) -> Iterator[str]:

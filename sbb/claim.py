@@ -39,6 +39,14 @@ class _ClaimedScenario(Record):
     solution: _ClaimedSolution
 
 
+class _Skipped(Record):
+    id: Id
+
+
+class _ClaimedSecurity(Record):
+    unsurvivable: list[_Skipped] = []
+
+
 class Tolerances(Record):
     gap: Number = Options.gap
     abs_gap: Number = Options.abs_gap
@@ -52,6 +60,7 @@ class Claim(Record):
     options: Tolerances = Tolerances()
     solution: _ClaimedSolution | None = None
     scenarios: list[_ClaimedScenario] = []
+    security: _ClaimedSecurity | None = None
 
     def whole_solution(self) -> Solution | None:
         return self.solution and self.solution.with_scenarios((row.id, row.solution) for row in self.scenarios)

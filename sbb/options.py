@@ -58,6 +58,8 @@ class Options:
     """Save the proof of the bound, or of infeasibility, here. `sbb verify` checks it."""
     seed: int = 0
     """Other than 0, it tilts the branching at random, to show how much node counts vary."""
+    skip_unsurvivable: bool = False
+    """Leave out the outages that no dispatch survives, and name them. Otherwise they make the instance infeasible."""
     quiet: bool = True
     """Write no log to standard error."""
 

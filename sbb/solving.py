@@ -18,6 +18,7 @@ from instances.formulated.problem import Point
 from instances.formulation import Formulation
 from instances.model.instance import Instance
 from instances.model.scenarios import all_unserved
+from instances.model.solution import Solution
 from instances.readers.dispatch import read
 from instances.readers.json_format import to_document
 from instances.translation import to_point, to_solution
@@ -60,7 +61,9 @@ def solve(
     budget = Budget(time.monotonic(), options.time_limit)
     with handling_signals():
         loaded = budget.read(partial(read, instance))
-        starting_point = None if start is None else budget.read(partial(load_start, loaded, start))
+        starting_point = (
+            None if start is None else budget.read(partial(load_start, loaded, start, options.local_solver))
+        )
         from sbb.decomposition.memory import Memory
 
         memory = Memory(vars(start).get("_memory") if isinstance(start, Result) else None)
@@ -102,6 +105,7 @@ def run(
     budget = Budget(started, options.time_limit, outputs)
     grace = budget.grace(instance)
     analyses: dict[str, Any] = {}
+    secured = None
     with_solution = budget.deadline_with_solution(instance)
     events = NodeEvents(callback)
 
@@ -117,10 +121,17 @@ def run(
         try:
             if grace is not None and watch.deadline.expired():
                 raise OverdueError(watch.cause)
-            formulation, seed = watch.call(partial(_set_up, instance, start), grace)
-            if heuristic:
+            if instance.outages and not heuristic:
+                from sbb.security.search import SecureSearch
+
+                search = SecureSearch(instance, options, watch, grace, started, on_progress)
+                secured = search.run(start and start.solution, memory, prices_security=analyse)
+                formulation, outcome = secured.formulation, secured.outcome
+            elif heuristic:
+                formulation = watch.call(partial(Formulation, instance), grace)
                 outcome = watch.call(partial(heuristic, formulation, watch.deadline), grace)
             else:
+                formulation, seed = watch.call(partial(_set_up, instance, start), grace)
                 outcome = run_search(
                     formulation,
                     options,
@@ -143,10 +154,17 @@ def run(
             outcome = replace(outcome, stopped_by="interrupt")
         log.finish(outcome.final)
         if analyse and outcome.stopped_by != "interrupt" and (explain or outcome.point):
-            analyses = _analyse(
-                formulation, outcome, options.local_solver, budget.analysis_deadline(instance), grace, log
-            )
-        outcome, point_fields = _checked(formulation, outcome, options)
+            deadline = budget.analysis_deadline(instance)
+            analysed = secured.to_analyse() if secured else formulation
+            analyses = _analyse(analysed, outcome, options.local_solver, deadline, grace, log)
+            if secured:
+                log.enter("looking for the least relief")
+                secured, analyses = secured.explained(analyses, options.local_solver, deadline, grace)
+        if secured:
+            instance = secured.instance
+        solution = secured.solution if secured else outcome.point and to_solution(formulation, outcome.point)
+        outcome, point_fields = _checked(instance, solution, outcome, options)
+        point_fields["security"] = secured and secured.security
         events.finish(outcome.final)
         result = _result(instance, options, outcome, start, started, point_fields | analyses)
     if watch.interrupted and not any(analysis.interrupted for analysis in analyses.values()):
@@ -192,12 +210,13 @@ def _analyse(
         return {"infeasibility": Explanation(summary=f"No relief was found: {cause}.", interrupted=interrupted)}
 
 
-def _checked(formulation: Formulation, outcome: Outcome, options: Options) -> tuple[Outcome, dict[str, Any]]:
+def _checked(
+    instance: Instance, solution: Solution | None, outcome: Outcome, options: Options
+) -> tuple[Outcome, dict[str, Any]]:
     """Restates the outcome in terms of the solution that the user gets, as the public check prices it."""
-    if outcome.point is None:
+    if solution is None:
         return outcome, {}
-    solution = to_solution(formulation, outcome.point)
-    verdict = check_solution(formulation.instance, solution)
+    verdict = check_solution(instance, solution)
     if not verdict.feasible:
         raise RuntimeError(f"the search returned a point that fails the check: {verdict.worst}")
     final = replace(outcome.final, objective=verdict.cost, bound=min(outcome.final.bound, verdict.cost))
@@ -205,7 +224,7 @@ def _checked(formulation: Formulation, outcome: Outcome, options: Options) -> tu
     if outcome.status == "optimal" and not gap_is_closed(final.objective, final.bound, options):
         outcome = replace(outcome, status="feasible", stopped_by="numerics")
     fields: dict[str, Any] = {"solution": solution.with_scenarios([]), "worst_violation": worst_violation(verdict)}
-    if scenarios := formulation.instance.scenarios:
+    if scenarios := instance.scenarios:
         fields["shared_cost"] = float(sum(verdict.fees.values()))
         fields["scenarios"] = [
             ScenarioResult(id=row.id, weight=own.weight, cost=cost, solution=row.solution)

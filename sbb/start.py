@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from instances.check.feasibility import Verdict, check_solution
+from instances.check.feasibility import Verdict, check_solution, match_scenarios
+from instances.deadline import Deadline
 from instances.errors import InputError
 from instances.model.instance import Instance
 from instances.model.scenarios import scenarios_of
-from instances.model.solution import BranchDecision, DeviceState, OutageState, ShuntState, Solution, joined_solutions
+from instances.model.solution import BranchDecision, ShuntState, Solution, joined_solutions
 from instances.readers.files import blaming, without_gz
 from instances.schema.setting import branch_ids
 from sbb.claim import Claim
+from sbb.options import Options
 from sbb.output.record import StartVerdict, WorstViolation, finite
 from sbb.result import Result
 
@@ -40,12 +42,12 @@ def worst_violation(verdict: Verdict) -> WorstViolation:
     return WorstViolation(what=verdict.worst.what, period=verdict.worst.period, size=finite(verdict.worst.size))
 
 
-def load_start(instance: Instance, source: StartSource) -> Start:
+def load_start(instance: Instance, source: StartSource, local_solver: str = Options.local_solver) -> Start:
     with blaming(source if isinstance(source, str | os.PathLike) else "start"):
         solution = _solution(instance, source)
         if solution is None:
             raise InputError("has no solution to start from; give a result whose status is optimal or feasible")
-        solution = _in_every_scenario(instance, solution)
+        solution = _after_every_outage(instance, _in_every_scenario(instance, solution), local_solver)
         return Start(solution, check_solution(instance, solution))
 
 
@@ -53,23 +55,25 @@ def _in_every_scenario(instance: Instance, solution: Solution) -> Solution:
     """A scenario that the start does not have starts from its main solution, less what is out."""
     given, main = {row.id: row.solution for row in solution.scenarios}, solution.with_scenarios([])
     if not instance.scenarios:
-        return _after_every_outage(instance, _with_present_controls(instance, main))
+        return _with_present_controls(instance, main)
     ids = [scenario.id for scenario in instance.scenarios]
     solutions = [
-        _after_every_outage(case, _with_present_controls(case, given.get(key) or main.cut_to(case, instance)))
+        _with_present_controls(case, given.get(key) or main.cut_to(case, instance))
         for key, case in zip(ids, scenarios_of(instance), strict=True)
     ]
     return joined_solutions(ids, solutions)
 
 
-def _after_every_outage(instance: Instance, solution: Solution) -> Solution:
-    """An outage that the start does not have starts from the state before it."""
-    given = {state.id: state for state in solution.outages}
-    units = [DeviceState(id=row.id, p_mw=row.p_mw, q_mvar=row.q_mvar) for row in solution.generators]
-    states = [
-        given.get(own.id) or OutageState(id=own.id, buses=solution.buses, generators=units) for own in instance.outages
-    ]
-    return solution.model_copy(update={"outages": states})
+def _after_every_outage(instance: Instance, solution: Solution, local_solver: str) -> Solution:
+    """The states that the start lacks are found by screening."""
+    known = [{state.id for state in own.outages} for own in match_scenarios(instance, solution)]
+    if not (missing := [own for own in instance.outages if any(own.id not in ids for ids in known)]):
+        return solution
+    from sbb.security.screening import Screener
+
+    screening = Screener(instance, Deadline(), local_solver).screen(solution, missing, most=1)
+    assert screening  # it has no deadline
+    return screening.solution()
 
 
 def _with_present_controls(instance: Instance, solution: Solution) -> Solution:

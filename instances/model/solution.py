@@ -92,6 +92,13 @@ class Solution(DeviceTables):
     def with_scenarios(self, rows: Iterable[tuple[Id, "Solution"]]) -> Self:
         return self.model_copy(update={"scenarios": [ScenarioSolution(id=key, solution=own) for key, own in rows]})
 
+    def with_outages(self, outages: Sequence[Any]) -> Self:
+        """With a state for each of these and no other. One that it lacks is a copy of the state before the outage."""
+        given = {state.id: state for state in self.outages}
+        units = [DeviceState(id=row.id, p_mw=row.p_mw, q_mvar=row.q_mvar) for row in self.generators]
+        states = [given.get(own.id) or OutageState(id=own.id, buses=self.buses, generators=units) for own in outages]
+        return self.model_copy(update={"outages": states})
+
     def cut_to(self, part: Any, whole: Any) -> Self:
         """Without the rows of what the instance `whole` has, and the instance `part` has not."""
 

@@ -82,6 +82,12 @@ def explain_infeasibility(
     )
 
 
+def first_relief(formulation: Formulation, deadline: Deadline, local_solver: str) -> Relief | None:
+    """The one that an explanation would mostly begin with, in a fraction of its time."""
+    search = ReliefSearch(_without_costs(formulation), deadline, SHIPPED.local_solver(local_solver))
+    return next((relief for relief, _ in _alternatives(search, cut_off=False)), None)
+
+
 def _without_costs(formulation: Formulation) -> Formulation:
     """A piecewise cost is a variable with limits of its own, which would hold a generator inside its stated range."""
     units = (unit for part in formulation.scenarios for unit in part.instance.generators)
@@ -132,14 +138,19 @@ def _alternatives(search: ReliefSearch, cut_off: bool) -> Iterator[Finding]:
     limits: list[Plan] = [("constraints", levers(Levers.constraints))]
     limits += network + devices if balanced else devices + network
     every_limit = [lever for _, offered in limits for lever in offered]
-    found = [] if cut_off else attempts(*limits) or attempts(("combined", every_limit))
+    found: list[Finding] = []
+    for plan in [] if cut_off else limits:
+        found += (own := attempts(plan))
+        yield from own
     if not found:
         sources = levers(Levers.active_supply) + levers(Levers.reactive_support)
         dear = [
             replace(lever, group=replace(lever.group, weight=LAST_RESORT * lever.group.weight)) for lever in sources
         ]
-        found = attempts(("new_supply", sources)) or attempts(("combined", every_limit + dear))
-    yield from found + attempts(("load_shedding", levers(Levers.load_shedding)))
+        found = [] if cut_off else attempts(("combined", every_limit))
+        found = found or attempts(("new_supply", sources)) or attempts(("combined", every_limit + dear))
+        yield from found
+    yield from attempts(("load_shedding", levers(Levers.load_shedding)))
     # Where active power is at fault, reactive support could help only by causing losses.
     if balanced or (found and found[0][0].kind in ("network_limits", "source_voltage")):
         yield from attempts(("reactive_support", levers(Levers.reactive_support)))

@@ -11,16 +11,17 @@ import numpy as np
 from heuristics.relief import Block, SlackGroup, Term
 from instances.arrays import Indices, per_period
 from instances.formulated.tags import Owner, StatedLimit
-from instances.formulation import Formulation, ScenarioPart
+from instances.formulation import Formulation, OutagePart, ScenarioPart
 from instances.model.instance import Id, Limit
 from instances.model.scenarios import TABLES
+from instances.physics.network import bus_positions
 from instances.schema.setting import branch_ids
 from sbb.analysis.fields import one_per_unit, tables, unit_of
 from sbb.analysis.records import Element
 
 VOLTAGE_REACH = 0.5  # per unit; a wider band is no advice
 SET_POINT_REACH = 0.2
-LIKELY_CULPRITS = ("final energy", "ramp", "output")  # see `StatedLimit.relief`
+LIKELY_CULPRITS = ("final energy", "ramp", "corrective", "output")  # see `StatedLimit.relief`
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,11 @@ class Lever:
 
 
 def levers_of(formulation: Formulation, offer: Callable[["Levers"], Iterable[Lever]]) -> list[Lever]:
-    """In all scenarios. What cannot differ between them, such as a rating, has one lever that moves it in each."""
+    """In all scenarios, before and after each outage. What cannot differ between them has one lever for all."""
     alike: defaultdict[object, list[Lever]] = defaultdict(list)
-    for part in formulation.scenarios:
+    for part, outage in [(own, after) for own in formulation.scenarios for after in (None, *own.outages)]:
         seen: Counter[object] = Counter()
-        for lever in offer(Levers(formulation, part)):
+        for lever in offer(Levers(formulation, part, outage)):
             scope = part.id if tables().get(lever.element) in TABLES else None
             key = scope, lever.element, lever.id, lever.field, lever.direction
             seen[key] += 1  # a series has a lever for each period
@@ -67,18 +68,21 @@ def _joined(levers: list[Lever], formulation: Formulation) -> Lever:
 
 def device_reliefs(formulation: Formulation) -> list[str]:
     """Those that the devices' limits name, the likelier culprits first."""
-    named = [limit.relief for device in formulation.devices() for limit in device.limits() if limit.relief]
+    devices = (device for part in formulation.parts for device in part.devices())
+    named = [limit.relief for device in devices for limit in device.limits() if limit.relief]
     return list(dict.fromkeys([*LIKELY_CULPRITS, *named]))
 
 
 class Levers:
-    """Of one scenario.
+    """Of one scenario, or of its states after one outage.
 
     A change is weighed by its share: of 1 p.u. for voltages, of the rating for branches, of the load for powers.
     """
 
-    def __init__(self, formulation: Formulation, part: ScenarioPart) -> None:
+    def __init__(self, formulation: Formulation, scenario: ScenarioPart, outage: OutagePart | None = None) -> None:
+        part = outage or scenario
         self.formulation, self.instance, self._part = formulation, part.instance, part
+        self._scenario, self._outage = scenario, outage
         states = formulation.problem.states
         self.network = states[part.states.start].network
         self.periods = list(range(self.instance.periods))
@@ -133,15 +137,24 @@ class Levers:
                 ("current_rate_mva", "current", ends if branch.current_rate_to_mva is None else ends[:, 0]),
                 ("current_rate_to_mva", "current", ends[:, 1]),
             ]
-            for field, block, index in ratings:
-                if (rate := getattr(branch, field)) not in (None, np.inf):
-                    yield from self._limit(owner, field, rate, 1, (block, index), base / rate)
+            rated = [(*own, rate) for own in ratings if (rate := getattr(branch, own[0])) not in (None, np.inf)]
+            if self._outage and rated:
+                yield self._emergency_factor(name, branch.emergency_factor, [own[1:] for own in rated])
+            for field, block, index, rate in [] if self._outage else rated:
+                yield from self._limit(owner, field, rate, 1, (block, index), base / rate)
             yield from self._limit(
                 owner, "angmin_deg", branch.angmin_deg, -1, ("angle", copies), 1.0, lambda a: np.pi + a
             )
             yield from self._limit(
                 owner, "angmax_deg", branch.angmax_deg, 1, ("angle", copies), 1.0, lambda a: np.pi - a
             )
+
+    def _emergency_factor(self, name: Id, factor: float, ratings: list[tuple[Block, Indices, float]]) -> Lever:
+        """Each rating comes with its constraints by period, and with its value after an outage."""
+        moves = [(block, index, rate / factor / self.formulation.base) for block, index, rate in ratings]
+        slacks = [[(block, int(k), by) for block, index, by in moves for k in np.ravel(index[t])] for t in self.periods]
+        group = SlackGroup(slacks, math.inf, 1.0)
+        return Lever("branch", name, "emergency_factor", factor, 1, self._states(self.periods), group)
 
     def device_limits(self, relief: str) -> Iterator[Lever]:
         for device in self._part.devices():
@@ -150,7 +163,7 @@ class Levers:
                     yield from self._device_limit(device.owner, limit)
 
     def constraints(self) -> Iterator[Lever]:
-        for rows in self._part.constraints:
+        for rows in [] if self._outage else self._scenario.constraints:
             for limit in rows.limits():
                 yield from self._device_limit(rows.owner, limit)
 
@@ -159,7 +172,10 @@ class Levers:
         moves = (1.0, -1.0) if limit.side == "both" else (float(direction),)
         weight = self._power_weight / (self.instance.period_hours if unit_of(limit.field) == "MWh" else 1.0)
         members: defaultdict[int, list[tuple[Block, int]]] = defaultdict(list)  # by period
-        for tag in limit.tags:
+        # A power that stays after an outage has the same limits there. A generator's have levers of their own.
+        held = (pair for outage in self._scenario.outages for pair in outage.copies if owner.element != "generator")
+        copies = [copy for copy, originals in held if any(originals is tag.index for tag in limit.tags)]
+        for tag in (*limit.tags, *copies):
             for period, index in zip(tag.charged_periods(len(self.periods)).tolist(), tag.index.tolist(), strict=True):
                 members[period].append((tag.block, index))
         for periods, value in _parts(limit.value, list(members)):
@@ -171,15 +187,21 @@ class Levers:
 
     def load_shedding(self) -> Iterator[Lever]:
         """A load shrinks at its power factor, even a negative one. A flexible load's band moves with it, down to 0."""
-        position, count = {bus.id: k for k, bus in enumerate(self.instance.buses)}, len(self.periods)
+        if self._outage:  # it shrinks by the same amount there
+            return
+        starts, count = self.formulation.problem.states.starts["buses"], len(self.periods)
+        parts: list[ScenarioPart | OutagePart] = [self._scenario, *self._scenario.outages]
+        places = [(starts[part.states], bus_positions(part.instance)) for part in parts]
         for load in self.instance.loads:
             p, q = per_period(load.p_mw, count), per_period(load.q_mvar, count)
             most = np.abs(p)
             if load.flexibility:
                 most = np.where(p > 0, np.fmin(p, per_period(load.flexibility.pmin_mw, count)), 0.0)
             for t in np.flatnonzero(most > 0).tolist():
-                bus, sign = int(self._buses[t]) + position[load.bus], int(np.sign(p[t]))
-                terms: list[Term] = [("p", bus, sign), ("q", bus, q[t] / abs(p[t]))]
+                buses = [int(firsts[t]) + position[load.bus] for firsts, position in places if load.bus in position]
+                sign = int(np.sign(p[t]))
+                terms: list[Term] = [("p", bus, sign) for bus in buses]
+                terms += [("q", bus, q[t] / abs(p[t])) for bus in buses]
                 group = SlackGroup([terms], most[t] / self.formulation.base, self._power_weight)
                 yield Lever("load", load.id, "p_mw", float(p[t]), -sign, self._states([t]), group)
 

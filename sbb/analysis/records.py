@@ -114,6 +114,8 @@ class Change(Record):
     description: str  # such as "lower vmin of bus 18 from 0.95 to 0.9131 p.u., needed in period 3"
     scenarios: list[Id] = Field(default=[], exclude_if=lambda ids: not ids)
     """Where the edit is needed. A generator, load or storage unit is edited only there, and all else in every one."""
+    outages: list[Id] = Field(default=[], exclude_if=lambda ids: not ids)
+    """After which the edit is needed; none if the state before any outage needs it too."""
 
 
 class Relief(Record):
@@ -138,4 +140,26 @@ class Explanation(Record):
     branches: list[Id] = []
     reliefs: list[Relief] = []
     flexibility: str | None = None  # where activating flexible loads does not suffice; None without such loads
+    untested_outages: int = Field(default=0, exclude_if=lambda count: not count)  # which may need further relief
     interrupted: bool = False
+
+
+class Unsurvivable(Record):
+    """An outage that no dispatch survives."""
+
+    id: Id
+    together_with: list[Id] = []  # the other outages that a dispatch would have to survive too; none if it fails alone
+    proved: bool  # or else a short search found no such dispatch
+    relief: Relief | None = None  # with it, some dispatch survives these outages
+
+
+class Security(Record):
+    """What a result says of its instance's outages."""
+
+    stated: list[Id]  # those that the search stated, on which the bound and the proof rest
+    binding: list[Id] | None = None  # those whose limits hold the reported point back; None without prices
+    objective_without: float | None = None  # the least cost that was found without any outage,
+    bound_without: float | None = None  # and a bound on it
+    cost_at_least: float | None = None  # what the optimum with the outages costs more than that without them
+    cost_at_most: float | None = None
+    unsurvivable: list[Unsurvivable] = []

@@ -96,7 +96,7 @@ def _new_source(instance: Instance, bus: Id) -> Row:
     while name in taken:
         name += "'"
     limits = {field: 0.0 for pair in _SOURCE_LIMITS.values() for field in pair}
-    return {"id": name, "bus": bus, "grid": instance.objective.kind == "curtailment"} | limits
+    return {"id": name, "bus": bus, "grid": instance.objective.kind == "curtailment", "corrective_mw": None} | limits
 
 
 def _shed(load: Row, change: Change, periods: int) -> None:

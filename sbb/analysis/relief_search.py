@@ -17,9 +17,9 @@ from instances.devices.load import FlexibleLoad
 from instances.formulated.box import Box
 from instances.formulated.tags import Owner
 from instances.formulation import Formulation, ScenarioPart
-from instances.model.instance import Instance
+from instances.model.instance import Generator, Instance
 from instances.model.scenarios import scenarios_of
-from instances.model.solution import GeneratorState, Solution, joined_solutions
+from instances.model.solution import DeviceState, GeneratorState, Solution, joined_solutions
 from instances.translation import to_solution
 from sbb.analysis.control_reliefs import most_helpful_setting
 from sbb.analysis.fields import unit_of
@@ -120,8 +120,8 @@ class ReliefSearch:
         """Limits on the slacks: no wider limit lets a unit produce while it is off."""
         count = len(self.formulation.problem.states)
         off: dict[Owner, Mask] = {}  # by state
-        for part in self.formulation.scenarios:
-            for device in (own for own in part.devices() if own.schedule):
+        for part in self.formulation.parts:
+            for device in (own for own in part.devices() if own.is_off(x).any()):
                 off.setdefault(device.owner, np.zeros(count, dtype=bool))[part.states] = device.is_off(x)
         never = np.zeros(count, dtype=bool)
         idle = np.concatenate([off.get(Owner(lever.element, lever.id), never)[lever.states] for lever in levers])
@@ -145,12 +145,14 @@ class ReliefSearch:
             after = lever.before + lever.direction * amounts[k] * lever.scale(self.formulation)
             states = [self.formulation.problem.states[s] for s in np.array(lever.states)[slacks[k] > NEGLIGIBLE]]
             needing = sorted({state.scenario for state in states}) if instance.scenarios else []
+            outages = {state.outage for state in states}
             change = Change(
                 element=lever.element,
                 id=lever.id,
                 field=lever.field,
                 periods=sorted({state.period for state in states}),
                 scenarios=[instance.scenarios[number].id for number in needing],
+                outages=[own.id for k, own in enumerate(instance.outages) if k in outages and None not in outages],
                 before=lever.before,
                 after=round(after, 12) + 0.0,
                 unit=unit_of(lever.field),
@@ -164,22 +166,34 @@ class ReliefSearch:
     ) -> Solution:
         """The elastic point as a solution of one scenario of the relieved instance."""
         instance, periods = part.instance, relieved.periods
-        supplied = {unit.bus: np.zeros(periods, complex) for unit in relieved.generators[len(instance.generators) :]}
-        for lever, slacks in zip(levers, found.slacks, strict=True):
-            if lever.field.startswith("supply") and lever.id in supplied:
-                axis = 1 if lever.field == "supply_mw" else 1j
-                own = slacks[np.isin(lever.states, part.states)]
-                supplied[lever.id] += axis * lever.direction * own * self.formulation.base
-        sources = [
-            GeneratorState(id=unit.id, p_mw=supplied[unit.bus].real.tolist(), q_mvar=supplied[unit.bus].imag.tolist())
-            for unit in relieved.generators[len(instance.generators) :]
+        new = relieved.generators[len(instance.generators) :]
+        sources = [GeneratorState(**dict(row)) for row in self._supplied(new, part.states, levers, found)]
+        outages = [
+            state.model_copy(update={"generators": state.generators + self._supplied(new, own.states, levers, found)})
+            for own, state in zip(part.outages, solution.outages, strict=True)
         ]
         loads = []
-        for state, old, new in zip(solution.loads, instance.loads, relieved.loads, strict=True):
-            p = state.p_mw + per_period(new.p_mw, periods) - per_period(old.p_mw, periods)
-            q = state.q_mvar + per_period(new.q_mvar, periods) - per_period(old.q_mvar, periods)
+        for state, old, shed in zip(solution.loads, instance.loads, relieved.loads, strict=True):
+            p = state.p_mw + per_period(shed.p_mw, periods) - per_period(old.p_mw, periods)
+            q = state.q_mvar + per_period(shed.q_mvar, periods) - per_period(old.q_mvar, periods)
             loads.append(state.model_copy(update={"p_mw": p.tolist(), "q_mvar": q.tolist()}))
-        return solution.model_copy(update={"generators": solution.generators + sources, "loads": loads})
+        changes = {"generators": solution.generators + sources, "loads": loads, "outages": outages}
+        return solution.model_copy(update=changes)
+
+    def _supplied(
+        self, units: list[Generator], states: range, levers: list[Lever], found: Stretched
+    ) -> list[DeviceState]:
+        """What the new sources give in these states; nothing where an outage cuts them off."""
+        supplied = {unit.bus: np.zeros(len(states), complex) for unit in units}
+        for lever, slacks in zip(levers, found.slacks, strict=True):
+            own = slacks[np.isin(lever.states, states)]
+            if lever.field.startswith("supply") and lever.id in supplied and len(own):
+                axis = 1 if lever.field == "supply_mw" else 1j
+                supplied[lever.id] += axis * lever.direction * own * self.formulation.base
+        return [
+            DeviceState(id=unit.id, p_mw=supplied[unit.bus].real.tolist(), q_mvar=supplied[unit.bus].imag.tolist())
+            for unit in units
+        ]
 
 
 def _size(levers: list[Lever], found: Stretched) -> float:

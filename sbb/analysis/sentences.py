@@ -28,6 +28,8 @@ _LIMITS = {
     "rate_mva": "rating",
     "current_rate_mva": "current rating",
     "current_rate_to_mva": "current rating",
+    "emergency_factor": "emergency rating",
+    "corrective_mw": "corrective range",
     "angmin_deg": "angle limit",
     "angmax_deg": "angle limit",
     "pmin_mw": "minimum output",
@@ -66,7 +68,10 @@ def when(instance: Instance, changes: list[Change]) -> str:
     places = [name_periods(instance, periods)] if instance.periods > 1 and periods else []
     if scenarios := dict.fromkeys(key for change in changes for key in change.scenarios):
         places.append(f"scenario{'s' * (len(scenarios) > 1)} {listed(scenarios)}")
-    return f" in {' of '.join(places)}" if places else ""
+    outages = dict.fromkeys(key for change in changes for key in change.outages)
+    is_only_then = outages and all(change.outages for change in changes)
+    after = f" after outage{'s' * (len(outages) > 1)} {listed(outages)}" if is_only_then else ""
+    return (f" in {' of '.join(places)}" if places else "") + after
 
 
 def _owner(instance: Instance, change: Change) -> str:

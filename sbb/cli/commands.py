@@ -68,7 +68,7 @@ def solve(
     instance = budget.read(lambda: read_input(source, flags))
     if (csv, xlsx, report) != (None, None, None):
         require_no_scenarios(instance, "--csv, --xlsx and --report", "write the result with -o, which has them all")
-    starting_point = None if start is None else budget.read(lambda: load_start(instance, start))
+    starting_point = None if start is None else budget.read(lambda: load_start(instance, start, options.local_solver))
     outputs = [output, xlsx, report, tree, options.checkpoint, options.journal, options.proof]
     if csv is not None:
         make_folder(csv)

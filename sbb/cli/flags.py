@@ -94,6 +94,7 @@ _quiet_flag = click.option("-q", "--quiet", is_flag=True, help="Write no log.")
 method_flags = together(
     _solver_flags,
     checkpoint_flag,
+    click.option("--skip-unsurvivable", is_flag=True, help="Name and leave out the outages that no dispatch survives."),
     click.option("--start", metavar="FILE", help="Judge, and start from, a result or a solved MATPOWER case."),
     _setting("seed", int, "The random seed.", "N"),
     _quiet_flag,

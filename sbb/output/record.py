@@ -9,7 +9,7 @@ from pydantic import Field
 from instances.model.instance import Id, Instance, Record, Unserved
 from instances.model.solution import Solution
 from instances.readers.json_format import from_document
-from sbb.analysis.records import Explanation, Sensitivities
+from sbb.analysis.records import Explanation, Security, Sensitivities
 from sbb.outcome import Status, StoppedBy
 from sbb.output.overview import Overview, overview_of
 
@@ -108,6 +108,7 @@ class ResultRecord(Record):
     root: RootState | None = None
     start: StartVerdict | None = None
     infeasibility: Explanation | None = None
+    security: Security | None = Field(default=None, exclude_if=lambda security: security is None)  # with outages
     solution: Solution | None  # with scenarios, the first one's
     shared_cost: float | None = Field(default=None, exclude_if=lambda cost: cost is None)  # that scenarios pay once
     scenarios: list[ScenarioResult] = Field(default=[], exclude_if=lambda rows: not rows)

@@ -10,9 +10,10 @@ from sbb.output.constraints import constraints_sentence
 from sbb.output.decisions import decisions
 from sbb.output.hosting_summary import bottlenecks, hosting_figures
 from sbb.output.overview import Overview
-from sbb.output.phrases import activation, amount, percent, period_name, printable, reading, start_verdict
+from sbb.output.phrases import activation, amount, counted, percent, period_name, printable, reading, start_verdict
 from sbb.output.record import HostingRecord, ResultRecord
 from sbb.output.scenarios import scenario_lines, showing_shared_decisions
+from sbb.output.security import security_paragraphs
 from sbb.output.verdict import WIDTH, opening_lines, remarks
 
 MOST_CHANGES_SHOWN = 5
@@ -31,6 +32,8 @@ def summary(result: ResultRecord) -> str:
     for paragraph in filter(None, (*findings, constraints_sentence(result), *remarks(result))):
         lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
     lines += scenario_lines(result)
+    for paragraph in security_paragraphs(result):
+        lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
     if overview:
         lines += _overview_lines(result.to_instance(), overview)
     if result.infeasibility:
@@ -70,7 +73,9 @@ def _explanation_lines(explanation: Explanation) -> Iterator[str]:
     for paragraph in filter(None, (explanation.summary, explanation.flexibility)):
         yield from ["", *wrap(paragraph, WIDTH)]
     if explanation.reliefs:
-        yield from ["", "Any one of these reliefs restores feasibility:"]
+        untested = counted(explanation.untested_outages, "other outage")
+        caveat = f", though {untested} may need more" if explanation.untested_outages else ""
+        yield from ["", f"Any one of these reliefs restores feasibility{caveat}:"]
     for number, relief in enumerate(explanation.reliefs, 1):
         yield from wrap(relief.summary, WIDTH, initial_indent=f"  {number}. ", subsequent_indent="     ")
         for change in relief.changes[:MOST_CHANGES_SHOWN]:

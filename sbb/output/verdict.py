@@ -47,6 +47,8 @@ def headline(result: ResultRecord) -> str:
         claim = f"Proved within {percent(result.gap)} of the global optimum"
     elif result.status == "optimal" and never_served(result):
         claim = "Optimal only for the supplied part"
+    if result.security and result.security.unsurvivable and result.options.get("skip_unsurvivable"):
+        claim += f", with {counted(len(result.security.unsurvivable), 'outage')} skipped"
     return qualified(claim, result)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
@@ -15,6 +15,7 @@ from instances.errors import InputError
 from instances.formulated.disaggregation import rewards_losses
 from instances.formulated.problem import Point, Problem
 from instances.formulation import Formulation
+from instances.model.instance import Instance
 from sbb.decomposition.memory import Memory
 from sbb.decomposition.outer_tree import SplitSearch
 from sbb.options import Options
@@ -42,6 +43,13 @@ LONGEST_HISTORY = 2000
 WORKERS_AFTER = 0.7  # seconds; starting them takes about as long, so a shorter run gains nothing
 
 
+class Subset(NamedTuple):
+    """For a search that states only some outages of an instance."""
+
+    whole: Instance  # to which a checkpoint belongs
+    accepts: Callable[[Point, float], bool]  # hears each new incumbent with its cost; the search ends if it says no
+
+
 def run_search(
     formulation: Formulation,
     options: Options,
@@ -54,6 +62,7 @@ def run_search(
     deadline: Deadline | None = None,
     settings: SearchSettings = DEFAULT_SETTINGS,
     memory: Memory | None = None,
+    subset: Subset | None = None,
 ) -> Outcome:
     """`started` is the time.monotonic() at which the time limit began. `start` need not be feasible.
 
@@ -72,7 +81,8 @@ def run_search(
         threadpool_limits(1),
         exclusive_use(options.checkpoint),
     ):
-        saved = saved_search(options)
+        last_saved = saved_search(options)
+        saved = _with_same_outages(last_saved, formulation, subset)
         formulation = _restated(formulation, options, settings, saved)
         start, traced = (point and formulation.from_stated(point) for point in (start, traced))
 
@@ -81,14 +91,16 @@ def run_search(
             job = Job(searched, options, heuristics, journaled=journal is not None, settings=settings)
             try:
                 outcome = _search(
-                    job, start, traced, budget.started, on_progress, watch, grace, journal, proof, saved, memory
+                    job, start, traced, budget.started, on_progress, watch, grace, journal, proof, saved, memory, subset
                 )
             except NearMiss:
-                saved = saved_search(options)  # the next attempt goes on from what this one has saved
+                saved = _with_same_outages(
+                    saved_search(options), formulation, subset
+                )  # the next attempt goes on from it
                 raise
             return replace(outcome, point=outcome.point and searched.to_stated(outcome.point))
 
-        if journal := journal_for(options, saved):
+        if journal := journal_for(options, last_saved):
             from sbb.runtime.proof.coverage import NotCovered
 
             try:
@@ -98,6 +110,13 @@ def run_search(
                 if proof:
                     raise
         return despite_near_misses(formulation, partial(attempt, None))
+
+
+def _with_same_outages(
+    saved: "Checkpoint | None", formulation: Formulation, subset: Subset | None
+) -> "Checkpoint | None":
+    """Once more outages are stated, the saved tree speaks of other variables, and a new one takes its place."""
+    return None if subset and saved and saved.outages != [own.id for own in formulation.instance.outages] else saved
 
 
 def _is_split(problem: Problem, options: Options) -> bool:
@@ -130,12 +149,13 @@ def _search(
     proof: Destination | None,
     saved: "Checkpoint | None",
     memory: Memory | None,
+    subset: Subset | None,
 ) -> Outcome:
     def set_up() -> _Run:
         probe_binaries(job.formulation.problem)
         toolkit = Toolkit(job, watch.deadline)
         toolkit.use_threads(job.options.workers or core_count())
-        return _Run(Dispatcher(toolkit, executor), traced, started, on_progress, journal, saved)
+        return _Run(Dispatcher(toolkit, executor), traced, started, on_progress, journal, saved, subset)
 
     with closing(_open_executor(job, watch.deadline)) as executor:
         run = watch.call(set_up, grace)
@@ -176,6 +196,12 @@ def _open_executor(job: Job, deadline: Deadline) -> Executor:
     return LocalWorkers(job, options.workers, delay=0.0 if options.workers else WORKERS_AFTER)
 
 
+def add_to_history(history: list[Progress], now: Progress) -> None:
+    if not history or (now.objective, now.bound) != (history[-1].objective, history[-1].bound):
+        history.append(now)
+        history[:] = history if len(history) < LONGEST_HISTORY else _thinned(history)
+
+
 def _thinned(history: list[Progress]) -> list[Progress]:
     """Every other step, and each at which the gap first reached a power of ten, since comparisons report those."""
     gaps = [relative_gap(step.objective, step.bound) for step in history]
@@ -193,7 +219,10 @@ class _Run:
         on_progress: Callable[[Progress], None] | None,
         journal: Journal | None,
         saved: "Checkpoint | None",
+        subset: Subset | None,
     ) -> None:
+        self._subset = subset
+        self._accepted: Point | None = None
         self.toolkit = toolkit = dispatcher.toolkit
         split = _is_split(toolkit.problem, toolkit.options)
         if journal and toolkit.recorder:
@@ -220,7 +249,7 @@ class _Run:
         if toolkit.options.checkpoint is not None:
             from sbb.runtime.checkpoint.keeper import Keeper
 
-            self._keeper = Keeper(toolkit.options.checkpoint, self._horizon, toolkit, journal)
+            self._keeper = Keeper(toolkit.options.checkpoint, self._horizon, toolkit, journal, subset and subset.whole)
             self._root = self._keeper.resume(saved) if saved else None
             self._bound = self._horizon.known_bound
             self._rests_on = self._keeper.rests_on
@@ -233,11 +262,18 @@ class _Run:
         if memory and self._split:
             memory.recall(self._split, horizon.search, self.toolkit)
             self._resumed |= self._split.has_earlier_cuts
-        while self.record() and not self.toolkit.deadline.expired() and horizon.can_advance():
+        while self.record() and not self.toolkit.deadline.expired() and horizon.can_advance() and self._may_go_on():
             self.save()
             horizon.advance()
         horizon.end()
         self.record()
+
+    def _may_go_on(self) -> bool:
+        search = self._horizon.search
+        if self._subset is None or search.incumbent is None or search.incumbent is self._accepted:
+            return True
+        self._accepted = search.incumbent
+        return self._subset.accepts(self.toolkit.job.formulation.to_stated(search.incumbent), search.objective)
 
     def leave_findings(self, memory: Memory) -> None:
         """Not those that rest on the word of a plugin, which the next search may lack."""
@@ -286,10 +322,7 @@ class _Run:
         self._bound = max(self._bound, self._horizon.search.bound)
         require_no_cheaper_point(self._horizon.search.objective, self._bound, self._rests_on)
         self._open_nodes = self._horizon.open_nodes()
-        now, history = self.heartbeat(), self._history
-        if not history or (now.objective, now.bound) != (history[-1].objective, history[-1].bound):
-            history.append(now)
-            history[:] = history if len(history) < LONGEST_HISTORY else _thinned(history)
+        add_to_history(self._history, now := self.heartbeat())
         if self._root is None and (self._horizon.past_root() or self._closed(now)):
             self._root = Root(now.bound, now.seconds, self._horizon.root_infeasibility())
         return not self._closed(now)

@@ -27,13 +27,21 @@ from sbb.search.toolkit import Toolkit
 SHORTEST_PAUSE = 2.0  # seconds between saves,
 PAUSE_PER_SAVE = 30  # or this many times as long as a save takes
 SETTINGS = ("gap", "abs_gap", "relaxation", "tighten", "split", "branch_on", "backend")
+DAMAGED = "is damaged: its content does not fit its instance"
 _LOG = logging.getLogger("sbb")
 
 
 class Keeper:
     def __init__(
-        self, path: str | os.PathLike[str], horizon: HorizonSearch, toolkit: Toolkit, journal: Journal | None = None
+        self,
+        path: str | os.PathLike[str],
+        horizon: HorizonSearch,
+        toolkit: Toolkit,
+        journal: Journal | None = None,
+        whole: Instance | None = None,
     ) -> None:
+        """`whole` is the instance with all its outages, if the search states only some."""
+        self._whole = whole or toolkit.job.formulation.instance
         self._journal = journal
         self._path, self._horizon, self._toolkit, self._due = path, horizon, toolkit, -math.inf
         self._formulation = toolkit.job.formulation
@@ -44,14 +52,11 @@ class Keeper:
 
     def resume(self, saved: records.Checkpoint) -> Root | None:
         """Restores the search that the file holds, and returns the root's figures if they were known."""
+        require_same_instance(self._path, saved, self._whole)
         try:
-            same = _same_problem(from_document(saved.instance), self._formulation.instance)
-            if same:
-                self._restore(rebased(with_storage_in_periods(saved, self._formulation), self._formulation))
+            self._restore(rebased(with_storage_in_periods(saved, self._formulation), self._formulation))
         except (ValueError, LookupError, InputError):
-            raise records.refusal(self._path, "is damaged: its content does not fit its instance") from None
-        if not same:
-            raise records.refusal(self._path, f"belongs to another instance, named {saved.instance.get('name')!r}")
+            raise records.refusal(self._path, DAMAGED) from None
         if self._journal:
             if saved.journal is None:
                 raise records.refusal(self._path, "was saved by a run that kept no proof, so none can be saved now")
@@ -78,7 +83,8 @@ class Keeper:
     def _record(self, bound: float, root: Root | None, mark: Mark | None) -> records.Checkpoint:
         horizon, search = self._horizon, self._horizon.search
         return records.Checkpoint(
-            instance=to_document(self._formulation.instance),
+            instance=to_document(self._whole),
+            outages=[outage.id for outage in self._formulation.instance.outages],
             settings=self._settings,
             bound=bound,
             incumbent=to_solution(self._formulation, search.incumbent) if search.incumbent else None,
@@ -126,6 +132,15 @@ class Keeper:
         if split and saved.split and is_alike:
             sizes = [kit.tree(scope).space.size for scope in range(len(kit.problem.states))]
             state.restore_evaluations(split, saved.split, nodes, sizes, uses_sdp)
+
+
+def require_same_instance(path: str | os.PathLike[str], saved: records.Checkpoint, instance: Instance) -> None:
+    try:
+        same = _same_problem(from_document(saved.instance), instance)
+    except (ValueError, LookupError, InputError):
+        raise records.refusal(path, DAMAGED) from None
+    if not same:
+        raise records.refusal(path, f"belongs to another instance, named {saved.instance.get('name')!r}")
 
 
 def _same_problem(saved: Instance, current: Instance) -> bool:

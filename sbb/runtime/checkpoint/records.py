@@ -100,6 +100,7 @@ class Checkpoint(_Record):
     widening: float = 0.0  # of the limits that the search worked with; see `sbb.search.near_miss`
     rests_on: list[str] = []  # the plugins whose word the saved bounds take
     journal: tuple[str, int] | None = None  # if a proof is being kept: its journal's token, and its length in bytes
+    outages: list[int | str] = []  # the ids of those of the instance's that the search states
     history: History | None = None  # none before version 3
 
 

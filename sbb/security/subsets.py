@@ -1,0 +1,97 @@
+"""Questions about an instance that has only some of its outages."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from heuristics.seeding import flat_start
+from instances.deadline import Deadline
+from instances.formulated.box import Box
+from instances.formulated.problem import Point
+from instances.formulation import Formulation
+from instances.model.instance import Instance, Outage
+from instances.model.scenarios import scenarios_of
+from instances.model.solution import Solution, joined_solutions
+from instances.translation import to_point, to_solution
+from sbb.options import Options
+from sbb.outcome import Outcome, Statistics
+from sbb.runtime.driver import run_search
+from sbb.search.toolkit import Job, Toolkit
+
+TIME_SHARE = 0.3  # of the time that is left, for one question
+SOLVES_TO_DECIDE = 40  # for each period and scenario; the root's relaxation decides most outages
+SOLVES_WITHOUT_OUTAGES = 1000  # likewise
+LARGEST_UNSPLIT = 3000  # of `Problem.local_size`
+
+
+class Dispatch(NamedTuple):
+    """It has passed the feasibility check, with the outages that it has states for."""
+
+    solution: Solution
+    cost: float
+
+
+class Subsets:
+    def __init__(self, instance: Instance, options: Options, deadline: Deadline) -> None:
+        self._instance, self._deadline = instance, deadline
+        self._options = replace(options, proof=None, checkpoint=None, scheduler=None, workers=1, node_limit=None)
+        self.statistics = Statistics()
+
+    def formulation(self, outages: Sequence[Outage]) -> Formulation:
+        return Formulation(self._instance.model_copy(update={"outages": list(outages)}))
+
+    def point(self, formulation: Formulation, solution: Solution) -> Point:
+        """Where the solution lacks an outage, the point has the state before it."""
+        instance, rows = formulation.instance, [row.solution for row in solution.scenarios] or [solution]
+        filled = [own.with_outages(case.outages) for case, own in zip(scenarios_of(instance), rows, strict=True)]
+        return to_point(formulation, joined_solutions([own.id for own in instance.scenarios], filled))
+
+    def local_optimum(self, outages: Sequence[Outage], seed: Solution | None) -> Dispatch | None:
+        """From the seed, or else from a flat start."""
+        formulation = self.formulation(outages)
+        problem, toolkit = formulation.problem, Toolkit(Job(formulation, self._options), self._deadline)
+        if not toolkit.ipopt.has_room_for(problem):
+            return None
+        box, best = Box(problem.lower, problem.upper), None
+        with self._deadline.share(TIME_SHARE):
+            for start in [*([self.point(formulation, seed)] if seed else []), flat_start(problem)]:
+                # Rounding needs the relaxed binaries. Controls have a search of their own, which needs no point.
+                relaxed = toolkit.ipopt.solve(problem, start)
+                if relaxed or problem.controls:
+                    points = toolkit.tree(None).heuristic.propose(relaxed or start, box, problem.linear)
+                    best = min(points, key=lambda point: problem.cost(point.x), default=None)
+                if best:
+                    break
+        self.statistics.add(toolkit.settle_statistics())
+        if best is None or (cost := toolkit.verify(best)) == math.inf:
+            return None
+        return Dispatch(to_solution(formulation, best), cost)
+
+    def decide(self, outages: Sequence[Outage], most_solves: float) -> Outcome:
+        """A short search for any point at all."""
+        formulation = self.formulation(outages)
+        options = replace(self.for_infeasibility(formulation, self._options), gap=1e6, abs_gap=1e30)
+        outcome = self._search(formulation, options, None, min(SOLVES_TO_DECIDE * self._states, most_solves))
+        self.statistics.add(outcome.statistics)
+        return outcome
+
+    @staticmethod
+    def for_infeasibility(formulation: Formulation, options: Options) -> Options:
+        """Without a point there are no prices for the links, but one relaxation of all the states needs none."""
+        return replace(options, split="none") if formulation.problem.local_size <= LARGEST_UNSPLIT else options
+
+    def without_outages(self, start: Solution) -> Outcome:
+        """Its cost and its bound are what security is measured against."""
+        formulation, most = self.formulation([]), SOLVES_WITHOUT_OUTAGES * self._states
+        solves = min(most, self._options.solve_limit or most)
+        return self._search(formulation, self._options, self.point(formulation, start), solves)
+
+    @property
+    def _states(self) -> int:
+        return self._instance.periods * max(len(self._instance.scenarios), 1)
+
+    def _search(self, formulation: Formulation, options: Options, start: Point | None, solves: float) -> Outcome:
+        with self._deadline.share(TIME_SHARE):
+            limited = replace(options, solve_limit=max(int(solves), 1))
+            return run_search(formulation, limited, start=start, deadline=self._deadline)
