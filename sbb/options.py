@@ -142,11 +142,8 @@ class Options:
 
     def _require_number(self, name: str, kind: type[float], least: int) -> None:
         value = getattr(self, name)
-        if (
-            isinstance(value, bool)
-            or not isinstance(value, Integral if kind is int else Real)
-            or not least <= value < math.inf
-        ):
+        is_number = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
+        if not is_number or not least <= value < math.inf:
             noun = "a whole number" if kind is int else "a finite number"
             raise InputError(f"{name} is {value!r}; it must be {noun} of at least {least}.")
         object.__setattr__(self, name, int(value) if isinstance(value, Integral) else float(value))  # not NumPy's

@@ -15,6 +15,7 @@ from instances.model.instance import Id, Instance
 from instances.model.scenarios import in_each_scenario
 from instances.schema.islands import islands
 from instances.schema.wording import listed
+from sbb.analysis.constraint_reliefs import waive_constraints
 from sbb.analysis.control_reliefs import allow_more_moves, without_generation_costs
 from sbb.analysis.levers import Lever, Levers, device_reliefs, levers_of
 from sbb.analysis.records import Explanation, Relief, ReliefKind
@@ -50,6 +51,9 @@ def explain_infeasibility(
             any_point = replace(ANY_POINT, local_solver=local_solver)
             waiver = waive_rules(search.formulation, any_point, deadline)
             if waiver := waiver or allow_more_moves(instance, any_point, deadline):
+                findings.insert(0, (waiver, []))
+            is_measured = any(relief.kind == "constraints" for relief, _ in findings)
+            if not is_measured and (waiver := waive_constraints(instance, any_point, deadline)):
                 findings.insert(0, (waiver, []))
     reliefs = [relief for relief, _ in findings]
     changes = reliefs[0].changes if reliefs else []

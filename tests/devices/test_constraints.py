@@ -215,6 +215,18 @@ def test_a_constraint_explains_an_infeasibility(instance, field, after, tmp_path
     assert sbb.solve(result.relieved(), sbb.Options(workers=1)).status == "optimal"
 
 
+def test_a_limit_on_the_hours_that_units_run_explains_an_infeasibility():
+    """Only the network needs the local unit, and a fraction of its state would do."""
+    local = generator("local", "end", pmin=1, price=90, commitment={})
+    network = feeder((9.0, 2.0, 9.0)).changed(generators={"local": local})
+    result = sbb.solve(under(network, lambda x: x.generators["local"].on.sum() <= 1), sbb.Options(workers=1))
+    assert result.status == "infeasible"
+    [change] = result.infeasibility.reliefs[0].changes
+    assert (change.element, change.field, change.before) == ("constraint", "max", 1)
+    assert 2 <= change.after <= 3
+    assert sbb.solve(result.relieved(), sbb.Options(workers=1)).status == "optimal"
+
+
 def test_binaries_that_fit_only_one_at_a_time_are_fractional():
     formulation = Formulation(CASES["two contracts of three"][0])
     problem, x = formulation.problem, formulation.problem.lower.copy()
