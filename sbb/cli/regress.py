@@ -34,6 +34,7 @@ COUNT = click.IntRange(min=0)
 @click.option("--random", type=COUNT, metavar="N", help="Random instances to trace.  [default: the baseline's]")
 @click.option("--first-seed", type=COUNT, default=0, metavar="S", help="Of the random instances.  [default: 0]")
 @click.option("--trial", type=COUNT, multiple=True, metavar="SEED", help="Trace only this random instance.")
+@click.option("--states", is_flag=True, help="Only random instances, and each with scenarios or outages.")
 @click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Searches at once.  [default: all cores]")
 @click.option("--junit", metavar="FILE.xml", help="Write the verdicts here as JUnit XML.")
 @click.option("--history", metavar="FILE.csv", help="Append a row for each run, and test the suite for drift.")
@@ -56,6 +57,7 @@ def regress(
     random: int | None,
     first_seed: int,
     trial: tuple[int, ...],
+    states: bool,
     jobs: int | None,
     junit: str | None,
     history: str | None,
@@ -82,6 +84,8 @@ def regress(
         raise InputError("--relaxations and --gap describe new runs; give them with --refresh and an INPUT.")
     if trial and (sources or refresh or quick or random is not None):
         raise InputError("--trial traces one random instance and nothing else; leave out the other arguments.")
+    if states and (sources or refresh):
+        raise InputError("--states traces random instances and nothing else; leave out INPUT and --refresh.")
     if accept_drift and not refresh:
         raise InputError("--accept-drift changes the baseline; give it with --refresh.")
     limit = Options(time_limit=time_limit).time_limit  # refuses what is no time
@@ -90,14 +94,14 @@ def regress(
         require_writable(path)
     registry = Registry(plugins)
     registry.local_solver(local_solver or Options.local_solver)  # a missing package shows before any work
-    is_new = trial or (refresh and sources and not path.exists())
+    is_new = trial or (states and random is not None) or (refresh and sources and not path.exists())
     baseline = Baseline.empty() if is_new else Baseline.load(path, registry)
     names = list(dict.fromkeys(input_name(source, path.parent) for source in sources))
     if refresh:
         known = [run.input for run in baseline.runs]
         added = [name for name in names if given or local_solver or name not in known]
         baseline = _extended(baseline, added, registry, local_solver=local_solver, **settings)
-    runs = _selected(baseline, names, quick)
+    runs = [] if states else _selected(baseline, names, quick)
     if local_solver and refresh:  # one solver's counts must not be saved as the other's
         runs = [run for run in runs if run.settings(registry).local_solver == local_solver]
     elif local_solver:
@@ -111,7 +115,7 @@ def regress(
     record = None if history is None else History(Path(history))
     for note in record.notes if record else ():
         _say(f"Note: {note}")
-    suite = Suite(baseline, path.parent, refresh, _say, registry, record)
+    suite = Suite(baseline, path.parent, refresh, _say, registry, record, states)
     has_ended = False
     try:
         suite.run(runs, seeds, jobs, local_solver or Options.local_solver, deadline)

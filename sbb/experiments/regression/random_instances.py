@@ -1,7 +1,7 @@
 """Small random instances, each built round a known feasible point or with a fault that leaves it none."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,21 @@ class Planted:
     solution: Solution | None  # feasible up to rounding, but seldom optimal; None if no point is feasible
 
 
-def random_instance(seed: int) -> Planted:
-    """The same seed gives the same instance: 1 to 6 buses and 1 to 3 periods."""
+class Shapes(NamedTuple):
+    """What an instance draws its size from."""
+
+    buses: tuple[int, ...]
+    periods: tuple[int, ...]
+
+
+USUAL_SHAPES = Shapes((1, 2, 2, 2, 3, 3, 3, 3, 3, 4, 4, 4, 5, 6), (1, 1, 2, 2, 2, 3))
+SMALL_SHAPES = Shapes((2, 2, 3, 3, 3, 3, 4), (1, 1, 1, 2, 2))  # for when scenarios or outages multiply the states
+
+
+def random_instance(seed: int, shapes: Shapes = USUAL_SHAPES) -> Planted:
+    """The same seed gives the same instance."""
     dice = Dice(seed)
-    size, periods = dice.pick(1, 2, 2, 2, 3, 3, 3, 3, 3, 4, 4, 4, 5, 6), dice.pick(1, 1, 2, 2, 2, 3)
+    size, periods = dice.pick(*shapes.buses), dice.pick(*shapes.periods)
     devices = _Devices(dice, Dice(seed, 3), periods)
     network = random_network(dice, size, periods, devices.base)
     buses, unlimited_voltage = network.buses, dice.chance(0.05)

@@ -37,7 +37,10 @@ class Suite:
         say: Callable[[str], None],
         registry: Registry = SHIPPED,
         history: History | None = None,
+        states: bool = False,
     ) -> None:
+        """With `states`, every random instance has scenarios or outages."""
+        self._states = states
         self._baseline, self._folder, self._refresh, self._say = baseline, folder, refresh, say
         self._registry, self._history = registry, history
         self._tonight = Night(dt.datetime.now(dt.UTC).date())
@@ -64,7 +67,7 @@ class Suite:
         work: list[Job] = [
             partial(measure, run, instances[run.input], headroom, self._registry) for run in longest_first
         ]
-        work += [partial(run_trial, seed, self._registry, local_solver) for seed in seeds]
+        work += [partial(run_trial, seed, self._registry, local_solver, self._states) for seed in seeds]
         try:
             with SideBySide(len(work), jobs) as workers, _stopping_at(deadline):
                 for _, result in workers.run(work):
@@ -148,7 +151,7 @@ class Suite:
 
     def _note_trial(self, trial: Trial, count: int, local_solver: str) -> None:
         self._trials.append(trial)
-        again = f"To repeat it: sbb regress --trial {trial.seed}"
+        again = f"To repeat it: sbb regress --trial {trial.seed}" + " --states" * self._states
         again += "" if local_solver == Options.local_solver else f" --local-solver {local_solver}"
         again += ", with the same --plugin" if self._registry.plugins else ""
         faults = [trial.fault, again] if trial.fault else []

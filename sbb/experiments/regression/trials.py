@@ -20,11 +20,19 @@ from sbb.experiments.regression.dive import dive
 from sbb.experiments.regression.random_angles import with_angle_rules
 from sbb.experiments.regression.random_constraints import with_constraints, with_flexibility_terms
 from sbb.experiments.regression.random_controls import CONTROLS, with_controls
-from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
+from sbb.experiments.regression.random_instances import (
+    INFEASIBLE_EVERY,
+    SMALL_SHAPES,
+    USUAL_SHAPES,
+    Planted,
+    random_instance,
+)
 from sbb.experiments.regression.random_networks import Dice
 from sbb.experiments.regression.random_offers import FLEET, OFFERS, with_offers
+from sbb.experiments.regression.random_states import STATES, with_states
 from sbb.experiments.regression.ration import Ration
 from sbb.experiments.regression.replaying import ProofError, replayed
+from sbb.experiments.regression.runs import TRACEABLE
 from sbb.options import Options, Split
 from sbb.outcome import Outcome
 from sbb.registry import SHIPPED, Registry
@@ -37,8 +45,12 @@ FLEET_SHARE = 0.1  # of the instances, which get identical units that can be swi
 CONTROL_SHARE = 0.1  # of the trials have tap changers, and as many shunts, switches, and a radial network
 OTHER_CUTS_SHARE = 0.5  # of the trials draw their families of cuts, in place of the usual ones
 CONSTRAINT_SHARE = 0.3  # of the trials have constraints, and as many have prices and windows of flexibility
+STATES_EVERY = 5  # seeds: one of so many has scenarios or outages, even if they are not asked for
 # Many short searches find more faults than a few long ones.
 DEFAULT_RATION, OTHER_RATION, DIVE_RATION = 200, 100, 40
+STATES_RATION = 70  # of the one search of a trial with scenarios or outages
+DEFAULT_SEARCH_SHARE = 0.3  # of those trials; the others search without heuristics
+DIVE_SHARE, REPLAY_SHARE = 0.3, 0.5  # of those trials
 MORE_EXACT = 0.01  # the share of a point's violation that its replacement may have
 BESIDE = 1e-4  # per unit
 
@@ -48,7 +60,7 @@ class Trial:
     seed: int
     settings: str
     fault: str | None
-    proved: bool  # the default search reached `optimal` or `infeasible` within its ration
+    proved: bool  # the first search reached `optimal` or `infeasible` within its ration
     seconds: float  # of CPU
 
 
@@ -89,12 +101,16 @@ def trial_options(seed: int, registry: Registry = SHIPPED) -> Options:
     )
 
 
-def run_trial(seed: int, registry: Registry = SHIPPED, local_solver: str = Options.local_solver) -> Trial:
+def run_trial(
+    seed: int, registry: Registry = SHIPPED, local_solver: str = Options.local_solver, states: bool = False
+) -> Trial:
+    """With `states`, the instance has scenarios or outages whatever its seed."""
+    states = states or seed % STATES_EVERY == 2
     options = replace(trial_options(seed, registry), local_solver=local_solver)
     started, fault, proved = time.process_time(), None, False
     try:
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
-            proved = _try(seed, options)
+            proved = (_try_states if states else _try)(seed, options)
     except (TraceError, ProofError, RefutedError) as error:
         fault = str(error)
     except Exception:
@@ -105,8 +121,8 @@ def run_trial(seed: int, registry: Registry = SHIPPED, local_solver: str = Optio
     return Trial(seed, settings, fault, proved, time.process_time() - started)
 
 
-def _try(seed: int, options: Options) -> bool:
-    planted, dice = random_instance(seed), Dice(seed, 2)
+def trial_instance(seed: int, states: bool) -> Planted:
+    planted = random_instance(seed, SMALL_SHAPES if states else USUAL_SHAPES)
     offers = Dice(seed, 5)
     planted = with_offers(planted, offers, tuple(kind for kind in OFFERS if offers.chance(OFFER_SHARE)))
     fleet = Dice(seed, 17)
@@ -117,6 +133,12 @@ def _try(seed: int, options: Options) -> bool:
     rules = Dice(seed, 28)
     for add in (with_flexibility_terms, with_constraints):
         planted = add(planted, rules) if rules.chance(CONSTRAINT_SHARE) else planted
+    dice = Dice(seed, 29)
+    return with_states(planted, dice, dice.pick(*STATES)) if states else planted
+
+
+def _try(seed: int, options: Options) -> bool:
+    planted, dice = trial_instance(seed, states=False), Dice(seed, 2)
     formulation = Formulation(planted.instance)
     known = to_point(formulation, planted.solution) if planted.solution else None
     first = _search(formulation, Options(workers=1, local_solver=options.local_solver), DEFAULT_RATION, traced=known)
@@ -130,16 +152,48 @@ def _try(seed: int, options: Options) -> bool:
     second = _search(formulation, options, OTHER_RATION, start=start, traced=best, heuristics=False)
     judge("The search without heuristics", formulation, second, best)
     judge("The default search", formulation, first, second.point or known)
+    _dive(formulation, options, best, known, dice)
+    return first.status == "optimal"
+
+
+def _try_states(seed: int, options: Options) -> bool:
+    """Setting up many states costs as much as searching them. So there is one search, and a local solve finds the
+    point to trace."""
+    planted, dice = trial_instance(seed, states=True), Dice(seed, 2)
+    formulation, solver = Formulation(planted.instance), SHIPPED.local_solver(options.local_solver)
+    known = to_point(formulation, planted.solution) if planted.solution else None
+    best = known and _improved(formulation, known, solver)
+    search = partial(_search, formulation, ration=STATES_RATION, replay=dice.chance(REPLAY_SHARE), traced=best)
+    if dice.chance(DEFAULT_SEARCH_SHARE):
+        name, outcome = "The default search", search(Options(workers=1, local_solver=options.local_solver))
+    else:
+        start = known if dice.chance(0.7) else None
+        name, outcome = "The search without heuristics", search(options, start=start, heuristics=False)
+    _judge(name, formulation, outcome, best, solver)
+    if best and known and dice.chance(DIVE_SHARE):
+        _dive(formulation, options, best, known, dice)
+    return outcome.status in ("optimal", "infeasible")
+
+
+def _improved(formulation: Formulation, point: Point, solver: SolverFactory) -> Point:
+    """A local optimum with the same discrete decisions, if it is exact enough to trace."""
+    problem = formulation.problem
+    found = Ipopt(Deadline(), solver=solver).solve(problem, point, formulation.decided_box(point.x))
+    return found if found and problem.violation(found) < TRACEABLE else point
+
+
+def _dive(formulation: Formulation, options: Options, best: Point, known: Point, dice: Dice) -> None:
     if dice.chance(0.5):
         dive(formulation, options, best, Ration(DIVE_RATION))
     else:  # the paper's tightening would only repeat what the search has traced
         tighten = "cutoff" if options.tighten == "paper" else options.tighten
         dive(formulation, replace(options, tighten=tighten), known, Ration(DIVE_RATION), dice)
-    return first.status == "optimal"
 
 
-def _search(formulation: Formulation, options: Options, ration: int, **arguments: Any) -> Outcome:
+def _search(formulation: Formulation, options: Options, ration: int, replay: bool = True, **arguments: Any) -> Outcome:
     """Its proof is replayed too. The checker's bound takes the place of a lower one, so that it is judged as well."""
+    if not replay:
+        return run_search(formulation, options, deadline=Ration(ration), **arguments)
     outcome, confirmed = replayed(
         formulation.instance, options, lambda own: run_search(formulation, own, deadline=Ration(ration), **arguments)
     )
