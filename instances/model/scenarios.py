@@ -15,6 +15,8 @@ from instances.schema.fields import Key, Number, show
 from instances.schema.limits import MAX_ELEMENT_PERIODS
 from instances.schema.record import Stated, explain_fault
 from instances.schema.requirements import inside, require_divisors
+from instances.schema.setting import branch_ids
+from instances.schema.wording import listed
 
 Fields = dict[str, Any]
 
@@ -70,8 +72,10 @@ def in_scenario(instance: Whole, scenario: Scenario) -> Whole:
 
 def all_unserved(instance: Any) -> list[Unserved]:
     """What the instance leaves out, what each scenario's outage cuts off, and what each of `outages` does at most."""
-    after = (in_scenario(instance, own).unserved for own in instance.scenarios if own.outage)
-    parts = [*instance.unserved, *(part for own in after for part in own[len(instance.unserved) :])]
+    parts = list(instance.unserved)
+    for own in (own for own in instance.scenarios if own.outage):
+        cut_off = in_scenario(instance, own).unserved[len(instance.unserved) :]
+        parts += [part.model_copy(update={"scenario": own.id}) for part in cut_off]
     cases = scenarios_of(instance) if instance.outages else []
     for outage in instance.outages:
         cause = f"outage {outage.id} cuts it off"
@@ -107,7 +111,34 @@ def checked_scenarios(instance: Any) -> list[Scenario]:
             raise InputError(f"scenarios: duplicate id {show(scenario.id)}; give each scenario its own id")
         with inside(f"scenario {show(scenario.id)}"):
             checked[str(scenario.id)] = _checked(instance, scenario)
-    return list(checked.values())
+    if scenarios := list(checked.values()):
+        _require_fees_in_first(instance, scenarios)
+    return scenarios
+
+
+def fees_of(instance: Any) -> dict[str, list[float]]:
+    """What the shared decisions cost, by the name of each device for which that is not 0."""
+    fees = {f"load {show(own.id)}": [terms.fee] for own in instance.loads if (terms := own.flexibility or own.block)}
+    for unit in (own for own in instance.generators if own.commitment):
+        fees[f"generator {show(unit.id)}"] = [unit.commitment.startup_cost, unit.commitment.shutdown_cost]
+    branches = zip(branch_ids(instance), instance.branches, strict=True)
+    fees |= {f"branch {show(key)}": [own.switch.cost] for key, own in branches if own.switch}
+    return {name: amounts for name, amounts in fees.items() if any(amounts)}
+
+
+def _require_fees_in_first(instance: Any, scenarios: list[Scenario]) -> None:
+    """A result's own `solution` is the first scenario's, and a reader of the format takes the fees from there."""
+    if scenarios[0].outage is None:
+        return
+    paying = [fees_of(_after_outage(instance, own)).keys() for own in scenarios]
+    if missing := sorted(set().union(*paying) - paying[0]):
+        whole = (own for own, names in zip(scenarios, paying, strict=True) if names >= paying[0] | set(missing))
+        better = next(whole, None)
+        remedy = f"list scenario {show(better.id)} first" if better else "put a scenario without an outage first"
+        raise InputError(
+            f"scenario {show(scenarios[0].id)}: its outage removes {listed(missing)}, whose fee or cost all scenarios "
+            f"share, but those are counted in the first scenario; {remedy}"
+        )
 
 
 def _checked(instance: Any, scenario: Scenario) -> Scenario:

@@ -50,12 +50,12 @@ def with_default_controls(instance: Instance, controls: Controls) -> Instance:
     """For an instance file, whose own controls are decisions unless none is asked for. Where it has no switch or no
     commitment, asking for them gives one to every branch or plant."""
     present = _present(instance)
-    if NONE in controls and present:
+    if NONE in controls and (present or any(branch.switch for branch in instance.branches)):
         return _held(instance)
     changes: dict[str, Any] = {}
     notes = []
     if "switches" in controls - present:
-        changes["branches"] = [branch.model_copy(update={"switch": Switch()}) for branch in instance.branches]
+        changes["branches"] = [own.model_copy(update={"switch": own.switch or Switch()}) for own in instance.branches]
         notes.append("Every branch is closed at present, and may be opened at no cost.")
     if "commitment" in controls - present:
         plants = [unit.id for unit in instance.generators if not unit.grid]
@@ -105,7 +105,7 @@ def settle_controls(instance: Instance, controls: Controls, radial: bool) -> Ins
     present = _present(instance)
     idle = [name for name in NAMES if name in controls - present]
     notes = [f"--controls {name} has no effect: {_WHERE_FROM[name]}." for name in idle]
-    if radial and not present & {"switches"}:
+    if radial and not any(branch.switch for branch in instance.branches):
         notes.append("--radial decides nothing, since no branch can be switched; --controls switches allows that.")
     if not notes and not radial:
         return instance
@@ -121,7 +121,7 @@ def _present(instance: Instance) -> set[str]:
     found = {
         "taps": any(branch.tap_changer for branch in instance.branches),
         "shunts": bool(instance.shunts),
-        "switches": any(branch.switch for branch in instance.branches),
+        "switches": any(branch.switch and not branch.switch.candidate for branch in instance.branches),
         "commitment": any(unit.commitment for unit in instance.generators),
     }
     return {name for name in found if found[name]}

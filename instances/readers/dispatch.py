@@ -1,7 +1,7 @@
 """The one way in: choose a reader for a source, then complete the network with the user's tables and options."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 from instances.errors import InputError
 from instances.model.instance import Instance, Outage, Series
 from instances.model.periods import keep_periods
-from instances.model.scenarios import in_each_scenario
+from instances.model.scenarios import in_each_scenario, weights_of
 from instances.model.unused import has_costs
 from instances.readers.controls import parse_controls, settle_controls
 from instances.readers.every_outage import ALL, with_branch_ids, with_every_outage
@@ -19,11 +19,13 @@ from instances.readers.formats import READERS, Choices, File, Reader, reader_of
 from instances.readers.matpower_generators import DispatchableLoads
 from instances.readers.objective import Request, prepare, settle
 from instances.readers.pandapower_net import SIMBENCH_CODE, Limits, simbench_net
-from instances.readers.simbench.days import Day, Days, Resolution
+from instances.readers.scenarios import joined, settled_weights
+from instances.readers.simbench.days import Day, Days, Resolution, scenario_days
 from instances.schema.wording import listed, suggestion
 from instances.shipped import shipped_paths
 
 if TYPE_CHECKING:
+    from instances.readers.study import Study
     from instances.readers.tables.sheets import Source
 
 
@@ -43,7 +45,7 @@ def read(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     dispatchable_loads: DispatchableLoads = "auto",
-    day: Day | None = None,
+    day: "Day | Iterable[Day] | Mapping[Day, float] | None" = None,
     days: int | None = None,
     resolution: Resolution | None = None,
     periods: int | str | None = None,
@@ -62,8 +64,9 @@ def read(
         loss_price: Per MWh lost: one number, or one for each period.
         storage_loss_price: Per MWh lost in charging and discharging, with any objective.
         profiles: A CSV file, workbook or DataFrame of loads, available generation and prices by period.
+            Its columns `scenario` and `weight` give scenarios.
         flexibility: A table of the flexible loads' fees and bands.
-        units: A table of wind or solar units to add.
+        units: A table of units, controls and candidate branches to add or change.
         constraints: A table of your own constraints, with one row for each term.
         outages: What the dispatch must survive, beside any that the network has: "all" for the loss of each branch
             alone, a table, or a list of `Outage`.
@@ -73,7 +76,7 @@ def read(
         dispatchable_loads: What a MATPOWER unit with Pmin < 0 = Pmax is: a load with a "fixed-power-factor" as in
             MATPOWER, "free" in Q as in PGLib, or with "auto" whichever the file calls for.
         day: The day to take from a SimBench network's own profiles, such as "2016-07-25", or a range such as
-            "2016-07-25..2016-07-31".
+            "2016-07-25..2016-07-31". Several days become scenarios: a list of them, or a mapping to their weights.
         days: How many days to take, from `day` on. By default 1.
         resolution: The length of their periods, such as "1h". By default that of the profiles, 15 minutes.
         periods: Keep only this period, or a range such as "1-4", counted from 1.
@@ -100,7 +103,8 @@ def read(
     tables |= {"constraints": constraints, "period_hours": period_hours, "decimal": decimal}
     is_all = isinstance(outages, str) and outages.strip().lower() == ALL
     tables["outages"] = None if is_all or isinstance(outages, list | tuple) else outages
-    chosen_days = Days.of(day, days, resolution, period_hours)
+    typical = scenario_days(day, days, resolution, period_hours)
+    chosen_days = next(iter(typical.values()))[1] if typical else Days.of(day, days, resolution, period_hours)
     label = Path(source) if isinstance(source, str | os.PathLike) else "the network"
 
     with blaming(label):
@@ -113,31 +117,44 @@ def read(
         asked = Choices(
             name, chosen, limits, dispatchable_loads, chosen_days, profiles is not None, not request.drops_costs
         )
-        network = reader.convert(content, asked)
-        if notes:
-            network = network.model_copy(update={"notes": [*network.notes, *notes]})
 
-    def completed(network: Instance) -> Instance:
+    def converted(own_days: Days | None) -> Instance:
+        with blaming(label):
+            network = reader.convert(content, replace(asked, days=own_days))
+        return network.model_copy(update={"notes": [*network.notes, *notes]}) if notes else network
+
+    def completed(network: Instance, opened: "Study | None", weight: float) -> Instance:
         study = prepared = prepare(network, request)
-        if has_tables:
-            from instances.readers.study import apply_study
-
-            with blaming(label):
-                origins = reader.origins(content)
-            study = apply_study(prepared, encoding=encoding, origins=origins, **tables)
+        if opened:
+            study = apply_study(prepared, opened, origins, weight, periods)
         lacks_goal = chosen_days and request.kind is None and not has_costs(study.devices())  # as SimBench does
         with blaming(label):
             study = reader.complete(study, network, content)
             goal = replace(request, kind="curtailment") if lacks_goal else request
             return settle_controls(settle(network, prepared, study, goal), chosen, radial)
 
-    has_tables = any(option is not None for option in tables.values())
-    if network.scenarios and (has_tables or request != Request.of(None, None, None, None)):
-        if profiles is not None:
-            raise InputError(f"{label}: has scenarios, whose series --profiles would replace; give only one of the two")
-        instance = Instance(**dict(in_each_scenario(network, completed)))
+    network, opened = converted(chosen_days), None
+    if any(option is not None for option in tables.values()):
+        from instances.readers.study import Study, apply_study
+
+        with blaming(label):
+            origins = reader.origins(content)
+        opened = Study.open(encoding=encoding, **tables)
+    if network.scenarios and opened and opened.tables["profiles"]:
+        raise InputError(f"{label}: has scenarios, whose series --profiles would replace; give only one of the two")
+    parts = opened.scenarios() if opened else {}
+    if parts or typical:
+        stated = ({key: weight for key, (weight, _) in own.items()} for own in (typical, parts))
+        weights, remarks = settled_weights(*stated)
+        networks = (converted(typical[key][1]) if typical and k else network for k, key in enumerate(weights))
+        studies = (parts[key][1] if parts else opened for key in weights)
+        total = sum(weights.values())
+        instance = joined([completed(*pair, total) for pair in zip(networks, studies, strict=True)], weights, remarks)
+    elif network.scenarios and (opened or request != Request.of(None, None, None, None)):
+        total = sum(weights_of(network))
+        instance = Instance(**dict(in_each_scenario(network, lambda case: completed(case, opened, total))))
     else:
-        instance = completed(network)
+        instance = completed(network, opened, 1.0)
     with blaming(label):
         if reader.lacks_costs or objective == "generation":
             _require_costs(instance, reader.lacks_costs or "no generator has a cost")

@@ -60,7 +60,7 @@ def completed(study: Instance, network: Instance, net: Any) -> Instance:
     from instances.readers.pandapower_parts.circuit import NAMEPLATE_VM
 
     # A table replaces each bus that it gives limits, so an identical object is one that it has left alone.
-    untouched = [old for old, new in zip(network.buses, study.buses, strict=True) if old is new]
+    untouched = [old for old, new in zip(network.buses, study.buses, strict=False) if old is new]
     if not any(bus.vmin == NAMEPLATE_VM[0] or bus.vmax == NAMEPLATE_VM[1] for bus in untouched):
         study = study.without_assumptions("voltage limits")
     return with_capability_curves(study, net)

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 from instances.errors import InputError
-from instances.model.instance import Instance
+from instances.model.instance import Id, Instance
+from instances.model.periods import _parse as parse_periods
 from instances.readers.files import blaming
 from instances.readers.origins import Origins
 from instances.readers.tables import constraints as constraints_table
@@ -18,6 +21,7 @@ from instances.readers.tables.draft import Draft
 from instances.readers.tables.headings import fold, parse_heading
 from instances.readers.tables.numerals import Mark
 from instances.readers.tables.profiles import apply_profiles, is_profile
+from instances.readers.tables.scenarios import by_scenario, is_about_scenarios
 from instances.readers.tables.sheets import Source, open_sheets
 from instances.readers.tables.table import Table, field_of
 from instances.readers.tables.time_columns import is_time
@@ -25,7 +29,7 @@ from instances.readers.tables.timeline import Timeline, read_timeline
 from instances.schema.limits import MAX_ELEMENT_PERIODS, MAX_PERIODS
 
 _IS_HEADING: dict[str, Callable[[str], bool]] = {
-    "profiles": lambda text: is_profile(parse_heading(text)),
+    "profiles": lambda text: is_profile(heading := parse_heading(text)) or is_about_scenarios(heading),
     "flexibility": lambda text: field_of(parse_heading(text), flexibility_table.FIELDS) is not None,
     "units": lambda text: field_of(parse_heading(text), units_table.FIELDS) is not None,
     "constraints": lambda text: field_of(parse_heading(text), constraints_table.FIELDS) is not None,
@@ -34,47 +38,75 @@ _IS_HEADING: dict[str, Callable[[str], bool]] = {
 # How the name of a sheet starts.
 _SHEET_NAMES = {"profile": "profiles", "flex": "flexibility", "unit": "units", "constraint": "constraints"}
 _SHEET_NAMES |= {"outage": "outages", "contingenc": "outages"}
+_SHEET_NAMES |= {"scenario": "profiles", "candidate": "units", "reinforcement": "units"}
+_OF_UNITS = ("type", "ramp", "vmin", "vmax", "rating", "annual_cost")  # headings that tell a sheet of units
 _REMARK_SHEETS = ("#", "note", "readme", "about", "info", "comment")
 _SERIES = ("p_mw", "q_mvar", "pmin_mw", "pmax_mw", "qmin_mvar", "qmax_mvar", "quadratic", "linear", "constant", "price")
 
 
-def apply_study(
-    instance: Instance,
-    *,
-    profiles: "Source | None" = None,
-    flexibility: "Source | None" = None,
-    units: "Source | None" = None,
-    constraints: "Source | None" = None,
-    outages: "Source | None" = None,
-    period_hours: float | None = None,
-    decimal: Mark | None = None,
-    encoding: str | None = None,
-    origins: Origins | None = None,
-) -> Instance:
-    """Returns the instance completed by the tables: paths or DataFrames. One workbook may hold them all.
+@dataclass(frozen=True)
+class Study:
+    """The user's tables, opened once. They can be applied to a network, or to each of its scenarios."""
 
-    `period_hours` (--period-hours) serves profiles without timestamps, and `decimal` (--decimal) settles
-    numbers such as 1,234. Profiles that price curtailment or losses set the objective to curtailment at those
-    prices. One of the two may then be missing, until `objective.with_objective` settles it.
+    tables: dict[str, list[Table]]  # by role
+    notes: list[str]
+    period_hours: float | None
+
+    @classmethod
+    def open(
+        cls,
+        *,
+        period_hours: float | None = None,
+        decimal: Mark | None = None,
+        encoding: str | None = None,
+        **sources: "Source | None",
+    ) -> "Study":
+        """`sources` are paths or DataFrames, by role. One workbook may hold them all.
+
+        `period_hours` (--period-hours) serves profiles without timestamps, and `decimal` (--decimal) settles
+        numbers such as 1,234.
+        """
+        if period_hours is not None and not 0 < period_hours < math.inf:
+            raise InputError(f"--period-hours is {period_hours:g}; give a positive number of hours")
+        if decimal not in (None, ".", ","):
+            raise InputError(f"--decimal is {decimal!r}; give '.' or ','")
+        notes: list[str] = []
+        return cls(_open_tables(dict.fromkeys(_IS_HEADING) | sources, decimal, encoding, notes), notes, period_hours)
+
+    def scenarios(self) -> dict[Id, tuple[float | None, "Study"]]:
+        """For each that the profiles name: its weight if they give one, and the study with only its rows."""
+        parts = by_scenario(self.tables["profiles"])
+        return {
+            key: (own.weight, replace(self, tables=self.tables | {"profiles": own.tables}))
+            for key, own in parts.items()
+        }
+
+
+def apply_study(
+    instance: Instance, opened: Study, origins: Origins, weight: float = 1.0, kept: int | str | None = None
+) -> Instance:
+    """Returns the instance completed by the tables.
+
+    An annual cost is shared out by the `weight` of all scenarios together, and by the periods that will be `kept`.
+    Profiles that price curtailment or losses set the objective to curtailment at those prices. One of the two may
+    then be missing, until `objective.settle` settles it.
     """
-    if period_hours is not None and not 0 < period_hours < math.inf:
-        raise InputError(f"--period-hours is {period_hours:g}; give a positive number of hours")
-    if decimal not in (None, ".", ","):
-        raise InputError(f"--decimal is {decimal!r}; give '.' or ','")
-    notes = list(instance.notes)
-    sources = {"profiles": profiles, "flexibility": flexibility, "units": units, "constraints": constraints}
-    tables = _open_tables(sources | {"outages": outages}, decimal, encoding, notes)
-    draft = Draft(instance, origins or Origins())
-    units_table.apply_units(draft, tables["units"])
-    labels, hours = instance.period_labels, period_hours or instance.period_hours
+    tables = {role: [table.part(table.rows) for table in own] for role, own in opened.tables.items()}
+    notes = [*instance.notes, *opened.notes]
+    periods, labels, hours = instance.periods, instance.period_labels, opened.period_hours or instance.period_hours
     if tables["profiles"]:
-        labels, hours = _horizon(instance, tables["profiles"], period_hours)
-        draft.periods = len(tables["profiles"][0].rows)
+        labels, hours = _horizon(instance, tables["profiles"], opened.period_hours)
+        periods = len(tables["profiles"][0].rows)
+    first, last = (1, periods) if kept is None else parse_periods(kept, periods)
+    draft = Draft(instance, origins, days=weight * (last - first + 1) * hours / 24)
+    units_table.apply_units(draft, tables["units"])
+    if tables["profiles"]:
+        draft.periods = periods
         apply_profiles(draft, tables["profiles"])
     draft.period_hours = hours
     draft.period_labels = labels
     flexibility_table.apply_flexibility(draft, tables["flexibility"])
-    stated = constraints_table.read_constraints(draft, tables["constraints"], instance.constraints)
+    stated = constraints_table.read_constraints(draft, tables["constraints"], draft.constraints)
     lost = outages_table.read_outages(draft, tables["outages"], instance.outages)
 
     used = [table for role in ("units", "profiles", "flexibility", "constraints", "outages") for table in tables[role]]
@@ -82,7 +114,7 @@ def apply_study(
         name: getattr(draft, name) for name in ("buses", "generators", "loads", "storage", "shunts", "dc_lines")
     }
     # The draft names every branch, but without outages those with no control keep the id that the user gave, or none.
-    pairs = zip(draft.branches, instance.branches, strict=True)
+    pairs = zip_longest(draft.branches, instance.branches)  # candidates come last, and have a switch
     fields["branches"] = [
         new if lost or new.tap_changer or new.switch else new.model_copy(update={"id": old.id}) for new, old in pairs
     ]
@@ -91,7 +123,7 @@ def apply_study(
     fields["notes"] = list(dict.fromkeys(notes + [note for part in used for note in part.notes] + draft.notes))
     with blaming(" and ".join(dict.fromkeys(table.place for table in used)) or instance.name):
         study = Instance(**dict(instance) | fields)
-    if all("rating" in draft.stated[branch] for branch in draft.every("branch")):
+    if all("rating" in draft.stated[branch] for branch in draft.every("branch") if not draft.is_new(branch)):
         study = study.without_assumptions("ratings")
     if not all(map(is_rated, instance.branches)) and all(map(is_rated, study.branches)):
         study = study.without_assumptions("missing ratings")
@@ -138,9 +170,9 @@ def _role(sheet: Sheet) -> str | None:
             return "constraints"
         if any(field_of(heading, outages_table.FIELDS) == "outage" for heading in headings):
             return "outages"
-        if any(field_of(heading, flexibility_table.FIELDS) in ("fee", "block") for heading in headings):
+        if any(field_of(heading, flexibility_table.FIELDS) in ("fee", "annual_fee", "block") for heading in headings):
             return "flexibility"
-        if {field_of(heading, units_table.FIELDS) for heading in headings} & {"type", "ramp", "vmin", "vmax", "rating"}:
+        if any(field_of(heading, units_table.FIELDS) in _OF_UNITS for heading in headings):
             return "units"
         if any(map(is_time, headings)) and sum(map(is_profile, headings)) > 1:
             return "profiles"

@@ -56,6 +56,7 @@ class Unserved(Stated):
     p_mw: Number  # their load as the network states it, or its peak over the network's own profiles
     cause: Text = "no path leads there from a source"
     outage: Key | None = Field(default=None, exclude_if=lambda key: key is None)  # it is left out only after this one
+    scenario: Key | None = Field(default=None, exclude_if=lambda key: key is None)  # or only in this one
 
     def note(self) -> str:
         where = f"bus{'es' * (len(self.buses) > 1)} {listed(self.buses)}"

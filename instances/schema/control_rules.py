@@ -9,7 +9,7 @@ from instances.schema.islands import islands
 from instances.schema.limits import MAX_POSITIONS
 from instances.schema.record import Id
 from instances.schema.requirements import require_not_negative
-from instances.schema.setting import Setting, TapChanger, branch_ids, tap_groups
+from instances.schema.setting import Branch, Setting, TapChanger, branch_ids, tap_groups
 from instances.schema.wording import listed
 
 
@@ -44,6 +44,8 @@ def check_groups(setting: Setting) -> None:
     names = branch_ids(setting)
     uses = Counter(map(str, names))
     for name, branch in zip(names, setting.branches, strict=True):
+        if branch.switch and branch.switch.candidate and branch.switch.closed:
+            raise InputError(f"branch {show(name)}: a candidate does not exist yet; set its switch's closed to false")
         if (branch.tap_changer or branch.switch) and uses[str(name)] > 1:
             raise InputError(
                 f"branches: row {name} has no id and so goes by {name}, which is the id of another branch; "
@@ -86,6 +88,22 @@ def check_radial(setting: Setting) -> None:
             raise InputError(
                 f"radial is true, but branches without a switch form a loop among the buses "
                 f"{listed(bus.id for bus in island if bus.id in looped)}; give one of those branches a switch"
+            )
+    _check_radial_candidates(setting, fixed)
+
+
+def _check_radial_candidates(setting: Setting, fixed: list[Branch]) -> None:
+    """Refuses one that can never be built, since the answer would seem to say that it is not worth its cost."""
+    parts = list(islands(setting.buses, fixed))
+    numbers = [-1 if any(bus.reference for bus in part) else k for k, part in enumerate(parts)]  # all sources are one
+    part_of = {bus.id: number for number, part in zip(numbers, parts, strict=True) for bus in part}
+    pairs = {frozenset((own.from_bus, own.to_bus)) for own in fixed}
+    for name, branch in zip(branch_ids(setting), setting.branches, strict=True):
+        ends = frozenset((branch.from_bus, branch.to_bus))
+        if branch.switch and branch.switch.candidate and ends not in pairs and len({part_of[own] for own in ends}) == 1:
+            raise InputError(
+                f"radial is true, but candidate {show(name)} would close a loop that no switch can open; "
+                "name the branch that it replaces, or give a branch of that loop a switch"
             )
 
 

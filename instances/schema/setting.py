@@ -59,6 +59,7 @@ class TapChanger(Stated):
 class Switch(Stated):
     closed: Flag = True  # the present state
     cost: Number = 0.0  # of leaving the present state
+    candidate: Flag = False  # the branch does not exist yet, and closing it is building it
 
 
 class Branch(Stated):

@@ -9,12 +9,12 @@ import numpy as np
 from instances.arrays import Indices
 from instances.check.feasibility import match_rows, operation_of
 from instances.check.operation import moves
-from instances.model.instance import Generator, Id, Instance, TapChanger
+from instances.model.instance import Branch, Generator, Id, Instance, TapChanger
 from instances.model.solution import GeneratorState, Solution
 from instances.schema.control_rules import MoveRules
 from instances.schema.setting import branch_ids, tap_groups
 from instances.schema.wording import listed
-from sbb.output.phrases import counted, period_name
+from sbb.output.phrases import amount, counted, period_name
 
 MOST_SWITCHES_NAMED = 40
 
@@ -35,7 +35,7 @@ class Stepping(NamedTuple):
 
 def decisions(instance: Instance, solution: Solution, shared: bool = False) -> list[str]:
     """One sentence for each kind of decision that the instance has, or only for those that scenarios share."""
-    kinds = (_commitment, _blocks, _switches) if shared else (_commitment, _blocks, _positions, _switches)
+    kinds = (_candidates, _commitment, _blocks, *(() if shared else (_positions,)), _switches)
     return [sentence for describe in kinds if (sentence := describe(instance, solution))]
 
 
@@ -94,11 +94,29 @@ def _positions(instance: Instance, solution: Solution) -> str | None:
     return f"Positions: {listed(parts)}." if parts else None
 
 
+def candidates(instance: Instance, solution: Solution) -> list[tuple[Id, Branch, bool]]:
+    """Each branch that may be built, with its id, and whether it is."""
+    closed = {row.id for row in solution.branches if row.closed}
+    pairs = zip(branch_ids(instance), instance.branches, strict=True)
+    return [(key, own, key in closed) for key, own in pairs if own.switch and own.switch.candidate]
+
+
+def _candidates(instance: Instance, solution: Solution) -> str | None:
+    if not (offers := candidates(instance, solution)):
+        return None
+    built = [(key, own, own.switch.cost) for key, own, is_built in offers if is_built and own.switch]
+    if not built:
+        return f"Builds none of {counted(len(offers), 'candidate')}."
+    texts = (f"{own.name or key} ({own.from_bus}–{own.to_bus}) for {amount(cost)}" for key, own, cost in built)
+    return f"Builds {len(built)} of {counted(len(offers), 'candidate')}: {', '.join(texts)}."
+
+
 def _switches(instance: Instance, solution: Solution) -> str | None:
-    if not (count := sum(branch.switch is not None for branch in instance.branches)):
+    existing = {k for k, branch in enumerate(instance.branches) if branch.switch and not branch.switch.candidate}
+    if not (count := len(existing)):
         return None
     operation = operation_of(instance, solution)
-    if not (switched := operation.switched()):
+    if not (switched := [k for k in operation.switched() if k in existing]):
         return "Every switch stays as it is."
     names = branch_ids(instance)
     parts = []

@@ -1,10 +1,11 @@
 """What a result proves, and of which problem: a verdict never stands without the load that it leaves out."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from textwrap import wrap
 from typing import Protocol
 
-from instances.model.instance import Unserved
+from instances.model.instance import Id, Unserved
 from instances.schema.wording import listed
 from sbb.output.phrases import amount, counted, percent
 from sbb.output.record import HostingRecord, ResultRecord
@@ -55,7 +56,8 @@ def headline(result: ResultRecord) -> str:
 def qualified(claim: str, answer: Answer) -> str:
     """The claim, with what restricts it."""
     if never_served(answer):
-        claim += f", with {unserved_mw(answer):.4g} MW of load unserved"
+        depends = any(part.scenario is not None for part in answer.unserved)
+        claim += f", with {'up to ' * depends}{unserved_mw(answer):.4g} MW of load unserved"
     if answer.assumptions:
         claim += f", under {counted(len(answer.assumptions), 'assumption')}"
     return claim
@@ -67,7 +69,11 @@ def never_served(answer: Answer) -> list[Unserved]:
 
 
 def unserved_mw(answer: Answer) -> float:
-    return sum(part.p_mw for part in never_served(answer))
+    """In the scenario that cuts off most, since only one comes about."""
+    by_scenario: dict[Id | None, float] = defaultdict(float)
+    for part in never_served(answer):
+        by_scenario[part.scenario] += part.p_mw
+    return by_scenario.pop(None, 0.0) + max(by_scenario.values(), default=0.0)
 
 
 def verdict(result: ResultRecord) -> str:

@@ -30,7 +30,7 @@ KNOWN_FIELDS = {
     "emergency_factor angmin_deg angmax_deg tap_changer switch",
     "tap_changer": "positions initial max_moves move_cost group first_number",
     "positions": "tap shift_deg r x g b",
-    "switch": "closed cost",
+    "switch": "closed cost candidate",
     "shunts": "id name bus bs_mvar gs_mw steps positions initial max_moves move_cost",
     "shunt positions": "bs_mvar gs_mw",
     "generators": "id name bus pmin_mw pmax_mw qmin_mvar qmax_mvar pq cost q_cost grid ramp_mw_per_hour commitment "

@@ -1,7 +1,8 @@
 """A small network, and a way to apply tables to it that are written in the test."""
 
 from instances.model.instance import Branch, Bus, Cost, Generator, Instance, Load
-from instances.readers.study import apply_study
+from instances.readers.origins import Origins
+from instances.readers.study import Study, apply_study
 
 NETWORK = Instance(
     name="three buses",
@@ -28,7 +29,11 @@ def study(folder, network=NETWORK, *, period_hours=None, decimal=None, **tables)
     paths = {role: folder / f"{role}.csv" for role in tables}
     for role, content in tables.items():
         paths[role].write_bytes(content if isinstance(content, bytes) else content.encode())
-    return apply_study(network, period_hours=period_hours, decimal=decimal, **paths)
+    return with_tables(network, period_hours=period_hours, decimal=decimal, **paths)
+
+
+def with_tables(network, **sources):
+    return apply_study(network, Study.open(**sources), Origins())
 
 
 def item(instance, key):

@@ -9,8 +9,7 @@ import pandas as pd
 import pytest
 
 from instances.errors import InputError
-from instances.readers.study import apply_study
-from tests.readers.study_cases import NETWORK, item, noted, study
+from tests.readers.study_cases import NETWORK, item, noted, study, with_tables
 
 PLAIN = "time,load 2 [kW],price\n2025-06-01 00:00,1250.5,40\n2025-06-01 00:30,900,-3.25\n"
 GERMAN = "Zeit;LOAD 2 [kW];Price\r\n01.06.2025 00:00;1.250,5;40 €\r\n01.06.2025 00:30;900;\u22123,25 €\r\n"
@@ -162,12 +161,12 @@ def test_a_workbook_holds_a_whole_study(tmp_path):
     )
     book["Loads"]["B3"].number_format = "0%"
     book.save(path)
-    result = apply_study(NETWORK, profiles=path)
+    result = with_tables(NETWORK, profiles=path)
     assert (result.period_labels, item(result, "load2").p_mw) == (["00:00", "01:00"], [1, 0.5])
     assert item(result, "load2").flexibility.pmax_mw == [1.5, 0.75]
     assert (item(result, "gen1").cost.linear, item(result, "wind at bus 3").pmax_mw) == ([4.5, 6], 1.234)
     assert noted(result, "sheet 'Notes': holds remarks")
-    assert apply_study(NETWORK, profiles=path, flexibility=path) == result
+    assert with_tables(NETWORK, profiles=path, flexibility=path) == result
 
 
 @pytest.mark.parametrize(
@@ -181,12 +180,12 @@ def test_a_workbook_holds_a_whole_study(tmp_path):
 def test_workbook_refusals(tmp_path, sheet, message):
     workbook(tmp_path / "day.xlsx", Loads=LOADS, **sheet)
     with pytest.raises(InputError, match=message):
-        apply_study(NETWORK, profiles=tmp_path / "day.xlsx")
+        with_tables(NETWORK, profiles=tmp_path / "day.xlsx")
 
 
 def test_a_data_frame():
     index = pd.date_range("2025-10-26", periods=25, freq="h", tz="Europe/Brussels")
-    result = apply_study(NETWORK, profiles=pd.DataFrame({"load [pu]": 0.5}, index=index))
+    result = with_tables(NETWORK, profiles=pd.DataFrame({"load [pu]": 0.5}, index=index))
     assert (result.period_hours, item(result, "b").p_mw) == (1, [1.5] * 25)
 
 
@@ -240,4 +239,4 @@ def test_damaged_workbooks_are_refused_cleanly(tmp_path):
         at = rng.randrange(len(whole))
         (tmp_path / "day.xlsx").write_bytes(whole[:at] + rng.randbytes(4) + whole[at + rng.choice([4, 4, 10**6]) :])
         with pytest.raises(InputError, match=r"day\.xlsx"):  # an intact one names buses that this network lacks
-            apply_study(NETWORK, profiles=tmp_path / "day.xlsx")
+            with_tables(NETWORK, profiles=tmp_path / "day.xlsx")

@@ -64,7 +64,7 @@ def completed(study: Instance, network: Instance, source: Imported) -> Instance:
         generators.append(unit)
     study = study.model_copy(update={"generators": generators})
     # A table replaces each bus that it gives limits, so an identical object is one that it has left alone.
-    untouched = [old.id for old, new in zip(network.buses, study.buses, strict=True) if old is new]
+    untouched = [old.id for old, new in zip(network.buses, study.buses, strict=False) if old is new]
     levels = [tables.level(str(bus)) for bus in untouched if bus in tables.buses]
     if all(level.low_voltage_limit > 0 and limit(level.high_voltage_limit) for level in levels):
         study = study.without_assumptions("voltage limits")

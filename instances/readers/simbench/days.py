@@ -3,14 +3,17 @@
 import datetime as dt
 import math
 import re
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from instances.arrays import Floats
 from instances.errors import InputError
+from instances.schema.limits import SMALLEST_DIVISOR
+from instances.schema.record import Id
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +33,7 @@ class Days:
     minutes: float | None  # a period's length; None for that of the profiles
 
     @classmethod
-    def of(cls, day: Day | None, days: int | None, resolution: Resolution | None, hours: float | None) -> "Days | None":
+    def of(cls, day: object, days: int | None, resolution: Resolution | None, hours: float | None) -> "Days | None":
         """From the options of `read`, where `hours` is period_hours. None if no day is picked."""
         if day is None:
             if days is not None or resolution is not None:
@@ -48,6 +51,44 @@ class Days:
                 raise InputError("--resolution and --period-hours differ; give only one of them")
             minutes = _minutes(resolution)
         return cls(first, first + dt.timedelta(days=int(count)), minutes)
+
+
+def scenario_days(
+    day: object, days: int | None, resolution: Resolution | None, hours: float | None
+) -> dict[Id, tuple[float | None, Days]]:
+    """By its date, the weight and the days of each scenario. Empty where `day` is one horizon.
+
+    As text, the days have commas between them, and each may have its weight after "=".
+    """
+    pairs: list[tuple[Any, Any]]
+    if isinstance(day, str) and re.search("[,=]", day):
+        parts = (text.partition("=") for text in day.split(","))
+        pairs = [(date, weight if mark else None) for date, mark, weight in parts]
+    elif isinstance(day, Mapping) or hasattr(day, "items"):  # or a pandas Series
+        pairs = list(day.items())
+    elif isinstance(day, Iterable) and not isinstance(day, str):
+        pairs = [(own, None) for own in day]
+    else:
+        return {}
+    if not pairs:
+        raise InputError("day is empty; give at least one, such as 2016-07-25")
+    if len({weight is None for _, weight in pairs}) > 1:
+        raise InputError("--day gives only some days a weight; give all or none, as in 2016-01-20=165,2016-07-25=200")
+    scenarios: dict[Id, tuple[float | None, Days]] = {}
+    for date, weight in pairs:
+        chosen = Days.of(str(date), days, resolution, hours)
+        assert chosen
+        if (name := f"{chosen.start:%Y-%m-%d %H:%M}".removesuffix(" 00:00")) in scenarios:
+            raise InputError(f"--day has {name} twice; list it once, with the sum of its weights")
+        scenarios[name] = None if weight is None else _weight(name, weight), chosen
+    return scenarios
+
+
+def _weight(name: str, weight: Any) -> float:
+    with suppress(ValueError, TypeError):
+        if SMALLEST_DIVISOR <= float(weight) < math.inf:
+            return float(weight)
+    raise InputError(f"--day gives {name} the weight {weight!r}; give a number above 0, or leave the day out")
 
 
 def _moment(text: str) -> dt.datetime:

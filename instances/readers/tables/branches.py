@@ -77,37 +77,47 @@ def select_for_rating(draft: Draft, record: Record) -> Selection:
 def set_ratings(draft: Draft, target: Target, terms: Terms) -> None:
     if "rating" in terms:
         _set_rating(draft, target, terms)
-    if (factor := terms.number("emergency")) is not None:
-        if factor <= 0:
-            raise terms.error("this must be above 0; write 120% or 1.2 for a fifth above the rating", "emergency")
+    if (factor := emergency_factor(terms)) is not None:
         draft.change(target, emergency_factor=factor)
         terms.remark(f"after an outage, {{}} may carry {100 * factor:g}% of the rating")
 
 
+def emergency_factor(record: Record) -> float | None:
+    if (factor := record.number("emergency")) is not None and factor <= 0:
+        raise record.error("this must be above 0; write 120% or 1.2 for a fifth above the rating", "emergency")
+    return factor
+
+
 def _set_rating(draft: Draft, target: Target, terms: Terms) -> None:
-    """In MVA or amperes it replaces the branch's limits, and as a share it scales them."""
+    was_rated = is_rated(draft[target])
+    draft.change(target, **rating_fields(draft, target, terms))
     value, dimension = terms.quantity("rating")
+    if dimension == "share":
+        terms.remark(f"scaled the rating of {{}} to {100 * value:g}%")
+    else:
+        draft.stated[target].add("rating")
+        terms.remark(f"rated {{}} at {value:g} {dimension}" + ", in place of the network's rating" * was_rated)
+
+
+def rating_fields(draft: Draft, target: Target, record: Record) -> dict[str, float | None]:
+    """In MVA or amperes the rating replaces the branch's limits, and as a share it scales them."""
+    value, dimension = record.quantity("rating")
     if value <= 0:
-        raise terms.error("a rating must be above 0; to take a branch out, use a row of type switch", "rating")
+        raise record.error("a rating must be above 0; to take a branch out, use a row of type switch", "rating")
     branch = draft[target]
     if dimension == "share":
         if not is_rated(branch):
-            raise terms.error("the network gives no rating to take a share of; give MVA or amperes", "rating")
-        draft.change(target, **{name: value * own for name in RATINGS if (own := getattr(branch, name)) is not None})
-        terms.remark(f"scaled the rating of {{}} to {100 * value:g}%")
-        return
-    limit = (
-        {"rate_mva": value} if dimension == "MVA" else {"current_rate_mva": value * _mva_per_ka(draft, target, terms)}
-    )
-    draft.change(target, **dict.fromkeys(RATINGS) | limit)
-    draft.stated[target].add("rating")
-    terms.remark(f"rated {{}} at {value:g} {dimension}" + ", in place of the network's rating" * is_rated(branch))
+            raise record.error("the network gives no rating to take a share of; give MVA or amperes", "rating")
+        return {name: value * own for name in RATINGS if (own := getattr(branch, name)) is not None}
+    if dimension == "MVA":
+        return dict.fromkeys(RATINGS) | {"rate_mva": value}
+    return dict.fromkeys(RATINGS) | {"current_rate_mva": value * _mva_per_ka(draft, target, record)}
 
 
-def _mva_per_ka(draft: Draft, target: Target, terms: Terms) -> float:
+def _mva_per_ka(draft: Draft, target: Target, record: Record) -> float:
     near, far = draft.kv(target)
     if not near or not far:
-        raise terms.error("the network states no nominal voltage to convert a current with; give MVA", "rating")
+        raise record.error("the network states no nominal voltage to convert a current with; give MVA", "rating")
     if near != far:
-        raise terms.error(f"the ends are at {near:g} and {far:g} kV, so their currents differ; give MVA", "rating")
+        raise record.error(f"the ends are at {near:g} and {far:g} kV, so their currents differ; give MVA", "rating")
     return math.sqrt(3) * near

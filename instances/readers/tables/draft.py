@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
-from instances.model.instance import Assumption, Generator, Id, Instance, Limit, Load
+from instances.model.instance import Assumption, Constraint, Generator, Id, Instance, Limit, Load
 from instances.readers.origins import Origins, Technology
 from instances.readers.tables.headings import fold, spaced
 from instances.readers.tables.table import Record
@@ -15,6 +15,7 @@ from instances.schema.setting import branch_ids
 
 Kind = Literal["bus", "load", "generator", "storage", "branch", "shunt", "dcline"]
 
+DAYS_A_YEAR = 365
 TECHNOLOGIES: dict[str, Technology] = {"wind": "wind", "solar": "solar", "pv": "solar"}
 _PREFIXES = {
     "bus": ("bus", "node"),
@@ -38,7 +39,12 @@ def is_consumer(load: Load) -> bool:
 
 
 class Draft:
-    def __init__(self, instance: Instance, origins: Origins) -> None:
+    def __init__(self, instance: Instance, origins: Origins, days: float) -> None:
+        """The study's costs stand for so many `days`."""
+        self._days = days
+        self.base_mva = instance.base_mva
+        self.nominal_kv = dict(origins.kv)
+        self.constraints: list[Constraint] = list(instance.constraints)
         self.periods = instance.periods
         self.period_hours = instance.period_hours
         self.period_labels = instance.period_labels
@@ -85,6 +91,8 @@ class Draft:
                 self._names[bare].add(target)
         if item.name:
             self._names[fold(item.name)].add(target)
+        if target.kind == "bus":
+            self._bus_of.setdefault(item.id, item.id)
         if target.kind == "load" and is_consumer(item):
             self._loads_at[self._bus_of.get(item.bus, item.bus)].append(target.position)
 
@@ -174,7 +182,16 @@ class Draft:
 
     def kv(self, branch: Target) -> list[float | None]:
         """The nominal voltages of its two ends, where the network states them."""
-        return [self._origins.kv.get(end) for end in (self[branch].from_bus, self[branch].to_bus)]
+        return [self.nominal_kv.get(end) for end in (self[branch].from_bus, self[branch].to_bus)]
+
+    def over_study(self, annual: float) -> float:
+        """The part of an annual amount that falls on the days of the study."""
+        if abs(self._days - DAYS_A_YEAR) <= 1 + 1e-6:  # 52 weeks, or a leap year
+            return annual
+        share = f"{self._days:.4g}/{DAYS_A_YEAR}"
+        text = f"The study stands for {self._days:.4g} day{'s' * (self._days != 1)}, so it bears {share} of each annual"
+        self.notes.append(Assumption(f"{text} cost, as if the rest of the year were like it."))
+        return annual * self._days / DAYS_A_YEAR
 
     def consumers(self) -> list[Target]:
         return [Target("load", position) for position, load in enumerate(self.loads) if is_consumer(load)]

@@ -16,6 +16,7 @@ FIELDS = {
     "load": Field("load id name loadid"),
     "bus": Field("bus node"),
     "fee": Field("fee activationfee availabilityfee activationcost", ("money",), implied=True),
+    "annual_fee": Field("annualfee yearlyfee", ("money",), implied=True),
     "band": Field("band flexibility", ("MW", "share"), usual=MOVE),
     "down": Field("down decrease", ("MW", "share")),
     "up": Field("up increase", ("MW", "share"), usual=MOVE),
@@ -40,6 +41,8 @@ def apply_flexibility(draft: Draft, tables: list[Table]) -> None:
     for load, terms in combined(draft, rows):
         terms.give_way((*_BAND, "window", "price"), to=["block"])
         terms.give_way(blocks.FIELDS, to=_BAND)
+        terms.give_way(["fee"], to=["annual_fee"])
+        terms.give_way(["annual_fee"], to=["fee"])
         (_set_block if "block" in terms else _set_band)(draft, load, terms)
 
     for (position, side), edge in draft.bands.items():
@@ -51,8 +54,17 @@ def apply_flexibility(draft: Draft, tables: list[Table]) -> None:
         draft.change(load, flexibility=draft[load].flexibility.model_copy(update={f"p{side}_mw": edge}))
 
 
+def _fee(draft: Draft, terms: Terms, least: float = -math.inf) -> float | None:
+    """For the whole study."""
+    if "annual_fee" not in terms:
+        return terms.number("fee", least)
+    if "fee" in terms:
+        raise terms.error("the row has a fee for the whole study too; keep one of the two", "annual_fee")
+    return draft.over_study(terms.quantity("annual_fee", least).value)
+
+
 def _set_block(draft: Draft, load: Target, terms: Terms) -> None:
-    block = blocks.read_block(draft, terms, terms.number("fee") or 0.0)
+    block = blocks.read_block(draft, terms, _fee(draft, terms) or 0.0)
     terms.finish("a block")
     if draft[load].flexibility or draft[load].block:
         terms.remark("the block replaces the terms that {} had")
@@ -60,7 +72,7 @@ def _set_block(draft: Draft, load: Target, terms: Terms) -> None:
 
 
 def _set_band(draft: Draft, load: Target, terms: Terms) -> None:
-    if (fee := terms.number("fee", 0)) is None:
+    if (fee := _fee(draft, terms, 0)) is None:
         raise terms.error("the fee is missing; enter what activation costs in a column 'fee', or 0")
     low, high = _edge(draft, terms, load, "min", "down", -1), _edge(draft, terms, load, "max", "up", 1)
     window = _window(draft, terms)

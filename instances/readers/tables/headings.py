@@ -40,6 +40,9 @@ _ENDINGS = [(re.compile(rf"(?:^| in | |(?=[%$€£¥/]))(?:{spelling})$"), unit)
 # A name may well end in "A", as "Plant A" does, so amperes count only after a word for a current.
 _AMPERES = {"a": Unit("kA", 1000), "ka": Unit("kA")}
 _CURRENT = re.compile(r"(rating|ampacity|(?:max |rated )?current|i ?max|max i)(?: in)? (k?a)")
+_ANNUAL = re.compile(
+    rf"(?:annual |yearly )?(cost|fee)(?: in)?(?: ?{CURRENCY})?{_PER}(?:a|y|yr|year|annum)(?: {CURRENCY})?"
+)
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,9 @@ def parse_heading(text: str) -> Heading:
     words = spaced(text)
     if found := _CURRENT.fullmatch(words):
         return Heading(text, fold(text), fold(found[1]), _AMPERES[found[2]])
+    if found := _ANNUAL.fullmatch(words):
+        subject = f"annual{fold(found[1])}"
+        return Heading(text, subject, subject, Unit("money"))
     for ending, unit in _ENDINGS:
         if found := ending.search(words):
             return Heading(text, fold(text), words[: found.start()].replace(" ", ""), unit)

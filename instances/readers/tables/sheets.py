@@ -71,6 +71,6 @@ def _from_frame(frame: Any, place: str) -> Sheet:
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"{place}: expected a path or a DataFrame, not {type(frame).__name__}")
     if frame.index.name or not pd.api.types.is_integer_dtype(frame.index):
-        frame = frame.reset_index(names=frame.index.name or "", allow_duplicates=True)
+        frame = frame.reset_index(names=[name or "" for name in frame.index.names], allow_duplicates=True)
     body = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
     return Sheet(place, rows_of(place, enumerate([list(frame.columns), *body], 1)))

@@ -1,5 +1,6 @@
 """A sheet with its headings found: cells by row and column, as numbers in our units, with errors that say where."""
 
+import copy
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -57,6 +58,14 @@ class Table:
         self.headings = [parse_heading(title) for title in titles]
         self.columns = [column for column in range(len(titles)) if self._is_data(column)]
         self._refuse_uncomputed([header, *self.rows])
+        self._whole: Table = self
+        self._peaks: dict[int, Row | None] = {}  # by column; all parts share it
+
+    def part(self, rows: list[Row]) -> "Table":
+        """A copy with only these rows. Its decimal mark and the peaks of its profiles are still the whole table's."""
+        part = copy.copy(self)
+        part.rows, part.columns, part.notes = list(rows), list(self.columns), list(self.notes)
+        return part
 
     def _refuse_uncomputed(self, rows: list[Row]) -> None:
         for row, column in product(rows, self.columns):
@@ -142,18 +151,22 @@ class Table:
 
     def rewrite(self, column: int, texts: list[str]) -> None:
         """Replaces a column's cells by a plainer spelling of them."""
-        for row, text in zip(self.rows, texts, strict=True):
-            row.cells.extend([""] * (column + 1 - len(row.cells)))
-            row.cells[column] = text
+        for at, ((number, cells), text) in enumerate(zip(self.rows, texts, strict=True)):
+            before = cells[:column] + [""] * (column - len(cells))
+            self.rows[at] = Row(number, [*before, text, *cells[column + 1 :]])  # other parts may share the old row
 
     @cached_property
     def _mark(self) -> str | None:
         if self._decimal:
             return self._decimal
-        marks = evident_marks(cell for row in self.rows for cell in row.cells if isinstance(cell, str))
+        marks = self._whole._evident_marks
         if marks == {","}:
             self.note("the decimal mark is a comma")
-        return marks.pop() if len(marks) == 1 else None
+        return min(marks) if len(marks) == 1 else None
+
+    @cached_property
+    def _evident_marks(self) -> set[str]:
+        return set(evident_marks(cell for row in self.rows for cell in row.cells if isinstance(cell, str)))
 
     def number(self, row: Row, column: int) -> tuple[float, Unit | None]:
         """A cell's number, and the unit that the cell itself states."""
@@ -198,9 +211,12 @@ class Table:
 
     def check_profile(self, column: int, usual: Usual) -> None:
         """A profile is judged by its peak, since any may pass near 0. Cells that state their own unit are believed."""
-        numbers = ((self.number(row, column), row) for row in self.rows)
-        if bare := [(abs(value), row) for (value, own), row in numbers if own is None]:
-            self.check_share(max(bare, key=lambda pair: pair[0])[1], column, usual)
+        if column not in self._peaks:
+            numbers = ((self.number(row, column), row) for row in self._whole.rows if self.text(row, column))
+            bare = ((abs(value), row) for (value, own), row in numbers if own is None)
+            self._peaks[column] = max(bare, key=lambda pair: pair[0], default=(0.0, None))[1]
+        if peak := self._peaks[column]:
+            self.check_share(peak, column, usual)
 
 
 class Field(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 
 from instances.devices.contract import peak
 from instances.model.instance import Cost, Limit
-from instances.readers.tables import branches, controls, unit_selection
+from instances.readers.tables import branches, candidates, controls, unit_selection
 from instances.readers.tables.draft import TECHNOLOGIES, Draft, Target
 from instances.readers.tables.headings import fold
 from instances.readers.tables.selection import Reach, Selection, Terms, buses_of, combined
@@ -40,16 +40,19 @@ FIELDS = {
     "cycle_cost": Field("cyclecost wearcost", ("price",), implied=True),
     **branches.FIELDS,
     **controls.FIELDS,
+    **candidates.FIELDS,
 }
 _CONTROLS = {fold(name): name for name in controls.TYPES} | {"tap": "tap changer", "hvdc": "dc line"}
 _SUBJECTS = dict.fromkeys(("", *unit_selection.TYPES), "unit") | _CONTROLS | {"voltage": "voltage"}
 _SUBJECTS |= dict.fromkeys(("rating", "branch", *branches.TYPES), "rating")
+_SUBJECTS |= dict.fromkeys(candidates.TYPES, "candidate") | {"newbus": "new bus"}
 
 
 def apply_units(draft: Draft, tables: list[Table]) -> None:
     rows: dict[str, list[Record]] = defaultdict(list)
     for record in (record for table in tables for record in records(table, FIELDS)):
         rows[_subject(record)].append(record)
+    new_buses = {candidates.add_bus(draft, record): record for record in rows["new bus"]}
     _set_units(draft, rows["unit"])
     for bus, terms in combined(draft, [_select_buses(draft, record) for record in rows["voltage"]]):
         _set_voltage_limits(draft, bus, terms)
@@ -60,14 +63,18 @@ def apply_units(draft: Draft, tables: list[Table]) -> None:
         for target, terms in combined(draft, [control.select(draft, record) for record in rows[name]]):
             control.apply(draft, target, terms)
             terms.finish(f"a {name}")
+    candidates.add_candidates(draft, rows["candidate"], new_buses)
 
 
 def _subject(record: Record) -> str:
-    """What a row is about: a unit, a voltage, a rating, or a kind of control."""
+    """What a row is about: a unit, a voltage, a rating, a kind of control, a candidate or a new bus."""
     kind = fold(record.text("type"))
     if kind not in _SUBJECTS:
         known = ", ".join([*unit_selection.TYPES, "voltage", "rating", "line", "transformer", *controls.TYPES])
+        known += ", new line, new transformer, new bus"
         raise record.error(f"unknown type {record.text('type')!r}; use one of {known}", "type")
+    if "annual_cost" in record and (not kind or _SUBJECTS[kind] == "rating"):
+        return "candidate"
     if not kind and ("vmin" in record or "vmax" in record):
         return "voltage"
     return "rating" if not kind and any(field in record for field in branches.FIELDS) else _SUBJECTS[kind]
