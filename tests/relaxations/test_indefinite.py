@@ -47,3 +47,12 @@ def test_the_order_takes_the_leaves_of_a_star_before_its_centre():
     order = ALGEBRA.order(edges).tolist()
     assert sorted(order) == list(range(6))
     assert order.index(0) >= 4
+
+
+def test_many_tiny_pivots_do_not_all_wait_for_one_shared_unknown():
+    """They would make one dense front of 80 GB. Each is a row that binds, with a variable that all states share."""
+    count = 100_000
+    leaves, centre = np.arange(count), np.full(count, count)
+    matrix = ALGEBRA.matrix(np.arange(count + 1), np.append(leaves, centre), np.append(leaves, leaves))
+    assert matrix.factorise(np.repeat([-1e-11, 1.0], count)) == count
+    assert matrix.solve(np.append(np.ones(count), 0.0), 1e-14)[-1] == pytest.approx(1.0)

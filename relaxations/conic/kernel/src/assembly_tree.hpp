@@ -20,6 +20,7 @@ class AssemblyTree {
         int first;  // column
         int own;    // columns
         int children;
+        int most_left;   // columns that it may leave over for its parent, whose front must not grow out of bounds
         Indices border;  // columns, in rising order
     };
 
@@ -45,6 +46,7 @@ class AssemblyTree {
     // In multiplications: what it costs to pass one entry to a parent, and to have a front at all.
     static constexpr double PASSING = 12;
     static constexpr double HANDLING = 1500;
+    static constexpr double SPARE_COLUMNS = 200;  // that a front takes from all its children, besides twice its border
 
     struct Group {
         Indices members;  // unknowns; its own come last, after those of the children that it has taken in
@@ -52,6 +54,7 @@ class AssemblyTree {
         Indices children;
         int weight = 0;  // its own unknowns
         double border_weight = 0;
+        int most_left = 0;
     };
 
     // Finds each group's border and children, and returns the roots.
@@ -101,13 +104,17 @@ class AssemblyTree {
         }
     }
 
-    void number(const std::vector<Group>& groups, Indices waiting) {
+    void number(std::vector<Group>& groups, Indices waiting) {
         Indices order;  // parents first
         while (!waiting.empty()) {
             order.push_back(waiting.back());
             waiting.pop_back();
             const Indices& children = groups[order.back()].children;
             waiting.insert(waiting.end(), children.begin(), children.end());
+            for (const int child : children) {
+                const double spare = SPARE_COLUMNS + 2 * groups[order.back()].border_weight;
+                groups[child].most_left = static_cast<int>(spare / static_cast<double>(children.size()));
+            }
         }
         nodes.resize(order.size());
         auto node = nodes.rbegin();
@@ -125,7 +132,7 @@ class AssemblyTree {
                 }
             }
             std::sort(border.begin(), border.end());
-            *node++ = {first, own, static_cast<int>(group.children.size()), std::move(border)};
+            *node++ = {first, own, static_cast<int>(group.children.size()), group.most_left, std::move(border)};
         }
     }
 };

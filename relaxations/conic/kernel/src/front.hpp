@@ -46,7 +46,8 @@ class Front {
     }
 
     // Works on one panel of candidates at a time, and then updates all later columns at once.
-    void eliminate(int candidates) {
+    // Rather than leave over more than `most_left`, it takes pivots of any growth.
+    void eliminate(int candidates, int most_left) {
         for (int end = 0; end < candidates;) {
             const int first = eliminated();
             end = std::min(end + PANEL, candidates);
@@ -55,6 +56,7 @@ class Front {
             for (const double most_growth : {SMALL_GROWTH, MOST_GROWTH}) {
                 while (take_pivots(first, end, most_growth)) continue;
             }
+            while (end == candidates && end - eliminated() > most_left && take_pivots(first, end, ANY_GROWTH)) continue;
             update_later_columns(first, end);
         }
     }
@@ -63,6 +65,7 @@ class Front {
     static constexpr int PANEL = 24;
     static constexpr double SMALL_GROWTH = 1e2;  // such pivots go first
     static constexpr double MOST_GROWTH = 1e7;   // iterative refinement wins back the digits that this loses
+    static constexpr double ANY_GROWTH = 1e100;
     static constexpr int LANES = lane_count<Lanes>;
     static constexpr int TILE_ROWS = 2 * LANES;
     static constexpr int TILE_COLUMNS = 4;

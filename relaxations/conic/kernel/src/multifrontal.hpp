@@ -35,7 +35,7 @@ class Multifrontal {
         int negative = 0;
         for (const AssemblyTree::Node& node : tree_.nodes) {
             const int candidates = assemble(node);
-            front_.eliminate(candidates);
+            front_.eliminate(candidates, node.most_left);
             negative += front_.negative;
             if (node.border.empty() && front_.eliminated() < candidates) return SINGULAR;
             keep(candidates, !node.border.empty());
