@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from instances.arrays import Floats, per_period
-from instances.check.rules import Excess, outside, stored_energy
+from instances.check.rules import Excess, StorageRule, outside
 from instances.model.instance import Constraint, Instance
 from instances.model.solution import Solution
 
@@ -20,7 +20,9 @@ def constraint_sums(instance: Instance, solution: Solution) -> Iterator[tuple[Co
             row, weights = rows[term.table, term.id], per_period(term.weight, instance.periods)
             value = getattr(row, term.field)
             if (term.table, term.field) == ("storage", "energy_mwh"):  # a claimed energy is not believed
-                value = stored_energy(instance.find("storage", term.id), np.array(row.p_mw), instance.period_hours)
+                value = StorageRule(instance, instance.find("storage", term.id), row).energy
+            if term.previous:
+                value = np.append(0.0, value[:-1])
             if np.ndim(value):
                 sums += weights * value
             else:

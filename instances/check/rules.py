@@ -7,6 +7,7 @@ rows then gives a point that is refused, rather than a wrong result.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ class Rule(ABC):
         prices = per_period(price, self.instance.periods, 0.0)
         return float(np.where(prices == 0, 0.0, prices * power).sum()) * self.instance.period_hours
 
-    def generation_cost(self, price: float, power: Floats) -> float:
+    def generation_cost(self, price: Any, power: Floats) -> float:
         return self.priced(price, power) if self.instance.objective.kind == "generation" else 0.0
 
     def broken(self, where: Mask) -> Floats:
@@ -217,30 +218,50 @@ class LoadRule(_AtOneBus):
 class StorageRule(_AtOneBus):
     device: Storage
 
+    def __init__(self, instance: Instance, device: Storage, row: Any) -> None:
+        super().__init__(instance, device, row)
+        self._hours = per_period(device.elapsed_hours, len(self.p), instance.period_hours)
+        self._inflow = per_period(device.inflow_mw, len(self.p))
+        kept = 1 - per_period(device.standing_loss, len(self.p))
+        gains = self._hours * (self._inflow - self.p - conversion_losses(device, self.p))
+        self._spilled_mwh = np.zeros(len(self.p))
+        if device.follows_power:  # then a claimed energy is not believed
+            steps = zip(kept.tolist(), gains.tolist(), strict=True)
+            levels = accumulate(steps, lambda level, step: level * step[0] + step[1], initial=device.initial_mwh)
+            self.energy = np.array(list(levels)[1:])
+        elif getattr(row, "energy_mwh", None):
+            self.energy = np.array(row.energy_mwh)
+            before = np.append(self.energy[-1] if device.cyclic else device.initial_mwh, self.energy[:-1])
+            self._spilled_mwh = kept * before + gains - self.energy
+        else:
+            raise InputError(
+                f"The solution needs `energy_mwh` for storage {device.id!r}, which is cyclic or has inflow."
+            )
+
     def excesses(self) -> Iterator[Excess]:
-        store = self.device
-        energy = stored_energy(store, self.p, self.instance.period_hours)
+        store, energy = self.device, self.energy
         final = store.initial_mwh if store.final_mwh is None else store.final_mwh
         yield f"charging of storage {store.id}", outside(-self.p, None, store.charge_mw)
         yield f"discharging of storage {store.id}", outside(self.p, None, store.discharge_mw)
         yield f"reactive power of storage {store.id}", outside(self.q, store.qmin_mvar, store.qmax_mvar)
         yield f"energy in storage {store.id}", outside(energy, 0.0, store.capacity_mwh)
         yield f"final energy in storage {store.id}", self.at_end(final - energy[-1])
+        if not store.follows_power:
+            beyond = self._spilled_mwh - self._hours * np.maximum(self._inflow, 0.0)
+            yield f"energy balance of storage {store.id}", np.maximum(-self._spilled_mwh, beyond)
 
     def cost(self) -> float:
         wear = self.priced(self.device.cycle_cost, np.maximum(self.p, 0.0))
         lost = conversion_losses(self.device, self.p)
         losses = self.priced(self.instance.objective.price_of_storage_losses(), lost)
-        return super().cost() + wear + losses + self.generation_cost(self.device.linear_cost, self.p)
+        held = self.generation_cost(self.device.holding_cost, self.energy)
+        spilled = self.generation_cost(self.device.spill_cost, self._spilled_mwh / self._hours * (self._inflow > 0))
+        return super().cost() + wear + losses + held + spilled + self.generation_cost(self.device.linear_cost, self.p)
 
 
 def conversion_losses(store: Storage, p_mw: Floats) -> Floats:
     """By period, the MW lost in charging or discharging."""
     return np.where(p_mw > 0, p_mw / store.discharge_efficiency, p_mw * store.charge_efficiency) - p_mw
-
-
-def stored_energy(store: Storage, p_mw: Floats, hours: float) -> Floats:
-    return store.initial_mwh - hours * np.cumsum(p_mw + conversion_losses(store, p_mw))
 
 
 class ShuntRule(Rule):

@@ -35,6 +35,7 @@ class Term(Stated):
     id: Key
     field: Text
     weight: Numbers
+    previous: Flag = False  # each period takes the field from the one before it, and the first period takes 0
 
     @property
     def name(self) -> Name:
@@ -47,6 +48,10 @@ class Constraint(Stated):
     min: Lowers = None
     max: Uppers = None
     each_period: Flag = False
+
+    @property
+    def links_periods(self) -> bool:
+        return not self.each_period or any(term.previous for term in self.terms)
 
     @property
     def has_limit(self) -> bool:
@@ -100,6 +105,8 @@ def _check_term(term: Term, setting: Setting, rows: Mapping[Id, Any]) -> None:
     require_lengths(term, setting.periods, "weight")
     if counts_once(term.table, term.field) and isinstance(term.weight, list):
         raise InputError(f"{term.field} is one decision for all periods, so its weight must be one number")
+    if counts_once(term.table, term.field) and term.previous:
+        raise InputError(f"{term.field} is one decision for all periods, so it has no previous value")
 
 
 def with_known(constraints: Sequence[Constraint], known: Mapping[Name, float], periods: int) -> list[Constraint]:
@@ -114,6 +121,8 @@ def with_known(constraints: Sequence[Constraint], known: Mapping[Name, float], p
             known[term.name] * per_period(term.weight, 1 if counts_once(term.table, term.field) else periods)
             for term in settled
         ]
+        for term, part in zip(settled, parts, strict=True):
+            part[0] *= not term.previous
         value = sum(parts, np.zeros(periods)) if constraint.each_period else sum(part.sum() for part in parts)
         low, high = (
             (per_period(limit, np.size(value), missing) - value).reshape(np.shape(value))

@@ -44,6 +44,16 @@ def quantities(model: LinearModel, devices: Mapping[tuple[str, Id], Device]) -> 
     return quantity
 
 
+def _one_period_earlier(field: Affine, periods: int) -> Affine:
+    """The first period, which has none before it, keeps its own."""
+    earlier = np.maximum(np.arange(periods) - 1, 0)
+    terms = []
+    for index, factors in field.terms:
+        shape = (periods, *index.shape[1:])
+        terms.append((np.broadcast_to(index, shape)[earlier], np.broadcast_to(factors, shape)[earlier]))
+    return Affine(terms, np.broadcast_to(field.constant, periods)[earlier])
+
+
 class ConstraintRows:
     def __init__(self, constraint: Constraint, model: LinearModel, quantity: Quantities) -> None:
         self.constraint = constraint
@@ -63,6 +73,8 @@ class ConstraintRows:
         for term, weight in zip(constraint.terms, weights, strict=True):
             counted = 1 if counts_once(term.table, term.field) and not constraint.each_period else model.periods
             field, weight = quantity(term), weight / self.scale
+            if term.previous:
+                field, weight[0] = _one_period_earlier(field, model.periods), 0.0
             fixed += (weight * field.constant)[:counted].reshape(count, -1).sum(axis=1)
             for index, factors in field.terms:
                 factors = np.broadcast_to(factors, index.shape).reshape(len(index), -1)

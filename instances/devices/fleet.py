@@ -47,7 +47,7 @@ def identical_units(
     terms = defaultdict(list)
     for constraint in constraints:
         for term in constraint.terms:
-            terms[term.table, term.id].append((constraint.id, term.field, term.weight))
+            terms[term.table, term.id].append((constraint.id, term.field, term.weight, term.previous))
     for device in units:
         unit, rules = device.unit, device.unit.commitment
         assert rules

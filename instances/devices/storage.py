@@ -6,6 +6,10 @@
 
 The limits are cut to what fills or empties the store in one period. The last four rows are then the convex hull of one
 period's choices: of charging within its limit and the capacity, and of discharging within its limit and the energy.
+
+With a standing loss, E in these rows is what is kept of it. An inflow adds hours·(inflow − spill) to E', where the
+spill is a decision between 0 and the inflow. It widens the last two rows by as much as it can help. A cyclic store's
+first E is a decision, which equals the last E'.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,10 +24,10 @@ from instances.formulated.linear_model import WHOLE_HORIZON, LinearModel, Rows, 
 from instances.formulated.problem import Multipliers
 from instances.formulated.tags import StatedLimit, Tag
 from instances.schema.assumptions import Assumption
-from instances.schema.fields import Key, LeastEnergy, Lower, Number, Text, Upper, Uppers
+from instances.schema.fields import Flag, Key, LeastEnergy, Lower, Number, Numbers, Text, Upper, Uppers
 from instances.schema.limits import SMALLEST_DIVISOR
 from instances.schema.record import Stated
-from instances.schema.requirements import require_lengths, require_not_negative, require_range
+from instances.schema.requirements import require_lengths, require_not_negative, require_range, values_of
 from instances.schema.setting import Setting
 from instances.schema.wording import listed
 
@@ -33,6 +37,7 @@ DEFAULT_STORAGE_PRICE = Assumption(
     "costs",
 )
 IDLE_STORAGE = "Storage that can never charge or discharge, given its power limits and its initial and final energy"
+_GENERATION_COSTS = ("linear_cost", "holding_cost", "spill_cost")
 
 
 class Storage(Stated):
@@ -47,9 +52,25 @@ class Storage(Stated):
     discharge_efficiency: Number = 1.0
     qmin_mvar: Lower = 0.0
     qmax_mvar: Upper = 0.0
-    cycle_cost: Number = 0.0  # per MWh delivered
+    cycle_cost: Numbers = 0.0  # per MWh delivered
     name: Text | None = None
-    linear_cost: Number = 0.0  # per MWh delivered, and earned per MWh taken, under the objective of generation
+    linear_cost: Numbers = 0.0  # per MWh delivered, and earned per MWh taken, under the objective of generation
+    cyclic: Flag = False  # it starts with the energy that it ends with, which is a decision
+    inflow_mw: Numbers = 0.0  # into the store itself; it may be spilled. A negative one is drawn whatever happens.
+    standing_loss: Numbers = 0.0  # the share of the energy at a period's start that is lost in that period
+    elapsed_hours: Numbers | None = None  # the length of each period in its energy balance; period_hours if absent
+    holding_cost: Numbers = 0.0  # per hour, and MWh held at the period's end, under the objective of generation
+    spill_cost: Numbers = 0.0  # per MWh spilled, under the objective of generation
+
+    @property
+    def follows_power(self) -> bool:
+        """Whether its energy follows from its power alone. If not, a solution must state it."""
+        return not self.cyclic and peak(self.inflow_mw, 1) == 0
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it starts from a known energy, which only charging and discharging change, in equal periods."""
+        return not (self.cyclic or peak(self.inflow_mw) or peak(self.standing_loss)) and self.elapsed_hours is None
 
     @property
     def is_lossy(self) -> bool:
@@ -66,7 +87,8 @@ class StorageState(DeviceState):
 
 
 def _check_storage(storage: Storage, instance: Setting) -> None:
-    require_lengths(storage, instance.periods, "charge_mw", "discharge_mw")
+    require_lengths(storage, instance.periods, "charge_mw", "discharge_mw", "inflow_mw", "standing_loss")
+    require_lengths(storage, instance.periods, "elapsed_hours", "cycle_cost", *_GENERATION_COSTS)
     require_not_negative(storage, "charge_mw", "discharge_mw", "capacity_mwh", "initial_mwh", "final_mwh")
     require_range(storage, 1, "initial_mwh", "capacity_mwh")
     require_range(storage, 1, "final_mwh", "capacity_mwh")
@@ -74,12 +96,20 @@ def _check_storage(storage: Storage, instance: Setting) -> None:
     for field in ("charge_efficiency", "discharge_efficiency"):
         if not SMALLEST_DIVISOR <= (share := getattr(storage, field)) <= 1:
             raise InputError(f"{field} is {share:g}; give a share above 0 and at most 1, such as 0.95")
+    if strays := [share for share in values_of(storage.standing_loss) if not 0 <= share <= 1]:
+        raise InputError(f"standing_loss is {strays[0]:g}; give a share from 0 to 1, such as 0.001")
+    if storage.elapsed_hours is not None and (least := min(values_of(storage.elapsed_hours))) < SMALLEST_DIVISOR:
+        raise InputError(f"elapsed_hours is {least:g}; it must be positive")
+    if storage.cyclic and storage.initial_mwh:
+        raise InputError("a cyclic store starts with the energy that it ends with; set initial_mwh to 0")
+    if storage.cyclic and storage.capacity_mwh is None:
+        raise InputError("nothing limits the energy that a cyclic store starts with; give it a capacity_mwh")
 
 
 def _notes(stores: Sequence[Storage], setting: Setting) -> dict[str, bool]:
     goal = setting.objective
     is_lossy = any(store.is_lossy for store in stores)
-    idle = [store.id for store in stores if _never_acts(store)]
+    idle = [store.id for store in stores if store.is_plain and _never_acts(store)]
     return {
         UNUSED_STORAGE_PRICE: not is_lossy and peak(goal.storage_loss_price or 0) > 0,
         DEFAULT_STORAGE_PRICE: is_lossy and goal.storage_loss_price is None and goal.kind != "generation",
@@ -102,41 +132,48 @@ class StorageModel(Device):
     def __init__(self, store: Storage, model: LinearModel) -> None:
         super().__init__(store, model)
         self.store = store
-        hours = model.setting.period_hours
+        hours = self._hours = per_period(store.elapsed_hours, self.periods, model.setting.period_hours)
+        self._kept = 1 - per_period(store.standing_loss, self.periods)
+        self._inflow = model.per_unit(store.inflow_mw)
         self._stored = hours * store.charge_efficiency  # the energy gained by charging at one per unit
         self._drawn = hours / store.discharge_efficiency
         self._final_mwh = store.initial_mwh if store.final_mwh is None else store.final_mwh
         self.charging: Tag | None = None  # the binaries z, if it needs them
+        self._spill: Tag | None = None
 
         fill = model.per_unit(store.capacity_mwh, np.inf) / hours
-        charge = np.minimum(model.per_unit(store.charge_mw, np.inf), fill / store.charge_efficiency)
-        discharge = np.minimum(model.per_unit(store.discharge_mw, np.inf), fill * store.discharge_efficiency)
+        room, content = fill - self._inflow.clip(max=0), fill + self._inflow.clip(min=0)
+        charge = np.minimum(model.per_unit(store.charge_mw, np.inf), room / store.charge_efficiency)
+        discharge = np.minimum(model.per_unit(store.discharge_mw, np.inf), content * store.discharge_efficiency)
         q_limits = model.per_unit_range(store.qmin_mvar, store.qmax_mvar)
         self.p = model.add_injection(self.owner, "p", store.bus, 1, -charge, discharge)
         self.q = model.add_injection(self.owner, "q", store.bus, 1j, *q_limits, in_rows=False)
         model.add_cost(self.p, model.loss_price)
-        if model.setting.objective.kind == "generation":
-            model.add_cost(self.p, model.price(store.linear_cost))
+        self._is_priced = model.setting.objective.kind == "generation"
+        model.add_cost(self.p, model.price(store.linear_cost) * self._is_priced)
 
     def constrain(self, model: LinearModel) -> None:
         store = self.store
         lowest, discharge_limit = model.limits_of(self.p)
         charge_limit = -lowest
         initial = store.initial_mwh / self.base
-        reachable = np.cumsum(np.append(initial, self._stored * charge_limit + 1e-6))[1:]
+        fullest = model.per_unit(store.capacity_mwh)[0] if store.cyclic else initial  # at the start
+        inflow = self._hours * self._inflow
+        gained, drained = inflow.clip(min=0), -inflow.clip(max=0)
+        reachable = np.cumsum(np.append(fullest, self._stored * charge_limit + gained + 1e-6))[1:]
         capacity = np.minimum(model.per_unit(store.capacity_mwh, np.inf), reachable)
 
-        [self._initial] = model.add_variables(self.owner, Variables("initial energy", initial, initial, WHOLE_HORIZON))
+        [self._initial] = model.add_variables(self.owner, Variables("initial energy", initial, fullest, WHOLE_HORIZON))
         loss_price = model.price(model.setting.objective.price_of_storage_losses())
         charge_cost = loss_price * (1 - store.charge_efficiency)
         discharge_cost = loss_price * (1 / store.discharge_efficiency - 1) + model.price(store.cycle_cost)
         # Charging and discharging at once can pay only if it wastes energy, or if cycling is rewarded.
-        exclusive = store.is_lossy or store.cycle_cost < 0 or model.for_export
+        exclusive = store.is_lossy or peak(store.cycle_cost, -1) > 0 or model.for_export
         # Such a store decides its direction in its period's subproblem, which raises the bound.
         variables = [
             Variables("charge", 0.0, charge_limit, shared=not exclusive, linear=charge_cost),
             Variables("discharge", 0.0, discharge_limit, shared=not exclusive, linear=discharge_cost),
-            Variables("energy", 0.0, capacity, shared=True),
+            Variables("energy", 0.0, capacity, shared=True, linear=model.price(store.holding_cost) * self._is_priced),
         ]
         if exclusive:
             variables.append(Variables("charging", 0.0, 1.0, binary=True))
@@ -146,10 +183,15 @@ class StorageModel(Device):
         discharge = self.discharge.index
         after = self.energy.index
         before = np.append(self._initial.index, after[:-1])
-        change = [(after, 1.0), (before, -1.0), (charge, -self._stored), (discharge, self._drawn)]
+        change = [(after, 1.0), (before, -self._kept), (charge, -self._stored), (discharge, self._drawn)]
+        if gained.any():
+            price = model.price(store.spill_cost) * self._is_priced
+            spill = Variables("spill", 0.0, self._inflow.clip(min=0), shared=True, linear=price)
+            [self._spill] = model.add_variables(self.owner, spill)
+            change.append((self._spill.index, self._hours))
         rows = [
             Rows("power", [(self.p.index, 1.0), (charge, 1.0), (discharge, -1.0)], 0.0, 0.0),
-            Rows("energy balance", change, 0.0, 0.0),
+            Rows("energy balance", change, inflow, inflow),
         ]
         if binaries:
             [self.charging] = binaries
@@ -158,20 +200,34 @@ class StorageModel(Device):
                 Rows("charge switch", [(charge, 1.0), (z, -charge_limit)], upper=0.0),
                 Rows("discharge switch", [(discharge, 1.0), (z, discharge_limit)], upper=discharge_limit),
                 # Implied once the binary is integral; until then they keep a full or empty store from doing both.
-                Rows("room to charge", [(before, 1.0), (charge, self._stored)], upper=capacity),
-                Rows("energy to discharge", [(before, 1.0), (discharge, -self._drawn)], lower=0.0),
+                Rows("room to charge", [(before, self._kept), (charge, self._stored)], upper=capacity + drained),
+                Rows("energy to discharge", [(before, self._kept), (discharge, -self._drawn)], lower=0.0 - gained),
             ]
         final = Rows("final energy", [(after[-1:], 1.0)], lower=self._final_mwh / self.base, periods=WHOLE_HORIZON)
         tags = model.add_rows(self.owner, *rows) + model.add_rows(self.owner, final)
+        if store.cyclic:
+            ends = [(after[-1:], 1.0), (self._initial.index, -1.0)]
+            model.add_rows(self.owner, Rows("cycle", ends, 0.0, 0.0, WHOLE_HORIZON))
         self._rows = {tag.rule: tag for tag in tags}
 
-    def _energy_mwh(self, p_mw: Floats) -> Floats:
-        return self.store.initial_mwh - np.cumsum(p_mw * np.where(p_mw > 0, self._drawn, self._stored))
+    def _gains_mwh(self, p_mw: Floats) -> Floats:
+        """By period, if nothing is spilled."""
+        return self._hours * self._inflow * self.base - p_mw * np.where(p_mw > 0, self._drawn, self._stored)
+
+    def _energy_mwh(self, first: float, gains: Floats) -> Floats:
+        if (self._kept == 1).all():
+            return first + np.cumsum(gains)
+        energy = np.empty(self.periods)
+        for t, (kept, gain) in enumerate(zip(self._kept, gains, strict=True)):
+            first = energy[t] = kept * first + gain
+        return energy
 
     def state(self, x: Floats) -> StorageState:
         p = x[self.p.index] * self.base
         q = x[self.q.index] * self.base
-        energy = self._energy_mwh(p)
+        first = x[self._initial.index[0]] * self.base if self.store.cyclic else self.store.initial_mwh
+        spilled = self._hours * x[self._spill.index] * self.base if self._spill else 0.0
+        energy = self._energy_mwh(first, self._gains_mwh(p) - spilled)
         return StorageState(id=self.store.id, p_mw=p.tolist(), q_mvar=q.tolist(), energy_mwh=energy.tolist())
 
     def place(self, state: StorageState, x: Floats) -> None:
@@ -180,8 +236,15 @@ class StorageModel(Device):
         x[self.q.index] = np.divide(state.q_mvar, self.base)
         x[self.charge.index] = np.maximum(-p, 0.0)
         x[self.discharge.index] = np.maximum(p, 0.0)
-        x[self._initial.index] = self.store.initial_mwh / self.base
-        x[self.energy.index] = self._energy_mwh(np.array(state.p_mw)) / self.base
+        gains = self._gains_mwh(np.array(state.p_mw))
+        is_stated = state.energy_mwh and not self.store.follows_power
+        energy = np.array(state.energy_mwh) if is_stated else self._energy_mwh(self.store.initial_mwh, gains)
+        first = energy[-1] if self.store.cyclic else self.store.initial_mwh
+        x[self._initial.index] = first / self.base
+        x[self.energy.index] = energy / self.base
+        if self._spill:
+            spilled = self._kept * np.append(first, energy[:-1]) + gains - energy
+            x[self._spill.index] = (spilled / self._hours / self.base).clip(0.0, self._inflow.clip(min=0))
         if self.charging:
             x[self.charging.index] = p < 0
 
@@ -208,6 +271,8 @@ class StorageModel(Device):
 
         charging: Mask = x[self.charging.index] > 0.5 if self.charging else x[self.p.index] < 0
         savings = {"capacity_mwh": pressure(self.energy)}
+        if self.store.cyclic:  # the energy at the start is that at the end
+            savings["capacity_mwh"][-1] += pressure(self._initial).max()
         if self.charging:
             # While the store does not charge, the room to charge limits only the energy of the period before.
             limited = np.maximum(np.arange(self.periods) - ~charging, 0)
@@ -222,6 +287,7 @@ class StorageModel(Device):
                 saving = (saving + pressure(self._rows[f"{power.rule} switch"])) * in_use
             # Where one period could fill or empty the whole store, it is the capacity that limits the power.
             energy = per_period(getattr(self.store, field), self.periods, np.inf) * energy_per_power
+            energy -= np.maximum(sign * self._inflow, 0.0) * self._hours * self.base
             by_capacity = energy > per_period(self.store.capacity_mwh, self.periods, np.inf)
             savings[field] = saving * ~by_capacity
             savings["capacity_mwh"] += saving * by_capacity / energy_per_power
@@ -243,7 +309,7 @@ STORAGE = Kind(
     validate=_check_storage,
     formulate=StorageModel,
     size=lambda store: Size(gives=peak(store.discharge_mw), takes=peak(store.charge_mw)),
-    has_cost=lambda store: bool(store.linear_cost),
+    has_cost=lambda store: any(peak(getattr(store, name)) for name in _GENERATION_COSTS),
     columns={"conversion_loss_mw": lambda store, row, setting: store.conversion_loss_mw(row.p_mw).tolist()},
     notes=_notes,
 )

@@ -1,12 +1,14 @@
 """Cuts an instance down to some of its periods."""
 
+import math
 import re
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, TypeVar, get_args
 
+from instances.arrays import per_period
 from instances.errors import InputError
-from instances.model.instance import Assumption, Instance, Load, Record
+from instances.model.instance import Assumption, Constraint, Instance, Load, Record
 from instances.model.scenarios import in_each_scenario
 from instances.schema.fields import Lowers, Numbers, Uppers
 from instances.schema.wording import listed
@@ -42,6 +44,11 @@ def keep_periods(instance: Instance, periods: int | str) -> Instance:
         )
     fields = dict(_cut(instance, kept))
     fields["loads"] = [_with_block_cut(load, instance.periods, kept) for load in fields["loads"]]
+    if first > 1 and (looking_back := [own.id for own in instance.constraints if _looks_back(own)]):
+        fields["constraints"] = [_freed_at_first(own, len(kept)) for own in fields["constraints"]]
+        assumed.append(
+            f"These constraints need the period before, so the first is free of them: {listed(looking_back)}."
+        )
     if lost := [
         old.id for old, new in zip(instance.loads, fields["loads"], strict=True) if old.block and not new.block
     ]:
@@ -82,6 +89,17 @@ def _cut(record: Part, kept: Sequence[int]) -> Part:
         elif isinstance(value, list) and value and isinstance(value[0], Record):
             changes[name] = [_cut(part, kept) for part in value]
     return record.model_copy(update=changes)
+
+
+def _looks_back(constraint: Constraint) -> bool:
+    return constraint.each_period and any(term.previous for term in constraint.terms)
+
+
+def _freed_at_first(constraint: Constraint, periods: int) -> Constraint:
+    if not _looks_back(constraint):
+        return constraint
+    low, high = per_period(constraint.min, periods, -math.inf), per_period(constraint.max, periods, math.inf)
+    return constraint.model_copy(update={"min": [None, *low[1:]], "max": [None, *high[1:]]})
 
 
 def _with_block_cut(load: Load, periods: int, kept: range) -> Load:

@@ -55,11 +55,11 @@ def may_drop_periods(instance: Instance) -> bool:
     """Whether every feasible point stays feasible without some of its periods. A tap then only moves less."""
     if not has_only(instance, "shunts", "dc_lines", "storage", "constraints"):
         return False
-    if any(store.charge_mw != 0 or store.discharge_mw != 0 for store in instance.storage):
+    if any(store.charge_mw != 0 or store.discharge_mw != 0 or not store.is_plain for store in instance.storage):
         return False
     if any(load.flexibility or load.block for load in instance.loads):
         return False
-    if not all(constraint.each_period for constraint in instance.constraints):
+    if any(constraint.links_periods for constraint in instance.constraints):
         return False
     return not any(unit.commitment or unit.profile or unit.ramp_mw_per_hour is not None for unit in instance.generators)
 

@@ -119,7 +119,14 @@ def _idle(store: Storage) -> Storage:
     lowest = -np.inf if store.qmin_mvar is None else store.qmin_mvar
     highest = np.inf if store.qmax_mvar is None else store.qmax_mvar
     q = min(max(0.0, lowest), highest)
-    changes = {"charge_mw": 0.0, "discharge_mw": 0.0, "final_mwh": store.initial_mwh, "qmin_mvar": q, "qmax_mvar": q}
+    changes: dict[str, Any] = {
+        "charge_mw": 0.0,
+        "discharge_mw": 0.0,
+        "final_mwh": store.initial_mwh,
+        "qmin_mvar": q,
+        "qmax_mvar": q,
+    }
+    changes |= {"inflow_mw": 0.0, "standing_loss": 0.0, "elapsed_hours": None}  # idle, it could not make up for them
     # With losses it would have a binary for its direction in each period.
     return store.model_copy(update=changes | {"charge_efficiency": 1.0, "discharge_efficiency": 1.0})
 

@@ -39,9 +39,9 @@ Row = TypeVar("Row", bound=Record)
 
 
 def can_stand_alone(instance: Instance) -> bool:
-    return has_only(instance, "storage", "shunts", "dc_lines", "constraints") and not any(
-        load.block for load in instance.loads
-    )
+    if any(load.block for load in instance.loads) or not all(store.is_plain for store in instance.storage):
+        return False
+    return has_only(instance, "storage", "shunts", "dc_lines", "constraints")
 
 
 def alone(instance: Instance, period: int) -> Instance:

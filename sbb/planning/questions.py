@@ -19,7 +19,17 @@ from instances.schema.wording import listed
 
 _ALWAYS_LISTED = ("buses", "branches", "generators", "loads", "period_labels", "notes", "assumptions", "unserved")
 _COSTS = ("cost", "q_cost")
-_FEES = ("fee", "price", "startup_cost", "shutdown_cost", "move_cost", "cycle_cost", "linear_cost")
+_FEES = (
+    "fee",
+    "price",
+    "startup_cost",
+    "shutdown_cost",
+    "move_cost",
+    "cycle_cost",
+    "linear_cost",
+    "holding_cost",
+    "spill_cost",
+)
 
 
 def read_network(source: object, **flags: Any) -> Instance:

@@ -53,7 +53,7 @@ def _is_fixed(unit: Generator, periods: int) -> bool:
 
 
 def _is_idle(store: Storage) -> bool:
-    may_rest = store.final_mwh is None or store.final_mwh <= store.initial_mwh
+    may_rest = store.is_plain and (store.final_mwh is None or store.final_mwh <= store.initial_mwh)
     holds_q = store.qmin_mvar is not None and store.qmin_mvar == store.qmax_mvar
     return store.charge_mw == store.discharge_mw == 0 and may_rest and holds_q
 

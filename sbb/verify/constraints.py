@@ -31,6 +31,7 @@ class Named(NamedTuple):
     device: Fields
     field: str
     weight: Array  # by period
+    lag: int  # 1 if each period takes the field from the one before it
 
     @property
     def rule(self) -> str:
@@ -52,7 +53,10 @@ def named_terms(model: Builder, instance: Fields) -> list[Named]:
             require(len(places[table].get(key, [])) == 1, f"a constraint names no single one of the {table}")
             [(position, device)] = places[table][key]
             require(field not in ONCE or not isinstance(term.values["weight"], list), f"{field} has several weights")
-            terms.append(Named(number, (table, position), device, field, term.series("weight", model.periods)))
+            lag = int(term.flag("previous"))
+            require(field not in ONCE or not lag, f"{field} has no previous value")
+            weight = np.where(np.arange(model.periods) < lag, 0.0, term.series("weight", model.periods))
+            terms.append(Named(number, (table, position), device, field, weight, lag))
     return terms
 
 
@@ -82,12 +86,14 @@ def add_constraints(model: Builder, instance: Fields, controls: Controls, terms:
             # By row and entry, the period that the entry speaks of.
             t = np.arange(1 if term.field in ONCE and count == 1 else model.periods).reshape(count, -1)
             weight = Ball.of(term.weight) * unit / scale
-            constant = _constant(model, term)
+            source = np.maximum(np.arange(model.periods) - term.lag, 0)  # where there is none, the weight is 0
+            constant = _constant(model, term)[source]
             fixed += (weight * constant)[t.ravel()].sum_by(np.repeat(np.arange(count), t.shape[1]), count)
             t = t[limited]
             for variables, factor, is_used in _parts(model, controls, term):
-                used = (term.weight != 0) & is_used
-                row.append((variables[t], choose(used, weight * factor, 0.0)[t]))
+                used = (term.weight != 0) & np.broadcast_to(is_used, model.periods)[source]
+                factors = factor[source] if isinstance(factor, Ball) else factor
+                row.append((variables[source][t], choose(used, weight * factors, 0.0)[t]))
         part = model.add("fixed part", fixed.lower[limited], fixed.upper[limited], count=len(limited))
         least, most = (Ball.of(np.where(np.isfinite(side), side, 0.0)) / scale for side in (lower, upper))
         sides = np.where(np.isfinite(lower), least.lower, -np.inf), np.where(np.isfinite(upper), most.upper, np.inf)

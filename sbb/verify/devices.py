@@ -344,8 +344,8 @@ def _block(model: Builder, bus: Any, block: Fields) -> None:
             model.constrain(f"added {rule}", [(power.index, 1.0), *terms], 0, 0)
 
 
-def _linear_cost(model: Builder, device: Fields) -> Ball:
-    return model.price(device.number("linear_cost", 0.0) if model.prices_generation else 0.0)
+def _generation_cost(model: Builder, device: Fields, name: str = "linear_cost") -> Ball:
+    return model.price(device.series(name, model.periods, 0.0) if model.prices_generation else 0.0)
 
 
 def _storage(model: Builder, store: Fields) -> Iterator[None]:
@@ -357,44 +357,59 @@ def _storage(model: Builder, store: Fields) -> Iterator[None]:
     rates = [store.series(f"{way}_mw", periods, null=np.inf) for way in ("charge", "discharge")]
     is_valid = 1e-30 < gain <= 1 and 0 < loss <= 1 and 0 <= first <= size and np.min(rates) >= 0
     require(is_valid, "a store has no valid efficiencies, limits or initial energy")
-    stored = Ball.of(model.hours) * gain  # the energy gained by charging at one per unit; its lower end is positive
-    drawn = Ball.of(model.hours) / loss
+    hours = store.series("elapsed_hours", periods, model.hours)
+    leak, inflow = (store.series(name, periods, 0.0) for name in ("standing_loss", "inflow_mw"))
+    cyclic = store.flag("cyclic")
+    require((hours > 1e-30) & (leak >= 0) & (leak <= 1), "a store has no valid standing loss or elapsed hours")
+    require(not cyclic or (first == 0 and size < np.inf), "a cyclic store has an initial energy, or no capacity")
+    kept = 1 - Ball.of(leak)
+    added = Ball.of(inflow) * hours / model.base  # the energy that flows in, if none is spilled
+    gained, drained = np.where(inflow > 0, added.upper, 0.0), np.where(inflow < 0, -added.lower, 0.0)
+    stored = Ball.of(hours) * gain  # the energy gained by charging at one per unit; its lower end is positive
+    drawn = Ball.of(hours) / loss
     capacity = model.at_most(size)
-    # No period can take or give more than the capacity.
-    most_in = np.minimum(model.at_most(rates[0]), up(capacity / stored.lower))
-    most_out = np.minimum(model.at_most(rates[1]), up(capacity / drawn.lower))
-    cost = model.price(model.loss_price) + _linear_cost(model, store)
+    # No period can take or give more than the capacity, and what flows out or in meanwhile.
+    most_in = np.minimum(model.at_most(rates[0]), up(up(capacity + drained) / stored.lower))
+    most_out = np.minimum(model.at_most(rates[1]), up(up(capacity + gained) / drawn.lower))
+    cost = model.price(model.loss_price) + _generation_cost(model, store)
     p = model.inject("p", store.values["bus"], 1, Box(-most_in, most_out), cost)
     q = model.inject("q", store.values["bus"], 1j, model.limits(store, "qmin_mvar", "qmax_mvar", 0.0))
     q.free_prices = [np.zeros(periods)]
     yield
 
     initial = Ball.of(first) / model.base
-    capacity = np.minimum(capacity, GROW * (initial.upper + np.cumsum(stored.upper * -p.lower)) + TINY)
+    fullest = capacity if cyclic else initial.upper  # at the start
+    capacity = np.minimum(capacity, GROW * (fullest + np.cumsum(stored.upper * -p.lower + gained)) + TINY)
     waste_price = model.price(model.storage_loss_price)
-    wear = store.number("cycle_cost", 0.0)
-    start = model.add("initial energy", initial.lower, initial.upper, count=1).index
+    wear = store.series("cycle_cost", periods, 0.0)
+    start = model.add("initial energy", initial.lower, fullest, count=1).index
     charge = model.add("charge", 0, -p.lower, waste_price * (1 - Ball.of(gain))).index
     discharge = model.add(
         "discharge", 0, p.upper, waste_price * (Ball.of(loss).inverse() - 1) + model.price(wear)
     ).index
-    after = model.add("energy", 0, capacity).index
+    after = model.add("energy", 0, capacity, _generation_cost(model, store, "holding_cost")).index
     before = np.append(start, after[:-1])
     model.constrain("power", [(p.index, 1.0), (charge, 1.0), (discharge, -1.0)], 0, 0)
-    model.constrain("energy balance", [(after, 1.0), (before, -1.0), (charge, -stored), (discharge, drawn)], 0, 0)
-    if gain * loss != 1 or wear < 0:
+    change: list[Term] = [(after, 1.0), (before, -kept), (charge, -stored), (discharge, drawn)]
+    if (inflow > 0).any():
+        spill = model.add("spill", 0, model.at_most(inflow.clip(min=0)), _generation_cost(model, store, "spill_cost"))
+        change.append((spill.index, hours))
+    model.constrain("energy balance", change, added, added)
+    if cyclic:
+        model.constrain("cycle", [(after[-1:], 1.0), (start, -1.0)], 0, 0, count=1)
+    if gain * loss != 1 or (wear < 0).any():
         charging = model.add("charging", 0, 1, binary=True).index
         model.constrain("charge switch", [(charge, 1.0), (charging, p.lower)], upper=0)
         model.constrain("discharge switch", [(discharge, 1.0), (charging, p.upper)], upper=p.upper)
-        model.constrain("room to charge", [(before, 1.0), (charge, stored)], upper=capacity)
-        model.constrain("energy to discharge", [(before, 1.0), (discharge, -drawn)], lower=0)
+        model.constrain("room to charge", [(before, kept), (charge, stored)], upper=up(capacity + drained))
+        model.constrain("energy to discharge", [(before, kept), (discharge, -drawn)], lower=-gained)
     final = Ball.of(store.number("final_mwh", first, null=0.0)) / model.base
     model.constrain("final energy", [(after[-1:], 1.0)], lower=final, count=1)
 
 
 def _dc_line(model: Builder, line: Fields) -> Iterator[None]:
     limits = model.limits(line, "pmin_mw", "pmax_mw")
-    sent = model.inject("p from", line.values["from"], -1, limits, _linear_cost(model, line))
+    sent = model.inject("p from", line.values["from"], -1, limits, _generation_cost(model, line))
     received = model.inject("p to", line.values["to"], 1 - Ball.of(line.number("loss_share", 0.0)), limits)
     model.inject_fixed(line.values["to"], -Ball.of(line.number("loss_mw", 0.0)) / model.base)
     for end in ("from", "to"):

@@ -29,7 +29,11 @@ def named_fleets(
         first, *others = (_terms(model, units[position]) for position in fleet)
         require(all(own == first for own in others), "the units of a fleet differ")
         first, *others = (
-            [(own.constraint, own.field, own.weight.tolist()) for own in named if own.owner == ("generators", position)]
+            [
+                (own.constraint, own.field, own.weight.tolist(), own.lag)
+                for own in named
+                if own.owner == ("generators", position)
+            ]
             for position in fleet
         )
         require(all(own == first for own in others), "a constraint tells the units of a fleet apart")

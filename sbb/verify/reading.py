@@ -41,10 +41,11 @@ KNOWN_FIELDS = {
     "loads": "id name bus p_mw q_mvar flexibility block",
     "flexibility": "fee pmin_mw pmax_mw window_hours price",
     "constraints": "id terms min max each_period",
-    "terms": "table id field weight",
+    "terms": "table id field weight previous",
     "block": "p_mw q_mvar fee starts required",
     "storage": "id name bus charge_mw discharge_mw capacity_mwh initial_mwh final_mwh charge_efficiency "
-    "discharge_efficiency qmin_mvar qmax_mvar cycle_cost linear_cost",
+    "discharge_efficiency qmin_mvar qmax_mvar cycle_cost linear_cost "
+    "cyclic inflow_mw standing_loss elapsed_hours holding_cost spill_cost",
     "dc_lines": "id name from to pmin_mw pmax_mw loss_mw loss_share qmin_from_mvar qmax_from_mvar qmin_to_mvar "
     "qmax_to_mvar linear_cost",
 }

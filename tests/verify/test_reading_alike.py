@@ -67,7 +67,10 @@ DOCUMENT = {
     "storage": [
         {"id": "s", "bus": 2, "charge_mw": 0.5, "discharge_mw": [0.5, 0.4], "capacity_mwh": 2, "initial_mwh": 1}
         | {"final_mwh": 0.8, "charge_efficiency": 0.9, "discharge_efficiency": 0.8, "name": "n"}
-        | {"qmin_mvar": -0.1, "qmax_mvar": 0.1, "cycle_cost": 1, "linear_cost": 1}
+        | {"qmin_mvar": -0.1, "qmax_mvar": 0.1, "cycle_cost": 1, "linear_cost": 1},
+        {"id": "dam", "bus": 2, "charge_mw": 9, "discharge_mw": 9, "capacity_mwh": 2, "initial_mwh": 0, "cyclic": True}
+        | {"inflow_mw": [0.3, -0.1], "standing_loss": [0.1, 0.2], "elapsed_hours": [1, 3], "charge_efficiency": 0.9}
+        | {"holding_cost": [1, 2], "spill_cost": [3, 4], "cycle_cost": [1, 2], "linear_cost": [2, 1]},
     ],
     "shunts": [
         {"id": "c", "bus": 2, "steps": 2, "bs_mvar": 0.2, "gs_mw": 0.01, "name": "n", **MOVES},
@@ -87,6 +90,8 @@ DOCUMENT = {
         },
         {"id": "each", "max": [90, None], "each_period": True}
         | {"terms": [{"table": "generators", "id": "unit", "field": "on", "weight": [1, 2]}]},
+        {"id": "earlier", "max": 90, "each_period": True}
+        | {"terms": [{"table": "loads", "id": "l", "field": "q_mvar", "weight": [1, 2], "previous": True}]},
     ],
 }
 CURTAILMENT = DOCUMENT | {"objective": {"kind": "curtailment", "curtailment_price": [100, 20], "loss_price": 50}}
@@ -236,7 +241,7 @@ def widened(size, owner, *fields):
 )
 def test_an_honest_proof_holds_for_the_file_as_it_stands(changes, tmp_path):
     simpler = {("shunts",): [], ("branches", 0, "tap_changer"): None, ("generators", 0, "q_cost"): None}
-    document = changed(DOCUMENT, changes | simpler)
+    document = changed(DOCUMENT, changes | simpler | {("storage", 1): ABSENT})
     result = sbb.solve(from_document(document), sbb.Options(workers=1, proof=tmp_path / "proof", node_limit=500))
     assert result.status == "optimal"
     assert checked(document, (tmp_path / "proof").read_bytes()).bound == pytest.approx(result.objective, rel=2e-4)

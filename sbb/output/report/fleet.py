@@ -110,6 +110,6 @@ class Fleet:
         energy = Chart(f"{title}: energy", "MWh", self._periods, HALF, 180)
         energy.span("area", "capacity", "allowed", 0.0, limit("capacity_mwh"))
         energy.line("stored", "main", np.sum([row.energy_mwh for _, row in stores], axis=0))
-        initial = sum(store.initial_mwh for store, _ in stores)
+        initial = sum(row.energy_mwh[-1] if store.cyclic else store.initial_mwh for store, row in stores)
         energy.caption = f"At the end of each period, from {amount(initial)} MWh at the start."
         return [power, energy]
