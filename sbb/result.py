@@ -151,6 +151,22 @@ class Result(ResultRecord):
             raise InputError(f"the result is {self.status}, so it has no operating point to hand to pypowsybl")
         return with_setpoints(network, self.to_instance(), self.solution, period)
 
+    def to_pypsa(self, network: Any, scenario: str | None = None) -> Any:
+        """A new PyPSA network with the dispatch and the voltages of all periods, ready for its `pf`.
+
+        `network` is the one that was solved, which is left unchanged, or its path. Of scenarios, name one.
+        """
+        from sbb.output.pypsa_export import with_dispatch
+
+        if self.solution is None:
+            raise InputError(f"the result is {self.status}, so it has no operating point to hand to PyPSA")
+        result = self if scenario is None else self.in_scenario(scenario)
+        if result.scenarios or result.solution is None:
+            raise InputError(
+                f"PyPSA's power flow takes one scenario; name one, as in scenario={self.scenarios[0].id!r}"
+            )
+        return with_dispatch(network, result.to_instance(), result.solution, scenario)
+
     def write_report(self, path: str | os.PathLike[str]) -> None:
         """Writes one offline HTML page."""
         from sbb.output.report.page import render

@@ -9,13 +9,14 @@ from typing import Any
 
 from instances.errors import InputError
 from instances.model.instance import Instance
-from instances.readers import json_format, matpower, pandapower_net, powsybl_network
+from instances.readers import json_format, matpower, pandapower_net, powsybl_network, pypsa_network
 from instances.readers.controls import Controls, with_default_controls
 from instances.readers.files import decode, without_gz
 from instances.readers.matpower_case import MAT_FILE_BANNER, Case, load_case
 from instances.readers.matpower_generators import DispatchableLoads
 from instances.readers.origins import Origins
 from instances.readers.powsybl_parts import loading as powsybl_files
+from instances.readers.pypsa_parts import loading as pypsa_files
 from instances.readers.simbench.days import Days
 
 
@@ -99,7 +100,22 @@ def _from_powsybl(network: Any, asked: Choices) -> Instance:
     return powsybl_network.from_powsybl(network, asked.name, asked.controls, asked.limits == "nameplate")
 
 
+def _from_pypsa(network: Any, asked: Choices) -> Instance:
+    return pypsa_network.from_pypsa(network, asked.name, asked.controls, asked.limits == "nameplate", asked.with_costs)
+
+
 READERS = (
+    Reader(
+        name="a PyPSA network (.nc, or a folder with buses.csv)",
+        recognises=lambda file: pypsa_files.holds_network(file.path),
+        load=lambda file: pypsa_files.load(file.path, file.content, file.encoding, file.notes),
+        is_source=pypsa_files.is_network,
+        convert=_from_pypsa,
+        extra="pypsa",
+        origins=pypsa_network.origins,
+        complete=pypsa_network.completed,
+        lacks_costs="the network states no marginal_cost",
+    ),
     Reader(
         name="a PSS/E, UCTE, XIIDM or CGMES network (.raw, .rawx, .uct, .xiidm; .zip or a folder)",
         recognises=lambda file: powsybl_files.holds_network(file.path),
@@ -149,6 +165,7 @@ _FOREIGN = {
     (".pwb", ".aux"): "is a PowerWorld case; save it from there as a PSS/E RAW file or a MATPOWER case",
     (".pfd",): "is a PowerFactory project; export it from there as CGMES or as a PSS/E RAW file",
     (".dgs",): "is a PowerFactory export; convert it by pypowsybl.network.load(path).save('grid.xiidm')",
+    (".h5", ".hdf5"): "may be a PyPSA network in HDF5; convert it by pypsa.Network(path).export_to_netcdf('grid.nc')",
     (".p",): "may be a pickle, which can run code; if it is your pandapower network, save it by pandapower.to_json",
     (".bz2", ".xz", ".zst", ".7z", ".rar", ".tar", ".tgz"): "is packed, and not by zip or gzip; unpack it first",
 }

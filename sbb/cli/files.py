@@ -21,7 +21,8 @@ def read_input(source: str, flags: dict[str, Any]) -> "Instance":
 
 def input_paths(sources: Iterable[str | None], flags: dict[str, Any]) -> list[str | Path]:
     given = [*sources, *(flags.get(table) for table in ("profiles", "flexibility", "units", "constraints", "outages"))]
-    return [*filter(None, given), *shipped_paths().values()]
+    in_folders = (entry for path in given if path and os.path.isdir(path) for entry in Path(path).glob("*.csv"))
+    return [*filter(None, given), *in_folders, *shipped_paths().values()]
 
 
 def guard_outputs(outputs: Iterable[str | Path | None], inputs: Iterable[str | Path]) -> None:

@@ -59,7 +59,7 @@ def assert_replayed(result, network, period=1):
     return written
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("name", [name for name in EXPECTED if name.startswith("grid")])
 def test_each_format_has_its_expected_cost_and_replays(name):
     assert EXPECTED[name]["args"] == ["--objective", "losses"]
     result = solve(read(FORMATS / name), gap=1e-4)

@@ -1,0 +1,1 @@
+"""The parts of the reader of PyPSA networks. `conversion` puts them together."""
