@@ -57,8 +57,8 @@ def read(
 
     Args:
         source: A shipped instance's name; the path of an instance file, a MATPOWER case (.m or .mat), a pandapower
-            JSON file, or a PSS/E, CGMES, UCTE or XIIDM network; a pandapower or pypowsybl network; a SimBench code;
-            an `Instance`; or an instance file's content as a dict.
+            JSON file, or a PSS/E, CGMES, UCTE, XIIDM or PyPSA network; a pandapower, pypowsybl or PyPSA network; a
+            SimBench code; an `Instance`; or an instance file's content as a dict.
         objective: "generation", "curtailment" or "losses", in place of the file's own.
         curtailment_price: Per MWh curtailed: one number, or one for each period.
         loss_price: Per MWh lost: one number, or one for each period.
@@ -86,6 +86,7 @@ def read(
         radial: The closed branches must form a radial network.
         limits: What stands in for the limits that a pandapower or pypowsybl network leaves out. "nameplate" gives a
             branch 100% of its rating, and a bus 0.9 to 1.1 p.u. "stated" leaves them open, as runopp does.
+            For PyPSA it applies to the voltages alone.
 
     Raises:
         InputError: The input is faulty, or holds something that would change the problem and is not modelled.

@@ -16,9 +16,8 @@ from instances.readers.powsybl_parts.tables import BASE_MVA, End, Row, Tables, l
 from instances.readers.powsybl_parts.topology import Breakers, Supply, Switchgear, buses_of, switches_of
 from instances.readers.remarks import Remarks
 from instances.readers.two_ports import Pi
+from instances.readers.voltage_limits import NAMEPLATE_VM, OPEN_VM, completed_limits
 
-OPEN_VM = (0.0, 2.0)  # of inner buses, and of others where limits are missing and none are assumed
-NAMEPLATE_VM = (0.9, 1.1)
 NO_IMPEDANCE = 1e-8  # per unit; pypowsybl's load flow takes any less as none
 TOKEN_DROP = 1e-7  # per unit of voltage, across what stands for no impedance, at all of the network's power
 LEFT_OUT = "Disconnected or not supplied, and left out"
@@ -86,19 +85,11 @@ class Circuit:
         return buses
 
     def _voltage_limits(self, node: Node) -> tuple[float, float]:
-        """A missing side stays open where the other side's stated limit lies beyond the default."""
         if not (levels := [self._tables.level(bus) for bus in node.ids if bus in self._tables.buses]):
             return OPEN_VM
         low = max(or_zero(level.low_voltage_limit) / level.nominal_v for level in levels)
         high = min((limit(level.high_voltage_limit) or math.inf) / level.nominal_v for level in levels)
-        if low and high < math.inf:
-            return low, high
-        least, most = NAMEPLATE_VM if self._nameplate else OPEN_VM
-        text = f"Missing voltage limits are taken as {least:g} to {most:g} p.u., at bus"
-        self._remarks.assume(text, node.id, "voltage limits")
-        if high == math.inf:
-            high = most if low < most else max(OPEN_VM[1], low)
-        return low or (least if least < high else 0.0), high
+        return completed_limits(low, high, self._nameplate, node.id, self._remarks)
 
     def _switched_links(self, gear: Switchgear, links: list[Link]) -> dict[str, Breakers]:
         switched = {}

@@ -7,11 +7,12 @@ import numpy as np
 
 from instances.model.instance import Bus, Commitment, Generator, Load, Unserved
 from instances.readers.capability import Curve
-from instances.readers.powsybl_parts.circuit import LEFT_OUT, NAMEPLATE_VM, OPEN_VM, Circuit, Node
+from instances.readers.powsybl_parts.circuit import LEFT_OUT, Circuit, Node
 from instances.readers.powsybl_parts.links import boundary_bus, unpaired
 from instances.readers.powsybl_parts.tables import End, Row, Tables, limit, name_of, or_zero
 from instances.readers.powsybl_parts.topology import TECHNOLOGIES
 from instances.readers.remarks import Remarks
+from instances.readers.voltage_limits import NAMEPLATE_VM, OPEN_VM
 
 PLACEHOLDER_MW = 9999.0  # what PSS/E and UCTE have for a limit that nobody gave
 
