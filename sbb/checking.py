@@ -30,6 +30,7 @@ class Check:
     violations: list[Violation]
     faults: list[str]  # each violation and each false claim, in words
     notes: list[str] = field(default_factory=list)  # what else one should know about the point
+    is_hosting: bool = False  # the cost is then minus the MW hosted
 
     @property
     def passed(self) -> bool:
@@ -43,7 +44,8 @@ class Check:
         if self.cost is None or self.worst_violation is None:
             lines.append("  The result has no solution, so only its status was checked for consistency.")
         else:
-            lines += [f"  cost             {amount(self.cost)}", f"  worst violation  {self.worst_violation.size:.1e}"]
+            hosted, cost = f"  hosted           {amount(-self.cost)} MW", f"  cost             {amount(self.cost)}"
+            lines += [hosted if self.is_hosting else cost, f"  worst violation  {self.worst_violation.size:.1e}"]
         lines += [f"  - {fault}" for fault in self.faults[:MOST_FAULTS_SHOWN]]
         if len(self.faults) > MOST_FAULTS_SHOWN:
             lines.append(f"  - and {len(self.faults) - MOST_FAULTS_SHOWN} more")
@@ -64,7 +66,7 @@ def check(instance: Instance | str | os.PathLike[str], result: Result | str | os
     faults = [*_false_claims(claim, verdict.cost), *_false_scenarios(instance, claim, verdict), *violated]
     faults += [f"the run skipped outage {key}, so the solution does not survive it" for key in skipped]
     notes = remarks_on(instance, solution) if verdict.feasible else []
-    return Check(verdict.cost, verdict.worst, verdict.violations, faults, notes)
+    return Check(verdict.cost, verdict.worst, verdict.violations, faults, notes, claim.hosting_mw is not None)
 
 
 def gap_is_closed(objective: float, bound: float, limits: Options | Tolerances) -> bool:

@@ -60,6 +60,7 @@ class Claim(Record):
     options: Tolerances = Tolerances()
     solution: _ClaimedSolution | None = None
     scenarios: list[_ClaimedScenario] = []
+    hosting_mw: float | None = None
     security: _ClaimedSecurity | None = None
 
     def whole_solution(self) -> Solution | None:

@@ -90,6 +90,7 @@ def run(
     callback: Callback | None = None,
     heuristic: Callable[[Formulation, Deadline], Outcome] | None = None,
     memory: "Memory | None" = None,
+    log_type: type[Log] = Log,
 ) -> Result:
     """`started` is the time.monotonic() at which the time limit began. It leaves time to write so many `outputs`.
 
@@ -117,7 +118,7 @@ def run(
         if events.asked_to_stop:
             watch.interrupt()
 
-    with Watch(budget.search_deadline(instance)) as watch, Log(instance, options, started) as log:
+    with Watch(budget.search_deadline(instance)) as watch, log_type(instance, options, started) as log:
         try:
             if grace is not None and watch.deadline.expired():
                 raise OverdueError(watch.cause)

@@ -21,7 +21,6 @@ LONGEST_SILENCE = 3.0  # seconds, or
 SILENT_SHARE = 0.05  # this share of the time so far, which keeps the log of a long run short
 SHORTEST_PAUSE = 0.5  # between lines that bring news
 _COLUMNS = "{:1}{:>8} {:>7} {:>14} {:>14} {:>9} {:>9} {:>6} {:>8}  {}"
-_HEADINGS = ("seconds", "nodes", "objective", "bound", "gap", "aim", "open", "solves", "phase")
 
 
 class ClockedLog(ABC):
@@ -53,6 +52,9 @@ class ClockedLog(ABC):
 class Log(ClockedLog):
     """Prints a line when there is news, and every few seconds while anything changes. No line repeats the last."""
 
+    headings = ("objective", "bound")
+    sign = 1  # of the figures under them
+
     def __init__(self, instance: Instance, options: Options, started: float) -> None:
         super().__init__(started, options.quiet)
         self._instance, self._options = instance, options
@@ -67,7 +69,7 @@ class Log(ClockedLog):
             say(f"sbb {__version__}, {instance.name}: {size_phrase(instance)}")
             settings = [f"{name} {getattr(options, name)}" for name in ("relaxation", "tighten", "split", "branch_on")]
             say(f"{', '.join(settings).replace('_', ' ')}, gap {percent(options.gap)}")
-            say(_COLUMNS.format("", *_HEADINGS))
+            say(_COLUMNS.format("", "seconds", "nodes", *self.headings, "gap", "aim", "open", "solves", "phase"))
         return super().__enter__()
 
     def update(self, progress: Progress) -> None:
@@ -101,17 +103,24 @@ class Log(ClockedLog):
     def _show(self) -> None:
         with self._lock:
             latest = self._latest
-            if _cells(latest) != _cells(self._shown):
+            if _cells(latest, self.sign) != _cells(self._shown, self.sign):
                 mark, self._shown, self._shown_at = "*" if self._improved() else "", latest, time.monotonic()
-                say(_COLUMNS.format(mark, f"{self._shown_at - self._started:.1f}", *_cells(latest)))
+                say(_COLUMNS.format(mark, f"{self._shown_at - self._started:.1f}", *_cells(latest, self.sign)))
 
 
-def _cells(progress: Progress) -> tuple[object, ...]:
-    bound = "infeasible" if progress.bound == math.inf else amount(progress.bound)
+class HostingLog(Log):
+    """The search minimises minus the MW hosted."""
+
+    headings = ("hosted, MW", "at most, MW")
+    sign = -1
+
+
+def _cells(progress: Progress, sign: int) -> tuple[object, ...]:
+    bound = "infeasible" if progress.bound == math.inf else amount(sign * progress.bound)
     gap = percent(relative_gap(progress.objective, progress.bound))
     aim = "-" if progress.working_gap is None else percent(progress.working_gap)
     counts = progress.open_nodes, progress.convex_solves
-    return progress.nodes, amount(progress.objective), bound, gap, aim, *counts, progress.phase
+    return progress.nodes, amount(sign * progress.objective), bound, gap, aim, *counts, progress.phase
 
 
 def say_notes(instance: Instance) -> None:

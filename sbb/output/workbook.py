@@ -43,16 +43,12 @@ def _summary(result: ResultRecord) -> Table:
         *[("Unserved load (MW)", unserved_mw(result))] * bool(never_served(result)),
         *(("Assumption", text) for text in result.assumptions),
         *(("Remark", text) for text in remarks(result)),
-        ("Cost", result.objective),
-        ("Proven bound", result.bound),
+        *_answer(result),
         ("Gap (as a share)", result.gap),
         ("Stopped by", result.stopped_by),
         ("Seconds", result.seconds),
         ("Period length (h)", instance.period_hours),
     ]
-    if isinstance(result, HostingRecord):
-        rows += [("Hosted (MW)", result.hosting_mw), ("Proven limit (MW)", result.bound_mw)]
-        rows += [(f"Hosted at bus {site.bus} (MW)", site.size_mw) for site in result.sites]
     if result.infeasibility:
         rows.append(("Cause", result.infeasibility.summary))
     if result.solution:
@@ -60,6 +56,13 @@ def _summary(result: ResultRecord) -> Table:
         rows += [(f"{label} (MWh)", energy) for label, energy in energies.items()]
         rows += [("Decisions", sentence) for sentence in decisions(instance, result.solution)]
     return Table(["item", "value"], rows)
+
+
+def _answer(result: ResultRecord) -> list[tuple[str, float | None]]:
+    if not isinstance(result, HostingRecord):
+        return [("Cost", result.objective), ("Proven bound", result.bound)]
+    sites = [(f"Hosted at bus {site.bus} (MW)", site.size_mw) for site in result.sites]
+    return [("Hosted (MW)", result.hosting_mw), ("Proven limit (MW)", result.bound_mw), *sites]
 
 
 def _fill(sheet: Any, columns: Sequence[str], rows: Sequence[Sequence[Any]], heading_style: Any) -> None:

@@ -20,6 +20,7 @@ from instances.schema.fields import show
 from instances.schema.wording import listed
 from sbb.analysis.remarks import PRICE_STORAGE_LOSSES
 from sbb.options import Options
+from sbb.output.log import HostingLog
 from sbb.output.record import Existing, Site
 from sbb.planning.critical_periods import CriticalPeriods, may_drop_periods
 from sbb.planning.existing import made_firm, restraining_limits, what_yields
@@ -118,7 +119,8 @@ class Question:
 
     def __init__(self, premises: Premises, buses: dict[Id, Bus]) -> None:
         network = premises.network
-        self._network = network.model_copy(update={"notes": ["The cost is minus the MW hosted.", *network.notes]})
+        note = "A result file's `objective` and `bound` are minus the MW hosted."
+        self._network = network.model_copy(update={"notes": [note, *network.notes]})
         self._buses = buses
         self._slope = premises.slope
         self._existing = premises.existing
@@ -182,7 +184,8 @@ class Question:
         if self.instance.periods > 1 and may_drop_periods(self._network) and not one_search:
             result = CriticalPeriods(self, options, started, outputs, explain).solve()
         else:
-            result = run(self.instance, options, None, started, explain=explain, outputs=outputs, callback=callback)
+            search = partial(run, explain=explain, outputs=outputs, callback=callback, log_type=HostingLog)
+            result = search(self.instance, options, None, started)
         parts = zip(self._buses, self._keys, self.sizes(result), strict=True)
         sites = [Site(bus=bus, generator=key, size_mw=size) for bus, key, size in parts]
         hosted, bound = (None if value is None else 0.0 - value for value in (result.objective, result.bound))
