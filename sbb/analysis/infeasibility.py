@@ -37,13 +37,13 @@ Finding = tuple[Relief, list[Lever]]
 def explain_infeasibility(
     formulation: Formulation, seconds: float | None = None, local_solver: str = Options.local_solver
 ) -> Explanation:
-    instance, cut_off = formulation.instance, _unsupplied_buses(formulation.instance)
+    instance, cut_off = formulation.instance, unsupplied_buses(formulation.instance)
     deadline = Deadline(MOST_SECONDS if seconds is None else min(seconds, MOST_SECONDS))
     with Watch(deadline) as watch:
         findings: list[Finding] = []
         rigid = None
         if not deadline.expired():
-            search = ReliefSearch(_without_costs(formulation), deadline, SHIPPED.local_solver(local_solver))
+            search = ReliefSearch(without_costs(formulation), deadline, SHIPPED.local_solver(local_solver))
             findings = list(_alternatives(search, bool(cut_off)))
             if findings and findings[0][0].activated:
                 rigid = search.find(findings[0][0].kind, findings[0][1], flexible=False)
@@ -88,11 +88,11 @@ def explain_infeasibility(
 
 def first_relief(formulation: Formulation, deadline: Deadline, local_solver: str) -> Relief | None:
     """The one that an explanation would mostly begin with, in a fraction of its time."""
-    search = ReliefSearch(_without_costs(formulation), deadline, SHIPPED.local_solver(local_solver))
+    search = ReliefSearch(without_costs(formulation), deadline, SHIPPED.local_solver(local_solver))
     return next((relief for relief, _ in _alternatives(search, cut_off=False)), None)
 
 
-def _without_costs(formulation: Formulation) -> Formulation:
+def without_costs(formulation: Formulation) -> Formulation:
     """A piecewise cost is a variable with limits of its own, which would hold a generator inside its stated range."""
     units = (unit for part in formulation.scenarios for unit in part.instance.generators)
     if not any(cost and cost.points for unit in units for cost in (unit.cost, unit.q_cost)):
@@ -100,7 +100,7 @@ def _without_costs(formulation: Formulation) -> Formulation:
     return Formulation(in_each_scenario(formulation.instance, without_generation_costs))
 
 
-def _unsupplied_buses(instance: Instance) -> list[Id]:
+def unsupplied_buses(instance: Instance) -> list[Id]:
     """Those with a load, in islands with no other kind of device."""
     others = {kind: devices for kind, devices in instance.devices().items() if kind.table != "loads"}
     sources = {bus for kind, devices in others.items() for device in devices for bus in kind.buses(device)}

@@ -1,0 +1,126 @@
+"""An instance in which nothing is done: its offers are declined, and its controls stay as they stand."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from instances.arrays import per_period
+from instances.devices.constraint import Name, with_known
+from instances.errors import InputError
+from instances.model.instance import Branch, Constraint, Generator, Id, Instance, Load, Outage, Storage, Term
+from instances.model.scenarios import in_each_scenario, scenarios_of
+from instances.schema.control_rules import check_radial
+from instances.schema.setting import branch_ids
+
+
+class BrokenRuleError(Exception):
+    """Doing nothing breaks a rule of the instance, whatever the flows. The message completes "It ..."."""
+
+
+def curtailable(instance: Instance) -> set[Id]:
+    """The units that would give all their available power if left alone. One unit must stay to balance the network."""
+    idle = [0.0] * instance.periods
+    units = [unit for unit in instance.generators if unit.baseline_mw is None]
+    ids = {
+        unit.id
+        for unit in units
+        if not unit.commitment and unit.profile is None and unit.curtailed_mw(instance.objective, idle) is not None
+    }
+    if len(ids) == len(units):
+        references = {bus.id for bus in instance.buses if bus.reference}
+        ids -= {unit.id for unit in units if unit.bus in references}
+    return ids
+
+
+def at_rest(instance: Instance, uncurtailed: Collection[Id]) -> Instance:
+    """The units in `uncurtailed` give their available power. Other generators and DC lines still move.
+
+    What has no present state stays a decision: a required block's start, or a tap's one position if it has no
+    `initial`. So does charging that a final energy demands.
+    """
+    cases = scenarios_of(instance)
+    units = [unit for case in cases for unit in case.generators if unit.commitment]
+    running = {unit.id for unit in units if unit.commitment and unit.commitment.initially_on}
+    running -= {unit.id for unit in units if not _is_always_available(unit, instance.periods)}
+    filling = {own.id for case in cases for own in case.storage if (own.final_mwh or 0.0) > own.initial_mwh}
+    held = in_each_scenario(instance, partial(_devices_at_rest, uncurtailed, running, filling))
+
+    keyed = list(zip(branch_ids(instance), instance.branches, strict=True))
+    opened = {key for key, branch in keyed if branch.switch and not branch.switch.closed}
+    fields: dict[str, Any] = dict(held) | {
+        "branches": [_as_it_stands(key, branch) for key, branch in keyed if key not in opened],
+        "shunts": [shunt.model_copy(update={"max_moves": 0}) for shunt in instance.shunts],
+        "constraints": _constraints(instance, running, opened),
+        "outages": [left for outage in instance.outages if (left := _among_closed(outage, opened))],
+        "scenarios": [own.model_copy(update={"outage": _among_closed(own.outage, opened)}) for own in held.scenarios],
+    }
+    try:
+        check_radial(instance.model_copy(update={"branches": fields["branches"]}))
+    except InputError:
+        raise BrokenRuleError("leaves the network meshed or parted, although it must be radial") from None
+    return Instance(**fields)
+
+
+def idle(store: Storage) -> Storage:
+    lowest = -np.inf if store.qmin_mvar is None else store.qmin_mvar
+    highest = np.inf if store.qmax_mvar is None else store.qmax_mvar
+    q = min(max(0.0, lowest), highest)
+    changes = {"charge_mw": 0.0, "discharge_mw": 0.0, "final_mwh": store.initial_mwh, "qmin_mvar": q, "qmax_mvar": q}
+    # With losses it would have a binary for its direction in each period.
+    return store.model_copy(update=changes | {"charge_efficiency": 1.0, "discharge_efficiency": 1.0})
+
+
+def at_baseline(load: Load) -> Load:
+    """A required block is demand like any other, and has no baseline start."""
+    block = load.block if load.block and load.block.required else None
+    return load.model_copy(update={"flexibility": None, "block": block})
+
+
+def _devices_at_rest(uncurtailed: Collection[Id], running: set[Id], filling: set[Id], case: Instance) -> Instance:
+    def held(unit: Generator) -> Generator:
+        power = unit.pmax_mw if unit.id in uncurtailed else None if unit.commitment else unit.baseline_mw
+        if power is not None:
+            return unit.model_copy(update={"pmin_mw": power, "pmax_mw": power, "ramp_mw_per_hour": None})
+        return unit.model_copy(update={"commitment": None}) if unit.id in running else unit
+
+    stores = [own.model_copy(update={"discharge_mw": 0.0}) if own.id in filling else idle(own) for own in case.storage]
+    loads = list(map(at_baseline, case.loads))
+    return case.model_copy(update={"generators": list(map(held, case.generators)), "loads": loads, "storage": stores})
+
+
+def _is_always_available(unit: Generator, periods: int) -> bool:
+    return bool((per_period(unit.pmin_mw, periods, -np.inf) <= per_period(unit.pmax_mw, periods, np.inf)).all())
+
+
+def _as_it_stands(key: Id, branch: Branch) -> Branch:
+    """It keeps its id, although open branches before it are left out."""
+    changer = branch.tap_changer and branch.tap_changer.model_copy(update={"max_moves": 0})
+    return branch.model_copy(update={"id": key, "switch": None, "tap_changer": changer})
+
+
+def _among_closed(outage: Outage | None, opened: set[Id]) -> Outage | None:
+    if outage is None:
+        return None
+    branches = [key for key in outage.branches if key not in opened]
+    return outage.model_copy(update={"branches": branches}) if branches or outage.generators else None
+
+
+def _constraints(instance: Instance, running: set[Id], opened: set[Id]) -> list[Constraint]:
+    known: dict[Name, float] = {("loads", load.id, "activated"): 0 for load in instance.loads}
+    known |= {("generators", key, "on"): 1 for key in running}
+    for key, branch in zip(branch_ids(instance), instance.branches, strict=True):
+        known["branches", key, "closed"] = key not in opened
+        if key in opened and branch.tap_changer:
+            known["branches", key, "position"] = branch.tap_changer.initial or 0
+    try:
+        constraints = with_known(instance.constraints, known, instance.periods)
+    except InputError as error:
+        raise BrokenRuleError(f"breaks a rule of the input, since {error}") from None
+    # A unit that is off keeps its record, since the objective may price its unused power.
+    off = [unit.id for unit in instance.generators if unit.commitment and not unit.commitment.initially_on]
+    terms = [Term(table="generators", id=key, field="on", weight=1.0) for key in off]
+    if terms:
+        constraints.append(Constraint(id="units that are off stay off", terms=terms, max=0.0, each_period=True))
+    return constraints
