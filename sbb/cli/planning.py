@@ -14,6 +14,7 @@ from sbb.runtime.budget import Budget
 from sbb.runtime.watch import Watch
 
 _plot_flag = click.option("--plot", metavar="FILE", help="Draw the answer, as .png, .svg or .pdf.")
+_report_flag = click.option("--report", metavar="REPORT.html", help="Write the answer as one offline page.")
 
 
 def _read(source: str, flags: dict[str, Any]) -> Any:
@@ -30,10 +31,13 @@ def _guard(outputs: list[Any], plot: str | None, inputs: list[str | None], flags
     guard_outputs([*outputs, plot], input_paths(inputs, flags))
 
 
-def _finish(answer: Any, output: str | None, plot: str | None, default_name: str, quiet: bool) -> int:
+def _finish(
+    answer: Any, output: str | None, report: str | None, plot: str | None, default_name: str, quiet: bool
+) -> int:
     """Writes and prints a map or a range, and returns the exit code."""
     try:
-        write_outputs([Output(plot, answer.write_plot)], Output(output, answer.write_csv), default_name)
+        others = [Output(report, answer.write_report), Output(plot, answer.write_plot)]
+        write_outputs(others, Output(output, answer.write_csv), default_name)
     finally:
         click.echo(("" if quiet else "\n") + str(answer))
     return INTERRUPTED if answer.interrupted else 0
@@ -60,7 +64,7 @@ def _finish(answer: Any, output: str | None, plot: str | None, default_name: str
 @click.option(
     "-o", "--output", metavar="FILE", help="Write the answer here: as JSON with its operating point, or a map as CSV."
 )
-@click.option("--report", metavar="REPORT.html", help="Write the report of that operating point here.")
+@_report_flag
 @_plot_flag
 @checkpoint_flag
 @question_flags
@@ -86,8 +90,6 @@ def hosting(
     from sbb.planning.sites import find_buses
 
     options = take_options(flags)
-    if each and report is not None:
-        raise InputError("--report shows one operating point, and a map has one for each bus; draw it with --plot.")
     if each and output is not None and output.lower().endswith((".json", ".gz", ".xlsx")):
         raise InputError(f"{output}: a map is written as CSV; end its name in .csv.")
     budget = Budget(started, options.time_limit, outputs=1 + (report is not None))
@@ -97,7 +99,8 @@ def hosting(
     _guard([output, report, options.checkpoint], plot, [source, table], flags)
     if each:
         with Watch():
-            return _finish(find_map(instance, at, premises, options, started), output, plot, "map.csv", options.quiet)
+            found = find_map(instance, at, premises, options, started)
+            return _finish(found, output, report, plot, "map.csv", options.quiet)
     question = Question(premises, find_buses(instance, at, with_references=False))
     with Watch() as watch:
         answer = question.answer(options, started, budget.outputs)
@@ -113,12 +116,13 @@ def hosting(
 @click.argument("source", metavar="INPUT")
 @click.option("--directions", type=int, default=16, show_default=True, metavar="N", help="In the plane of P and Q.")
 @click.option("-o", "--output", metavar="OUT.csv", help="Write one row for each period and direction here.")
+@_report_flag
 @_plot_flag
 @question_flags
 @reading_flags
 @click.pass_obj
 def exchange_range(
-    started: float, source: str, directions: int, output: str | None, plot: str | None, **flags: Any
+    started: float, source: str, directions: int, output: str | None, report: str | None, plot: str | None, **flags: Any
 ) -> int:
     """Find the P and Q that can be drawn from the grid.
 
@@ -128,6 +132,7 @@ def exchange_range(
 
     options = take_options(flags)
     instance = Budget(started, options.time_limit).read(lambda: _read(source, flags))
-    _guard([output], plot, [source], flags)
+    _guard([output, report], plot, [source], flags)
     with Watch():
-        return _finish(find_range(instance, directions, options, started), output, plot, "range.csv", options.quiet)
+        found = find_range(instance, directions, options, started)
+        return _finish(found, output, report, plot, "range.csv", options.quiet)

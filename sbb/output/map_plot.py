@@ -18,13 +18,13 @@ from instances.schema.setting import branch_ids
 from sbb.output.phrases import printable
 from sbb.output.pictures import write_picture
 from sbb.output.planning_plots import GREY, RED, add_title
-from sbb.output.report.layout import bus_places
+from sbb.output.report.labels import place_labels
+from sbb.output.report.layout import bus_places, link_ends
 
 LONG_SIDE = (6.0, 11.0)  # inches, by the number of buses
 FONT = 7.5  # points, as are all sizes below
 MOST_LABELS = 400
 LONGEST_LABEL = 18  # characters of an id
-SIDES = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)])
 HIGHEST_COLOUR = 95  # a percentile; the few buses beside a substation would otherwise take most of the scale
 
 
@@ -48,9 +48,7 @@ def write_map_plot(
     index = {key: k for k, bus in enumerate(instance.buses) for key in (bus.id, *bus.merged)}
     asked = {index[key]: (key, size) for key, size in reversed(list(sizes_mw.items()))}
     diameter = float(np.clip(110 / math.sqrt(len(places)), 3, 14))
-    ends = np.array([(index[own.from_bus], index[own.to_bus]) for own in instance.branches], dtype=np.intp).reshape(
-        -1, 2
-    )
+    ends = link_ends(instance)[: len(instance.branches)]
     _draw_branches(axes, places[ends], np.array([limiting["branch", key] for key in branch_ids(instance)]))
     _draw_sizes(axes, places, {k: size for k, (_, size) in asked.items()}, diameter)
     references = [k for k, bus in enumerate(instance.buses) if bus.reference]
@@ -105,32 +103,17 @@ def _ring(axes: Any, places: Floats, marker: str, colour: str, diameter: float, 
 def _label(
     axes: Any, places: Floats, ends: Indices, asked: Mapping[int, tuple[Id, float | None]], diameter: float
 ) -> None:
-    """As many as fit without covering a bus or each other, from the two ends of the ranking inward.
-
-    Each goes to the side of its bus where it covers least of the branches.
-    """
+    """As many as fit, from the two ends of the ranking inward."""
     to_points = 72 / axes.figure.dpi
     centres = axes.transData.transform(places) * to_points
-    frame = axes.get_window_extent().extents * to_points  # boxes are left, bottom, right and top
-    taken = np.hstack([centres - diameter / 2, centres + diameter / 2])
-    on_branches = np.linspace(centres[ends[:, 0]], centres[ends[:, 1]], 20).reshape(-1, 2)
+    frame = axes.get_window_extent().extents * to_points
     ranked = sorted(asked, key=lambda k: asked[k][1] or 0.0)
     order = dict.fromkeys(k for pair in zip(ranked, reversed(ranked), strict=True) for k in pair)
-    for k in list(order)[:MOST_LABELS]:
-        text = _label_text(*asked[k])
-        half = np.array([0.58 * FONT * len(text), 1.1 * FONT]) / 2
-        offsets = SIDES * (half + (0.65 * diameter + 2) / np.hypot(*SIDES.T)[:, None])
-        low, high = (centres[k] + offsets + sign * half for sign in (-1, 1))
-        others = np.delete(taken, k, axis=0)
-        covers = ((low[:, None] < others[:, 2:]) & (high[:, None] > others[:, :2])).all(axis=2).any(axis=1)
-        fits = ~covers & ((low >= frame[:2]) & (high <= frame[2:])).all(axis=1)
-        if fits.any():
-            crossed = ((low[:, None] < on_branches) & (high[:, None] > on_branches)).all(axis=2).sum(axis=1)
-            side = np.where(fits, crossed, np.inf).argmin()
-            taken = np.vstack([taken, [*low[side], *high[side]]])
-            style = {"fontsize": FONT, "path_effects": [withStroke(linewidth=2, foreground="white")], "zorder": 6}
-            where = {"textcoords": "offset points", "ha": "center", "va": "center"}
-            axes.annotate(text, places[k], offsets[side], parse_math=False, in_layout=False, **where, **style)
+    texts = {k: _label_text(*asked[k]) for k in list(order)[:MOST_LABELS]}
+    style = {"fontsize": FONT, "path_effects": [withStroke(linewidth=2, foreground="white")], "zorder": 6}
+    where = {"textcoords": "offset points", "ha": "center", "va": "center"}
+    for k, offset in place_labels(centres, ends, texts, FONT, diameter, frame).items():
+        axes.annotate(texts[k], places[k], offset, parse_math=False, in_layout=False, **where, **style)
 
 
 def _label_text(key: Id, size: float | None) -> str:

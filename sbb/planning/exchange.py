@@ -9,6 +9,7 @@ import time
 from dataclasses import dataclass, replace
 from functools import partial
 from textwrap import wrap
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -32,6 +33,9 @@ from sbb.runtime.budget import Budget
 from sbb.runtime.signals import handling_signals
 from sbb.runtime.watch import Watch
 from sbb.solving import given
+
+if TYPE_CHECKING:
+    from sbb.output.planning_plots import Region
 
 COLUMNS = ("period", "direction_deg", "p_mw", "q_mvar", "bound", "status", "time")
 DIRECTIONS = range(3, 3601)  # fewer than three lines enclose nothing
@@ -59,13 +63,25 @@ class ExchangeRange(Findings):
 
     def write_plot(self, path: str | os.PathLike[str]) -> None:
         """Draws each period's feasible points inside its proved polygon, as .png, .svg or .pdf."""
-        from sbb.output.planning_plots import Region, write_range_plot
+        from sbb.output.planning_plots import write_range_plot
 
-        regions = [
+        write_range_plot(qualified(self.instance.name, self), self._regions(), path)
+
+    def _page(self) -> str:
+        from sbb.output.report.range_page import render
+
+        return render(self, self._regions(), self._closed(), sum(map(len, self.periods)))
+
+    def _closed(self) -> int:
+        return sum(own.status in ("optimal", "infeasible") for period in self.periods for own in period)
+
+    def _regions(self) -> "list[Region]":
+        from sbb.output.planning_plots import Region
+
+        return [
             Region(period_name(self.instance, t), _points(own), _corners(own), own[0].status == "infeasible")
             for t, own in enumerate(self.periods)
         ]
-        write_range_plot(qualified(self.instance.name, self), regions, path)
 
     def _table(self) -> Table:
         """One row for each period and direction. Periods count from 1."""
@@ -79,9 +95,8 @@ class ExchangeRange(Findings):
         return Table(COLUMNS, rows)
 
     def __str__(self) -> str:
-        supports = [own for period in self.periods for own in period]
-        closed = sum(own.status in ("optimal", "infeasible") for own in supports)
-        claim = qualified(f"{closed} of {counted(len(supports), 'direction')} proved within the gap", self)
+        searches = counted(sum(map(len, self.periods)), "direction")
+        claim = qualified(f"{self._closed()} of {searches} proved within the gap", self)
         unserved = wrap(" ".join(part.note() for part in self.unserved), WIDTH)
         lines = [f"{self.instance.name}: {claim}.", *unserved, *assumption_lines(self), ""]
         rows = [(t + 1, *_extent(own)) for t, own in enumerate(self.periods[:MOST_PERIODS_SHOWN])]

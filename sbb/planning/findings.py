@@ -30,5 +30,12 @@ class Findings(ABC):
     def write_csv(self, path: str | os.PathLike[str]) -> None:
         write_atomically(path, self._table().to_csv())
 
+    def write_report(self, path: str | os.PathLike[str]) -> None:
+        """Writes one offline HTML page."""
+        write_atomically(path, self._page().encode())
+
+    @abstractmethod
+    def _page(self) -> str: ...
+
     @abstractmethod
     def _table(self) -> Table: ...

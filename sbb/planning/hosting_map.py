@@ -78,6 +78,11 @@ class HostingMap(Findings):
         title = f"{self.instance.name}: {qualified('what each bus can host alone', self)}"
         write_map_plot(title, self.instance, sizes, limiting, path)
 
+    def _page(self) -> str:
+        from sbb.output.report.map_page import render
+
+        return render(self)
+
     def _table(self) -> Table:
         rows = [(own.bus, own.hosting_mw, own.bound_mw, own.limit_text(), own.status, own.name) for own in self.buses]
         return Table(COLUMNS, rows)

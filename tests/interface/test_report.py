@@ -28,11 +28,12 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_the_page_needs_only_the_result_and_opens_with_the_verdict(command, stored):
+def test_the_page_needs_only_the_result_and_opens_with_the_decisions(command, stored):
     assert command("report", stored.result, "-o", "page.html").code == 0
     page, result = Page(Path("page.html").read_text(encoding="utf-8")), sbb.Result.load(stored.result)
-    headings = ["Proved globally optimal", f"{result.objective:.2f}", "Worst violation", "Totals"]
-    headings += ["Flexible loads", "Curtailment by period", "Storage", "Voltages", "not a map", "Prices", "Both bounds"]
+    headings = ["Activate 1 contract", "Proved globally optimal", "Doing nothing", f"{result.objective:.2f}"]
+    headings += ["Worst violation", "not a map", "Totals"]
+    headings += ["Flexible loads", "Curtailment by period", "Voltages", "Prices", "Both bounds"]
     places = [page.text.index(heading) for heading in [*headings, "Notes on the input"]]
     assert places == sorted(places)
     assert result.notes[0] in page.text

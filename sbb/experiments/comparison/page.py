@@ -13,7 +13,7 @@ from sbb.experiments.comparison.summary import MEASURES, Figure, Spread, Summary
 from sbb.experiments.comparison.text import root_table, run_table
 from sbb.output import phrases
 from sbb.output.report.chart import HALF, THIRD
-from sbb.output.report.page import template_environment
+from sbb.output.report.templating import template_environment
 from sbb.output.table import Table
 from sbb.start import Start
 

@@ -10,7 +10,7 @@ from sbb.experiments.regression.history import Effort, Key, Night
 from sbb.experiments.regression.junit import Verdict
 from sbb.output import phrases
 from sbb.output.report.chart import FULL, HALF, THIRD, Chart
-from sbb.output.report.page import template_environment
+from sbb.output.report.templating import template_environment
 from sbb.output.table import Table
 
 TEMPLATES = Path(__file__).parent / "templates"

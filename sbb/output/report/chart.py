@@ -90,7 +90,7 @@ class Drawing:
         return np.interp(values, self._levels[[0, -1]], [self.bottom, self.top])
 
     def y_ticks(self) -> list[tuple[float, str]]:
-        labels = [f"{10**level:g}" for level in self._levels] if self.chart.logarithmic else _labels(self._levels)
+        labels = [f"{10**level:g}" for level in self._levels] if self.chart.logarithmic else tick_labels(self._levels)
         return list(zip(self._to_y(self._levels).round(1), labels, strict=True))
 
     def x_ticks(self) -> list[tuple[float, str]]:
@@ -181,7 +181,7 @@ def round_ticks(low: float, high: float, whole: bool = False) -> Floats:
     return np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole).tick_values(*ends)) + 0.0
 
 
-def _labels(ticks: Floats) -> list[str]:
+def tick_labels(ticks: Floats) -> list[str]:
     step = ticks[1] - ticks[0] if len(ticks) > 1 else 1.0
     scale, suffix = (1e6, "M") if step >= 1e5 else (1e3, "k") if step >= 1e3 else (1.0, "")
     digits = max(0, -math.floor(math.log10(step / scale) + 1e-6))

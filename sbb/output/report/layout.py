@@ -7,7 +7,8 @@ from scipy.sparse.linalg import spsolve
 from scipy.spatial.distance import cdist
 
 from instances.arrays import Floats, Indices
-from instances.model.instance import Instance
+from instances.model.instance import Branch, DcLine, Instance
+from instances.physics.network import bus_positions
 
 LEAST_PLACED = 0.25  # the share of the buses that need places of their own, for a drawing to follow coordinates
 PIVOTS = 50
@@ -45,12 +46,17 @@ def _refine(points: Floats, hops: Floats) -> Floats:
     return points
 
 
+def link_ends(instance: Instance) -> Indices:
+    """A row for each branch and then each DC line, with the positions of its two buses."""
+    position = bus_positions(instance)
+    links: list[Branch | DcLine] = [*instance.branches, *instance.dc_lines]
+    return np.array([(position[own.from_bus], position[own.to_bus]) for own in links], dtype=np.intp).reshape(-1, 2)
+
+
 def bus_places(instance: Instance) -> tuple[Floats, bool]:
     """By bus, x to the right and y upward, on one scale; and whether they follow the buses' own coordinates."""
     buses = instance.buses
-    index = {bus.id: k for k, bus in enumerate(buses)}
-    fr = np.array([index[branch.from_bus] for branch in instance.branches], dtype=np.intp)
-    to = np.array([index[branch.to_bus] for branch in instance.branches], dtype=np.intp)
+    fr, to = link_ends(instance).T
     stated = [bus.coordinates for bus in buses if bus.coordinates]
     if len(set(stated)) < max(2, len(buses) * LEAST_PLACED):
         return place(len(buses), fr, to), False

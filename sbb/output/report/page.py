@@ -1,103 +1,96 @@
-"""Gathers a result's words, charts and tables, and fills the page's template."""
+"""Gathers a result's words, charts and tables, and fills the template of its page."""
 
-import base64
-import hashlib
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
-
-from instances.schema.wording import named
-from sbb.analysis.records import BindingLimit
-from sbb.output import phrases, verdict
 from sbb.output.constraints import constraints_sentence
-from sbb.output.decisions import decisions, period_ranges
+from sbb.output.decisions import decisions
+from sbb.output.overview import overview_of
+from sbb.output.phrases import device_name
 from sbb.output.record import HostingRecord, ResultRecord
-from sbb.output.report.chart import period_slots
-from sbb.output.report.coarsening import MOST_PERIODS_DRAWN, coarsened
+from sbb.output.report import limits, outages
+from sbb.output.report.actions import DISPATCH, Action, by_kind, figure, in_one_line
+from sbb.output.report.cases import Case, Scenarios, all_actions, cases_of
+from sbb.output.report.coarsening import MOST_PERIODS_DRAWN
 from sbb.output.report.controls import ControlCharts
 from sbb.output.report.convergence import convergence_charts
 from sbb.output.report.fleet import Fleet
 from sbb.output.report.long_horizon import LongHorizon
 from sbb.output.report.network_map import NetworkMap
+from sbb.output.report.savings import savings_of
 from sbb.output.report.schedules import Schedules
+from sbb.output.report.templating import fill
 from sbb.output.report.tree_picture import TreePicture
+from sbb.output.security import security_paragraphs
 from sbb.output.table import Table
 
-TEMPLATES = Path(__file__).parent / "templates"
-MOST_BRANCHES_LISTED = 8
-MOST_PERIODS_NAMED = 100  # in which one limit binds
 
-
-def template_environment(*folders: Path) -> Environment:
-    """Templates in further `folders` can use the report's styles and parts."""
-    environment = Environment(
-        loader=FileSystemLoader([*folders, TEMPLATES]),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"amount": phrases.amount, "percent": phrases.percent, "coarsened": coarsened}
-    return environment
-
-
-def render(result: ResultRecord) -> str:
-    environment = template_environment()
-    instance, script = result.to_instance(), (TEMPLATES / "period_slider.js").read_text(encoding="utf-8")
-    overview = result.overview
-    shown = overview.critical_periods if overview and instance.periods > MOST_PERIODS_DRAWN else None
-    return environment.get_template("page.html").render(
-        result=result,
-        instance=instance,
-        phrases=phrases,
-        schedules=result.solution and Schedules(instance, result.solution),
-        fleet=result.solution and Fleet(instance, result.solution),
-        decisions=[*filter(None, (*decisions(instance, result.solution), constraints_sentence(result)))]
-        if result.solution
-        else [],
-        controls=result.solution and ControlCharts(instance, result.solution),
-        long_horizon=overview and LongHorizon(instance, overview),
-        verdict=verdict,
-        hosting=isinstance(result, HostingRecord),
-        network=NetworkMap(result, shown),
-        busiest=_busiest_branches(result),
-        binding=_binding_limits(result.sensitivities.binding_limits if result.sensitivities else []),
+def render(result: ResultRecord, seconds: float | None = None) -> str:
+    """The comparison with doing nothing takes at most `seconds`, if that is given."""
+    if isinstance(result, HostingRecord):
+        return _hosting_page(result)
+    cases = cases_of(result)
+    actions = all_actions(cases)
+    shown = max(cases, key=lambda case: case.cost, default=None)
+    shared = [action for action in actions if action.kind.is_shared or not result.scenarios]
+    marked = [bus for action in actions if action.kind is not DISPATCH for bus in action.buses]
+    return fill(
+        "page.html",
+        **_common(result, shown, actions, marked),
+        headline=in_one_line(shared) or ("Commit to nothing in advance" if actions else ""),
+        savings=savings_of(result, actions, seconds),
+        scenarios=Scenarios(cases) if result.scenarios else None,
+        constraints=limits.constraints(cases),
+        binding_outages=outages.binding_outages(result.to_instance(), cases),
+        constraints_sentence=constraints_sentence(result),
+        binding=limits.binding_limits(shown.sensitivities.binding_limits if shown and shown.sensitivities else []),
         convergence=convergence_charts(result),
         tree=result.tree and TreePicture(result.tree),
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
 
 
-def _busiest_branches(result: ResultRecord) -> Table:
-    rated = [(row, row.loading) for row in (result.solution.branches if result.solution else []) if row.loading]
-    slots = period_slots(result.to_instance())
-    rated.sort(key=lambda pair: -max(pair[1]))
-    rows = [
-        (row.id, f"{row.from_bus} to {row.to_bus}", slots[loading.index(max(loading))], f"{max(loading):.1%}")
-        for row, loading in rated[:MOST_BRANCHES_LISTED]
-    ]
-    return Table(("Most loaded branches", "Buses", "Period", "Loading"), rows)
+def _hosting_page(answer: HostingRecord) -> str:
+    """Its objective is minus the MW hosted, so it shows no cost, price or bound of the search."""
+    new = [site.generator for site in answer.sites]
+    cases = cases_of(answer, ignored=new)
+    holding = {
+        case.id: [
+            limit
+            for limit in (case.sensitivities.binding_limits if case.sensitivities else [])
+            if limit.id not in new or (limit.limit == "pmax_mw" and limit.value > 0)
+        ]
+        for case in cases
+    }
+    shown = max(cases, key=lambda case: sum(limit.saving for limit in holding[case.id]), default=None)
+    names = {bus.id: device_name(bus) for bus in answer.to_instance().buses}
+    sites = sorted((own for own in answer.sites if own.size_mw is not None), key=lambda own: -(own.size_mw or 0.0))
+    return fill(
+        "hosting.html",
+        **_common(answer, shown, all_actions(cases), [site.bus for site in answer.sites]),
+        sites=Table(("Bus", "Fits, MW"), [(names.get(own.bus, own.bus), figure(own.size_mw or 0.0)) for own in sites]),
+        binding=limits.binding_limits(holding[shown.id] if shown else [], "Gain", " MW"),
+        constraints=limits.constraints(cases, "MW gained"),
+        binding_outages=outages.binding_outages(answer.to_instance(), cases, "Gain", " MW"),
+    )
 
 
-def _binding_limits(limits: Sequence[BindingLimit]) -> Table:
-    """One row for each limit, whatever the number of periods in which it binds. The network's come first."""
-    grouped: dict[tuple[Any, ...], list[BindingLimit]] = {}
-    for limit in limits:
-        grouped.setdefault((limit.element, limit.id, limit.limit, limit.unit), []).append(limit)
-    totals = {key: sum(limit.saving for limit in group) for key, group in grouped.items()}
-    rows = []
-    for key in sorted(grouped, key=lambda key: (key[0] not in ("bus", "branch"), -totals[key])):
-        element, name, field, unit = key
-        periods = period_ranges([limit.period for limit in grouped[key]])
-        # Nobody widens a voltage band by a whole per unit.
-        share, step = (0.01, "0.01 p.u.") if unit == "p.u." else (1.0, unit or "unit")
-        saving = f"{phrases.amount(share * totals[key])} per {step}"
-        if len(grouped[key]) > MOST_PERIODS_NAMED:
-            periods = (
-                f"{len(grouped[key]):,} periods, from {grouped[key][0].period + 1} to {grouped[key][-1].period + 1}"
-            )
-        rows.append((named(element, name), field, periods, saving))
-    return Table(("Element", "Limit", "Periods", "Saving if widened in those periods"), rows)
+def _common(result: ResultRecord, shown: Case | None, actions: Sequence[Action], marked: Sequence) -> dict[str, Any]:
+    """`shown` is the operating point whose details the page draws."""
+    values: dict[str, Any] = {"result": result, "instance": result.to_instance(), "shown": shown}
+    values["actions"] = by_kind(actions)
+    values |= {"security": security_paragraphs(result), "cut_off": outages.load_cut_off(result)}
+    if shown is None:
+        return values | {"network": NetworkMap(result.to_instance(), None, marked, faults=result.infeasibility)}
+    instance, solution = shown.instance, shown.solution
+    prices = shown.sensitivities.prices if shown.sensitivities else []
+    overview = overview_of(instance, solution, prices) if result.scenarios else result.overview
+    critical = overview.critical_periods if overview and instance.periods > MOST_PERIODS_DRAWN else None
+    return values | {
+        "schedules": Schedules(instance, solution),
+        "fleet": Fleet(instance, solution),
+        "decisions": decisions(instance, solution),
+        "controls": ControlCharts(instance, solution),
+        "long_horizon": overview and LongHorizon(instance, overview),
+        "network": NetworkMap(instance, solution, marked, critical),
+        "busiest": limits.busiest_branches(shown),
+    }
