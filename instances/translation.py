@@ -11,6 +11,7 @@ from instances.formulated.controls.decisions import ControlSet
 from instances.formulated.problem import Point
 from instances.formulation import Formulation, OutagePart, ScenarioPart
 from instances.model.instance import Bus, Instance
+from instances.model.outages import Outage, in_outage
 from instances.model.solution import BranchState, BusState, OutageState, Solution, joined_solutions
 from instances.physics.network import Network
 from instances.schema.setting import branch_ids
@@ -33,6 +34,13 @@ def _solution(formulation: Formulation, part: ScenarioPart, point: Point) -> Sol
 def outage_state(formulation: Formulation, part: OutagePart, point: Point) -> OutageState:
     units = [unit.state(point.x) for unit in part.units]
     return OutageState(id=part.id, buses=_network_state(formulation, part, point)[2], generators=units)
+
+
+def after_outage(case: Instance, solution: Solution, outage: Outage) -> tuple[Instance, Solution]:
+    """What is left of an instance without scenarios, and its whole operating point then, with the new flows."""
+    left = in_outage(case, outage)
+    moved = solution.after(next(row for row in solution.outages if row.id == outage.id), left, case)
+    return left, moved.model_copy(update={"branches": _branch_states(operation_of(left, moved), voltages(left, moved))})
 
 
 def _network_state(

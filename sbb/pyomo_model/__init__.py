@@ -4,7 +4,7 @@ The devices and the cost are generated from the formulated problem. The network 
 """
 
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 import pyomo.environ as pyo
 from pyomo.repn.plugins.nl_writer import NLWriter
@@ -12,10 +12,8 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 from instances.errors import InputError
 from instances.formulation import Formulation
 from instances.model.instance import Instance
-from instances.model.outages import require_no_outages
-from instances.model.scenarios import require_no_scenarios
 from sbb.pyomo_model.angles import add_angle_rules
-from sbb.pyomo_model.controls import add_controls
+from sbb.pyomo_model.controls import add_controls, closed_switches, define_binaries
 from sbb.pyomo_model.devices import add_devices, injections
 from sbb.pyomo_model.network import Form, add_network
 
@@ -27,20 +25,39 @@ def to_pyomo(instance: Instance, form: Form = "rectangular") -> pyo.ConcreteMode
 
     Both forms are exact. `rectangular` states the flows in the real and imaginary parts of the voltages; `lifted`
     states them in squared voltages and currents, which gives a global solver tighter relaxations.
+
+    Each scenario is a block `scenario[id]`. Each outage is a block `outage[id]` of the model, or of each scenario.
     """
     if form not in get_args(Form):
         raise InputError(f"form is {form!r}; choose from {', '.join(get_args(Form))}.")
     instance = instance.changed()  # checks a copy that was put together from parts
-    require_no_scenarios(instance, "The Pyomo model", "give an instance without them")
-    require_no_outages(instance, "The Pyomo model", "give an instance without them")
     formulation = Formulation(instance, for_export=True)
     model = pyo.ConcreteModel(name=instance.name)
-    model.periods = pyo.Set(initialize=range(instance.periods))
-    x = add_devices(model, formulation)
-    add_controls(model, formulation, x)
-    add_network(model, instance, form, injections(formulation, x))
-    add_angle_rules(model, instance)
+    blocks = _blocks(model, instance)
+    x = add_devices(model, blocks, formulation)
+    for block, part, injected in zip(blocks, formulation.parts, injections(formulation, x), strict=True):
+        add_controls(block, formulation, part, x)
+        add_network(block, part.instance, form, injected)
+        add_angle_rules(block, part.instance)
+    if instance.scenarios:
+        switches = (closed_switches(formulation, part, x) for part in reversed(formulation.scenarios))
+        define_binaries(model, "closed", {name: own for closed in switches for name, own in closed.items()})
     return model
+
+
+def _blocks(model: pyo.ConcreteModel, instance: Instance) -> list[Any]:
+    """One for each of the formulation's parts, in their order."""
+
+    def inside(parent: Any, name: str, ids: list[Any]) -> list[Any]:
+        if ids:
+            parent.add_component(name, pyo.Block(ids))
+        return [parent.component(name)[key] for key in ids]
+
+    scenarios = inside(model, "scenario", [own.id for own in instance.scenarios]) or [model]
+    outages = [block for own in scenarios for block in inside(own, "outage", [out.id for out in instance.outages])]
+    for block in dict.fromkeys([model, *scenarios, *outages]):
+        block.periods = pyo.Set(initialize=range(instance.periods))
+    return [*scenarios, *outages]
 
 
 def write_nl(instance: Instance, path: str | Path, form: Form = "rectangular") -> None:

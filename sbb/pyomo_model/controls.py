@@ -5,13 +5,15 @@ from typing import Any
 import pyomo.environ as pyo
 
 from instances.formulated.controls.steppers import Stepper
-from instances.formulation import Formulation
+from instances.formulation import Formulation, OutagePart, ScenarioPart
 from instances.schema.setting import branch_ids
 
 
-def add_controls(model: pyo.ConcreteModel, formulation: Formulation, x: list[Any]) -> None:
-    instance = formulation.instance
-    [controls] = formulation.problem.controls.sets if formulation.problem.controls else [None]
+def add_controls(
+    model: pyo.ConcreteModel, formulation: Formulation, part: ScenarioPart | OutagePart, x: list[Any]
+) -> None:
+    instance = part.instance
+    controls = formulation.problem.controls.of(part.states.start) if formulation.problem.controls else None
     names = branch_ids(instance)
 
     def one_for_each_position(steppers: Any) -> dict[tuple[Any, ...], Any]:
@@ -24,19 +26,24 @@ def add_controls(model: pyo.ConcreteModel, formulation: Formulation, x: list[Any
 
     taps = [(names[k], group) for group in controls.tap_groups for k in group.branches] if controls else []
     shunts = zip((shunt.id for shunt in instance.shunts), controls.shunt_banks if controls else [], strict=True)
-    closed = {}
-    if controls and (switching := controls.switching):
-        closed = {names[k]: x[index] for k, index in zip(switching.topology.branches, switching.closed[0], strict=True)}
-    _define(model, "tap_position", one_for_each_position(taps))
-    _define(model, "shunt_position", one_for_each_position(shunts))
-    _define(model, "closed", closed)
+    define_binaries(model, "tap_position", one_for_each_position(taps))
+    define_binaries(model, "shunt_position", one_for_each_position(shunts))
+    define_binaries(model, "closed", closed_switches(formulation, part, x))
+
+
+def closed_switches(formulation: Formulation, part: ScenarioPart | OutagePart, x: list[Any]) -> dict[Any, Any]:
+    """By the id of each branch with a switch, the problem's own binary."""
+    controls, names = formulation.problem.controls, branch_ids(part.instance)
+    if not controls or not (switching := controls.of(part.states.start).switching):
+        return {}
+    return {names[k]: x[index] for k, index in zip(switching.topology.branches, switching.closed[0], strict=True)}
 
 
 def _is_above(stepper: Stepper, x: list[Any], position: int, t: int) -> Any:
     return x[stepper.levels[t, position]] if 0 <= position < stepper.count - 1 else int(position < 0)
 
 
-def _define(model: pyo.ConcreteModel, name: str, values: dict[Any, Any]) -> None:
+def define_binaries(model: pyo.ConcreteModel, name: str, values: dict[Any, Any]) -> None:
     model.add_component(name, binaries := pyo.Var(list(values), domain=pyo.Binary))
     rows = {key: binaries[key] == value for key, value in values.items()}
     model.add_component(f"{name}_definition", pyo.Constraint(list(rows), rule=rows))

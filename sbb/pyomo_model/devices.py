@@ -6,15 +6,16 @@ A tag gives the names. The rule "p" of a generator becomes `generator_p[id, t]`,
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
 from instances.formulated.linear_model import Affine
-from instances.formulated.tags import NO_PERIOD, Owner
+from instances.formulated.problem import Problem
+from instances.formulated.tags import NO_PERIOD, Owner, Tag
 from instances.formulation import Formulation
 from sbb.pyomo_model.network import Injections
 
@@ -29,60 +30,111 @@ DOCUMENTED = {
     "load_activated": "activated",
     "load_start": "block_start",
 }
+SHARED = ("activated", "block_start", "on", "startup")  # those of them that scenarios decide together
 
 
-def add_devices(model: pyo.ConcreteModel, formulation: Formulation) -> list[Any]:
-    """Returns the model's variable for each of the problem's."""
-    problem = formulation.problem
-    own, derived = variables_of(formulation)
-    for name in dict.fromkeys([*DOCUMENTED.values(), *own, *derived]):
-        model.add_component(name, pyo.Var(_index([*own[name], *derived[name]])))
+class Variables(NamedTuple):
+    """Of one part of the formulation."""
+
+    own: Members  # the index of each in the problem
+    derived: Members  # the constant and the terms of each derived quantity
+
+
+def add_devices(model: pyo.ConcreteModel, blocks: list[Any], formulation: Formulation) -> list[Any]:
+    """`blocks` has one for each part of the formulation. Returns the model's variable for each of the problem's."""
+    problem, parts = formulation.problem, variables_of(formulation)
     x: list[Any] = [None] * problem.size
-    for name, members in own.items():
-        for key, k in members.items():
-            x[k] = model.component(name)[key]
-            x[k].domain = pyo.Binary if problem.binary[k] else pyo.Reals
-            x[k].bounds = float(problem.lower[k]), float(problem.upper[k])
+    scenarios = len(formulation.scenarios)
+    if formulation.instance.scenarios:
+        _add_variables(model, Variables(_take_shared(parts[:scenarios]), {}), SHARED, problem, x)
+    always = [name for name in DOCUMENTED.values() if name not in SHARED or not formulation.instance.scenarios]
+    for number, (block, variables) in enumerate(zip(blocks, parts, strict=True)):
+        _add_variables(block, variables, always if number < scenarios else (), problem, x)
 
-    rows: Members = defaultdict(dict)
-    for name, members in derived.items():
-        for key, (constant, terms) in members.items():
-            variable = model.component(name)[key]
-            if terms:
-                rows[f"{name}_definition"][key] = variable == constant + sum(weight * x[k] for k, weight in terms)
-            else:
-                variable.bounds, variable.value = (constant, constant), constant
     sums, lower, upper = _products(problem.rows, x), problem.row_lower.tolist(), problem.row_upper.tolist()
-    tags = [tag for tag in formulation.tags if tag.block == "row"]
-    for name, members in _keyed((tag.owner, f"{tag.rule} rows", tag.periods, tag.index) for tag in tags).items():
-        for key, k in members.items():
-            rows[name][key] = sums[k] == lower[k] if lower[k] == upper[k] else (lower[k], sums[k], upper[k])
-    for name, members in rows.items():
-        model.add_component(name, pyo.Constraint(_index(members), rule=_lookup(members)))
+    for block, variables, tags in zip(blocks, parts, _tags_by_part(formulation, "row"), strict=True):
+        rows = _definitions(block, variables.derived, x)
+        for name, members in _keyed((tag.owner, f"{tag.rule} rows", tag.periods, tag.index) for tag in tags).items():
+            for key, k in members.items():
+                rows[name][key] = sums[k] == lower[k] if lower[k] == upper[k] else (lower[k], sums[k], upper[k])
+        for name, members in rows.items():
+            block.add_component(name, pyo.Constraint(_index(members), rule=_lookup(members)))
 
     squares = sum(float(problem.quadratic[k]) * x[k] ** 2 for k in np.flatnonzero(problem.quadratic))
     model.cost = pyo.Objective(expr=squares + _products(problem.linear[None], x)[0] + problem.constant)
     return x
 
 
-def variables_of(formulation: Formulation) -> tuple[Members, Members]:
-    """The index in the problem of each of its variables; and the constant and the terms of each derived quantity."""
-    every = np.arange(formulation.instance.periods)
-    derived = {(device.owner, rule): own for device in formulation.devices() for rule, own in device.derived().items()}
-    variables = (
-        (tag.owner, "inner " * ((tag.owner, tag.rule) in derived) + tag.rule, tag.periods, tag.index)
-        for tag in formulation.tags
-        if tag.block == "x"
-    )
-    return _keyed(variables), _keyed((*name, every, _by_period(own, len(every))) for name, own in derived.items())
+def _take_shared(scenarios: list[Variables]) -> Members:
+    """Takes each shared decision from the first scenario that has it. Rows tie the copies of later ones to it."""
+    shared: Members = defaultdict(dict)
+    for own, _ in scenarios:
+        for name in own.keys() & SHARED:
+            shared[name] |= {key: own[name].pop(key) for key in list(own[name]) if key not in shared[name]}
+            if not own[name]:
+                del own[name]
+    return shared
 
 
-def injections(formulation: Formulation, x: list[Any]) -> Injections:
-    problem, instance = formulation.problem, formulation.instance
-    keys = [(bus.id, t) for t in range(instance.periods) for bus in instance.buses]
+def _add_variables(block: Any, variables: Variables, always: Iterable[str], problem: Problem, x: list[Any]) -> None:
+    """Enters them in `x`."""
+    own, derived = variables
+    for name in dict.fromkeys([*always, *own, *derived]):
+        block.add_component(name, pyo.Var(_index([*own.get(name, ()), *derived.get(name, ())])))
+    for name, members in own.items():
+        for key, k in members.items():
+            x[k] = block.component(name)[key]
+            x[k].domain = pyo.Binary if problem.binary[k] else pyo.Reals
+            x[k].bounds = float(problem.lower[k]), float(problem.upper[k])
+
+
+def _definitions(block: Any, derived: Members, x: list[Any]) -> Members:
+    """The rows that define the derived quantities. A constant one is fixed by its limits instead."""
+    rows: Members = defaultdict(dict)
+    for name, members in derived.items():
+        for key, (constant, terms) in members.items():
+            variable = block.component(name)[key]
+            if terms:
+                rows[f"{name}_definition"][key] = variable == constant + sum(weight * x[k] for k, weight in terms)
+            else:
+                variable.bounds, variable.value = (constant, constant), constant
+    return rows
+
+
+def variables_of(formulation: Formulation) -> list[Variables]:
+    every, found = np.arange(formulation.instance.periods), []
+    derived = [
+        {(device.owner, rule): own for device in part.devices() for rule, own in device.derived().items()}
+        for part in formulation.scenarios
+    ]
+    for number, tags in enumerate(_tags_by_part(formulation, "x")):
+        variables = (
+            (tag.owner, "inner " * ((tag.owner, tag.rule) in derived[tag.scenario]) + tag.rule, tag.periods, tag.index)
+            for tag in tags
+        )
+        quantities = derived[number].items() if number < len(derived) else ()
+        by_period = ((*name, every, _by_period(own, len(every))) for name, own in quantities)
+        found.append(Variables(_keyed(variables), _keyed(by_period)))
+    return found
+
+
+def _tags_by_part(formulation: Formulation, block: str) -> list[list[Tag]]:
+    tags: list[list[Tag]] = [[] for _ in formulation.parts]
+    for tag in formulation.tags:
+        if tag.block == block:
+            tags[tag.part].append(tag)
+    return tags
+
+
+def injections(formulation: Formulation, x: list[Any]) -> Iterator[Injections]:
+    """For each part of the formulation."""
+    problem = formulation.problem
     p, q = _products(problem.injection_matrix.real, x), _products(problem.injection_matrix.imag, x)
     fixed = problem.fixed_injection.tolist()
-    return {key: (p[k] + fixed[k].real, q[k] + fixed[k].imag) for k, key in enumerate(keys)}
+    for part in formulation.parts:
+        keys = [(bus.id, t) for t in range(part.instance.periods) for bus in part.instance.buses]
+        first = problem.states.among("buses", part.states.start).start
+        yield {key: (p[k] + fixed[k].real, q[k] + fixed[k].imag) for k, key in enumerate(keys, first)}
 
 
 def _keyed(families: Iterable[tuple[Owner, str, Any, Any]]) -> Members:

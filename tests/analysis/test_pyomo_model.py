@@ -22,7 +22,14 @@ both_forms = pytest.mark.parametrize("form", ["rectangular", "lifted"])
 
 def worst_violation_and_cost(instance, solution, form):
     """Sets every variable of the model from a solution."""
-    model, base = to_pyomo(instance, form), instance.base_mva
+    model = to_pyomo(instance, form)
+    set_network(model, instance, solution)
+    set_devices(model, instance, solution)
+    return worst_violation(model), pyo.value(model.cost)
+
+
+def set_network(model, instance, solution):
+    base = instance.base_mva
     for t, row in zip(model.periods, voltages(instance, solution), strict=True):
         voltage = dict(zip(model.buses, row, strict=True))
         values = {}
@@ -48,19 +55,21 @@ def worst_violation_and_cost(instance, solution, form):
         for (name, *key), value in values.items():
             if isinstance(variable := model.component(name), pyo.Var) and (*key, t) in variable:
                 variable[(*key, t)].set_value(float(value), skip_validation=True)
-    set_devices(model, instance, solution)
+
+
+def worst_violation(model):
     excesses = [-row.slack() for row in model.component_data_objects(pyo.Constraint)]
     for variable in model.component_data_objects(pyo.Var):
         excesses += [variable.lb - variable.value] if variable.has_lb() else []
         excesses += [variable.value - variable.ub] if variable.has_ub() else []
-    return max(excesses), pyo.value(model.cost)
+    return max(excesses)
 
 
 def set_devices(model, instance, solution):
     """The documented variables come from the solution's own fields, and only the others from the formulation."""
     formulation = Formulation(instance, for_export=True)
     x = to_point(formulation, solution).x
-    for name, members in variables_of(formulation)[0].items():
+    for name, members in variables_of(formulation)[0].own.items():
         for key, k in members.items():
             model.component(name)[key].set_value(float(x[k]), skip_validation=True)
     powers = {

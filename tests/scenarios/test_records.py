@@ -83,7 +83,7 @@ def test_the_check_sees_every_scenario(result, tmp_path):
 
 
 def test_an_output_that_would_show_only_one_scenario_refuses(result, tmp_path):
-    for output in (result.tables, lambda: result.write_report(tmp_path / "a.html"), lambda: sbb.to_pyomo(stormy())):
+    for output in (result.tables, lambda: result.write_report(tmp_path / "a.html")):
         with pytest.raises(sbb.InputError, match="cannot handle scenarios"):
             output()
     assert set(result.in_scenario("no spur").tables()["buses"].id) == {1, 2, 3}
