@@ -102,6 +102,10 @@ class Ipopt:
         self.solves, self.seconds = self.solves + 1, self.seconds + time.perf_counter() - started
         return point
 
+    def forget(self) -> None:
+        """Frees the solvers that were kept for further problems of the same structure."""
+        self._solvers.clear()
+
     def has_room_for(self, problem: Problem) -> bool:
         return problem.local_size <= (LARGEST_FOR_NEWTON if self._algebra else LARGEST_FOR_IPOPT)
 

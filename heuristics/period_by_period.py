@@ -12,10 +12,25 @@ import numpy as np
 from heuristics.nearest_schedule import NearestSchedule
 from heuristics.rounding import Heuristic
 from heuristics.seeding import flat_start, joined, joined_multipliers
-from instances.arrays import Floats, Indices
+from instances.arrays import Floats, Indices, Mask
 from instances.deadline import Deadline
 from instances.formulated.box import Box
 from instances.formulated.problem import NO_STATE, Point, Problem
+
+
+def held_by_schedules(problem: Problem) -> Mask:
+    """A power that only inequalities link, as a ramp does, is better left to its period: it may have to balance it."""
+    return _in_linking_equalities(problem) | (problem.binary & problem.scheduled)
+
+
+def resting(problem: Problem) -> Mask:
+    """The variables of storage and of flexible loads, which are at rest at 0."""
+    return np.isin(problem.groups, problem.groups[_in_linking_equalities(problem)])
+
+
+def _in_linking_equalities(problem: Problem) -> Mask:
+    equalities = (problem.row_state == NO_STATE) & (problem.row_lower == problem.row_upper)
+    return np.isin(np.arange(problem.size), problem.rows[equalities].indices)
 
 
 class PeriodByPeriod:
@@ -23,11 +38,8 @@ class PeriodByPeriod:
         self._problem = problem
         self._heuristic_of = heuristic_of
         self._nearest_schedule = NearestSchedule(problem, deadline)
-        # A power that only inequalities link, as a ramp does, is better left to its period: it may have to balance it.
-        equalities = (problem.row_state == NO_STATE) & (problem.row_lower == problem.row_upper)
-        in_equalities = np.isin(np.arange(problem.size), problem.rows[equalities].indices)
-        self._held = in_equalities | (problem.binary & problem.scheduled)
-        self._resting = np.isin(problem.groups, problem.groups[in_equalities])
+        self._held = held_by_schedules(problem)
+        self._resting = resting(problem)
         self._ramped = problem.linking & ~self._held
         self._ramps = self._ramps_by_period()
 

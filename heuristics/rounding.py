@@ -18,6 +18,13 @@ class Heuristic(Protocol):
         """Feasible points with integral binaries, within a box on x."""
 
 
+class NoPoints:
+    """For a tree that only bounds."""
+
+    def propose(self, seed: Point, box: Box, linear: Floats) -> Iterator[Point]:
+        return iter(())
+
+
 class RoundAndRepair:
     def __init__(self, problem: Problem, ipopt: Ipopt, propagate: Callable[[Box], Box | None]) -> None:
         self._problem, self._ipopt, self._propagate = problem, ipopt, propagate

@@ -82,6 +82,7 @@ class Formulation:
         self.tables = self.scenarios[0].tables
         self.tags = [tag for own in numbering.models for tag in own.tags]  # they name every variable and row, once
         self.problem = model.problem(TOLERANCE * min(1.0, instance.base_mva / self.base))
+        numbering.models.clear()  # they refer to each other, and would keep their arrays until Python's next full sweep
         self.stated_size = self.problem.size  # the number of the devices' own variables
 
     def _state(self, key: Id | None, case: Instance, weight: float, model: LinearModel, ranked: bool) -> None:

@@ -9,7 +9,7 @@ from instances.formulated.problem import Point
 from instances.formulated.tags import Label
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
-StoppedBy = Literal["gap", "exhausted", "time_limit", "node_limit", "solve_limit", "interrupt", "numerics"]
+StoppedBy = Literal["gap", "exhausted", "time_limit", "node_limit", "solve_limit", "interrupt", "numerics", "size"]
 ClosedBy = Literal["propagation", "tightening", "relaxation", "incumbent", "exhaustion"]
 Activity = Literal["bounding", "tightening", "master"]  # each has its seconds in `Statistics`
 Timer = Callable[[Activity], AbstractContextManager[object]]  # counts the seconds of a block as an activity's

@@ -176,8 +176,12 @@ class Problem:
     @cached_property
     def groups(self) -> Indices:
         """By variable, a label that it has in common with all that rows tie it to. A group is usually one device."""
-        graph = sparse.block_array([[None, self.rows.T], [self.rows, None]])
-        return np.asarray(connected_components(graph, directed=False)[1][: self.size], dtype=np.intp)
+        # Each entry is tied to the next in its row. A vertex for each row would take a gigabyte for a year.
+        columns, has_next = self.rows.indices.astype(np.int32), np.ones(self.rows.nnz + 1, dtype=bool)
+        has_next[self.rows.indptr] = False
+        ends = columns[has_next[1:]], columns[has_next[:-1]]
+        graph = sparse.csr_array((np.ones(len(ends[0]), dtype=bool), ends), shape=(self.size, self.size))
+        return np.asarray(connected_components(graph, directed=False)[1], dtype=np.intp)
 
     @cached_property
     def scheduled(self) -> Mask:
@@ -198,15 +202,20 @@ class Problem:
     def rows_in(self, state: int) -> Indices:
         return self._rows_by_state.members(state)
 
+    def rows_on(self, rows: Indices, variables: Indices) -> sparse.csr_array:
+        """Some rows, with their terms in these ascending variables alone."""
+        matrix = self.rows[rows]
+        columns = np.searchsorted(variables, matrix.indices)
+        kept = np.append(variables, -1)[columns] == matrix.indices
+        entries = matrix.data[kept], columns[kept], np.append(0, np.cumsum(kept))[matrix.indptr]
+        return sparse.csr_array(entries, shape=(len(rows), len(variables)))
+
     def part(self, states: range, variables: Indices, rows: Indices) -> "Problem":
         """Some states without their controls. The rows lose their terms in all but these ascending variables.
 
         The time taken is that of the part, whatever the size of the whole.
         """
-        matrix, buses = self.rows[rows], self.states.among("buses", states.start, states.stop)
-        columns = np.searchsorted(variables, matrix.indices)
-        kept = np.append(variables, -1)[columns] == matrix.indices
-        entries = matrix.data[kept], columns[kept], np.append(0, np.cumsum(kept))[matrix.indptr]
+        buses = self.states.among("buses", states.start, states.stop)
         return replace(
             self,
             **{
@@ -217,7 +226,7 @@ class Problem:
             state_of=np.maximum(self.state_of[variables] - states.start, NO_STATE),
             bus=np.maximum(self.bus[variables] - buses.start, NO_BUS),
             fixed_injection=self.fixed_injection[buses],
-            rows=sparse.csr_array(entries, shape=(len(rows), len(variables))),
+            rows=self.rows_on(rows, variables),
             row_lower=self.row_lower[rows],
             row_upper=self.row_upper[rows],
             constants=self.constants[states.start : states.stop],

@@ -26,13 +26,15 @@ Built = TypeVar("Built")
 
 class Lifted(BranchFlows):
     def __init__(self, space: Space, twin: "Lifted | None" = None) -> None:
-        """A twin has the same network, no controls and as many variables, as the states of a problem mostly do."""
+        """A twin has the same network, the same controls and as many variables, as a problem's states mostly do."""
         super().__init__(space)
         self._twin = twin or self
         self._build_once = lru_cache(maxsize=MOST_SHARED)(lambda build, *arguments: build(self, *arguments))
+        self.couplings: Couplings | None = None
         if twin:
-            self.terminals = twin.terminals
-        self.couplings = Couplings(self) if space.problem.controls else None
+            self.terminals, self.couplings = twin.terminals, twin.couplings
+        elif space.problem.controls:
+            self.couplings = Couplings(self)
 
     def shared(self, build: Callable[..., Built], *arguments: Hashable) -> Built:
         """build(lifted, *arguments), once for all twins. It must not depend on any device, limit on x or cost."""

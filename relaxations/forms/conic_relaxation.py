@@ -138,7 +138,7 @@ class ConicRelaxation:
         answer = self.backend.solve(program, ACCURACY * goal.allowance)
         return _Solved(goal, program, answer, certify(program, answer))
 
-    def point(self, values: Floats) -> Point:
+    def point(self, values: Floats) -> Point | None:
         return self._recovery.point(values)
 
     @cached_property

@@ -32,6 +32,8 @@ HELD_NOTE = (
     "are held fixed too, and their limits are not listed."
 )
 QUICK_UP_TO = 3000  # of `Problem.local_size`; IPOPT is preferred, as it splits ambiguous multipliers evenly
+COMPLETED_UP_TO = 1_500_000  # beyond, the devices' linear programs take minutes, and the schedules are held at once
+PIECED_SOLVED_UP_TO = 100_000
 TIME_SHARE = 0.5  # for a local solve, if there are prices to fall back on, which take time to list
 
 
@@ -42,14 +44,18 @@ def find_sensitivities(
     box = formulation.decided_box(point.x)
     if is_stationary(problem, point, box):
         return _sensitivities(formulation, point)
-    if problem.local_size >= QUICK_UP_TO and (completed := with_stated_limits(problem, point, box)):
+    if QUICK_UP_TO <= problem.local_size <= COMPLETED_UP_TO and (completed := with_stated_limits(problem, point, box)):
         return _sensitivities(formulation, completed)
     held = with_schedules_held(problem, point, box)
     with Watch(Deadline(seconds)) as watch, watch.deadline.share(TIME_SHARE if held else 1.0):
         ipopt = Ipopt(watch.deadline, solver=SHIPPED.local_solver(local_solver), algebra=kernel_algebra())
-        affordable = held is None or ipopt.has_room_for(problem)
+        # A point that was put together from windows has no multipliers on rows, and is seldom a local optimum.
+        is_pieced = point.multipliers is not None and not point.multipliers.rows.any()
+        is_in_vain = held is not None and is_pieced and problem.local_size > PIECED_SOLVED_UP_TO
+        affordable = not is_in_vain and (ipopt.has_room_for(problem) or len(problem.states) == 1)
         solved = ipopt.solve(problem, point, box) if affordable else None
         cause = watch.cause if watch.deadline.expired() else "the local solver did not converge at the reported point"
+        cause = cause if affordable else "the horizon is too long to solve again at the reported point"
     if solved and is_stationary(problem, solved, box):
         if not _moved(problem, point, solved):
             return _sensitivities(formulation, solved)

@@ -124,21 +124,19 @@ class LagrangianDecomposition:
     def _find_first_prices(self, node: OuterNode) -> Iterator[Relaxed]:
         local = self.local_search
         self._dispatcher.enter("first point")
-        if local.is_huge:
-            yield node.pause(seed=local.first_point(node.box))
         yield from self._explore(node, node.incumbent)
         if node.incumbent is None and local.suspect is not None and self._kit.ipopt.gives_up_early(self._problem):
             yield self._start_evaluation(node, keep=False)  # one bound may prove that there is no point
             self._dispatcher.enter("local search")
             yield from self._take_optimum(node, local.elastic_optimum(flat_start(self._problem), node.box))
-        if not local.is_huge and self._is_short(node, self.master.estimate(node.prices, node.box)):
+        if self._is_short(node, self.master.estimate(node.prices, node.box)):
             self._generate_columns(node, self.master.solve(node.box))
 
     def _find_point_after_bounds(self, node: OuterNode) -> Iterator[Relaxed]:
         """If a flat start gave none. Each state's tree has now solved it locally from its relaxed point."""
         if node.incumbent is None and node.evaluation:
             yield from self._recombine(node, node.evaluation)
-        if node.incumbent is None and not self.local_search.is_huge:
+        if node.incumbent is None:
             self._dispatcher.enter("first point")
             yield node.pause(seed=self.local_search.first_point(node.box))
             if node.incumbent:
@@ -200,7 +198,7 @@ class LagrangianDecomposition:
         least, most = (settings.repeated_seed_gain * own for own in (node.last_allowance, node.allowance))
         beats_incumbent = evaluation.estimate < node.cutoff + (1 - settings.seed_gain) * node.last_allowance
         is_promising = beats_incumbent and evaluation.estimate < last - min(max(gained, least), most)
-        return is_promising and not self.local_search.is_huge and settings.recombination
+        return is_promising and settings.recombination
 
     def _recombine(self, node: OuterNode, evaluation: Evaluation) -> Iterator[Relaxed]:
         """Solves the horizon locally from the states' best points, which may lie at better optima of their networks.
@@ -270,14 +268,9 @@ class LagrangianDecomposition:
         node.explored = True
         if self.past_root and node.seed and node.box.contains(node.seed.x, 1e-6):
             return  # the parent's optimum is this node's too
-        local = self.local_search
         self._dispatcher.enter("local search")
-        if local.is_huge and not self.past_root and node.incumbent and node.incumbent.multipliers:
-            for point, relaxed in local.sweep_windows(node.incumbent, node.box):
-                node.prices = self.links.prices_at(relaxed)
-                yield node.pause(seed=point)
-        else:
-            yield from self._take_optimum(node, local.relaxed_optimum(seed or flat_start(self._problem), node.box))
+        optimum = self.local_search.relaxed_optimum(seed or flat_start(self._problem), node.box)
+        yield from self._take_optimum(node, optimum)
 
     def _take_optimum(self, node: OuterNode, optimum: Point | None, to_beat: float = math.inf) -> Iterator[Relaxed]:
         """A local optimum of the horizon gives columns and, if it is the node's best, its prices and a seed."""

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
+from heuristics.rounding import NoPoints
 from instances.formulated.box import Box
 from instances.formulated.problem import Point
 from sbb.decomposition.state_trees import StateTrees
@@ -63,7 +64,7 @@ class UnsplitRoot:
             search.push(Node(box, visits=1, witness=witness))  # it is the outer root again, and no further node
         else:
             yield math.inf
-        engine = replace(parts.engine, heuristic=_NoPoints(), tightener=parts.engine.tightener if tightened else None)
+        engine = replace(parts.engine, heuristic=NoPoints(), tightener=parts.engine.tightener if tightened else None)
         in_time = True
         while in_time and not search.finished and search.open[0].depth == 0:
             with self._kit.deadline.share(TIME_SHARE):
@@ -81,10 +82,3 @@ class UnsplitRoot:
             box.lower[coordinates] = own.lower
             box.upper[coordinates] = own.upper
         return box
-
-
-class _NoPoints:
-    """The outer tree has a heuristic of its own."""
-
-    def propose(self, seed: Point, box: Box, linear: object) -> Iterator[Point]:
-        return iter(())

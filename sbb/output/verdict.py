@@ -27,6 +27,7 @@ _STOPS = {
     "solve_limit": "The limit on convex solves ended the search.",
     "interrupt": "The search was interrupted.",
     "numerics": "Numerical precision ran out.",
+    "size": "The rest of the gap needs a tree over the links between periods, for which the horizon is too long.",
 }
 
 

@@ -18,6 +18,7 @@ from instances.formulation import Formulation
 from instances.model.instance import Instance
 from sbb.decomposition.memory import Memory
 from sbb.decomposition.outer_tree import SplitSearch
+from sbb.decomposition.streaming.search import StreamedSearch, is_huge, suits_streaming
 from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Root, Status, StoppedBy, relative_gap
 from sbb.runtime.budget import Budget
@@ -32,14 +33,16 @@ from sbb.search.audit import require_no_cheaper_point
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.executor import Executor, NoWorkers
 from sbb.search.horizon import HorizonSearch, WholeSearch
-from sbb.search.near_miss import NearMiss, contradicted, despite_near_misses, further_widenings, probe_binaries
+from sbb.search.near_miss import NearMiss, despite_near_misses, further_widenings, probe_binaries
 from sbb.search.settings import DEFAULT_SETTINGS, SearchSettings
 from sbb.search.toolkit import Job, Toolkit
 
 if TYPE_CHECKING:
+    from sbb.runtime.checkpoint.keeper import Keeper
     from sbb.runtime.checkpoint.records import Checkpoint
 
 LONGEST_HISTORY = 2000
+LARGEST_FOR_WORKERS = 4_000_000  # of `Problem.local_size`, unless they are asked for; each holds a copy of the problem
 WORKERS_AFTER = 0.7  # seconds; starting them takes about as long, so a shorter run gains nothing
 
 
@@ -152,7 +155,6 @@ def _search(
     subset: Subset | None,
 ) -> Outcome:
     def set_up() -> _Run:
-        probe_binaries(job.formulation.problem)
         toolkit = Toolkit(job, watch.deadline)
         toolkit.use_threads(job.options.workers or core_count())
         return _Run(Dispatcher(toolkit, executor), traced, started, on_progress, journal, saved, subset)
@@ -191,7 +193,8 @@ def _open_executor(job: Job, deadline: Deadline) -> Executor:
         from sbb.runtime.workers.cluster import ClusterWorkers
 
         return ClusterWorkers(job, options.scheduler, deadline.remaining)
-    if options.workers == 1 or options.solve_limit:
+    is_too_large = options.workers is None and job.formulation.problem.local_size > LARGEST_FOR_WORKERS
+    if options.workers == 1 or options.solve_limit or is_too_large:
         return NoWorkers()
     return LocalWorkers(job, options.workers, delay=0.0 if options.workers else WORKERS_AFTER)
 
@@ -232,31 +235,58 @@ class _Run:
             toolkit.recorder.write = journal.append
         if toolkit.audit:
             toolkit.audit.judges = True
-        self._horizon: HorizonSearch = SplitSearch(dispatcher, traced) if split else WholeSearch(dispatcher, traced)
         self._dispatcher = dispatcher
+        self._traced = traced
+        self._journal = journal
+        self._whole = subset and subset.whole
         self._open_nodes = 0  # between the last two rounds, when every node was at home
         self._started = started
         self._on_progress = on_progress
         self._bound = -math.inf  # the best that was recorded between two rounds
         self._history: list[Progress] = []
         self._root: Root | None = None
-        self._keeper = None
-        self._split = self._horizon.relaxation if isinstance(self._horizon, SplitSearch) else None
         self._resumed = saved is not None
         self._rests_on = toolkit.options.trusted_plugins
         dispatcher.heartbeat = self.heartbeat
-        self._horizon.before_long_wait = self._record_and_save
-        if toolkit.options.checkpoint is not None:
-            from sbb.runtime.checkpoint.keeper import Keeper
-
-            self._keeper = Keeper(toolkit.options.checkpoint, self._horizon, toolkit, journal, subset and subset.whole)
+        # A checkpoint with an outer tree was saved after the streaming.
+        if split and suits_streaming(toolkit) and not (saved and saved.split and not is_huge(toolkit)):
+            self._take_up(StreamedSearch(dispatcher))
+        else:
+            probe_binaries(toolkit.problem)
+            self._take_up(SplitSearch(dispatcher, traced) if split else WholeSearch(dispatcher, traced))
+        if self._keeper:
             self._root = self._keeper.resume(saved) if saved else None
             self._bound = self._horizon.known_bound
             self._rests_on = self._keeper.rests_on
         if journal:
             journal.start(None)  # unless the checkpoint has resumed it
 
+    def _take_up(self, horizon: HorizonSearch) -> None:
+        self._horizon = horizon
+        self._split = horizon.relaxation if isinstance(horizon, SplitSearch) else None
+        horizon.before_long_wait = self._record_and_save
+        self._keeper: Keeper | None = None
+        if (path := self.toolkit.options.checkpoint) is not None:
+            from sbb.runtime.checkpoint import keeper
+
+            self._keeper = keeper.Keeper(path, horizon, self.toolkit, self._journal, self._whole)
+            self._keeper.rests_on = self._rests_on
+
     def search(self, start: Point | None, memory: Memory | None) -> None:
+        self._advance_to_the_end(start, memory)
+        if self._has_stalled() and not is_huge(self.toolkit) and self.record():
+            streamed, split = self._horizon.search, SplitSearch(self._dispatcher, self._traced)
+            end_if_abandoned()
+            split.known_bound = self._bound
+            split.search.incumbent, split.search.objective = streamed.incumbent, streamed.objective
+            self._take_up(split)
+            self._advance_to_the_end(None, memory)
+
+    def _has_stalled(self) -> bool:
+        horizon = self._horizon
+        return isinstance(horizon, StreamedSearch) and horizon.has_stalled and not self.toolkit.deadline.expired()
+
+    def _advance_to_the_end(self, start: Point | None, memory: Memory | None) -> None:
         horizon = self._horizon
         horizon.begin(start)
         if memory and self._split:
@@ -334,7 +364,7 @@ class _Run:
             return
         parts = self.toolkit.tree(None)
         trivial = parts.problem.cost_range()[0]
-        if self._bound <= trivial or not contradicted(search, parts.space, parts.propagate):
+        if self._bound <= trivial or not self._horizon.is_contradicted():
             return
         widenings = further_widenings(parts.problem)
         if widenings and not self.toolkit.deadline.expired():
@@ -359,7 +389,9 @@ class _Run:
             stopped_by = "interrupt" if interrupted else "time_limit"
         elif self.toolkit.options.solve_limit and self.toolkit.solves_left() <= 0:
             stopped_by = "solve_limit"
-        elif not search.finished:
+        elif self._has_stalled():
+            stopped_by = "size"
+        elif not search.finished or isinstance(self._horizon, StreamedSearch):
             stopped_by = "node_limit"
         else:
             stopped_by = "exhausted" if self.toolkit.options.branch_on == "binaries" else "numerics"

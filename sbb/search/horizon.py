@@ -12,6 +12,7 @@ from sbb.outcome import allowed_gap
 from sbb.search import tasks
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.head_start import bounding_meanwhile
+from sbb.search.near_miss import contradicted
 from sbb.search.trace import Witness
 from sbb.search.tree import Node, Search
 
@@ -49,6 +50,10 @@ class HorizonSearch(ABC):
 
     @abstractmethod
     def root_infeasibility(self) -> float | None: ...
+
+    def is_contradicted(self) -> bool:
+        """Whether the incumbent lies where there is provably no exact point; see `sbb.search.near_miss`."""
+        return contradicted(self.search, self._parts.space, self._parts.propagate)
 
     def open_nodes(self) -> int:
         return len(self.search.open)

@@ -4,10 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from instances.arrays import Indices
 from instances.formulated.box import NETWORK_BLOCKS, Space
 from instances.formulated.problem import NO_STATE
 from instances.formulated.states import State
-from instances.formulated.tags import NO_PERIOD, Label, Tag, when
+from instances.formulated.tags import NO_PERIOD, Label, when
 from instances.formulation import Formulation
 from instances.model.instance import Instance
 from instances.schema.record import Id
@@ -53,7 +54,8 @@ class Labeller:
 
     def _of_variable(self, variable: int) -> Label:
         problem = self._formulation.problem
-        tag, period = self._variables[variable]
+        tag = self._formulation.tags[self._tag_of[variable]]
+        period = int(tag.periods[tag.index == variable][0])
         is_decided_once = problem.binary[variable] and problem.state_of[variable] == NO_STATE
         scenario = None if is_decided_once else self._formulation.scenarios[tag.scenario].id
         outage = None if tag.part == tag.scenario else self._formulation.parts[tag.part].id
@@ -69,9 +71,13 @@ class Labeller:
         return states[number], instance.buses[real - states.starts["buses"][number]].id
 
     @cached_property
-    def _variables(self) -> dict[int, tuple[Tag, int]]:
-        tags = (tag for tag in self._formulation.tags if tag.block == "x")
-        return {k: (tag, t) for tag in tags for k, t in zip(tag.index.tolist(), tag.periods.tolist(), strict=True)}
+    def _tag_of(self) -> Indices:
+        """By variable, the position of its tag."""
+        positions = np.zeros(self._formulation.problem.size, dtype=np.int32)
+        for position, tag in enumerate(self._formulation.tags):
+            if tag.block == "x":
+                positions[tag.index] = position
+        return positions
 
 
 def _branches_by_ends(instance: Instance) -> dict[frozenset[Id], Id]:

@@ -32,7 +32,7 @@ class Recorder:
         self._waiting: list[bytes] = []
         self.write: Callable[[bytes], None] = self._waiting.append  # the process that keeps the journal replaces this
         self._spaces: dict[Scope, Space] = {}
-        self._scopes: dict[Space, Scope] = {}
+        self._scopes: WeakKeyDictionary[Space, Scope] = WeakKeyDictionary()
         self._keys: WeakKeyDictionary[Box, str] = WeakKeyDictionary()
         self._layouts: WeakKeyDictionary[Layout, tuple[str, bytes]] = WeakKeyDictionary()
         self._defined: set[str] = set()

@@ -99,7 +99,7 @@ class Toolkit:
             self.observers.append(self.recorder)
             self.backend.listener = self.sdp_backend.listener = self.recorder.hear
         self._trees: dict[int | None, TreeParts] = {}
-        self._twins: dict[tuple[Network, int], Lifted] = {}  # by their network and their number of variables
+        self._twins: dict[tuple[Network, int, bytes], Lifted] = {}  # by network, number of variables, and controls
 
     def tree(self, scope: int | None) -> "TreeParts":
         end_if_abandoned()
@@ -107,10 +107,18 @@ class Toolkit:
             self._trees[scope] = TreeParts(self, scope)
         return self._trees[scope]
 
+    def release(self, state: int) -> None:
+        """Frees a state's parts. They take megabytes, and are built again if they are asked for."""
+        self._trees.pop(state, None)
+
     def lifted_state(self, space: Space) -> Lifted:
-        """States of one shape share all that depends on their network, unless controls tie that to their variables."""
-        shape = space.grid, space.problem.size
-        lifted = Lifted(space, None if self.problem.controls else self._twins.get(shape))
+        """States of one shape share all that depends on their network, unless switches tie that to their injections."""
+        problem = space.problem
+        if problem.controls and problem.controls.switchings:
+            return Lifted(space)
+        levels = np.flatnonzero(problem.sets_network)
+        shape = space.grid, problem.size, np.array([levels, problem.lower[levels], problem.upper[levels]]).tobytes()
+        lifted = Lifted(space, self._twins.get(shape))
         self._twins.setdefault(shape, lifted)
         return lifted
 
@@ -169,10 +177,14 @@ class TreeParts:
     def __init__(self, toolkit: Toolkit, scope: int | None) -> None:
         self._toolkit, self._scope = toolkit, scope
         self.problem: Problem = toolkit.problem if scope is None else toolkit.problem.alone(scope)
-        self.space = Space(self.problem)
-        self.space.label = cache(partial(toolkit.labeller.label, self.space, scope))
         if toolkit.recorder:
             toolkit.recorder.enrol(self.space, scope)
+
+    @cached_property
+    def space(self) -> Space:
+        space = Space(self.problem)
+        space.label = cache(partial(self._toolkit.labeller.label, space, self._scope))
+        return space
 
     @cached_property
     def lifted(self) -> Lifted:

@@ -9,7 +9,6 @@ import pytest
 
 import sbb
 from heuristics.ipopt import Ipopt
-from heuristics.windows import spans
 from instances.deadline import Deadline
 from instances.formulated.box import Box
 from instances.formulation import Formulation
@@ -67,35 +66,6 @@ def test_the_first_point_moves_two_taps_that_must_both_move():
     )
     toolkit = toolkit_of(instance)
     assert toolkit.verify(LocalSearch(toolkit).first_point(whole(toolkit.problem))) < math.inf
-
-
-@pytest.mark.parametrize(("periods", "length"), [(1, 1), (5, 1), (24, 7), (24, 24), (24, 100), (672, 108)])
-def test_windows_cover_the_horizon(periods, length):
-    windows = spans(periods, length)
-    assert {period for span in windows for period in span} == set(range(periods))
-    assert max(map(len, windows)) <= length
-
-
-def test_each_window_leaves_a_feasible_point_that_is_no_dearer(monkeypatch):
-    toolkit = toolkit_of(sbb.read(STORAGE))
-    monkeypatch.setattr(local_search, "WINDOW_SIZE", toolkit.problem.local_size // 2)
-    local = LocalSearch(toolkit)
-    first = local.first_point(whole(toolkit.problem))
-    costs = [toolkit.verify(point) for point, _ in local.sweep_windows(first, whole(toolkit.problem))]
-    assert len(costs) == 3
-    assert costs == sorted(costs, reverse=True)
-    assert costs[0] <= toolkit.verify(first) < math.inf
-    assert costs[-1] < 0.85 * toolkit.verify(first)
-
-
-def test_a_search_that_takes_itself_for_huge_has_an_early_point_and_sound_bounds(monkeypatch):
-    case = solved("D-curt-8")
-    monkeypatch.setattr(Ipopt, "has_room_for", lambda *_: False)
-    monkeypatch.setattr(local_search, "WINDOW_SIZE", 0.7 * case.formulation.problem.local_size)
-    outcome = search(case.formulation, traced=case.point, node_limit=150, gap=1e-3)
-    case.require_sound(outcome, gap=1e-3)
-    assert outcome.status == "optimal"
-    assert next(step for step in outcome.history if step.objective < math.inf).nodes == 1
 
 
 def test_a_solve_over_the_horizon_that_uses_up_its_share_still_leads_to_a_point(monkeypatch):

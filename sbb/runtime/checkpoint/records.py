@@ -105,9 +105,12 @@ class Checkpoint(_Record):
 
 
 def write(path: str | os.PathLike[str], checkpoint: Checkpoint) -> None:
+    """The content is written as the checksum reads it, so that a year's is put into text only once."""
     content = json.loads(checkpoint.model_dump_json())
-    document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content), "content": content}
-    write_atomically(path, json.dumps(document, allow_nan=False).encode() + b"\n")
+    del checkpoint
+    content = json.dumps(content, sort_keys=True, allow_nan=False).encode()
+    head = json.dumps({"format": FORMAT, "version": VERSION, "sha256": hashlib.sha256(content).hexdigest()})
+    write_atomically(path, [head[:-1].encode(), b', "content": ', content, b"}\n"])
 
 
 def read(path: str | os.PathLike[str]) -> Checkpoint:
