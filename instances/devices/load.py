@@ -139,7 +139,8 @@ class FlexibleLoad(Device):
         self._reduction: Tag | None = None
         if (price := model.price(self._band.price)).any():
             # Its upper limit is out of reach, so that it takes no share of the multiplier on pmin.
-            reduction = Variables("reduction", 0.0, 2 * (usual - lower), linear=price)
+            # A limit on P that the network implies can lie above the baseline.
+            reduction = Variables("reduction", 0.0, 2 * np.maximum(usual - lower, 0.0), linear=price)
             [self._reduction] = model.add_variables(self.owner, reduction)
             floors += model.add_rows(self.owner, Rows("reduction", [(p, 1.0), (self._reduction.index, 1.0)], usual))
         holds_baseline = (np.maximum(self._low, lower) <= usual) & (usual <= np.minimum(self._high, upper))

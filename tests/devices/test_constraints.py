@@ -47,6 +47,13 @@ def unlimited():
     return plants().changed(generators={"coal": free, "gas": free})
 
 
+def overwhelming():
+    """The load's baseline feeds in more than the bus can pass on, so it must spread that over all periods."""
+    band = sbb.Flexibility(fee=0, pmin_mw=None, pmax_mw=1, price=1)
+    roof = sbb.Load(id="roof", bus=1, p_mw=[-12, 0, 0], q_mvar=0, flexibility=band)
+    return plants().changed(generators=[generator("grid", 1, price=3, pmin=-5, pmax=5)], loads=[roof])
+
+
 CANCELLING = [sbb.Term(table="generators", id="coal", field="p_mw", weight=sign) for sign in (1, -1)]
 BLOCK = {"p_mw": [2, 2], "required": True}
 CASES = {
@@ -68,6 +75,7 @@ CASES = {
     "windows": (shifters(window_hours=2), 360 - 60 + 1),
     "a short last window": (shifters(window_hours=3), 360 - 40 + 1),
     "price": (shifters(price=30), 360 - 50 + 1),
+    "price with a baseline out of reach": (overwhelming(), 2 * (-3 * 12 + 7)),
     "price by period": (shifters(price=[0, 0, 0, 100], window_hours=4), 360 - 40 + 1),
 }
 
