@@ -191,6 +191,10 @@ class Formulation:
         """See `Problem.widened`. Points are still checked against the instance as it stands."""
         widened = copy(self)
         widened.problem = self.problem.widened(amount)
+        # A user's equation may hold only binaries and constants. It stays an equation, and its fixed part gives way.
+        for own in (own for part in self.scenarios for own in part.constraints):
+            widened.problem.lower[own.fixed_in_equations] -= amount
+            widened.problem.upper[own.fixed_in_equations] += amount
         if self.disaggregation:
             widened.problem = self.disaggregation.with_inner_limits(widened.problem)
         return widened

@@ -85,6 +85,7 @@ class ConstraintRows:
         [part] = model.add_variables(self.owner, Variables("fixed part", fixed[limited], fixed[limited], periods))
         rows = Rows("sum", [*terms, (part.index, 1.0)], lower[limited], upper[limited], periods)
         [self.rows] = model.add_rows(self.owner, rows)
+        self.fixed_in_equations = part.index[(lower == upper)[limited]]
 
     def limits(self) -> Iterator[StatedLimit]:
         yield StatedLimit("min", self.constraint.min, "lower", (self.rows,), per_unit=self.scale)

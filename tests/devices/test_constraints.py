@@ -98,6 +98,25 @@ def test_costs_worked_out_directly(name, split, tmp_path):
     assert proved(instance, tmp_path, split=split).objective == pytest.approx(cost, rel=1e-4)
 
 
+ONLY_JUST_MISSED = {
+    "binaries": (shifters(count=3, fee=0), lambda x: 0.33333333 * sum(own.activated for own in x.loads.values()) == 1),
+    "constants": (plants(), lambda x: x.loads["town"].p_mw.sum() == 24.000001),
+    "in each period": (plants(), lambda x: x.loads["town"].p_mw == [10, 5.999999, 8]),
+}
+
+
+@pytest.mark.parametrize("split", ["periods", "none"])
+@pytest.mark.parametrize("name", ONLY_JUST_MISSED)
+def test_an_equation_that_rounded_data_only_just_miss_is_not_infeasible(name, split, tmp_path):
+    free, rule = ONLY_JUST_MISSED[name]
+    instance, cost = under(free, rule), sbb.solve(free, sbb.Options(workers=1)).objective
+    result = sbb.solve(instance, sbb.Options(workers=1, split=split, proof=tmp_path / "proof"))
+    assert (result.status, result.objective) == ("optimal", pytest.approx(cost, rel=1e-4))
+    result.save(tmp_path / "result.json")
+    assert check_result.faults(to_document(instance), json.loads((tmp_path / "result.json").read_text())) == []
+    assert checked(to_document(instance), (tmp_path / "proof").read_bytes()).bound == pytest.approx(cost, rel=2e-4)
+
+
 @pytest.mark.parametrize(("name", "cost"), [("A-capped-8", 64599.34), ("D-fair-8", 1339.554)])
 def test_the_examples_close_at_their_known_costs(name, cost, tmp_path):
     assert proved(sbb.read(HERE / f"{name}.json"), tmp_path).objective == pytest.approx(cost, rel=1e-5)
