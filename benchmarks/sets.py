@@ -107,6 +107,11 @@ def sets() -> dict[str, list[Case]]:
             *(case(SHARED / "scale" / f"{name}.json", 1e-3, 300) for name in MANY_LOADS),
             case(SHARED / "scale/case118_ieee-curt-4-50.json", time_limit=300),
         ],
+        "large-days": [
+            case(SHARED / "scale/case118_ieee-gen-24-100.json"),
+            case(SHARED / "scale/case300_ieee-gen-24-150.json", time_limit=120),
+            case(SHARED / "scale/case118-curt-24-100.json", time_limit=30),
+        ],
         "feeders": _feeders(),
         "controls": _controls(),
         "commitment": [

@@ -122,11 +122,16 @@ class LagrangianDecomposition:
         yield node.pause()
 
     def _find_first_prices(self, node: OuterNode) -> Iterator[Relaxed]:
+        """One bound may prove that a suspect state has no point, sooner than a large local solve can fail."""
         local = self.local_search
+        gives_up_early = self._kit.ipopt.gives_up_early(self._problem)
         self._dispatcher.enter("first point")
+        if (unbalanced := local.suspect) is not None and gives_up_early:
+            yield self._start_evaluation(node, keep=False)
         yield from self._explore(node, node.incumbent)
-        if node.incumbent is None and local.suspect is not None and self._kit.ipopt.gives_up_early(self._problem):
-            yield self._start_evaluation(node, keep=False)  # one bound may prove that there is no point
+        if node.incumbent is None and local.suspect is not None and gives_up_early:
+            if local.suspect != unbalanced:
+                yield self._start_evaluation(node, keep=False)
             self._dispatcher.enter("local search")
             yield from self._take_optimum(node, local.elastic_optimum(flat_start(self._problem), node.box))
         if self._is_short(node, self.master.estimate(node.prices, node.box)):

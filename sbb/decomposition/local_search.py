@@ -13,10 +13,9 @@ from heuristics.ipopt import polish_tolerance
 from heuristics.period_by_period import PeriodByPeriod
 from instances.arrays import Floats, Indices
 from instances.formulated.box import Box
-from instances.formulated.problem import Point
+from instances.formulated.problem import NO_BUS, Point, Problem
 from sbb.search.toolkit import Toolkit
 
-STOPPED_SHORT = 0.05  # per unit; an iterate that violates more shows an infeasible box rather than slow progress
 FIXED = 1e-10  # a narrower range counts as one value
 TIME_SHARE = 0.6  # of the time that is left, for one solve over the horizon
 
@@ -25,7 +24,7 @@ class LocalSearch:
     def __init__(self, toolkit: Toolkit) -> None:
         self._kit = toolkit
         self._problem = toolkit.problem
-        self.suspect: int | None = None  # the state that is most likely to have made the last solve fail
+        self.suspect = _unbalanced_state(self._problem)  # the one that is most likely to have no point, if any is
         self._is_out_of_time = False  # a solve over the horizon used up its share, so the next would too
         self._has_a_point = False
 
@@ -35,20 +34,17 @@ class LocalSearch:
     def relaxed_optimum(self, seed: Point, box: Box) -> Point | None:
         """A local optimum of the horizon with the binaries relaxed.
 
-        If its share of the time runs out, or the first solve stops short, this is the last iterate. That is not quite
-        feasible, but a good guide to the schedule and the prices.
+        If its share of the time runs out, this is the last iterate. That is not quite feasible, but a good guide to the
+        schedule and the prices.
         """
         if self._is_out_of_time:
             return None
         with self._kit.deadline.share(TIME_SHARE):
             point = self._kit.ipopt.attempt(self._problem, seed, box)
             self._is_out_of_time = self._kit.deadline.expired()
-        if point is None or self.is_nearly_feasible(point):
-            return point
-        if self._is_out_of_time or (self._problem.violation(point) < STOPPED_SHORT and not self._has_a_point):
-            return point
-        self.suspect = self._state_with_largest_multipliers(point)
-        return None
+        has_failed = point is not None and not (self._is_out_of_time or self.is_nearly_feasible(point))
+        self.suspect = self._state_with_largest_multipliers(point) if point and has_failed else None
+        return None if has_failed else point
 
     def elastic_optimum(self, seed: Point, box: Box) -> Point | None:
         """A slower and surer way to a `relaxed_optimum`. If it finds none, it knows better which state to suspect."""
@@ -108,3 +104,14 @@ class LocalSearch:
     @cached_property
     def _by_period(self) -> PeriodByPeriod:
         return PeriodByPeriod(self._problem, self._kit.deadline, lambda state: self._kit.tree(state).heuristic)
+
+
+def _unbalanced_state(problem: Problem) -> int | None:
+    """The state whose devices miss its load by most, if the network had no losses. None if all can meet theirs."""
+    injects = np.flatnonzero(problem.bus != NO_BUS)
+    ends = np.sort(problem.gain.real[injects] * np.array([problem.lower[injects], problem.upper[injects]]), axis=0)
+    starts = problem.states.starts["buses"][:-1]
+    fixed = problem.fixed_injection.real
+    least, most = (np.add.reduceat(np.bincount(problem.bus[injects], end, len(fixed)) + fixed, starts) for end in ends)
+    misses = np.maximum(least, -most)
+    return int(misses.argmax()) if misses.max() > 0 else None

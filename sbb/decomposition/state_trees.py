@@ -68,7 +68,8 @@ class StateTrees:
         slack = evaluation.estimate - target
         share = max(slack / len(states), even) / 2 if evaluation.estimate < math.inf else 0.0
         wide = [s for s in evaluation.searches if s.open and s.objective - s.bound > share]
-        self._dispatcher.probe([search for search in wide if only in (None, search.scope)])
+        if evaluation.bound < math.inf:
+            self._dispatcher.probe([search for search in wide if only in (None, search.scope)])
         self._record(evaluation)
         return evaluation
 

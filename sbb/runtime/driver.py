@@ -44,6 +44,8 @@ if TYPE_CHECKING:
 LONGEST_HISTORY = 2000
 LARGEST_FOR_WORKERS = 4_000_000  # of `Problem.local_size`, unless they are asked for; each holds a copy of the problem
 WORKERS_AFTER = 0.7  # seconds; starting them takes about as long, so a shorter run gains nothing
+STATE_SET_UP = 0.03  # seconds; each worker builds the parts of every state again, so with many they pay later
+WORKERS_AT_LATEST = 3.0
 
 
 class Subset(NamedTuple):
@@ -196,7 +198,8 @@ def _open_executor(job: Job, deadline: Deadline) -> Executor:
     is_too_large = options.workers is None and job.formulation.problem.local_size > LARGEST_FOR_WORKERS
     if options.workers == 1 or options.solve_limit or is_too_large:
         return NoWorkers()
-    return LocalWorkers(job, options.workers, delay=0.0 if options.workers else WORKERS_AFTER)
+    delay = max(WORKERS_AFTER, min(STATE_SET_UP * len(job.formulation.problem.states), WORKERS_AT_LATEST))
+    return LocalWorkers(job, options.workers, delay=0.0 if options.workers else delay)
 
 
 def add_to_history(history: list[Progress], now: Progress) -> None:

@@ -165,3 +165,12 @@ def test_a_flat_start_drives_no_wild_current_through_a_stiff_transformer():
     document["branches"][0] |= {"r": 0.0, "x": 1e-4, "tap": 1.04, "shift_deg": 5.0}
     problem = Formulation(from_document(document)).problem
     assert np.abs(problem.grid.currents(flat_start(problem).voltage)).max() < 2
+
+
+def test_an_hour_whose_load_no_units_can_meet_is_refuted_before_any_local_solve():
+    document = to_document(sbb.read("B-ramp-24"))
+    document["loads"].append({"id": "smelter", "bus": 5, "p_mw": [0] * 23 + [1e4], "q_mvar": 0})
+    formulation = Formulation(from_document(document))
+    assert LocalSearch(Toolkit(Job(formulation, sbb.Options()))).suspect == 23
+    outcome = search(formulation)
+    assert (outcome.status, outcome.statistics.local_solves) == ("infeasible", 0)
