@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         Outage,
         Scenario,
         Storage,
+        Switch,
         Term,
     )
     from instances.readers.dispatch import read
@@ -56,6 +57,7 @@ __all__ = [
     "Result",
     "Scenario",
     "Storage",
+    "Switch",
     "Term",
     "check",
     "compare",

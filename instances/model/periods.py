@@ -21,7 +21,7 @@ _SERIES_MARKS = [get_args(kind)[1] for kind in (Numbers, Lowers, Uppers)]
 
 def keep_periods(instance: Instance, periods: int | str) -> Instance:
     """`periods` is one period or a range such as "1-4", counted from 1. They become a horizon of their own."""
-    first, last = _parse(periods, instance.periods)
+    first, last = parse_periods(periods, instance.periods)
     if (first, last) == (1, instance.periods):
         return instance
     if instance.scenarios:
@@ -68,7 +68,7 @@ def select_periods(instance: Instance, periods: Sequence[int]) -> Instance:
     return in_each_scenario(instance, lambda own: _cut(own, periods).model_copy(update=changes))
 
 
-def _parse(periods: int | str, count: int) -> tuple[int, int]:
+def parse_periods(periods: int | str, count: int) -> tuple[int, int]:
     match = re.fullmatch(r"\s*(\d{1,9})\s*(?:[-–]\s*(\d{1,9})\s*)?", str(periods))
     if not match:
         raise InputError(f"--periods is {periods!r}; give one period, such as 3, or a range, such as 1-4")

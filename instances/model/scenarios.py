@@ -67,7 +67,7 @@ def weights_of(instance: Any) -> list[float]:
 
 
 def in_scenario(instance: Whole, scenario: Scenario) -> Whole:
-    return _after_outage(_with_changes(instance, scenario), scenario)
+    return _after_outage(before_outage(instance, scenario), scenario)
 
 
 def all_unserved(instance: Any) -> list[Unserved]:
@@ -87,7 +87,7 @@ def all_unserved(instance: Any) -> list[Unserved]:
 def in_each_scenario(instance: Whole, edit: Callable[[Whole], Whole]) -> Whole:
     """Applies an edit that knows no scenarios to the instance and to each of them. The result is not validated."""
     base = edit(instance.model_copy(update={"scenarios": []}))
-    scenarios = [own.differing(base, edit(_with_changes(instance, own))) for own in instance.scenarios]
+    scenarios = [own.differing(base, edit(before_outage(instance, own))) for own in instance.scenarios]
     return base.model_copy(update={"scenarios": scenarios})
 
 
@@ -151,7 +151,7 @@ def _checked(instance: Any, scenario: Scenario) -> Scenario:
     if scenario.outage:
         with inside("outage"):
             check_outage(instance, scenario.outage)
-    changed = _with_changes(instance, scenario)
+    changed = before_outage(instance, scenario)
     validate(changed, changed.devices(), changed.constraints)
     if scenario.outage:
         with inside("after its outage"):
@@ -187,7 +187,8 @@ def _restated(stated: Fields, old: BaseModel, new: BaseModel, path: str = "") ->
     return restated
 
 
-def _with_changes(instance: Whole, scenario: Scenario) -> Whole:
+def before_outage(instance: Whole, scenario: Scenario) -> Whole:
+    """As `in_scenario`, but with nothing out."""
     with inside("objective"):
         changes: Fields = {"scenarios": [], "objective": _changed(instance.objective, scenario.objective)}
     for table in TABLES:

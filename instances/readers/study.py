@@ -8,7 +8,7 @@ from typing import Any
 
 from instances.errors import InputError
 from instances.model.instance import Id, Instance
-from instances.model.periods import _parse as parse_periods
+from instances.model.periods import parse_periods
 from instances.readers.files import blaming
 from instances.readers.origins import Origins
 from instances.readers.tables import constraints as constraints_table

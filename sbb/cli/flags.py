@@ -112,7 +112,7 @@ reading_flags = together(
     click.option("--periods", metavar="3|1-4", help="Keep only these periods, counted from 1."),
     click.option("--profiles", metavar="FILE", help="Loads, generation and prices by period, as CSV or Excel."),
     click.option("--flexibility", metavar="FILE", help="Flexible loads and block offers, as CSV or Excel."),
-    click.option("--units", metavar="FILE", help="Units and controls to add or change, as CSV or Excel."),
+    click.option("--units", metavar="FILE", help="Units, controls and candidates to add or change, as CSV or Excel."),
     click.option("--constraints", metavar="FILE", help="Your own constraints on the devices, as CSV or Excel."),
     click.option(
         "--outages", metavar="all|FILE", help="What to survive: the loss of each branch, or those of a table."
@@ -121,7 +121,11 @@ reading_flags = together(
     click.option("--loss-price", type=float, metavar="PRICE", help="Per MWh lost in the network."),
     click.option("--storage-loss-price", type=float, metavar="PRICE", help="Per MWh lost in charging and discharging."),
     click.option("--period-hours", type=float, metavar="H", help="A period's length, for profiles without times."),
-    click.option("--day", metavar="DATE", help="Of a SimBench network's own profiles: 2016-07-25, or FIRST..LAST."),
+    click.option(
+        "--day",
+        metavar="DATE",
+        help="Of a SimBench network's own profiles: 2016-07-25, or FIRST..LAST. As scenarios: DATE=WEIGHT,DATE=WEIGHT.",
+    ),
     click.option("--days", type=int, metavar="N", help="How many days, from --day on.  [default: 1]"),
     click.option("--resolution", metavar="LENGTH", help="Of those days' periods, such as 1h.  [default: 15min]"),
     click.option(

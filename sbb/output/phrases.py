@@ -67,7 +67,8 @@ def size_phrase(instance: Instance) -> str:
         "DC line": len(instance.dc_lines),
         "tap changer": sum(branch.tap_changer is not None for branch in instance.branches),
         "switched shunt": len(instance.shunts),
-        "switch": sum(branch.switch is not None for branch in instance.branches),
+        "switch": sum(not branch.switch.candidate for branch in instance.branches if branch.switch),
+        "candidate": sum(branch.switch.candidate for branch in instance.branches if branch.switch),
         "constraint": len(instance.constraints),
     }
     counts |= {noun: count for noun, count in extras.items() if count}

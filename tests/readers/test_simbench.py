@@ -11,6 +11,7 @@ simbench = pytest.importorskip("simbench")
 import pandapower as pp  # noqa: E402
 
 import sbb  # noqa: E402
+from instances.model.scenarios import scenarios_of  # noqa: E402
 from sbb import cli  # noqa: E402
 from tests.readers.study_cases import noted  # noqa: E402
 
@@ -37,6 +38,16 @@ def test_the_series_are_simbenchs_own(net, resolution, rows):
         profiles = net.profiles["load" if table == "load" else "renewables"]
         theirs = simbench.get_absolute_profiles_from_relative_profiles(net, table, quantity, profiles)[chosen]
         assert np.transpose(ours) == pytest.approx(theirs.to_numpy().reshape(-1, rows, len(ours)).mean(axis=1))
+
+
+def test_several_days_are_weighted_scenarios(net):
+    instance = sbb.read(net, day=f"20.01.2016=165, {DAY}=200", resolution="6h")
+    assert [(own.id, own.weight) for own in instance.scenarios] == [("2016-01-20", 165), (DAY, 200)]
+    assert instance.period_labels == ["00:00", "06:00", "12:00", "18:00"]
+    summer, alone = scenarios_of(instance)[1], sbb.read(net, day=DAY, resolution="6h")
+    assert (summer.loads, summer.generators) == (alone.loads, alone.generators) != (instance.loads, instance.generators)
+    with pytest.raises(sbb.InputError, match="'2016-03-27' has 23 periods of 1 h, but '2016-07-25' has 24"):
+        sbb.read(net, day=[DAY, dt.date(2016, 3, 27)], resolution="1h")
 
 
 def test_each_assumption_is_named_and_the_network_is_untouched(net):
