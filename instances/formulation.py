@@ -21,7 +21,7 @@ from instances.formulated.box import Box
 from instances.formulated.disaggregation import Disaggregation
 from instances.formulated.linear_model import LinearModel, Numbering
 from instances.formulated.problem import Point
-from instances.formulated.tags import Tag
+from instances.formulated.tags import Owner, Tag
 from instances.model.instance import Id, Instance
 from instances.model.outages import in_outage
 from instances.model.scaling import working_base
@@ -71,6 +71,7 @@ class Formulation:
         self.base = instance.base_mva if for_export else working_base(instance)  # in MVA; that of its per unit
         self.scenarios: list[ScenarioPart] = []
         self.fleets: list[Fleet] = []
+        self._sized: dict[Owner, GeneratorModel] = {}  # each unit with a profile, in the first scenario that has it
         numbering = Numbering()
         ids: list[Id | None] = [scenario.id for scenario in instance.scenarios]
         for key, case, weight in zip(ids or [None], scenarios_of(instance), weights_of(instance), strict=True):
@@ -103,6 +104,9 @@ class Formulation:
         self.fleets = [Fleet(units) for units in self._identical_units()] if ranked else []
         for device in part.devices():
             device.constrain(model)
+        for sized in (own for own in part.devices() if isinstance(own, GeneratorModel) and own.unit.profile):
+            if (first := self._sized.setdefault(sized.owner, sized)) is not sized:
+                sized.share_size(first, model)
         quantity = quantities(model, named)
         part.constraints.extend(ConstraintRows(own, model, quantity) for own in case.constraints if own.has_limit)
         self._stated_rows = sum(len(tag.index) for tag in model.tags if tag.block == "row")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from instances.arrays import Complexes
+from instances.arrays import Complexes, Floats, per_period
 from instances.check.constraints import constraint_excesses
 from instances.check.operation import Operation
 from instances.check.rules import RULES, Excess, GeneratorRule, Rule
@@ -59,7 +59,8 @@ def check_solution(instance: Instance, solution: Solution, base: float | None = 
         return _check_alone(instance, solution, base)
     worst, violations, costs = [], [], []
     fees: dict[tuple[str, Id], float] = {}
-    for scenario, case, own in zip(instance.scenarios, scenarios_of(instance), solutions, strict=True):
+    cases = scenarios_of(instance)
+    for scenario, case, own in zip(instance.scenarios, cases, solutions, strict=True):
         with inside(f"scenario {show(scenario.id)}"):
             verdict = _check_alone(case, own, base)
         named = [replace(v, what=f"{v.what} in scenario {scenario.id}") for v in verdict.violations or [verdict.worst]]
@@ -67,6 +68,7 @@ def check_solution(instance: Instance, solution: Solution, base: float | None = 
         violations += named[: len(verdict.violations)]
         fees = verdict.fees | fees
         costs.append(verdict.cost - sum(verdict.fees.values()))
+    violations += _unequal_sizes(cases, solutions, base)
     violations = sorted([*_disagreements(instance, solutions), *violations], key=lambda own: -own.size)
     cost = sum(fees.values()) + sum(own.weight * cost for own, cost in zip(instance.scenarios, costs, strict=True))
     return Verdict(cost, max([*violations, *worst], key=lambda own: own.size), violations, fees, costs)
@@ -100,6 +102,21 @@ def _disagreements(instance: Instance, solutions: list[Solution]) -> Iterator[Vi
                     value = value or [True] * instance.periods
                 if firsts.setdefault((table, row.id, name), value) != value:
                     yield Violation(f"shared decision `{name}` of {row.id} in scenario {scenario.id}", 0, 1.0)
+
+
+def _unequal_sizes(cases: list[Instance], solutions: list[Solution], base: float) -> Iterator[Violation]:
+    """A unit with a profile has one size in all scenarios. The one that fits its outputs best is taken."""
+    series: dict[Id, list[tuple[Floats, list[float]]]] = {}
+    for case, solution in zip(cases, solutions, strict=True):
+        outputs = {row.id: row.p_mw for row in solution.generators}
+        for unit in (own for own in case.generators if own.profile is not None):
+            series.setdefault(unit.id, []).append((per_period(unit.profile, case.periods), outputs[unit.id]))
+    for key, pairs in series.items():
+        shares, p = np.array(pairs).transpose(1, 0, 2)
+        with np.errstate(all="ignore"):
+            excess = np.nan_to_num(np.abs(p - shares * (p * shares).sum() / (shares**2).sum()), nan=np.inf) / base
+        if excess.max() > TOLERANCE:
+            yield Violation(f"shared size of generator {key}", int(excess.max(axis=0).argmax()), float(excess.max()))
 
 
 def _check_alone(instance: Instance, solution: Solution, base: float) -> Verdict:

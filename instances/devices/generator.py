@@ -2,7 +2,8 @@
 
 pmin ≤ P ≤ pmax        qmin ≤ Q ≤ qmax        a·P + b·Q ≤ c for each row of `pq`        |P(t) − P(t−1)| ≤ ramp·hours
 
-With a profile φ that is highest in period k, P(t) = P(k)·φ(t) / φ(k).
+With a profile φ that is highest in period k, P(t) = P(k)·φ(t) / φ(k). The size P(k) / φ(k) is the same in
+every scenario in which the unit has a profile.
 
 With commitment, the binary u of `instances.devices.commitment` multiplies each limit, c, and each constant of the cost.
 That is the convex hull of "off" and "on" in one period. A ramp's row allows ramp·hours between two periods on, and the
@@ -102,6 +103,16 @@ class GeneratorModel(Device):
         for power, curve in zip((self.p, self.q), self._curves, strict=True):
             if curve.points:
                 self._add_epigraph(model, power, np.array(curve.points))
+
+    def share_size(self, first: "GeneratorModel", model: LinearModel) -> None:
+        """With the same unit in an earlier scenario. Both have a profile."""
+        own, other = (per_period(unit.profile, self.periods) for unit in (self.unit, first.unit))
+        largest = max(own.max(), other.max())
+        terms = [
+            (self.p.index[[own.argmax()]], other.max() / largest),
+            (first.p.index[[other.argmax()]], -own.max() / largest),
+        ]
+        model.add_rows(self.owner, Rows("size as in the first scenario", terms, 0.0, 0.0, own.argmax(keepdims=True)))
 
     def _add_epigraph(self, model: LinearModel, argument: Tag, points: Floats) -> None:
         power = points[:, 0] / self.base

@@ -164,6 +164,7 @@ def _generator(model: Builder, unit: Fields) -> Iterator[None]:
             (np.full(periods - 1, p.index[peak]), -Ball.of(shares[others]) / shares[peak]),
         ]
         model.constrain("profile", terms, 0, 0, periods - 1)
+        model.share_size(p.index[[peak]], float(shares[peak]))
     for rule, power, curve in zip("pq", powers, curves, strict=True):
         if curve.has("points"):
             cost, slopes, offsets = _piecewise_cost(model, f"cost of {rule}", power, curve, committed)

@@ -56,6 +56,7 @@ class Common:
         self.row_numbers = _Numbering(header, "rows")
         # Each of these is by a device's table and its position in the file.
         self.payers: dict[tuple[str, int], int] = {}  # the first scenario that has it
+        self.sized: dict[tuple[str, int], tuple[Array, float]] = {}  # the first power that is a share of its size
         self.decided: dict[tuple[str, int, str], Variables] = {}  # and by rule: variables that all scenarios agree on
         self.stated: set[tuple[str, int, str]] = set()  # rows that hold only those
 
@@ -132,6 +133,14 @@ class Builder:
         if (first := self._common.decided.setdefault((*self._origin, rule), own)) is not own:
             self.constrain(f"{rule} as in the first scenario", [(own.index, 1.0), (first.index, -1.0)], 0, 0)
         return own.index
+
+    def share_size(self, power: Array, share: float) -> None:
+        """One variable is this share of a size, which is the same in all scenarios that give the unit a profile."""
+        first, first_share = self._common.sized.setdefault(self._origin, (power, share))
+        if first is not power:
+            scale = max(share, first_share)  # any positive number will do
+            terms: list[Term] = [(power, Ball.of(first_share) / scale), (first, -Ball.of(share) / scale)]
+            self.constrain("size as in the first scenario", terms, 0, 0, count=1)
 
     def is_first_to_state(self, rule: str) -> bool:
         """Rows on shared decisions alone are left out of the later scenarios."""

@@ -36,7 +36,7 @@ from sbb.experiments.regression.random_networks import Dice, Fields, random_bran
 STATES = (("scenarios",), ("outages",), ("scenarios",), ("outages",), ("scenarios", "outages"))  # equally likely
 CANDIDATE_SHARE = 0.2  # of the instances
 DRAWS = 20
-POWERS = ("_mw", "_mvar", "_mwh", "_mw_per_hour")  # how the fields end that grow with a device's size
+POWERS = ("_mw", "_mvar", "_mwh", "_mw_per_hour", "profile")  # how the fields end that a scenario scales
 
 
 def with_states(planted: Planted, dice: Dice, kinds: tuple[str, ...]) -> Planted:
@@ -94,6 +94,9 @@ def _with_scenarios(instance: Instance, solution: Solution, dice: Dice) -> Plant
     rows = {bus.id: _powers(f"weather {bus.id}", np.zeros(instance.periods)) for bus in instance.buses}
     instance = instance.changed(loads=[*instance.loads, *(Load(bus=bus, **row) for bus, row in rows.items())])
     solution = solution.model_copy(update={"loads": [*solution.loads, *(LoadState(**row) for row in rows.values())]})
+    sized = (row for row in solution.generators if min(row.p_mw) > 0.01 * instance.base_mva and dice.chance(0.15))
+    profiles = {row.id: {"profile": _times(row.p_mw, 1 / instance.base_mva)} for row in sized}
+    instance = instance.changed(generators=profiles)  # all scenarios share the size of these units
     scenarios, solutions, flows = [], [], []
     for number in range(dice.pick(1, 2, 2, 2, 2, 3)):
         scenario, own = _scenario(number, instance, solution, dice)
