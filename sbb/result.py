@@ -10,8 +10,8 @@ from instances.check.feasibility import check_solution, match_rows, match_scenar
 from instances.devices.catalog import KINDS
 from instances.errors import InputError
 from instances.model.instance import Id, Instance
-from instances.model.outages import require_known
-from instances.model.scenarios import in_scenario, require_no_scenarios, scenarios_of
+from instances.model.outages import require_known, still_possible
+from instances.model.scenarios import in_scenario, scenarios_of
 from instances.model.solution import Solution
 from instances.readers.files import blaming
 from instances.readers.json_format import to_document
@@ -19,6 +19,7 @@ from instances.schema.setting import branch_ids
 from sbb.analysis.records import BusPrices
 from sbb.output import result_file
 from sbb.output.record import HostingRecord, ResultRecord
+from sbb.output.states import chosen_point
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -49,6 +50,7 @@ class Result(ResultRecord):
         ids = [own.id for own in instance.scenarios]
         require_known([scenario], [*ids], "scenario")
         case = in_scenario(instance, instance.scenarios[ids.index(scenario)])
+        case = case.model_copy(update={"outages": list(still_possible(case))})
         [solution] = (row.solution for row in self.scenarios if row.id == scenario)
         sensitivities = self.sensitivities and self.sensitivities.in_scenario(scenario)
         fields: dict[str, Any] = {
@@ -58,11 +60,11 @@ class Result(ResultRecord):
         }
         fields |= {"objective": check_solution(case, solution).cost, "instance_data": to_document(case)}
         fields |= {"solution": solution, "sensitivities": sensitivities, "scenarios": [], "history": []}
-        fields |= dict.fromkeys(("bound", "gap", "root", "start", "shared_cost", "tree"))
-        return Result(**{name: getattr(self, name) for name in Result.model_fields} | fields)
-
-    def _require_one_scenario(self, subject: str) -> None:
-        require_no_scenarios(self.to_instance(), subject, "take one of them, in Python with result.in_scenario(id)")
+        fields |= dict.fromkeys(("bound", "gap", "root", "start", "shared_cost", "tree", "security"))
+        fields |= {"bound_mw": None} if isinstance(self, Hosting) else {}
+        result = type(self)(**{name: getattr(self, name) for name in type(self).model_fields} | fields)
+        vars(result)["_whole"] = instance  # which shows what the scenario's outage has taken
+        return result
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -111,45 +113,42 @@ class Result(ResultRecord):
         """By name, in the user's ids and units, with one row per element and period."""
         from sbb.output.tables import result_tables
 
-        self._require_one_scenario("The tables")
         return {name: table.to_frame() for name, table in result_tables(self).items()}
 
     def write_csv(self, folder: str | os.PathLike[str]) -> None:
         """Writes each table as NAME.csv."""
         from sbb.output.tables import write_tables
 
-        self._require_one_scenario("The tables")
         write_tables(self, folder)
 
     def write_xlsx(self, path: str | os.PathLike[str]) -> None:
         """Writes one workbook, with a summary, the notes and every table."""
         from sbb.output.workbook import workbook
 
-        self._require_one_scenario("The workbook")
         write_atomically(path, workbook(self))
 
-    def to_pandapower(self, net: Any, period: int | str = 1) -> Any:
+    def to_pandapower(
+        self, net: Any, period: int | str = 1, *, scenario: Id | None = None, outage: Id | None = None
+    ) -> Any:
         """A copy of the pandapower network that was solved, with one period's setpoints, ready for `runpp`.
 
         `period` counts from 1, as in the tables, or is one of the period labels. `net` is left unchanged.
+        Of several scenarios, name one. With an `outage`, it is the state after that outage.
         """
         from sbb.output.pandapower_export import with_setpoints
 
-        if self.solution is None:
-            raise InputError(f"the result is {self.status}, so it has no operating point to hand to pandapower")
-        self._require_one_scenario("to_pandapower")
-        return with_setpoints(net, self.to_instance(), self.solution, period)
+        return with_setpoints(net, chosen_point(self, scenario, outage, "pandapower"), period)
 
-    def to_powsybl(self, network: Any, period: int | str = 1) -> Any:
+    def to_powsybl(
+        self, network: Any, period: int | str = 1, *, scenario: Id | None = None, outage: Id | None = None
+    ) -> Any:
         """A new pypowsybl network with one period's setpoints, ready for `pypowsybl.loadflow.run_ac`.
 
-        `network` is the one that was solved, which is left unchanged, or its path. `period` is as in `to_pandapower`.
+        `network` is the one that was solved, which is left unchanged, or its path. The rest is as in `to_pandapower`.
         """
         from sbb.output.powsybl_export import with_setpoints
 
-        if self.solution is None:
-            raise InputError(f"the result is {self.status}, so it has no operating point to hand to pypowsybl")
-        return with_setpoints(network, self.to_instance(), self.solution, period)
+        return with_setpoints(network, chosen_point(self, scenario, outage, "pypowsybl"), period)
 
     def to_pypsa(self, network: Any, scenario: str | None = None) -> Any:
         """A new PyPSA network with the dispatch and the voltages of all periods, ready for its `pf`.
@@ -171,7 +170,6 @@ class Result(ResultRecord):
         """Writes one offline HTML page."""
         from sbb.output.report.page import render
 
-        self._require_one_scenario("The report")
         write_atomically(path, render(self).encode())
 
     def tree_nodes(self) -> list[dict[str, Any]]:

@@ -79,11 +79,6 @@ def stranded_dc_lines(instance: Any, outage: Outage) -> list[Id]:
     return lines
 
 
-def require_no_outages(instance: Any, subject: str, remedy: str) -> None:
-    if instance.outages:
-        raise InputError(f"{subject} cannot handle outages, and {instance.name} has some; {remedy}.")
-
-
 def require_known(named: list[Id], ids: list[Id | None], noun: str) -> None:
     """Each of `named` is among the ids, and is named once."""
     known, seen = set(ids), set()
@@ -121,6 +116,15 @@ def without(instance: Whole, outage: Outage, cause: str) -> Whole:
     changes["unserved"] = [*instance.unserved, *load_at(instance, lost, cause)]
     left: Any = BaseModel.model_copy(instance, update=changes)  # the parts are checked already
     return BaseModel.model_copy(left, update={"constraints": list(_constraints_on(left))})
+
+
+def still_possible(left: Any) -> Iterator[Outage]:
+    """Its outages without what a scenario has taken already. Those that then take nothing are left out."""
+    present = {table: left.rows(table) for table in ("branches", "generators")}
+    for outage in left.outages:
+        lost = {table: [key for key in getattr(outage, table) if key in present[table]] for table in present}
+        if any(lost.values()):
+            yield outage.model_copy(update=lost)
 
 
 def in_outage(instance: Whole, outage: Outage) -> Whole:

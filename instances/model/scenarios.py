@@ -91,11 +91,6 @@ def in_each_scenario(instance: Whole, edit: Callable[[Whole], Whole]) -> Whole:
     return base.model_copy(update={"scenarios": scenarios})
 
 
-def require_no_scenarios(instance: Any, subject: str, remedy: str) -> None:
-    if instance.scenarios:
-        raise InputError(f"{subject} cannot handle scenarios, and {instance.name} has some; {remedy}.")
-
-
 def checked_scenarios(instance: Any) -> list[Scenario]:
     """Raises `InputError` at the first fault. The values come back as a file would hold them."""
     elements = len(instance.buses) + len(instance.branches) + sum(map(len, instance.devices().values()))

@@ -56,7 +56,6 @@ def solve(
     **flags: Any,
 ) -> int:
     """Prove the global optimum."""
-    from instances.model.scenarios import require_no_scenarios
     from sbb.output.tables import make_folder, table_paths
     from sbb.solving import run
     from sbb.start import load_start
@@ -66,8 +65,6 @@ def solve(
         output, xlsx = None, output
     budget = Budget(started, options.time_limit, outputs=1 + sum(path is not None for path in (csv, xlsx, report)))
     instance = budget.read(lambda: read_input(source, flags))
-    if (csv, xlsx, report) != (None, None, None):
-        require_no_scenarios(instance, "--csv, --xlsx and --report", "write the result with -o, which has them all")
     starting_point = None if start is None else budget.read(lambda: load_start(instance, start, options.local_solver))
     outputs = [output, xlsx, report, tree, options.checkpoint, options.journal, options.proof]
     if csv is not None:

@@ -90,18 +90,23 @@ _solver_flags = together(
 
 checkpoint_flag = _setting("checkpoint", str, "Save the search here regularly; resume from it if it exists.", "FILE")
 _quiet_flag = click.option("-q", "--quiet", is_flag=True, help="Write no log.")
+_skip_flag = click.option(
+    "--skip-unsurvivable", is_flag=True, help="Name and leave out the outages that no dispatch survives."
+)
 
 method_flags = together(
     _solver_flags,
     checkpoint_flag,
-    click.option("--skip-unsurvivable", is_flag=True, help="Name and leave out the outages that no dispatch survives."),
+    _skip_flag,
     click.option("--start", metavar="FILE", help="Judge, and start from, a result or a solved MATPOWER case."),
     _setting("seed", int, "The random seed.", "N"),
     _quiet_flag,
 )
 
 search_flags = together(limit_flags, _tighten_flag, _selection_flag, method_flags)
-question_flags = together(relaxation_flags, limit_flags, _tighten_flag, _selection_flag, _solver_flags, _quiet_flag)
+question_flags = together(
+    relaxation_flags, limit_flags, _tighten_flag, _selection_flag, _solver_flags, _skip_flag, _quiet_flag
+)
 
 reading_flags = together(
     click.option(

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from instances.schema.wording import named
 from sbb.output.phrases import percent
 from sbb.output.record import HostingRecord
+from sbb.output.states import restraints
 
 MOST_LIMITS_NAMED = 5
 
@@ -22,10 +23,11 @@ def hosting_figures(answer: HostingRecord) -> Iterator[tuple[str, str]]:
 def bottlenecks(answer: HostingRecord) -> str | None:
     new = {site.generator for site in answer.sites}
     gains: dict[tuple[str, str], float] = {}
-    for limit in answer.sensitivities.binding_limits if answer.sensitivities else []:
+    for restraint in restraints(answer):
+        limit = restraint.limit
         if limit.id not in new or (limit.limit == "pmax_mw" and limit.value > 0):
-            key = (f"{limit.limit} of {named(limit.element, limit.id)}", limit.unit)
-            gains[key] = gains.get(key, 0.0) + limit.saving
+            key = (f"{limit.limit} of {named(limit.element, limit.id)}{restraint.state()}", limit.unit)
+            gains[key] = gains.get(key, 0.0) + restraint.saving
     largest = sorted(gains, key=lambda key: -gains[key])[:MOST_LIMITS_NAMED]
     parts = [f"{what} ({gains[what, unit]:.3g} MW more per {unit})" for what, unit in largest]
     return f"What holds it back: {'; '.join(parts)}." if parts else None

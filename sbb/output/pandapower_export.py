@@ -9,23 +9,25 @@ from instances.check.feasibility import match_rows
 from instances.errors import InputError
 from instances.model.instance import Generator, Id, Instance, Load, Storage
 from instances.model.periods import period_index
-from instances.model.solution import Solution
 from instances.readers.pandapower_net import is_pandapower
+from sbb.output.states import OperatingPoint
 
 Device = Generator | Load | Storage
 
 _ELEMENT_ID = re.compile(r"(ext_grid|gen|sgen|load|storage|motor|x?ward|asymmetric_load|asymmetric_sgen) (\d+)")
 
 
-def with_setpoints(net: Any, instance: Instance, solution: Solution, period: int | str) -> Any:
+def with_setpoints(net: Any, point: OperatingPoint, period: int | str) -> Any:
     """A copy of `net`, on which pandapower's power flow reproduces that period."""
     if not is_pandapower(net):
         raise InputError(f"expected the pandapower network that was solved, not a {type(net).__name__}")
     import pandapower
 
     from sbb.output.pandapower_controls import set_controls
+    from sbb.output.pandapower_outages import take_out
     from sbb.output.pandapower_replay import confirm, restate
 
+    instance, solution = point.instance, point.solution
     t = period_index(instance, period)
     shared = [net["profiles"]] if "profiles" in net else []  # a year of them is too large to copy for each period
     copied = copy.copy(net)
@@ -41,6 +43,7 @@ def with_setpoints(net: Any, instance: Instance, solution: Solution, period: int
             if table == "generators" and device.commitment and kind != "ext_grid":
                 copied[kind].at[index, "in_service"] = row.on[t] or bool(copied[kind].loc[index].get("slack", False))
     set_controls(copied, instance, solution, t)
+    take_out(copied, point, t)
     restate(copied)
     confirm(copied, instance, solution, t)
     return copied

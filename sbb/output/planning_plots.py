@@ -2,17 +2,18 @@
 
 import math
 import os
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from instances.check.feasibility import match_rows
 from instances.model.instance import Id
 from sbb.output.phrases import amount, printable
 from sbb.output.pictures import write_picture
 from sbb.output.record import HostingRecord, ResultRecord
+from sbb.output.states import operating_points
 from sbb.output.verdict import qualified
 
 BLUE, ORANGE, RED, GREY = "#1769b5", "#e08a12", "#cc2f3b", "#8496a8"
@@ -53,16 +54,20 @@ def write_hosting_plot(result: HostingRecord, path: str | os.PathLike[str]) -> N
 
 
 def _draw_voltages(axes: Any, result: ResultRecord, sites: set[Id]) -> None:
-    assert result.solution
-    instance = result.to_instance()
-    buses = instance.buses
-    vm = np.array([row.vm for row in match_rows(instance, result.solution, "buses")])
+    """Over all periods and scenarios."""
+    instance, series = result.to_instance(), defaultdict(list)
+    for row in (row for point in operating_points(result) for row in point.solution.buses):
+        series[row.id] += row.vm
+    buses = [bus for bus in instance.buses if bus.id in series]
+    vm = np.array([(min(series[bus.id]), max(series[bus.id])) for bus in buses])
     places = np.arange(len(buses))
     for name in ("vmin", "vmax"):
         limits = np.array([getattr(bus, name) for bus in buses], dtype=float)
         axes.step(places, limits, where="mid", color=GREY, linestyle="--", label="limits" if name == "vmin" else None)
     axes.vlines(places, vm.min(axis=1), vm.max(axis=1), BLUE)
-    axes.plot(places, vm.max(axis=1), ".", color=BLUE, label="highest voltage" if instance.periods > 1 else "voltage")
+    axes.plot(
+        places, vm.max(axis=1), ".", color=BLUE, label="highest voltage" if np.ptp(vm, axis=1).any() else "voltage"
+    )
     new = [k for k, bus in enumerate(buses) if sites & {bus.id, *bus.merged}]
     axes.plot(new, vm.max(axis=1)[new], "o", color=ORANGE, label="site")
     ticks = places[:: math.ceil(len(buses) / MOST_TICKS)]

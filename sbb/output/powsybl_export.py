@@ -3,6 +3,7 @@
 import copy
 import math
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +15,22 @@ from instances.model.solution import Solution
 from instances.readers.extras import require_extra
 from instances.readers.files import blaming, read_bytes
 from instances.readers.powsybl_parts.hvdc import inverter_id, station_ids
-from instances.readers.powsybl_parts.links import Link, boundary_bus, links_of, unpaired
+from instances.readers.powsybl_parts.links import SIDES, Link, boundary_bus, links_of, unpaired
 from instances.readers.powsybl_parts.loading import is_network, load
 from instances.readers.powsybl_parts.tables import NO_LIMIT, End, Row, Tables, in_physical_units, or_zero
 from instances.readers.powsybl_parts.topology import Switchgear
 from instances.readers.powsybl_parts.units import exchange_id
 from sbb.output.decisions import candidates
 from sbb.output.powsybl_replay import confirm
+from sbb.output.states import OperatingPoint
 
+DEVICE_TABLES = ("loads", "generators", "batteries", "static_var_compensators", "vsc_converter_stations")
 WRONG_NETWORK = "give the network that was solved"
 
 
-def with_setpoints(source: Any, instance: Instance, solution: Solution, period: int | str) -> Any:
+def with_setpoints(source: Any, point: OperatingPoint, period: int | str) -> Any:
     """A new network, on which pypowsybl's load flow reproduces that period."""
+    instance, solution = point.instance, point.solution
     t = period_index(instance, period)
     if built := [key for key, _, is_built in candidates(instance, solution) if is_built]:
         raise InputError(
@@ -45,6 +49,7 @@ def with_setpoints(source: Any, instance: Instance, solution: Solution, period: 
         writer.set_devices()
         writer.set_dc_lines()
         writer.set_controls()
+        writer.take_out(point.lost("branches"), point.lost("generators"))
         _set_voltages(Tables(network), instance, solution, t)
         confirm(network, instance, solution, t)
     return network
@@ -92,8 +97,7 @@ class _Writer:
         return self._vm[bus] * self._tables.kv(bus)
 
     def set_devices(self) -> None:
-        kinds = ("loads", "generators", "batteries", "static_var_compensators", "vsc_converter_stations")
-        known = {row.id: (table, row) for table in kinds for row in self._tables[table]}
+        known = {row.id: (table, row) for table in DEVICE_TABLES for row in self._tables[table]}
         known |= {exchange_id(line): ("boundary_lines", line) for line in unpaired(self._tables)}
         fictitious = {f"{bus.id} fictitious" for bus in self._tables["buses"]}
         generation = self._tables.by_id("boundary_lines_generation")
@@ -202,6 +206,29 @@ class _Writer:
                 self._update("switches", str(state.id), open=not state.closed)
             elif state.closed is not None and link:
                 self._set_closed(link, state.closed)
+
+    def take_out(self, branches: Collection[Id], generators: Collection[Id]) -> None:
+        """What an outage has removed or cut off."""
+        for link in (self._links[str(key)] for key in branches if key in self._links):
+            if self._gear.breakers(link):
+                self._set_closed(link, False)
+                continue
+            for key, side in filter(None, link.terminals):
+                if side in SIDES:
+                    self._update(link.table, key, **{f"connected{SIDES.index(side) + 1}": False})
+                else:
+                    self._update("boundary_lines", key, connected=False)
+            if link.table == "3_windings_transformers":  # the other windings would still magnetise it
+                key, _, number = link.id.rpartition(" winding ")
+                self._update(link.table, key, **{f"g{number}": 0.0, f"b{number}": 0.0})
+        for row in (own for own in self._tables["switches"] if own.id in branches):
+            self._update("switches", row.id, open=True)
+        for table in DEVICE_TABLES:
+            for row in (own for own in self._tables[table] if own.id in generators):
+                self._update(table, row.id, connected=False)
+        for line in (own for own in unpaired(self._tables) if exchange_id(own) in generators):
+            if boundary_bus(line) in self._vm:
+                self._set_exchange(line, self._tables.by_id("boundary_lines_generation").get(line.id), 0j)
 
     def _set_tap(self, link: Link, position: int) -> None:
         assert link.taps

@@ -31,7 +31,7 @@ def summary(result: ResultRecord) -> str:
     lines += [f"  {name:<16} {value}" for name, value in figures]
     for paragraph in filter(None, (*findings, constraints_sentence(result), *remarks(result))):
         lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
-    lines += scenario_lines(result)
+    lines += () if isinstance(result, HostingRecord) else scenario_lines(result)
     for paragraph in security_paragraphs(result):
         lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
     if overview:

@@ -6,16 +6,20 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from instances.atomic import write_atomically
 from instances.check.feasibility import match_rows
 from instances.devices.catalog import KINDS
 from instances.devices.contract import Kind
 from instances.errors import InputError
-from instances.model.instance import Instance
+from instances.model.instance import Instance, Outage
 from instances.model.solution import Solution
+from sbb.analysis.records import BusPrices, Sensitivities
 from sbb.output.constraints import standings
-from sbb.output.overview import Overview, SpanTotals
-from sbb.output.record import ResultRecord
+from sbb.output.overview import Overview, SpanTotals, overview_of
+from sbb.output.record import HostingRecord, ResultRecord
+from sbb.output.states import OperatingPoint, operating_points
 from sbb.output.table import Table
 from sbb.output.totals import Totals
 
@@ -32,7 +36,15 @@ _COLUMNS = {
     "annual_totals": " ".join(SpanTotals.model_fields),
     "duration_curves": "curve hours value",
     "critical_periods": "reason rank period time value unit element id",
+    "scenarios": "id weight cost unserved_mw",
+    "outages": "id period time binding unserved_mw redispatch_mw highest_loading branch lowest_vm highest_vm",
+    "outage_buses": "outage id name period time vm va_deg vmin vmax",
+    "outage_generators": "outage id name bus period time p_mw q_mvar change_mw",
+    "outage_branches": "outage id name from_bus to_bus period time p_from_mw q_from_mvar p_to_mw q_to_mvar loading",
 }
+_OF_THE_RUN = ("reliefs", "history", "scenarios")  # the others are of each scenario
+
+Rows = Iterable[Sequence[Any]]
 
 
 def _columns() -> dict[str, list[str]]:
@@ -50,23 +62,77 @@ def _bus_fields(kind: Kind) -> list[str]:
 
 def result_tables(result: ResultRecord) -> dict[str, Table]:
     """Always the same tables, some perhaps empty, so that a folder never mixes two runs."""
-    instance, solution = result.to_instance(), result.solution
-    rows: dict[str, Iterable[Sequence[Any]]] = {
-        "binding_limits": _binding_limits(instance, result),
-        "reliefs": _reliefs(result),
-        "history": ((step.seconds, step.nodes, step.objective, step.bound) for step in result.history),
-    }
-    if solution:
-        rows |= {
-            "buses": _buses(instance, solution, result),
-            "branches": _branches(instance, solution),
-            "constraints": _constraints(instance, result),
-            "totals": _totals(instance, solution),
-        }
-        rows |= {table: _devices(instance, solution, kind) for table, kind in KINDS.items()}
-    if overview := result.overview:
-        rows |= _overview(instance, overview)
-    return {name: Table(columns, list(rows.get(name, ()))) for name, columns in _columns().items()}
+    instance, columns = result.to_instance(), _columns()
+    rows: dict[str, list[Sequence[Any]]] = {name: [] for name in columns}
+    rows["reliefs"] += _reliefs(result)
+    rows["history"] += ((step.seconds, step.nodes, step.objective, step.bound) for step in result.history)
+    is_hosting = isinstance(result, HostingRecord)
+    if is_hosting:  # its objective is minus the MW hosted, and no cost
+        columns["history"][2:] = "hosting_mw", "bound_mw"
+        rows["history"] = [(*row[:2], *(own and -own for own in row[2:])) for row in rows["history"]]
+    costs = iter(result.scenarios)
+    for point in operating_points(result):
+        for name, own in _rows_of(point):
+            rows[name] += own if point.scenario is None else ((point.scenario, *row) for row in own)
+        if scenario := next(costs, None):
+            cost = None if is_hosting else scenario.cost
+            rows["scenarios"].append((scenario.id, scenario.weight, cost, _cut_off_mw(point, instance)))
+    if instance.outages:
+        columns["binding_limits"].append("outage")
+        columns["reliefs"].append("outages")
+    if instance.scenarios:
+        columns = {name: own if name in _OF_THE_RUN else ["scenario", *own] for name, own in columns.items()}
+        columns["reliefs"].append("scenarios")
+    return {name: Table(own, rows[name]) for name, own in columns.items()}
+
+
+def _rows_of(point: OperatingPoint) -> Iterator[tuple[str, Rows]]:
+    """With the name of the table that they belong to."""
+    instance, solution = point.instance, point.solution
+    prices = point.sensitivities.prices if point.sensitivities else []
+    yield "buses", _buses(instance, solution, prices)
+    yield "branches", _branches(instance, solution)
+    yield "constraints", _constraints(point)
+    yield "totals", _totals(instance, solution)
+    yield "binding_limits", _binding_limits(instance, point.sensitivities)
+    yield from ((table, _devices(instance, solution, kind)) for table, kind in KINDS.items())
+    if overview := overview_of(instance, solution, prices):
+        yield from _overview(instance, overview).items()
+    for outage in instance.outages:
+        yield from _after_outage(point, outage)
+
+
+def _cut_off_mw(point: OperatingPoint, before: Instance) -> float:
+    """At its peak."""
+    return sum((part.p_mw for part in point.instance.unserved[len(before.unserved) :]), 0.0)
+
+
+def _after_outage(before: OperatingPoint, outage: Outage) -> Iterator[tuple[str, Rows]]:
+    point = before.after(outage)
+    left, solution = point.instance, point.solution
+    earlier = {row.id: row.p_mw for row in before.solution.generators}
+    units = match_rows(left, solution, "generators")
+    changes = [np.subtract(row.p_mw, earlier[row.id]).tolist() for row in units]
+    yield "outage_buses", ((outage.id, *row[:-2]) for row in _buses(left, solution, []))  # without prices
+    for unit, row, change in zip(left.generators, units, changes, strict=True):
+        key = outage.id, unit.id, unit.name, unit.bus
+        yield "outage_generators", _by_period(left, key, row.p_mw, row.q_mvar, change)
+    for branch, own in zip(left.branches, solution.branches, strict=True):
+        series = own.p_from_mw, own.q_from_mvar, own.p_to_mw, own.q_to_mvar, own.loading
+        yield "outage_branches", _by_period(left, (outage.id, own.id, branch.name, own.from_bus, own.to_bus), *series)
+
+    known, periods = before.sensitivities, range(left.periods)
+    limits = [limit for row in known.binding_outages if row.id == outage.id for limit in row.limits] if known else []
+    binding = [any(limit.period == t for limit in limits) for t in periods] if known and known.prices else None
+    served = left.rows("loads")
+    unserved = [sum((row.p_mw[t] for row in before.solution.loads if row.id not in served), 0.0) for t in periods]
+    moved = [sum((abs(change[t]) for change in changes), 0.0) for t in periods]
+    rated = [{row.id: row.loading[t] for row in solution.branches if row.loading} for t in periods]
+    fullest = [max(own, key=own.__getitem__, default=None) for own in rated]
+    loadings = [max(own.values(), default=None) for own in rated]
+    vm = np.array([row.vm for row in solution.buses])
+    extremes = vm.min(axis=0).tolist(), vm.max(axis=0).tolist()
+    yield "outages", _by_period(left, (outage.id,), binding, unserved, moved, loadings, fullest, *extremes)
 
 
 def table_paths(folder: str | os.PathLike[str]) -> dict[str, Path]:
@@ -103,9 +169,8 @@ def _by_period(instance: Instance, key: Sequence[Any], *series: Any) -> Iterator
         yield *key, t + 1, _time(instance, t), *(values[t] if isinstance(values, list) else values for values in series)
 
 
-def _buses(instance: Instance, solution: Solution, result: ResultRecord) -> Iterator[Sequence[Any]]:
+def _buses(instance: Instance, solution: Solution, priced: list[BusPrices]) -> Iterator[Sequence[Any]]:
     buses = {name: bus for bus in instance.buses for name in (bus.id, *bus.merged)}
-    priced = result.sensitivities.prices if result.sensitivities else []
     prices = {row.id: (row.p_per_mwh, row.q_per_mvarh) for row in priced}
     for row in solution.buses:
         bus = buses[row.id]
@@ -154,30 +219,29 @@ def _branches(instance: Instance, solution: Solution) -> Iterator[Sequence[Any]]
         yield from _by_period(instance, (row.id, branch.name, row.from_bus, row.to_bus), *series)
 
 
-def _constraints(instance: Instance, result: ResultRecord) -> Iterator[Sequence[Any]]:
+def _constraints(point: OperatingPoint) -> Iterator[Sequence[Any]]:
     """A sum over all periods has one row, without a period."""
-    every = standings(result.to_instance(), result.solution, result.sensitivities)
+    every = standings(point.instance, point.solution, point.sensitivities)
     for key, period, *figures in (row for rows in every for row in rows):
-        yield key, *((None, None) if period is None else (period + 1, _time(instance, period))), *figures
+        yield key, *((None, None) if period is None else (period + 1, _time(point.instance, period))), *figures
 
 
-def _binding_limits(instance: Instance, result: ResultRecord) -> Iterator[Sequence[Any]]:
-    for row in result.sensitivities.binding_limits if result.sensitivities else []:
-        yield (
-            row.element,
-            row.id,
-            row.limit,
-            row.period + 1,
-            _time(instance, row.period),
-            row.value,
-            row.unit,
-            row.saving,
-        )
+def _binding_limits(instance: Instance, known: Sensitivities | None) -> Iterator[Sequence[Any]]:
+    if known is None:
+        return
+    before = [None] * bool(instance.outages)
+    for outage, limits in [(before, known.binding_limits), *(([own.id], own.limits) for own in known.binding_outages)]:
+        for row in limits:
+            moment = row.period + 1, _time(instance, row.period)
+            yield row.element, row.id, row.limit, *moment, row.value, row.unit, row.saving, *outage
 
 
 def _reliefs(result: ResultRecord) -> Iterator[Sequence[Any]]:
+    instance = result.to_instance()
+    states = [name for name in ("outages", "scenarios") if instance.table(name)]
     for number, relief in enumerate(result.infeasibility.reliefs if result.infeasibility else [], 1):
         for change in relief.changes:
             periods = " ".join(str(period + 1) for period in change.periods)
             edit = (change.field, periods, change.before, change.after, change.unit, change.description)
-            yield number, relief.kind, change.element, change.id, *edit
+            where = (", ".join(map(str, getattr(change, name))) for name in states)
+            yield number, relief.kind, change.element, change.id, *edit, *where

@@ -2,14 +2,19 @@
 
 import io
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 import xlsxwriter
 
+from instances.model.scenarios import weights_of
 from sbb.output import phrases
 from sbb.output.decisions import decisions
 from sbb.output.record import HostingRecord, ResultRecord
+from sbb.output.scenarios import showing_shared_decisions
+from sbb.output.security import security_paragraphs
+from sbb.output.states import operating_points
 from sbb.output.table import Table
 from sbb.output.tables import result_tables
 from sbb.output.totals import Totals
@@ -52,10 +57,20 @@ def _summary(result: ResultRecord) -> Table:
     if result.infeasibility:
         rows.append(("Cause", result.infeasibility.summary))
     if result.solution:
-        energies = Totals.of(instance, result.solution).energies(instance.period_hours)
-        rows += [(f"{label} (MWh)", energy) for label, energy in energies.items()]
-        rows += [("Decisions", sentence) for sentence in decisions(instance, result.solution)]
+        rows += [*_energies(result), *[("Cost of the shared decisions", result.shared_cost)] * bool(result.scenarios)]
+        decided = decisions(*showing_shared_decisions(result), shared=bool(result.scenarios))
+        rows += [("Decisions", sentence) for sentence in decided]
+    rows += [("Outages", paragraph) for paragraph in security_paragraphs(result)]
     return Table(["item", "value"], rows)
+
+
+def _energies(result: ResultRecord) -> list[tuple[str, float]]:
+    instance, energies = result.to_instance(), defaultdict[str, float](float)
+    for point, weight in zip(operating_points(result), weights_of(instance), strict=True):
+        for label, energy in Totals.of(point.instance, point.solution).energies(instance.period_hours).items():
+            energies[label] += weight * energy
+    unit = "MWh, weighted over the scenarios" if result.scenarios else "MWh"
+    return [(f"{label} ({unit})", energy) for label, energy in energies.items()]
 
 
 def _answer(result: ResultRecord) -> list[tuple[str, float | None]]:

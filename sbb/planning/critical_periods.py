@@ -3,6 +3,8 @@
 One size for all periods ties them together too closely for a split by period. But most periods limit nothing, and
 leaving some out can only let more fit. So a search over the critical periods alone proves a bound for the horizon. This
 is constraint generation: where its sizes do not fit the whole horizon, the periods that then bind become critical.
+
+With scenarios, a period of one scenario is critical, and the search has the critical periods of the critical scenarios.
 """
 
 import time
@@ -13,6 +15,8 @@ from typing import Any, Protocol
 
 from instances.arrays import Floats
 from instances.model.instance import Instance
+from instances.model.scenarios import scenarios_of
+from instances.schema.wording import listed
 from sbb.checking import gap_is_closed
 from sbb.options import Options
 from sbb.outcome import relative_gap
@@ -32,29 +36,34 @@ MOST_CRITICAL = 8  # with more, the search over the whole horizon takes over
 ADDED_AT_ONCE = 2
 FOR_A_POINT: dict[str, Any] = {"node_limit": 1, "tighten": "none", "split": "none"}  # spends little on a bound
 
+Moment = tuple[int, int]  # a scenario's position, or 0 if there are none, and a period
+
 
 class Posed(Protocol):
     """A question of hosting, as instances whose cost is minus the MW hosted."""
 
     instance: Instance
-    shares: Floats  # of its size that a site produces in each period
+    shares: Floats  # of its size that a site produces, by scenario and period
     caps: list[float | None]  # on each site's size
 
     def sizes(self, result: Result) -> list[float | None]: ...
 
-    def in_periods(self, periods: list[int]) -> Instance: ...
+    def at(self, scenarios: list[int], periods: list[int]) -> Instance:
+        """With fewer scenarios and periods, but at least these."""
 
     def capped_at(self, partial: Result) -> Instance:
         """The whole horizon, with no site larger than in this result."""
 
-    def pressures(self, result: Result) -> Counter[int]:
-        """By period, how much the limits of the network and its own devices hold the sites back."""
+    def pressures(self, result: Result) -> Counter[Moment]:
+        """How much the limits of the network and its own devices hold the sites back."""
 
 
 def may_drop_periods(instance: Instance) -> bool:
     """Whether every feasible point stays feasible without some of its periods. A tap then only moves less."""
-    if not has_only(instance, "shunts", "dc_lines", "storage", "constraints"):
+    if not has_only(instance, "shunts", "dc_lines", "storage", "constraints", "outages", "scenarios"):
         return False
+    if instance.scenarios:
+        return all(map(may_drop_periods, scenarios_of(instance)))
     if any(store.charge_mw != 0 or store.discharge_mw != 0 or not store.is_plain for store in instance.storage):
         return False
     if any(load.flexibility or load.block for load in instance.loads):
@@ -85,15 +94,19 @@ class CriticalPeriods:
         self._log.say(f"finding sizes that fit all {question.instance.periods} periods")
         best = latest = self._fitted(None) or self._run("finding sizes that fit", question.instance, **FOR_A_POINT)
         self._say_if_better(best, None)
-        critical: list[int] = []
+        critical: list[Moment] = []
         while self._goes_on(best):
-            added = [t for t, _ in question.pressures(latest).most_common() if t not in critical][:ADDED_AT_ONCE]
+            pressing = (moment for moment, _ in question.pressures(latest).most_common())
+            added = [moment for moment in pressing if moment not in critical][:ADDED_AT_ONCE]
             if not added or len(critical) >= MOST_CRITICAL:
                 return self._better(best, self._run("searching the whole horizon", question.instance, best))
-            critical = sorted(critical + added)
-            periods = f"periods {period_ranges(critical)}"
+            critical += added
+            scenarios, kept = (sorted(set(own)) for own in zip(*critical, strict=True))
+            periods = f"periods {period_ranges(kept)}"
+            if named := question.instance.scenarios:
+                periods += f" of scenario {listed(named[k].id for k in scenarios)}"
             settings: dict[str, Any] = {"split": "none", "gap": self._options.gap / 2, "analyse": False}
-            relaxed = self._run(f"bounding {periods}", question.in_periods(critical), **settings)
+            relaxed = self._run(f"bounding {periods}", question.at(scenarios, kept), **settings)
             if relaxed.bound is not None:
                 self._bound = max(self._bound, relaxed.bound)
                 self._log.say(f"{periods} allow {amount(-self._bound)} MW at most")
@@ -117,7 +130,7 @@ class CriticalPeriods:
             return None
         sizes = question.sizes(relaxed) if relaxed else question.caps
         solver = self._options.registry.local_solver(self._options.local_solver)
-        heuristic = partial(fit_sizes, question.shares, sizes, solver, self._started, self._log.begin)
+        heuristic = partial(fit_sizes, question.shares[0], sizes, solver, self._started, self._log.begin)
         options = replace(self._options, quiet=True)
         result = self._run_search(question.instance, options, None, heuristic=heuristic)
         self._results.append(result)
@@ -168,6 +181,9 @@ class CriticalPeriods:
             "start": None,
         }
         changes["options"] = self._options.as_record()
+        if best.security:  # the bound may come from any of the searches
+            stated = dict.fromkeys(key for own in self._results if own.security for key in own.security.stated)
+            changes["security"] = best.security.model_copy(update={"stated": list(stated)})
         if best.status != "infeasible" and not self._is_closed(best):
             timed_out = self._deadline.expired() and self._results[-1].stopped_by != "interrupt"
             changes["stopped_by"] = "time_limit" if timed_out else self._results[-1].stopped_by

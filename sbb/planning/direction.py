@@ -7,11 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from instances.check.feasibility import match_rows
 from instances.model.instance import Cost, Instance
+from instances.model.scenarios import weights_of
 from sbb.checking import gap_is_closed
 from sbb.options import Options
 from sbb.outcome import Progress
+from sbb.planning.bottleneck import bottleneck
+from sbb.planning.existing import without_premises
+from sbb.planning.firm_exchange import with_one_exchange
 from sbb.planning.one_period import alone, can_stand_alone, complete
 from sbb.planning.questions import grid_links
 from sbb.result import Result
@@ -29,6 +32,7 @@ class Reach:
     bound: float | None  # on P·cos + Q·sin
     is_infeasible: bool
     is_cut_short: bool  # by the time limit or a stop signal
+    limit: str = ""  # with scenarios or outages, what most holds the point back
 
 
 def unit(direction_deg: float) -> complex:
@@ -43,6 +47,7 @@ def search_direction(
     started = time.monotonic()
     options = replace(options, abs_gap=max(options.abs_gap, options.gap * scale))
     priced = _priced(instance, period, direction_deg)
+    has_states = bool(instance.scenarios or instance.outages)
     results: list[Result] = []
     best = None
     if instance.periods > 1 and can_stand_alone(instance):
@@ -63,13 +68,17 @@ def search_direction(
 
     if not is_closed(best.objective if best else None) and not any(map(_is_final, results)):
         start = load_start(priced, best) if best and best.solution else None
-        results.append(whole := run(priced, options, start, started, analyse=False, callback=closes))
+        results.append(
+            whole := run(priced, options, start, started, analyse=has_states, explain=False, callback=closes)
+        )
         best = whole if whole.solution else best
+    limit = bottleneck(without_premises(best)) if best and has_states else None
     return Reach(
         power=_exchange(instance, best, period),
         bound=0.0 - bound if math.isfinite(bound := _bound(results)) else None,
         is_infeasible=any(result.status == "infeasible" for result in results),
         is_cut_short=not is_closed(best.objective if best else None) and any(map(_is_cut_short, results)),
+        limit=limit.text if limit else "",
     )
 
 
@@ -87,18 +96,19 @@ def _is_final(result: Result) -> bool:
 
 
 def _priced(instance: Instance, period: int, direction_deg: float) -> Instance:
-    """Its cost is −(P·cos + Q·sin) in that period."""
+    """Its cost is −(P·cos + Q·sin) in that period. All scenarios draw the same there, so their weights add up to 1."""
     prices = np.zeros(instance.periods, dtype=complex)
-    prices[period] = -unit(direction_deg) / instance.period_hours
+    prices[period] = -unit(direction_deg) / (instance.period_hours * sum(weights_of(instance)))
     costs = {"cost": Cost(linear=prices.real.tolist()), "q_cost": Cost(linear=prices.imag.tolist())}
     links = {own.id for own in grid_links(instance)}
     units = [own.model_copy(update=costs) if own.id in links else own for own in instance.generators]
-    return instance.model_copy(update={"generators": units})
+    priced = instance.model_copy(update={"generators": units})
+    return with_one_exchange(priced, period) if len(instance.scenarios) > 1 else priced
 
 
 def _exchange(instance: Instance, result: Result | None, period: int) -> complex | None:
     if result is None or result.solution is None:
         return None
     links = {own.id for own in grid_links(instance)}
-    rows = [row for row in match_rows(instance, result.solution, "generators") if row.id in links]
+    rows = [row for row in result.solution.generators if row.id in links]
     return sum((complex(row.p_mw[period], row.q_mvar[period]) for row in rows), 0j)

@@ -6,6 +6,7 @@ no point of the region passes. The region need not be convex, so nothing is know
 
 import os
 import time
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 from textwrap import wrap
@@ -24,15 +25,16 @@ from sbb.output.phrases import amount, counted, period_name, printable
 from sbb.output.record import finite
 from sbb.output.table import Table
 from sbb.output.verdict import WIDTH, assumption_lines, qualified
+from sbb.planning.critical_periods import FOR_A_POINT
 from sbb.planning.direction import Reach, search_direction, unit
 from sbb.planning.findings import Findings
 from sbb.planning.progress import SearchLog
-from sbb.planning.questions import grid_links, links_periods, open_limits, read_network, without_costs
+from sbb.planning.questions import grid_links, links_periods, open_limits, read_network, without_costs, without_skipped
 from sbb.planning.survey import Ending, Survey, Task, deadline_of
 from sbb.runtime.budget import Budget
 from sbb.runtime.signals import handling_signals
 from sbb.runtime.watch import Watch
-from sbb.solving import given
+from sbb.solving import given, run
 
 if TYPE_CHECKING:
     from sbb.output.planning_plots import Region
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
 COLUMNS = ("period", "direction_deg", "p_mw", "q_mvar", "bound", "status", "time")
 DIRECTIONS = range(3, 3601)  # fewer than three lines enclose nothing
 MOST_PERIODS_SHOWN = 24
+MOST_LIMITS_SHOWN = 5
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Support:
     power: complex | None = None  # P + jQ of a feasible point
     bound: float | None = None  # on P·cos + Q·sin
     status: str = "unknown"  # as in a result
+    limit: str = ""  # with scenarios or outages, what most holds the point back
 
     def along(self, power: complex) -> float:
         return float((power * unit(self.direction_deg).conjugate()).real)
@@ -85,14 +89,14 @@ class ExchangeRange(Findings):
 
     def _table(self) -> Table:
         """One row for each period and direction. Periods count from 1."""
-        labels = self.instance.period_labels
+        labels, has_states = self.instance.period_labels, bool(self.instance.scenarios or self.instance.outages)
         rows = []
         for t, supports in enumerate(self.periods):
             for own in supports:
                 power = (None, None) if own.power is None else (own.power.real, own.power.imag)
                 when = labels[t] if labels else t * self.instance.period_hours
-                rows.append((t + 1, own.direction_deg, *power, own.bound, own.status, when))
-        return Table(COLUMNS, rows)
+                rows.append((t + 1, own.direction_deg, *power, own.bound, own.status, when, *[own.limit] * has_states))
+        return Table((*COLUMNS, *["limit"] * has_states), rows)
 
     def __str__(self) -> str:
         searches = counted(sum(map(len, self.periods)), "direction")
@@ -106,7 +110,15 @@ class ExchangeRange(Findings):
             lines += [f"and {counted(len(self.periods) - len(rows), 'more period')}"] * (len(self.periods) > len(rows))
         else:
             lines.append("No feasible point is known.")
-        if infeasible := [t + 1 for t, own in enumerate(self.periods) if own[0].status == "infeasible"]:
+        if limits := Counter(own.limit for period in self.periods for own in period if own.limit):
+            parts = (
+                f"{limit} ({counted(count, 'direction')})" for limit, count in limits.most_common(MOST_LIMITS_SHOWN)
+            )
+            lines += ["", *wrap(f"What holds it back: {'; '.join(parts)}.", WIDTH)]
+        infeasible = [t + 1 for t, own in enumerate(self.periods) if own[0].status == "infeasible"]
+        if infeasible and len(self.instance.scenarios) > 1:
+            lines += ["", f"No one exchange meets all limits in every scenario, in period {listed(infeasible)}."]
+        elif infeasible:
             lines += ["", f"No operating point meets all limits in period {listed(infeasible)}; `sbb solve` says why."]
         return "\n".join(map(printable, lines))
 
@@ -140,11 +152,20 @@ def find_range(instance: Instance, directions: int, options: Options, started: f
     assumptions = [*open_limits(free)]
     if linked:
         assumptions.append("Each period's range holds on its own: the other periods adapt to it, and stay feasible.")
+    if len(free.scenarios) > 1:
+        assumptions.append("Each point is firm: every scenario can draw that same P and Q.")
+    if free.outages:
+        assumptions.append("P and Q are those before an outage. After it, the grid balances the network.")
     assumptions += free.assumptions
     ranked = [*(part.note() for part in free.unserved), *assumptions, *notes, *free.notes]
     free = free.model_copy(update={"assumptions": assumptions, "notes": list(dict.fromkeys(ranked))})
     say_before_run([free], options)
     with Watch(deadline_of(options, started)) as watch, SearchLog(started, options.quiet) as log:
+        if options.skip_unsurvivable and free.outages:
+            log.begin("finding the outages that no dispatch survives")
+            settings = replace(options, quiet=True, workers=1, scheduler=None, **FOR_A_POINT)
+            free = without_skipped(free, run(free, settings, None, started, analyse=False))
+            options = replace(options, skip_unsurvivable=False)
         searches = _Directions(free, directions, linked, options, log)
         Survey(searches, options, log, watch.deadline).run()
     periods = [searches.supports(t) for t in range(instance.periods)]
@@ -166,6 +187,7 @@ class _Directions:
         self._searches = [(t, k) for k in order for t in periods]
         self._points: list[list[complex]] = [[] for _ in periods]
         self._bounds = np.full((instance.periods, count), np.inf)
+        self._limits: dict[complex, str] = {}  # by point
         self._infeasible = np.zeros(instance.periods, dtype=bool)
         self._demand = np.zeros(instance.periods)
         for load in instance.loads:
@@ -188,9 +210,12 @@ class _Directions:
 
     def take(self, index: int, finding: Reach) -> Ending:
         t, k = self._searches[index]
-        self._infeasible[slice(None) if self._linked else t] |= finding.is_infeasible
+        # That the scenarios can agree on no exchange in one period says nothing of the others.
+        spreads = self._linked and len(self._instance.scenarios) <= 1
+        self._infeasible[slice(None) if spreads else t] |= finding.is_infeasible
         if finding.power is not None:
             self._points[t].append(finding.power)
+            self._limits[finding.power] = finding.limit
         if finding.bound is not None:
             self._bounds[t, k] = min(self._bounds[t, k], finding.bound)
         self._waiting[t].discard(k)
@@ -216,7 +241,8 @@ class _Directions:
         best = max(self._points[t], key=support.along)
         bound = max(bound, support.along(best))
         is_closed = bound - support.along(best) <= max(self._options.abs_gap, self._options.gap * self._scale(t))
-        return Support(support.direction_deg, best, finite(bound), "optimal" if is_closed else "feasible")
+        status = "optimal" if is_closed else "feasible"
+        return Support(support.direction_deg, best, finite(bound), status, self._limits[best])
 
 
 def _points(supports: list[Support]) -> list[complex]:

@@ -10,18 +10,35 @@ from instances.devices.constraint import Name, with_known
 from instances.errors import InputError
 from instances.model.instance import Constraint, Generator, Id, Instance, Load, Series, Storage
 from instances.model.renewables import renewables
+from instances.model.scenarios import in_each_scenario, scenarios_of
 from instances.schema.wording import listed
-from sbb.analysis.records import BindingLimit
+from sbb.analysis.records import BindingLimit, BindingOutage, ScenarioSensitivities, Sensitivities
 from sbb.planning.questions import grid_links, is_consumer
 from sbb.result import Result
 
 
 def made_firm(instance: Instance) -> Instance:
     """Wind and solar keep their available power, storage is idle, and loads keep their baselines."""
+    firm = in_each_scenario(instance, _held_still)
+    powers = [_firm_powers(case) for case in scenarios_of(instance)]
+    peak = max(np.max(sum(np.array(power) for power in own.values())) for own in powers)
+    held = [f"wind and solar keep their available power of up to {peak:.4g} MW"] * any(powers)
+    held += ["storage is idle"] * bool(instance.storage)
+    held += ["loads keep their baselines"] * bool(_loads_among_generators(instance) or firm.loads != instance.loads)
+    own = [f"What exists is firm, and makes no room: {', '.join(held)}. See --existing."] * bool(held)
+    return firm.model_copy(update={"assumptions": own + firm.assumptions})
+
+
+def _firm_powers(instance: Instance) -> dict[Id, Series]:
     powers = {unit.id: _available_power(unit, instance.periods) for unit in renewables(instance)}
     links = [unit.id for unit in grid_links(instance)]
     if all(key in powers for key in links):  # something must balance the network
-        powers = {key: power for key, power in powers.items() if key not in links}
+        return {key: power for key, power in powers.items() if key not in links}
+    return powers
+
+
+def _held_still(instance: Instance) -> Instance:
+    powers = _firm_powers(instance)
     loads = _loads_among_generators(instance)
     changes: dict[str, Any] = {
         "generators": [_held_at(unit, loads.get(unit.id, powers.get(unit.id))) for unit in instance.generators],
@@ -29,13 +46,7 @@ def made_firm(instance: Instance) -> Instance:
         "loads": [_at_baseline(load) for load in instance.loads],
         "constraints": _firm_constraints(instance, loads.keys() | powers.keys()),
     }
-    firm = instance.without_assumptions("yielding").model_copy(update=changes)
-    peak = np.max(sum(np.array(power) for power in powers.values()))
-    held = [f"wind and solar keep their available power of up to {peak:.4g} MW"] * bool(powers)
-    held += ["storage is idle"] * bool(instance.storage)
-    held += ["loads keep their baselines"] * bool(loads or changes["loads"] != instance.loads)
-    own = [f"What exists is firm, and makes no room: {', '.join(held)}. See --existing."] * bool(held)
-    return firm.model_copy(update={"assumptions": own + firm.assumptions})
+    return instance.without_assumptions("yielding").model_copy(update=changes)
 
 
 def _firm_constraints(instance: Instance, held_units: set[Id]) -> list[Constraint]:
@@ -50,34 +61,56 @@ def _firm_constraints(instance: Instance, held_units: set[Id]) -> list[Constrain
 def what_yields(instance: Instance) -> Iterator[str]:
     """A sentence on each kind of device that may make room."""
     links = {unit.id for unit in grid_links(instance)}
-    if units := [unit.id for unit in instance.generators if unit.id not in links and _can_move(unit, instance.periods)]:
+    cases = scenarios_of(instance)
+    moving = {unit.id for case in cases for unit in case.generators if _can_move(unit, instance.periods)} - links
+    charging = {store.id for case in cases for store in case.storage if store.charge_mw != 0}
+    if units := [unit.id for unit in instance.generators if unit.id in moving]:
         yield f"These units may be turned down to make room: {listed(units)}."
-    if stores := [store.id for store in instance.storage if store.charge_mw != 0]:
+    if stores := [store.id for store in instance.storage if store.id in charging]:
         yield f"This storage may charge to make room, whatever energy it loses: {listed(stores)}."
     if loads := [load.id for load in instance.loads if load.flexibility or load.block]:
         yield f"These loads may shift to make room: {listed(loads)}."
 
 
-def restraining_limits(result: Result) -> list[BindingLimit]:
-    """The binding limits, but for those that hold a device still.
+def without_premises(result: Result) -> Result:
+    """Without the binding limits that hold a device still, in any scenario or after any outage.
 
     They are premises of the question, and the multipliers of two limits that meet may be of any size.
     """
+    if (known := result.sensitivities) is None:
+        return result
     instance = result.to_instance()
-    idle = {store.id for store in instance.storage if store.charge_mw == store.discharge_mw == 0}
+    cases = scenarios_of(instance)
+    by_id = {own.id: case for own, case in zip(instance.scenarios, cases, strict=False)}
+    scenarios = [own.model_copy(update=_restraining(own, by_id[own.id])) for own in known.scenarios]
+    known = known.model_copy(update=_restraining(known, cases[0]) | {"scenarios": scenarios})
+    security = result.security
+    if security and security.binding:
+        binding = {row.id for own in (known, *scenarios) for row in own.binding_outages}
+        security = security.model_copy(update={"binding": [key for key in security.binding if key in binding]})
+    return result.model_copy(update={"sensitivities": known, "security": security})
+
+
+def _restraining(known: Sensitivities | ScenarioSensitivities, case: Instance) -> dict[str, Any]:
+    idle = {store.id for store in case.storage if store.charge_mw == store.discharge_mw == 0}
     held = {
         (unit.id, name)
-        for unit in instance.generators
-        for low, high in (("pmin_mw", "pmax_mw"), ("qmin_mvar", "qmax_mvar"))
-        for name in (low, high)
+        for unit in case.generators
+        for low, high, *more in (("pmin_mw", "pmax_mw", "corrective_mw"), ("qmin_mvar", "qmax_mvar"))
+        for name in (low, high, *more)
         if getattr(unit, low) == getattr(unit, high)
     }
-    return [
-        limit
-        for limit in (result.sensitivities.binding_limits if result.sensitivities else [])
-        if not (limit.element == "storage" and limit.id in idle)
-        and not (limit.element == "generator" and (limit.id, limit.limit) in held)
-    ]
+
+    def kept(limits: list[BindingLimit]) -> list[BindingLimit]:
+        return [
+            limit
+            for limit in limits
+            if not (limit.element == "storage" and limit.id in idle)
+            and not (limit.element == "generator" and (limit.id, limit.limit) in held)
+        ]
+
+    outages = [BindingOutage(id=own.id, limits=left) for own in known.binding_outages if (left := kept(own.limits))]
+    return {"binding_limits": kept(known.binding_limits), "binding_outages": outages}
 
 
 def _can_move(unit: Generator, periods: int) -> bool:

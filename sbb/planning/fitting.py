@@ -32,7 +32,8 @@ SHORTFALL = 1e-5  # the share of the sizes that a period may miss through the lo
 def has_only_positions(instance: Instance) -> bool:
     """Whether the network has taps or shunts to set, and no switch, whose state all periods would share."""
     has_positions = bool(instance.shunts) or any(branch.tap_changer for branch in instance.branches)
-    return has_positions and not any(branch.switch for branch in instance.branches)
+    is_plain = not (instance.scenarios or instance.outages)  # the sweep knows one state for each period
+    return is_plain and has_positions and not any(branch.switch for branch in instance.branches)
 
 
 def fit_sizes(

@@ -12,18 +12,21 @@ from typing import Any, Self, get_args
 
 import numpy as np
 
-from instances.arrays import Floats, per_period
+from instances.arrays import Floats, Mask, per_period
 from instances.errors import InputError
 from instances.model.instance import Bus, Cost, Generator, Id, Instance
+from instances.model.outages import cut_off_buses
 from instances.model.periods import select_periods
+from instances.model.scenarios import weights_of
 from instances.schema.fields import show
 from instances.schema.wording import listed
 from sbb.analysis.remarks import PRICE_STORAGE_LOSSES
 from sbb.options import Options
 from sbb.output.log import HostingLog
 from sbb.output.record import Existing, Site
-from sbb.planning.critical_periods import CriticalPeriods, may_drop_periods
-from sbb.planning.existing import made_firm, restraining_limits, what_yields
+from sbb.output.states import operating_points, restraints
+from sbb.planning.critical_periods import CriticalPeriods, Moment, may_drop_periods
+from sbb.planning.existing import made_firm, what_yields, without_premises
 from sbb.planning.questions import grid_links, open_limits, read_network, unused_id, without_costs
 from sbb.planning.site_profile import ProfileSource, read_profile
 from sbb.planning.sites import Sites, find_buses
@@ -32,6 +35,8 @@ from sbb.runtime.budget import Budget
 from sbb.runtime.callback import Callback
 from sbb.runtime.signals import handling_signals
 from sbb.solving import given, run
+
+_BY_SCENARIO = {"id", "pmax_mw", "qmin_mvar", "qmax_mvar", "cost", "profile"}  # the fields of a site that may differ
 
 
 def hosting(
@@ -46,7 +51,8 @@ def hosting(
 ) -> Hosting:
     """The most new generation that the buses `at` can take together, and a limit that nothing exceeds.
 
-    Each site has one size for all periods, and is never curtailed. Whatever else may move does so at no cost.
+    Each site has one size for all periods and scenarios, and is never curtailed, even after an outage.
+    Whatever else may move does so at no cost.
 
     Args:
         profile: The share of its size that a site produces in each period: numbers, a table with one column, or the
@@ -69,7 +75,7 @@ class Premises:
     """All of a question but its sites."""
 
     network: Instance  # without costs, and with what is firm held still
-    shares: Floats  # of its size that a site produces in each period
+    shares: Floats  # of its size that a site produces, by scenario and period
     slope: float  # the most Q that a site has for each unit of P
     max_mw: float | None
     existing: Existing
@@ -90,7 +96,8 @@ class Premises:
         if max_mw is not None and not (_is_number(max_mw) and 0 < max_mw < math.inf):
             raise InputError(f"the most for one site is {show(max_mw)}; give a positive number of MW")
         notes: list[str] = []
-        shares = np.ones(instance.periods) if profile is None else read_profile(profile, instance, notes)
+        shape = len(weights_of(instance)), instance.periods
+        shares = np.ones(shape) if profile is None else read_profile(profile, instance, notes)
         network = without_costs(instance)
         if existing == "firm":
             network = made_firm(network)
@@ -104,6 +111,9 @@ def _assumptions(instance: Instance, has_profile: bool, power_factor: float) -> 
     output = "follows the profile" if has_profile else "produces its size" + " in every period" * (instance.periods > 1)
     reactive = f"at a power factor of at least {power_factor:g}" if power_factor < 1 else "with no reactive power"
     yield f"Each new unit {output}, {reactive}."
+    if instance.scenarios or instance.outages:
+        states = ["in every scenario"] * bool(instance.scenarios) + ["after every outage"] * bool(instance.outages)
+        yield f"Each size holds {' and '.join(states)}, unless its site is then cut off."
     links = grid_links(instance)
     if capped := [unit.id for unit in links if per_period(unit.pmin_mw, instance.periods, -np.inf).min() >= 0]:
         yield (
@@ -127,19 +137,37 @@ class Question:
         self._keys = [unused_id(f"new at {name}", network) for name in buses]
         self.shares = premises.shares
         self.caps = [premises.max_mw] * len(buses)
+        for name, is_host in zip(buses, self._hosts(network, self.shares), strict=True):
+            if not is_host.any():
+                raise InputError(f"bus {name} is cut off in every scenario in which a site there would produce")
         self.instance = self._with_sites(self._network, self.shares, self.caps)
 
     def _with_sites(self, network: Instance, shares: Floats, caps: Sequence[float | None]) -> Instance:
-        sites = zip(self._keys, self._buses.values(), caps, strict=True)
-        units = [self._unit(key, bus, shares, cap) for key, bus, cap in sites]
-        changes: dict[str, Any] = {"generators": network.generators + units}
-        return Instance(**dict(network) | changes)
+        """`shares` are by scenario and period."""
+        weights, hosts = np.array(weights_of(network)), self._hosts(network, shares)
+        units, changes = [], [list(own.generators) for own in network.scenarios]
+        for key, bus, cap, is_host in zip(self._keys, self._buses.values(), caps, hosts, strict=True):
+            unit = partial(self._unit, key, bus, cap, 1 / weights[is_host].sum())
+            units.append(unit(shares.max(axis=0)))
+            for rows, own in zip(changes, shares, strict=False):
+                rows.append(unit(own).model_dump(include=_BY_SCENARIO))
+        scenarios = [
+            own.model_copy(update={"generators": rows}) for own, rows in zip(network.scenarios, changes, strict=True)
+        ]
+        return network.changed(generators=network.generators + units, scenarios=scenarios)
 
-    def _unit(self, key: str, bus: Bus, shares: Floats, cap: float | None) -> Generator:
-        """It earns 1 for each MW of its size, in the period of its highest share."""
+    def _hosts(self, network: Instance, shares: Floats) -> Mask:
+        """By site and scenario, whether it produces anything. A scenario's outage may cut it off."""
+        lost = [cut_off_buses(network, own.outage.branches if own.outage else ()) for own in network.scenarios]
+        is_fed = np.array([[bus.id not in own for own in lost or [set()]] for bus in self._buses.values()])
+        return np.asarray(is_fed & shares.any(axis=1))
+
+    def _unit(self, key: str, bus: Bus, cap: float | None, earning: float, shares: Floats) -> Generator:
+        """It earns so much for each MW of its size, in the period of its highest share. The weights make that 1."""
         highest = int(shares.argmax())
         price = np.zeros(len(shares))
-        price[highest] = -1 / (shares[highest] * self._network.period_hours)
+        price[highest] = -earning / (shares[highest] * self._network.period_hours) if shares.any() else 0.0
+        has_size = shares.any() and (len(shares) > 1 or bool(self._network.scenarios))
         pmax = [(None if share else 0.0) if cap is None else share * cap for share in shares.tolist()]
         qmax = [None if most is None and self._slope else self._slope * (most or 0.0) for most in pmax]
         return Generator(
@@ -151,37 +179,50 @@ class Question:
             qmax_mvar=qmax,
             pq=[(-self._slope, 1.0, 0.0), (-self._slope, -1.0, 0.0)] if self._slope else [],
             cost=Cost(linear=price.tolist()),
-            profile=shares.tolist() if len(shares) > 1 else None,
+            profile=shares.tolist() if has_size else None,
+            balancing=not self._network.outages,  # it is firm after an outage too, even at a reference bus
             renewable=False,  # its pmax_mw is the cap on its size, and what it leaves of that is no curtailment
         )
 
-    def in_periods(self, periods: list[int]) -> Instance:
-        return self._with_sites(select_periods(self._network, periods), self.shares[periods], self.caps)
+    def at(self, scenarios: list[int], periods: list[int]) -> Instance:
+        network, shares = select_periods(self._network, periods), self.shares[:, periods]
+        hosts = self._hosts(network, shares)
+        if not hosts.any(axis=1).all():  # a site that earns nothing would be missing from the bound
+            return self.instance
+        kept = sorted({*scenarios, *(int(own.argmax()) for own in hosts if not own[scenarios].any())})
+        if network.scenarios:
+            network = network.model_copy(update={"scenarios": [network.scenarios[k] for k in kept]})
+        return self._with_sites(network, shares[kept], self.caps)
 
     def capped_at(self, partial: Result) -> Instance:
         return self._with_sites(self._network, self.shares, self.sizes(partial))
 
-    def pressures(self, result: Result) -> Counter[int]:
-        pressures: Counter[int] = Counter()
-        for limit in restraining_limits(result):
-            if limit.id not in self._keys and self.shares[limit.period] > 0:
-                pressures.update({limit.period: limit.saving})
+    def pressures(self, result: Result) -> Counter[Moment]:
+        position: dict[Id | None, int] = {own.id: k for k, own in enumerate(self._network.scenarios)}
+        pressures: Counter[Moment] = Counter()
+        for own in restraints(without_premises(result)):
+            moment = position.get(own.scenario, 0), own.limit.period
+            if own.limit.id not in self._keys and self.shares[moment] > 0:
+                pressures.update({moment: own.saving})
         return pressures
 
     def sizes(self, result: Result) -> list[float | None]:
         if result.solution is None:
             return [None] * len(self._keys)
-        units = result.to_instance().generators[-len(self._keys) :]
-        rows = result.solution.generators[-len(self._keys) :]
-        earnings = (-np.dot(unit.cost.linear, row.p_mw) for unit, row in zip(units, rows, strict=True) if unit.cost)
-        return [max(float(own) * self._network.period_hours, 0.0) for own in earnings]
+        earnings = dict.fromkeys(self._keys, 0.0)
+        for point, weight in zip(operating_points(result), weights_of(result.to_instance()), strict=True):
+            for unit, row in zip(point.instance.generators, point.solution.generators, strict=True):
+                if unit.id in earnings and unit.cost:
+                    earnings[str(unit.id)] -= weight * float(np.dot(unit.cost.linear, row.p_mw))
+        return [max(own * self._network.period_hours, 0.0) for own in earnings.values()]
 
     def answer(
         self, options: Options, started: float, outputs: int = 1, explain: bool = True, callback: Callback | None = None
     ) -> Hosting:
-        # A checkpoint, a saved proof and a limit on nodes or solves belong to one search.
+        # A checkpoint, a saved proof, a limit on nodes or solves, and the outages to skip belong to one search.
         one_search = any((options.checkpoint, options.proof, options.node_limit, options.solve_limit))
-        if self.instance.periods > 1 and may_drop_periods(self._network) and not one_search:
+        one_search |= options.skip_unsurvivable and bool(self.instance.outages)
+        if self.shares.size > 1 and may_drop_periods(self._network) and not one_search:
             result = CriticalPeriods(self, options, started, outputs, explain).solve()
         else:
             search = partial(run, explain=explain, outputs=outputs, callback=callback, log_type=HostingLog)
@@ -190,10 +231,7 @@ class Question:
         sites = [Site(bus=bus, generator=key, size_mw=size) for bus, key, size in parts]
         hosted, bound = (None if value is None else 0.0 - value for value in (result.objective, result.bound))
         notes = [note.partition(PRICE_STORAGE_LOSSES)[0] for note in result.notes]  # no price counts here
-        fields: dict[str, Any] = dict(result) | {"notes": notes}
-        if result.sensitivities:
-            limits = restraining_limits(result)
-            fields["sensitivities"] = result.sensitivities.model_copy(update={"binding_limits": limits})
+        fields: dict[str, Any] = dict(without_premises(result)) | {"notes": notes}
         return Hosting(**fields, hosting_mw=hosted, bound_mw=bound, sites=sites, existing=self._existing)
 
 

@@ -10,9 +10,10 @@ from textwrap import wrap
 
 import numpy as np
 
-from instances.arrays import per_period
+from instances.arrays import Floats, per_period
 from instances.errors import InputError
-from instances.model.instance import Bus, Id, Instance
+from instances.model.instance import Bus, Generator, Id, Instance
+from instances.model.scenarios import scenarios_of
 from instances.schema.wording import listed
 from sbb.options import Options
 from sbb.output.log import say_before_run
@@ -25,7 +26,7 @@ from sbb.planning.critical_periods import FOR_A_POINT
 from sbb.planning.findings import Findings
 from sbb.planning.hosting import Premises, Question
 from sbb.planning.progress import SearchLog
-from sbb.planning.questions import has_only, has_rules, read_network
+from sbb.planning.questions import has_only, has_rules, read_network, without_skipped
 from sbb.planning.reduction import by_island, condensed
 from sbb.planning.site_profile import ProfileSource
 from sbb.planning.sites import Sites, find_buses
@@ -159,6 +160,8 @@ def find_map(instance: Instance, at: Sites, premises: Premises, options: Options
         smaller = condensed(network)
         settings = replace(options, quiet=True, workers=1, scheduler=None, **FOR_A_POINT)
         as_it_stands = run(smaller, settings, None, started, analyse=False)
+        network, smaller = without_skipped(network, as_it_stands), without_skipped(smaller, as_it_stands)
+        options = replace(options, skip_unsurvivable=False)
         if as_it_stands.status == "infeasible":
             network.assume(NO_POINT_AS_IT_STANDS)
         searches = _Buses(buses, replace(premises, network=smaller), is_feasible=as_it_stands.solution is not None)
@@ -206,10 +209,16 @@ class _Buses:
 def _takes_any(bus: Bus, premises: Premises) -> bool:
     """Whether a unit at the bus can take up a site of any size, so that the network never sees it."""
     network = premises.network
-    if premises.max_mw is not None or not has_only(network, "storage", "shunts", "dc_lines"):
+    if premises.max_mw is not None or not has_only(network, "storage", "shunts", "dc_lines", "scenarios", "outages"):
         return False
-    free = [unit for unit in network.generators if unit.bus == bus.id and not has_rules(unit)]
-    return any(np.isinf(per_period(unit.pmin_mw, network.periods, -np.inf)[premises.shares > 0]).all() for unit in free)
+    lost = {key for outage in network.outages for key in outage.generators}
+
+    def takes(unit: Generator, shares: Floats) -> bool:
+        is_free = unit.bus == bus.id and unit.id not in lost and not has_rules(unit)
+        return is_free and bool(np.isinf(per_period(unit.pmin_mw, network.periods, -np.inf)[shares > 0]).all())
+
+    cases = zip(scenarios_of(network), premises.shares, strict=True)
+    return all(any(takes(unit, shares) for unit in case.generators) for case, shares in cases)
 
 
 def _search_bus(premises: Premises, bus: Bus, options: Options, callback: Callback | None) -> tuple[BusHosting, bool]:
@@ -218,7 +227,7 @@ def _search_bus(premises: Premises, bus: Bus, options: Options, callback: Callba
         answer = Question(premises, {bus.id: bus}).answer(options, time.monotonic(), explain=False, callback=callback)
     except InputError as error:  # the network alone has passed, so it is about this site, and need not stop the others
         return BusHosting(bus.id, remark=str(error)), False
-    limit = bottleneck(answer)
+    limit = bottleneck(answer, answer.sites[0])
     remark = "no size meets all limits" if answer.status == "infeasible" else "" if limit else "not known"
     found = BusHosting(bus.id, None, answer.hosting_mw, answer.bound_mw, answer.status, limit, remark)
     if found.hosting_mw is not None:

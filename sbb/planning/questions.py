@@ -1,21 +1,24 @@
 """What the questions share: an instance whose own costs are set aside, and its links to the grid."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from instances.errors import InputError
 from instances.formulated.problem import NO_STATE
 from instances.formulation import Formulation
-from instances.model.instance import Generator, Instance, Objective, Record
-from instances.model.outages import require_no_outages
+from instances.model.instance import Generator, Id, Instance, Objective, Record
 from instances.model.renewables import renewables
-from instances.model.scenarios import require_no_scenarios
+from instances.model.scenarios import in_each_scenario, scenarios_of
 from instances.model.unused import UNUSED_COSTS
 from instances.readers.dispatch import read
 from instances.readers.objective import DEFAULT_LOSS_PRICE_NOTE
+from instances.schema.requirements import values_of
 from instances.schema.setting import branch_ids
 from instances.schema.wording import listed
+from sbb.result import Result
 
 _ALWAYS_LISTED = ("buses", "branches", "generators", "loads", "period_labels", "notes", "assumptions", "unserved")
 _COSTS = ("cost", "q_cost")
@@ -46,10 +49,24 @@ def read_network(source: object, **flags: Any) -> Instance:
 
 def without_costs(instance: Instance) -> Instance:
     """The same limits, with every decision free of charge."""
-    require_no_scenarios(instance, "hosting and range", "give an instance without them")
-    require_no_outages(instance, "hosting and range", "give an instance without them")
     # Which units are wind and solar may follow from the costs, so it is settled while they are there.
+    return in_each_scenario(instance, partial(_without_costs, _wind_and_solar(instance)))
+
+
+def _wind_and_solar(instance: Instance) -> set[Id]:
+    """Available power that differs between scenarios shows the weather, just as if it differed between periods."""
     weather = {unit.id for unit in renewables(instance)}
+    available = defaultdict(list)
+    for case in scenarios_of(instance) if instance.scenarios else ():
+        weather |= {unit.id for unit in renewables(case)}
+        for unit in case.generators:
+            available[unit.id] += values_of(unit.pmax_mw)
+    varying = (unit for unit in instance.generators if len(set(available[unit.id])) > 1)
+    joined = (Record.model_copy(unit, update={"pmax_mw": available[unit.id]}) for unit in varying)
+    return weather | {unit.id for unit in joined if unit.is_renewable(instance.objective)}
+
+
+def _without_costs(weather: set[Id], instance: Instance) -> Instance:
     fields = dict(_free(instance.without_assumptions("costs")))
     fields["generators"] = [unit.model_copy(update={"renewable": unit.id in weather}) for unit in fields["generators"]]
     fields["objective"] = Objective()
@@ -111,12 +128,25 @@ def has_rules(unit: Generator) -> bool:
 
 
 def unused_id(key: str, instance: Instance) -> str:
-    """For a new generator."""
-    while any(str(unit.id) == key for unit in instance.generators):
+    """For a new generator, bus or constraint."""
+    while any(str(row.id) == key for row in (*instance.generators, *instance.buses, *instance.constraints)):
         key += "'"
     return key
 
 
 def links_periods(instance: Instance) -> bool:
     """Whether what happens in one period can limit another."""
-    return instance.periods > 1 and bool((Formulation(instance).problem.row_state == NO_STATE).any())
+    if instance.periods > 1 and any(own.links_periods for own in instance.constraints):
+        return True  # even where the earlier period's term is a constant, and so in no row
+    cases = (case.model_copy(update={"outages": []}) for case in scenarios_of(instance))
+    return instance.periods > 1 and any((Formulation(case).problem.row_state == NO_STATE).any() for case in cases)
+
+
+def without_skipped(network: Instance, as_it_stands: Result) -> Instance:
+    """Without the outages that a run has skipped. Many searches must agree on those, so none may skip any itself."""
+    kept = as_it_stands.to_instance().rows("outages")
+    if not (skipped := [own.id for own in network.outages if own.id not in kept]):
+        return network
+    network = network.changed(outages=dict.fromkeys(skipped))
+    network.assume(f"These outages were skipped, since no dispatch was found that survives them: {listed(skipped)}.")
+    return network

@@ -14,14 +14,14 @@ from sbb.planning.questions import grid_links, has_only, has_rules
 
 def condensed(network: Instance) -> Instance:
     """Each bus gets one load in place of all its devices that cannot move, which are most of a feeder's."""
-    if not has_only(network, "storage", "shunts", "dc_lines"):  # anything else may name a device
+    if not has_only(network, "storage", "shunts", "dc_lines", "outages"):  # anything else may name a device
         return network
     periods = network.periods
     demand: dict[Id, Complexes] = defaultdict(lambda: np.zeros(periods, dtype=complex))
-    links = {unit.id for unit in grid_links(network)}
+    named = {unit.id for unit in grid_links(network)} | {key for own in network.outages for key in own.generators}
     kept: dict[str, list[Any]] = {"generators": [], "storage": [], "loads": []}
     for unit in network.generators:
-        if unit.id in links or not _is_fixed(unit, periods):
+        if unit.id in named or not _is_fixed(unit, periods):
             kept["generators"].append(unit)
         else:
             demand[unit.bus] -= _power(unit.pmax_mw, unit.qmax_mvar, periods)

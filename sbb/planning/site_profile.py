@@ -9,6 +9,7 @@ import numpy as np
 from instances.arrays import Floats, per_period
 from instances.errors import InputError
 from instances.model.instance import Instance
+from instances.model.scenarios import scenarios_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -19,9 +20,15 @@ LARGEST_SHARE = 2.0  # beyond it, the numbers are surely percentages or MW
 
 
 def read_profile(source: ProfileSource, instance: Instance, notes: list[str]) -> Floats:
+    """By scenario and period. Only a profile that follows a generator differs between scenarios."""
     units = {str(unit.id): unit for unit in instance.generators}
     if isinstance(source, str) and source in units:
-        available = per_period(units[source].pmax_mw, instance.periods, np.inf).clip(min=0)
+        # The weather is the same whether or not an outage takes that generator.
+        intact = instance.model_copy(
+            update={"scenarios": [own.model_copy(update={"outage": None}) for own in instance.scenarios]}
+        )
+        limits = (case.find("generators", units[source].id).pmax_mw for case in scenarios_of(intact))
+        available = np.array([per_period(own, instance.periods, np.inf) for own in limits]).clip(min=0)
         if not 0 < available.max() < np.inf:
             raise InputError(f"the profile cannot follow {source}, whose available power is 0 or unlimited")
         notes.append(f"The profile is the available power of {source}, as a share of its highest in these periods.")
@@ -38,7 +45,7 @@ def read_profile(source: ProfileSource, instance: Instance, notes: list[str]) ->
             f"the profile runs from {shares.min():g} to {shares.max():g}; give shares of the size from 0 to 1, "
             "not all of them 0"
         )
-    return shares
+    return np.tile(shares, (len(instance.scenarios) or 1, 1))
 
 
 def _from_numbers(source: Any) -> Floats:

@@ -82,8 +82,5 @@ def test_the_check_sees_every_scenario(result, tmp_path):
         faults(lambda own: own["scenarios"].pop())
 
 
-def test_an_output_that_would_show_only_one_scenario_refuses(result, tmp_path):
-    for output in (result.tables, lambda: result.write_report(tmp_path / "a.html")):
-        with pytest.raises(sbb.InputError, match="cannot handle scenarios"):
-            output()
+def test_one_scenario_is_a_result_of_its_own(result):
     assert set(result.in_scenario("no spur").tables()["buses"].id) == {1, 2, 3}
