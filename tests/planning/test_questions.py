@@ -186,6 +186,18 @@ def test_storage_links_the_periods_of_a_range():
     assert list(on_axis.bound) == pytest.approx([1, 0, 1, 1], abs=1e-4)
 
 
+def test_a_range_keeps_a_constraint_on_the_fixed_load_of_the_period_before():
+    """No row links the periods, but a period that is cut out would lose the constraint."""
+    terms = [
+        sbb.Term(table="generators", id="grid", field="p_mw", weight=1),
+        sbb.Term(table="loads", id="farm", field="p_mw", weight=-0.5, previous=True),
+    ]
+    rule = sbb.Constraint(id="rule", terms=terms, max=[None, 0], each_period=True)
+    units = [*star().generators, generator("plant", "east", q=0)]
+    found = sbb.exchange_range(star((4.0, 6.0), generators=units, constraints=[rule]), 4, OPTIONS).periods[1][0]
+    assert (found.power.real, found.bound) == pytest.approx((2, 2), abs=1e-3)
+
+
 def test_a_range_without_time_has_empty_rows():
     table = sbb.exchange_range(star((1.0, 1.0)), 3, sbb.Options(workers=1, time_limit=0)).table()
     assert list(table.status) == ["unknown"] * 6
