@@ -16,11 +16,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from instances.arrays import Floats, Mask, per_period
+from instances.arrays import Floats, Indices, Mask, per_period
 from instances.devices.contract import Device, Kind, Size, peak
 from instances.devices.states import DeviceState
 from instances.errors import InputError
-from instances.formulated.linear_model import WHOLE_HORIZON, LinearModel, Rows, Variables
+from instances.formulated.linear_model import WHOLE_HORIZON, LinearModel, Rows, Values, Variables
 from instances.formulated.problem import Multipliers
 from instances.formulated.tags import StatedLimit, Tag
 from instances.schema.assumptions import Assumption
@@ -183,7 +183,8 @@ class StorageModel(Device):
         discharge = self.discharge.index
         after = self.energy.index
         before = np.append(self._initial.index, after[:-1])
-        change = [(after, 1.0), (before, -self._kept), (charge, -self._stored), (discharge, self._drawn)]
+        change: list[tuple[Indices, Values]] = [(after, 1.0), (before, -self._kept)]
+        change += [(charge, -self._stored), (discharge, self._drawn)]
         if gained.any():
             price = model.price(store.spill_cost) * self._is_priced
             spill = Variables("spill", 0.0, self._inflow.clip(min=0), shared=True, linear=price)

@@ -18,9 +18,13 @@ def from_pypsa(network: Any, name: str | None, controls: Controls, nameplate: bo
 
 
 def completed(study: Instance, network: Instance, source: Any) -> Instance:
-    """A table replaces each bus that it gives limits, so an identical object is one that it has left alone."""
-    from instances.readers.pypsa_parts.conversion import buses_without_limits
+    """Once the user's tables are applied."""
+    from instances.readers.pypsa_parts.attributes import require_any_horizon
+    from instances.readers.pypsa_parts.conversion import buses_without_limits, first_scenario
 
+    if (study.periods, study.period_hours) != (network.periods, network.period_hours):
+        require_any_horizon(first_scenario(source))
+    # A table replaces each bus that it gives limits, so an identical object is one that it has left alone.
     untouched = {old.id for old, new in zip(network.buses, study.buses, strict=True) if old is new}
     return study if untouched & buses_without_limits(source) else study.without_assumptions("voltage limits")
 

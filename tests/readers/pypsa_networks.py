@@ -91,7 +91,7 @@ def reservoir(n):
 
 
 def storage_setpoints(n):
-    battery(n, state_of_charge_initial=20, p_set=[2, NAN, NAN, NAN], p_store_set=[NAN, 1, 0, NAN])
+    battery(n, "held", state_of_charge_initial=20, p_set=[2, NAN, NAN, NAN], p_store_set=[NAN, 1, 0, NAN])
     battery(n, "other", state_of_charge_initial=20, p_dispatch_set=[0, NAN, 3, NAN], q_set=[1, 2, 0, 1])
 
 
@@ -140,8 +140,15 @@ def scenarios(n):
     n.loads_t.p_set.loc[:, ("calm", "town")] = [20, 30, 40, 50]
 
 
-FEATURES = [generators, quadratic, ramps, commitment, committed_ramps, storage, reservoir, storage_setpoints, stores]
-FEATURES += [links, sectors, caps, scenarios]
+# PyPSA takes a second to state a model, so features share a network.
+FEATURES = {
+    "generators": [generators],
+    "commitment": [ramps, commitment, committed_ramps],
+    "storage": [storage, storage_setpoints],
+    "reservoirs": [reservoir, stores, quadratic],
+    "links": [links, sectors, caps],
+    "scenarios": [scenarios],
+}
 
 
 def grid():

@@ -52,10 +52,11 @@ def test_the_day_has_its_expected_cost_and_pypsa_reproduces_it():
     assert written.storage_units_t.state_of_charge["battery"].tolist() == result.solution.storage[0].energy_mwh
 
 
-@pytest.mark.parametrize("feature", nets.FEATURES)
-def test_the_cost_is_that_of_pypsas_optimiser_and_the_proof_holds(feature, tmp_path):
+@pytest.mark.parametrize("group", nets.FEATURES)
+def test_the_cost_is_that_of_pypsas_optimiser_and_the_proof_holds(group, tmp_path):
     network = nets.market()
-    feature(network)
+    for feature in nets.FEATURES[group]:
+        feature(network)
     instance = sbb.read(network)
     result = solve(instance, proof=tmp_path / "proof")
     assert network.optimize(log_to_console=False, mip_rel_gap=0, include_objective_constant=False) == ("ok", "optimal")
@@ -93,11 +94,26 @@ def test_kept_periods_and_added_units_are_written_back(tmp_path):
         result.to_pypsa(nets.grid())
 
 
+def test_profiles_spread_one_snapshot_unless_something_counts_by_snapshot(tmp_path):
+    network = nets.empty(periods=1, hours=1)
+    network.add("Bus", "a")
+    network.add("Load", "town", bus="a", p_set=10)
+    nets.plant(network)
+    profiles = tmp_path / "profiles.csv"
+    profiles.write_text("time,town [MW]\n00:00,10\n02:00,20\n")
+    result = solve(sbb.read(network, profiles=profiles))
+    assert assert_replayed(result, network).generators_t.p["plant"].tolist() == pytest.approx([10, 20])
+    nets.battery(network, standing_loss=0.01)
+    with pytest.raises(sbb.InputError, match="standing_loss of StorageUnit battery"):
+        sbb.read(network, profiles=profiles)
+
+
 def test_one_scenario_is_written_back():
     network = nets.market()
     nets.scenarios(network)
     result = solve(sbb.read(network), gap=1e-3)
     assert assert_replayed(result, network, scenario="calm").loads_t.p["town"].tolist() == [20, 30, 40, 50]
+    assert len(sbb.read(network, objective="losses", periods="2-3").scenarios) == 2
     with pytest.raises(sbb.InputError, match="takes one scenario"):
         result.to_pypsa(network)
 

@@ -40,6 +40,9 @@ REFUSED = {  # unless they are false or 0
     "delay": "sbb cannot state energy that arrives later; set it to 0",
     "maintainable": "sbb plans no maintenance; state the dates in p_max_pu",
 }
+_BY_SNAPSHOT_UNLESS_ZERO = ("standing_loss", "min_up_time", "min_down_time")
+RAMPS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
+_BY_SNAPSHOT_IF_FINITE = (*RAMPS, "e_sum_min", "e_sum_max")
 KNOWN = frozenset([*READ.split(), *WITHOUT_EFFECT.split(), *REFUSED])
 
 
@@ -58,6 +61,20 @@ def check_network(network: Any) -> None:
         for attribute, curves in getattr(table, "piecewise", {}).items():
             if attribute != "capital_cost" and not curves.empty:
                 raise piecewise(f"{attribute} of {kind} {listed(curves.columns.unique('name'))}")
+
+
+def require_any_horizon(components: Components) -> None:
+    """For profiles that change the number or the length of the periods, after the network is converted."""
+    found = [f"GlobalConstraint {own.name}" for own in components.every("GlobalConstraint")]
+    for own in components.active("Generator", "Link", "Process", "StorageUnit", "Store"):
+        stated = [name for name in _BY_SNAPSHOT_UNLESS_ZERO if _is_set(own, name)]
+        stated += [name for name in _BY_SNAPSHOT_IF_FINITE if np.isfinite(own.optional(name)).any()]
+        found += [f"{name} of {own.kind} {own.name}" for name in stated]
+    if found:
+        raise InputError(
+            f"the tables change the number or the length of the periods, but these go by PyPSA's snapshots: "
+            f"{listed(found)}; give the network itself those snapshots"
+        )
 
 
 def piecewise(what: str) -> InputError:

@@ -11,7 +11,7 @@ import numpy as np
 from instances.devices.contract import peak
 from instances.errors import InputError
 from instances.formulated.implied_limits import withdrawal_limits
-from instances.model.instance import Assumption, Cost, Generator, Id, Instance, Load
+from instances.model.instance import Assumption, Cost, Generator, Id, Instance, Load, Storage
 from instances.model.scenarios import Scenario
 from instances.model.validation import check_bus_count
 from instances.physics.network import Network
@@ -44,8 +44,8 @@ def convert(network: Any, name: str | None, nameplate: bool, with_costs: bool) -
 
     def cases(with_dc_lines: bool) -> list[Instance]:
         converted = []
-        for scenario in names or [None]:
-            with inside(f"scenario {scenario!r}") if scenario else nullcontext():
+        for scenario in names or [""]:
+            with inside(f"scenario {scenario!r}") if names else nullcontext():
                 assembly = Assembly(Components(network, scenario), nameplate, with_costs, remarks)
                 converted.append(_instance(assembly, name or str(network.name), with_dc_lines))
         return converted
@@ -66,7 +66,7 @@ def convert(network: Any, name: str | None, nameplate: bool, with_costs: bool) -
     notes = _notes_on_weights(network, first.period_hours, with_costs)
     notes.append("Voltage setpoints do not constrain the OPF. A unit that is Slack or PV has free Q.")
     remarks.write(notes)
-    return Instance(**dict(first) | {"scenarios": scenarios, "notes": notes + first.notes})
+    return first.changed(scenarios=scenarios, notes=notes + first.notes)
 
 
 def _instance(assembly: Assembly, name: str, with_dc_lines: bool) -> Instance:
@@ -115,7 +115,8 @@ def _with_finite_q(instance: Instance, remarks: Remarks) -> Instance:
     """
     free: defaultdict[Any, int] = defaultdict(int)
     fixed: defaultdict[Any, float] = defaultdict(float)
-    for unit in (*instance.generators, *instance.storage):
+    units: list[Generator | Storage] = [*instance.generators, *instance.storage]
+    for unit in units:
         if unit.qmax_mvar is None:
             free[unit.bus] += 1
         else:

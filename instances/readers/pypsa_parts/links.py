@@ -11,8 +11,9 @@ import numpy as np
 from instances.arrays import Floats, per_period
 from instances.model.instance import Cost, DcLine, Generator
 from instances.readers.pypsa_parts.assembly import Assembly
+from instances.readers.pypsa_parts.attributes import RAMPS
 from instances.readers.pypsa_parts.components import Component, compact, varies
-from instances.readers.pypsa_parts.units import RAMPS, Unit
+from instances.readers.pypsa_parts.units import Unit
 
 
 def port_id(link: Component, port: str) -> str:
@@ -62,5 +63,5 @@ def _as_dc_line(assembly: Assembly, link: Component) -> DcLine | None:
     least, most, efficiency, price = (float(own[0]) for own in terms)
     if efficiency <= 0 or least > most:
         return None
-    ends = {"from_bus": link.text("bus0"), "to_bus": link.text("bus1")}
+    ends: dict[str, Any] = {"from_bus": link.text("bus0"), "to_bus": link.text("bus1")}
     return DcLine(id=link.id, pmin_mw=least, pmax_mw=most, loss_share=1 - efficiency, linear_cost=price, **ends)

@@ -10,11 +10,10 @@ from instances.devices.constraint import Constraint
 from instances.model.instance import Commitment, Cost, Generator
 from instances.readers.origins import Technology
 from instances.readers.pypsa_parts.assembly import Assembly
-from instances.readers.pypsa_parts.attributes import require_zero
+from instances.readers.pypsa_parts.attributes import RAMPS, require_zero
 from instances.readers.pypsa_parts.components import Component, compact, product, varies
 
 SETPOINT_ROUNDING = 1e-6  # in MW, and as a share: how far a p_set that a solver has left may lie beyond a limit
-RAMPS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
 
 
 def technology(unit: Component) -> Technology | None:
