@@ -60,6 +60,8 @@ class Options:
     """Other than 0, it tilts the branching at random, to show how much node counts vary."""
     skip_unsurvivable: bool = False
     """Leave out the outages that no dispatch survives, and name them. Otherwise they make the instance infeasible."""
+    savings_time: float | None = None
+    """Seconds for working out what planning with scenarios saves; 0 skips it. By default 30, or the search's own."""
     quiet: bool = True
     """Write no log to standard error."""
 
@@ -68,8 +70,9 @@ class Options:
             self._require_number(name, float, 0)
         self._require_number("seed", int, 0)
         self._require_number("bundle_steps", int, 1)
-        if self.time_limit is not None:
-            self._require_number("time_limit", float, 0)
+        for name in ("time_limit", "savings_time"):
+            if getattr(self, name) is not None:
+                self._require_number(name, float, 0)
         for name in ("node_limit", "solve_limit", "workers"):
             if getattr(self, name) is not None:
                 self._require_number(name, int, 1)

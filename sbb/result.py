@@ -60,7 +60,7 @@ class Result(ResultRecord):
         }
         fields |= {"objective": check_solution(case, solution).cost, "instance_data": to_document(case)}
         fields |= {"solution": solution, "sensitivities": sensitivities, "scenarios": [], "history": []}
-        fields |= dict.fromkeys(("bound", "gap", "root", "start", "shared_cost", "tree", "security"))
+        fields |= dict.fromkeys(("bound", "gap", "root", "start", "shared_cost", "savings", "tree", "security"))
         fields |= {"bound_mw": None} if isinstance(self, Hosting) else {}
         result = type(self)(**{name: getattr(self, name) for name in type(self).model_fields} | fields)
         vars(result)["_whole"] = instance  # which shows what the scenario's outage has taken

@@ -36,6 +36,7 @@ from sbb.runtime.budget import Budget
 from sbb.runtime.callback import Callback, NodeEvents
 from sbb.runtime.signals import handling_signals
 from sbb.runtime.watch import OverdueError, Watch
+from sbb.savings.intervals import with_savings
 from sbb.start import Start, StartSource, load_start, worst_violation
 
 if TYPE_CHECKING:
@@ -68,6 +69,7 @@ def solve(
 
         memory = Memory(vars(start).get("_memory") if isinstance(start, Result) else None)
         result = run(loaded, options, starting_point, budget.started, callback=callback, memory=memory)
+        result = with_savings(result, options, budget, run)
         vars(result)["_memory"] = memory
         return result
 

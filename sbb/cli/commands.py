@@ -42,6 +42,13 @@ def commands() -> None:
 @click.option("--proof", metavar="FILE", help="Save the proof of the bound, or of infeasibility, for sbb verify.")
 @relaxation_flags
 @search_flags
+@click.option(
+    "--savings-time",
+    type=float,
+    metavar="S",
+    help="Seconds for working out what planning with scenarios saves; 0 skips it.  "
+    "[default: 30, or as long as the search]",
+)
 @reading_flags
 @click.pass_obj
 def solve(
@@ -57,6 +64,7 @@ def solve(
 ) -> int:
     """Prove the global optimum."""
     from sbb.output.tables import make_folder, table_paths
+    from sbb.savings.intervals import with_savings
     from sbb.solving import run
     from sbb.start import load_start
 
@@ -73,6 +81,7 @@ def solve(
     guard_outputs(outputs, input_paths([source, start], flags))
     with Watch() as watch:
         result = run(instance, options, starting_point, started, outputs=budget.outputs)
+        result = with_savings(result, options, budget, run)
         try:
             others = [
                 Output(tree, result.write_tree),

@@ -9,6 +9,7 @@ import numpy as np
 from instances.arrays import Indices
 from instances.check.feasibility import match_rows, operation_of
 from instances.check.operation import moves
+from instances.errors import InputError
 from instances.model.instance import Branch, Generator, Id, Instance, TapChanger
 from instances.model.solution import GeneratorState, Solution
 from instances.schema.control_rules import MoveRules
@@ -99,6 +100,15 @@ def candidates(instance: Instance, solution: Solution) -> list[tuple[Id, Branch,
     closed = {row.id for row in solution.branches if row.closed}
     pairs = zip(branch_ids(instance), instance.branches, strict=True)
     return [(key, own, key in closed) for key, own in pairs if own.switch and own.switch.candidate]
+
+
+def without_candidates(instance: Instance, solution: Solution, export: str) -> Instance:
+    """For an export that cannot add a branch to the user's network."""
+    offers = candidates(instance, solution)
+    if built := [key for key, _, is_built in offers if is_built]:
+        raise InputError(f"the result builds {listed(built)}, which {export} cannot add; add that to the network first")
+    unbuilt = [own for _, own, _ in offers]
+    return instance.model_copy(update={"branches": [own for own in instance.branches if own not in unbuilt]})
 
 
 def _candidates(instance: Instance, solution: Solution) -> str | None:

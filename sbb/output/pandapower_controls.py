@@ -15,6 +15,7 @@ from instances.readers.pandapower_parts.dc_lines import is_reversed, turned
 from instances.readers.pandapower_parts.elements import Element
 from instances.readers.pandapower_parts.shunts import powers_by_step
 from instances.readers.pandapower_parts.tap_changers import lacks_changer_type, set_columns
+from sbb.output.pandapower_candidates import build
 
 _ELEMENT_ID = re.compile(r"(line|trafo|trafo3w|impedance|switch|shunt|dcline) (\d+)( \w+)*")
 LEAST_FLOW_MW = 1e-12  # pandapower takes a DC line's direction from the sign of p_mw, and counts 0 as reversed
@@ -24,9 +25,12 @@ def set_controls(net: Any, instance: Instance, solution: Solution, period: int) 
     """Changes `net`. `period` counts from 0."""
     operation = operation_of(instance, solution)
     for index, branch in enumerate(instance.branches):
-        if branch.switch:
+        if branch.switch and not branch.switch.candidate:
             _set_switch(net, branch, bool(operation.closed[index]))
     positions = {index: int(own[period]) for index, own in operation.taps.items() if operation.closed[index]}
+    for index, branch in enumerate(instance.branches):
+        if branch.switch and branch.switch.candidate and operation.closed[index]:
+            build(net, branch.at_position(positions.pop(index, 0)), instance.base_mva)
     for index, position in positions.items():
         _set_tap(net, instance.branches[index], position)
     for shunt, steps in zip(instance.shunts, operation.shunts, strict=True):

@@ -23,6 +23,7 @@ def with_setpoints(net: Any, point: OperatingPoint, period: int | str) -> Any:
         raise InputError(f"expected the pandapower network that was solved, not a {type(net).__name__}")
     import pandapower
 
+    from sbb.output.pandapower_candidates import with_new_buses
     from sbb.output.pandapower_controls import set_controls
     from sbb.output.pandapower_outages import take_out
     from sbb.output.pandapower_replay import confirm, restate
@@ -33,6 +34,7 @@ def with_setpoints(net: Any, point: OperatingPoint, period: int | str) -> Any:
     copied = copy.copy(net)
     copied.update(copy.deepcopy(dict(net), {id(item): item for item in shared}))
     pandapower.reset_results(copied)
+    instance, solution = with_new_buses(copied, instance, solution)
     writer = _Writer(copied, instance, {row.id: (row.vm[t], row.va_deg[t]) for row in solution.buses})
     for table, sign in (("generators", 1), ("storage", 1), ("loads", -1)):
         for device, row in zip(getattr(instance, table), match_rows(instance, solution, table), strict=True):

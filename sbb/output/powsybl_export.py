@@ -20,7 +20,7 @@ from instances.readers.powsybl_parts.loading import is_network, load
 from instances.readers.powsybl_parts.tables import NO_LIMIT, End, Row, Tables, in_physical_units, or_zero
 from instances.readers.powsybl_parts.topology import Switchgear
 from instances.readers.powsybl_parts.units import exchange_id
-from sbb.output.decisions import candidates
+from sbb.output.decisions import without_candidates
 from sbb.output.powsybl_replay import confirm
 from sbb.output.states import OperatingPoint
 
@@ -32,10 +32,7 @@ def with_setpoints(source: Any, point: OperatingPoint, period: int | str) -> Any
     """A new network, on which pypowsybl's load flow reproduces that period."""
     instance, solution = point.instance, point.solution
     t = period_index(instance, period)
-    if built := [key for key, _, is_built in candidates(instance, solution) if is_built]:
-        raise InputError(
-            f"the result builds {built[0]}, which to_powsybl cannot add; add it to the network, and solve that"
-        )
+    instance = without_candidates(instance, solution, "to_powsybl")
     if isinstance(source, str | os.PathLike):
         require_extra("pypowsybl", "this network")
         with blaming(path := Path(source)):

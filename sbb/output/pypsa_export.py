@@ -20,6 +20,7 @@ from instances.readers.pypsa_parts.links import gain, port_id
 from instances.readers.pypsa_parts.loading import is_network, load, quiet_pypsa
 from instances.readers.remarks import Remarks
 from instances.schema.wording import listed
+from sbb.output.decisions import without_candidates
 
 _ELECTRICAL = ("from_bus", "to_bus", "r", "x", "g", "b", "tap", "shift_deg")
 _OTHER_NETWORK = "give the network that was solved"
@@ -27,6 +28,7 @@ _OTHER_NETWORK = "give the network that was solved"
 
 def with_dispatch(source: Any, instance: Instance, solution: Solution, scenario: str | None) -> Any:
     """A new network, on which PyPSA's power flow reproduces every period. `instance` has no scenarios."""
+    instance = without_candidates(instance, solution, "to_pypsa")
     network = _own_copy(source)
     with quiet_pypsa():
         if network.has_scenarios:

@@ -86,6 +86,35 @@ class ScenarioResult(Record):
     solution: Solution
 
 
+class Interval(Record):
+    """Proved ends. None is an open one."""
+
+    at_least: float | None
+    at_most: float | None
+
+
+class PlannedDecision(Record):
+    """A decision that scenarios share, named as in the solution."""
+
+    table: str
+    id: Id
+    field: str
+    value: bool | int | list[bool] | None
+
+
+class Savings(Record):
+    """`sbb.savings.intervals` defines them. `note` or `fails_in` says why one is missing."""
+
+    against_mean: Interval | None = None  # the value of the stochastic solution
+    perfect_forecast: Interval | None = None  # the expected value of perfect information
+    mean_plan: list[PlannedDecision] = []  # where it differs from the result's
+    fails_in: Id | None = None  # a scenario in which the mean's plan is proved infeasible
+    is_tied: bool = False  # the result's plan differs, but is not proved worse for the mean
+    note: str | None = None
+    interrupted: bool = False
+    seconds: float = 0.0
+
+
 class ResultRecord(Record):
     """The fields of `sbb.Result`, from which every output is made."""
 
@@ -112,6 +141,7 @@ class ResultRecord(Record):
     solution: Solution | None  # with scenarios, the first one's
     shared_cost: float | None = Field(default=None, exclude_if=lambda cost: cost is None)  # that scenarios pay once
     scenarios: list[ScenarioResult] = Field(default=[], exclude_if=lambda rows: not rows)
+    savings: Savings | None = Field(default=None, exclude_if=lambda savings: savings is None)
     sensitivities: Sensitivities | None = None
     history: list[Milestone] = []
     tree: TreeSummary | None = None
@@ -124,6 +154,14 @@ class ResultRecord(Record):
     def to_instance(self) -> Instance:
         """The instance that was solved."""
         return self._instance
+
+    @property
+    def built(self) -> list[Id]:
+        """The ids of the candidate branches that the solution builds."""
+        solutions = [row.solution for row in self.scenarios] or filter(None, [self.solution])
+        closed = {row.id for own in solutions for row in own.branches if row.closed}
+        branches = self.to_instance().rows("branches")
+        return [key for key, own in branches.items() if own.switch and own.switch.candidate and key in closed]
 
     def whole_solution(self) -> Solution | None:
         """With every scenario's, as a check or a start needs it."""

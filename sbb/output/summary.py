@@ -12,7 +12,7 @@ from sbb.output.hosting_summary import bottlenecks, hosting_figures
 from sbb.output.overview import Overview
 from sbb.output.phrases import activation, amount, counted, percent, period_name, printable, reading, start_verdict
 from sbb.output.record import HostingRecord, ResultRecord
-from sbb.output.scenarios import scenario_lines, showing_shared_decisions
+from sbb.output.scenarios import savings_sentences, scenario_lines, showing_shared_decisions
 from sbb.output.security import security_paragraphs
 from sbb.output.verdict import WIDTH, opening_lines, remarks
 
@@ -32,7 +32,7 @@ def summary(result: ResultRecord) -> str:
     for paragraph in filter(None, (*findings, constraints_sentence(result), *remarks(result))):
         lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
     lines += () if isinstance(result, HostingRecord) else scenario_lines(result)
-    for paragraph in security_paragraphs(result):
+    for paragraph in (*savings_sentences(result), *security_paragraphs(result)):
         lines += ["", *wrap(paragraph, WIDTH, break_on_hyphens=False)]
     if overview:
         lines += _overview_lines(result.to_instance(), overview)

@@ -12,7 +12,7 @@ from instances.model.scenarios import weights_of
 from sbb.output import phrases
 from sbb.output.decisions import decisions
 from sbb.output.record import HostingRecord, ResultRecord
-from sbb.output.scenarios import showing_shared_decisions
+from sbb.output.scenarios import savings_sentences, showing_shared_decisions
 from sbb.output.security import security_paragraphs
 from sbb.output.states import operating_points
 from sbb.output.table import Table
@@ -60,6 +60,7 @@ def _summary(result: ResultRecord) -> Table:
         rows += [*_energies(result), *[("Cost of the shared decisions", result.shared_cost)] * bool(result.scenarios)]
         decided = decisions(*showing_shared_decisions(result), shared=bool(result.scenarios))
         rows += [("Decisions", sentence) for sentence in decided]
+    rows += [("Scenarios", paragraph) for paragraph in savings_sentences(result)]
     rows += [("Outages", paragraph) for paragraph in security_paragraphs(result)]
     return Table(["item", "value"], rows)
 

@@ -24,13 +24,13 @@ from sbb.output.decisions import period_ranges
 from sbb.output.log import say_before_run
 from sbb.output.phrases import amount
 from sbb.output.record import Milestone, finite
+from sbb.output.search_log import SearchLog
 from sbb.planning.fitting import fit_sizes, has_only_positions
-from sbb.planning.progress import SearchLog
 from sbb.planning.questions import has_only
-from sbb.planning.survey import deadline_of
 from sbb.result import Result
 from sbb.solving import run
 from sbb.start import load_start
+from sbb.survey import deadline_of
 
 MOST_CRITICAL = 8  # with more, the search over the whole horizon takes over
 ADDED_AT_ONCE = 2

@@ -23,18 +23,18 @@ from sbb.options import Options
 from sbb.output.log import say_before_run
 from sbb.output.phrases import amount, counted, period_name, printable
 from sbb.output.record import finite
+from sbb.output.search_log import SearchLog
 from sbb.output.table import Table
 from sbb.output.verdict import WIDTH, assumption_lines, qualified
 from sbb.planning.critical_periods import FOR_A_POINT
 from sbb.planning.direction import Reach, search_direction, unit
 from sbb.planning.findings import Findings
-from sbb.planning.progress import SearchLog
 from sbb.planning.questions import grid_links, links_periods, open_limits, read_network, without_costs, without_skipped
-from sbb.planning.survey import Ending, Survey, Task, deadline_of
 from sbb.runtime.budget import Budget
 from sbb.runtime.signals import handling_signals
 from sbb.runtime.watch import Watch
 from sbb.solving import given, run
+from sbb.survey import Ending, Survey, Task, deadline_of
 
 if TYPE_CHECKING:
     from sbb.output.planning_plots import Region

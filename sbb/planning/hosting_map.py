@@ -19,23 +19,23 @@ from sbb.options import Options
 from sbb.output.log import say_before_run
 from sbb.output.phrases import amount, counted, printable
 from sbb.output.record import Existing
+from sbb.output.search_log import SearchLog
 from sbb.output.table import Table
 from sbb.output.verdict import WIDTH, assumption_lines, qualified
 from sbb.planning.bottleneck import Bottleneck, bottleneck
 from sbb.planning.critical_periods import FOR_A_POINT
 from sbb.planning.findings import Findings
 from sbb.planning.hosting import Premises, Question
-from sbb.planning.progress import SearchLog
 from sbb.planning.questions import has_only, has_rules, read_network, without_skipped
 from sbb.planning.reduction import by_island, condensed
 from sbb.planning.site_profile import ProfileSource
 from sbb.planning.sites import Sites, find_buses
-from sbb.planning.survey import Ending, Survey, Task, deadline_of
 from sbb.runtime.budget import Budget
 from sbb.runtime.callback import Callback
 from sbb.runtime.signals import handling_signals
 from sbb.runtime.watch import Watch
 from sbb.solving import given, run
+from sbb.survey import Ending, Survey, Task, deadline_of
 
 COLUMNS = ("bus", "hosting_mw", "bound_mw", "limit", "status", "name")
 MOST_BUSES_SHOWN = 20

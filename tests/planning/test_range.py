@@ -6,10 +6,10 @@ import pytest
 
 import sbb
 from instances.deadline import Deadline
+from sbb.output.search_log import SearchLog
 from sbb.planning import direction
-from sbb.planning.progress import SearchLog
 from sbb.planning.questions import without_costs
-from sbb.planning.survey import Survey
+from sbb.survey import Survey
 from tests.analysis.cases import generator
 from tests.planning.test_questions import R, star
 

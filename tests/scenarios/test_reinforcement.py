@@ -50,7 +50,7 @@ def test_the_cheaper_of_a_line_and_a_contract_is_chosen(tmp_path, cost, radial, 
 def test_one_of_two_replacements_takes_the_old_line_s_place(tmp_path):
     units = "id,replaces,r [pu],x [pu],rating [MVA],annual cost\nthin,trunk,0.02,0.06,4,10\nthick,trunk,0.02,0.06,8,20"
     result = proved(study(units, radial=True), tmp_path)
-    assert {row.id for row in result.solution.branches if row.closed} == {"thick"}
+    assert {row.id for row in result.solution.branches if row.closed} == {"thick"} == set(result.built)
 
 
 def test_a_new_bus_gets_the_better_connection(tmp_path):
@@ -84,6 +84,8 @@ def test_a_data_sheet_s_figures_are_converted():
     own = at_20_kv(cable).branches[-1]
     expected = (0.02, 0.01, 100 * math.pi * 1e-6 * 40, math.sqrt(3) * 6)
     assert (own.r, own.x, own.b, own.current_rate_mva) == pytest.approx(expected)
+    two_rows = "type,bus,to bus,length,r,x,c,rating,annual cost\n,,,km,Ω/km,ohm/km,nF/km,A,EUR\n" + cable.split("\n")[1]
+    assert at_20_kv(two_rows).branches[-1] == own
     own = at_20_kv("type,bus,to bus,uk [%],ur [%],rating [MVA],annual cost\nnew trafo,1,3,5,3,20,9").branches[-1]
     assert (own.r, own.x, own.rate_mva) == pytest.approx((0.015, 0.02, 20))
 
@@ -115,3 +117,26 @@ def test_a_parallel_transformer_takes_the_other_s_ratio_shift_and_taps():
 def test_faulty_candidates_are_refused(units, message):
     with pytest.raises(sbb.InputError, match=message):
         study(units, radial=True)
+
+
+def test_pandapower_gets_what_is_built():
+    pp = pytest.importorskip("pandapower")
+    net = pp.create_empty_network()
+    high, low, far = (pp.create_bus(net, kv) for kv in (110, 20, 20))
+    pp.create_ext_grid(net, high)
+    pp.create_transformer(net, high, low, "25 MVA 110/20 kV")
+    pp.create_line(net, low, far, 1, "NA2XS2Y 1x240 RM/25 12/20 kV")
+    pp.create_load(net, low, 30)
+    units = (
+        "id,type,bus,to bus,like,pmax [MW],annual cost\nT2,new transformer,,,trafo 0,,10\nHill,new bus\n"
+        "Mill,generator,Hill,,,1\nlink,new line,2,Hill,line 0,,10\nspare,new line,,,line 0,,1e9"
+    )
+    result = sbb.solve(sbb.read(net, units=table(units), objective="losses"), sbb.Options(workers=1, gap=0.01))
+    assert result.built == ["T2", "link"]
+    rebuilt = result.to_pandapower(net)  # it raises unless pandapower's power flow agrees
+    assert (rebuilt.trafo.name.iloc[-1], rebuilt.line.name.iloc[-1], rebuilt.bus.name.iloc[-1]) == (
+        "T2",
+        "link",
+        "Hill",
+    )
+    assert rebuilt.trafo.vk_percent.iloc[-1] == pytest.approx(net.trafo.vk_percent.iloc[0], rel=1e-3)

@@ -22,6 +22,7 @@ _EXAMPLE_UNITS = {"MW": "MW", "Mvar": "Mvar", "MWh": "MWh", "MW/h": "MW/h", "sha
 _EXAMPLE_UNITS |= {"MVA": "MVA", "kA": "A"}
 _YES = ("yes", "y", "true", "1", "1.0", "x", "on", "closed", "ja", "wahr")
 _NO = ("no", "n", "false", "0", "0.0", "off", "open", "nein", "falsch")
+_SPELT_OUT = re.compile(r"km|deg|hz|(?:ohms?|ω|nf)(?:/km)?")  # units that are part of a heading's name
 _LARGEST = 1e15  # far beyond any real power or price, and products of such numbers stay finite
 
 
@@ -33,7 +34,7 @@ class Quantity(NamedTuple):
 def _holds_units(row: Row) -> bool:
     """Whether this is a second row of headings, as in: time, load / -, kW."""
     texts = [text for cell in row.cells if fold(text := text_of(cell)) not in ("", "hhmm", "yes/no")]
-    return bool(texts) and all(map(parse_unit, texts))
+    return bool(texts) and all(parse_unit(text) or _SPELT_OUT.fullmatch(fold(text)) for text in texts)
 
 
 class Table:
@@ -81,7 +82,9 @@ class Table:
     def _add_units(self, titles: list[str], row: Row) -> None:
         for column, cell in enumerate(row.cells[: len(titles)]):
             below, own = parse_unit(text_of(cell)), parse_heading(titles[column]).unit
-            if below == Unit("hours") and not own:
+            if _SPELT_OUT.fullmatch(spelling := fold(text_of(cell))):
+                titles[column] += "" if fold(titles[column]).endswith(spelling) else f" [{cell}]"
+            elif below == Unit("hours") and not own:
                 titles[column] += "" if re.search(r"(hours?|hr|h)$", fold(titles[column])) else " [h]"
             elif below and not own:
                 titles[column] += f" {cell}"

@@ -14,7 +14,7 @@ from typing import Any, Generic, Literal, Protocol, TypeVar
 
 from instances.deadline import Deadline
 from sbb.options import Options
-from sbb.planning.progress import SearchLog
+from sbb.output.search_log import SearchLog
 from sbb.runtime.callback import Callback
 from sbb.runtime.watch import Watch
 from sbb.runtime.workers.side_by_side import SideBySide

@@ -1,0 +1,1 @@
+"""What planning with scenarios saves against planning for their mean, and what a perfect forecast would save."""
