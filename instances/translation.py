@@ -17,40 +17,44 @@ from instances.physics.network import Network
 from instances.schema.setting import branch_ids
 
 
-def to_solution(formulation: Formulation, point: Point) -> Solution:
+def to_solution(formulation: Formulation, point: Point, flows: bool = True) -> Solution:
+    """Without `flows`, which no check reads and which are a third of the numbers, the branches' lists are empty."""
     point = formulation.to_stated(point)
-    solutions = [_solution(formulation, part, point) for part in formulation.scenarios]
+    solutions = [_solution(formulation, part, point, flows) for part in formulation.scenarios]
     return joined_solutions([own.id for own in formulation.instance.scenarios], solutions)
 
 
-def _solution(formulation: Formulation, part: ScenarioPart, point: Point) -> Solution:
-    operation, voltage, buses = _network_state(formulation, part, point)
+def _solution(formulation: Formulation, part: ScenarioPart, point: Point, flows: bool) -> Solution:
+    operation, buses = _network_state(formulation, part, point)
     tables: dict[str, Any] = {"generators": [], "loads": []}  # a solution has these even if they are empty
     tables |= {table: [device.state(point.x) for device in own] for table, own in part.tables.items()}
     outages = [outage_state(formulation, own, point) for own in part.outages]
-    return Solution(buses=buses, branches=_branch_states(operation, voltage), outages=outages, **tables)
+    solution = Solution(buses=buses, outages=outages, **tables)
+    # From the voltages as they are reported, so that a large result's file can leave the flows out.
+    branches = branch_states(operation, voltages(part.instance, solution)) if flows else _branch_settings(operation)
+    return solution.model_copy(update={"branches": branches})
 
 
 def outage_state(formulation: Formulation, part: OutagePart, point: Point) -> OutageState:
     units = [unit.state(point.x) for unit in part.units]
-    return OutageState(id=part.id, buses=_network_state(formulation, part, point)[2], generators=units)
+    return OutageState(id=part.id, buses=_network_state(formulation, part, point)[1], generators=units)
 
 
 def after_outage(case: Instance, solution: Solution, outage: Outage) -> tuple[Instance, Solution]:
     """What is left of an instance without scenarios, and its whole operating point then, with the new flows."""
     left = in_outage(case, outage)
     moved = solution.after(next(row for row in solution.outages if row.id == outage.id), left, case)
-    return left, moved.model_copy(update={"branches": _branch_states(operation_of(left, moved), voltages(left, moved))})
+    return left, moved.model_copy(update={"branches": branch_states(operation_of(left, moved), voltages(left, moved))})
 
 
 def _network_state(
     formulation: Formulation, part: ScenarioPart | OutagePart, point: Point
-) -> tuple[Operation, Complexes, list[BusState]]:
+) -> tuple[Operation, list[BusState]]:
     instance, buses = part.instance, formulation.problem.states.among("buses", part.states.start, part.states.stop)
     operation = _operation(instance, _controls(formulation, part), point.x)
     network = Network.of(instance).with_closed(operation.closed)
     voltage = network.rotated(point.voltage[buses].reshape(instance.periods, -1))
-    return operation, voltage, bus_states(instance.buses, network, voltage)
+    return operation, bus_states(instance.buses, network, voltage)
 
 
 def bus_states(buses: list[Bus], network: Network, voltage: Complexes) -> list[BusState]:
@@ -76,7 +80,7 @@ def _operation(instance: Instance, controls: ControlSet, x: Floats) -> Operation
     return Operation(instance, taps, closed, [bank.positions(x) for bank in controls.shunt_banks])
 
 
-def _branch_states(operation: Operation, voltage: Complexes) -> list[BranchState]:
+def branch_states(operation: Operation, voltage: Complexes) -> list[BranchState]:
     instance = operation.instance
     network = operation.grid()
     flows, currents = network.flows(voltage.ravel()), network.currents(voltage.ravel())
@@ -86,17 +90,32 @@ def _branch_states(operation: Operation, voltage: Complexes) -> list[BranchState
     rated = np.max(np.isfinite(limits), axis=0)
     s_fr, s_to = (flow.reshape(instance.periods, -1).T * instance.base_mva + 0.0 for flow in flows)
     return [
+        row.model_copy(
+            update={
+                "p_from_mw": s_fr[k].real.tolist(),
+                "q_from_mvar": s_fr[k].imag.tolist(),
+                "p_to_mw": s_to[k].real.tolist(),
+                "q_to_mvar": s_to[k].imag.tolist(),
+                "loading": loading[:, k].tolist() if rated[k] else None,
+            }
+        )
+        for k, row in enumerate(_branch_settings(operation))
+    ]
+
+
+def _branch_settings(operation: Operation) -> list[BranchState]:
+    instance = operation.instance
+    return [
         BranchState(
             id=name,
             position=operation.taps[k].tolist() if branch.tap_changer else None,
             closed=bool(operation.closed[k]) if branch.switch else None,
             from_bus=branch.from_bus,
             to_bus=branch.to_bus,
-            p_from_mw=s_fr[k].real.tolist(),
-            q_from_mvar=s_fr[k].imag.tolist(),
-            p_to_mw=s_to[k].real.tolist(),
-            q_to_mvar=s_to[k].imag.tolist(),
-            loading=loading[:, k].tolist() if rated[k] else None,
+            p_from_mw=[],
+            q_from_mvar=[],
+            p_to_mw=[],
+            q_to_mvar=[],
         )
         for k, (name, branch) in enumerate(zip(branch_ids(instance), instance.branches, strict=True))
     ]

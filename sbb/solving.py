@@ -1,5 +1,6 @@
 """One run from instance to result: the search, the analyses that follow it, and the log."""
 
+import gc
 import math
 import os
 import platform
@@ -42,6 +43,7 @@ from sbb.start import Start, StartSource, load_start, worst_violation
 if TYPE_CHECKING:
     from sbb.decomposition.memory import Memory
 
+COLLECTED_FROM = 100_000  # periods times buses
 LIBRARIES = ("numpy", "scipy", "casadi")  # besides those of the back ends
 
 
@@ -156,16 +158,19 @@ def run(
         if events.asked_to_stop:
             outcome = replace(outcome, stopped_by="interrupt")
         log.finish(outcome.final)
+        _free_memory(instance)
         if analyse and outcome.stopped_by != "interrupt" and (explain or outcome.point):
             deadline = budget.analysis_deadline(instance)
-            analysed = secured.to_analyse() if secured else formulation
-            analyses = _analyse(analysed, outcome, options.local_solver, deadline, grace, log)
+            formulation = secured.to_analyse() if secured else formulation
+            analyses = _analyse(formulation, outcome, options.local_solver, deadline, grace, log)
             if secured:
                 log.enter("looking for the least relief")
                 secured, analyses = secured.explained(analyses, options.local_solver, deadline, grace)
         if secured:
             instance = secured.instance
         solution = secured.solution if secured else outcome.point and to_solution(formulation, outcome.point)
+        del formulation
+        _free_memory(instance)
         outcome, point_fields = _checked(instance, solution, outcome, options)
         point_fields["security"] = secured and secured.security
         events.finish(outcome.final)
@@ -173,6 +178,12 @@ def run(
     if watch.interrupted and not any(analysis.interrupted for analysis in analyses.values()):
         return result.model_copy(update={"stopped_by": "interrupt"})
     return result
+
+
+def _free_memory(instance: Instance) -> None:
+    """A search's parts refer to each other, so a year's would hold a gigabyte until Python's next full collection."""
+    if instance.periods * len(instance.buses) >= COLLECTED_FROM:
+        gc.collect()
 
 
 def _set_up(instance: Instance, start: Start | None) -> tuple[Formulation, Point | None]:

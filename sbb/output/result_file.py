@@ -16,9 +16,11 @@ from instances.readers.files import blaming, decode, unpack
 from instances.schema.fields import show
 from instances.schema.limits import MAX_FILE_BYTES
 from instances.schema.wording import explain
+from sbb.output import compact
 
 FORMAT = "sbb-result"
 VERSION = 1
+LATEST_VERSION = 2  # which only large results have; see `compact`
 MOST_PACKING = 100  # a result may unpack to this many times its size, however large that is; real ones reach about 4
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -26,7 +28,8 @@ Model = TypeVar("Model", bound=BaseModel)
 
 def pieces(fields: dict[str, Any]) -> Iterator[bytes]:
     """The file, a row at a time, since a year's would take gigabytes to assemble."""
-    yield from _laid_out({"format": FORMAT, "version": VERSION} | fields, b"")
+    fields = {"format": FORMAT, "version": VERSION} | fields
+    yield from _laid_out(compact.compacted(fields) if compact.is_large(fields) else fields, b"")
     yield b"\n"
 
 
@@ -65,6 +68,8 @@ def load(path: str | os.PathLike[str], model: type[Model], hosting: type[Model] 
     with blaming(path):
         document = json_format.parse(_text(path))
         _check_header(document)
+        if document.get("version") == LATEST_VERSION and "sensitivities" in model.model_fields:
+            compact.restore(document)
         if hosting and "hosting_mw" in document:
             model = hosting
         try:
@@ -91,7 +96,7 @@ def _check_header(document: dict[str, Any]) -> None:
     version = document.get("version", 1)  # other programs leave it out
     if isinstance(version, float) and version.is_integer():  # as programs without integers write it
         version = int(version)
-    if type(version) is int and version > VERSION:
-        raise InputError(f"has format version {version}, and this release reads up to {VERSION}; upgrade sbb")
+    if type(version) is int and version > LATEST_VERSION:
+        raise InputError(f"has format version {version}, and this release reads up to {LATEST_VERSION}; upgrade sbb")
     if type(version) is not int or version < 1:
         raise InputError(f'version is {show(version)}; a result file has "version": {VERSION}')

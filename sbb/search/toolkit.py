@@ -129,7 +129,7 @@ class Toolkit:
         """The cost of a point of the horizon, or +inf if it fails the public feasibility check."""
         formulation = self.job.formulation
         base = min(formulation.base, formulation.instance.base_mva)
-        verdict = check_solution(formulation.instance, to_solution(formulation, point), base)
+        verdict = check_solution(formulation.instance, to_solution(formulation, point, flows=False), base)
         if self.audit and verdict.feasible:
             self.audit.note(None, point)
         return verdict.cost if verdict.feasible else math.inf

@@ -4,17 +4,20 @@ import gzip
 import json
 import re
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import sbb
-from benchmarks.year_outputs import stretched
 from sbb.cli import run
+from sbb.output import compact
 from sbb.output.report.chart import FULL, Chart, PeriodSlots
 from sbb.output.report.coarsening import coarsened
 from tests.analysis.cases import edited, windy_feeder
+from tests.interface.made_up_year import stretched
 
+TAPS = Path(__file__).parents[1] / "devices" / "D-taps-24.json"
 PERIODS, HOURS = 60, 2.0  # five days
 PEAK, NEXT_TO_PEAK, SECOND_PEAK, GALE = 17, 18, 40, 50
 
@@ -26,9 +29,14 @@ def result():
     load[[PEAK, NEXT_TO_PEAK, SECOND_PEAK]], wind[GALE] = (4.0, 3.5, 3.0), 14.0
     labels = [f"{datetime(2024, 12, 30) + timedelta(hours=HOURS * t):%Y-%m-%d %H:%M}" for t in range(PERIODS)]
     goal = sbb.Objective(kind="curtailment", curtailment_price=100.0, loss_price=10.0)
-    instance = windy_feeder(periods=PERIODS, period_labels=labels, objective=goal)
-    instance = edited(instance, "loads", 0, p_mw=load.tolist(), q_mvar=0.0)
-    instance = edited(edited(instance, "generators", 1, pmax_mw=wind.tolist()), "branches", 1, rate_mva=20.0)
+    instance = edited(windy_feeder(), "branches", 1, rate_mva=20.0)
+    instance = instance.changed(
+        periods=PERIODS,
+        period_labels=labels,
+        objective=goal,
+        loads=[instance.loads[0].model_copy(update={"p_mw": load.tolist(), "q_mvar": 0.0})],
+        generators=[instance.generators[0], instance.generators[1].model_copy(update={"pmax_mw": wind.tolist()})],
+    )
     return sbb.solve(instance, sbb.Options(workers=1, gap=1e-2))
 
 
@@ -95,6 +103,8 @@ def test_a_short_horizon_has_none(tmp_path):
 
 
 def test_a_year_is_saved_whole_with_its_overview_first(year, tmp_path, monkeypatch):
+    """Its flows are made up, so they must be kept although the file is compact."""
+    monkeypatch.setattr(compact, "COMPACT_FROM", 1)
     plain, packed = tmp_path / "year.json", tmp_path / "year.json.gz"
     year.save(plain)
     year.save(packed)
@@ -105,6 +115,25 @@ def test_a_year_is_saved_whole_with_its_overview_first(year, tmp_path, monkeypat
     for module in ("instances.readers.files", "sbb.output.result_file"):  # a network file's limit is no result's
         monkeypatch.setattr(f"{module}.MAX_FILE_BYTES", 1000)
     assert year.sensitivities.binding_limits and sbb.Result.load(packed).model_dump() == year.model_dump()
+
+
+@pytest.mark.parametrize("has_taps", [False, True])
+def test_a_large_result_leaves_out_only_what_reading_restores(result, has_taps, tmp_path, monkeypatch):
+    if has_taps:
+        result = sbb.solve(sbb.read(TAPS, periods="11-12"), sbb.Options(workers=1, gap=0.9))
+    whole, short = tmp_path / "whole.json", tmp_path / "short.json"
+    result.save(whole)
+    monkeypatch.setattr(compact, "COMPACT_FROM", 1)
+    result.save(short)
+    document = json.loads(short.read_bytes())
+    assert (json.loads(whole.read_bytes())["version"], document["version"]) == (1, 2)
+    assert "p_from_mw" not in document["solution"]["branches"][0] and result.sensitivities.binding_limits
+    assert sbb.Result.load(short).model_dump() == result.model_dump()
+    assert sbb.check(result.to_instance(), short).passed
+    document["sensitivities"]["binding_limits"]["saving"].pop()
+    short.write_text(json.dumps(document))
+    with pytest.raises(sbb.InputError, match="is damaged"):
+        sbb.Result.load(short)
 
 
 def test_a_packed_result_is_checked_and_reported(result, tmp_path):

@@ -47,7 +47,7 @@ def test_fields_that_a_later_release_adds_are_passed_over(edited, stored):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(version=2), "upgrade sbb"),
+        (lambda d: d.update(version=3), "upgrade sbb"),
         (lambda d: d.update(format="sbb-instance"), "an instance, not a result"),
         (lambda d: d.update(status="great"), "status must be"),
         (lambda d: d.update(objective=float("nan")), "objective"),

@@ -10,7 +10,6 @@ from instances.arrays import per_period
 from instances.errors import InputError
 from instances.model.instance import Instance
 from instances.model.scenarios import in_scenario
-from instances.model.solution import Solution
 from instances.readers.json_format import from_document, to_document
 from instances.translation import to_point, to_solution
 from sbb.decomposition.outer_tree import SplitSearch
@@ -88,7 +87,7 @@ class Keeper:
             outages=[outage.id for outage in self._formulation.instance.outages],
             settings=self._settings,
             bound=bound,
-            incumbent=search.incumbent and _without_flows(to_solution(self._formulation, search.incumbent)),
+            incumbent=search.incumbent and to_solution(self._formulation, search.incumbent, flows=False),
             root=records.RootState(**asdict(root)) if root else None,
             tree=state.tree_record(search),
             split=state.split_record(horizon.relaxation, search) if isinstance(horizon, SplitSearch) else None,
@@ -136,14 +135,6 @@ class Keeper:
         if split and saved.split and is_alike:
             sizes = [kit.tree(scope).space.size for scope in range(len(kit.problem.states))]
             state.restore_evaluations(split, saved.split, nodes, sizes, uses_sdp)
-
-
-def _without_flows(solution: Solution) -> Solution:
-    """They follow from the voltages, and are a third of a long horizon's numbers."""
-    flows: dict[str, list[float]] = {
-        name: [] for name in ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "loading")
-    }
-    return solution.model_copy(update={"branches": [row.model_copy(update=flows) for row in solution.branches]})
 
 
 def require_same_instance(path: str | os.PathLike[str], saved: records.Checkpoint, instance: Instance) -> None:
