@@ -14,6 +14,8 @@ from instances.model.scenarios import in_each_scenario, scenarios_of
 from instances.schema.control_rules import check_radial
 from instances.schema.setting import branch_ids
 
+STAYING_OFF = "units that are off stay off"  # the id of a constraint
+
 
 class BrokenRuleError(Exception):
     """Doing nothing breaks a rule of the instance, whatever the flows. The message completes "It ..."."""
@@ -38,14 +40,16 @@ def at_rest(instance: Instance, uncurtailed: Collection[Id]) -> Instance:
     """The units in `uncurtailed` give their available power. Other generators and DC lines still move.
 
     What has no present state stays a decision: a required block's start, or a tap's one position if it has no
-    `initial`. So does charging that a final energy demands.
+    `initial`. So does charging that a final energy demands, and a store with an inflow, which is a plant.
     """
     cases = scenarios_of(instance)
     units = [unit for case in cases for unit in case.generators if unit.commitment]
     running = {unit.id for unit in units if unit.commitment and unit.commitment.initially_on}
     running -= {unit.id for unit in units if not _is_always_available(unit, instance.periods)}
-    filling = {own.id for case in cases for own in case.storage if (own.final_mwh or 0.0) > own.initial_mwh}
-    held = in_each_scenario(instance, partial(_devices_at_rest, uncurtailed, running, filling))
+    stores = [store for case in cases for store in case.storage]
+    flows = {store.id: {"discharge_mw": 0.0} for store in stores if _must_charge(store)}
+    flows |= {store.id: {} for store in stores if np.any(store.inflow_mw)}
+    held = in_each_scenario(instance, partial(_devices_at_rest, uncurtailed, running, flows))
 
     keyed = list(zip(branch_ids(instance), instance.branches, strict=True))
     opened = {key for key, branch in keyed if branch.switch and not branch.switch.closed}
@@ -67,7 +71,7 @@ def idle(store: Storage) -> Storage:
     lowest = -np.inf if store.qmin_mvar is None else store.qmin_mvar
     highest = np.inf if store.qmax_mvar is None else store.qmax_mvar
     q = min(max(0.0, lowest), highest)
-    changes = {"charge_mw": 0.0, "discharge_mw": 0.0, "final_mwh": store.initial_mwh, "qmin_mvar": q, "qmax_mvar": q}
+    changes = {"charge_mw": 0.0, "discharge_mw": 0.0, "qmin_mvar": q, "qmax_mvar": q}
     # With losses it would have a binary for its direction in each period.
     return store.model_copy(update=changes | {"charge_efficiency": 1.0, "discharge_efficiency": 1.0})
 
@@ -78,16 +82,25 @@ def at_baseline(load: Load) -> Load:
     return load.model_copy(update={"flexibility": None, "block": block})
 
 
-def _devices_at_rest(uncurtailed: Collection[Id], running: set[Id], filling: set[Id], case: Instance) -> Instance:
+def _devices_at_rest(
+    uncurtailed: Collection[Id], running: set[Id], flows: dict[Id, dict[str, float]], case: Instance
+) -> Instance:
+    """`flows` has the changes to each store that cannot be idle."""
+
     def held(unit: Generator) -> Generator:
         power = unit.pmax_mw if unit.id in uncurtailed else None if unit.commitment else unit.baseline_mw
         if power is not None:
             return unit.model_copy(update={"pmin_mw": power, "pmax_mw": power, "ramp_mw_per_hour": None})
         return unit.model_copy(update={"commitment": None}) if unit.id in running else unit
 
-    stores = [own.model_copy(update={"discharge_mw": 0.0}) if own.id in filling else idle(own) for own in case.storage]
+    stores = [own.model_copy(update=flows[own.id]) if own.id in flows else idle(own) for own in case.storage]
     loads = list(map(at_baseline, case.loads))
     return case.model_copy(update={"generators": list(map(held, case.generators)), "loads": loads, "storage": stores})
+
+
+def _must_charge(store: Storage) -> bool:
+    final = store.initial_mwh if store.final_mwh is None else store.final_mwh
+    return final > (0.0 if np.any(store.standing_loss) else store.initial_mwh)
 
 
 def _is_always_available(unit: Generator, periods: int) -> bool:
@@ -122,5 +135,5 @@ def _constraints(instance: Instance, running: set[Id], opened: set[Id]) -> list[
     off = [unit.id for unit in instance.generators if unit.commitment and not unit.commitment.initially_on]
     terms = [Term(table="generators", id=key, field="on", weight=1.0) for key in off]
     if terms:
-        constraints.append(Constraint(id="units that are off stay off", terms=terms, max=0.0, each_period=True))
+        constraints.append(Constraint(id=STAYING_OFF, terms=terms, max=0.0, each_period=True))
     return constraints

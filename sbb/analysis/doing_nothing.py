@@ -11,10 +11,10 @@ from functools import partial
 
 from instances.deadline import Deadline
 from instances.formulation import Formulation
-from instances.model.at_rest import BrokenRuleError, at_rest, curtailable
+from instances.model.at_rest import STAYING_OFF, BrokenRuleError, at_rest, curtailable
 from instances.model.instance import Id, Instance
 from instances.model.periods import select_periods
-from instances.model.scenarios import scenarios_of
+from instances.model.scenarios import in_each_scenario, in_scenario, scenarios_of
 from instances.schema.wording import listed
 from sbb.analysis.infeasibility import unsupplied_buses, without_costs
 from sbb.analysis.levers import Levers, levers_of
@@ -24,8 +24,11 @@ from sbb.options import Options
 from sbb.runtime.driver import run_search
 from sbb.runtime.watch import OverdueError, Watch
 
-MOST_BUS_STATES = 30_000  # buses times states; a larger search would not end in a report's time
-MOST_BUS_STATES_WITH_OUTAGES = 3_000  # beyond it, only the outages that bind are stated
+OVERHEAD = 10  # of a state, counted in buses. The sizes below are buses times states.
+LARGEST = 30_000  # a larger search would not end in a report's time
+LARGEST_WITH_OUTAGES = 3_000  # beyond it, only the outages that the result's bound needs are stated
+SMALL = 1_000  # beyond it, a part of about this size is tried first
+LEAST_PERIODS = 3  # of that part
 NODES_PER_STATE, FURTHER_NODES = 5, 30
 GRACE = 0.5  # seconds
 
@@ -38,6 +41,7 @@ class Alternative:
     bound: float | None = None
     is_infeasible: bool = False
     overloads: list[Change] = field(default_factory=list)  # the least that a local search found
+    scope: str = ""  # the part to which they belong, if the rest was not tried
     remark: str = ""  # a sentence on what else is at fault, or on why little is known
 
     @property
@@ -48,14 +52,15 @@ class Alternative:
 @dataclass(frozen=True)
 class Inaction:
     nothing: Alternative
-    curtailing: Alternative | None = None  # tried if doing nothing fails, and something can be curtailed
+    curtailing: Alternative | None = None  # tried if doing nothing has no known cost, and something can be curtailed
 
 
 @dataclass(frozen=True)
 class Hints:
-    """From the result: where to look if the whole instance is too large."""
+    """From the result: where doing nothing is likeliest to fail."""
 
-    periods: Sequence[int] = ()
+    periods: Sequence[int] = ()  # the hardest first
+    scenario: Id | None = None
     outages: Collection[Id] = ()
 
 
@@ -64,8 +69,8 @@ def try_doing_nothing(instance: Instance, options: Options, hints: Hints, also_c
     with Watch(Deadline(options.time_limit)) as watch:
         units = curtailable(instance)
         goes_on = also_curtailing and bool(units)
-        nothing = _attempt(instance, units, options, hints, watch, share=0.6 if goes_on else 1.0, explain=True)
-        if not (nothing.fails and goes_on):
+        nothing = _attempt(instance, units, options, hints, watch, share=0.5 if goes_on else 1.0, explain=True)
+        if nothing.cost is not None or not goes_on:
             return Inaction(nothing)
         return Inaction(nothing, _attempt(instance, (), options, hints, watch, share=1.0, explain=False))
 
@@ -87,56 +92,101 @@ def _attempt(
 
 
 def _examine(held: Instance, options: Options, hints: Hints, deadline: Deadline, explain: bool) -> Alternative:
-    """Leaving out outages keeps a bound valid. Leaving out periods keeps only a proof of infeasibility."""
-    part, periods = held, list(range(held.periods))
-    if _size(part) * (1 + len(part.outages)) > MOST_BUS_STATES_WITH_OUTAGES:
-        part = part.model_copy(update={"outages": [own for own in part.outages if own.id in hints.outages]})
-    if _size(part) * (1 + len(part.outages)) > MOST_BUS_STATES:
-        if not (explain and hints.periods and _has_loose_periods(part)):
-            return Alternative(remark="The study is too large to solve again for a report.")
-        periods = sorted(set(hints.periods))
-        part = select_periods(part, periods)
-    formulation = Formulation(part)
+    """Leaving out outages keeps a bound valid. Leaving out scenarios or periods keeps only a proof of infeasibility."""
+    stated = held
+    if _size(held) > LARGEST_WITH_OUTAGES:
+        stated = held.model_copy(update={"outages": [own for own in held.outages if own.id in hints.outages]})
+    remark = "The study is too large to solve again for a report."
+    if explain and (part := _hardest_part(stated, hints)):
+        found = _search(part.instance, options, deadline, explain)
+        if found.fails:
+            overloads = [part.restated(change) for change in found.overloads]
+            return replace(found, bound=None, overloads=overloads, scope=f"{part.name}, and the rest was not tried")
+        remark += f" It keeps the limits in {part.name}." * (found.cost is not None)
+    if _size(stated) > LARGEST:
+        return Alternative(remark=remark)
+    found = _search(stated, options, deadline, explain)
+    if found.cost is not None and len(stated.outages) < len(held.outages):
+        return Alternative(bound=found.bound, remark="Only the outages that the bound needs were tried.")
+    return found
+
+
+def _search(held: Instance, options: Options, deadline: Deadline, explain: bool) -> Alternative:
+    formulation = Formulation(held)
     limited = replace(options, node_limit=FURTHER_NODES + NODES_PER_STATE * len(formulation.problem.states))
-    outcome = run_search(formulation, limited, deadline=Deadline(deadline.remaining * (0.6 if explain else 1.0)))
+    outcome = run_search(formulation, limited, deadline=Deadline(deadline.remaining * (0.7 if explain else 1.0)))
     cost, bound = (value if math.isfinite(value) else None for value in (outcome.final.objective, outcome.final.bound))
-    if outcome.point is not None and part.periods < held.periods:
-        return Alternative(remark=f"It keeps the limits in the {part.periods} critical periods; no others were tried.")
-    if outcome.point is not None and len(part.outages) < len(held.outages):
-        return Alternative(bound=bound, remark="Only the outages that bind were tried.")
-    if outcome.point is not None:
-        return Alternative(cost, bound)
-    found = Alternative(None, bound if part.periods == held.periods else None, outcome.status == "infeasible")
-    if not explain:
-        return found
-    if cut_off := unsupplied_buses(part):
-        return replace(found, remark=f"It leaves the load at bus {listed(cut_off)} without a source.")
-    changes = _least_overloads(formulation, options, deadline)
-    overloads = [own.model_copy(update={"periods": [periods[t] for t in own.periods]}) for own in changes]
-    remark = f"Only the {part.periods} critical periods were tried." * (part.periods < held.periods)
-    return replace(found, overloads=overloads, remark=remark)
+    found = Alternative(cost, bound, outcome.status == "infeasible")
+    if cost is None and explain:
+        if cut_off := unsupplied_buses(held):
+            return replace(found, remark=f"It leaves the load at bus {listed(cut_off)} without a source.")
+        found = replace(found, overloads=_least_overloads(formulation, options, deadline))
+    if cost is None and not found.fails and outcome.stopped_by == "time_limit":
+        return replace(found, remark="The comparison ended because the time ran out.")
+    return found
+
+
+@dataclass(frozen=True)
+class _Part:
+    instance: Instance
+    periods: list[int]  # of the whole
+    name: str
+
+    def restated(self, change: Change) -> Change:
+        return change.model_copy(update={"periods": [self.periods[t] for t in change.periods]})
+
+
+def _hardest_part(held: Instance, hints: Hints) -> _Part | None:
+    """None if the whole is small, or cannot be cut."""
+    periods, names = list(range(held.periods)), []
+    if _size(held) > SMALL and (hardest := [own for own in held.scenarios if own.id == hints.scenario]):
+        held = in_scenario(held, hardest[0])
+        names.append(f"scenario {hints.scenario}")
+    count = max(SMALL * held.periods // _size(held), LEAST_PERIODS)
+    if count < held.periods and hints.periods and _may_be_cut(held):
+        periods = sorted(hints.periods[:count])
+        held = select_periods(in_each_scenario(held, _unlinked), periods)
+        names.insert(0, f"the {len(periods)} hardest periods")
+    return _Part(held, periods, " of ".join(names)) if names else None
 
 
 def _least_overloads(formulation: Formulation, options: Options, deadline: Deadline) -> list[Change]:
-    """Of the network alone or, if that is not enough, also of the units that balance it."""
+    """Of the network alone or, if that is not enough, also of the units that balance it and of the user's rules."""
     search = ReliefSearch(without_costs(formulation), deadline, options.registry.local_solver(options.local_solver))
-    network = levers_of(search.formulation, Levers.network_limits)
-    moving = {unit.id for unit in formulation.instance.generators if unit.pmin_mw != unit.pmax_mw}
-    outputs = levers_of(search.formulation, partial(Levers.device_limits, relief="output"))
-    units = [own for own in outputs if own.id in moving and own.field in ("pmin_mw", "pmax_mw")]
-    relief = search.find("network_limits", network) or (search.find("combined", network + units) if units else None)
+    levers = partial(levers_of, search.formulation)
+    network = levers(Levers.network_limits)
+    moving = {("generator", unit.id) for unit in formulation.instance.generators if unit.pmin_mw != unit.pmax_mw}
+    of_devices = (own for name in ("output", "ramp") for own in levers(partial(Levers.device_limits, relief=name)))
+    others = [own for own in of_devices if (own.element, own.id) in moving]
+    others += [own for own in levers(Levers.constraints) if own.id != STAYING_OFF]
+    relief = search.find("network_limits", network) or (search.find("combined", network + others) if others else None)
     return relief.changes if relief else []
 
 
 def _size(instance: Instance) -> int:
-    return len(instance.buses) * instance.periods * max(len(instance.scenarios), 1)
+    return (
+        (len(instance.buses) + OVERHEAD)
+        * instance.periods
+        * max(len(instance.scenarios), 1)
+        * (1 + len(instance.outages))
+    )
 
 
-def _has_loose_periods(held: Instance) -> bool:
-    """Whether each feasible point of an instance at rest stays feasible without some of its periods."""
-    return all(own.each_period for own in held.constraints) and not any(
+def _may_be_cut(held: Instance) -> bool:
+    """Whether, once `_unlinked`, it keeps every feasible point without some of its periods."""
+    return not any(
         any(load.block for load in case.loads)
-        or any(store.charge_mw != 0 for store in case.storage)
-        or any(unit.commitment or unit.profile or unit.ramp_mw_per_hour is not None for unit in case.generators)
+        or any(store.charge_mw != 0 or not store.is_plain for store in case.storage)
+        or any(unit.profile is not None for unit in case.generators)
         for case in scenarios_of(held)
     )
+
+
+def _unlinked(case: Instance) -> Instance:
+    """Without ramps, minimum times and rules that link periods. Whatever is infeasible without them is so with them."""
+    units = []
+    for unit in case.generators:
+        rules = unit.commitment and unit.commitment.model_copy(update={"min_up_hours": 0.0, "min_down_hours": 0.0})
+        units.append(unit.model_copy(update={"ramp_mw_per_hour": None, "commitment": rules}))
+    constraints = [own for own in case.constraints if own.each_period and not any(term.previous for term in own.terms)]
+    return case.model_copy(update={"generators": units, "constraints": constraints})

@@ -20,7 +20,7 @@ _ACTIONS: dict[ReliefKind, str] = {
     "new_supply": "Add a source",
     "combined": "Combine several changes",
 }
-_LIMITS = {
+LIMIT_NAMES = {
     "min": "lower limit",
     "max": "upper limit",
     "vmin": "lower voltage limit",
@@ -130,7 +130,7 @@ def summarise_relief(instance: Instance, kind: ReliefKind, changes: list[Change]
 
 def _limit_name(change: Change) -> str:
     is_output = change.field in ("pmin_mw", "pmax_mw")
-    return change.field if is_output and change.element != "generator" else _LIMITS.get(change.field, change.field)
+    return change.field if is_output and change.element != "generator" else LIMIT_NAMES.get(change.field, change.field)
 
 
 def name_faults(instance: Instance, changes: list[Change]) -> str:

@@ -1,24 +1,26 @@
 """What an operating point asks someone to do, in the user's own names, times and tap numbers."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from instances.arrays import Floats, per_period
+from instances.arrays import Floats, Indices, per_period
 from instances.check.feasibility import match_rows, operation_of
 from instances.model.instance import Id, Instance
 from instances.model.solution import Solution
 from instances.schema.setting import branch_ids
-from instances.schema.wording import listed, named
+from instances.schema.wording import named
 from sbb.output.decisions import steppings
 from sbb.output.phrases import amount, counted, device_name
-from sbb.output.report.chart import period_slots
+from sbb.output.report.clock import Clock
+from sbb.output.report.names import branch_name, figure, joined
 
 NEGLIGIBLE_SHARE = 1e-3  # of a device's size; less is a solver's rounding, which nobody is asked to act on
 NEGLIGIBLE_MW = 1e-6
+MOST_MOVES_NAMED = 8
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ TRANSFERS = Kind("DC lines", "set", "DC line")
 KINDS = (REINFORCEMENT, CONTRACTS, BLOCKS, UNITS, SWITCHES, CURTAILMENT, TAPS, SHUNTS, STORAGE, DISPATCH, TRANSFERS)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Action:
     kind: Kind
     subject: str
@@ -51,34 +53,9 @@ class Action:
     what: str
     when: str
     buses: tuple[Id, ...] = ()
-    periods: tuple[int, ...] = ()
+    periods: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
     mwh: float | None = None
     any_scenario: str = ""  # what to do, without the figures that differ between scenarios
-
-
-class Clock:
-    """Names periods by the user's labels, or else by their numbers."""
-
-    def __init__(self, instance: Instance) -> None:
-        self._slots = period_slots(instance)
-        self._has_labels = bool(instance.period_labels)
-
-    def spans(self, periods: Iterable[int]) -> str:
-        """Such as "11:00–13:00, 17:00", or "periods 3–5". Each span includes its last period."""
-        ordered = sorted({int(period) for period in periods})
-        if len(self._slots) == 1 or not ordered:
-            return ""
-        if len(ordered) == len(self._slots):
-            return "all periods"
-        runs = [[t for _, t in run] for _, run in groupby(enumerate(ordered), lambda pair: pair[1] - pair[0])]
-        dash = " to " if any(mark in self._slots[0] for mark in " -") else "–"
-        text = listed(dash.join(self._slots[t] for t in dict.fromkeys((run[0], run[-1]))) for run in runs)
-        return text if self._has_labels else f"period{'s' * (len(ordered) > 1)} {text}"
-
-    def by_direction(self, **periods: Iterable[int]) -> str:
-        """Such as "Charge: 11:00–13:00", with a line for each keyword."""
-        spans = {word: self.spans(own) for word, own in periods.items()}
-        return "\n".join(f"{word.capitalize()}: {text}" for word, text in spans.items() if text)
 
 
 class _Reader:
@@ -105,7 +82,7 @@ class _Reader:
                 shift, fee = row.p_mw - usual, f"Activate, for a fee of {amount(load.flexibility.fee)}."
                 less, more = (_active(sign * shift, np.abs(usual).max()) for sign in (-1, 1))
                 mwh = self._mwh(shift.clip(min=0))
-                what = fee + f" Shift {figure(mwh)} MWh." * bool(less)
+                what = fee + f" Shift {figure(mwh)} MWh." * bool(len(less))
                 when = self._clock.by_direction(less=less, more=more)
                 yield self._at_bus(CONTRACTS, load, what, when, mwh=mwh, any_scenario=fee)
             elif load.block and row.start is not None:
@@ -128,7 +105,7 @@ class _Reader:
         for unit, row in self._pairs("generators"):
             most = per_period(unit.pmax_mw, count, np.inf)
             if (lost := unit.curtailed_mw(self._instance.objective, row.p_mw)) is not None:
-                if periods := _active(np.array(lost), most.max()):
+                if len(periods := _active(np.array(lost), most.max())):
                     mwh = self._mwh(np.array(lost))
                     what = f"Curtail {figure(mwh)} MWh, by up to {figure(max(lost))} MW."
                     if count == 1:
@@ -138,8 +115,8 @@ class _Reader:
                 movable.append((unit, np.array(row.p_mw)))
         largest = max((np.abs(power).max() for _, power in movable), default=0.0)
         for unit, power in movable if len(movable) > 1 else ():
-            if not unit.grid and (periods := _active(np.abs(power), NEGLIGIBLE_SHARE * largest)):
-                what, when = f"Run at {_extent(power[list(periods)])} MW.", self._clock.spans(periods)
+            if not unit.grid and len(periods := _active(np.abs(power), NEGLIGIBLE_SHARE * largest)):
+                what, when = f"Run at {_extent(power[periods])} MW.", self._clock.spans(periods)
                 yield self._at_bus(DISPATCH, unit, what, when, periods=periods, mwh=self._mwh(power))
 
     def storage(self) -> Iterator[Action]:
@@ -148,16 +125,16 @@ class _Reader:
             size = per_period(store.discharge_mw, len(power), np.abs(power).max()).max()
             periods = {"charge": _active(-power, size), "discharge": _active(power, size)}
             energies = {"charge": self._mwh(-power.clip(max=0)), "discharge": self._mwh(power.clip(min=0))}
-            if parts := [f"{verb} {figure(energies[verb])} MWh" for verb in periods if periods[verb]]:
+            if parts := [f"{verb} {figure(energies[verb])} MWh" for verb in periods if len(periods[verb])]:
                 what = ", and ".join(parts)
-                details = {"periods": periods["charge"] + periods["discharge"], "mwh": max(energies.values())}
+                details = {"periods": np.union1d(*periods.values()), "mwh": max(energies.values())}
                 when = self._clock.by_direction(**periods)
                 yield self._at_bus(STORAGE, store, f"{what[0].upper()}{what[1:]}.", when, **details)
 
     def transfers(self) -> Iterator[Action]:
         for line, row in self._pairs("dc_lines"):
             power, ends = np.array(row.p_from_mw), (line.from_bus, line.to_bus)
-            if line.pmin_mw != line.pmax_mw and (periods := _active(np.abs(power), np.abs(power).max())):
+            if line.pmin_mw != line.pmax_mw and len(periods := _active(np.abs(power), np.abs(power).max())):
                 what, when = f"Send {_extent(power)} MW.", self._clock.spans(periods)
                 mwh = self._mwh(np.abs(power))
                 yield Action(TRANSFERS, device_name(line), self._between(ends), what, when, ends, periods, mwh)
@@ -167,12 +144,15 @@ class _Reader:
         shunts = self._instance.rows("shunts")
         for own in steppings(self._instance, self._solution):
             steps = np.diff(own.numbers, prepend=np.inf if own.present is None else own.present)
-            if not (periods := tuple(np.flatnonzero(steps).tolist())):
+            if not len(periods := np.flatnonzero(steps)):
                 continue
-            path = listed(own.numbers[t] for t in periods).replace(", ", ", then ")
-            what = f"Set to {path}." if own.present is None else f"Move from {own.present} to {path}."
-            times = [f"To {own.numbers[t]}: {span}" for t in periods if (span := self._clock.spans([t]))]
-            when = listed(times).replace(", To ", "\nTo ")
+            if len(periods) > MOST_MOVES_NAMED:
+                what = f"Move {len(periods):,} times, between {own.numbers.min()} and {own.numbers.max()}."
+                when = self._clock.spans(periods)
+            else:
+                path = ", then ".join(map(str, own.numbers[periods]))
+                what = f"Set to {path}." if own.present is None else f"Move from {own.present} to {path}."
+                when = "\n".join(f"To {own.numbers[t]}: {span}" for t in periods if (span := self._clock.spans(t)))
             if own.noun == "shunt":
                 yield self._at_bus(SHUNTS, shunts[own.id], what, when, periods=periods)
             else:
@@ -228,25 +208,8 @@ def in_one_line(actions: Sequence[Action]) -> str:
     return text[:1].upper() + text[1:]
 
 
-def joined(parts: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
-
-
-def figure(value: float) -> str:
-    """With as many digits as someone acts on."""
-    if abs(value) >= 1000:
-        return f"{value:,.0f}"
-    return np.format_float_positional(round(value, 6) + 0.0, precision=4, unique=False, fractional=False, trim="-")
-
-
-def branch_name(key: Id, name: str | None) -> str:
-    """A bare number would not say what it counts."""
-    text = f"branch {key}" if isinstance(key, int) else key
-    return f"{text} ({name})" if name and name != key else text
-
-
-def _active(power: Floats, size: float) -> tuple[int, ...]:
-    return tuple(np.flatnonzero(power > max(NEGLIGIBLE_SHARE * size, NEGLIGIBLE_MW)).tolist())
+def _active(power: Floats, size: float) -> Indices:
+    return np.flatnonzero(power > max(NEGLIGIBLE_SHARE * size, NEGLIGIBLE_MW))
 
 
 def _extent(power: Floats) -> str:

@@ -13,8 +13,10 @@ from instances.model.solution import Solution
 from sbb.analysis.records import Sensitivities
 from sbb.output.phrases import amount, counted
 from sbb.output.record import ResultRecord
-from sbb.output.report.actions import Action, Clock, actions_of, figure, ranked
+from sbb.output.report.actions import Action, actions_of, ranked
 from sbb.output.report.chart import FULL, HALF, Chart, period_slots
+from sbb.output.report.clock import Clock
+from sbb.output.report.names import figure
 from sbb.output.totals import Totals
 
 MOST_ROWS = 600  # of actions, under all scenarios together
@@ -85,7 +87,7 @@ def _over_scenarios(actions: list[Action], scenarios: int, clock: Clock) -> Acti
         return replace(first, what=f"{first.any_scenario} Shift up to {figure(most)} MWh.", when="by scenario")
     share = "every scenario" if len(actions) == scenarios else f"{len(actions)} of {counted(scenarios, 'scenario')}"
     what = f"{first.kind.verb.capitalize()} in {share}" + f": up to {figure(most)} MWh" * bool(most)
-    return replace(first, what=f"{what}.", when=clock.spans(t for own in actions for t in own.periods), mwh=most)
+    return replace(first, what=f"{what}.", when=clock.spans(np.concatenate([own.periods for own in actions])), mwh=most)
 
 
 class Scenarios:

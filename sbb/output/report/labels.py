@@ -9,7 +9,8 @@ from instances.arrays import Floats, Indices
 
 SIDES = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)])
 LETTER_WIDTH, LINE_HEIGHT = 0.6, 1.15  # in font sizes
-SAMPLES = 20  # points along each branch
+AIR = 0.4  # round each label, in font sizes, so that two numbers never read as one
+MOST_SAMPLES = 20_000  # points along all branches
 
 
 def place_labels(
@@ -21,8 +22,9 @@ def place_labels(
     """
     frame = np.asarray(frame)
     taken = np.hstack([centres - diameter / 2, centres + diameter / 2])
-    on_branches = np.linspace(centres[ends[:, 0]], centres[ends[:, 1]], SAMPLES).reshape(-1, 2)
+    on_branches = _points_along(centres[ends[:, 0]], centres[ends[:, 1]], font / 3)
     placed = {}
+    air = AIR * font
     for k, text in texts.items():
         half = font * np.array([LETTER_WIDTH * len(text), LINE_HEIGHT]) / 2
         offsets = SIDES * (half + (0.65 * diameter + 2) / np.hypot(*SIDES.T)[:, None])
@@ -33,6 +35,12 @@ def place_labels(
         if fits.any():
             crossed = ((low[:, None] < on_branches) & (high[:, None] > on_branches)).all(axis=2).sum(axis=1)
             side = np.where(fits, crossed, np.inf).argmin()
-            taken = np.vstack([taken, [*low[side], *high[side]]])
+            taken = np.vstack([taken, [*(low[side] - air), *(high[side] + air)]])
             placed[k] = offsets[side]
     return placed
+
+
+def _points_along(starts: Floats, ends: Floats, spacing: float) -> Floats:
+    lengths = np.hypot(*(ends - starts).T)
+    counts = (lengths / max(spacing, lengths.sum() / MOST_SAMPLES)).astype(int) + 1
+    return np.vstack([np.empty((0, 2)), *map(np.linspace, starts, ends, counts)])

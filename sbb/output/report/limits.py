@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from instances.model.instance import Id
-from instances.schema.wording import named
+from instances.model.instance import Id, Instance
 from sbb.analysis.records import BindingLimit
 from sbb.output.constraints import Standing, standings
 from sbb.output.decisions import period_ranges
 from sbb.output.phrases import amount
-from sbb.output.report.actions import Clock, branch_name, figure
 from sbb.output.report.cases import Case
 from sbb.output.report.chart import period_slots
+from sbb.output.report.clock import Clock
+from sbb.output.report.names import Names, branch_name, figure, limit_name
 from sbb.output.table import Table
 
 MOST_BRANCHES_LISTED = 8
@@ -21,26 +21,27 @@ MOST_PERIODS_NAMED = 100  # in which one limit binds
 def busiest_branches(case: Case) -> Table:
     pairs = zip(case.instance.branches, case.solution.branches, strict=True)
     rated = sorted(((own, row, row.loading) for own, row in pairs if row.loading), key=lambda entry: -max(entry[2]))
-    slots = period_slots(case.instance)
-    rows = [
-        (
-            branch_name(row.id, own.name),
-            f"{row.from_bus} to {row.to_bus}",
-            slots[loading.index(max(loading))],
-            f"{max(loading):.1%}",
-        )
-        for own, row, loading in rated[:MOST_BRANCHES_LISTED]
-    ]
-    return Table(("Most loaded branches", "Buses", "Period", "Loading"), rows)
+    slots, rows = period_slots(case.instance), []
+    for own, row, loading in rated[:MOST_BRANCHES_LISTED]:
+        when = slots[loading.index(max(loading))] if len(slots) > 1 else ""
+        rows.append((branch_name(row.id, own.name), f"{row.from_bus} to {row.to_bus}", when, f"{max(loading):.1%}"))
+    return without_empty_columns(Table(("Most loaded branches", "Buses", "Period", "Loading"), rows))
 
 
-def binding_limits(limits: Iterable[BindingLimit], gain: str = "Saving", gain_unit: str = "") -> Table:
+def without_empty_columns(table: Table) -> Table:
+    kept = [k for k in range(len(table.columns)) if any(row[k] != "" for row in table.rows)]
+    return Table([table.columns[k] for k in kept], [[row[k] for k in kept] for row in table.rows])
+
+
+def binding_limits(
+    instance: Instance, limits: Iterable[BindingLimit], gain: str = "Saving", gain_unit: str = ""
+) -> Table:
     """One row for each limit, whatever the number of periods in which it binds. The network's come first."""
     grouped: dict[tuple[Any, ...], list[BindingLimit]] = {}
     for limit in limits:
         grouped.setdefault((limit.element, limit.id, limit.limit, limit.unit), []).append(limit)
     totals = {key: sum(limit.saving for limit in group) for key, group in grouped.items()}
-    rows = []
+    names, rows = Names(instance), []
     for key in sorted(grouped, key=lambda key: (key[0] not in ("bus", "branch"), -totals[key])):
         element, name, field, unit = key
         periods = period_ranges([limit.period for limit in grouped[key]])
@@ -49,7 +50,9 @@ def binding_limits(limits: Iterable[BindingLimit], gain: str = "Saving", gain_un
             periods = (
                 f"{len(grouped[key]):,} periods, from {grouped[key][0].period + 1} to {grouped[key][-1].period + 1}"
             )
-        rows.append((named(element, name), field, periods, saving))
+        rows.append((names.of(element, name), limit_name(field), periods, saving))
+    if instance.periods == 1:
+        return Table(("Element", "Limit", f"{gain} if widened"), [(*row[:2], row[3]) for row in rows])
     return Table(("Element", "Limit", "Periods", f"{gain} if widened in those periods"), rows)
 
 
@@ -80,7 +83,7 @@ def constraints(cases: Sequence[Case], gain: str = "Saving") -> Table:
 def _reached(pairs: Sequence[tuple[Case, Standing]], scenarios: int) -> str:
     if not pairs:
         return "no"
-    periods = Clock(pairs[0][0].instance).spans(own.period for _, own in pairs if own.period is not None)
+    periods = Clock(pairs[0][0].instance).spans([own.period for _, own in pairs if own.period is not None])
     count = f"in {len({case.id for case, _ in pairs})} of {scenarios} scenarios" * (scenarios > 1)
     return ", ".join(filter(None, (periods, count))) or "yes"
 

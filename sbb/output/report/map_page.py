@@ -11,8 +11,8 @@ from instances.model.instance import Id, Instance
 from instances.schema.setting import branch_ids
 from instances.schema.wording import listed
 from sbb.output.phrases import counted
-from sbb.output.report.actions import branch_name, figure
 from sbb.output.report.canvas import Canvas
+from sbb.output.report.names import branch_name, figure
 from sbb.output.report.templating import fill
 from sbb.output.table import Table
 from sbb.output.verdict import Answer

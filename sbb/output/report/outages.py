@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 from instances.model.instance import Id, Instance
-from instances.schema.wording import listed, named
+from instances.schema.wording import listed
 from sbb.analysis.records import BindingLimit
-from sbb.output.phrases import device_name
 from sbb.output.record import ResultRecord
-from sbb.output.report.actions import Clock, branch_name, figure
 from sbb.output.report.cases import Case
-from sbb.output.report.limits import gain_phrase
+from sbb.output.report.clock import Clock
+from sbb.output.report.limits import gain_phrase, without_empty_columns
+from sbb.output.report.names import Names, figure, limit_name
 from sbb.output.table import Table
 
 
@@ -21,16 +21,17 @@ def binding_outages(instance: Instance, cases: Sequence[Case], gain: str = "Savi
             for limit in outage.limits:
                 key = limit.element, limit.id, limit.limit, limit.unit
                 found.setdefault(outage.id, {}).setdefault(key, []).append((case.weight, limit))
-    clock, lost, rows = Clock(instance), _losses(instance), []
+    clock, names, lost, rows = Clock(instance), Names(instance), _losses(instance), []
     for outage_id, limits in found.items():
         for key in [key for key in limits if key[0] in ("bus", "branch")] or limits:
             element, name, field, unit = key
             total = sum(weight * limit.saving for weight, limit in limits[key])
-            when = clock.spans(limit.period for _, limit in limits[key]) or "-"
-            cells = outage_id, lost[outage_id], f"{field} of {named(element, name)}", when
+            when = clock.spans([limit.period for _, limit in limits[key]])
+            cells = outage_id, lost[outage_id], f"{limit_name(field)} of {names.of(element, name)}", when
             rows.append((total, (*cells, gain_phrase(total, unit, gain_unit))))
     ranked = [cells for _, cells in sorted(rows, key=lambda row: -row[0])]
-    return Table(("Outage that binds", "Takes out", "Limit after it", "When", f"{gain} if widened"), ranked)
+    headings = "Outage that binds", "Takes out", "Limit after it", "When", f"{gain} if widened"
+    return without_empty_columns(Table(headings, ranked))
 
 
 def load_cut_off(result: ResultRecord) -> Table:
@@ -42,16 +43,12 @@ def load_cut_off(result: ResultRecord) -> Table:
 
 def _losses(instance: Instance) -> dict[Id | None, str]:
     """What each outage takes out, by name."""
-    branches, units = instance.rows("branches"), instance.rows("generators")
+    names, branches = Names(instance), instance.rows("branches")
+
+    def branch(key: Id) -> str:
+        return f"{names.of('branch', key)} from bus {branches[key].from_bus} to {branches[key].to_bus}"
+
     return {
-        outage.id: listed(
-            [
-                *(
-                    f"{branch_name(key, branches[key].name)}, bus {branches[key].from_bus} to {branches[key].to_bus}"
-                    for key in outage.branches
-                ),
-                *(named("generator", device_name(units[key])) for key in outage.generators),
-            ]
-        )
+        outage.id: listed([*map(branch, outage.branches), *(names.of("generator", key) for key in outage.generators)])
         for outage in instance.outages
     }

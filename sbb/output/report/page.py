@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+from sbb.analysis.records import BindingLimit
 from sbb.output.constraints import constraints_sentence
 from sbb.output.decisions import decisions
 from sbb.output.overview import overview_of
-from sbb.output.phrases import device_name
+from sbb.output.phrases import amount, device_name
 from sbb.output.record import HostingRecord, ResultRecord
 from sbb.output.report import limits, outages
-from sbb.output.report.actions import DISPATCH, Action, by_kind, figure, in_one_line
+from sbb.output.report.actions import DISPATCH, Action, by_kind, in_one_line
 from sbb.output.report.cases import Case, Scenarios, all_actions, cases_of
 from sbb.output.report.coarsening import MOST_PERIODS_DRAWN
 from sbb.output.report.controls import ControlCharts
@@ -38,12 +39,12 @@ def render(result: ResultRecord, seconds: float | None = None) -> str:
         "page.html",
         **_common(result, shown, actions, marked),
         headline=in_one_line(shared) or ("Commit to nothing in advance" if actions else ""),
-        savings=savings_of(result, actions, seconds),
+        savings=savings_of(result, cases, actions, seconds),
         scenarios=Scenarios(cases) if result.scenarios else None,
         constraints=limits.constraints(cases),
         binding_outages=outages.binding_outages(result.to_instance(), cases),
         constraints_sentence=constraints_sentence(result),
-        binding=limits.binding_limits(shown.sensitivities.binding_limits if shown and shown.sensitivities else []),
+        binding=limits.binding_limits(result.to_instance(), _binding(shown)),
         convergence=convergence_charts(result),
         tree=result.tree and TreePicture(result.tree),
     )
@@ -55,9 +56,7 @@ def _hosting_page(answer: HostingRecord) -> str:
     cases = cases_of(answer, ignored=new)
     holding = {
         case.id: [
-            limit
-            for limit in (case.sensitivities.binding_limits if case.sensitivities else [])
-            if limit.id not in new or (limit.limit == "pmax_mw" and limit.value > 0)
+            limit for limit in _binding(case) if limit.id not in new or (limit.limit == "pmax_mw" and limit.value > 0)
         ]
         for case in cases
     }
@@ -67,11 +66,17 @@ def _hosting_page(answer: HostingRecord) -> str:
     return fill(
         "hosting.html",
         **_common(answer, shown, all_actions(cases), [site.bus for site in answer.sites]),
-        sites=Table(("Bus", "Fits, MW"), [(names.get(own.bus, own.bus), figure(own.size_mw or 0.0)) for own in sites]),
-        binding=limits.binding_limits(holding[shown.id] if shown else [], "Gain", " MW"),
+        sites=Table(
+            ("Bus", "Fits, MW"), [(names.get(own.bus, own.bus), amount(round(own.size_mw or 0.0, 6))) for own in sites]
+        ),
+        binding=limits.binding_limits(answer.to_instance(), holding[shown.id] if shown else [], "Gain", " MW"),
         constraints=limits.constraints(cases, "MW gained"),
         binding_outages=outages.binding_outages(answer.to_instance(), cases, "Gain", " MW"),
     )
+
+
+def _binding(case: Case | None) -> Sequence[BindingLimit]:
+    return case.sensitivities.binding_limits if case and case.sensitivities else []
 
 
 def _common(result: ResultRecord, shown: Case | None, actions: Sequence[Action], marked: Sequence) -> dict[str, Any]:

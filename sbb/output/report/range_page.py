@@ -9,8 +9,9 @@ import numpy as np
 from instances.arrays import Floats
 from instances.model.instance import Instance
 from sbb.output.planning_plots import MOST_PANELS, Region
-from sbb.output.report.actions import Clock, figure
 from sbb.output.report.chart import BOTTOM, HALF, LEFT, RIGHT, THIRD, TOP, Chart, period_slots, round_ticks, tick_labels
+from sbb.output.report.clock import Clock
+from sbb.output.report.names import figure
 from sbb.output.report.templating import fill
 from sbb.output.table import Table
 from sbb.output.verdict import Answer
