@@ -25,7 +25,7 @@ def completed(study: Instance, network: Instance, source: Any) -> Instance:
     if (study.periods, study.period_hours) != (network.periods, network.period_hours):
         require_any_horizon(first_scenario(source))
     # A table replaces each bus that it gives limits, so an identical object is one that it has left alone.
-    untouched = {old.id for old, new in zip(network.buses, study.buses, strict=True) if old is new}
+    untouched = {old.id for old, new in zip(network.buses, study.buses, strict=False) if old is new}
     return study if untouched & buses_without_limits(source) else study.without_assumptions("voltage limits")
 
 
