@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from instances.model.instance import Cost, Instance, Outage, Scenario
-from instances.model.scenarios import TABLES, before_outage, weights_of
+from instances.model.scenarios import TABLES, before_outage, in_full, weights_of
 
 _NEVER_AVERAGED = ("window_hours",)  # it must be a whole number of periods
 
@@ -27,7 +27,7 @@ def mean_scenario(instance: Instance) -> Scenario:
     for table in TABLES:
         changed = {row["id"] for own in instance.scenarios for row in getattr(own, table)}
         twins = zip(*(case.table(table) for case in cases), strict=True)
-        changes[table] = [_mean([row.model_dump() for row in own], shares) for own in twins if own[0].id in changed]
+        changes[table] = [_mean(list(map(in_full, own)), shares) for own in twins if own[0].id in changed]
     return Scenario(id="mean", weight=float(weights.sum()), **changes)
 
 

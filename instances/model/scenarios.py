@@ -52,9 +52,15 @@ class Scenario(Stated):
         for table in TABLES:
             pairs = zip(base.table(table), variant.table(table), strict=True)
             changes[table] = [
-                {"id": old.id} | _difference(old.model_dump(), new.model_dump()) for old, new in pairs if old != new
+                {"id": old.id} | _difference(in_full(old), in_full(new)) for old, new in pairs if old != new
             ]
         return self.model_copy(update=changes)
+
+
+def in_full(record: Stated) -> Fields:
+    """Its fields, as a scenario would state them. There a final energy of None means no limit, and not the default."""
+    fields = record.model_dump()
+    return fields | {"final_mwh": fields["initial_mwh"]} if fields.get("final_mwh", 0) is None else fields
 
 
 def scenarios_of(instance: Whole) -> list[Whole]:

@@ -56,7 +56,7 @@ def stormy(**fields):
 def proved(instance, folder, **options):
     """A result that has passed both checks, and whose proof has been replayed."""
     proof, saved = folder / "proof", folder / "result.json"
-    result = sbb.solve(instance, sbb.Options(**{"workers": 1, "proof": proof} | options))
+    result = sbb.solve(instance, sbb.Options(**{"workers": 1, "proof": proof, "savings_time": 0} | options))
     result.save(saved)
     assert sbb.check(instance, saved).faults == []
     assert check_result.faults(to_document(instance), json.loads(saved.read_text())) == []

@@ -100,6 +100,15 @@ def test_the_mean_has_each_number_s_mean_and_only_the_common_outage():
     assert (scenario.weight, scenario.outage.branches) == (4, ["a"])
 
 
+def test_storage_still_ends_as_full_as_it_starts_in_the_mean_and_in_a_difference():
+    store = sbb.Storage(id="s", bus=2, charge_mw=1, discharge_mw=1, capacity_mwh=8, initial_mwh=2)
+    scenarios = [sbb.Scenario(id=mwh, weight=1, storage={"s": {"initial_mwh": mwh}}) for mwh in (2, 6)]
+    instance = triangle(scenarios, storage=[store])
+    assert in_scenario(instance, mean_scenario(instance)).storage[0].final_mwh == 4
+    stated = instance.changed(storage={"s": {"final_mwh": 1}})
+    assert in_scenario(stated, scenarios[0].differing(stated, instance)).storage[0].final_mwh == 2
+
+
 @pytest.fixture(scope="module")
 def solved():
     return sbb.solve(gusty(), sbb.Options(workers=1, savings_time=0))
