@@ -125,8 +125,9 @@ class _Schedules:
         """Multipliers by row, and the remainder that they prove. Both hold whatever the answer is."""
         problem = self.block.problem
         dual = np.zeros(self.program.shape.rows)
-        if answer.dual is not None and not answer.infeasible and np.abs(answer.dual).max(initial=0.0) < 1e30:
-            dual = answer.dual.copy()
+        given = None if answer.infeasible else answer.dual
+        if given is not None and given.shape == dual.shape and np.abs(given).max(initial=0.0) < 1e30:
+            dual = given.copy()
         dual[self.program.shape.zero :] = np.maximum(dual[self.program.shape.zero :], 0.0)
         signed = [(own.family[1]["rows"], self._assembly.rows_of(own)) for own in self._sides if own.family]
         multipliers = np.zeros(len(problem.row_lower))
