@@ -44,8 +44,8 @@ class Devices:
         self._problem = problem
         chosen = problem.state_of == NO_STATE
         chosen[problem.rows.indices] = True
-        self._blocks = [
-            (variables.astype(np.int32), rows.astype(np.int32))
+        self._blocks: list[tuple[Indices, Indices]] = [
+            (variables.astype(np.int32), rows.astype(np.int32))  # type: ignore[misc]  # half the memory
             for variables, rows in independent_blocks(problem, chosen)
         ]
 

@@ -282,7 +282,7 @@ class StreamedSearch(HorizonSearch):
             wide = np.flatnonzero(is_waiting & (gaps > level))
             if not len(wide):
                 return
-            done = np.count_nonzero(~is_waiting)
+            done = int(np.count_nonzero(~is_waiting))
             self._enter("periods' trees", done, done + len(wide))
             widest = wide[np.argsort(-gaps[wide], kind="stable")[:TASKS_IN_ROUND]]
             is_waiting[widest] = False

@@ -68,8 +68,9 @@ def grow_tree(toolkit: Toolkit, questions: list[Question]) -> list[Finding]:
         if box := tasks.first_box(toolkit, question.state):
             search.push(Node(box))
         tasks.advance(toolkit, search, tasks.Stint(steps=question.steps))
-        better = None if search.incumbent is question.point else search.incumbent
-        findings.append(Finding(search.bound, search.objective, better and better.x[parts.problem.sets_network]))
+        best = search.incumbent
+        setting = best.x[parts.problem.sets_network] if best and best is not question.point else None
+        findings.append(Finding(search.bound, search.objective, setting))
         toolkit.release(question.state)
     return findings
 

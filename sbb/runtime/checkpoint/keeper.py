@@ -87,7 +87,7 @@ class Keeper:
             outages=[outage.id for outage in self._formulation.instance.outages],
             settings=self._settings,
             bound=bound,
-            incumbent=search.incumbent and to_solution(self._formulation, search.incumbent, flows=False),
+            incumbent=to_solution(self._formulation, search.incumbent, flows=False) if search.incumbent else None,
             root=records.RootState(**asdict(root)) if root else None,
             tree=state.tree_record(search),
             split=state.split_record(horizon.relaxation, search) if isinstance(horizon, SplitSearch) else None,
