@@ -166,11 +166,11 @@ class Result(ResultRecord):
             )
         return with_dispatch(network, result.to_instance(), result.solution, scenario)
 
-    def write_report(self, path: str | os.PathLike[str]) -> None:
-        """Writes one offline HTML page."""
+    def write_report(self, path: str | os.PathLike[str], seconds: float | None = None) -> None:
+        """Writes one offline HTML page. `seconds` limits its short searches for what doing nothing would cost."""
         from sbb.output.report.page import render
 
-        write_atomically(path, render(self).encode())
+        write_atomically(path, render(self, seconds).encode())
 
     def tree_nodes(self) -> list[dict[str, Any]]:
         """Every node of the search, as in the tree's file."""

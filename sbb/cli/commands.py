@@ -86,7 +86,7 @@ def solve(
             others = [
                 Output(tree, result.write_tree),
                 Output(csv, result.write_csv),
-                Output(report, result.write_report),
+                Output(report, lambda path: result.write_report(path, budget.writing_deadline().remaining / 2)),
                 Output(xlsx, result.write_xlsx),
             ]
             write_outputs(others, Output(output, result.save), "result.json", budget.writing_deadline())

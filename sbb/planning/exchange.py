@@ -74,7 +74,10 @@ class ExchangeRange(Findings):
     def _page(self) -> str:
         from sbb.output.report.range_page import render
 
-        return render(self, self._regions(), self._closed(), sum(map(len, self.periods)))
+        return render(self, self._regions(), self._closed(), sum(map(len, self.periods)), self._limits())
+
+    def _limits(self) -> Counter[str]:
+        return Counter(own.limit for period in self.periods for own in period if own.limit)
 
     def _closed(self) -> int:
         return sum(own.status in ("optimal", "infeasible") for period in self.periods for own in period)
@@ -110,7 +113,7 @@ class ExchangeRange(Findings):
             lines += [f"and {counted(len(self.periods) - len(rows), 'more period')}"] * (len(self.periods) > len(rows))
         else:
             lines.append("No feasible point is known.")
-        if limits := Counter(own.limit for period in self.periods for own in period if own.limit):
+        if limits := self._limits():
             parts = (
                 f"{limit} ({counted(count, 'direction')})" for limit, count in limits.most_common(MOST_LIMITS_SHOWN)
             )

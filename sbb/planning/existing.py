@@ -8,7 +8,8 @@ import numpy as np
 from instances.arrays import per_period
 from instances.devices.constraint import Name, with_known
 from instances.errors import InputError
-from instances.model.instance import Constraint, Generator, Id, Instance, Load, Series, Storage
+from instances.model.at_rest import at_baseline, idle
+from instances.model.instance import Constraint, Generator, Id, Instance, Series, Storage
 from instances.model.renewables import renewables
 from instances.model.scenarios import in_each_scenario, scenarios_of
 from instances.schema.wording import listed
@@ -43,7 +44,7 @@ def _held_still(instance: Instance) -> Instance:
     changes: dict[str, Any] = {
         "generators": [_held_at(unit, loads.get(unit.id, powers.get(unit.id))) for unit in instance.generators],
         "storage": [_idle(store) for store in instance.storage],
-        "loads": [_at_baseline(load) for load in instance.loads],
+        "loads": [at_baseline(load) for load in instance.loads],
         "constraints": _firm_constraints(instance, loads.keys() | powers.keys()),
     }
     return instance.without_assumptions("yielding").model_copy(update=changes)
@@ -92,7 +93,7 @@ def without_premises(result: Result) -> Result:
 
 
 def _restraining(known: Sensitivities | ScenarioSensitivities, case: Instance) -> dict[str, Any]:
-    idle = {store.id for store in case.storage if store.charge_mw == store.discharge_mw == 0}
+    still = {store.id for store in case.storage if store.charge_mw == store.discharge_mw == 0}
     held = {
         (unit.id, name)
         for unit in case.generators
@@ -105,7 +106,7 @@ def _restraining(known: Sensitivities | ScenarioSensitivities, case: Instance) -
         return [
             limit
             for limit in limits
-            if not (limit.element == "storage" and limit.id in idle)
+            if not (limit.element == "storage" and limit.id in still)
             and not (limit.element == "generator" and (limit.id, limit.limit) in held)
         ]
 
@@ -149,22 +150,6 @@ def _held_at(unit: Generator, power: Series | None) -> Generator:
 
 
 def _idle(store: Storage) -> Storage:
-    lowest = -np.inf if store.qmin_mvar is None else store.qmin_mvar
-    highest = np.inf if store.qmax_mvar is None else store.qmax_mvar
-    q = min(max(0.0, lowest), highest)
-    changes: dict[str, Any] = {
-        "charge_mw": 0.0,
-        "discharge_mw": 0.0,
-        "final_mwh": store.initial_mwh,
-        "qmin_mvar": q,
-        "qmax_mvar": q,
-    }
-    changes |= {"inflow_mw": 0.0, "standing_loss": 0.0, "elapsed_hours": None}  # idle, it could not make up for them
-    # With losses it would have a binary for its direction in each period.
-    return store.model_copy(update=changes | {"charge_efficiency": 1.0, "discharge_efficiency": 1.0})
-
-
-def _at_baseline(load: Load) -> Load:
-    """A required block is demand like any other, and has no baseline start."""
-    block = load.block if load.block and load.block.required else None
-    return load.model_copy(update={"flexibility": None, "block": block})
+    """Idle, it could not make up for what it loses, or reach a final energy."""
+    changes = {"final_mwh": store.initial_mwh, "inflow_mw": 0.0, "standing_loss": 0.0, "elapsed_hours": None}
+    return idle(store).model_copy(update=changes)

@@ -5,6 +5,7 @@ import re
 import pytest
 
 import sbb
+from instances.deadline import Deadline
 from instances.model.at_rest import at_rest
 from instances.model.instance import Commitment, Switch, TapChanger, TapPosition
 from sbb.analysis import doing_nothing
@@ -166,6 +167,7 @@ def test_scenarios_show_what_they_share_first():
     html = render(result)
     text, rest = words(html), words(html, "main")
     assert text.index("Now, for all scenarios") < text.index("town bus 3 Activate") < text.index("Later, once")
+    assert "The value of planning" in text and "A perfect forecast would save" in text
     for row in result.scenarios:
         assert f"{row.id} weight {row.weight:g} costs {amount(row.cost)}" in rest
 
@@ -173,7 +175,7 @@ def test_scenarios_show_what_they_share_first():
 def test_the_page_grows_slowly_with_the_scenarios():
     def size(count):
         scenarios = [weather(f"day {k}", 1 / count, [7, k % 3]) for k in range(count)]
-        return len(render(sbb.solve(triangle(scenarios), sbb.Options(workers=1, gap=0.05)), seconds=0))
+        return len(render(sbb.solve(triangle(scenarios), sbb.Options(workers=1, gap=0.05, savings_time=0)), seconds=0))
 
     assert size(22) - size(2) < 20 * 1200
 
@@ -214,7 +216,7 @@ def test_hosting_is_never_given_as_a_cost(command, tmp_path):
     answer.write_xlsx("book.xlsx")
     html = (tmp_path / "page.html").read_text(encoding="utf-8")
     texts = [done.out, done.err, words(html, "body"), str(sbb.check(answer.to_instance(), answer))]
-    texts += [read_excel("book.xlsx", sheet_name=name).to_string() for name in ("summary",)]
+    texts += [read_excel("book.xlsx", sheet_name=name).to_string() for name in ("summary", "history")]
     assert answer.hosting_mw == pytest.approx(3, abs=1e-3)
     for text in texts:
         assert re.search(r"(?<![-\d.])(3|2\.999)", text) and not re.search(
@@ -234,3 +236,24 @@ def test_the_map_and_the_range_have_pages(command, tmp_path):
     html = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert re.search(r"The network can draw 3\.0\d* to 4\.0\d* MW", words(html))
     assert Page(html).tags.count("polygon") == 1 and "img" not in Page(html).tags
+
+
+def test_planning_pages_take_scenarios_and_outages(tmp_path):
+    scenarios = [weather("calm", 0.75, [1]), weather("gale", 0.25, [3])]
+    second = {"second": line("second", 1, 2, rate_mva=4)}
+    outages = [sbb.Outage(id="lose second", branches=["second"])]
+    one = {"periods": 1, "generators": {"wind": {"pmax_mw": [1]}}}
+    grid = windy(4, **one, branches=second, scenarios=scenarios, outages=outages)
+    text = words(render(sbb.hosting(grid, [2], OPTIONS)), "body")
+    assert re.search(r"lose second second from bus 1 to 2 rating of a \(Hill cable\) (1|0\.999\d*) MW per MVA", text)
+    assert " cost" not in text.partition("Notes on the input")[0]
+    sbb.exchange_range(grid, 3, sbb.Options(workers=1, gap=0.05)).write_report(tmp_path / "range.html")
+    assert "What holds it back" in (tmp_path / "range.html").read_text(encoding="utf-8")
+
+
+def test_the_time_limit_of_solve_reaches_the_comparison(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("sbb.runtime.budget.Budget.writing_deadline", lambda _: Deadline(0))
+    monkeypatch.setattr("sbb.cli.outputs.WRITING_GRACE", 60.0)
+    market().save("grid.json")
+    assert command("solve", "grid.json", "--workers", 1, "--report", "page.html").code == 0
+    assert "because the time ran out" in (tmp_path / "page.html").read_text(encoding="utf-8")

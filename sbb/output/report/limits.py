@@ -44,12 +44,11 @@ def binding_limits(
     names, rows = Names(instance), []
     for key in sorted(grouped, key=lambda key: (key[0] not in ("bus", "branch"), -totals[key])):
         element, name, field, unit = key
-        periods = period_ranges([limit.period for limit in grouped[key]])
+        when = sorted({limit.period for limit in grouped[key]})
+        periods = period_ranges(when)
         saving = gain_phrase(totals[key], unit, gain_unit)
-        if len(grouped[key]) > MOST_PERIODS_NAMED:
-            periods = (
-                f"{len(grouped[key]):,} periods, from {grouped[key][0].period + 1} to {grouped[key][-1].period + 1}"
-            )
+        if len(when) > MOST_PERIODS_NAMED:
+            periods = f"{len(when):,} periods, from {when[0] + 1} to {when[-1] + 1}"
         rows.append((names.of(element, name), limit_name(field), periods, saving))
     if instance.periods == 1:
         return Table(("Element", "Limit", f"{gain} if widened"), [(*row[:2], row[3]) for row in rows])

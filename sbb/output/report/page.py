@@ -1,6 +1,8 @@
 """Gathers a result's words, charts and tables, and fills the template of its page."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 from sbb.analysis.records import BindingLimit
@@ -22,6 +24,7 @@ from sbb.output.report.savings import savings_of
 from sbb.output.report.schedules import Schedules
 from sbb.output.report.templating import fill
 from sbb.output.report.tree_picture import TreePicture
+from sbb.output.scenarios import savings_sentences
 from sbb.output.security import security_paragraphs
 from sbb.output.table import Table
 
@@ -41,6 +44,7 @@ def render(result: ResultRecord, seconds: float | None = None) -> str:
         headline=in_one_line(shared) or ("Commit to nothing in advance" if actions else ""),
         savings=savings_of(result, cases, actions, seconds),
         scenarios=Scenarios(cases) if result.scenarios else None,
+        value_of_planning=savings_sentences(result),
         constraints=limits.constraints(cases),
         binding_outages=outages.binding_outages(result.to_instance(), cases),
         constraints_sentence=constraints_sentence(result),
@@ -56,7 +60,9 @@ def _hosting_page(answer: HostingRecord) -> str:
     cases = cases_of(answer, ignored=new)
     holding = {
         case.id: [
-            limit for limit in _binding(case) if limit.id not in new or (limit.limit == "pmax_mw" and limit.value > 0)
+            replace(limit, saving=case.weight * limit.saving)
+            for limit in _binding(case)
+            if limit.id not in new or (limit.limit == "pmax_mw" and limit.value > 0)
         ]
         for case in cases
     }
@@ -69,7 +75,7 @@ def _hosting_page(answer: HostingRecord) -> str:
         sites=Table(
             ("Bus", "Fits, MW"), [(names.get(own.bus, own.bus), amount(round(own.size_mw or 0.0, 6))) for own in sites]
         ),
-        binding=limits.binding_limits(answer.to_instance(), holding[shown.id] if shown else [], "Gain", " MW"),
+        binding=limits.binding_limits(answer.to_instance(), chain(*holding.values()), "Gain", " MW"),
         constraints=limits.constraints(cases, "MW gained"),
         binding_outages=outages.binding_outages(answer.to_instance(), cases, "Gain", " MW"),
     )

@@ -1,6 +1,7 @@
 """The page of a range of exchange: P and Q by period, and each period's region in their plane."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -24,8 +25,8 @@ class Range(Answer, Protocol):
     def instance(self) -> Instance: ...
 
 
-def render(answer: Range, regions: Sequence[Region], closed: int, searches: int) -> str:
-    """`closed` of the `searches` are proved within the gap."""
+def render(answer: Range, regions: Sequence[Region], closed: int, searches: int, limits: Counter[str]) -> str:
+    """`closed` of the `searches` are proved within the gap. `limits` counts those that each limit holds back."""
     instance = answer.instance
     slots = period_slots(instance)
     found = {name: _extents([own.points for own in regions], axis) for name, (axis, _) in AXES.items()}
@@ -57,6 +58,7 @@ def render(answer: Range, regions: Sequence[Region], closed: int, searches: int)
         clock=Clock(instance),
         charts=charts,
         table=Table(headings, rows),
+        limits=Table(("Limit", "Directions"), limits.most_common()),
         plane=_Plane(shown) if shown else None,
     )
 
