@@ -120,7 +120,8 @@ def test_instances_are_listed_as_reconstructions(command):
 def test_every_option_is_a_documented_flag():
     wanted = {field.name for field in fields(sbb.Options)} | signature(sbb.read).parameters.keys()
     assert wanted <= {flag.name for flag in commands.commands["solve"].params}
-    own_pages = {"compare": "comparing.md", "hosting": "planning.md", "range": "planning.md", "verify": "proof.md"}
+    own_pages = {"compare": "comparing.md", "generate": "comparing.md", "verify": "proof.md"}
+    own_pages |= {"hosting": "planning.md", "range": "planning.md"}
     for name, command in commands.commands.items():
         pages = {"cli.md", own_pages.get(name, "cli.md")}
         manual = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in pages)
