@@ -46,7 +46,7 @@ class NetworkFlowModel:
 
 
 class NetworkFlowRelaxation(ConicRelaxation):
-    def point(self, values: Floats) -> Point:
+    def point(self, values: Floats) -> Point | None:
         """As in the paper, the voltages are the program's own e and f."""
         space = self.model.lifted.space
         if space.problem.controls:  # the parts of a circuit have no common angle

@@ -73,7 +73,7 @@ class Labeller:
     @cached_property
     def _tag_of(self) -> Indices:
         """By variable, the position of its tag."""
-        positions = np.zeros(self._formulation.problem.size, dtype=np.int32)
+        positions: Indices = np.zeros(self._formulation.problem.size, dtype=np.int32)
         for position, tag in enumerate(self._formulation.tags):
             if tag.block == "x":
                 positions[tag.index] = position

@@ -45,7 +45,7 @@ class Devices:
         chosen = problem.state_of == NO_STATE
         chosen[problem.rows.indices] = True
         self._blocks: list[tuple[Indices, Indices]] = [
-            (variables.astype(np.int32), rows.astype(np.int32))  # type: ignore[misc]  # half the memory
+            (variables.astype(np.int32), rows.astype(np.int32))  # half the memory
             for variables, rows in independent_blocks(problem, chosen)
         ]
 
