@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from instances.errors import InputError
 from instances.model.instance import Assumption, Id, Instance, Scenario
@@ -46,7 +47,7 @@ def joined(cases: Sequence[Instance], weights: Mapping[Id, float], notes: list[s
     labels = base.period_labels
     if any(case.period_labels != labels for case in cases):  # as with several dates
         labels = list(min(clocks)) if len(clocks) == 1 and all(min(clocks)) else None
-    fields = {
+    fields: dict[str, Any] = {
         "scenarios": scenarios,
         "period_labels": labels,
         "notes": list(dict.fromkeys([*notes, *(note for case in cases for note in case.notes)])),

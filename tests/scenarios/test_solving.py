@@ -17,7 +17,7 @@ from sbb.verify.reading import Refusal
 from tests.scenarios.cases import WINDY, WINDY_COST, line, proved, stormy, triangle, unit, weather
 from tests.verify.proofs import checked
 
-OPTIONS = sbb.Options(workers=1)
+OPTIONS = sbb.Options(workers=1, savings_time=0)
 CLOSE = 2e-4
 
 
@@ -101,12 +101,13 @@ def test_commitment_and_starts_are_shared(split, tmp_path):
     assert proved(instance, tmp_path, split=split).objective == pytest.approx(best, rel=CLOSE)
 
 
-def test_a_unit_that_the_first_scenario_lacks_still_pays_for_its_start():
+def test_a_unit_that_a_scenario_lacks_still_pays_for_its_whole_start(tmp_path):
     gas = unit("gas", 3, 5, commitment=sbb.Commitment(startup_cost=15, initially_on=False))
     scenarios = [weather("tripped", 0.1, 0, outage=sbb.Outage(generators=["gas"])), weather("calm", 0.9, 0)]
     fields = {"generators": [unit("grid", 1, 50), unit("wind", 2, 0), gas]}
-    one, other = (sbb.solve(triangle(order, **fields), OPTIONS) for order in (scenarios, scenarios[::-1]))
-    assert one.shared_cost == other.shared_cost == 15 and one.objective == pytest.approx(other.objective, rel=CLOSE)
+    assert proved(triangle(scenarios[::-1], **fields), tmp_path).shared_cost == 15
+    with pytest.raises(sbb.InputError, match="list scenario 'calm' first"):
+        triangle(scenarios, **fields)
 
 
 @pytest.mark.parametrize("split", ["periods", "none"])

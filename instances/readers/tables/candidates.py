@@ -64,7 +64,7 @@ def add_bus(draft: Draft, record: Record) -> Target:
     free = [bus for bus in draft.buses if bus.vmin is None or bus.vmin != bus.vmax] or draft.buses
     [((vmin, vmax), _)] = Counter((bus.vmin, bus.vmax) for bus in free).most_common(1)
     stated = given(vmin=record.number("vmin", 0), vmax=record.number("vmax", 0))
-    bus = Bus(id=name, **{"vmin": vmin, "vmax": vmax} | stated)
+    bus = Bus(id=name, vmin=stated.get("vmin", vmin), vmax=stated.get("vmax", vmax))
     record.finish("a new bus")
     record.note(f"added bus {name}" + ", with the voltage limits that most buses have" * (len(stated) < 2))
     return draft.add("bus", bus)
