@@ -49,4 +49,4 @@ class Elastic:
 
     def powers(self, point: Point) -> Floats:
         """By state, how much of them a point uses."""
-        return np.bincount(self.problem.state_of[self._exact.size :], point.x[self._exact.size :])
+        return np.bincount(self.problem.state_of[self._exact.size :], point.x[self._exact.size :]).astype(float)

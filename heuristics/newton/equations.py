@@ -155,8 +155,8 @@ class Equations:
         tt, nf = tt[:branches] + tt[branches:], nf[:branches] + nf[branches:]
         tn, nn = tn - np.roll(tf, branches), nn + np.roll(ff, branches)
         va_va, vm_va, vm_vm = (np.bincount(self._near, term, buses) for term in (np.tile(tt, 2), tn, nn))
-        vm_vm = vm_vm + 2 * (on_balances * self._grid.shunt.conj()).real
-        return np.concatenate([va_va, vm_va, vm_vm, -tt, nf, -tn])
+        of_shunts = 2 * (on_balances * self._grid.shunt.conj()).real
+        return np.concatenate([va_va, vm_va, vm_vm + of_shunts, -tt, nf, -tn])
 
     def _curvatures_of_limits(
         self, flows: Flows, slopes: Slopes, multipliers: Floats, on_squares: Floats, weights: Floats
