@@ -112,7 +112,7 @@ class GeneratorModel(Device):
             (self.p.index[[own.argmax()]], other.max() / largest),
             (first.p.index[[other.argmax()]], -own.max() / largest),
         ]
-        model.add_rows(self.owner, Rows("size as in the first scenario", terms, 0.0, 0.0, own.argmax(keepdims=True)))
+        model.add_rows(self.owner, Rows("size as in the first scenario", terms, 0.0, 0.0, np.array([own.argmax()])))
 
     def _add_epigraph(self, model: LinearModel, argument: Tag, points: Floats) -> None:
         power = points[:, 0] / self.base

@@ -55,7 +55,8 @@ def write_hosting_plot(result: HostingRecord, path: str | os.PathLike[str]) -> N
 
 def _draw_voltages(axes: Any, result: ResultRecord, sites: set[Id]) -> None:
     """Over all periods and scenarios."""
-    instance, series = result.to_instance(), defaultdict(list)
+    instance = result.to_instance()
+    series: dict[Id, list[float]] = defaultdict(list)
     for row in (row for point in operating_points(result) for row in point.solution.buses):
         series[row.id] += row.vm
     buses = [bus for bus in instance.buses if bus.id in series]

@@ -229,11 +229,11 @@ def _constraints(point: OperatingPoint) -> Iterator[Sequence[Any]]:
 def _binding_limits(instance: Instance, known: Sensitivities | None) -> Iterator[Sequence[Any]]:
     if known is None:
         return
-    before = [None] * bool(instance.outages)
-    for outage, limits in [(before, known.binding_limits), *(([own.id], own.limits) for own in known.binding_outages)]:
+    for outage, limits in [(None, known.binding_limits), *((own.id, own.limits) for own in known.binding_outages)]:
         for row in limits:
             moment = row.period + 1, _time(instance, row.period)
-            yield row.element, row.id, row.limit, *moment, row.value, row.unit, row.saving, *outage
+            after = [outage] * bool(instance.outages)
+            yield row.element, row.id, row.limit, *moment, row.value, row.unit, row.saving, *after
 
 
 def _reliefs(result: ResultRecord) -> Iterator[Sequence[Any]]:

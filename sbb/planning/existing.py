@@ -14,6 +14,7 @@ from instances.model.renewables import renewables
 from instances.model.scenarios import in_each_scenario, scenarios_of
 from instances.schema.wording import listed
 from sbb.analysis.records import BindingLimit, BindingOutage, ScenarioSensitivities, Sensitivities
+from sbb.output.states import restraints
 from sbb.planning.questions import grid_links, is_consumer
 from sbb.result import Result
 
@@ -85,11 +86,12 @@ def without_premises(result: Result) -> Result:
     by_id = {own.id: case for own, case in zip(instance.scenarios, cases, strict=False)}
     scenarios = [own.model_copy(update=_restraining(own, by_id[own.id])) for own in known.scenarios]
     known = known.model_copy(update=_restraining(known, cases[0]) | {"scenarios": scenarios})
+    result = result.model_copy(update={"sensitivities": known})
     security = result.security
     if security and security.binding:
-        binding = {row.id for own in (known, *scenarios) for row in own.binding_outages}
+        binding = {own.outage for own in restraints(result)}
         security = security.model_copy(update={"binding": [key for key in security.binding if key in binding]})
-    return result.model_copy(update={"sensitivities": known, "security": security})
+    return result.model_copy(update={"security": security})
 
 
 def _restraining(known: Sensitivities | ScenarioSensitivities, case: Instance) -> dict[str, Any]:

@@ -4,6 +4,8 @@ Scenarios share the size of a unit that has a profile. So P and Q each get such 
 equal to the exchange. These units stand at a bus of their own, which has no branch, and a third one balances them.
 """
 
+from typing import Any
+
 import numpy as np
 
 from instances.devices.generator import GeneratorModel
@@ -24,7 +26,7 @@ def with_one_exchange(instance: Instance, period: int) -> Instance:
         return [Term(table="generators", id=key, field=field, weight=(sign * now).tolist()) for key in ids]
 
     def unit(key: str, most: float, profile: list[float] | None) -> Generator:
-        limits = {"pmin_mw": -most, "pmax_mw": most, "qmin_mvar": 0.0, "qmax_mvar": 0.0}
+        limits: dict[str, Any] = {"pmin_mw": -most, "pmax_mw": most, "qmin_mvar": 0.0, "qmax_mvar": 0.0}
         return Generator(id=key, bus=bus, **limits, profile=profile, corrective_mw=None)
 
     drawn = [term for field in FIELDS for term in terms(links, field, 1.0)]

@@ -56,7 +56,7 @@ def without_costs(instance: Instance) -> Instance:
 def _wind_and_solar(instance: Instance) -> set[Id]:
     """Available power that differs between scenarios shows the weather, just as if it differed between periods."""
     weather = {unit.id for unit in renewables(instance)}
-    available = defaultdict(list)
+    available: dict[Id, list[float | None]] = defaultdict(list)
     for case in scenarios_of(instance) if instance.scenarios else ():
         weather |= {unit.id for unit in renewables(case)}
         for unit in case.generators:
@@ -129,7 +129,8 @@ def has_rules(unit: Generator) -> bool:
 
 def unused_id(key: str, instance: Instance) -> str:
     """For a new generator, bus or constraint."""
-    while any(str(row.id) == key for row in (*instance.generators, *instance.buses, *instance.constraints)):
+    taken = {str(own) for table in ("generators", "buses", "constraints") for own in instance.rows(table)}
+    while key in taken:
         key += "'"
     return key
 

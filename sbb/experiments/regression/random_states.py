@@ -185,6 +185,7 @@ def _with_outages(instance: Instance, solution: Solution, dice: Dice) -> Planted
     def secured(case: Instance, own: Solution, after: list[Any]) -> Solution:
         states = []
         for outage, flow in zip(outages, after, strict=True):
+            assert outage.id is not None
             left, lacking = flow.instance, flow.lacking_by_bus()
             units = [row.model_dump(exclude={"on"}) for row in own.cut_to(left, case).generators]
             units += [_powers(new.id, lacking.get(new.bus, idle)) for new in reserves if new.bus in left.rows("buses")]
