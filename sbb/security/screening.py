@@ -58,6 +58,7 @@ class Screening:
     _solution: Solution
     _dispatches: list["_Dispatch"]
     _cases: list[_Case] = field(default_factory=list)
+    suspects: set[Id | None] = field(default_factory=set)  # the outages for which the power flow found no state
 
     def solution(self) -> Solution:
         """With a state for each screened outage. That of a failing one passes some limits."""
@@ -91,6 +92,7 @@ class Screener:
             flow = limited_power_flow(problem, seed, polish_tolerance(problem))
             found._cases.append(_Case(dispatch, outage, periods, flow))
         for case in sorted((own for own in found._cases if own.flow.excess), key=lambda own: -own.flow.excess):
+            found.suspects.add(case.outage.id)
             if case.outage in found.failing or len(found.failing) == most:
                 continue
             ipopt = Ipopt(self._deadline, solver=self._solver, algebra=kernel_algebra())

@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
+from heuristics.ipopt import polish_tolerance
 from heuristics.seeding import flat_start
 from instances.deadline import Deadline
 from instances.formulated.box import Box
@@ -22,6 +25,7 @@ from sbb.search.toolkit import Job, Toolkit
 TIME_SHARE = 0.3  # of the time that is left, for one question
 SOLVES_TO_DECIDE = 40  # for each period and scenario; the root's relaxation decides most outages
 SOLVES_WITHOUT_OUTAGES = 1000  # likewise
+STRAINED = 0.01  # of the largest multiplier
 LARGEST_UNSPLIT = 3000  # of `Problem.local_size`
 
 
@@ -30,6 +34,11 @@ class Dispatch(NamedTuple):
 
     solution: Solution
     cost: float
+
+
+class Attempt(NamedTuple):
+    dispatch: Dispatch | None
+    strained: list[Outage]  # without a dispatch, those that seem to be at fault, the likeliest first
 
 
 class Subsets:
@@ -47,32 +56,35 @@ class Subsets:
         filled = [own.with_outages(case.outages) for case, own in zip(scenarios_of(instance), rows, strict=True)]
         return to_point(formulation, joined_solutions([own.id for own in instance.scenarios], filled))
 
-    def local_optimum(self, outages: Sequence[Outage], seed: Solution | None) -> Dispatch | None:
-        """From the seed, or else from a flat start."""
+    def local_optimum(self, outages: Sequence[Outage], seed: Solution | None) -> Attempt:
         formulation = self.formulation(outages)
         problem, toolkit = formulation.problem, Toolkit(Job(formulation, self._options), self._deadline)
         if not toolkit.ipopt.has_room_for(problem):
-            return None
-        box, best = Box(problem.lower, problem.upper), None
+            return Attempt(None, [])
+        start, best = self.point(formulation, seed) if seed else flat_start(problem), None
         with self._deadline.share(TIME_SHARE):
-            for start in [*([self.point(formulation, seed)] if seed else []), flat_start(problem)]:
-                # Rounding needs the relaxed binaries. Controls have a search of their own, which needs no point.
-                relaxed = toolkit.ipopt.solve(problem, start)
-                if relaxed or problem.controls:
-                    points = toolkit.tree(None).heuristic.propose(relaxed or start, box, problem.linear)
-                    best = min(points, key=lambda point: problem.cost(point.x), default=None)
-                if best:
-                    break
+            last = toolkit.ipopt.attempt(problem, start)  # with the binaries relaxed
+            relaxed = last if last and problem.violation(last) <= polish_tolerance(problem) else None
+            if relaxed or problem.controls:  # these have a search of their own, which needs no point
+                box = Box(problem.lower, problem.upper)
+                points = toolkit.tree(None).heuristic.propose(relaxed or start, box, problem.linear)
+                best = min(points, key=lambda point: problem.cost(point.x), default=None)
         self.statistics.add(toolkit.settle_statistics())
-        if best is None or (cost := toolkit.verify(best)) == math.inf:
-            return None
-        return Dispatch(to_solution(formulation, best), cost)
+        if best and (cost := toolkit.verify(best)) < math.inf:
+            return Attempt(Dispatch(to_solution(formulation, best), cost), [])
+        return Attempt(None, _strained(formulation, last) if last else [])
 
-    def decide(self, outages: Sequence[Outage], most_solves: float) -> Outcome:
-        """A short search for any point at all."""
+    @property
+    def solves_left(self) -> float:
+        return (self._options.solve_limit or math.inf) - self.statistics.convex_solves
+
+    def decide(self, outages: Sequence[Outage]) -> Outcome | None:
+        """A short search for any point at all. None if the user's limit on solves leaves no room for it."""
+        if self.solves_left <= (solves := SOLVES_TO_DECIDE * self._states):
+            return None
         formulation = self.formulation(outages)
         options = replace(self.for_infeasibility(formulation, self._options), gap=1e6, abs_gap=1e30)
-        outcome = self._search(formulation, options, None, min(SOLVES_TO_DECIDE * self._states, most_solves))
+        outcome = self._search(formulation, options, None, solves)
         self.statistics.add(outcome.statistics)
         return outcome
 
@@ -91,7 +103,19 @@ class Subsets:
     def _states(self) -> int:
         return self._instance.periods * max(len(self._instance.scenarios), 1)
 
-    def _search(self, formulation: Formulation, options: Options, start: Point | None, solves: float) -> Outcome:
+    def _search(self, formulation: Formulation, options: Options, start: Point | None, solves: int) -> Outcome:
         with self._deadline.share(TIME_SHARE):
-            limited = replace(options, solve_limit=max(int(solves), 1))
+            limited = replace(options, solve_limit=solves)
             return run_search(formulation, limited, start=start, deadline=self._deadline)
+
+
+def _strained(formulation: Formulation, last: Point) -> list[Outage]:
+    """Where no point is feasible, the multipliers grow without end in the states that are at fault."""
+    assert last.multipliers
+    states, outages = formulation.problem.states, formulation.instance.outages
+    by_state = np.maximum.reduceat(np.abs(last.multipliers.balance), states.starts["buses"][:-1])
+    sizes = np.zeros(len(outages))
+    for state, size in zip(states, by_state, strict=True):
+        if state.outage is not None:
+            sizes[state.outage] = max(sizes[state.outage], size)
+    return [outages[k] for k in np.argsort(-sizes, kind="stable") if sizes[k] > STRAINED * sizes.max()]
