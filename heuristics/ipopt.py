@@ -71,6 +71,7 @@ class Ipopt:
         With an `algebra`, large problems go to `heuristics.newton`.
         """
         self.deadline, self.enabled, self.solves, self.seconds = deadline, enabled, 0, 0.0
+        self._newton_from, self._retried_up_to = NEWTON_FROM, RETRIED_UP_TO
         self._short_cut = short_cut
         self._solver = solver
         self._algebra = algebra
@@ -106,15 +107,21 @@ class Ipopt:
         """Frees the solvers that were kept for further problems of the same structure."""
         self._solvers.clear()
 
+    def expect_failures(self) -> None:
+        """For problems of which many have no point. Newton's steps give up on those far sooner than IPOPT does."""
+        self._newton_from, self._retried_up_to = NEWTON_FROM // 3, 0
+
     def has_room_for(self, problem: Problem) -> bool:
         return problem.local_size <= (LARGEST_FOR_NEWTON if self._algebra else LARGEST_FOR_IPOPT)
 
     def gives_up_early(self, problem: Problem) -> bool:
         """Whether a solve that jams just ends. IPOPT would go on to look for any feasible point."""
-        return self._takes_newton_steps(problem) and len(problem.states) > 1 and problem.local_size > RETRIED_UP_TO
+        return (
+            self._takes_newton_steps(problem) and len(problem.states) > 1 and problem.local_size > self._retried_up_to
+        )
 
     def _takes_newton_steps(self, problem: Problem) -> bool:
-        return self._algebra is not None and problem.local_size >= NEWTON_FROM
+        return self._algebra is not None and problem.local_size >= self._newton_from
 
     def _can_set_up(self, problem: Problem) -> bool:
         if self._takes_newton_steps(problem):

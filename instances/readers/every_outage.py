@@ -3,6 +3,7 @@
 from instances.errors import InputError
 from instances.model.instance import Assumption, Branch, Instance, Outage
 from instances.model.outages import stranded_dc_lines
+from instances.readers.two_ports import second_half
 from instances.schema.setting import branch_ids
 from instances.schema.wording import listed
 
@@ -23,15 +24,19 @@ def with_every_outage(instance: Instance) -> Instance:
             "switch moves after an outage; state the outages as scenarios, or leave out --controls switches"
         )
     named = instance.model_copy(update={"branches": with_branch_ids(instance)})
-    stated = {own.branches[0] for own in instance.outages if len(own.branches) == 1 and not own.generators}
+    ids = set(branch_ids(named))
+    halves = ids & set(map(second_half, ids))
+    stated = {frozenset(own.branches) for own in instance.outages if not own.generators}
     taken = {str(own.id) for own in instance.outages}
     added, stranding = [], []
-    for key in (key for key in branch_ids(named) if key not in stated):
+    for key in (key for key in branch_ids(named) if key not in halves):
+        if frozenset(lost := [key, *halves & {second_half(key)}]) in stated:
+            continue
         name = f"branch {key}" if str(key).isdigit() else str(key)
         while name in taken:
             name += "'"
         taken.add(name)
-        outage = Outage(id=name, branches=[key])
+        outage = Outage(id=name, branches=lost)
         (stranding if stranded_dc_lines(named, outage) else added).append(outage)
     notes = [] if instance.branches else ["--outages all has no effect, since the network has no branch."]
     if stranding:

@@ -58,3 +58,8 @@ class Pi:
         """The admittance at a bus that both ends stand at."""
         inner = 1 / cmath.rect(self.tap, math.radians(self.shift_deg))
         return self.shunt_from * abs(inner) ** 2 + self.shunt_to + abs(inner - 1) ** 2 / self.z
+
+
+def second_half(key: object) -> str:
+    """The id of the branch that continues this one, where `Pi.halves` has made two of one. They fail together."""
+    return f"{key} side 2"

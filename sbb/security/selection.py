@@ -4,8 +4,8 @@ Outages *conflict* if a dispatch can survive each of them, but none was found th
 is set aside: so as to set aside the fewest, and after that to leave the cheapest dispatch.
 """
 
+from collections import deque
 from collections.abc import Callable
-from itertools import islice, product
 from typing import NamedTuple
 
 from instances.deadline import Deadline
@@ -15,14 +15,14 @@ from sbb.security.screening import Screener
 from sbb.security.subsets import Dispatch, Subsets
 
 STATED_AT_ONCE = 4  # outages; more would save rounds, but the worst often mend the others
-CANDIDATES = 2  # of a conflict's outages, for being set aside
+CANDIDATES = 3  # of a conflict's outages, for being set aside
 MOST_CHOICES = 8  # of what to set aside that are tried after a new conflict
 
 
 class _Conflict(NamedTuple):
     """It may also be a single outage."""
 
-    outages: list[Outage]  # the last to be stated, and then the others by their share in the conflict
+    outages: list[Outage]  # the likeliest culprit first
     proved: bool
 
 
@@ -40,19 +40,23 @@ class Selection:
         self.stated: list[Outage] = []
         self.best: Dispatch | None = None  # it survives all that are not set aside
         self._conflicts: list[_Conflict] = []
-        self._aside: list[Outage] = []  # one for each conflict
+        self._aside: list[Outage] = []  # at least one of each conflict
         self._undecided: list[Outage] = []
         self._suspects: set[Id | None] = set()  # those that a power flow alone did not settle last time
 
     @property
     def unsurvivable(self) -> list[Unsurvivable]:
         """The proved ones first."""
-        rows = [
-            Unsurvivable(id=key.id, together_with=[own.id for own in outages if own != key], proved=proved)
-            for key, (outages, proved) in zip(self._aside, self._conflicts, strict=True)
-        ]
-        rows.sort(key=lambda own: (not own.proved, len(own.together_with)))
-        return [own for k, own in enumerate(rows) if all(own.id != other.id for other in rows[:k])]
+        rows = [self._described(outage) for outage in self._aside]
+        return sorted(rows, key=lambda own: (not own.proved, len(own.together_with)))
+
+    def _described(self, outage: Outage) -> Unsurvivable:
+        """By a conflict that nothing else mends, if there is one."""
+        outages, proved = min(
+            (own for own in self._conflicts if outage in own.outages),
+            key=lambda own: (sum(other in self._aside for other in own.outages), not own.proved, len(own.outages)),
+        )
+        return Unsurvivable(id=outage.id, together_with=[own.id for own in outages if own != outage], proved=proved)
 
     def undercuts(self, cost: float, margin: float = 0.0) -> bool:
         return self.best is None or cost < self.best.cost - margin
@@ -88,6 +92,8 @@ class Selection:
                 self.stated += failing
                 return found
         for outage in failing:
+            if self._deadline.expired():
+                return None
             found, strained = self._subsets.local_optimum([*self.stated, outage], dispatch.solution)
             if found is None and (conflict := self._conflict(outage, strained, dispatch)):
                 dispatch = self._set_aside(conflict, dispatch)
@@ -101,34 +107,49 @@ class Selection:
     def _conflict(self, outage: Outage, strained: list[Outage], seed: Dispatch) -> _Conflict | None:
         """A local solve has failed on it and the stated ones. None if a short search finds a point after all."""
         self._report("testing an outage")
-        rivals = [own for own in strained if own != outage]
-        everything = [outage, *rivals, *(own for own in self.stated if own not in rivals)]
-        outages = everything
-        for size in sorted({1, 1 + len(rivals)} - {len(everything)}):
-            if not self._subsets.local_optimum(everything[:size], seed.solution).dispatch:
-                outages = everything[:size]
-                break
+        if self.stated and self._subsets.local_optimum([outage], seed.solution).dispatch:
+            outages = self._narrowed(
+                [*self.stated, outage], list({o.id: o for o in (outage, *strained)}.values()), seed
+            )
+        else:
+            outages = [outage]
         if self._deadline.expired() or (outcome := self._subsets.decide(outages)) is None:
             return None
         if outcome.point or outcome.stopped_by in ("time_limit", "interrupt"):
             return None
         return _Conflict(outages, proved=outcome.status == "infeasible")
 
+    def _narrowed(self, failed: list[Outage], strained: list[Outage], seed: Dispatch) -> list[Outage]:
+        """The strained outages if a local solve fails on those alone, and else all, with the strained ones first."""
+        rest = [own for own in failed if own not in strained]
+        suffice = strained and not (rest and self._subsets.local_optimum(strained, seed.solution).dispatch)
+        return strained if suffice else strained + rest
+
     def _set_aside(self, conflict: _Conflict, dispatch: Dispatch) -> Dispatch:
-        """The dispatch at hand does without the conflict's last outage. Other choices may be better."""
+        """The dispatch at hand does without the conflict's first outage. Other choices may be better."""
         self._conflicts.append(conflict)
         self._aside.append(conflict.outages[0])
         if len(conflict.outages) == 1:
             return dispatch
         self._report("stating outages")
-        every = list({own.id: own for own in (*self.stated, *self._aside)}.values())
-        choices = product(*(own.outages[:CANDIDATES] for own in self._conflicts))
-        for aside in islice((list(own) for own in choices if list(own) != self._aside), MOST_CHOICES):
-            stated = [own for own in every if own not in aside]
-            if len(stated) >= len(self.stated) and all(own in stated for own in self._undecided):
-                found = self._subsets.local_optimum(stated, dispatch.solution).dispatch
-                if found and (-len(stated), found.cost) < (-len(self.stated), dispatch.cost):
-                    self.stated, self._aside, dispatch = stated, aside, found
+        every, tried = [*self.stated, *self._aside], [{own.id for own in self._aside}]
+        choices: deque[list[Outage]] = deque([[own.outages[0] for own in self._conflicts if len(own.outages) == 1]])
+        while choices and len(tried) <= MOST_CHOICES and not self._deadline.expired():
+            aside = choices.popleft()
+            ids = {own.id for own in aside}
+            if len(aside) > len(self._aside) or ids in tried:
+                continue
+            if left := next((own for own in self._conflicts if all(o.id not in ids for o in own.outages)), None):
+                choices += ([*aside, own] for own in left.outages[:CANDIDATES] if own not in self._undecided)
+                continue
+            tried.append(ids)
+            stated = [own for own in every if own.id not in ids]
+            found, strained = self._subsets.local_optimum(stated, dispatch.solution)
+            if found and (len(aside), found.cost) < (len(self._aside), dispatch.cost):
+                self.stated, self._aside, dispatch = stated, aside, found
+            elif not found and len(aside) < len(self._aside):  # it has met a further conflict
+                self._conflicts.append(_Conflict(self._narrowed(stated, strained, dispatch), proved=False))
+                choices += ([*aside, own] for own in strained[:CANDIDATES] if own not in self._undecided)
         return dispatch
 
     def insist(self) -> bool:

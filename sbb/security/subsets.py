@@ -23,10 +23,11 @@ from sbb.runtime.driver import run_search
 from sbb.search.toolkit import Job, Toolkit
 
 TIME_SHARE = 0.3  # of the time that is left, for one question
-SOLVES_TO_DECIDE = 40  # for each period and scenario; the root's relaxation decides most outages
-SOLVES_WITHOUT_OUTAGES = 1000  # likewise
+WORK_TO_DECIDE = 1500  # solves times their buses, for each period and scenario; a root decides most outages
+SOLVES_WITHOUT_OUTAGES = 1000  # for each period and scenario
 STRAINED = 0.01  # of the largest multiplier
-LARGEST_UNSPLIT = 3000  # of `Problem.local_size`
+LARGEST_UNSPLIT = 3000  # of `Problem.local_size`, like the next
+LARGEST_SEARCHED_AGAIN = 1000
 
 
 class Dispatch(NamedTuple):
@@ -61,13 +62,16 @@ class Subsets:
         problem, toolkit = formulation.problem, Toolkit(Job(formulation, self._options), self._deadline)
         if not toolkit.ipopt.has_room_for(problem):
             return Attempt(None, [])
-        start, best = self.point(formulation, seed) if seed else flat_start(problem), None
+        toolkit.ipopt.expect_failures()
+        starts, best = [*([self.point(formulation, seed)] if seed else []), flat_start(problem)], None
         with self._deadline.share(TIME_SHARE):
-            last = toolkit.ipopt.attempt(problem, start)  # with the binaries relaxed
-            relaxed = last if last and problem.violation(last) <= polish_tolerance(problem) else None
+            for start in starts:
+                last = toolkit.ipopt.attempt(problem, start)  # with the binaries relaxed
+                if relaxed := last if last and problem.violation(last) <= polish_tolerance(problem) else None:
+                    break
             if relaxed or problem.controls:  # these have a search of their own, which needs no point
                 box = Box(problem.lower, problem.upper)
-                points = toolkit.tree(None).heuristic.propose(relaxed or start, box, problem.linear)
+                points = toolkit.tree(None).heuristic.propose(relaxed or starts[0], box, problem.linear)
                 best = min(points, key=lambda point: problem.cost(point.x), default=None)
         self.statistics.add(toolkit.settle_statistics())
         if best and (cost := toolkit.verify(best)) < math.inf:
@@ -80,11 +84,15 @@ class Subsets:
 
     def decide(self, outages: Sequence[Outage]) -> Outcome | None:
         """A short search for any point at all. None if the user's limit on solves leaves no room for it."""
-        if self.solves_left <= (solves := SOLVES_TO_DECIDE * self._states):
-            return None
         formulation = self.formulation(outages)
+        problem = formulation.problem
+        solves = len(problem.states) + WORK_TO_DECIDE * self._states**2 // problem.grid.size
+        if self.solves_left <= solves:
+            return None
         options = replace(self.for_infeasibility(formulation, self._options), gap=1e6, abs_gap=1e30)
-        outcome = self._search(formulation, options, None, solves)
+        # On a large problem without binaries, more local solves would only repeat those that have failed.
+        heuristics = problem.local_size <= LARGEST_SEARCHED_AGAIN or bool(problem.binary.any())
+        outcome = self._search(formulation, options, None, solves, heuristics)
         self.statistics.add(outcome.statistics)
         return outcome
 
@@ -103,10 +111,12 @@ class Subsets:
     def _states(self) -> int:
         return self._instance.periods * max(len(self._instance.scenarios), 1)
 
-    def _search(self, formulation: Formulation, options: Options, start: Point | None, solves: int) -> Outcome:
+    def _search(
+        self, formulation: Formulation, options: Options, start: Point | None, solves: int, heuristics: bool = True
+    ) -> Outcome:
         with self._deadline.share(TIME_SHARE):
             limited = replace(options, solve_limit=solves)
-            return run_search(formulation, limited, start=start, deadline=self._deadline)
+            return run_search(formulation, limited, start=start, heuristics=heuristics, deadline=self._deadline)
 
 
 def _strained(formulation: Formulation, last: Point) -> list[Outage]:

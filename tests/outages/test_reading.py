@@ -71,3 +71,10 @@ def test_the_units_table_gives_corrective_ranges_and_emergency_ratings():
     instance = sbb.read(ring([]), units=pd.DataFrame(rows))
     assert [own.corrective_range(instance) for own in instance.generators] == [2, 2]
     assert instance.find("branches", "a").emergency_factor == pytest.approx(1.2)
+
+
+def test_the_halves_of_one_link_are_lost_together(tmp_path):
+    split = ring([], branches=[line("a", 1, 2), line("a side 2", 2, 3), line("c", 1, 3), line("spur", 3, 4)])
+    expected = {"a": ("a", "a side 2"), "c": ("c",), "spur": ("spur",)}
+    assert {own.id: tuple(own.branches) for own in sbb.read(split, outages="all").outages} == expected
+    assert read(tmp_path, "branch\nall\n", split) == expected

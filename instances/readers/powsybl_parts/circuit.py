@@ -15,7 +15,7 @@ from instances.readers.powsybl_parts.ratings import Limits, Ratings
 from instances.readers.powsybl_parts.tables import BASE_MVA, End, Row, Tables, limit, name_of, or_zero
 from instances.readers.powsybl_parts.topology import Breakers, Supply, Switchgear, buses_of, switches_of
 from instances.readers.remarks import Remarks
-from instances.readers.two_ports import Pi
+from instances.readers.two_ports import Pi, second_half
 from instances.readers.voltage_limits import NAMEPLATE_VM, OPEN_VM, completed_limits
 
 NO_IMPEDANCE = 1e-8  # per unit; pypowsybl's load flow takes any less as none
@@ -193,7 +193,7 @@ class Circuit:
         group = link.id if len(set(seconds)) > 1 else None
         first = _branch(link.id, near, middle, [*firsts], taps, group, name=link.name, **ratings.fields((0,)))
         taps = taps if group else None
-        return [first, _branch(f"{link.id} side 2", middle, far, [*seconds], taps, group, **ratings.fields((1,)))]
+        return [first, _branch(second_half(link.id), middle, far, [*seconds], taps, group, **ratings.fields((1,)))]
 
     def _with_switch(self, branch: Branch, closed: bool) -> Branch:
         self._remarks.add("These may open or close, at both ends, so an open one has no charging", str(branch.id))

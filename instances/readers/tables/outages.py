@@ -8,6 +8,7 @@ from instances.readers.tables.draft import TECHNOLOGIES, Draft, Kind, Target
 from instances.readers.tables.headings import fold
 from instances.readers.tables.selection import Reach, matching, nothing_selected, reach_of, type_word
 from instances.readers.tables.table import Field, Record, Table, records
+from instances.readers.two_ports import second_half
 from instances.schema.wording import listed, unknown
 
 FIELDS = {
@@ -28,8 +29,11 @@ def read_outages(draft: Draft, tables: list[Table], known: list[Outage]) -> list
     """The `known` ones with those of the tables, which replace any of the same name."""
     outages = {fold(own.id): own for own in known}
     groups: dict[str, tuple[str, dict[Target, None]]] = {}
+    names = {own.id for own in draft.branches}
+    halves = names & set(map(second_half, names))
     for record in (record for table in tables for record in records(table, FIELDS)):
         targets = _targets(draft, record)
+        targets = [own for own in targets if draft[own].id not in halves] or targets
         name = record.text("outage") or record.text("id")
         record.finish("this outage")
         for target in targets:
@@ -44,6 +48,7 @@ def read_outages(draft: Draft, tables: list[Table], known: list[Outage]) -> list
             record.note(f"outage {name} takes out {listed(map(draft.describe, targets))} together")
     for key, (name, lost) in groups.items():
         ids = {kind: [draft[own].id for own in lost if own.kind == kind] for kind in ("branch", "generator")}
+        ids["branch"] += [half for half in map(second_half, ids["branch"]) if half in halves - {*ids["branch"]}]
         outages[key] = Outage(id=name, branches=ids["branch"], generators=ids["generator"])
     return list(outages.values())
 
