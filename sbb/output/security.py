@@ -47,7 +47,8 @@ def _survived(result: ResultRecord, security: Security) -> Iterator[str]:
     if isinstance(result, HostingRecord) or security.cost_at_least is None:
         return
     least, most = amount(security.cost_at_least), amount(security.cost_at_most)
-    span = f"at least {least}" if security.cost_at_most is None else f"between {least} and {most}"
+    span = least if least == most else f"between {least} and {most}"
+    span = f"at least {least}" if security.cost_at_most is None else span
     yield f"Security costs {span}: without outages, the best point found costs {amount(security.objective_without)}."
 
 

@@ -66,17 +66,22 @@ class SecureSearch:
         """Raises `OverdueError` if the time runs out before the search has begun."""
         selection = self._selection
         self._call(partial(self._begin, start))
-        is_wanted = self._options.skip_unsurvivable or not selection.unsurvivable
-        if prices_security and selection.best and selection.stated and is_wanted:
+        if prices_security and self._best and selection.stated:
             self._report("without outages")
             with suppress(OverdueError):
-                self._base = self._subsets.without_outages(selection.best.solution).final
+                self._base = self._subsets.without_outages(self._best.solution).final
         self._report("setting up")
         formulation, outcome = self._search(start, memory)
         with suppress(OverdueError):
             while self._call(partial(self._needs_more_outages, formulation, outcome)):
                 formulation, outcome = self._search(start, memory)
         return self._secured(formulation, outcome)
+
+    @property
+    def _best(self) -> Dispatch | None:
+        """One that does without some outages counts only if the user has asked to skip those."""
+        selection = self._selection
+        return None if selection.sets_any_aside and not self._options.skip_unsurvivable else selection.best
 
     def _begin(self, start: Solution | None) -> None:
         """Finds the first outages to state. A saved search goes on with its own, unless its incumbent fails another."""
@@ -86,6 +91,7 @@ class SecureSearch:
         selection.best = start and self._checked(start, self._instance.outages)
         if path is not None and saved and saved.incumbent:
             selection.stated = [self._instance.find("outages", key) for key in saved.outages]
+            selection.pin()
             selection.secure(self._checked(saved.incumbent, selection.stated))
         else:
             self._report("first point")
@@ -97,13 +103,14 @@ class SecureSearch:
 
     def _search(self, start: Solution | None, memory: Memory | None) -> tuple[Formulation, Outcome]:
         is_hopeless = not self._options.skip_unsurvivable and self._selection.insist()
+        self._selection.pin()
         formulation = self._call(partial(self._subsets.formulation, self._selection.stated))
         options, spent = self._options, self._subsets.statistics
         if options.node_limit:
             options = replace(options, node_limit=max(options.node_limit - spent.nodes, 1))
         if options.solve_limit:
             options = replace(options, solve_limit=max(int(self._subsets.solves_left), 1))
-        seed = self._selection.best.solution if self._selection.best else start
+        seed = self._best.solution if self._best else start
         self._rejected = None
         outcome = run_search(
             formulation,
@@ -145,7 +152,7 @@ class SecureSearch:
         return not (self._is_closed() or self._limit_reached())
 
     def _is_closed(self) -> bool:
-        best, options = self._selection.best, self._options
+        best, options = self._best, self._options
         return best is not None and best.cost - self._bound <= allowed_gap(best.cost, options.gap, options.abs_gap)
 
     def _limit_reached(self) -> StoppedBy | None:
@@ -157,7 +164,7 @@ class SecureSearch:
 
     def _hear(self, progress: Progress) -> None:
         """Only a screened dispatch gives an objective, and the counts go on from those of the earlier work."""
-        objective, spent = self._selection.best.cost if self._selection.best else math.inf, self._subsets.statistics
+        objective, spent = self._best.cost if self._best else math.inf, self._subsets.statistics
         now = replace(progress, objective=objective, bound=min(max(self._bound, progress.bound), objective))
         now = replace(now, nodes=spent.nodes + now.nodes, convex_solves=spent.convex_solves + now.convex_solves)
         self._heard, self._now = progress, now
@@ -169,10 +176,9 @@ class SecureSearch:
 
     def _secured(self, formulation: Formulation, outcome: Outcome) -> Secured:
         skipped = {own.id for own in self._selection.unsurvivable if self._options.skip_unsurvivable}
-        instance = self._instance.model_copy(
-            update={"outages": [o for o in self._instance.outages if o.id not in skipped]}
-        )
-        best = self._selection.best if len(skipped) == len(self._selection.unsurvivable) else None
+        outages = [own for own in self._instance.outages if own.id not in skipped]
+        instance = self._instance.model_copy(update={"outages": outages})
+        best = self._best
         self._report("")
         final = replace(self._now, objective=best.cost if best else math.inf)
         status: Status = "feasible" if best else "infeasible" if outcome.status == "infeasible" else "unknown"

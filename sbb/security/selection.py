@@ -41,7 +41,7 @@ class Selection:
         self.best: Dispatch | None = None  # it survives all that are not set aside
         self._conflicts: list[_Conflict] = []
         self._aside: list[Outage] = []  # at least one of each conflict
-        self._undecided: list[Outage] = []
+        self._pinned: list[Outage] = []  # these are never set aside
         self._suspects: set[Id | None] = set()  # those that a power flow alone did not settle last time
 
     @property
@@ -49,6 +49,10 @@ class Selection:
         """The proved ones first."""
         rows = [self._described(outage) for outage in self._aside]
         return sorted(rows, key=lambda own: (not own.proved, len(own.together_with)))
+
+    @property
+    def sets_any_aside(self) -> bool:
+        return bool(self._aside)
 
     def _described(self, outage: Outage) -> Unsurvivable:
         """By a conflict that nothing else mends, if there is one."""
@@ -140,7 +144,7 @@ class Selection:
             if len(aside) > len(self._aside) or ids in tried:
                 continue
             if left := next((own for own in self._conflicts if all(o.id not in ids for o in own.outages)), None):
-                choices += ([*aside, own] for own in left.outages[:CANDIDATES] if own not in self._undecided)
+                choices += ([*aside, own] for own in left.outages[:CANDIDATES] if own not in self._pinned)
                 continue
             tried.append(ids)
             stated = [own for own in every if own.id not in ids]
@@ -149,16 +153,20 @@ class Selection:
                 self.stated, self._aside, dispatch = stated, aside, found
             elif not found and len(aside) < len(self._aside):  # it has met a further conflict
                 self._conflicts.append(_Conflict(self._narrowed(stated, strained, dispatch), proved=False))
-                choices += ([*aside, own] for own in strained[:CANDIDATES] if own not in self._undecided)
+                choices += ([*aside, own] for own in strained[:CANDIDATES] if own not in self._pinned)
         return dispatch
+
+    def pin(self) -> None:
+        """A bound is about to rest on the stated outages, and would not hold without one of them."""
+        self._pinned += [own for own in self.stated if own not in self._pinned]
 
     def insist(self) -> bool:
         """States only the outages that seem to rule out every dispatch. Returns whether there are any."""
         if not self._conflicts:
             return False
         outages, proved = min(self._conflicts, key=lambda own: (not own.proved, len(own.outages)))
-        if not proved:  # the search must decide. They stay stated, so that no short search fails on them again.
-            self._undecided += [own for own in outages if own not in self._undecided]
-            outages, self._conflicts, self._aside = self._undecided, [], []
+        if not proved:  # the search must decide. Pinned ones stay stated, so that no conflict comes up twice.
+            outages = [*self._pinned, *(own for own in outages if own not in self._pinned)]
+            self._conflicts, self._aside = [], []
         self.stated, self.best = list(outages), None
         return True
