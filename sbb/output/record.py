@@ -94,12 +94,12 @@ class Interval(Record):
 
 
 class PlannedDecision(Record):
-    """A decision that scenarios share, named as in the solution."""
+    """A decision that scenarios share, named as in the solution. A unit with a profile has a `size`, in MW."""
 
     table: str
     id: Id
     field: str
-    value: bool | int | list[bool] | None
+    value: bool | int | float | list[bool] | None
 
 
 class Savings(Record):

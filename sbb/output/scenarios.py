@@ -77,6 +77,8 @@ def _decision(instance: Instance, decision: PlannedDecision) -> str:
     key, value = decision.id, decision.value
     if decision.field == "activated":
         return f"{'activate' if value else 'not activate'} {key}"
+    if isinstance(value, float):
+        return f"give {key} a size of {amount(value)} MW"
     if isinstance(value, list):
         running = [period for period, is_on in enumerate(value) if is_on]
         return (

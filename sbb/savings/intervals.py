@@ -19,13 +19,14 @@ from instances.errors import InputError
 from instances.model.instance import Instance, Scenario
 from instances.model.mean_scenario import mean_scenario
 from instances.model.scenarios import fees_of, weights_of
+from instances.schema.wording import listed
 from sbb.options import Options
 from sbb.output.record import Interval, PlannedDecision, Savings, finite
 from sbb.output.search_log import SearchLog
 from sbb.result import Result
 from sbb.runtime.budget import Budget
 from sbb.runtime.watch import Watch
-from sbb.savings.plans import Plan, alone, following, plan_of, without_fees
+from sbb.savings.plans import Plan, alone, following, is_same, plan_of, without_fees
 from sbb.savings.searches import Optima, Optimum, Run
 from sbb.survey import Survey
 
@@ -91,6 +92,8 @@ class _Savings:
             return self._without_mean("The scenarios' mean has no feasible operating point, and so no plan to compare.")
         if mean.plan is None:
             return self._without_mean("No plan was proved best for the scenarios' mean, so there is none to compare.")
+        if unsized := [name[1] for name in self._plan if name not in mean.plan]:  # the scenarios would stay linked
+            return self._without_mean(f"The scenarios' mean has no size for {listed(unsized)}, so no plan to compare.")
         return self._against(case, mean, mean.plan)
 
     def _without_mean(self, note: str) -> Savings:
@@ -102,7 +105,7 @@ class _Savings:
         differences = [
             PlannedDecision(table=name[0], id=name[1], field=name[2], value=value)
             for name, value in plan.items()
-            if self._plan.get(name, value) != value
+            if not is_same(self._plan.get(name, value), value)
         ]
         if not differences:  # then EEV too lies between the result's bound and its cost
             self._search(foreseen)

@@ -1,25 +1,40 @@
 """A *plan* is the decisions that scenarios share. With those given, each scenario is a problem of its own."""
 
+import math
 from typing import Any
 
+from instances.arrays import per_period
 from instances.devices.constraint import Name
 from instances.model.instance import Constraint, Instance, Scenario, Term
-from instances.model.scenarios import before_outage, in_scenario
+from instances.model.scenarios import before_outage, in_scenario, scenarios_of
 from sbb.output.record import ResultRecord
 
-Plan = dict[Name, Any]  # by table, id and field of the solution
+Plan = dict[Name, Any]  # by table, id and field of the solution, or "size" for a unit with a profile
+SAME_SIZE = 1e-7  # relative, or in MW; two searches that end at one limit differ by less
 
 
 def plan_of(result: ResultRecord) -> Plan:
     """Of a result with scenarios. It has the decisions of each device that any of them has."""
-    offers = {load.id for load in result.to_instance().loads if load.block}
+    instance = result.to_instance()
+    offers = {load.id for load in instance.loads if load.block}
     plan: Plan = {}
-    for own in (row.solution for row in result.scenarios):
+    for case, own in zip(scenarios_of(instance), (row.solution for row in result.scenarios), strict=True):
+        outputs = {row.id: row.p_mw for row in own.generators}
+        for unit in (unit for unit in case.generators if unit.profile is not None):
+            shares = per_period(unit.profile, case.periods)
+            plan["generators", unit.id, "size"] = float(shares @ outputs[unit.id] / (shares @ shares))
         plan |= {("loads", row.id, "activated"): row.activated for row in own.loads if row.activated is not None}
         plan |= {("loads", row.id, "start"): row.start for row in own.loads if row.id in offers}
         plan |= {("generators", row.id, "on"): row.on for row in own.generators if row.on is not None}
         plan |= {("branches", row.id, "closed"): row.closed for row in own.branches if row.closed is not None}
     return plan
+
+
+def is_same(one: Any, other: Any) -> bool:
+    """Of two values of a decision."""
+    if isinstance(one, float):
+        return math.isclose(one, other, rel_tol=SAME_SIZE, abs_tol=SAME_SIZE)
+    return bool(one == other)
 
 
 def alone(instance: Instance, scenario: Scenario, weight: float) -> Instance:
@@ -40,9 +55,15 @@ def following(case: Instance, plan: Plan) -> Instance:
             block = None if value is None else loads[key].block.model_copy(update={"starts": [value], "required": True})
             loads[key] = loads[key].model_copy(update={"block": block})
             continue
-        limit = [float(own) for own in value] if field == "on" else float(value)
-        terms = [Term(table=table, id=key, field=field, weight=1)]
         name = f"{field} of {key!r}, as the plan has it"
+        if field == "size":
+            if (profile := present[table][key].profile) is not None:
+                total = value * float(per_period(profile, case.periods).sum())
+                output = Term(table=table, id=key, field="p_mw", weight=1)
+                held.append(Constraint(id=name, terms=[output], min=total, max=total))
+            continue
+        limit: Any = [float(own) for own in value] if field == "on" else float(value)
+        terms = [Term(table=table, id=key, field=field, weight=1)]
         held.append(Constraint(id=name, terms=terms, min=limit, max=limit, each_period=field == "on"))
     return case.model_copy(update={"loads": list(loads.values()), "constraints": [*case.constraints, *held]})
 

@@ -130,3 +130,32 @@ def test_without_time_no_figure_is_claimed(solved):
     savings = with_savings(solved, OPTIONS, Budget(time.monotonic() - 10, 5), run).savings
     assert savings.against_mean is None
     assert (savings.perfect_forecast.at_least, savings.perfect_forecast.at_most) == (0, None)
+
+
+def sized(profiles=([1, 1], [1, 1])):
+    """A park costs 30 for each MWh. It replaces imports at 50, but exports earn nothing. The lines have no losses."""
+    scenarios = [
+        sbb.Scenario(id=name, weight=weight, loads={"town": {"p_mw": mw}}, generators={"park": {"profile": profile}})
+        for name, weight, mw, profile in zip(("low", "high"), (0.5, 0.5), (2, 6), profiles, strict=True)
+    ]
+    sink = unit("sink", 1, 0, most=0, pmin_mw=-20)
+    return triangle(
+        scenarios,
+        branches=[line("a", 1, 2, r=0), line("b", 2, 3, r=0), line("spur", 3, 4, r=0)],
+        generators=[unit("grid", 1, 50), sink, unit("park", 2, 30, profile=[1, 1])],
+        loads=[sbb.Load(id="town", bus=3, p_mw=4, q_mvar=0)],
+    )
+
+
+def test_a_shared_size_is_part_of_the_plan():
+    result = sbb.solve(sized(), OPTIONS)
+    # For each hour, 2 MW cost 60 + 100, the mean's 4 MW cost 120 + 50, and a size for each scenario costs 120.
+    assert result.objective == pytest.approx(2 * 160, abs=0.05)
+    assert holds(result.savings.against_mean, 2 * 10, 0.2)
+    assert holds(result.savings.perfect_forecast, 2 * 40, 0.2)
+    assert "The mean's plan would give park a size of 4" in " ".join(str(result).split())
+
+
+def test_a_mean_that_leaves_a_size_open_has_no_plan_to_compare():
+    savings = sbb.solve(sized([None, [1, 1]]), OPTIONS).savings
+    assert savings.against_mean is None and "no size for park" in savings.note
