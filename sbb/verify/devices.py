@@ -291,6 +291,7 @@ def _flexible_load(model: Builder, load: Fields, usual: Ball, q: Ball) -> Iterat
         # The proof lets `p` stand for max(P, usual), and P = p − shed. Neither moves without the activation.
         shed = model.inject("shed", load.values["bus"], -p.gain, Box(np.zeros(model.periods), to_shed.upper), -p.linear)
         p.lower, p.upper = usual.lower, np.maximum(p.upper, usual.upper)
+        p.rival, shed.rival = shed, p
         power.append((shed.index, -1.0))
         floor, down, up_to = 0, to_shed, p.upper
     else:

@@ -46,6 +46,11 @@ def cap_limits(builder: Builder, controls: Controls, beyond: float) -> None:
                 least_share = np.abs(share.mid) - share.rad
                 gives, takes = GROW * (total + np.delete(reach, k, axis=0).sum(axis=0)) / least_share
                 lowest, highest = np.where(share.mid > 0, (-takes, gives), (-gives, takes))
+                if own.rival:  # the two could otherwise feed each other without end
+                    j = at_bus[bus].index(own.rival)
+                    rest = np.delete(reach, [j, k], axis=0).sum(axis=0) + (shares[j] * own.rival.lower).most
+                    gives, takes = GROW * (total + rest) / least_share
+                    highest = np.maximum(np.where(share.mid > 0, gives, takes), own.lower)
                 own.lower = np.where((least_share > 0) & (own.lower < -beyond), np.fmax(own.lower, lowest), own.lower)
                 own.upper = np.where((least_share > 0) & (own.upper > beyond), np.fmin(own.upper, highest), own.upper)
 

@@ -38,6 +38,7 @@ class Variables:
     free_prices: list[Array] | None = None
     """Set if it is in no row and its gain is 1 or j: exact terms whose sum is its linear cost per MWh."""
     state: Array | None = None  # binaries without which these are 0
+    rival: "Variables | None" = None  # is at its lower limit wherever this one is above its own
 
 
 class Rank(NamedTuple):

@@ -241,7 +241,7 @@ def widened(size, owner, *fields):
 )
 def test_an_honest_proof_holds_for_the_file_as_it_stands(changes, tmp_path):
     simpler = {("shunts",): [], ("branches", 0, "tap_changer"): None, ("generators", 0, "q_cost"): None}
-    document = changed(DOCUMENT, changes | simpler | {("storage", 1): ABSENT})
+    document = changed(DOCUMENT, changes | simpler)
     result = sbb.solve(from_document(document), sbb.Options(workers=1, proof=tmp_path / "proof", node_limit=500))
     assert result.status == "optimal"
     assert checked(document, (tmp_path / "proof").read_bytes()).bound == pytest.approx(result.objective, rel=2e-4)
