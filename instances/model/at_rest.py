@@ -2,19 +2,23 @@
 
 from collections.abc import Collection
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
 from instances.arrays import per_period
+from instances.deadline import end_if_abandoned
 from instances.devices.constraint import Name, with_known
 from instances.errors import InputError
 from instances.model.instance import Branch, Constraint, Generator, Id, Instance, Load, Outage, Storage, Term
+from instances.model.outages import cut_off_buses
 from instances.model.scenarios import in_each_scenario, scenarios_of
 from instances.schema.control_rules import check_radial
 from instances.schema.setting import branch_ids
 
-STAYING_OFF = "units that are off stay off"  # the id of a constraint
+STAYING_OFF = "what is off stays off"  # the id of a constraint
 
 
 class BrokenRuleError(Exception):
@@ -53,18 +57,38 @@ def at_rest(instance: Instance, uncurtailed: Collection[Id]) -> Instance:
 
     keyed = list(zip(branch_ids(instance), instance.branches, strict=True))
     opened = {key for key, branch in keyed if branch.switch and not branch.switch.closed}
+    closed = [_as_it_stands(key, branch) for key, branch in keyed if key not in opened]
+    # What an outage cuts off is dropped. So open branches must stay if they are all that keeps a bus from that.
+    spares = [key for key, _ in keyed if key in opened] if stranded_buses(instance) else []
+    kept = [_as_it_stands(key, own).model_copy(update={"switch": own.switch}) for key, own in keyed if key in spares]
+    gone = opened.difference(spares)
     fields: dict[str, Any] = dict(held) | {
-        "branches": [_as_it_stands(key, branch) for key, branch in keyed if key not in opened],
+        "branches": closed + kept,
         "shunts": [shunt.model_copy(update={"max_moves": 0}) for shunt in instance.shunts],
-        "constraints": _constraints(instance, running, opened),
-        "outages": [left for outage in instance.outages if (left := _among_closed(outage, opened))],
-        "scenarios": [own.model_copy(update={"outage": _among_closed(own.outage, opened)}) for own in held.scenarios],
+        "constraints": _constraints(instance, running, opened, spares),
+        "outages": [left for outage in instance.outages if (left := _without(outage, gone))],
+        "scenarios": [own.model_copy(update={"outage": _without(own.outage, gone)}) for own in held.scenarios],
     }
     try:
-        check_radial(instance.model_copy(update={"branches": fields["branches"]}))
+        check_radial(instance.model_copy(update={"branches": closed}))
     except InputError:
         raise BrokenRuleError("leaves the network meshed or parted, although it must be radial") from None
     return Instance(**fields)
+
+
+def stranded_buses(instance: Instance) -> list[Id]:
+    """Those that the first such outage cuts off only because some switches stand open."""
+    closed = [own for own in instance.branches if not own.switch or own.switch.closed]
+    if len(closed) == len(instance.branches):
+        return []
+    standing = BaseModel.model_copy(instance, update={"branches": closed})
+    in_scenarios = dict.fromkeys(tuple(own.outage.branches) if own.outage else () for own in instance.scenarios)
+    for earlier, later in product(in_scenarios or [()], [(), *(own.branches for own in instance.outages)]):
+        end_if_abandoned()
+        out = [*earlier, *later]
+        if (lost := cut_off_buses(standing, out)) and (lost := lost - cut_off_buses(instance, out)):
+            return [bus.id for bus in instance.buses if bus.id in lost]
+    return []
 
 
 def idle(store: Storage) -> Storage:
@@ -113,14 +137,14 @@ def _as_it_stands(key: Id, branch: Branch) -> Branch:
     return branch.model_copy(update={"id": key, "switch": None, "tap_changer": changer})
 
 
-def _among_closed(outage: Outage | None, opened: set[Id]) -> Outage | None:
+def _without(outage: Outage | None, gone: set[Id]) -> Outage | None:
     if outage is None:
         return None
-    branches = [key for key in outage.branches if key not in opened]
+    branches = [key for key in outage.branches if key not in gone]
     return outage.model_copy(update={"branches": branches}) if branches or outage.generators else None
 
 
-def _constraints(instance: Instance, running: set[Id], opened: set[Id]) -> list[Constraint]:
+def _constraints(instance: Instance, running: set[Id], opened: set[Id], spares: list[Id]) -> list[Constraint]:
     known: dict[Name, float] = {("loads", load.id, "activated"): 0 for load in instance.loads}
     known |= {("generators", key, "on"): 1 for key in running}
     for key, branch in zip(branch_ids(instance), instance.branches, strict=True):
@@ -134,6 +158,7 @@ def _constraints(instance: Instance, running: set[Id], opened: set[Id]) -> list[
     # A unit that is off keeps its record, since the objective may price its unused power.
     off = [unit.id for unit in instance.generators if unit.commitment and not unit.commitment.initially_on]
     terms = [Term(table="generators", id=key, field="on", weight=1.0) for key in off]
+    terms += [Term(table="branches", id=key, field="closed", weight=1.0) for key in spares]
     if terms:
         constraints.append(Constraint(id=STAYING_OFF, terms=terms, max=0.0, each_period=True))
     return constraints

@@ -11,7 +11,7 @@ from functools import partial
 
 from instances.deadline import Deadline
 from instances.formulation import Formulation
-from instances.model.at_rest import STAYING_OFF, BrokenRuleError, at_rest, curtailable
+from instances.model.at_rest import STAYING_OFF, BrokenRuleError, at_rest, curtailable, stranded_buses
 from instances.model.instance import Id, Instance
 from instances.model.periods import select_periods
 from instances.model.scenarios import in_each_scenario, in_scenario, scenarios_of
@@ -121,6 +121,8 @@ def _search(held: Instance, options: Options, deadline: Deadline, explain: bool)
         if cut_off := unsupplied_buses(held):
             return replace(found, remark=f"It leaves the load at bus {listed(cut_off)} without a source.")
         found = replace(found, overloads=_least_overloads(formulation, options, deadline))
+        if found.is_infeasible and (stranded := stranded_buses(held)):
+            return replace(found, remark=f"It lets an outage cut off bus {listed(stranded)}.")
     if cost is None and not found.fails and outcome.stopped_by == "time_limit":
         return replace(found, remark="The comparison ended because the time ran out.")
     return found

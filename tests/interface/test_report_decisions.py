@@ -119,10 +119,34 @@ def test_storage_at_rest_still_does_what_it_must(fields, limits):
     assert (held.charge_mw, held.discharge_mw) == limits
 
 
+@pytest.mark.parametrize("in_scenario", [False, True])
+def test_doing_nothing_does_not_shed_what_an_open_branch_could_supply(in_scenario):
+    spare = line("spare", 1, 4, switch=Switch(closed=False, cost=9, candidate=True))
+    lost = sbb.Outage(id="no spur", branches=["spur"])
+    scenarios = [sbb.Scenario(id="calm", weight=0.5), sbb.Scenario(id="storm", weight=0.5, outage=lost)]
+    states = {"scenarios": scenarios} if in_scenario else {"outages": [lost]}
+    result, text = header(market(branches={"spare": spare}, **states), savings_time=0)
+    assert result.built == ["spare"]
+    assert "Doing nothing is infeasible. It lets an outage cut off bus 4." in text
+
+
+def test_an_island_that_balances_alone_is_priced_in_doing_nothing():
+    spare = line("spare", 1, 4, switch=Switch(closed=False, cost=9, candidate=True))
+    instance = market(
+        branches={"spare": spare},
+        generators={"diesel": unit("diesel", 4, 200)},
+        loads={"town": sbb.Load(**TOWN)},
+        outages=[sbb.Outage(id="no spur", branches=["spur"])],
+    )
+    unbuilt = instance.changed(branches={"spare": None}, outages=[], generators={"diesel": {"pmin_mw": 1}})
+    cost = float(re.search(r"doing nothing, which costs ([\d.]+)\.", header(instance)[1])[1])
+    assert cost == pytest.approx(sbb.solve(unbuilt, OPTIONS).objective, rel=1e-3)
+
+
 def test_an_outage_of_an_open_branch_means_nothing_at_rest():
-    outages = [sbb.Outage(id=key, branches=[key]) for key in "ab"]
+    outages = [sbb.Outage(id=key, branches=[key]) for key in ("spur", "b")]
     held = at_rest(market(branches={"b": {"switch": Switch(closed=False)}}, outages=outages), ())
-    assert [own.id for own in held.outages] == ["a"] and "b" not in held.rows("branches")
+    assert [own.id for own in held.outages] == ["spur"] and "b" not in held.rows("branches")
 
 
 @pytest.mark.parametrize(
