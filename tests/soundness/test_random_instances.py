@@ -2,6 +2,7 @@ from dataclasses import replace
 from itertools import combinations
 from unittest.mock import patch
 
+import numpy as np
 import pytest
 
 from heuristics.ipopt import Ipopt
@@ -9,8 +10,12 @@ from instances.check.feasibility import check_solution
 from instances.deadline import Deadline
 from instances.formulation import Formulation
 from instances.physics.network import Network
+from instances.translation import to_point
 from sbb.experiments.regression import trials
+from sbb.experiments.regression.random_constraints import with_previous_terms
 from sbb.experiments.regression.random_instances import INFEASIBLE_EVERY, random_instance
+from sbb.experiments.regression.random_networks import Dice
+from sbb.experiments.regression.random_offers import RESERVOIR, with_offers
 from sbb.experiments.regression.trials import cycle, run_trial, trial_options, trial_settings
 from sbb.registry import SHIPPED
 from sbb.search.trace import TraceError
@@ -32,6 +37,22 @@ def test_the_formulation_agrees_with_the_check_on_the_known_point():
         assert formulation.problem.violation(point) < 1e-12
         cost = check_solution(case.instance, case.solution).cost
         assert formulation.problem.cost(point.x) == pytest.approx(cost, rel=1e-9, abs=1e-7)
+
+
+def test_the_formulation_agrees_with_the_check_on_reservoirs_and_previous_terms():
+    stores, terms = [], []
+    for seed in range(2 * INFEASIBLE_EVERY):
+        case = with_offers(random_instance(seed), dice := Dice(seed, 1), RESERVOIR)
+        if (case := with_previous_terms(case, dice)).solution:
+            formulation, verdict = Formulation(case.instance), check_solution(case.instance, case.solution)
+            point = to_point(formulation, case.solution)
+            assert max(verdict.worst.size, formulation.problem.violation(point)) < 1e-11
+            assert formulation.problem.cost(point.x) == pytest.approx(verdict.cost, rel=1e-9, abs=1e-7)
+            stores.append(case.instance.storage[-1])
+            terms += case.instance.constraints[-1].terms
+    for field in ("cyclic", "inflow_mw", "standing_loss", "elapsed_hours", "holding_cost", "spill_cost"):
+        assert sum(np.any(getattr(store, field) or 0) for store in stores) > 2, field
+    assert sum(term.previous for term in terms) > 2
 
 
 def test_a_seed_gives_the_same_instance_again():

@@ -32,7 +32,16 @@ def with_constraints(planted: Planted, dice: Dice) -> Planted:
     return Planted(planted.instance.changed(constraints=constraints), planted.solution)
 
 
-def _constraint(key: int, instance: Instance, solution: Solution, dice: Dice) -> Constraint:
+def with_previous_terms(planted: Planted, dice: Dice) -> Planted:
+    """One more constraint, whose terms may take their field from the period before."""
+    instance, solution = planted.instance, planted.solution
+    if solution is None:
+        return planted
+    added = _constraint(len(instance.constraints), instance, solution, dice, looks_back=True)
+    return Planted(instance.changed(constraints=[*instance.constraints, added]), solution)
+
+
+def _constraint(key: int, instance: Instance, solution: Solution, dice: Dice, looks_back: bool = False) -> Constraint:
     names = [
         (table, own, field)
         for table in ("branches", *(kind.table for kind in instance.devices()))
@@ -47,7 +56,8 @@ def _constraint(key: int, instance: Instance, solution: Solution, dice: Dice) ->
         alike = [name for name in names if (name[0], name[2]) == kind]
         weight = _weight(instance, alike[0], dice)
         chosen = alike if dice.chance(0.4) else [dice.pick(*alike)]  # the same weight for all keeps a fleet together
-        terms += [Term(table=table, id=own, field=field, weight=weight) for table, own, field in chosen]
+        previous = looks_back and not counts_once(*kind) and dice.chance(0.6)
+        terms += [Term(table=kind[0], id=own, field=kind[1], weight=weight, previous=previous) for _, own, _ in chosen]
     loose = Constraint(id=key, terms=terms, min=0.0, each_period=dice.chance(0.5))
     [(_, sums)] = constraint_sums(instance.changed(constraints=[loose]), solution)
     value = sums if loose.each_period else sums[0]

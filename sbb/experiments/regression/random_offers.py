@@ -1,4 +1,4 @@
-"""Adds unit commitment, blocks and DC lines to a random instance, so that its known point stays feasible."""
+"""Adds unit commitment, blocks, DC lines and reservoirs to a random instance. Its known point stays feasible."""
 
 from itertools import pairwise
 from typing import Any
@@ -7,13 +7,14 @@ import numpy as np
 
 from instances.arrays import Complexes, Mask
 from instances.devices.dc_line import DcLineState
-from instances.model.instance import Block, Commitment, Cost, DcLine, Generator, Id, Instance, Load
-from instances.model.solution import GeneratorState, LoadState
+from instances.model.instance import Block, Commitment, Cost, DcLine, Generator, Id, Instance, Load, Storage
+from instances.model.solution import GeneratorState, LoadState, StorageState
 from sbb.experiments.regression.random_instances import Planted
 from sbb.experiments.regression.random_networks import Dice
 
 OFFERS = ("commitment", "block", "dc line")
 FLEET = ("fleet",)  # of identical units
+RESERVOIR = ("reservoir",)  # storage that is cyclic, leaks, or has an inflow
 
 
 def with_offers(planted: Planted, dice: Dice, kinds: tuple[str, ...] = OFFERS) -> Planted:
@@ -21,9 +22,9 @@ def with_offers(planted: Planted, dice: Dice, kinds: tuple[str, ...] = OFFERS) -
     if planted.solution is None or not kinds:
         return planted
     offers = _Offers(planted.instance, dice)
-    adders = offers.add_units, offers.add_block, offers.add_dc_line, offers.add_fleet
+    adders = offers.add_units, offers.add_block, offers.add_dc_line, offers.add_fleet, offers.add_reservoir
     for kind in kinds:
-        adders[(OFFERS + FLEET).index(kind)]()
+        adders[(OFFERS + FLEET + RESERVOIR).index(kind)]()
     instance = planted.instance
     records: dict[str, Any] = {
         table: instance.table(table) + [record for record, _ in own] for table, own in offers.added.items()
@@ -44,7 +45,7 @@ class _Offers:
         self._fee = self._price * self._base * instance.period_hours  # a typical one
         # A bus without a vmax needs limits on all of its devices.
         self._buses = [bus.id for bus in instance.buses if bus.vmax is not None]
-        self.added: dict[str, list[tuple[Any, Any]]] = {"generators": [], "loads": [], "dc_lines": []}
+        self.added: dict[str, list[tuple[Any, Any]]] = {"generators": [], "loads": [], "dc_lines": [], "storage": []}
 
     def _series(self, low: float, high: float) -> Any:
         return self._dice.numbers(low, high, self._periods) * self._base
@@ -169,6 +170,47 @@ class _Offers:
         arriving = (1 - line.loss_share) * sent - line.loss_mw + 1j * q_to
         self._load(source, 1j * q_from - sent, 1j * q_from - sent)
         self._load(sink, arriving, arriving)
+
+    def add_reservoir(self) -> None:
+        """Its energy and its inflow are drawn first, and its power follows from them."""
+        dice, periods = self._dice, self._periods
+        cyclic, elapses = dice.chance(0.5), dice.chance(0.4)
+        hours = self._instance.period_hours * (dice.numbers(0.5, 2.0, periods) if elapses else np.ones(periods))
+        most = 0.1 * self._base * self._instance.period_hours
+        levels = most * dice.numbers(-0.3, 1.3, periods + 1).clip(0.0, 1.0)  # it is often empty or full
+        levels[0] = levels[-1] if cyclic else levels[0]
+        leak = np.minimum(dice.pick(0.0, 0.0, 0.1, 2.0) * dice.numbers(0.0, 1.0, periods), 1.0)
+        inflow = self._series(*dice.pick((0.0, 0.0), (0.0, 0.3), (-0.15, 0.3), (-0.15, 0.0)))
+        spill = inflow.clip(min=0.0) * dice.numbers(-1.0, 1.5, periods).clip(0.0, 1.0)
+        drawn = inflow - spill - (levels[1:] - (1 - leak) * levels[:-1]) / hours
+        charging, discharging = dice.pick((1.0, 1.0), (0.9, 0.95), (0.7, 1.0))
+        p = np.where(drawn > 0, drawn * discharging, drawn / charging)
+        initial = 0.0 if cyclic else levels[0]
+        is_priced = self._instance.objective.kind == "generation"
+        prices = {
+            name: self._price * dice.numbers(-0.5, 1.0, periods) * (is_priced and dice.chance(0.5))
+            for name in ("holding_cost", "spill_cost", "linear_cost")
+        }
+        store = Storage(
+            id="reservoir",
+            bus=dice.pick(*self._buses),
+            charge_mw=max(-p.min(), 0.0) + dice.room(0.3 * self._base),
+            discharge_mw=max(p.max(), 0.0) + dice.room(0.3 * self._base),
+            capacity_mwh=None if not cyclic and dice.chance(0.15) else levels.max() + dice.room(most),
+            initial_mwh=initial,
+            final_mwh=None if levels[-1] >= initial and dice.chance(0.5) else max(levels[-1] - dice.room(most), 0.0),
+            charge_efficiency=charging,
+            discharge_efficiency=discharging,
+            cycle_cost=self._price * dice.pick(0.0, 0.0, 0.3) * dice.numbers(-0.5, 1.0, periods),
+            cyclic=cyclic,
+            inflow_mw=inflow,
+            standing_loss=leak,
+            elapsed_hours=hours if elapses else None,
+            **prices,
+        )
+        row = StorageState(id=store.id, p_mw=p.tolist(), q_mvar=[0.0] * periods, energy_mwh=levels[1:].tolist())
+        self.added["storage"].append((store, row))
+        self._load(store.bus, p + 0j, p + 0j)
 
     def _has_unlimited_units(self) -> bool:
         return any(unit.pmax_mw is None for unit in self._instance.generators)

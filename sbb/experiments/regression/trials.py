@@ -18,7 +18,7 @@ from instances.formulation import Formulation
 from instances.translation import to_point
 from sbb.experiments.regression.dive import dive
 from sbb.experiments.regression.random_angles import with_angle_rules
-from sbb.experiments.regression.random_constraints import with_constraints, with_flexibility_terms
+from sbb.experiments.regression.random_constraints import with_constraints, with_flexibility_terms, with_previous_terms
 from sbb.experiments.regression.random_controls import CONTROLS, with_controls
 from sbb.experiments.regression.random_instances import (
     INFEASIBLE_EVERY,
@@ -28,7 +28,7 @@ from sbb.experiments.regression.random_instances import (
     random_instance,
 )
 from sbb.experiments.regression.random_networks import Dice
-from sbb.experiments.regression.random_offers import FLEET, OFFERS, with_offers
+from sbb.experiments.regression.random_offers import FLEET, OFFERS, RESERVOIR, with_offers
 from sbb.experiments.regression.random_states import STATES, with_states
 from sbb.experiments.regression.ration import Ration
 from sbb.experiments.regression.replaying import ProofError, replayed
@@ -42,9 +42,11 @@ from sbb.search.trace import COST_SLACK, TraceError
 
 OFFER_SHARE = 0.15  # of the trials have commitment, and as many a block, and as many a DC line
 FLEET_SHARE = 0.1  # of the instances, which get identical units that can be switched off
+RESERVOIR_SHARE = 0.15  # of the trials have storage that may be cyclic, leak, or have an inflow
 CONTROL_SHARE = 0.1  # of the trials have tap changers, and as many shunts, switches, and a radial network
 OTHER_CUTS_SHARE = 0.5  # of the trials draw their families of cuts, in place of the usual ones
 CONSTRAINT_SHARE = 0.3  # of the trials have constraints, and as many have prices and windows of flexibility
+PREVIOUS_SHARE = 0.1  # of the trials have a constraint that may look back by a period
 STATES_EVERY = 5  # seeds: one of so many has scenarios or outages, even if they are not asked for
 # Many short searches find more faults than a few long ones.
 DEFAULT_RATION, OTHER_RATION, DIVE_RATION = 200, 100, 40
@@ -127,12 +129,16 @@ def trial_instance(seed: int, states: bool) -> Planted:
     planted = with_offers(planted, offers, tuple(kind for kind in OFFERS if offers.chance(OFFER_SHARE)))
     fleet = Dice(seed, 17)
     planted = with_offers(planted, fleet, FLEET * fleet.chance(FLEET_SHARE))
+    water = Dice(seed, 41)
+    planted = with_offers(planted, water, RESERVOIR * water.chance(RESERVOIR_SHARE))
     controls = Dice(seed, 6)
     planted = with_controls(planted, controls, tuple(kind for kind in CONTROLS if controls.chance(CONTROL_SHARE)))
     planted = with_angle_rules(planted, Dice(seed, 9))
     rules = Dice(seed, 28)
     for add in (with_flexibility_terms, with_constraints):
         planted = add(planted, rules) if rules.chance(CONSTRAINT_SHARE) else planted
+    lags = Dice(seed, 47)
+    planted = with_previous_terms(planted, lags) if lags.chance(PREVIOUS_SHARE) else planted
     dice = Dice(seed, 29)
     return with_states(planted, dice, dice.pick(*STATES)) if states else planted
 
