@@ -15,7 +15,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"(<!-- not run\b[^>]*-->\s*)?^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"(<!-- not run\b[^>]*-->\s*)?^```(\w*)[ \w]*\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 # .ci/run covers installing and testing, and benchmarks are long by nature.
 RUN_ELSEWHERE = re.compile(r"pip install|pytest|\.ci/run|benchmarks[/.]")
 
