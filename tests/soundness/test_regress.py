@@ -151,7 +151,7 @@ def test_one_trial_needs_no_baseline(command):
         (None, ["--baseline", "grid.m", "--refresh", "D-curt-4"], "is not a valid baseline"),
         (None, ["D-curt-4"], "has no run of D-curt-4"),
         (None, ["--refresh", "absent.m"], "no such file"),
-        (None, ["--refresh", "grid.m", "--relaxations", "qc"], "choose from sdp"),
+        (None, ["--refresh", "grid.m", "--relaxations", "dc"], "choose from sdp"),
         (None, ["--gap", 0.1], "with --refresh"),
         (None, ["--junit", "suite/mine.json"], "is an input"),
         (None, ["--junit", "grid.m"], "is an input"),
