@@ -70,9 +70,9 @@ class PeriodByPeriod:
 
     def _levels_carried_into(self, state: int) -> list[Indices]:
         """For each stepper that its own state sets: its levels in the period before, and in this one."""
-        own = self._problem.controls and self._problem.controls.of(state)
-        row = state - own.states.start if own else 0
-        pairs = [stepper.levels[row - 1 : row + 1] for stepper in own.steppers] if own and row else []
+        own = self._problem.controls_in(state)
+        row = state - own.states.start
+        pairs = [stepper.levels[row - 1 : row + 1] for stepper in own.steppers] if row else []
         return [pair for pair in pairs if not self._held[pair[1]].any()]
 
     def _schedule(self, x: Floats, box: Box) -> Floats | None:

@@ -51,7 +51,7 @@ def _network_state(
     formulation: Formulation, part: ScenarioPart | OutagePart, point: Point
 ) -> tuple[Operation, list[BusState]]:
     instance, buses = part.instance, formulation.problem.states.among("buses", part.states.start, part.states.stop)
-    operation = _operation(instance, _controls(formulation, part), point.x)
+    operation = _operation(instance, formulation.problem.controls_in(part.states.start), point.x)
     network = Network.of(instance).with_closed(operation.closed)
     voltage = network.rotated(point.voltage[buses].reshape(instance.periods, -1))
     return operation, bus_states(instance.buses, network, voltage)
@@ -65,11 +65,6 @@ def bus_states(buses: list[Bus], network: Network, voltage: Complexes) -> list[B
         for bus, v, va in zip(buses, voltage.T, angles.T, strict=True)
         for name in (bus.id, *bus.merged)
     ]
-
-
-def _controls(formulation: Formulation, part: ScenarioPart | OutagePart) -> ControlSet:
-    controls = formulation.problem.controls
-    return controls.of(part.states.start) if controls else ControlSet(part.states, (), None)
 
 
 def _operation(instance: Instance, controls: ControlSet, x: Floats) -> Operation:
@@ -129,7 +124,7 @@ def to_point(formulation: Formulation, solution: Solution) -> Point:
             for device, state in zip(devices, match_rows(part.instance, own, table), strict=True):
                 device.place(state, x)
         if formulation.problem.controls:
-            controls, operation = _controls(formulation, part), operation_of(part.instance, own)
+            controls, operation = formulation.problem.controls_in(part.states.start), operation_of(part.instance, own)
             for group in controls.tap_groups:
                 group.place(operation.taps[group.branches[0]], x)
             if controls.switching:

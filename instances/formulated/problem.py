@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 
 from instances.arrays import Complexes, Floats, Indices, Mask
 from instances.formulated.controls.circuit import Circuit, build_circuit
-from instances.formulated.controls.decisions import Controls
+from instances.formulated.controls.decisions import Controls, ControlSet
 from instances.formulated.states import States
 from instances.physics.network import Network
 
@@ -86,6 +86,10 @@ class Problem:
     def grid_at(self, x: Floats) -> Network:
         """The grid with its controls as in x. In `grid` itself every switch is closed, and no position is applied."""
         return self.controls.operated(self.states, x) if self.controls else self.grid
+
+    def controls_in(self, state: int) -> ControlSet:
+        """Without controls, one empty set covers all states."""
+        return self.controls.of(state) if self.controls else ControlSet(range(len(self.states)), (), None)
 
     @cached_property
     def circuits(self) -> dict[Network, Circuit]:

@@ -13,7 +13,7 @@ def add_controls(
     model: pyo.ConcreteModel, formulation: Formulation, part: ScenarioPart | OutagePart, x: list[Any]
 ) -> None:
     instance = part.instance
-    controls = formulation.problem.controls.of(part.states.start) if formulation.problem.controls else None
+    controls = formulation.problem.controls_in(part.states.start)
     names = branch_ids(instance)
 
     def one_for_each_position(steppers: Any) -> dict[tuple[Any, ...], Any]:
@@ -24,8 +24,8 @@ def add_controls(
             for t in model.periods
         }
 
-    taps = [(names[k], group) for group in controls.tap_groups for k in group.branches] if controls else []
-    shunts = zip((shunt.id for shunt in instance.shunts), controls.shunt_banks if controls else [], strict=True)
+    taps = [(names[k], group) for group in controls.tap_groups for k in group.branches]
+    shunts = zip((shunt.id for shunt in instance.shunts), controls.shunt_banks, strict=True)
     define_binaries(model, "tap_position", one_for_each_position(taps))
     define_binaries(model, "shunt_position", one_for_each_position(shunts))
     define_binaries(model, "closed", closed_switches(formulation, part, x))
@@ -33,8 +33,8 @@ def add_controls(
 
 def closed_switches(formulation: Formulation, part: ScenarioPart | OutagePart, x: list[Any]) -> dict[Any, Any]:
     """By the id of each branch with a switch, the problem's own binary."""
-    controls, names = formulation.problem.controls, branch_ids(part.instance)
-    if not controls or not (switching := controls.of(part.states.start).switching):
+    switching, names = formulation.problem.controls_in(part.states.start).switching, branch_ids(part.instance)
+    if not switching:
         return {}
     return {names[k]: x[index] for k, index in zip(switching.topology.branches, switching.closed[0], strict=True)}
 
