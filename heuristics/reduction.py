@@ -32,10 +32,9 @@ def optimum_in(
     x[~is_fixed] = 0.0
     free = np.flatnonzero(~is_fixed)
     rows = np.flatnonzero(abs(problem.rows) @ ~is_fixed)
-    part, settled = problem.part(range(len(problem.states)), free, rows), (problem.rows @ x)[rows]
+    part, settled = problem.restricted(free, rows), (problem.rows @ x)[rows]
     part = replace(
         part,
-        states=problem.states,
         fixed_injection=problem.injections(x),
         row_lower=part.row_lower - settled,
         row_upper=part.row_upper - settled,

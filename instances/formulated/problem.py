@@ -206,35 +206,32 @@ class Problem:
     def rows_in(self, state: int) -> Indices:
         return self._rows_by_state.members(state)
 
-    def rows_on(self, rows: Indices, variables: Indices) -> sparse.csr_array:
-        """Some rows, with their terms in these ascending variables alone."""
+    def restricted(self, variables: Indices, rows: Indices) -> "Problem":
+        """With only these ascending variables and these rows, which lose their other terms, and without controls."""
         matrix = self.rows[rows]
         columns = np.searchsorted(variables, matrix.indices)
         kept = np.append(variables, -1)[columns] == matrix.indices
         entries = matrix.data[kept], columns[kept], np.append(0, np.cumsum(kept))[matrix.indptr]
-        return sparse.csr_array(entries, shape=(len(rows), len(variables)))
-
-    def part(self, states: range, variables: Indices, rows: Indices) -> "Problem":
-        """Some states without their controls. The rows lose their terms in all but these ascending variables.
-
-        The time taken is that of the part, whatever the size of the whole.
-        """
-        buses = self.states.among("buses", states.start, states.stop)
+        by_variable = ("lower", "upper", "binary", "state_of", "bus", "gain", "quadratic", "linear")
         return replace(
             self,
-            **{
-                name: getattr(self, name)[variables]
-                for name in ("lower", "upper", "binary", "gain", "quadratic", "linear")
-            },
-            states=States(self.states[states.start : states.stop]),
-            state_of=np.maximum(self.state_of[variables] - states.start, NO_STATE),
-            bus=np.maximum(self.bus[variables] - buses.start, NO_BUS),
-            fixed_injection=self.fixed_injection[buses],
-            rows=self.rows_on(rows, variables),
+            **{name: getattr(self, name)[variables] for name in by_variable},
+            rows=sparse.csr_array(entries, shape=(len(rows), len(variables))),
             row_lower=self.row_lower[rows],
             row_upper=self.row_upper[rows],
-            constants=self.constants[states.start : states.stop],
             controls=None,
+        )
+
+    def part(self, states: range, variables: Indices, rows: Indices) -> "Problem":
+        """As `restricted`, and with only these states. It takes the time of the part, however large the whole is."""
+        own, buses = self.restricted(variables, rows), self.states.among("buses", states.start, states.stop)
+        return replace(
+            own,
+            states=States(self.states[states.start : states.stop]),
+            state_of=np.maximum(own.state_of - states.start, NO_STATE),
+            bus=np.maximum(own.bus - buses.start, NO_BUS),
+            fixed_injection=self.fixed_injection[buses],
+            constants=self.constants[states.start : states.stop],
         )
 
     def alone(self, state: int) -> "Problem":

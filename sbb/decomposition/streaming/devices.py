@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -51,19 +51,9 @@ class Devices:
 
     def blocks(self) -> Iterator[Block]:
         """They are cut out anew each time, since together they are as large as the problem."""
-        whole = self._problem
-        by_variable = ("lower", "upper", "binary", "state_of", "bus", "gain", "quadratic", "linear")
         for variables, rows in self._blocks:
             end_if_abandoned()
-            problem = replace(
-                whole,
-                **{name: getattr(whole, name)[variables] for name in by_variable},
-                rows=whole.rows_on(rows, variables),
-                row_lower=whole.row_lower[rows],
-                row_upper=whole.row_upper[rows],
-                controls=None,
-            )
-            yield Block(variables, rows, problem)
+            yield Block(variables, rows, self._problem.restricted(variables, rows))
 
     def _linked_blocks(self) -> Iterator[Block]:
         for block in self.blocks():
