@@ -9,10 +9,10 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any, Literal
 
-import networkx as nx
 import pyomo.environ as pyo
 
 from instances.model.instance import Branch, Id, Instance
+from instances.schema.islands import islands
 from instances.schema.setting import branch_ids
 
 Form = Literal["rectangular", "lifted"]
@@ -44,17 +44,15 @@ def add_network(model: pyo.ConcreteModel, instance: Instance, form: Form, inject
 
 
 def _add_voltages(model: pyo.ConcreteModel, instance: Instance, limits: dict[Id, Range], form: Form) -> None:
-    graph = nx.Graph((branch.from_bus, branch.to_bus) for branch in instance.branches)
-    graph.add_nodes_from(limits)
     references, phased = set(), set()
     parallels = Counter(frozenset((branch.from_bus, branch.to_bus)) for branch in instance.branches)
     switched = [frozenset((branch.from_bus, branch.to_bus)) for branch in instance.branches if branch.switch]
-    for island in nx.connected_components(graph):
-        members = [bus for bus in instance.buses if bus.id in island]
+    for members in islands(instance.buses, instance.branches):
+        island = {bus.id for bus in members}
         references.add(next((bus for bus in members if bus.reference), members[0]).id)
         # Without a cycle any angle differences add up to angles, so the lifted form needs no phasors.
         # Parallel branches share one product instead, unless a switch can take it away.
-        has_cycle = not instance.radial and not nx.is_tree(graph.subgraph(island))
+        has_cycle = not instance.radial and sum(pair <= island for pair in parallels) >= len(island)
         has_cycle |= not instance.radial and sum(bus.va_deg is not None for bus in members) > 1  # through a hold
         if form == "rectangular" or has_cycle or any(pair <= island and parallels[pair] > 1 for pair in switched):
             phased |= island
