@@ -17,11 +17,10 @@ from instances.schema.fields import Key, show
 from instances.schema.islands import islands
 from instances.schema.record import Id, Stated
 from instances.schema.requirements import inside
-from instances.schema.setting import Branch, Setting, branch_ids
+from instances.schema.setting import RATINGS, Branch, Setting, with_branch_ids
 from instances.schema.wording import suggestion
 
 Whole = TypeVar("Whole", bound=Any)  # an `Instance`, whose module imports this one
-RATINGS = ("rate_mva", "current_rate_mva", "current_rate_to_mva")
 
 
 class Outage(Stated):
@@ -96,13 +95,8 @@ def require_known(named: list[Id], ids: list[Id | None], noun: str) -> None:
 
 def without(instance: Whole, outage: Outage, cause: str) -> Whole:
     """Also without all that the outage cuts off from every reference bus. That load is added to `unserved`."""
-    pairs = zip(branch_ids(instance), instance.branches, strict=True)
-    # A branch without an id goes by its position, which must not shift.
-    branches = [
-        own.model_copy(update={"id": key}) if own.id is None else own
-        for key, own in pairs
-        if own.id not in outage.branches
-    ]
+    pairs = zip(with_branch_ids(instance), instance.branches, strict=True)
+    branches = [named for named, own in pairs if own.id not in outage.branches]
     lost = cut_off_buses(instance, outage.branches)
     tables = {
         table: [row for row in instance.table(table) if lost.isdisjoint(kind.buses(row))]

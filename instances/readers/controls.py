@@ -7,7 +7,7 @@ from instances.devices.constraint import Name, with_known
 from instances.errors import InputError
 from instances.model.instance import Commitment, Instance, Switch
 from instances.schema.fields import show
-from instances.schema.setting import branch_ids, tap_groups
+from instances.schema.setting import branch_ids, tap_groups, with_branch_ids
 from instances.schema.wording import listed, suggestion
 
 NAMES = ("taps", "shunts", "switches", "commitment")
@@ -69,7 +69,7 @@ def with_default_controls(instance: Instance, controls: Controls) -> Instance:
 def _held(instance: Instance) -> Instance:
     """With taps, shunts and switches in their present states, and with every unit on."""
     names = branch_ids(instance)
-    branches = [branch.model_copy(update={"id": name}) for branch, name in zip(instance.branches, names, strict=True)]
+    branches = with_branch_ids(instance)
     known: dict[Name, float] = {("generators", unit.id, "on"): 1 for unit in instance.generators}
     known |= {("shunts", shunt.id, "position"): shunt.initial or 0 for shunt in instance.shunts}
     known |= {

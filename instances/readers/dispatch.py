@@ -12,7 +12,7 @@ from instances.model.periods import keep_periods
 from instances.model.scenarios import in_each_scenario, weights_of
 from instances.model.unused import has_costs
 from instances.readers.controls import parse_controls, settle_controls
-from instances.readers.every_outage import ALL, with_branch_ids, with_every_outage
+from instances.readers.every_outage import ALL, with_every_outage
 from instances.readers.extras import require_extra
 from instances.readers.files import blaming, check_encoding, read_bytes, without_gz
 from instances.readers.formats import READERS, Choices, File, Reader, reader_of
@@ -21,6 +21,7 @@ from instances.readers.objective import Request, prepare, settle
 from instances.readers.pandapower_net import SIMBENCH_CODE, Limits, simbench_net
 from instances.readers.scenarios import joined, settled_weights
 from instances.readers.simbench.days import Day, Days, Resolution, scenario_days
+from instances.schema.setting import with_branch_ids
 from instances.schema.wording import listed, suggestion
 from instances.shipped import shipped_paths
 

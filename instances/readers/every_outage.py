@@ -1,19 +1,13 @@
 """`--outages all`: the loss of each branch alone."""
 
 from instances.errors import InputError
-from instances.model.instance import Assumption, Branch, Instance, Outage
+from instances.model.instance import Assumption, Instance, Outage
 from instances.model.outages import stranded_dc_lines
 from instances.readers.two_ports import second_half
-from instances.schema.setting import branch_ids
+from instances.schema.setting import branch_ids, with_branch_ids
 from instances.schema.wording import listed
 
 ALL = "all"
-
-
-def with_branch_ids(instance: Instance) -> list[Branch]:
-    """An outage names a branch by its id, so one without any gets its position."""
-    pairs = zip(branch_ids(instance), instance.branches, strict=True)
-    return [own.model_copy(update={"id": key}) if own.id is None else own for key, own in pairs]
 
 
 def with_every_outage(instance: Instance) -> Instance:

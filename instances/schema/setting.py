@@ -8,6 +8,8 @@ from pydantic import AliasChoices, Field
 from instances.schema.fields import Count, Flag, Key, Lower, Number, Numbers, OwnUpper, Text, Upper
 from instances.schema.record import Id, Series, Stated
 
+RATINGS = ("rate_mva", "current_rate_mva", "current_rate_to_mva")  # the fields of a branch that limit its flow
+
 
 class Objective(Stated):
     kind: Literal["generation", "curtailment"] = "generation"
@@ -112,6 +114,12 @@ class Setting(Stated):
 def branch_ids(setting: Setting) -> list[Id]:
     """A branch without an id goes by its position, counted from 1."""
     return [number if branch.id is None else branch.id for number, branch in enumerate(setting.branches, 1)]
+
+
+def with_branch_ids(setting: Setting) -> list[Branch]:
+    """Each with the id that it goes by, so that it keeps its name when others are left out."""
+    pairs = zip(branch_ids(setting), setting.branches, strict=True)
+    return [own.model_copy(update={"id": key}) if own.id is None else own for key, own in pairs]
 
 
 def tap_groups(setting: Setting) -> list[list[int]]:

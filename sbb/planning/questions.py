@@ -16,7 +16,7 @@ from instances.model.unused import UNUSED_COSTS
 from instances.readers.dispatch import read
 from instances.readers.objective import DEFAULT_LOSS_PRICE_NOTE
 from instances.schema.requirements import values_of
-from instances.schema.setting import branch_ids
+from instances.schema.setting import RATINGS, branch_ids
 from instances.schema.wording import listed
 from sbb.result import Result
 
@@ -76,9 +76,8 @@ def _without_costs(weather: set[Id], instance: Instance) -> Instance:
 
 def open_limits(instance: Instance) -> Iterator[str]:
     """A question pushes the network as far as it goes, so its answer depends on every limit that is missing."""
-    ratings = ("rate_mva", "current_rate_mva", "current_rate_to_mva")
     branches = zip(branch_ids(instance), instance.branches, strict=True)
-    unrated = [key for key, branch in branches if all(getattr(branch, name) is None for name in ratings)]
+    unrated = [key for key, branch in branches if all(getattr(branch, name) is None for name in RATINGS)]
     if unrated and len(unrated) == len(instance.branches):
         yield "No branch has a rating, so each may carry any current."
     elif unrated:

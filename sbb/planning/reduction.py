@@ -8,7 +8,7 @@ import numpy as np
 from instances.arrays import Complexes, per_period
 from instances.model.instance import Generator, Id, Instance, Limit, Load, Series, Storage
 from instances.schema.islands import islands
-from instances.schema.setting import branch_ids
+from instances.schema.setting import with_branch_ids
 from sbb.planning.questions import grid_links, has_only, has_rules
 
 
@@ -64,9 +64,7 @@ def by_island(network: Instance) -> dict[Id, Instance]:
     shares_taps = any(branch.tap_changer and branch.tap_changer.group is not None for branch in network.branches)
     if len(parts) == 1 or shares_taps or not has_only(network, "storage", "shunts"):
         return {bus.id: network for bus in network.buses}
-    branches = [
-        branch.model_copy(update={"id": key}) for key, branch in zip(branch_ids(network), network.branches, strict=True)
-    ]
+    branches = with_branch_ids(network)
     found: dict[Id, Instance] = {}
     for buses in parts:
         keys = {key for bus in buses for key in (bus.id, *bus.merged)}

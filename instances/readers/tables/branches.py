@@ -7,6 +7,7 @@ from instances.readers.tables.draft import Draft, Target
 from instances.readers.tables.selection import Reach, Selection, Terms, matching, nothing_selected, reach_of, type_word
 from instances.readers.tables.shares import CEILING
 from instances.readers.tables.table import Field, Record
+from instances.schema.setting import RATINGS
 
 FIELDS = {
     "branch": Field("branch line transformer trafo"),
@@ -19,7 +20,6 @@ FIELDS = {
     "emergency": Field("emergency emergencyfactor emergencyrating", ("share",), implied=True, usual=CEILING),
 }
 TYPES = {"line": "line", "cable": "line", "transformer": "transformer", "trafo": "transformer"}
-RATINGS = ("rate_mva", "current_rate_mva", "current_rate_to_mva")
 
 
 def select_branches(draft: Draft, record: Record) -> Selection:

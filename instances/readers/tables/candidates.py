@@ -13,6 +13,7 @@ from instances.readers.tables.draft import Draft, Target
 from instances.readers.tables.headings import fold
 from instances.readers.tables.shares import NEAR_ONE, SMALL, Usual
 from instances.readers.tables.table import Field, Record, given
+from instances.schema.setting import RATINGS
 from instances.schema.wording import listed
 
 _IMPEDANCE = Usual(0.0, math.inf)  # any size is usual, since it goes with the network's base
@@ -123,7 +124,7 @@ def _add_candidate(draft: Draft, record: Record, old: Target | None) -> Target:
 
     fields: dict[str, Any] = {"id": name, "from_bus": ends[0], "to_bus": ends[1]}
     if model:
-        copied = ("r", "x", "b", "g", "tap", "shift_deg", "emergency_factor", *branches.RATINGS)
+        copied = ("r", "x", "b", "g", "tap", "shift_deg", "emergency_factor", *RATINGS)
         fields |= {field: getattr(draft[model], field) for field in copied}
     if beside:  # with another ratio or shift, current would circle between the two
         shared = ("from_bus", "to_bus", "tap", "shift_deg", "angmin_deg", "angmax_deg")

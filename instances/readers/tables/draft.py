@@ -11,7 +11,7 @@ from instances.model.instance import Assumption, Constraint, Generator, Id, Inst
 from instances.readers.origins import Origins, Technology
 from instances.readers.tables.headings import fold, spaced
 from instances.readers.tables.table import Record
-from instances.schema.setting import branch_ids
+from instances.schema.setting import with_branch_ids
 
 Kind = Literal["bus", "load", "generator", "storage", "branch", "shunt", "dcline"]
 
@@ -52,11 +52,7 @@ class Draft:
         self.prices: dict[str, list[float]] = {}  # of curtailment and losses, by the objective's field
         self.buses, self.loads = list(instance.buses), list(instance.loads)
         self.generators, self.storage = list(instance.generators), list(instance.storage)
-        names = branch_ids(instance)
-        self.branches = [
-            own.model_copy(update={"id": name}) if own.id is None else own
-            for name, own in zip(names, instance.branches, strict=True)
-        ]
+        self.branches = with_branch_ids(instance)
         self.shunts = list(instance.shunts)
         self.dc_lines = list(instance.dc_lines)
         self.technology: dict[int, Technology] = {}  # of the units that tables add or declare, by position

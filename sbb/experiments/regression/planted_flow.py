@@ -10,9 +10,9 @@ from instances.check.feasibility import match_rows, operation_of, voltages
 from instances.check.rules import RULES
 from instances.devices.catalog import KINDS
 from instances.model.instance import Branch, Bus, Id, Instance
-from instances.model.outages import RATINGS
 from instances.model.solution import BusState, Solution
 from instances.physics.network import Network, bus_positions
+from instances.schema.setting import RATINGS
 from sbb.experiments.regression.random_networks import Dice, Fields
 
 POWER_FLOW_SHARE = 0.8  # of the states; the others keep their voltages, and so lack power at many buses

@@ -28,7 +28,7 @@ from instances.model.solution import (
     Solution,
     joined_solutions,
 )
-from instances.schema.setting import branch_ids
+from instances.schema.setting import with_branch_ids
 from sbb.experiments.regression.planted_flow import settled
 from sbb.experiments.regression.random_instances import Planted
 from sbb.experiments.regression.random_networks import Dice, Fields, random_branch
@@ -42,9 +42,7 @@ POWERS = ("_mw", "_mvar", "_mwh", "_mw_per_hour", "profile")  # how the fields e
 def with_states(planted: Planted, dice: Dice, kinds: tuple[str, ...]) -> Planted:
     """`kinds` has "scenarios", "outages" or both."""
     instance = planted.instance
-    branches = [
-        own.model_copy(update={"id": key}) for key, own in zip(branch_ids(instance), instance.branches, strict=True)
-    ]
+    branches = with_branch_ids(instance)
     buses = list(instance.buses)
     if not instance.radial and dice.chance(0.7):  # only what has a reference bus can be cut off from it
         buses[0] = buses[0].model_copy(update={"reference": True})
