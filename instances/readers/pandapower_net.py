@@ -13,6 +13,7 @@ from instances.readers.controls import DEFAULT_CONTROLS, Controls
 from instances.readers.extras import require_extra
 from instances.readers.origins import Origins
 from instances.readers.simbench.days import Days
+from instances.readers.voltage_limits import NAMEPLATE_VM, untouched_buses
 from instances.schema.wording import suggestion
 
 SIMBENCH_CODE = re.compile(r"\d-(?:[EHML]+V)+-\w+-[\w.]*-\d-(?:no_)?sw|\d-complete_data-\w+-all-\d-(?:no_)?sw")
@@ -57,10 +58,8 @@ def from_pandapower(
 def completed(study: Instance, network: Instance, net: Any) -> Instance:
     """The last step of reading. `study` is `network`, the conversion of `net`, with the user's tables applied."""
     from instances.readers.pandapower_parts.capability import with_capability_curves
-    from instances.readers.pandapower_parts.circuit import NAMEPLATE_VM
 
-    # A table replaces each bus that it gives limits, so an identical object is one that it has left alone.
-    untouched = [old for old, new in zip(network.buses, study.buses, strict=False) if old is new]
+    untouched = untouched_buses(network, study)
     if not any(bus.vmin == NAMEPLATE_VM[0] or bus.vmax == NAMEPLATE_VM[1] for bus in untouched):
         study = study.without_assumptions("voltage limits")
     return with_capability_curves(study, net)

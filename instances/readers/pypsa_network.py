@@ -8,6 +8,7 @@ from typing import Any
 from instances.model.instance import Instance
 from instances.readers.controls import Controls, with_default_controls
 from instances.readers.origins import Origins
+from instances.readers.voltage_limits import untouched_buses
 
 
 def from_pypsa(network: Any, name: str | None, controls: Controls, nameplate: bool, with_costs: bool) -> Instance:
@@ -24,8 +25,7 @@ def completed(study: Instance, network: Instance, source: Any) -> Instance:
 
     if (study.periods, study.period_hours) != (network.periods, network.period_hours):
         require_any_horizon(first_scenario(source))
-    # A table replaces each bus that it gives limits, so an identical object is one that it has left alone.
-    untouched = {old.id for old, new in zip(network.buses, study.buses, strict=False) if old is new}
+    untouched = {bus.id for bus in untouched_buses(network, study)}
     return study if untouched & buses_without_limits(source) else study.without_assumptions("voltage limits")
 
 

@@ -2,6 +2,7 @@
 
 import math
 
+from instances.model.instance import Bus, Instance
 from instances.readers.remarks import Remarks
 
 OPEN_VM = (0.0, 2.0)  # of inner buses, and of others where limits are missing and none are assumed
@@ -17,3 +18,8 @@ def completed_limits(low: float, high: float, nameplate: bool, bus: str, remarks
     if high == math.inf:
         high = most if low < most else max(OPEN_VM[1], low)
     return low or (least if least < high else 0.0), high
+
+
+def untouched_buses(network: Instance, study: Instance) -> list[Bus]:
+    """A table replaces each bus that it gives limits, so an identical object is one that it has left alone."""
+    return [old for old, new in zip(network.buses, study.buses, strict=False) if old is new]

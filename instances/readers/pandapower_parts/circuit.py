@@ -17,11 +17,11 @@ from instances.readers.pandapower_parts.pi_models import Pi
 from instances.readers.pandapower_parts.shunts import shunt_power, switched_shunt, switched_shunts
 from instances.readers.pandapower_parts.topology import Link, Topology
 from instances.readers.remarks import Remarks
+from instances.readers.voltage_limits import NAMEPLATE_VM
 from instances.schema.islands import islands
 from instances.schema.wording import listed
 
 VM_RANGE = (0.0, 2.0)  # what runopp takes where a bus has no limits, and what create_bus fills in for missing ones
-NAMEPLATE_VM = (0.9, 1.1)
 
 Ratings = tuple[float | None, float | None]  # the current limits at both ends, in MVA at 1 p.u.
 

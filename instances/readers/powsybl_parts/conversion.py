@@ -15,6 +15,7 @@ from instances.readers.powsybl_parts.tables import BASE_MVA, End, Tables, limit
 from instances.readers.powsybl_parts.topology import TECHNOLOGIES
 from instances.readers.powsybl_parts.units import PLACEHOLDER_MW, Units, compensator_range, curves_of
 from instances.readers.remarks import Remarks
+from instances.readers.voltage_limits import untouched_buses
 from instances.schema.wording import listed
 
 
@@ -63,9 +64,7 @@ def completed(study: Instance, network: Instance, source: Imported) -> Instance:
             dented += [unit.id] if dent else []
         generators.append(unit)
     study = study.model_copy(update={"generators": generators})
-    # A table replaces each bus that it gives limits, so an identical object is one that it has left alone.
-    untouched = [old.id for old, new in zip(network.buses, study.buses, strict=False) if old is new]
-    levels = [tables.level(str(bus)) for bus in untouched if bus in tables.buses]
+    levels = [tables.level(str(bus.id)) for bus in untouched_buses(network, study) if bus.id in tables.buses]
     if all(level.low_voltage_limit > 0 and limit(level.high_voltage_limit) for level in levels):
         study = study.without_assumptions("voltage limits")
     if dented:
