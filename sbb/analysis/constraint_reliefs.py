@@ -13,6 +13,7 @@ from instances.check.feasibility import TOLERANCE, check_solution, match_scenari
 from instances.deadline import Deadline
 from instances.formulation import Formulation
 from instances.model.instance import Constraint, Instance
+from instances.model.scenarios import scenarios_of
 from instances.translation import to_solution
 from sbb.analysis.records import Change, Relief
 from sbb.analysis.relief import apply_relief
@@ -39,8 +40,8 @@ def waive_constraints(instance: Instance, options: Options, deadline: Deadline) 
             continue
         solution = to_solution(lenient, point)
         sums: dict[object, list[Floats]] = {key: [] for key in keys}
-        for part, own in zip(Formulation(instance).scenarios, match_scenarios(instance, solution), strict=True):
-            for constraint, values in constraint_sums(part.instance, own):
+        for case, own in zip(scenarios_of(instance), match_scenarios(instance, solution), strict=True):
+            for constraint, values in constraint_sums(case, own):
                 sums[constraint.id].append(values)
         changes = [
             change
