@@ -54,8 +54,7 @@ def constraints_sentence(result: ResultRecord) -> str | None:
     if not every:
         return None
     parts = [_binding(reached) for own in every if (reached := [row for row in own if row.is_at_limit()])]
-    count = counted(len(every), "constraint")
-    return f"Reaches the limit of {len(parts) or 'none'} of {count}" + (f": {listed(parts)}." if parts else ".")
+    return _reaches(parts, len(every))
 
 
 def _in_scenarios(result: ResultRecord) -> str | None:
@@ -69,7 +68,11 @@ def _in_scenarios(result: ResultRecord) -> str | None:
         if any(row.is_at_limit() for row in rows)
     )
     parts = [f"{key} in {counted(count, 'scenario')}" for key, count in counts.items()]
-    count = counted(len(instance.constraints), "constraint")
+    return _reaches(parts, len(instance.constraints))
+
+
+def _reaches(parts: list[str], constraints: int) -> str:
+    count = counted(constraints, "constraint")
     return f"Reaches the limit of {len(parts) or 'none'} of {count}" + (f": {listed(parts)}." if parts else ".")
 
 
