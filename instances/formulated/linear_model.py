@@ -95,9 +95,8 @@ class Numbering:
 
     counts: dict[str, int] = field(default_factory=lambda: {"x": 0, "row": 0})
     models: list["LinearModel"] = field(default_factory=list)
-    firsts: dict[tuple[Owner, str, str], Tag] = field(
-        default_factory=dict
-    )  # of what is decided once, by block and rule
+    firsts: dict[tuple[Owner, str, str], Tag] = field(default_factory=dict)
+    """Of what is decided once, by owner, block and rule."""
     payers: dict[Owner, int] = field(default_factory=dict)  # the first scenario that has each device
 
 

@@ -17,9 +17,7 @@ from pydantic import Field
 
 from instances.model.instance import Id, Record
 
-Element = (
-    str  # "bus", "branch", "constraint", or the noun of a kind of device, such as "generator", "load" or "storage"
-)
+Element = str  # "bus", "branch", "constraint", or the noun of a kind of device, such as "generator" or "load"
 ReliefKind = Literal[
     "constraints",
     "network_limits",
