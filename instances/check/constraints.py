@@ -33,9 +33,10 @@ def constraint_sums(instance: Instance, solution: Solution) -> Iterator[tuple[Co
 def constraint_excesses(instance: Instance, solution: Solution) -> Iterator[Excess]:
     """Each is divided by its largest weight, and then counts like MW. A total is charged to the last period."""
     for constraint, sums in constraint_sums(instance, solution):
-        excess = outside(sums, constraint.min, constraint.max) / largest_weight(constraint)
+        excess = outside(sums, constraint.min, constraint.max) / largest_weight(constraint, instance.periods)
         yield f"constraint {constraint.id}", np.append(np.zeros(instance.periods - len(sums)), excess)
 
 
-def largest_weight(constraint: Constraint) -> float:
-    return max(float(np.abs(term.weight).max()) for term in constraint.terms) or 1.0
+def largest_weight(constraint: Constraint, periods: int) -> float:
+    """Of those that count. An idle one must not widen the tolerance."""
+    return max(float(np.abs(term.weights(periods)).max()) for term in constraint.terms) or 1.0

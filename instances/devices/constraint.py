@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from instances.arrays import per_period
+from instances.arrays import Floats, per_period
 from instances.devices.catalog import KINDS
 from instances.devices.contract import Decision
 from instances.errors import InputError
@@ -40,6 +40,10 @@ class Term(Stated):
     @property
     def name(self) -> Name:
         return self.table, self.id, self.field
+
+    def weights(self, periods: int) -> Floats:
+        """By period, with 0 where there is no field to weigh."""
+        return np.where(np.arange(periods) < self.previous, 0.0, per_period(self.weight, periods))
 
 
 class Constraint(Stated):
@@ -118,11 +122,8 @@ def with_known(constraints: Sequence[Constraint], known: Mapping[Name, float], p
             kept.append(constraint)
             continue
         parts = [
-            known[term.name] * per_period(term.weight, 1 if counts_once(term.table, term.field) else periods)
-            for term in settled
+            known[term.name] * term.weights(1 if counts_once(term.table, term.field) else periods) for term in settled
         ]
-        for term, part in zip(settled, parts, strict=True):
-            part[0] *= not term.previous
         value = sum(parts, np.zeros(periods)) if constraint.each_period else sum(part.sum() for part in parts)
         low, high = (
             (per_period(limit, np.size(value), missing) - value).reshape(np.shape(value))

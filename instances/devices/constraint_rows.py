@@ -60,7 +60,7 @@ class ConstraintRows:
         self.owner = Owner(constraint.noun(), constraint.id)
         count = model.periods if constraint.each_period else 1
         weights = [
-            per_period(term.weight, model.periods) * (model.base if term.field.endswith(_POWERS) else 1.0)
+            term.weights(model.periods) * (model.base if term.field.endswith(_POWERS) else 1.0)
             for term in constraint.terms
         ]
         self.scale = float(np.abs(weights).max()) or 1.0  # one unit of a row, in the units of the constraint
@@ -74,7 +74,7 @@ class ConstraintRows:
             counted = 1 if counts_once(term.table, term.field) and not constraint.each_period else model.periods
             field, weight = quantity(term), weight / self.scale
             if term.previous:
-                field, weight[0] = _one_period_earlier(field, model.periods), 0.0
+                field = _one_period_earlier(field, model.periods)
             fixed += (weight * field.constant)[:counted].reshape(count, -1).sum(axis=1)
             for index, factors in field.terms:
                 factors = np.broadcast_to(factors, index.shape).reshape(len(index), -1)

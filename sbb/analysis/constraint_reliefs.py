@@ -59,7 +59,7 @@ def waive_constraints(instance: Instance, options: Options, deadline: Deadline) 
 
 def _needed(instance: Instance, constraint: Constraint, sums: Floats) -> Iterator[Change]:
     """`sums` are by scenario and period. A series of limits changes period by period, and one number for all."""
-    noise = 0.1 * TOLERANCE * largest_weight(constraint)
+    noise = 0.1 * TOLERANCE * largest_weight(constraint, instance.periods)
     for field, sign in (("min", -1), ("max", 1)):
         stated = getattr(constraint, field)
         limits = per_period(stated, sums.shape[1], sign * np.inf)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import sbb
+from instances.check.feasibility import check_solution
 from instances.formulated.binaries import Binaries
 from instances.formulated.box import Box
 from instances.formulation import Formulation
@@ -365,3 +366,10 @@ def test_an_expression_moves_its_constants_into_the_limits():
 def test_a_faulty_window_or_price_is_named(terms, message):
     with pytest.raises(sbb.InputError, match=f"load 0: flexibility: .*{message}"):
         shifters(**terms)
+
+
+def test_the_idle_first_weight_of_a_previous_term_widens_no_tolerance():
+    term = sbb.Term(table="generators", id="coal", field="p_mw", weight=[1e9, 1, 1], previous=True)
+    capped = plants().changed(constraints=[sbb.Constraint(id="cap", terms=[term], max=5, each_period=True)])
+    assert not check_solution(capped, sbb.solve(plants(), sbb.Options(workers=1)).solution).feasible
+    assert sbb.solve(capped, sbb.Options(workers=1)).solution.generators[0].p_mw == pytest.approx([5, 5, 8], abs=1e-3)

@@ -205,6 +205,10 @@ def test_what_depends_on_the_version_is_read_alike(version):
     assert assert_read_alike(changed(CURTAILMENT, nulls | {("version",): version}))
 
 
+def test_the_idle_first_weight_of_a_previous_term_is_read_alike():
+    assert assert_read_alike(changed(DOCUMENT, {("constraints", 2, "terms", 0, "weight"): [9, 2]}))
+
+
 def test_scenarios_are_read_alike():
     assert assert_read_alike(UNCERTAIN)
 

@@ -61,7 +61,7 @@ def _constraint(key: int, instance: Instance, solution: Solution, dice: Dice, lo
     loose = Constraint(id=key, terms=terms, min=0.0, each_period=dice.chance(0.5))
     [(_, sums)] = constraint_sums(instance.changed(constraints=[loose]), solution)
     value = sums if loose.each_period else sums[0]
-    room = 0.05 * largest_weight(loose) * instance.base_mva
+    room = 0.05 * largest_weight(loose, instance.periods) * instance.base_mva
     sides = dice.pick(("min",), ("max",), ("min", "max"))
     limits = {
         side: value + sign * dice.room(room) if side in sides else None for side, sign in (("min", -1), ("max", 1))
