@@ -32,7 +32,7 @@ from instances.model.scenarios import scenarios_of, weights_of
 class OutagePart:
     """Where the states after one outage of one scenario are found in the problem."""
 
-    id: Id | None
+    id: Id
     instance: Instance  # what is left, with its emergency ratings
     states: range  # one for each period
     units: list[RedispatchedUnit]
@@ -214,4 +214,4 @@ def _after_outage(part: ScenarioPart, before: LinearModel, number: int) -> Outag
     model.make_finite()
     for unit in units:
         unit.constrain(model)
-    return OutagePart(outage.id, left, model.states, units, model.copies)
+    return OutagePart(outage.key, left, model.states, units, model.copies)

@@ -130,7 +130,7 @@ def run(
                 from sbb.security.search import SecureSearch
 
                 search = SecureSearch(instance, options, watch, grace, started, on_progress)
-                secured = search.run(start and start.solution, memory, prices_security=analyse)
+                secured = search.run(start.solution if start else None, memory, prices_security=analyse)
                 formulation, outcome = secured.formulation, secured.outcome
             elif heuristic:
                 formulation = watch.call(partial(Formulation, instance), grace)
@@ -167,8 +167,9 @@ def run(
                 log.enter("looking for the least relief")
                 secured, analyses = secured.explained(analyses, options.local_solver, deadline, grace)
         if secured:
-            instance = secured.instance
-        solution = secured.solution if secured else outcome.point and to_solution(formulation, outcome.point)
+            instance, solution = secured.instance, secured.solution
+        else:
+            solution = to_solution(formulation, outcome.point) if outcome.point else None
         del formulation
         _free_memory(instance)
         outcome, point_fields = _checked(instance, solution, outcome, options)

@@ -36,9 +36,9 @@ class RedispatchedUnit(Device):
             ("p", 1, model.per_unit_range(unit.pmin_mw, unit.pmax_mw), self.step < np.inf),
             ("q", 1j, model.per_unit_range(unit.qmin_mvar, unit.qmax_mvar), False),
         ):
-            limits = (np.minimum(low, 0), np.maximum(high, 0)) if unit.commitment else (low, high)
+            least, most = (np.minimum(low, 0), np.maximum(high, 0)) if unit.commitment else (low, high)
             in_rows = bool(in_rows or unit.pq or unit.commitment)
-            self._ranges[model.add_injection(self.owner, rule, unit.bus, gain, *limits, in_rows)] = low, high
+            self._ranges[model.add_injection(self.owner, rule, unit.bus, gain, least, most, in_rows)] = low, high
         self.p, self.q = self._ranges
         self._on: Tag | None = None
 

@@ -30,6 +30,12 @@ class Outage(Stated):
     branches: list[Key] = Field(default_factory=list)
     generators: list[Key] = Field(default_factory=list)
 
+    @property
+    def key(self) -> Id:
+        """The id of one that the dispatch must survive. `check_outages` has seen to it that there is one."""
+        assert self.id is not None
+        return self.id
+
 
 def check_outage(instance: Any, outage: Outage) -> None:
     if not outage.branches and not outage.generators:

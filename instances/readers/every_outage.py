@@ -22,7 +22,8 @@ def with_every_outage(instance: Instance) -> Instance:
     halves = ids & set(map(second_half, ids))
     stated = {frozenset(own.branches) for own in instance.outages if not own.generators}
     taken = {str(own.id) for own in instance.outages}
-    added, stranding = [], []
+    added: list[Outage] = []
+    stranding: list[Outage] = []
     for key in (key for key in branch_ids(named) if key not in halves):
         if frozenset(lost := [key, *halves & {second_half(key)}]) in stated:
             continue
@@ -36,4 +37,4 @@ def with_every_outage(instance: Instance) -> Instance:
     if stranding:
         names = listed(own.id for own in stranding)
         notes.append(Assumption(f"These outages are not studied, since they cut off an end of a DC line: {names}."))
-    return Instance(**dict(named) | {"outages": [*instance.outages, *added], "notes": [*instance.notes, *notes]})
+    return named.changed(outages=[*instance.outages, *added], notes=[*instance.notes, *notes])

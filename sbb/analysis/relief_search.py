@@ -152,7 +152,7 @@ class ReliefSearch:
                 field=lever.field,
                 periods=sorted({state.period for state in states}),
                 scenarios=[instance.scenarios[number].id for number in needing],
-                outages=[own.id for k, own in enumerate(instance.outages) if k in outages and None not in outages],
+                outages=[own.key for k, own in enumerate(instance.outages) if k in outages and None not in outages],
                 before=lever.before,
                 after=round(after, 12) + 0.0,
                 unit=unit_of(lever.field),

@@ -213,7 +213,7 @@ class _Dispatch:
         powers = np.hstack([own.flow.point.x.reshape(2, len(own.periods), left.units.sum()) for own in cases])
         units = zip(compress(instance.generators, left.units), (self._scenario.base * powers.T).tolist(), strict=True)
         return OutageState(
-            id=outage.id,
+            id=outage.key,
             buses=bus_states(list(compress(instance.buses, left.buses)), network, network.rotated(voltage)),
             generators=[
                 DeviceState(id=unit.id, p_mw=[p for p, _ in own], q_mvar=[q for _, q in own]) for unit, own in units

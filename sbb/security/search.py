@@ -88,7 +88,7 @@ class SecureSearch:
         selection, path = self._selection, self._options.checkpoint
         if path is not None and (saved := saved_search(self._options)):
             require_same_instance(path, saved, self._instance)
-        selection.best = start and self._checked(start, self._instance.outages)
+        selection.best = self._checked(start, self._instance.outages) if start else None
         if path is not None and saved and saved.incumbent:
             selection.stated = [self._instance.find("outages", key) for key in saved.outages]
             selection.pin()
@@ -115,7 +115,7 @@ class SecureSearch:
         outcome = run_search(
             formulation,
             self._subsets.for_infeasibility(formulation, options) if is_hopeless else options,
-            start=seed and self._subsets.point(formulation, seed),
+            start=self._subsets.point(formulation, seed) if seed else None,
             started=self._started,
             on_progress=self._hear,
             deadline=self._watch.deadline,
@@ -193,7 +193,7 @@ class SecureSearch:
             point = best and self._subsets.point(formulation, best.solution)
         outcome = replace(outcome, status=status, stopped_by=stopped_by, point=point, final=final)
         outcome = replace(outcome, statistics=self._subsets.statistics, history=self._history)
-        stated = [own.id for own in formulation.instance.outages]
+        stated = [own.key for own in formulation.instance.outages]
         costs = _costs(final, self._base or (NOTHING if self._selection.stated else final)) if best else {}
         security = Security(stated=stated, unsurvivable=self._selection.unsurvivable, **costs)
         return Secured(self._instance, instance, formulation, outcome, best and best.solution, security)

@@ -60,7 +60,7 @@ class Selection:
             (own for own in self._conflicts if outage in own.outages),
             key=lambda own: (sum(other in self._aside for other in own.outages), not own.proved, len(own.outages)),
         )
-        return Unsurvivable(id=outage.id, together_with=[own.id for own in outages if own != outage], proved=proved)
+        return Unsurvivable(id=outage.key, together_with=[own.key for own in outages if own != outage], proved=proved)
 
     def undercuts(self, cost: float, margin: float = 0.0) -> bool:
         return self.best is None or cost < self.best.cost - margin

@@ -205,7 +205,7 @@ class _Offers:
             cyclic=cyclic,
             inflow_mw=inflow,
             standing_loss=leak,
-            elapsed_hours=hours if elapses else None,
+            elapsed_hours=hours.tolist() if elapses else None,
             **prices,
         )
         row = StorageState(id=store.id, p_mw=p.tolist(), q_mvar=[0.0] * periods, energy_mwh=levels[1:].tolist())

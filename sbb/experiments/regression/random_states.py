@@ -183,11 +183,10 @@ def _with_outages(instance: Instance, solution: Solution, dice: Dice) -> Planted
     def secured(case: Instance, own: Solution, after: list[Any]) -> Solution:
         states = []
         for outage, flow in zip(outages, after, strict=True):
-            assert outage.id is not None
             left, lacking = flow.instance, flow.lacking_by_bus()
             units = [row.model_dump(exclude={"on"}) for row in own.cut_to(left, case).generators]
             units += [_powers(new.id, lacking.get(new.bus, idle)) for new in reserves if new.bus in left.rows("buses")]
-            states.append(OutageState(id=outage.id, buses=flow.buses(), generators=[DeviceState(**u) for u in units]))
+            states.append(OutageState(id=outage.key, buses=flow.buses(), generators=[DeviceState(**u) for u in units]))
         waiting = [GeneratorState(**_powers(new.id, idle)) for new in reserves if new.bus in case.rows("buses")]
         return own.model_copy(update={"generators": [*own.generators, *waiting], "outages": states})
 

@@ -84,7 +84,7 @@ class Keeper:
         horizon, search = self._horizon, self._horizon.search
         return records.Checkpoint(
             instance=to_document(self._whole),
-            outages=[outage.id for outage in self._formulation.instance.outages],
+            outages=[outage.key for outage in self._formulation.instance.outages],
             settings=self._settings,
             bound=bound,
             incumbent=to_solution(self._formulation, search.incumbent, flows=False) if search.incumbent else None,
