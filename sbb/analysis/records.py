@@ -91,6 +91,10 @@ class Sensitivities(Record):
     scenarios: list[ScenarioSensitivities] = Field(default=[], exclude_if=lambda rows: not rows)
     """Of an instance with scenarios, all of them. The lists above are then the first one's."""
 
+    def all_binding_outages(self) -> list[BindingOutage]:
+        """Over all scenarios, so an outage may come several times."""
+        return [*self.binding_outages, *(row for own in self.scenarios for row in own.binding_outages)]
+
     def in_scenario(self, scenario: Id | None) -> "Sensitivities":
         own = next((dict(row) for row in self.scenarios if row.id == scenario), {})
         return self.model_copy(update={name: own[name] for name in own if name != "id"} | {"scenarios": []})

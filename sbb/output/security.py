@@ -55,7 +55,7 @@ def _survived(result: ResultRecord, security: Security) -> Iterator[str]:
 def _tightest(result: ResultRecord, outage: Id) -> str:
     """A limit of the network explains an outage better than one of the units that would relieve it."""
     assert result.sensitivities
-    rows = (row for own in (result.sensitivities, *result.sensitivities.scenarios) for row in own.binding_outages)
+    rows = result.sensitivities.all_binding_outages()
     limits: list[BindingLimit] = [limit for row in rows if row.id == outage for limit in row.limits]
     limit = max(limits, key=lambda own: (own.element == "branch", own.element == "bus", own.saving))
     return f"{limit.limit} of {named(limit.element, limit.id)}"

@@ -62,5 +62,4 @@ class Secured:
 def _binding(sensitivities: Sensitivities | None) -> list[int | str] | None:
     if sensitivities is None or not sensitivities.prices:
         return None
-    rows = (row for own in (sensitivities, *sensitivities.scenarios) for row in own.binding_outages)
-    return list(dict.fromkeys(row.id for row in rows))
+    return list(dict.fromkeys(row.id for row in sensitivities.all_binding_outages()))
