@@ -87,6 +87,10 @@ class Instance(Setting, DeviceTables):
         """The records of each kind that the instance has."""
         return {kind: rows for kind in KINDS.values() if (rows := self.table(kind.table))}
 
+    def state_count(self) -> int:
+        """One for each period of each scenario, before any outage and after each."""
+        return self.periods * max(len(self.scenarios), 1) * (1 + len(self.outages))
+
     def rows(self, table: str) -> dict[Id, Any]:
         """The records of a table, such as "loads", by their ids."""
         if table not in self._tables():

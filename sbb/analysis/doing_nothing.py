@@ -166,12 +166,7 @@ def _least_overloads(formulation: Formulation, options: Options, deadline: Deadl
 
 
 def _size(instance: Instance) -> int:
-    return (
-        (len(instance.buses) + OVERHEAD)
-        * instance.periods
-        * max(len(instance.scenarios), 1)
-        * (1 + len(instance.outages))
-    )
+    return (len(instance.buses) + OVERHEAD) * instance.state_count()
 
 
 def _may_be_cut(held: Instance) -> bool:
@@ -190,5 +185,5 @@ def _unlinked(case: Instance) -> Instance:
     for unit in case.generators:
         rules = unit.commitment and unit.commitment.model_copy(update={"min_up_hours": 0.0, "min_down_hours": 0.0})
         units.append(unit.model_copy(update={"ramp_mw_per_hour": None, "commitment": rules}))
-    constraints = [own for own in case.constraints if own.each_period and not any(term.previous for term in own.terms)]
+    constraints = [own for own in case.constraints if not own.links_periods]
     return case.model_copy(update={"generators": units, "constraints": constraints})

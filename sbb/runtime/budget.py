@@ -46,7 +46,7 @@ class Budget:
 
     def deadline_with_solution(self, instance: "Instance") -> Deadline:
         """The search's, once it has a point that will have to be examined for a near miss, and written."""
-        examining = min(SECONDS_PER_BUS * _period_size(instance) * _states(instance), (self.limit or 0) / 4)
+        examining = min(SECONDS_PER_BUS * _period_size(instance) * instance.state_count(), (self.limit or 0) / 4)
         return self._deadline(-examining - self._reserve(instance, solved=True))
 
     def analysis_deadline(self, instance: "Instance") -> Deadline:
@@ -57,7 +57,7 @@ class Budget:
 
     def grace(self, instance: "Instance") -> float | None:
         """How long set-up, the search or an analysis may overrun before it is abandoned. None means for ever."""
-        if _period_size(instance) * _states(instance) < SUPERVISED_FROM:
+        if _period_size(instance) * instance.state_count() < SUPERVISED_FROM:
             return None
         return 0.4 + 0.04 * (self.limit or 0)
 
@@ -70,15 +70,11 @@ class Budget:
         seconds = SECONDS_PER_STATED_NUMBER * stated
         if solved:
             by_period = 2 * len(instance.buses) + 5 * len(instance.branches) + 2 * len(devices)
-            seconds += SECONDS_PER_NUMBER * _states(instance) * by_period * self.outputs
+            seconds += SECONDS_PER_NUMBER * instance.state_count() * by_period * self.outputs
         return min(max(seconds - 0.05 * self.limit, 0.0), self.limit / 2)
 
     def _deadline(self, overtime: float) -> Deadline:
         return Deadline(None if self.limit is None else self.started + self.limit + overtime - time.monotonic())
-
-
-def _states(instance: "Instance") -> int:
-    return instance.periods * max(len(instance.scenarios), 1) * (1 + len(instance.outages))
 
 
 def _period_size(instance: "Instance") -> float:

@@ -34,9 +34,7 @@ class Secured:
 
     @property
     def _is_small(self) -> bool:
-        instance = self.instance
-        states = instance.periods * max(len(instance.scenarios), 1) * (1 + len(instance.outages))
-        return states * len(instance.buses) <= LARGEST_EXPLAINED
+        return self.instance.state_count() * len(self.instance.buses) <= LARGEST_EXPLAINED
 
     def explained(
         self, analyses: dict[str, Any], local_solver: str, deadline: Deadline, grace: float | None
