@@ -19,7 +19,7 @@ from sbb.output.phrases import printable
 from sbb.output.pictures import write_picture
 from sbb.output.planning_plots import GREY, RED, add_title
 from sbb.output.report.labels import place_labels
-from sbb.output.report.layout import bus_places, link_ends
+from sbb.output.report.layout import bus_index, bus_places, link_ends
 
 LONG_SIDE = (6.0, 11.0)  # inches, by the number of buses
 FONT = 7.5  # points, as are all sizes below
@@ -45,7 +45,7 @@ def write_map_plot(
     axes.set_axis_off()
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.08, 0.04)
-    index = {key: k for k, bus in enumerate(instance.buses) for key in (bus.id, *bus.merged)}
+    index = bus_index(instance)
     asked = {index[key]: (key, size) for key, size in reversed(list(sizes_mw.items()))}
     diameter = float(np.clip(110 / math.sqrt(len(places)), 3, 14))
     ends = link_ends(instance)[: len(instance.branches)]

@@ -16,7 +16,7 @@ from instances.schema.wording import named
 from sbb.output.decisions import steppings
 from sbb.output.phrases import amount, counted, device_name
 from sbb.output.report.clock import Clock
-from sbb.output.report.names import branch_name, figure, joined
+from sbb.output.report.names import branch_name, figure, figure_range, joined
 
 NEGLIGIBLE_SHARE = 1e-3  # of a device's size; less is a solver's rounding, which nobody is asked to act on
 NEGLIGIBLE_MW = 1e-6
@@ -213,4 +213,4 @@ def _active(power: Floats, size: float) -> Indices:
 
 
 def _extent(power: Floats) -> str:
-    return " to ".join(dict.fromkeys(figure(float(end)) for end in (power.min(), power.max())))
+    return figure_range(power.min(), power.max())

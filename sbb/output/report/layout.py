@@ -7,7 +7,7 @@ from scipy.sparse.linalg import spsolve
 from scipy.spatial.distance import cdist
 
 from instances.arrays import Floats, Indices
-from instances.model.instance import Branch, DcLine, Instance
+from instances.model.instance import Branch, DcLine, Id, Instance
 from instances.physics.network import bus_positions
 
 LEAST_PLACED = 0.25  # the share of the buses that need places of their own, for a drawing to follow coordinates
@@ -44,6 +44,11 @@ def _refine(points: Floats, hops: Floats) -> Floats:
         share = pull / np.maximum(cdist(points, points), 1e-9)
         points = inverse @ (share.sum(axis=1)[:, None] * points - share @ points)
     return points
+
+
+def bus_index(instance: Instance) -> dict[Id, int]:
+    """The position of each bus, by its own id and by those that are merged into it."""
+    return {key: k for k, bus in enumerate(instance.buses) for key in (bus.id, *bus.merged)}
 
 
 def link_ends(instance: Instance) -> Indices:

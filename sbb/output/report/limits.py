@@ -11,7 +11,7 @@ from sbb.output.phrases import amount
 from sbb.output.report.cases import Case
 from sbb.output.report.chart import period_slots
 from sbb.output.report.clock import Clock
-from sbb.output.report.names import Names, branch_name, figure, limit_name
+from sbb.output.report.names import Names, branch_name, figure_range, limit_name
 from sbb.output.table import Table
 
 MOST_BRANCHES_LISTED = 8
@@ -89,4 +89,4 @@ def _reached(pairs: Sequence[tuple[Case, Standing]], scenarios: int) -> str:
 
 def _extent(values: Iterable[float | None]) -> str:
     known = [value for value in values if value is not None]
-    return " to ".join(dict.fromkeys(figure(end(known)) for end in (min, max))) if known else ""
+    return figure_range(min(known), max(known)) if known else ""

@@ -12,6 +12,7 @@ from instances.schema.setting import branch_ids
 from instances.schema.wording import listed
 from sbb.output.phrases import counted
 from sbb.output.report.canvas import Canvas
+from sbb.output.report.layout import bus_index
 from sbb.output.report.names import branch_name, figure
 from sbb.output.report.templating import fill
 from sbb.output.table import Table
@@ -106,7 +107,7 @@ class _Drawing:
             self.lines.append(Mark(path, "level-3 width-4" if count > 1 else "level-u width-1", tooltip))
         self.lines += [Mark(path, "level-d width-1", "DC line") for path in canvas.paths()[len(instance.branches) :]]
 
-        index = {key: k for k, bus in enumerate(instance.buses) for key in (bus.id, *bus.merged)}
+        index = bus_index(instance)
         asked = {index[own.bus]: own for own in reversed(buses)}
         self.dots = [
             Mark(

@@ -43,3 +43,8 @@ def figure(value: float) -> str:
     if abs(value) >= 1000:
         return f"{value:,.0f}"
     return np.format_float_positional(round(value, 6) + 0.0, precision=4, unique=False, fractional=False, trim="-")
+
+
+def figure_range(low: float, high: float) -> str:
+    """Such as "2 to 3.5", or one figure if both read the same."""
+    return " to ".join(dict.fromkeys(figure(float(end)) for end in (low, high)))

@@ -14,6 +14,7 @@ from sbb.analysis.records import Explanation
 from sbb.output.overview import AT_RATING, AT_VOLTAGE_LIMIT, CriticalPeriod
 from sbb.output.phrases import device_name, period_name
 from sbb.output.report.canvas import Canvas, Label
+from sbb.output.report.layout import bus_index
 
 LOADING_STEPS = (0.5, 0.8, AT_RATING)  # the template's legend names these
 MOST_NAMED = 12  # buses that stand out by their names; the others go by their ids
@@ -56,7 +57,7 @@ class NetworkMap:
         """The `marked` buses get a ring, the foremost first. The slider offers the `critical` periods, or else all."""
         self._instance, self._solution, self._faults = instance, solution, faults
         self.canvas = Canvas(instance)
-        index = {key: k for k, bus in enumerate(instance.buses) for key in (bus.id, *bus.merged)}
+        index = bus_index(instance)
         self._marked = dict.fromkeys(index[key] for key in marked if key in index)
         reasons: dict[int, list[str]] = {} if critical else {t: [] for t in range(instance.periods)}
         for row in critical or ():

@@ -12,7 +12,7 @@ from instances.model.instance import Instance
 from sbb.output.planning_plots import MOST_PANELS, Region
 from sbb.output.report.chart import BOTTOM, HALF, LEFT, RIGHT, THIRD, TOP, Chart, period_slots, round_ticks, tick_labels
 from sbb.output.report.clock import Clock
-from sbb.output.report.names import figure
+from sbb.output.report.names import figure_range
 from sbb.output.report.templating import fill
 from sbb.output.table import Table
 from sbb.output.verdict import Answer
@@ -70,7 +70,7 @@ def _extents(powers: Sequence[Sequence[complex]], axis: complex) -> Floats:
 
 
 def _span(low: float, high: float) -> str:
-    return "-" if np.isnan(low) else " to ".join(dict.fromkeys(figure(float(end)) for end in (low, high)))
+    return "-" if np.isnan(low) else figure_range(low, high)
 
 
 def _headline(found: dict[str, Floats]) -> str:
