@@ -145,7 +145,7 @@ class Draft:
     def find_in(self, record: Record, field: str, *kinds: Kind) -> Target | None:
         try:
             text = record.text(field)
-            if (found := self.find(text, *kinds)) or not re.fullmatch(r"\d+([.,]0+|\.\d+[eE]\+\d\d)", text):
+            if (found := self.find(text, *kinds)) or not re.fullmatch(r"\d+([.,]0+|(\.\d+)?[eE]\+\d\d)", text):
                 return found
             return self.find(f"{float(text.replace(',', '.')):.15g}", *kinds)  # the id 18, saved as 18.0 or 1.8E+01
         except ValueError as error:
