@@ -1,4 +1,5 @@
 import cmath
+import locale
 import math
 
 import numpy as np
@@ -213,6 +214,7 @@ def test_scip_solves_the_nl_file(tmp_path, form):
     instance = edited(with_flexibility(fee=5.0), "loads", 0, id="old\ntown").model_copy(update={"name": "a\nb"})
     write_nl(instance, tmp_path / "model.nl", form)
     scip.hideOutput()
+    locale.setlocale(locale.LC_NUMERIC, "C")  # importing pypowsybl sets another, which PySCIPOpt may fail to restore
     scip.readProblem(str(tmp_path / "model.nl"))
     scip.setParam("limits/gap", 1e-4)
     scip.optimize()

@@ -3,12 +3,13 @@
 import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
 
 import sbb
+from instances.deadline import ABANDONED
+from tests.search.processes import PATIENCE
 
 ROOT = Path(__file__).resolve().parents[2]
 SOLVE = ["solve", "A-gen-4", "--workers", "1", "-q"]
@@ -50,8 +51,7 @@ def test_a_fault_in_one_output_keeps_a_result_that_was_not_asked_for(command, mo
 
 def test_the_time_limit_ends_a_slow_report_but_never_the_result(command, monkeypatch):
     def endless(*_):
-        while True:
-            time.sleep(0.01)
+        assert ABANDONED.get().wait(PATIENCE)
 
     monkeypatch.setattr(sbb.Result, "write_report", endless)
     monkeypatch.setattr("sbb.cli.outputs.WRITING_GRACE", 0.05)
