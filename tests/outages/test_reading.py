@@ -22,6 +22,7 @@ def read(tmp_path, text, instance=None):
         ("outage,branch,generator\nstorm,b,\nstorm,c,wind\n,,wind\n", {"storm": ("b", "c", "wind"), "wind": ("wind",)}),
         ("id,branches,generators\ntower,a; b,\n", {"tower": ("a", "b")}),
         ("type,id\nline,b\ngenerator,all\n", {"b": ("b",), "grid": ("grid",), "wind": ("wind",)}),
+        ("outage,branch\nstorm.,b\nStorm,c\n", {"storm": ("b", "c")}),
         ("from bus,to bus\n3,2\n", {"b": ("b",)}),
         ("outage\ns*\n", {"spur": ("spur",)}),
     ],

@@ -35,6 +35,7 @@ def read_outages(draft: Draft, tables: list[Table], known: list[Outage]) -> list
         targets = _targets(draft, record)
         targets = [own for own in targets if draft[own].id not in halves] or targets
         name = record.text("outage") or record.text("id")
+        name = name.rstrip(".,;:") or name  # a stray mark would make two milder outages of one
         record.finish("this outage")
         for target in targets:
             key = name or _own_name(draft, target)
