@@ -14,6 +14,7 @@ from sbb.experiments.regression.ration import Ration
 from sbb.outcome import relative_gap
 from sbb.search.ladder import Ladder, next_rung
 from sbb.search.trace import TraceError
+from sbb.search.tree import Search
 from tests.decomposition.many_loads import with_many_loads
 from tests.soundness.cases import search
 from tests.verify.proofs import checked, of_kind, steps_of
@@ -92,6 +93,7 @@ def test_the_trace_catches_an_activation_that_is_fixed_wrongly(monkeypatch):
         return box.fixed(np.flatnonzero(probed.width < box.width), 1 - probed.lower)
 
     monkeypatch.setattr(CutMaster, "_probed", flipped)
-    monkeypatch.setattr("sbb.search.tree.INSIDE_THE_GAP", -1.0)  # so that the best point lies under the target
+    # The target is raised, so that the best point lies under it.
+    monkeypatch.setattr(Search, "target", property(lambda self: self.objective * 1.0001))
     with pytest.raises(TraceError, match="Reduced costs"):
         search(formulation, traced=best, deadline=Ration(20_000))

@@ -8,7 +8,9 @@ import pytest
 from scipy import sparse
 
 import sbb
+from instances.deadline import Deadline
 from instances.formulation import Formulation
+from relaxations.conic.backend import Backend
 from relaxations.conic.backends.mosek import MosekBackend, read_answer, write_task
 from relaxations.conic.certificate import certify
 from relaxations.contracts import Goal
@@ -67,6 +69,7 @@ class ThroughAFile(MosekBackend):
     """The back end, but for its licence and its call of the solver."""
 
     def __init__(self, path):
+        Backend.__init__(self, Deadline())
         self._path = path
 
     def _solve_real(self, program, accuracy):

@@ -23,6 +23,7 @@ from tests.verify.proofs import checked
 
 MOVES = {"initial": 1, "max_moves": 1, "move_cost": 1}
 PI_MODEL = {"r": 0.05, "x": 0.06, "g": 0.001, "b": 0.01, "tap": 1.01, "shift_deg": 1}
+POSITIONS = [PI_MODEL | {"r": 0.04}, {"tap": 1.02}]
 RATINGS = {"rate_mva": 9, "current_rate_mva": 3, "current_rate_to_mva": 2.5, "angmin_deg": -30, "angmax_deg": 30}
 POWERS = {"pmin_mw": -9, "pmax_mw": 9, "qmin_mvar": -8, "qmax_mvar": 8}
 COST = {"quadratic": 1, "linear": [10, 50], "constant": 3}
@@ -37,7 +38,7 @@ DOCUMENT = {
     "period_labels": ["a", "b"],
     "notes": ["n"],
     "assumptions": ["n"],
-    "unserved": [{"buses": [9], "p_mw": 1, "cause": "c", "outage": "o"}],
+    "unserved": [{"buses": [9], "p_mw": 1, "cause": "c", "outage": "o", "scenario": "x"}],
     "radial": False,
     "plain_angles": True,
     "objective": {"kind": "generation", "storage_loss_price": 3},
@@ -47,8 +48,15 @@ DOCUMENT = {
     ],
     "branches": [
         {"id": "a", "name": "n", "from": 1, "to": 2, **PI_MODEL, **RATINGS, "emergency_factor": 1.2}
-        | {"tap_changer": {"positions": [PI_MODEL | {"r": 0.04}, {"tap": 1.02}], "group": "g", **MOVES}}
-        | {"switch": {"closed": True, "cost": 1}}
+        | {
+            "tap_changer": {
+                "positions": [PI_MODEL | {"r": 0.04}, {"tap": 1.02}],
+                "group": "g",
+                "first_number": -1,
+                **MOVES,
+            }
+        }
+        | {"switch": {"closed": True, "cost": 1, "candidate": False}}
     ],
     "generators": [
         {"id": "grid", "bus": 1, **POWERS, "grid": True, "cost": dict(COST), "q_cost": POINTS, "balancing": False},
