@@ -219,7 +219,7 @@ def _judge(
         if outcome.point is not None:
             raise TraceError(f"{search} returned a point, but the instance has none.")
         return
-    slack = COST_SLACK * (abs(problem.linear).max() + problem.quadratic.max()) + 1e-12
+    slack = COST_SLACK * (abs(problem.linear).max(initial=0) + problem.quadratic.max(initial=0)) + 1e-12
     cost = problem.cost(feasible.x)
     if bound > cost + slack:
         cost = problem.cost(_more_exact(formulation, feasible, solver).x)
