@@ -28,7 +28,9 @@ from sbb.options import Options
 from sbb.outcome import Outcome, Progress, Status, StoppedBy, allowed_gap
 from sbb.runtime.checkpoint.continuity import saved_search
 from sbb.runtime.checkpoint.keeper import require_same_instance
-from sbb.runtime.driver import Subset, add_to_history, run_search
+from sbb.runtime.driver import run_search
+from sbb.runtime.history import add_to_history
+from sbb.runtime.run import Subset
 from sbb.runtime.watch import OverdueError, Watch
 from sbb.security.answer import Secured
 from sbb.security.screening import Screener

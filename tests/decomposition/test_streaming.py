@@ -108,7 +108,7 @@ def test_a_gap_that_needs_the_outer_tree_is_left_open_only_if_there_is_no_room(h
     without = search(formulation, gap=0.02)
     assert (without.status, without.stopped_by) == ("feasible", "size")
     monkeypatch.setattr(Ipopt, "has_room_for", lambda *_: True)
-    monkeypatch.setattr("sbb.runtime.driver.suits_streaming", lambda _: True)
+    monkeypatch.setattr("sbb.runtime.run.suits_streaming", lambda _: True)
     with_tree = search(formulation, gap=0.02)
     assert with_tree.status == "optimal" and with_tree.statistics.outer_nodes
     assert without.final.bound <= with_tree.final.objective and with_tree.final.bound <= without.final.objective

@@ -51,7 +51,7 @@ STOPS = pytest.mark.parametrize(
 
 
 @STOPS
-@pytest.mark.parametrize("name", ["sbb.solving.Formulation", "sbb.runtime.driver.SplitSearch", "casadi.nlpsol"])
+@pytest.mark.parametrize("name", ["sbb.solving.Formulation", "sbb.runtime.run.SplitSearch", "casadi.nlpsol"])
 def test_set_up_is_abandoned(monkeypatch, name, stage, limit, cause):
     instance = sbb.read(CASE)
     monkeypatch.setattr(name, stage)
