@@ -21,12 +21,16 @@ class TighteningSettings:
     """On a large network, a limit is first tightened on the subnetwork round it."""
     late_period_trials: bool = True
     """A state's tree tries larger enclosures only once its rounds have stalled, since most close by rounds alone."""
+    switch_fixing: bool = True
+    """In a meshed network, the switches' binaries are tightened before any flow; see `tightening.switches`."""
 
     error_share: float = 0.9
     """A round takes the coordinates that carry this share of the relaxation's error, up to the next three limits."""
     most_coordinates: int = 12
     most_coordinates_at_root: int = 32
     most_coordinates_in_broad_round: int = 128
+    most_switches: int = 16
+    """That a round tests below the root. At the root it tests as many as a broad round has coordinates."""
     gap_progress: float = 0.15
     """A round has paid if it closed this share of the distance from the node's bound to the target."""
     width_progress: float = 0.25

@@ -35,6 +35,7 @@ from relaxations.tightening.obbt import Obbt
 from relaxations.tightening.own import own_tightener
 from relaxations.tightening.rounds import CutoffTightener
 from relaxations.tightening.strengthening import StrengtheningTightener
+from relaxations.tightening.switches import with_switch_fixing
 from sbb.options import Options
 from sbb.outcome import Activity, Statistics
 from sbb.search.audit import Audit
@@ -320,9 +321,10 @@ class TreeParts:
         if self._toolkit.options.relaxation == "sdp":
             is_state = self._scope is not None
             rounds = CutoffTightener(self.sdp, self.obbt.sweep, settings, is_state)
-            if "injection-caps" not in self.sdp.families:  # an enclosure serves only those
-                return rounds
-            return StrengtheningTightener(self.sdp, rounds, settings, is_state)
+            rest: Tightener = rounds
+            if "injection-caps" in self.sdp.families:  # an enclosure serves only those
+                rest = StrengtheningTightener(self.sdp, rounds, settings, is_state)
+            return with_switch_fixing(self.problem, self.obbt.sweep, rest, settings)
         if tighten == "self":
             return own_tightener(self.relaxation, self._setting, self.propagate, settings)
         return AuxiliarySdpTightener(self.sdp, self.obbt.sweep, self._toolkit.voltages, settings)
