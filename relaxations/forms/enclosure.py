@@ -25,6 +25,8 @@ COVERED = 0.7  # a step encloses the buses that carry this share of what could b
 MOST_GROWTH = 5  # of the work, in one step
 MOST_BUSES_FOR_ALL = 200  # with more, enclosing them all is never cheap
 MOST_WORK = 3e8  # a solve then takes some seconds, and a few hundred megabytes
+MOST_WORK_ONCE = 2e9  # for a solve that is not repeated; it takes about 20 s and 500 MB
+EMPTINESS_TRIALS = 3  # enclosures, each larger than the last
 OTHER_WORK = 3000  # for each edge, in the units of `ChordalExtension.work`
 KEPT_MODELS = 3
 
@@ -56,7 +58,23 @@ class EnclosingSdp(ConicRelaxation):
         }
         return sum(count * works[network] for network, count in self._states.networks.items())
 
-    def larger(self, enclosure: Enclosure, box: Box, values: Floats) -> Enclosure | None:
+    def proves_empty(self, box: Box, goal: Goal, relaxed: Relaxed) -> bool:
+        """Whether the box has no point in some larger enclosure, even one that is too dear to go on with.
+
+        A network that cannot take up its surplus of active or reactive power gets rid of it in false losses. Those can
+        move to any branch, so tightening gains little against them, whereas the caps of many buses together end them.
+        """
+        for _ in range(EMPTINESS_TRIALS):
+            if relaxed.values is None or self.backend.deadline.expired():
+                break
+            enclosure = relaxed.state or frozenset()
+            larger = self.complete(enclosure, np.inf, MOST_WORK_ONCE)
+            if not (larger := larger or self.larger(enclosure, box, relaxed.values, MOST_WORK_ONCE)):
+                break
+            relaxed = self.bound(box, goal, larger)
+        return relaxed.bound == np.inf
+
+    def larger(self, enclosure: Enclosure, box: Box, values: Floats, most_work: float = MOST_WORK) -> Enclosure | None:
         """The next enclosure to try, given the relaxed solution in this one. None if there is none to afford."""
         firsts = first_buses(self._states)
         currents, gains = self._gains(box, values)
@@ -73,18 +91,18 @@ class EnclosingSdp(ConicRelaxation):
         count = int(np.searchsorted(np.cumsum(gains[order]), COVERED * gains.sum())) + 1
         while count:
             candidate = kept.union(order[:count].tolist())
-            if self.work(candidate) <= min(MOST_GROWTH * self.work(enclosure), MOST_WORK):
+            if self.work(candidate) <= min(MOST_GROWTH * self.work(enclosure), most_work):
                 return candidate
             count //= 2
         return None
 
-    def complete(self, enclosure: Enclosure, most_growth: float) -> Enclosure | None:
+    def complete(self, enclosure: Enclosure, most_growth: float, most_work: float = MOST_WORK) -> Enclosure | None:
         """Every bus, if that is affordable. False currents that dodge each single cap may yet yield to all of them."""
         sizes = [network.size for network in self._states.networks]
         if len(enclosure) == sum(sizes) or max(sizes) > MOST_BUSES_FOR_ALL:
             return None
         every = frozenset(range(sum(sizes)))
-        return every if self.work(every) <= min(most_growth * self.work(enclosure), MOST_WORK) else None
+        return every if self.work(every) <= min(most_growth * self.work(enclosure), most_work) else None
 
     def _gains(self, box: Box, values: Floats) -> tuple[Floats, Floats]:
         """By bus of an enclosure: the false |I|² on its edges, and what a cap could remove per pair that it adds."""

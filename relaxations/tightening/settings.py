@@ -23,6 +23,8 @@ class TighteningSettings:
     """A state's tree tries larger enclosures only once its rounds have stalled, since most close by rounds alone."""
     switch_fixing: bool = True
     """In a meshed network, the switches' binaries are tightened before any flow; see `tightening.switches`."""
+    emptiness_trials: bool = True
+    """A root without a feasible point first asks whether a far larger enclosure proves it empty."""
 
     error_share: float = 0.9
     """A round takes the coordinates that carry this share of the relaxation's error, up to the next three limits."""

@@ -49,8 +49,12 @@ class StrengtheningTightener:
         self, box: Box, goal: Goal, relaxed: Relaxed, depth: int, memory: Strengthening | None
     ) -> Tightened | None:
         state = memory or Strengthening(declined=self._is_state and self._settings.late_period_trials)
-        if depth == 0 and memory is None and (every_bus := self._full_enclosure_at_once(relaxed)):
+        is_new_root = depth == 0 and memory is None
+        trials = self._settings.emptiness_trials
+        if is_new_root and (every_bus := self._full_enclosure_at_once(relaxed)):
             return Tightened(box, state, state=every_bus)
+        if is_new_root and goal.target == math.inf and trials and self._sdp.proves_empty(box, goal, relaxed):
+            return Tightened(None, None)
         if depth == 0 and goal.target < math.inf and not state.declined:
             if step := self._step(box, goal, relaxed, state):
                 return step

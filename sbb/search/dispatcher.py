@@ -45,7 +45,10 @@ class Dispatcher:
         return [search for search in searches if stint.admits(search)]
 
     def advance(self, searches: Sequence[Search], roots_only: bool = False, at_rest: AtRest = lambda _: None) -> None:
-        """One round of work, widest gap first. On return every node that is not closed is back in its search."""
+        """One round of work, widest gap first. On return every node that is not closed is back in its search.
+
+        The searches' bounds are to be added up, so one that is proved empty ends the round.
+        """
         alone = self._stays_here(self.ready(searches, roots_only))
         if not alone and self._executor.size():
             return self._advance_in_parallel(searches, roots_only, at_rest)
@@ -61,6 +64,8 @@ class Dispatcher:
             tasks.advance(self.toolkit, search, Stint(steps=1, nodes=0 if roots_only else self.nodes_left))
             at_rest(search)
             self.heartbeat()
+            if search.bound == math.inf:
+                break
 
     def probe(self, searches: Sequence[Search]) -> None:
         """Bounds the first node of each search once, without tightening or branching."""
@@ -132,6 +137,7 @@ class Dispatcher:
                 away.remove(search)
                 if search not in away:
                     at_rest(search)
+                    started = -math.inf if search.bound == math.inf else started
         for search, node, *_ in running.values():
             search.push(node)
 
