@@ -13,6 +13,7 @@ from instances.arrays import Indices, Mask
 from instances.formulated.problem import NO_STATE
 
 Order = Callable[[sparse.csr_array], Indices]  # the columns by least fill, where those of each row are all joined
+MOST_SPREAD = 1.5  # storage that ends the day as it began touches the first and the last state, and stays under this
 
 
 def elimination_ranks(state: Indices, one: Indices, other: Indices, order: Order) -> Indices:
@@ -60,8 +61,22 @@ def _separator_order(state: Indices, is_separator: Mask, one: Indices, other: In
     keys: dict[bytes, int] = {}
     rows = np.split(touched.indices, touched.indptr[1:-1])
     twins = np.array([keys.setdefault(states.tobytes(), len(keys)) for states in rows])
-    turns = np.argsort(order(_cliques(state[target], twins[np.searchsorted(vertices, source)], len(keys))))
-    return vertices[np.argsort(turns[twins], kind="stable")]
+    turns = _from_both_ends(touched)
+    if turns is None:
+        turns = np.argsort(order(_cliques(state[target], twins[np.searchsorted(vertices, source)], len(keys))))[twins]
+    return vertices[np.lexsort((twins, turns))]
+
+
+def _from_both_ends(touched: sparse.csr_array) -> Indices | None:
+    """By vertex, its turn. None unless the states that each one touches are nearly consecutive, as in one scenario.
+
+    Going through time then adds no fill. Going from both ends to the middle lets two threads work side by side.
+    """
+    states = touched.shape[1]
+    first, last = touched.indices[touched.indptr[:-1]], touched.indices[touched.indptr[1:] - 1]
+    if (last - first + 1).sum() > MOST_SPREAD * touched.nnz:
+        return None
+    return np.select([2 * last < states, 2 * first >= states], [last, states - 1 - first], states).astype(np.intp)
 
 
 def _cliques(clique: Indices, member: Indices, size: int) -> sparse.csr_array:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from relaxations.conic.kernel.indefinite import kernel_algebra
+from relaxations.conic.kernel.indefinite import IndefiniteMatrix, kernel_algebra
 
 ALGEBRA = kernel_algebra()
 pytestmark = pytest.mark.skipif(ALGEBRA is None, reason="the native kernel is not built, or is turned off")
@@ -34,6 +34,23 @@ def test_any_order_gives_the_inertia_and_the_solution(variables, density, seed):
         assert negative == (np.linalg.eigvalsh(factor * dense) < 0).sum()
         side = dense @ random.normal(size=size)
         assert factor * dense @ matrix.solve(side, 1e-14) == pytest.approx(side, abs=1e-9 * np.abs(side).max())
+
+
+@pytest.mark.parametrize("threads", [2, 5])
+def test_threads_change_no_digit(threads):
+    """Blocks in a row, like the periods of a day, and eliminated from both ends."""
+    random = np.random.default_rng(0)
+    blocks, order = 41, 60
+    whole = sparse.block_diag([saddle_matrix(random, 40, 0.2) for _ in range(blocks)])
+    entries = sparse.tril(whole + sparse.eye_array(blocks * order, k=-order)).tocoo()
+    ranks = np.repeat(np.argsort(np.argsort(-np.abs(np.arange(blocks) - blocks // 2))), order)
+    side = random.normal(size=len(ranks))
+    answers = []
+    for count in (1, threads, threads):
+        matrix = IndefiniteMatrix(ALGEBRA._library, ranks, entries.row, entries.col, count)
+        answers.append((matrix.factorise(entries.data), matrix.solve(side, 1e-14).tolist()))
+    assert answers[0] == answers[1] == answers[2]
+    assert (entries + sparse.tril(entries, -1).T) @ answers[0][1] == pytest.approx(side, abs=1e-6)
 
 
 @pytest.mark.parametrize("values", [[1.0, 1.0, 1.0], [0.0, 0.0, 0.0], [np.nan, 1.0, 1.0]])

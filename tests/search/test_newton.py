@@ -106,6 +106,13 @@ def test_the_states_are_parted_by_few_vertices(links, separator):
     assert ranks[is_separator].min() > ranks[~is_separator].max()
 
 
+def test_links_between_neighbouring_states_are_eliminated_from_both_ends():
+    neighbours = sparse.csr_array(np.eye(7, 8) + np.eye(7, 8, k=1))
+    assert dissection._from_both_ends(neighbours).tolist() == [1, 2, 3, 8, 3, 2, 1]
+    far_apart = sparse.csr_array(np.eye(4, 8) + np.eye(4, 8, k=4))  # as between scenarios
+    assert dissection._from_both_ends(far_apart) is None
+
+
 def impossible_in_hour(hour):
     document = to_document(sbb.read("B-ramp-24"))
     for load in document["loads"]:

@@ -2,6 +2,7 @@
 
 import ctypes
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 from ctypes import c_double, c_int, c_void_p
 
 import numpy as np
@@ -12,12 +13,15 @@ from relaxations.conic.kernel.library import chosen_variant, load
 
 OUT_OF_MEMORY = -1
 SINGULAR = -2
+UNKNOWNS_FOR_A_THREAD = 3_000  # a smaller share is factorised before the thread has started
 
 SIGNATURES: dict[str, tuple[type | None, list[type]]] = {
     "sbb_order": (c_int, [c_int, c_int, c_void_p, c_void_p, c_void_p]),
     "sbb_multifrontal_new": (c_void_p, [c_int, c_void_p, c_int, c_void_p, c_void_p]),
     "sbb_multifrontal_delete": (None, [c_void_p]),
-    "sbb_multifrontal_factorise": (c_int, [c_void_p, c_void_p]),
+    "sbb_multifrontal_begin": (c_int, [c_void_p, c_void_p, c_int]),
+    "sbb_multifrontal_work": (c_int, [c_void_p, c_int]),
+    "sbb_multifrontal_inertia": (c_int, [c_void_p]),
     "sbb_multifrontal_solve": (c_double, [c_void_p, c_void_p, c_double]),
 }
 
@@ -32,6 +36,7 @@ def kernel_algebra() -> "IndefiniteAlgebra | None":
 class IndefiniteAlgebra:
     def __init__(self, library: ctypes.CDLL) -> None:
         self._library = library
+        self.threads = 1  # that may share a factorisation
         for name, (result, arguments) in SIGNATURES.items():
             getattr(library, name).restype = result
             getattr(library, name).argtypes = arguments
@@ -46,12 +51,14 @@ class IndefiniteAlgebra:
 
     def matrix(self, ranks: Indices, rows: Indices, columns: Indices) -> "IndefiniteMatrix":
         """Unknowns are eliminated by rising rank. Entries in the same place, or in mirrored ones, are added up."""
-        return IndefiniteMatrix(self._library, ranks, rows, columns)
+        threads = max(min(self.threads, len(ranks) // UNKNOWNS_FOR_A_THREAD), 1)
+        return IndefiniteMatrix(self._library, ranks, rows, columns, threads)
 
 
 class IndefiniteMatrix:
-    def __init__(self, library: ctypes.CDLL, ranks: Indices, rows: Indices, columns: Indices) -> None:
+    def __init__(self, library: ctypes.CDLL, ranks: Indices, rows: Indices, columns: Indices, threads: int) -> None:
         self._library = library
+        self._threads = threads
         self._size, self._entries = len(ranks), len(rows)
         groups, one, other = map(_ints, (ranks, rows, columns))
         self._handle = library.sbb_multifrontal_new(self._size, groups.ctypes, self._entries, one.ctypes, other.ctypes)
@@ -62,10 +69,18 @@ class IndefiniteMatrix:
     def factorise(self, values: Floats) -> int | None:
         """The number of negative eigenvalues, or None if the matrix is singular."""
         values = np.ascontiguousarray(values, dtype=float).reshape(self._entries)
-        negative = self._library.sbb_multifrontal_factorise(self._handle, values.ctypes)
-        if negative == OUT_OF_MEMORY:
+        if self._library.sbb_multifrontal_begin(self._handle, values.ctypes, self._threads) == OUT_OF_MEMORY:
             raise MemoryError
+        with ThreadPoolExecutor(self._threads) as pool:
+            others = pool.map(self._work, range(1, self._threads))
+            if OUT_OF_MEMORY in [self._work(0), *others]:
+                raise MemoryError
+        negative = self._library.sbb_multifrontal_inertia(self._handle)
         return None if negative == SINGULAR else int(negative)
+
+    def _work(self, thread: int) -> int:
+        """A thread that runs this keeps the matrix alive, even if Ctrl-C has ended its caller."""
+        return int(self._library.sbb_multifrontal_work(self._handle, thread))
 
     def solve(self, side: Floats, residual: float) -> Floats:
         """After a factorisation that succeeded. It refines until the residual is that share of `side`, or stalls."""

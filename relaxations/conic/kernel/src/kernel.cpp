@@ -103,13 +103,25 @@ SBB_EXPORT Multifrontal* sbb_multifrontal_new(int size, const int* group, int en
 
 SBB_EXPORT void sbb_multifrontal_delete(Multifrontal* matrix) { delete matrix; }
 
-SBB_EXPORT int sbb_multifrontal_factorise(Multifrontal* matrix, const double* values) {
+SBB_EXPORT int sbb_multifrontal_begin(Multifrontal* matrix, const double* values, int threads) {
     try {
-        return matrix->factorise(values);
+        matrix->begin(values, threads);
+        return 0;
     } catch (const std::exception&) {
         return -1;
     }
 }
+
+SBB_EXPORT int sbb_multifrontal_work(Multifrontal* matrix, int thread) {
+    try {
+        matrix->work(thread);
+        return 0;
+    } catch (const std::exception&) {
+        return -1;
+    }
+}
+
+SBB_EXPORT int sbb_multifrontal_inertia(const Multifrontal* matrix) { return matrix->inertia(); }
 
 SBB_EXPORT double sbb_multifrontal_solve(const Multifrontal* matrix, double* side, double wanted_residual) {
     try {

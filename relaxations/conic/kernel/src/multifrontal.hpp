@@ -1,9 +1,13 @@
 // Factorises a sparse symmetric matrix that is not quasi-definite, and counts its negative eigenvalues.
 //
 // The Newton systems of the exact problem are of this kind. Unlike those of `ldl.hpp`, they need pivoting.
+//
+// Several threads may share a factorisation, a segment of the tree at a time; see `segments.hpp`. None waits for
+// another: the last to finish a child of a segment goes on with that segment. The numbers do not depend on who does.
 #pragma once
 
 #include <algorithm>
+#include <atomic>
 #include <cmath>
 #include <cstddef>
 #include <numeric>
@@ -12,6 +16,7 @@
 #include "assembly_tree.hpp"
 #include "front.hpp"
 #include "lanes.hpp"
+#include "segments.hpp"
 
 namespace sbb {
 
@@ -21,24 +26,39 @@ class Multifrontal {
 
     // See `AssemblyTree`. Entries in the same place, or in mirrored places, are added up.
     Multifrontal(const Indices& group, const int* rows, const int* columns, std::size_t entries)
-        : tree_(group, rows, columns, entries), slots_(entries), position_(group.size()) {
+        : tree_(group, rows, columns, entries),
+          segments_(segments_of(tree_)),
+          leaves_(leaves_of(segments_)),
+          factors_(segments_.size()),
+          slots_(entries) {
         list_entries(rows, columns);
     }
 
-    // Returns the number of negative eigenvalues, or SINGULAR.
-    int factorise(const double* values) {
+    // Begins a factorisation. It is complete once that many threads have each returned from `work`.
+    void begin(const double* values, int threads) {
         std::fill(values_.begin(), values_.end(), 0.0);
         for (std::size_t entry = 0; entry < slots_.size(); entry++) values_[slots_[entry]] += values[entry];
-        factor_.clear();
-        passed_.clear();
-        pivots_.clear();
+        for (std::size_t k = 0; k < segments_.size(); k++) factors_[k].children_left = segments_[k].children.size();
+        desks_.resize(threads);
+        next_ = 0;
+    }
+
+    void work(int thread) {
+        for (std::size_t taken = next_++; taken < leaves_.size(); taken = next_++) {
+            int segment = leaves_[taken];
+            do {
+                factorise(segments_[segment], factors_[segment], desks_[thread]);
+                segment = segments_[segment].parent;
+            } while (segment != Segment::NO_PARENT && --factors_[segment].children_left == 0);
+        }
+    }
+
+    // The number of negative eigenvalues, or SINGULAR.
+    [[nodiscard]] int inertia() const {
         int negative = 0;
-        for (const AssemblyTree::Node& node : tree_.nodes) {
-            const int candidates = assemble(node);
-            front_.eliminate(candidates, node.most_left);
-            negative += front_.negative;
-            if (node.border.empty() && front_.eliminated() < candidates) return SINGULAR;
-            keep(candidates, !node.border.empty());
+        for (const Factor& factor : factors_) {
+            if (factor.is_singular) return SINGULAR;
+            negative += factor.negative;
         }
         return negative;
     }
@@ -102,6 +122,30 @@ class Multifrontal {
         }
     };
 
+    // Of one segment.
+    struct Factor {
+        Parts fronts;
+        std::vector<InversePivot> pivots;
+        Parts passed;  // what its last front passes on
+        int negative = 0;
+        bool is_singular = false;
+        std::atomic<std::size_t> children_left{0};
+    };
+
+    // What a front has passed on to its parent.
+    struct Child {
+        Parts* parts;
+        std::size_t index;
+    };
+
+    // What one thread works with.
+    struct Desk {
+        Front front;
+        Indices position;  // by column, where it is in the front
+        Parts passed;      // what the segment's fronts have passed on, and their parents have not yet taken
+        std::vector<Child> children;
+    };
+
     [[nodiscard]] int size() const { return static_cast<int>(tree_.place.size()); }
 
     static double largest(const std::vector<double>& values) {
@@ -137,77 +181,106 @@ class Multifrontal {
         values_.resize(rows_.size());
     }
 
+    void factorise(const Segment& segment, Factor& factor, Desk& desk) {
+        Front& front = desk.front;
+        desk.position.resize(size());
+        desk.passed.clear();
+        factor.fronts.clear();
+        factor.pivots.clear();
+        factor.passed.clear();
+        factor.negative = 0;
+        for (int index = segment.first; index <= segment.last; index++) {
+            const AssemblyTree::Node& node = tree_.nodes[index];
+            const std::size_t others = desk.passed.parts.size() - (segment.children.empty() ? node.children : 0);
+            desk.children.clear();
+            for (const int child : segment.children) desk.children.push_back({&factors_[child].passed, 0});
+            for (std::size_t k = others; k < desk.passed.parts.size(); k++) desk.children.push_back({&desk.passed, k});
+            const int candidates = assemble(node, desk);
+            desk.passed.shorten(others);
+
+            front.eliminate(candidates, node.most_left);
+            const int eliminated = front.eliminated();
+            factor.negative += front.negative;
+            factor.is_singular = node.border.empty() && eliminated < candidates;
+            factor.fronts.add(front, 0, eliminated, eliminated);
+            factor.pivots.insert(factor.pivots.end(), front.pivots.begin(), front.pivots.end());
+            Parts& passed = index == segment.last ? factor.passed : desk.passed;
+            passed.add(front, eliminated, front.size(), candidates - eliminated);
+        }
+    }
+
     // The front's columns are those that its children left over, its own, and its border. Returns its candidates.
-    int assemble(const AssemblyTree::Node& node) {
-        const std::size_t first_child = passed_.parts.size() - node.children;
-        Indices& columns = front_.columns;
+    int assemble(const AssemblyTree::Node& node, Desk& desk) const {
+        Front& front = desk.front;
+        Indices& position = desk.position;
+        Indices& columns = front.columns;
         columns.clear();
-        for (std::size_t child = first_child; child < passed_.parts.size(); child++) {
-            const int* own = &passed_.columns[passed_.parts[child].columns];
-            columns.insert(columns.end(), own, own + passed_.parts[child].leading);
+        for (const auto& [parts, index] : desk.children) {
+            const int* own = &parts->columns[parts->parts[index].columns];
+            columns.insert(columns.end(), own, own + parts->parts[index].leading);
         }
         for (int k = 0; k < node.own; k++) columns.push_back(node.first + k);
-        const int candidates = front_.size();
+        const int candidates = front.size();
         columns.insert(columns.end(), node.border.begin(), node.border.end());
-        for (int k = 0; k < front_.size(); k++) position_[columns[k]] = k;
-        front_.clear();
+        for (int k = 0; k < front.size(); k++) position[columns[k]] = k;
+        front.clear();
         for (int column = node.first; column < node.first + node.own; column++) {
-            double* target = front_.column(position_[column]);
-            for (int at = starts_[column]; at < starts_[column + 1]; at++) target[position_[rows_[at]]] = values_[at];
+            double* target = front.column(position[column]);
+            for (int at = starts_[column]; at < starts_[column + 1]; at++) target[position[rows_[at]]] = values_[at];
         }
-        for (std::size_t child = first_child; child < passed_.parts.size(); child++) add_child(passed_.parts[child]);
-        passed_.shorten(first_child);
+        for (const Child& child : desk.children) add_child(child, desk);
         return candidates;
     }
 
     // A child's columns keep their order in its parent, so a lower triangle stays one.
-    void add_child(const Parts::Part& child) {
-        int* places = &passed_.columns[child.columns];
-        for (int k = 0; k < child.size; k++) places[k] = position_[places[k]];
-        const double* entry = &passed_.entries[child.entries];
-        for (int j = 0; j < child.size; j++) {
-            double* target = front_.column(places[j]);
-            for (int i = j; i < child.size; i++) target[places[i]] += *entry++;
+    static void add_child(const Child& child, Desk& desk) {
+        const Parts::Part& part = child.parts->parts[child.index];
+        int* places = &child.parts->columns[part.columns];
+        for (int k = 0; k < part.size; k++) places[k] = desk.position[places[k]];
+        const double* entry = &child.parts->entries[part.entries];
+        for (int j = 0; j < part.size; j++) {
+            double* target = desk.front.column(places[j]);
+            for (int i = j; i < part.size; i++) target[places[i]] += *entry++;
         }
-    }
-
-    void keep(int candidates, bool has_parent) {
-        const int eliminated = front_.eliminated();
-        factor_.add(front_, 0, eliminated, eliminated);
-        pivots_.insert(pivots_.end(), front_.pivots.begin(), front_.pivots.end());
-        if (has_parent) passed_.add(front_, eliminated, front_.size(), candidates - eliminated);
     }
 
     void substitute(std::vector<double>& vector) const {
         std::vector<double> local;
-        const InversePivot* pivots = pivots_.data();
-        for (const Parts::Part& part : factor_.parts) {
-            gather(part, vector, local);
-            forward(part, pivots, local.data());
-            for (int k = 0; k < part.size; k++) vector[factor_.columns[part.columns + k]] = local[k];
-            pivots += part.leading;
+        for (const Factor& factor : factors_) {
+            const Parts& fronts = factor.fronts;
+            const InversePivot* pivots = factor.pivots.data();
+            for (const Parts::Part& part : fronts.parts) {
+                gather(fronts, part, vector, local);
+                forward(fronts, part, pivots, local.data());
+                for (int k = 0; k < part.size; k++) vector[fronts.columns[part.columns + k]] = local[k];
+                pivots += part.leading;
+            }
         }
-        for (auto part = factor_.parts.rbegin(); part != factor_.parts.rend(); ++part) {
-            gather(*part, vector, local);
-            backward(*part, local.data());
-            for (int k = 0; k < part->leading; k++) vector[factor_.columns[part->columns + k]] = local[k];
+        for (auto factor = factors_.rbegin(); factor != factors_.rend(); ++factor) {
+            const Parts& fronts = factor->fronts;
+            for (auto part = fronts.parts.rbegin(); part != fronts.parts.rend(); ++part) {
+                gather(fronts, *part, vector, local);
+                backward(fronts, *part, local.data());
+                for (int k = 0; k < part->leading; k++) vector[fronts.columns[part->columns + k]] = local[k];
+            }
         }
     }
 
-    void gather(const Parts::Part& part, const std::vector<double>& vector, std::vector<double>& local) const {
+    static void gather(const Parts& fronts, const Parts::Part& part, const std::vector<double>& vector,
+                       std::vector<double>& local) {
         if (static_cast<int>(local.size()) < part.size) local.resize(part.size);
-        for (int k = 0; k < part.size; k++) local[k] = vector[factor_.columns[part.columns + k]];
+        for (int k = 0; k < part.size; k++) local[k] = vector[fronts.columns[part.columns + k]];
     }
 
     // Column j of a part's L, such that its entry in row i has the index i.
-    [[nodiscard]] const double* factor_column(const Parts::Part& part, std::size_t j) const {
-        return factor_.entries.data() + part.entries + j * part.size - j * (j + 1) / 2;
+    static const double* factor_column(const Parts& fronts, const Parts::Part& part, std::size_t j) {
+        return fronts.entries.data() + part.entries + j * part.size - j * (j + 1) / 2;
     }
 
     // Solves with L and then with D.
-    void forward(const Parts::Part& part, const InversePivot* pivots, double* local) const {
+    static void forward(const Parts& fronts, const Parts::Part& part, const InversePivot* pivots, double* local) {
         for (int j = 0; j < part.leading; j++) {
-            const double* column = factor_column(part, j);
+            const double* column = factor_column(fronts, part, j);
             const double value = local[j];
             int i = j + 1;
             for (; i + 4 * LANES <= part.size; i += LANES) store(local + i, load(local + i) - load(column + i) * value);
@@ -221,9 +294,9 @@ class Multifrontal {
         }
     }
 
-    void backward(const Parts::Part& part, double* local) const {
+    static void backward(const Parts& fronts, const Parts::Part& part, double* local) {
         for (int j = part.leading - 1; j >= 0; j--) {
-            const double* column = factor_column(part, j);
+            const double* column = factor_column(fronts, part, j);
             double sum = 0;
             int i = part.size;
             if (i - j > 2 * LANES) {
@@ -248,15 +321,15 @@ class Multifrontal {
     }
 
     AssemblyTree tree_;
-    Indices slots_;  // by entry of the caller, its place in `values_`
+    std::vector<Segment> segments_;
+    Indices leaves_;
+    std::vector<Factor> factors_;  // by segment
+    Indices slots_;                // by entry of the caller, its place in `values_`
     Indices starts_;
     Indices rows_;
     std::vector<double> values_;
-    Indices position_;  // by column, where it is in the present front
-    Front front_;
-    Parts passed_;  // what fronts have passed on, and their parents have not yet taken
-    Parts factor_;
-    std::vector<InversePivot> pivots_;
+    std::vector<Desk> desks_;           // by thread
+    std::atomic<std::size_t> next_{0};  // the first leaf that no thread has taken
 };
 
 }  // namespace sbb
