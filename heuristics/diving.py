@@ -4,14 +4,16 @@ Once the states are whole, each period is solved alone with them, which gives th
 needs another unit, the cuts say so and the dive goes on. Each dive starts with the cuts of those before it.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from heuristics.ipopt import Ipopt
 from heuristics.schedule_master import ScheduleMaster
 from heuristics.seeding import joined, joined_multipliers
 from instances.arrays import Floats
+from instances.deadline import Deadline
 from instances.formulated.binaries import INTEGRAL
 from instances.formulated.box import Box
 from instances.formulated.problem import Point
@@ -23,13 +25,28 @@ MOST_ROUNDS = 10  # of cuts, in one dive
 PENALTY = 2.0  # for leaving a state, in multiples of the most that one variable can cost in a period
 
 
+class LoneState(NamedTuple):
+    """A local solve of one state."""
+
+    state: int
+    seed: Point
+    box: Box
+    linear: Floats
+
+
+SolveAlone = Callable[[Sequence[LoneState]], list[Point | None]]  # it may share the solves among workers
+
+
 class Diving:
-    def __init__(self, formulation: Formulation, ipopt: Ipopt, seed: Point, box: Box) -> None:
+    def __init__(
+        self, formulation: Formulation, solve_alone: SolveAlone, deadline: Deadline, seed: Point, box: Box
+    ) -> None:
         """The cuts hold for the controls as the box fixes them."""
         self._formulation = formulation
         self._problem = problem = formulation.problem
-        self._ipopt = ipopt
-        self._master = ScheduleMaster(formulation, ipopt.deadline)
+        self._solve_alone = solve_alone
+        self._master = ScheduleMaster(formulation, deadline)
+        self._variables = [problem.variables_in(state) for state in range(len(problem.states))]
         self._alone = [problem.alone(state) for state in range(len(problem.states))]
         self._region = Box(problem.lower, problem.upper)
         if problem.controls:
@@ -40,8 +57,7 @@ class Diving:
         self._rounded = np.unique(self._master.column[np.setdiff1d(schedules, starts)])  # starts follow from states
         self._seeds = [problem.point_in(seed, state) for state in range(len(problem.states))]
         self._optima: dict[tuple[int, bytes], Point | None] = {}  # by state and schedules
-        for state in range(len(problem.states)):
-            self._solve_alone(state, self._alone[state].linear)
+        self._solve({state: own.linear for state, own in enumerate(self._alone)})
         self._master.add_tangents(joined(problem, seed.x, self._seeds).x)
 
     def dive(self, box: Box) -> Point | None:
@@ -56,7 +72,7 @@ class Diving:
             limits, values = found
             x = self._ranked(values)
             known = len(self._optima)
-            optima = [self._optimum(state, x) for state in range(len(self._alone))]
+            optima = self._optima_with(x)
             if all(optima):
                 points = [point for point in optima if point]
                 point = joined(self._problem, x, points)
@@ -95,23 +111,33 @@ class Diving:
         x[self._decided] = x[self._decided].round() + 0.0
         return x
 
-    def _optimum(self, state: int, x: Floats) -> Point | None:
-        """With the states of x. A penalty holds them, so that a period that cannot keep them still gives a cut."""
-        own = self._problem.variables_in(state)
-        decided, values = self._decided[own], x[own]
-        key = state, values[decided].tobytes()
-        if key not in self._optima:
-            problem = self._alone[state]
-            width = problem.upper - problem.lower
-            penalty = PENALTY * ((np.abs(problem.linear) + problem.quadratic * width) * width).max() or 1.0
-            point = self._solve_alone(state, problem.linear + penalty * decided * (1 - 2 * values))
-            is_kept = point and np.abs(point.x - values)[decided].max(initial=0.0) <= INTEGRAL
-            self._optima[key] = point if is_kept else None
-        return self._optima[key]
+    def _optima_with(self, x: Floats) -> list[Point | None]:
+        """By period, with the states of x."""
+        keys = [(state, x[own][self._decided[own]].tobytes()) for state, own in enumerate(self._variables)]
+        new = [state for state, key in enumerate(keys) if key not in self._optima]
+        for state, point in zip(new, self._solve({state: self._holding(state, x) for state in new}), strict=True):
+            own = self._variables[state]
+            is_kept = point and np.abs(point.x - x[own])[self._decided[own]].max(initial=0.0) <= INTEGRAL
+            self._optima[keys[state]] = point if is_kept else None
+        return [self._optima[key] for key in keys]
 
-    def _solve_alone(self, state: int, linear: Floats) -> Point | None:
-        problem, own = self._alone[state], self._problem.variables_in(state)
-        if point := self._ipopt.solve(problem, self._seeds[state], self._region.part(own), linear):
-            self._seeds[state] = point
-            self._master.add_cuts(problem, own, point)
-        return point
+    def _holding(self, state: int, x: Floats) -> Floats:
+        """A period's linear cost. A penalty holds the states of x, so one that cannot keep them still gives a cut."""
+        problem, own = self._alone[state], self._variables[state]
+        width = problem.upper - problem.lower
+        penalty = PENALTY * ((np.abs(problem.linear) + problem.quadratic * width) * width).max() or 1.0
+        return np.asarray(problem.linear + penalty * self._decided[own] * (1 - 2 * x[own]))
+
+    def _solve(self, costs: dict[int, Floats]) -> list[Point | None]:
+        """Some periods, each with its linear cost. Their optima give the master cuts."""
+        points = self._solve_alone(
+            [
+                LoneState(state, self._seeds[state], self._region.part(self._variables[state]), linear)
+                for state, linear in costs.items()
+            ]
+        )
+        for state, point in zip(costs, points, strict=True):
+            if point:
+                self._seeds[state] = point
+                self._master.add_cuts(self._alone[state], self._variables[state], point)
+        return points

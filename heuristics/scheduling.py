@@ -7,7 +7,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from heuristics.diving import Diving
+from heuristics.diving import Diving, SolveAlone
 from heuristics.ipopt import Ipopt
 from heuristics.rounding import Heuristic
 from heuristics.schedule_rounding import ScheduleRounding
@@ -38,7 +38,10 @@ class ScheduleSearch:
     only moves with a positive estimate are solved.
     """
 
-    def __init__(self, formulation: Formulation, repair: Heuristic, ipopt: Ipopt, dives: bool = True) -> None:
+    def __init__(
+        self, formulation: Formulation, repair: Heuristic, ipopt: Ipopt, solve_alone: SolveAlone | None
+    ) -> None:
+        """Without `solve_alone` there are no dives."""
         self._formulation = formulation
         self._problem = formulation.problem
         schedules = formulation.schedules()
@@ -53,7 +56,7 @@ class ScheduleSearch:
         self._best_cost = math.inf
         self._visited: set[bytes] = set()  # the schedules that have been tried
         self._examined: set[tuple[int, bytes]] = set()  # each a state, and its binaries
-        self._dives = dives and ipopt.enabled and bool(formulation.committed_units())
+        self._solve_alone = solve_alone if ipopt.enabled and formulation.committed_units() else None
         self._diving: dict[bytes, Diving] = {}  # for the last setting of the controls
         self._vain_calls = 0
         self._has_dived_well = False
@@ -61,10 +64,10 @@ class ScheduleSearch:
     def propose(self, seed: Point, box: Box, linear: Floats) -> Iterator[Point]:
         is_fractional = self._binaries.fractionality(seed.x, box) > NEARLY_WHOLE
         is_whole = not np.isin(self._binaries.index[is_fractional], self._index).any()
-        if self._dives and not (is_whole and self._best_cost < math.inf):
+        if self._solve_alone and not (is_whole and self._best_cost < math.inf):
             self._vain_calls += 1
             if self._vain_calls.bit_count() == 1:  # the first call, the second, the fourth, and so on
-                yield from self._dived(seed, box, linear)
+                yield from self._dived(self._solve_alone, seed, box, linear)
         if self._has_dived_well and not is_whole:
             return
         for x in self._roundings(seed, box, is_whole):
@@ -75,10 +78,10 @@ class ScheduleSearch:
                     yield from self._descend(best, box, linear)
                 return
 
-    def _dived(self, seed: Point, box: Box, linear: Floats) -> Iterator[Point]:
+    def _dived(self, solve_alone: SolveAlone, seed: Point, box: Box, linear: Floats) -> Iterator[Point]:
         setting = box.lower[self._problem.sets_network].tobytes()
         if setting not in self._diving:
-            self._diving = {setting: Diving(self._formulation, self._ipopt, seed, box)}
+            self._diving = {setting: Diving(self._formulation, solve_alone, self._deadline, seed, box)}
         failures = 0
         while failures < MOST_VAIN_DIVES and not self._deadline.expired():
             failures += 1

@@ -37,8 +37,7 @@ if TYPE_CHECKING:
 
 LARGEST_FOR_WORKERS = 4_000_000  # of `Problem.local_size`, unless they are asked for; each holds a copy of the problem
 WORKERS_AFTER = 0.7  # seconds; starting them takes about as long, so a shorter run gains nothing
-STATE_SET_UP = 0.03  # seconds; each worker builds the parts of every state again, so with many they pay later
-WORKERS_AT_LATEST = 3.0
+WORKERS_AT_ONCE_FROM = 5_000  # of `Problem.local_size`; they then load while a split search looks for its first point
 
 
 def run_search(
@@ -138,6 +137,7 @@ def _search(
     subset: Subset | None,
 ) -> Outcome:
     def set_up() -> Run:
+        executor.size()  # starts the workers that are due
         toolkit = Toolkit(job, watch.deadline)
         toolkit.use_threads(job.options.workers or core_count())
         return Run(Dispatcher(toolkit, executor), traced, started, on_progress, journal, saved, subset)
@@ -176,8 +176,9 @@ def _open_executor(job: Job, deadline: Deadline) -> Executor:
         from sbb.runtime.workers.cluster import ClusterWorkers
 
         return ClusterWorkers(job, options.scheduler, deadline.remaining)
-    is_too_large = options.workers is None and job.formulation.problem.local_size > LARGEST_FOR_WORKERS
+    problem = job.formulation.problem
+    is_too_large = options.workers is None and problem.local_size > LARGEST_FOR_WORKERS
     if options.workers == 1 or options.solve_limit or is_too_large:
         return NoWorkers()
-    delay = max(WORKERS_AFTER, min(STATE_SET_UP * len(job.formulation.problem.states), WORKERS_AT_LATEST))
-    return LocalWorkers(job, options.workers, delay=0.0 if options.workers else delay)
+    is_large = is_split(problem, options) and problem.local_size >= WORKERS_AT_ONCE_FROM
+    return LocalWorkers(job, options.workers, delay=0.0 if options.workers or is_large else WORKERS_AFTER)

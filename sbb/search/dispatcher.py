@@ -4,11 +4,12 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import Any
+from typing import Any, NamedTuple
 
 from sbb.search import tasks
 from sbb.search.batching import BATCH, needs_batch
 from sbb.search.executor import Executor, Report
+from sbb.search.roster import HERE, Label, Roster, home, places_of
 from sbb.search.tasks import Stint
 from sbb.search.toolkit import Toolkit
 from sbb.search.tree import Node, Search
@@ -23,11 +24,22 @@ NODES_PER_WORKER = 4  # from here on, the workers are seldom left without a node
 AtRest = Callable[[Search], None]  # told when a search has advanced and has all its nodes at home
 
 
+class _Away(NamedTuple):
+    """A node that is with a worker."""
+
+    search: Search
+    node: Node
+    nodes: float  # the most new ones that its task may count
+    sent: float
+    ahead: int  # the tasks that its worker had then
+
+
 class Dispatcher:
     def __init__(self, toolkit: Toolkit, executor: Executor) -> None:
         self.toolkit, self._executor = toolkit, executor
         self.heartbeat: Callable[[], object] = lambda: None
         self.phase = "setting up"
+        toolkit.map = self.map
 
     def enter(self, phase: str) -> None:
         """Tells the log what the search is about to do."""
@@ -69,7 +81,7 @@ class Dispatcher:
 
     def probe(self, searches: Sequence[Search]) -> None:
         """Bounds the first node of each search once, without tightening or branching."""
-        batches = [searches[first : first + BATCH] for first in range(0, len(searches), BATCH)]
+        batches = _batches(searches, len(places_of(self._executor)))
         arguments = [([search.subtree(search.open[0]) for search in batch],) for batch in batches]
         for index, subtrees in self.map(tasks.probe, arguments):
             for search, subtree in zip(batches[index], subtrees, strict=True):
@@ -81,7 +93,7 @@ class Dispatcher:
         if len(ready) != 1:
             return False
         few = NODES_PER_WORKER * self.toolkit.backend.threads if self._threads_keep_busy() else 1
-        return sum(node.bound < ready[0].target for node in ready[0].open[: 2 * few + 1]) <= few
+        return _unfinished(ready[0], few) <= few
 
     def _threads_keep_busy(self) -> bool:
         """Whether the solves of one node can occupy all the cores. Workers would then only wait for each other."""
@@ -92,64 +104,85 @@ class Dispatcher:
         return is_local and is_in_batches and counts.convex_seconds > DEAR_SOLVE * counts.convex_solves
 
     def map(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> Iterator[tuple[int, Any]]:
-        """Yields (index, result) in any order. Past the deadline, some may be missing."""
-        return self._map(task, arguments.__getitem__, len(arguments), each=2)
+        """Yields (index, result) in any order. Past the deadline, some may be missing.
 
-    def _map(
-        self, task: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]], count: int, each: int
-    ) -> Iterator[tuple[int, Any]]:
-        """Asks for a task's arguments only as it is sent, and sends up to `each` tasks for each worker."""
-        waiting, running = list(range(count))[::-1], dict[Future[Report], int]()
+        Task k has the same home as state k.
+        """
+        waiting, running = list(range(len(arguments))), Roster[int]()
         while (waiting or running) and not self.toolkit.deadline.expired():
-            room = each * self._executor.size() if count > 1 else 0
-            while waiting and len(running) < room:
-                running[self._submit(task, *arguments(waiting[-1]))] = waiting[-1]
-                waiting.pop()
-            if not running:
-                index = waiting.pop()
-                yield index, task(self.toolkit, *arguments(index))
-                self.heartbeat()
-            for index, report in self._collect(running):
+            places = places_of(self._executor) if len(arguments) > 1 else [HERE]
+            place = running.free_place(places, len(waiting)) if waiting else None
+            if place is not None:
+                index = next((own for own in waiting if home(own, places) == place), waiting[-1])
+                waiting.remove(index)
+                if place == HERE:
+                    yield index, self._run_here(running, task, *arguments[index])
+                else:
+                    running.add(self._submit(place, task, *arguments[index]), place, index)
+            for index, report in self._collect(running, waits=place is None):
                 if report:
                     yield index, report.result
                 else:
                     waiting.append(index)
 
     def _advance_in_parallel(self, searches: Sequence[Search], roots_only: bool, at_rest: AtRest) -> None:
-        running: dict[Future[Report], tuple[Search, Node, float, float]] = {}  # with its node budget and start
+        running = Roster[_Away]()
         started, length = time.perf_counter(), ROUND_SECONDS
+
+        def note_return(search: Search, seconds: float) -> None:
+            nonlocal started, length
+            length = min(max(length, ROUND_TASKS * seconds), LONGEST_ROUND)
+            if all(own.search is not search for own in running.labels.values()):
+                at_rest(search)
+                started = -math.inf if search.bound == math.inf else started
+
         while not self.toolkit.deadline.expired():
-            size, away = self._executor.size(), [search for search, *_ in running.values()]
-            budget = 0 if roots_only else self.nodes_left - sum(min(nodes, 1e9) for _, _, nodes, _ in running.values())
+            places, away = places_of(self._executor), list(running.labels.values())
+            budget = 0 if roots_only else self.nodes_left - sum(min(own.nodes, 1e9) for own in away)
             ready = [search for search in searches if Stint(nodes=budget).admits(search)]
-            if ready and len(running) < size and time.perf_counter() < started + length:
-                search = max(ready, key=lambda search: (search not in away, _distance(search)))
-                node = self.toolkit.tree(search.scope).selection.take(search)
-                nodes = math.ceil(budget / size) if budget < math.inf else budget
-                future = self._submit(tasks.advance, search.subtree(node), Stint(seconds=TASK_SECONDS, nodes=nodes))
-                running[future] = search, node, nodes, time.perf_counter()
-                continue
-            if not running:
+            place = None
+            if ready and time.perf_counter() < started + length:
+                place = running.free_place(places, sum(_unfinished(search, len(places)) for search in ready))
+            elif ready and HERE in places and running.has_a_queue:
+                place = HERE
+            if place is not None:
+                search = _next_search(ready, [own.search for own in away], place, places)
+                stint = Stint(
+                    seconds=TASK_SECONDS, nodes=math.ceil(budget / len(places)) if budget < math.inf else budget
+                )
+                sent = time.perf_counter()
+                if place == HERE:
+                    self._run_here(running, tasks.advance, search, stint)
+                    note_return(search, time.perf_counter() - sent)
+                else:
+                    node = self.toolkit.tree(search.scope).selection.take(search)
+                    future = self._submit(place, tasks.advance, search.subtree(node), stint)
+                    running.add(future, place, _Away(search, node, stint.nodes, sent, running.load(place)))
+            for own, report in self._collect(running, waits=place is None):
+                own.search.absorb(report.result) if report else own.search.push(own.node)
+                note_return(own.search, (time.perf_counter() - own.sent) / (own.ahead + 1))
+            if not running and (place is None or self._stays_here(self.ready(searches, roots_only))):
                 break
-            for (search, node, _, sent), report in self._collect(running):
-                length = min(max(length, ROUND_TASKS * (time.perf_counter() - sent)), LONGEST_ROUND)
-                search.absorb(report.result) if report else search.push(node)
-                away.remove(search)
-                if search not in away:
-                    at_rest(search)
-                    started = -math.inf if search.bound == math.inf else started
-        for search, node, *_ in running.values():
-            search.push(node)
+        for own in running.labels.values():
+            own.search.push(own.node)
 
-    def _submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Report]:
-        return self._executor.submit(task, self.toolkit.deadline.remaining, *arguments)
+    def _run_here(self, running: Roster[Any], task: Callable[..., Any], *arguments: Any) -> Any:
+        """The kernel's threads leave the other cores to the workers that have a task."""
+        threads = self.toolkit.backend.threads
+        self.toolkit.use_threads(1 if running else threads)
+        try:
+            return task(self.toolkit, *arguments)
+        finally:
+            self.toolkit.use_threads(threads)
 
-    def _collect(self, running: dict[Future[Report], Any]) -> Iterator[tuple[Any, Report | None]]:
-        """Yields (label, report) for the tasks that end within a moment. A lost task has no report."""
-        if running:
-            wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
-            self._executor.size()  # lets it notice that its workers have gone
-        for future in [future for future in running if future.done()]:
+    def _submit(self, place: int, task: Callable[..., Any], *arguments: Any) -> Future[Report]:
+        return self._executor.submit(place, task, self.toolkit.deadline.remaining, *arguments)
+
+    def _collect(self, running: Roster[Label], waits: bool) -> Iterator[tuple[Label, Report | None]]:
+        """Yields (label, report) for the tasks that have ended, or do within a moment. A lost task has no report."""
+        if running and waits:
+            wait(running.labels, timeout=0.1, return_when=FIRST_COMPLETED)
+        for future in [future for future in running.labels if future.done()]:
             report = None if future.cancelled() or future.exception() else future.result()
             if report and report.error:
                 raise report.error
@@ -160,8 +193,28 @@ class Dispatcher:
                 self.toolkit.audit.merge(report.findings)
             if report and self.toolkit.recorder:
                 self.toolkit.recorder.write(report.entries)
-            yield running.pop(future), report
+            yield running.remove(future), report
         self.heartbeat()
+
+
+def _batches(searches: Sequence[Search], places: int) -> list[Sequence[Search]]:
+    """With several places, they take turns, so that each gets its own states and an even share."""
+    if places == 1:
+        return [searches[first : first + BATCH] for first in range(0, len(searches), BATCH)]
+    turns = math.ceil(len(searches) / (places * BATCH))
+    by_home = sorted(searches, key=lambda search: (search.scope or 0) % places)
+    shares = [by_home[len(by_home) * k // places : len(by_home) * (k + 1) // places] for k in range(places)]
+    return [batch for turn in range(turns) for own in shares if (batch := own[turn * BATCH : (turn + 1) * BATCH])]
+
+
+def _next_search(ready: list[Search], away: list[Search], place: int, places: list[int]) -> Search:
+    """The widest of the place's own. A search that already has a node with a worker comes last."""
+    return max(ready, key=lambda own: (own not in away, home(own.scope or 0, places) == place, _distance(own)))
+
+
+def _unfinished(search: Search, few: int) -> int:
+    """How many open nodes are under the target. It looks just far enough to tell if they are more than `few`."""
+    return sum(node.bound < search.target for node in search.open[: 2 * few + 1])
 
 
 def _distance(search: Search) -> float:

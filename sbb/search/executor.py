@@ -21,21 +21,29 @@ class Report:
 
 
 class Executor(Protocol):
+    leaves_a_core: bool
+    """Whether the caller should take tasks too."""
+
     def size(self) -> int:
         """How many tasks can run at once now. With none, the caller does the work itself."""
 
-    def submit(self, task: Callable[..., Any], seconds: float, *arguments: Any) -> Future[Report]:
-        """Runs task(toolkit, *arguments) with a deadline that many seconds away. Fails only if the worker is lost."""
+    def submit(self, worker: int, task: Callable[..., Any], seconds: float, *arguments: Any) -> Future[Report]:
+        """Runs task(toolkit, *arguments) with a deadline that many seconds away. Fails only if the worker is lost.
+
+        Workers are numbered from 0 up to `size`, and each does its tasks in turn.
+        """
 
     def close(self) -> None:
         """Leaves nothing running."""
 
 
 class NoWorkers:
+    leaves_a_core = True
+
     def size(self) -> int:
         return 0
 
-    def submit(self, task: Callable[..., Any], seconds: float, *arguments: Any) -> Future[Report]:
+    def submit(self, worker: int, task: Callable[..., Any], seconds: float, *arguments: Any) -> Future[Report]:
         return lost()
 
     def close(self) -> None:

@@ -2,18 +2,20 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from heuristics.controls import ControlSearch
+from heuristics.diving import LoneState
 from heuristics.ipopt import Ipopt
 from heuristics.rounding import Heuristic, RoundAndRepair
 from heuristics.scheduling import ScheduleSearch
-from instances.arrays import Indices
+from instances.arrays import Floats, Indices
 from instances.check.feasibility import check_solution
 from instances.deadline import Deadline, end_if_abandoned
 from instances.errors import InputError
@@ -82,7 +84,7 @@ class Toolkit:
         # A single state needs so few local solves that the short cut would not repay its set-up.
         short_cut = len(self.problem.states) > 1 and self.settings.dense_barrier
         solver = registry.local_solver(options.local_solver)
-        algebra = kernel_algebra() if self.settings.newton_steps else None
+        self._algebra = algebra = kernel_algebra() if self.settings.newton_steps else None
         self.ipopt = Ipopt(self.deadline, enabled=job.heuristics, short_cut=short_cut, solver=solver, algebra=algebra)
         self.backend = registry.backend_for(options.relaxation, options.backend).build(self.deadline)
         self.sdp_backend = registry.backend_for_sdp(options.backend).build(self.deadline)
@@ -99,6 +101,7 @@ class Toolkit:
         if self.recorder:
             self.observers.append(self.recorder)
             self.backend.listener = self.sdp_backend.listener = self.recorder.hear
+        self.map: Callable[..., Iterator[tuple[int, Any]]] = self._map_here  # a `Dispatcher` puts its own in its place
         self._trees: dict[int | None, TreeParts] = {}
         self._twins: dict[tuple[Network, int, bytes], Lifted] = {}  # by network, number of variables, and controls
 
@@ -123,8 +126,17 @@ class Toolkit:
         self._twins.setdefault(shape, lifted)
         return lifted
 
+    def solve_alone(self, states: Sequence[LoneState]) -> list[Point | None]:
+        points = dict(self.map(_solve_alone, states))
+        return [points.get(index) for index in range(len(states))]
+
+    def _map_here(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> Iterator[tuple[int, Any]]:
+        return enumerate(task(self, *own) for own in arguments)
+
     def use_threads(self, count: int) -> None:
         self.backend.threads = self.sdp_backend.threads = count
+        if self._algebra:
+            self._algebra.threads = count
 
     def verify(self, point: Point) -> float:
         """The cost of a point of the horizon, or +inf if it fails the public feasibility check."""
@@ -170,6 +182,10 @@ class Toolkit:
         taken = replace(self.settle_statistics())
         vars(self.statistics).update(vars(Statistics()))  # in place, because the engines hold it
         return taken
+
+
+def _solve_alone(toolkit: Toolkit, state: int, seed: Point, box: Box, linear: Floats) -> Point | None:
+    return toolkit.ipopt.solve(toolkit.tree(state).problem, seed, box, linear)
 
 
 class TreeParts:
@@ -221,7 +237,9 @@ class TreeParts:
         kit = self._toolkit
         rest: Heuristic = self.repair
         if self._scope is None and kit.job.formulation.scheduled_devices():
-            rest = ScheduleSearch(kit.job.formulation, rest, kit.ipopt, kit.settings.diving)
+            rest = ScheduleSearch(
+                kit.job.formulation, rest, kit.ipopt, kit.solve_alone if kit.settings.diving else None
+            )
         controls = self.problem.controls
         if controls:
             rest = ControlSearch(self.problem, controls, rest, kit.ipopt, kit.settings.switch_kicks)

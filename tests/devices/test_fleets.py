@@ -10,7 +10,6 @@ import pytest
 
 import sbb
 from heuristics.diving import Diving
-from heuristics.ipopt import Ipopt
 from heuristics.seeding import flat_start
 from instances.check.feasibility import check_solution
 from instances.deadline import Deadline
@@ -22,6 +21,7 @@ from instances.translation import to_solution
 from sbb import plugins
 from sbb.runtime.driver import run_search
 from sbb.search.settings import DEFAULT_SETTINGS
+from sbb.search.toolkit import Job, Toolkit
 from sbb.verify.reading import Refusal
 from tests.analysis.cases import edited, generator
 from tests.devices.test_offers import assert_all_agree
@@ -217,6 +217,8 @@ def test_a_dive_starts_the_unit_that_only_the_network_needs():
     formulation = Formulation(instance).ranked()
     problem = formulation.problem
     box = Box(problem.lower, problem.upper)
-    point = Diving(formulation, Ipopt(Deadline()), flat_start(problem), box).dive(box)
+    point = Diving(
+        formulation, Toolkit(Job(formulation, sbb.Options())).solve_alone, Deadline(), flat_start(problem), box
+    ).dive(box)
     assert point.x[formulation.fleets[0].on].sum(axis=0).tolist() == [0, 1, 0]
     assert check_solution(instance, to_solution(formulation, point)).feasible

@@ -86,7 +86,9 @@ def freezing_once(marker):
 def test_the_search_goes_on_without_a_frozen_local_worker(alone, monkeypatch):  # noqa: F811
     with freezer() as freeze:
         futures = watch_submissions(
-            monkeypatch, LocalWorkers, lambda workers, sent: sent == 1 and freeze(next(iter(workers._pool.ready)).pid)
+            monkeypatch,
+            LocalWorkers,
+            lambda workers, sent: sent == 1 and freeze(next(iter(workers._pools[0].ready)).pid),
         )
         traced_search(alone)
     assert answered(futures)

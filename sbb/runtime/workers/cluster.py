@@ -73,14 +73,20 @@ class _Cluster:
         with suppress(Exception):
             self._client.close(timeout=ANSWER_SECONDS)
 
-    def _send(self, function: Callable[..., Any], arguments: Callable[[str], tuple[Any, ...]]) -> Future[Any]:
-        """To the least busy worker. The function gets the name of our run, and the arguments for that worker."""
+    def _send(
+        self, function: Callable[..., Any], arguments: Callable[[str], tuple[Any, ...]], number: int | None = None
+    ) -> Future[Any]:
+        """To the worker with that number, or else to the least busy one.
+
+        The function gets the name of our run, and the arguments for that worker.
+        """
         for answer in [answer for answer in self._running if answer.done()]:
             self._losses = self._losses + 1 if answer.exception() else 0
             del self._running[answer]
         if not self._workers:
             return _lost()
-        worker = min(self._workers, key=[task.worker for task in self._running.values()].count)
+        candidates = self._workers if number is None else [self._workers[number % len(self._workers)]]
+        worker = min(candidates, key=[task.worker for task in self._running.values()].count)
         try:
             remote = self._client.submit(function, self._run, *arguments(worker), pure=False, workers=[worker])
             delivery = in_background(self._client, lambda: remote)
@@ -120,14 +126,16 @@ class _Cluster:
 class ClusterWorkers(_Cluster):
     """Shares one search among the workers."""
 
+    leaves_a_core = False
+
     def __init__(self, job: Job, address: str, seconds: float) -> None:
         super().__init__(address, seconds, pool.TASK_PATIENCE)
         self._job = cloudpickle.dumps(job)
         self._copies: dict[str, Any] = {}
 
-    def submit(self, task: Callable[..., Any], seconds: float, *arguments: Any) -> Future[Report]:
+    def submit(self, worker: int, task: Callable[..., Any], seconds: float, *arguments: Any) -> Future[Report]:
         call = packed(task, seconds, arguments)
-        return self._send(run_task, lambda worker: (self._job_at(worker), call))
+        return self._send(run_task, lambda address: (self._job_at(address), call), worker)
 
     def _job_at(self, worker: str) -> Any:
         """Each worker gets its own copy, so that none has to fetch it from one that has frozen."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import cloudpickle
 
+from instances.deadline import end_if_abandoned
 from sbb.runtime.workers import pool
 from sbb.runtime.workers.pool import Pool, core_count
 from sbb.runtime.workers.worker import packed, prepare_run, run_task
@@ -16,29 +17,36 @@ from sbb.search.executor import Report, lost
 from sbb.search.toolkit import Job
 
 RUN = "local"
+MOST_WITH_CALLER = 4  # cores; with more, a long task in the caller would leave too many workers without their next
 
 
 class LocalWorkers:
-    def __init__(self, job: Job, count: int | None, delay: float) -> None:
-        """Without a count, one per core. Nothing starts during the first `delay` seconds."""
+    def __init__(self, job: Job, cores: int | None, delay: float) -> None:
+        """They use that many cores, or else all. They start when `size` is first asked after `delay` seconds."""
         self._job = job
-        self._count = count
+        self._cores = cores or core_count()
+        self.leaves_a_core = self._cores <= MOST_WITH_CALLER
         self._due = time.monotonic() + delay
-        self._pool: Pool | None = None
+        self._pools: list[Pool] = []  # of one worker each, so that a task can choose its worker
 
     def size(self) -> int:
         if time.monotonic() >= self._due:
-            self._due = math.inf
-            if (count := self._count or core_count()) > 1:
-                self._pool = Pool(count, partial(prepare_run, RUN, cloudpickle.dumps(self._job)), pool.TASK_PATIENCE)
-        return len(self._pool.ready) if self._pool else 0
+            self._start()
+        return sum(len(own.ready) for own in self._pools)
 
-    def submit(self, task: Callable[..., Any], seconds: float, *arguments: Any) -> Future[Report]:
-        if self._pool is None:
+    def submit(self, worker: int, task: Callable[..., Any], seconds: float, *arguments: Any) -> Future[Report]:
+        if not (ready := [own for own in self._pools if own.ready]):
             return lost()
-        return self._pool.submit(partial(run_task, RUN, b"", packed(task, seconds, arguments)))
+        return ready[worker % len(ready)].submit(partial(run_task, RUN, b"", packed(task, seconds, arguments)))
 
     def close(self) -> None:
         self._due = math.inf
-        if self._pool:
-            self._pool.close()
+        for own in self._pools:
+            own.close()
+
+    def _start(self) -> None:
+        self._due = math.inf
+        if count := self._cores - self.leaves_a_core:
+            prepare = partial(prepare_run, RUN, cloudpickle.dumps(self._job))
+            end_if_abandoned()  # nobody would close them
+            self._pools = [Pool(1, prepare, pool.TASK_PATIENCE) for _ in range(count)]
