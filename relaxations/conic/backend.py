@@ -26,6 +26,11 @@ class Backend(ABC):
         self.earlier = EarlierDuals()  # kept here, so that all states share them and one limit on their memory
         self.listener: Callable[[Evidence], None] | None = None  # those who use its answers tell this what they proved
 
+    @property
+    def takes_large_blocks(self) -> bool:
+        """Whether semidefinite blocks of some dozens of buses take it seconds. A general solver needs hours."""
+        return False
+
     @abstractmethod
     def solve(self, program: ConicProgram, accuracy: float) -> Answer:
         """`accuracy` is the absolute error in the objective that is harmless.

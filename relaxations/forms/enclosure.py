@@ -25,8 +25,6 @@ COVERED = 0.7  # a step encloses the buses that carry this share of what could b
 MOST_GROWTH = 5  # of the work, in one step
 MOST_BUSES_FOR_ALL = 200  # with more, enclosing them all is never cheap
 MOST_WORK = 3e8  # a solve then takes some seconds, and a few hundred megabytes
-MOST_WORK_ONCE = 2e9  # for a solve that is not repeated; it takes about 20 s and 500 MB
-EMPTINESS_TRIALS = 3  # enclosures, each larger than the last
 OTHER_WORK = 3000  # for each edge, in the units of `ChordalExtension.work`
 KEPT_MODELS = 3
 
@@ -41,7 +39,7 @@ class EnclosingSdp(ConicRelaxation):
         self._voltages = voltages
         self._shared_bus_caps = shared_bus_caps
         self.families = families
-        self._enclosing = lru_cache(maxsize=KEPT_MODELS)(self._build)
+        self._enclosing = lru_cache(maxsize=KEPT_MODELS)(self.build)
 
     def in_state(self, state: Enclosure | None) -> ConicRelaxation:
         return self._enclosing(state) if state else self
@@ -57,22 +55,6 @@ class EnclosingSdp(ConicRelaxation):
             for network, own in extensions(self._states, enclosure).items()
         }
         return sum(count * works[network] for network, count in self._states.networks.items())
-
-    def proves_empty(self, box: Box, goal: Goal, relaxed: Relaxed) -> bool:
-        """Whether the box has no point in some larger enclosure, even one that is too dear to go on with.
-
-        A network that cannot take up its surplus of active or reactive power gets rid of it in false losses. Those can
-        move to any branch, so tightening gains little against them, whereas the caps of many buses together end them.
-        """
-        for _ in range(EMPTINESS_TRIALS):
-            if relaxed.values is None or self.backend.deadline.expired():
-                break
-            enclosure = relaxed.state or frozenset()
-            larger = self.complete(enclosure, np.inf, MOST_WORK_ONCE)
-            if not (larger := larger or self.larger(enclosure, box, relaxed.values, MOST_WORK_ONCE)):
-                break
-            relaxed = self.bound(box, goal, larger)
-        return relaxed.bound == np.inf
 
     def larger(self, enclosure: Enclosure, box: Box, values: Floats, most_work: float = MOST_WORK) -> Enclosure | None:
         """The next enclosure to try, given the relaxed solution in this one. None if there is none to afford."""
@@ -118,6 +100,7 @@ class EnclosingSdp(ConicRelaxation):
         alike = self._states.buses_from(firsts[state.network] for state in self._states)
         return sum_by(alike, currents, 0), sum_by(alike, gains, 0)
 
-    def _build(self, enclosure: Enclosure) -> ConicRelaxation:
+    def build(self, enclosure: Enclosure) -> ConicRelaxation:
+        """Unlike `in_state`, this keeps no model."""
         model = SemidefiniteModel(self._lifted, self._voltages, self.families, enclosure, self._shared_bus_caps)
         return ConicRelaxation(model, self.backend)

@@ -4,6 +4,7 @@ The programs of a sweep differ only in their objective, so they go to the back e
 new limits are propagated, which sharpens the cuts for the next.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -19,7 +20,6 @@ from relaxations.conic.evidence import DualLimits, OutsidePrices
 from relaxations.conic.program import Answer, ConicProgram
 from relaxations.contracts import Goal
 from relaxations.forms.conic_relaxation import ConicRelaxation
-from relaxations.tightening.fbbt import NetworkPropagator
 from relaxations.tightening.guesses import DualGuesses
 from relaxations.tightening.subprogram import Cutoff, Subprogram, touching_rows
 
@@ -58,7 +58,7 @@ class Limits(NamedTuple):
 
 
 class Obbt:
-    def __init__(self, relaxation: ConicRelaxation, propagate: NetworkPropagator) -> None:
+    def __init__(self, relaxation: ConicRelaxation, propagate: Callable[[Box], Box | None]) -> None:
         self._relaxation = relaxation
         self._backend = relaxation.backend
         self._propagate = propagate

@@ -24,7 +24,7 @@ class TighteningSettings:
     switch_fixing: bool = True
     """In a meshed network, the switches' binaries are tightened before any flow; see `tightening.switches`."""
     emptiness_trials: bool = True
-    """A root without a feasible point first asks whether a far larger enclosure proves it empty."""
+    """While no point is known, a root first asks whether it is empty; see `tightening.emptiness`."""
 
     error_share: float = 0.9
     """A round takes the coordinates that carry this share of the relaxation's error, up to the next three limits."""

@@ -11,6 +11,7 @@ from instances.formulated.box import Box
 from relaxations.branch_flow.cliques import Enclosure
 from relaxations.contracts import Goal, Relaxed, Tightened
 from relaxations.forms.enclosure import EnclosingSdp
+from relaxations.tightening.emptiness import is_proved_empty
 from relaxations.tightening.rounds import CutoffTightener, Round
 from relaxations.tightening.settings import TighteningSettings
 
@@ -44,17 +45,19 @@ class StrengtheningTightener:
         self._rounds = rounds
         self._settings = settings
         self._is_state = is_state
+        self._tries_emptiness = settings.emptiness_trials  # until it has failed once; a state has many roots
 
     def tighten(
         self, box: Box, goal: Goal, relaxed: Relaxed, depth: int, memory: Strengthening | None
     ) -> Tightened | None:
         state = memory or Strengthening(declined=self._is_state and self._settings.late_period_trials)
         is_new_root = depth == 0 and memory is None
-        trials = self._settings.emptiness_trials
         if is_new_root and (every_bus := self._full_enclosure_at_once(relaxed)):
             return Tightened(box, state, state=every_bus)
-        if is_new_root and goal.target == math.inf and trials and self._sdp.proves_empty(box, goal, relaxed):
-            return Tightened(None, None)
+        if is_new_root and goal.target == math.inf and self._tries_emptiness:
+            if is_proved_empty(self._sdp, box, goal, relaxed):
+                return Tightened(None, None)
+            self._tries_emptiness = False
         if depth == 0 and goal.target < math.inf and not state.declined:
             if step := self._step(box, goal, relaxed, state):
                 return step

@@ -4,12 +4,12 @@ A switch that is 1% open already frees the angle across it, so a relaxation open
 opened wholly without passing the target. If a binary's least value is above 0, it is 1, and that spares a split.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from instances.arrays import Indices
-from instances.formulated.binaries import INTEGRAL
 from instances.formulated.box import Box
 from instances.formulated.problem import Problem
 from relaxations.contracts import Goal, Relaxed, Tightened, Tightener
@@ -17,6 +17,7 @@ from relaxations.tightening.obbt import WHOLE, Sweep
 from relaxations.tightening.rounds import Sweeper
 from relaxations.tightening.settings import TighteningSettings
 
+FRACTIONAL = 1e-4  # a switch that is nearer than this to 0 or 1 gives the relaxation nothing
 NEARER_END = 0.5  # a binary is not tested at the end to which some relaxed solution came this near
 
 
@@ -36,16 +37,17 @@ class SwitchFixing:
         self._settings = settings
         self._tests = np.zeros(len(switches))
         self._successes = np.zeros(len(switches))
+        # The target less the root's bound, when its tests last fixed nothing. They wait until that has shrunk.
+        self._vain_room = math.inf
 
     def tighten(self, box: Box, goal: Goal, relaxed: Relaxed, depth: int, memory: Any) -> Tightened | None:
         """`relaxed` is the SDP's own."""
-        if (
-            relaxed.values is None
-            or relaxed.solution is None
-            or not len(chosen := self._most_promising(relaxed, depth))
-        ):
+        fractional, room = self._fractional(relaxed), goal.target - relaxed.bound
+        is_due = depth > 0 or room < (1 - self._settings.gap_progress) * self._vain_room
+        if relaxed.solution is None or not len(fractional) or not is_due:
             return self._rest.tighten(box, goal, relaxed, depth, memory)
-        binaries, room = self._switches[chosen], goal.target - relaxed.bound
+        chosen = self._most_promising(fractional, depth)
+        binaries = self._switches[chosen]
         narrowed = self._sweeper(Sweep(box, goal, binaries, WHOLE, room, *relaxed.solution, NEARER_END, relaxed.state))
         if narrowed is None:
             return Tightened(None, None)
@@ -54,13 +56,17 @@ class SwitchFixing:
         self._successes[chosen] += is_fixed
         if is_fixed.any():
             return Tightened(narrowed, memory)
-        return None if depth else self._rest.tighten(box, goal, relaxed, depth, memory)
+        if depth > 0:
+            return None
+        self._vain_room = room
+        return self._rest.tighten(box, goal, relaxed, depth, memory)
 
-    def _most_promising(self, relaxed: Relaxed, depth: int) -> Indices:
-        """The fractional switches whose earlier tests have fixed them most often. An untested one counts as even."""
-        assert relaxed.values is not None
-        values = relaxed.values[self._switches]
-        fractional = np.flatnonzero(np.minimum(values, 1 - values) > 10 * INTEGRAL)
+    def _fractional(self, relaxed: Relaxed) -> Indices:
+        values = np.zeros(0) if relaxed.values is None else relaxed.values[self._switches]
+        return np.flatnonzero(np.minimum(values, 1 - values) > FRACTIONAL)
+
+    def _most_promising(self, fractional: Indices, depth: int) -> Indices:
+        """Those whose earlier tests have fixed them most often. An untested one counts as even."""
         rates = (self._successes[fractional] + 0.5) / (self._tests[fractional] + 1)
         most = self._settings.most_switches if depth else self._settings.most_coordinates_in_broad_round
         return fractional[np.argsort(-rates, kind="stable")[:most]]

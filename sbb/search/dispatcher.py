@@ -15,8 +15,9 @@ from sbb.search.toolkit import Toolkit
 from sbb.search.tree import Node, Search
 
 TASK_SECONDS = 0.1  # long enough to hide the messages, short enough to balance the load
-ROUND_SECONDS = 1.5  # with workers; a round ends by waiting for all of them,
-ROUND_TASKS, LONGEST_ROUND = 6, 20.0  # so with slow tasks it lasts as long as several
+ROUND_SECONDS = 1.5
+ROUND_TASKS = 6
+LONGEST_ROUND = 20.0  # seconds
 DEAR_SOLVE = 2e-3  # seconds; then a batch of solves outweighs the Python round it, which threads cannot share
 MOST_BUSY_THREADS = 4  # a batch of tightening solves has no work for more
 NODES_PER_WORKER = 4  # from here on, the workers are seldom left without a node
@@ -34,11 +35,30 @@ class _Away(NamedTuple):
     ahead: int  # the tasks that its worker had then
 
 
+class _RoundClock:
+    """A round with workers ends by waiting for all of them, so with slow tasks it lasts as long as several."""
+
+    def __init__(self) -> None:
+        self._started = time.perf_counter()
+        self._length = ROUND_SECONDS
+        self._is_stopped = False
+
+    def hear_of_task(self, seconds: float) -> None:
+        self._length = min(max(self._length, ROUND_TASKS * seconds), LONGEST_ROUND)
+
+    def stop(self) -> None:
+        self._is_stopped = True
+
+    def has_time(self) -> bool:
+        return not self._is_stopped and time.perf_counter() < self._started + self._length
+
+
 class Dispatcher:
     def __init__(self, toolkit: Toolkit, executor: Executor) -> None:
         self.toolkit, self._executor = toolkit, executor
         self.heartbeat: Callable[[], object] = lambda: None
         self.phase = "setting up"
+        self._are_workers_taken = False
         toolkit.map = self.map
 
     def enter(self, phase: str) -> None:
@@ -81,7 +101,7 @@ class Dispatcher:
 
     def probe(self, searches: Sequence[Search]) -> None:
         """Bounds the first node of each search once, without tightening or branching."""
-        batches = _batches(searches, len(places_of(self._executor)))
+        batches = _batches(searches, len(self._places()))
         arguments = [([search.subtree(search.open[0]) for search in batch],) for batch in batches]
         for index, subtrees in self.map(tasks.probe, arguments):
             for search, subtree in zip(batches[index], subtrees, strict=True):
@@ -106,12 +126,12 @@ class Dispatcher:
     def map(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> Iterator[tuple[int, Any]]:
         """Yields (index, result) in any order. Past the deadline, some may be missing.
 
-        Task k has the same home as state k.
+        Task k has the home of state k, so a list with one task for each state should be in their order.
         """
         waiting, running = list(range(len(arguments))), Roster[int]()
         while (waiting or running) and not self.toolkit.deadline.expired():
-            places = places_of(self._executor) if len(arguments) > 1 else [HERE]
-            place = running.free_place(places, len(waiting)) if waiting else None
+            places = self._places() if len(arguments) > 1 else [HERE]
+            place = running.free_place(places, len(waiting))
             if place is not None:
                 index = next((own for own in waiting if home(own, places) == place), waiting[-1])
                 waiting.remove(index)
@@ -126,38 +146,32 @@ class Dispatcher:
                     waiting.append(index)
 
     def _advance_in_parallel(self, searches: Sequence[Search], roots_only: bool, at_rest: AtRest) -> None:
-        running = Roster[_Away]()
-        started, length = time.perf_counter(), ROUND_SECONDS
+        running, clock = Roster[_Away](), _RoundClock()
 
         def note_return(search: Search, seconds: float) -> None:
-            nonlocal started, length
-            length = min(max(length, ROUND_TASKS * seconds), LONGEST_ROUND)
+            clock.hear_of_task(seconds)
             if all(own.search is not search for own in running.labels.values()):
                 at_rest(search)
-                started = -math.inf if search.bound == math.inf else started
+                if search.bound == math.inf:
+                    clock.stop()
 
         while not self.toolkit.deadline.expired():
-            places, away = places_of(self._executor), list(running.labels.values())
+            places, away = self._places(), list(running.labels.values())
             budget = 0 if roots_only else self.nodes_left - sum(min(own.nodes, 1e9) for own in away)
             ready = [search for search in searches if Stint(nodes=budget).admits(search)]
-            place = None
-            if ready and time.perf_counter() < started + length:
-                place = running.free_place(places, sum(_unfinished(search, len(places)) for search in ready))
-            elif ready and HERE in places and running.has_a_queue:
-                place = HERE
+            waiting = sum(_unfinished(search, len(places)) for search in ready)
+            place = running.free_place(places, waiting) if clock.has_time() else running.last_place(places, waiting)
             if place is not None:
                 search = _next_search(ready, [own.search for own in away], place, places)
-                stint = Stint(
-                    seconds=TASK_SECONDS, nodes=math.ceil(budget / len(places)) if budget < math.inf else budget
-                )
-                sent = time.perf_counter()
+                nodes = math.ceil(budget / len(places)) if budget < math.inf else budget
+                stint, sent = Stint(seconds=TASK_SECONDS, nodes=nodes), time.perf_counter()
                 if place == HERE:
                     self._run_here(running, tasks.advance, search, stint)
                     note_return(search, time.perf_counter() - sent)
                 else:
                     node = self.toolkit.tree(search.scope).selection.take(search)
                     future = self._submit(place, tasks.advance, search.subtree(node), stint)
-                    running.add(future, place, _Away(search, node, stint.nodes, sent, running.load(place)))
+                    running.add(future, place, _Away(search, node, nodes, sent, running.load(place)))
             for own, report in self._collect(running, waits=place is None):
                 own.search.absorb(report.result) if report else own.search.push(own.node)
                 note_return(own.search, (time.perf_counter() - own.sent) / (own.ahead + 1))
@@ -166,14 +180,21 @@ class Dispatcher:
         for own in running.labels.values():
             own.search.push(own.node)
 
+    def _places(self) -> list[int]:
+        return [HERE] if self._are_workers_taken else places_of(self._executor)
+
     def _run_here(self, running: Roster[Any], task: Callable[..., Any], *arguments: Any) -> Any:
-        """The kernel's threads leave the other cores to the workers that have a task."""
+        """While workers have tasks, this one keeps to one thread, and hands them no work of its own."""
+        if not running:
+            return task(self.toolkit, *arguments)
         threads = self.toolkit.backend.threads
-        self.toolkit.use_threads(1 if running else threads)
+        self.toolkit.use_threads(1)
+        self._are_workers_taken = True
         try:
             return task(self.toolkit, *arguments)
         finally:
             self.toolkit.use_threads(threads)
+            self._are_workers_taken = False
 
     def _submit(self, place: int, task: Callable[..., Any], *arguments: Any) -> Future[Report]:
         return self._executor.submit(place, task, self.toolkit.deadline.remaining, *arguments)

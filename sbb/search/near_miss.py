@@ -74,7 +74,8 @@ class NearMissWatch:
         widenings = further_widenings(self._problem)
         if not widenings or not self._nearly_feasible(empty, widenings[-1]):
             return
-        decided = np.flatnonzero(empty.width[: self._problem.size] < FIXED)
+        # Tightening leaves a binary's limit anywhere between 0 and 1, and propagation then rounds it.
+        decided = np.flatnonzero((empty.width[: self._problem.size] < FIXED) | self._problem.binary)
         box = self._root.narrowed(decided, empty.lower[decided], empty.upper[decided])
         if self._propagate(box, PASSES) is None:
             # A part of the widening must suffice, so that the widened problem has an interior.

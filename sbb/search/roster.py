@@ -47,17 +47,19 @@ class Roster(Generic[Label]):
     def load(self, place: int) -> int:
         return sum(own == place for own in self._places.values())
 
-    @property
-    def has_a_queue(self) -> bool:
-        """Whether some worker has a task that it has not begun."""
-        return len(set(self._places.values())) < len(self)
-
     def free_place(self, places: list[int], waiting: int) -> int | None:
         """Where the next of that many tasks should go, or None if it has to wait.
 
         The caller cannot send a task while it does one itself, so each worker gets a few in advance. It gets fewer
         near the end, or the others would run out of work and wait for those.
         """
+        if not waiting:
+            return None
         most = min(math.ceil(waiting / len(places)), MOST_TASKS if HERE in places else 2)
         workers = [place for place in places if place != HERE and self.load(place) < most]
         return min(workers, key=self.load, default=HERE if HERE in places else None)
+
+    def last_place(self, places: list[int], waiting: int) -> int | None:
+        """The same once a round is to end. The caller only goes on while some worker has a task yet to begin."""
+        has_a_queue = len(set(self._places.values())) < len(self)
+        return HERE if waiting and has_a_queue and HERE in places else None

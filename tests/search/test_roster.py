@@ -29,6 +29,14 @@ def test_the_last_two_tasks_run_side_by_side():
     assert places_until_full([0, HERE], 2) == [0, HERE]
 
 
+def test_at_the_end_of_a_round_the_caller_goes_on_only_while_a_worker_has_a_queue():
+    roster = Roster()
+    roster.add(Future(), 0, None)
+    assert roster.last_place([0, HERE], 9) is None
+    roster.add(Future(), 0, None)
+    assert roster.last_place([0, HERE], 9) == HERE
+
+
 def test_a_caller_without_a_core_only_waits():
     assert places_until_full([0, 1], 100) == [0, 1, 0, 1]
 

@@ -9,6 +9,7 @@ import sbb
 from instances.formulated.box import Box
 from instances.formulation import Formulation
 from instances.readers.json_format import to_document
+from relaxations.conic.kernel.library import chosen_variant
 from sbb.runtime.driver import run_search
 from sbb.search.dispatcher import Dispatcher
 from sbb.search.executor import NoWorkers
@@ -32,6 +33,7 @@ def with_surplus(share, periods="1"):
     return sbb.read(document)
 
 
+@pytest.mark.skipif(chosen_variant() is None, reason="the native kernel is not built, or is turned off")
 def test_a_larger_enclosure_refutes_it_without_tightening(tmp_path):
     instance = with_surplus(0.1)
     by_rounds = run_search(Formulation(instance), ALONE, settings=DEFAULT_SETTINGS.without("emptiness_trials"))
@@ -39,6 +41,12 @@ def test_a_larger_enclosure_refutes_it_without_tightening(tmp_path):
     assert outcome.status == by_rounds.status == "infeasible"
     assert outcome.statistics.convex_solves == 2 < by_rounds.statistics.convex_solves
     assert checked(to_document(instance), (tmp_path / "proof").read_bytes()).bound == math.inf
+
+
+def test_a_general_solver_is_not_given_the_larger_enclosure():
+    formulation, options = Formulation(with_surplus(0.1)), sbb.Options(workers=1, backend="clarabel")
+    without = run_search(formulation, options, settings=DEFAULT_SETTINGS.without("emptiness_trials"))
+    assert run_search(formulation, options).statistics.convex_solves == without.statistics.convex_solves > 2
 
 
 def test_a_trial_that_proves_nothing_leaves_a_proof_that_replays(tmp_path):

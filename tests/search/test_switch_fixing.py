@@ -17,26 +17,24 @@ ALONE = sbb.Options(workers=1)
 
 
 @pytest.fixture(scope="module")
-def instance():
-    return sbb.read("A-gen-4", periods="1", controls="switches")
+def formulation():
+    return Formulation(sbb.read("F-gen-24", periods="1", controls="switches"))
 
 
 @pytest.fixture(scope="module")
-def by_splits(instance):
-    return run_search(Formulation(instance), ALONE, settings=DEFAULT_SETTINGS.without("switch_fixing"))
+def best(formulation):
+    return run_search(formulation, ALONE)
 
 
-def test_it_spares_nodes(instance, by_splits):
-    outcome = run_search(Formulation(instance), ALONE)
-    assert outcome.status == "optimal"
-    assert outcome.final.objective == pytest.approx(by_splits.final.objective, rel=1e-4)
-    assert outcome.final.nodes < 0.7 * by_splits.final.nodes
+def test_it_spares_solves(formulation, best):
+    without = run_search(formulation, ALONE, settings=DEFAULT_SETTINGS.without("switch_fixing"))
+    assert best.status == without.status == "optimal"
+    assert best.final.objective == pytest.approx(without.final.objective, rel=1e-4)
+    assert best.statistics.convex_solves < 0.5 * without.statistics.convex_solves
 
 
-def test_it_keeps_the_optimum_while_the_incumbent_is_a_dearer_one():
+def test_it_keeps_the_optimum_while_the_incumbent_is_a_dearer_one(formulation, best):
     """No local search may improve on the start. The trace raises at the first step that loses the optimum."""
-    formulation = Formulation(sbb.read("F-gen-24", periods="1", controls="switches"))
-    best = run_search(formulation, ALONE)
     problem, optimum = formulation.problem, best.final.objective
     start = next(point for point in neighbours(problem, best.point) if problem.cost(point.x) > 1.001 * optimum)
     options = sbb.Options(workers=1, node_limit=20)
@@ -55,7 +53,9 @@ def neighbours(problem, point):
             yield flipped
 
 
-def test_its_proof_replays(instance, tmp_path):
+@pytest.mark.parametrize("name", ["F-gen-24", "A-gen-4"])  # the first closes at its root
+def test_its_proof_replays(name, tmp_path):
+    instance = sbb.read(name, periods="1", controls="switches")
     result = sbb.solve(instance, sbb.Options(workers=1, proof=tmp_path / "proof"))
     verdict = checked(to_document(instance), (tmp_path / "proof").read_bytes())
     assert verdict.doubt is None

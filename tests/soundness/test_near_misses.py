@@ -6,8 +6,10 @@ from functools import cache
 import pytest
 
 import sbb
+from instances.formulation import Formulation
 from instances.readers.json_format import from_document, to_document
-from sbb.search.near_miss import NearMissWatch
+from sbb.search.near_miss import NearMiss, NearMissWatch
+from sbb.search.toolkit import Job, Toolkit
 
 OPTIMUM = 843.51  # of D-curt-4, whose base is 10 MVA
 
@@ -62,13 +64,11 @@ def test_a_miss_beyond_the_tolerance_is_infeasible():
     assert sbb.solve(feeder(1e-4), sbb.Options(workers=1)).status == "infeasible"
 
 
-@pytest.mark.parametrize("split", ["periods", "none"])
-@pytest.mark.parametrize("miss", [1e-10, 2e-8])
-def test_a_choice_that_is_barely_impossible_is_still_tried(miss, split):
+def with_barely_impossible_choice(miss):
     """The band asks for a hair more energy than the load has. Moving it to the cheap period saves 9."""
     band = sbb.Flexibility(fee=1.0, pmin_mw=[2.0 + miss, 0.0], pmax_mw=[3.0, 1.0])
     limits = {"pmin_mw": 0, "pmax_mw": 5, "qmin_mvar": -1, "qmax_mvar": 1}
-    instance = sbb.Instance(
+    return sbb.Instance(
         name="band",
         base_mva=1,
         periods=2,
@@ -77,9 +77,21 @@ def test_a_choice_that_is_barely_impossible_is_still_tried(miss, split):
         generators=[sbb.Generator(id="g", bus=1, cost=sbb.Cost(linear=[10, 20]), **limits)],
         loads=[sbb.Load(id="d", bus=1, p_mw=1.0, q_mvar=0.0, flexibility=band)],
     )
-    result = sbb.solve(instance, sbb.Options(workers=1, split=split))
+
+
+@pytest.mark.parametrize("split", ["periods", "none"])
+@pytest.mark.parametrize("miss", [1e-10, 2e-8])
+def test_a_choice_that_is_barely_impossible_is_still_tried(miss, split):
+    result = sbb.solve(with_barely_impossible_choice(miss), sbb.Options(workers=1, split=split))
     assert result.status == "optimal"
     assert result.objective == pytest.approx(21.0, rel=1e-4)
+
+
+def test_a_binary_that_tightening_has_lifted_off_zero_counts_as_a_choice():
+    parts = Toolkit(Job(Formulation(with_barely_impossible_choice(2e-8)), sbb.Options())).tree(None)
+    lifted = parts.space.whole().narrowed(parts.space.x[parts.problem.binary], 0.3, 1.0)
+    with pytest.raises(NearMiss):
+        parts.watch_network.around(parts.propagate)(lifted)
 
 
 def test_a_widened_search_resumes_from_its_checkpoint(tmp_path):

@@ -35,6 +35,10 @@ class NativeBackend(Backend):
         self._library = load(variant) if variant else None
         self._kept: dict[bytes, _Kept] = {}  # by the key of the shape, the latest used last
 
+    @property
+    def takes_large_blocks(self) -> bool:
+        return self._library is not None
+
     def solve(self, program: ConicProgram, accuracy: float) -> Answer:
         return self.solve_many([program], [accuracy])[0]
 

@@ -60,7 +60,7 @@ class Pool:
         A worker is frozen if it owes an answer, and has not used the processor for `patience` seconds.
         """
         self.ready: set[subprocess.Popen[bytes]] = set()
-        self._prepare = cloudpickle.dumps(prepare)
+        self._prepare = prepare
         self._tasks: SimpleQueue[tuple[Future[Any], bytes] | None] = SimpleQueue()
         self._processes: list[subprocess.Popen[bytes]] = []
         self._lock = threading.Lock()
@@ -131,7 +131,7 @@ class Pool:
                 assert process.stdout
                 with self._awaiting(process):
                     has_started = any(line.endswith(GREETING) for line in process.stdout)
-                    is_prepared = has_started and _ask(process, self._prepare)[0]
+                    is_prepared = has_started and _ask(process, cloudpickle.dumps(self._prepare))[0]
                 if is_prepared:
                     self.ready.add(process)
                     self._feed(process)
