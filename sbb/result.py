@@ -10,8 +10,8 @@ from instances.check.feasibility import check_solution, match_rows, match_scenar
 from instances.devices.catalog import KINDS
 from instances.errors import InputError
 from instances.model.instance import Id, Instance
-from instances.model.outages import require_known, still_possible
-from instances.model.scenarios import in_scenario, scenarios_of
+from instances.model.outages import still_possible
+from instances.model.scenarios import scenarios_of
 from instances.model.solution import Solution
 from instances.readers.files import blaming
 from instances.readers.json_format import to_document
@@ -19,7 +19,7 @@ from instances.schema.setting import branch_ids
 from sbb.analysis.records import BusPrices
 from sbb.output import result_file
 from sbb.output.record import HostingRecord, ResultRecord
-from sbb.output.states import chosen_point
+from sbb.output.states import chosen_point, scenario_point
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -44,26 +44,21 @@ class Result(ResultRecord):
 
         Its objective is what it costs, with the shared decisions. Those need not be best for it, so it has no bound.
         """
-        instance = self.to_instance()
         if not self.scenarios:
             raise InputError("the result has no solution with scenarios")
-        ids = [own.id for own in instance.scenarios]
-        require_known([scenario], [*ids], "scenario")
-        case = in_scenario(instance, instance.scenarios[ids.index(scenario)])
-        case = case.model_copy(update={"outages": list(still_possible(case))})
-        [solution] = (row.solution for row in self.scenarios if row.id == scenario)
-        sensitivities = self.sensitivities and self.sensitivities.in_scenario(scenario)
+        point = scenario_point(self, scenario)
+        case = point.instance.model_copy(update={"outages": list(still_possible(point.instance))})
         fields: dict[str, Any] = {
             "instance": f"{self.instance}, scenario {scenario}",
             "status": "feasible",
             "unserved": case.unserved,
         }
-        fields |= {"objective": check_solution(case, solution).cost, "instance_data": to_document(case)}
-        fields |= {"solution": solution, "sensitivities": sensitivities, "scenarios": [], "history": []}
+        fields |= {"objective": check_solution(case, point.solution).cost, "instance_data": to_document(case)}
+        fields |= {"solution": point.solution, "sensitivities": point.sensitivities, "scenarios": [], "history": []}
         fields |= dict.fromkeys(("bound", "gap", "root", "start", "shared_cost", "savings", "tree", "security"))
         fields |= {"bound_mw": None} if isinstance(self, Hosting) else {}
         result = type(self)(**{name: getattr(self, name) for name in type(self).model_fields} | fields)
-        vars(result)["_whole"] = instance  # which shows what the scenario's outage has taken
+        vars(result)["_whole"] = point.whole  # which shows what the scenario's outage has taken
         return result
 
     @classmethod

@@ -154,7 +154,7 @@ def run(
                 proof = Destination(options.proof)
                 proof.clear()
                 outcome.proof_fault = proof.left_empty("the run ended before it had any bound")
-            return _result(instance, options, outcome, start, started, {})
+            return _result(instance, options, outcome, None, start, started, {})
         if events.asked_to_stop:
             outcome = replace(outcome, stopped_by="interrupt")
         log.finish(outcome.final)
@@ -175,7 +175,7 @@ def run(
         outcome, point_fields = _checked(instance, solution, outcome, options)
         point_fields["security"] = secured and secured.security
         events.finish(outcome.final)
-        result = _result(instance, options, outcome, start, started, point_fields | analyses)
+        result = _result(instance, options, outcome, solution, start, started, point_fields | analyses)
     if watch.interrupted and not any(analysis.interrupted for analysis in analyses.values()):
         return result.model_copy(update={"stopped_by": "interrupt"})
     return result
@@ -249,15 +249,17 @@ def _checked(
 
 
 def _result(
-    instance: Instance, options: Options, outcome: Outcome, start: Start | None, started: float, extra: dict[str, Any]
+    instance: Instance,
+    options: Options,
+    outcome: Outcome,
+    solution: Solution | None,
+    start: Start | None,
+    started: float,
+    extra: dict[str, Any],
 ) -> Result:
     final, root = outcome.final, outcome.root
     history = [*(step for step in outcome.history if step.seconds < final.seconds), final]
-    remarks = []
-    if solution := extra.get("solution"):
-        remarks = remarks_on(
-            instance, solution.with_scenarios((own.id, own.solution) for own in extra.get("scenarios", ()))
-        )
+    remarks = remarks_on(instance, solution) if solution else []
     if outcome.widening:
         remarks.append(widening_note(outcome.widening))
     if outcome.rests_on:

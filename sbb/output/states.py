@@ -71,11 +71,12 @@ def chosen_point(result: ResultRecord, scenario: Id | None, outage: Id | None, l
         raise InputError(f"the result is {result.status}, so it has no operating point to hand to {library}")
     if scenario is None and len(result.scenarios) > 1:
         raise InputError(f"{library} takes one scenario; name one, as in scenario={result.scenarios[0].id!r}")
-    if scenario is None:
-        point = next(operating_points(result))
-    else:
-        point = _in_scenario(result, _find(result.scenarios, scenario, "scenario"))
+    point = next(operating_points(result)) if scenario is None else scenario_point(result, scenario)
     return point if outage is None else point.after(_find(point.instance.outages, outage, "outage"))
+
+
+def scenario_point(result: ResultRecord, scenario: Id) -> OperatingPoint:
+    return _in_scenario(result, _find(result.scenarios, scenario, "scenario"))
 
 
 def _find(rows: list[Any], key: Id, noun: str) -> Any:
