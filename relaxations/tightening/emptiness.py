@@ -24,9 +24,8 @@ def is_proved_empty(sdp: EnclosingSdp, box: Box, goal: Goal, relaxed: Relaxed) -
         for _ in range(TRIALS):
             if relaxed.values is None or deadline.expired():
                 break
-            enclosure = sdp.complete(enclosure, math.inf, MOST_WORK) or sdp.larger(
-                enclosure, box, relaxed.values, MOST_WORK
-            )
+            every_bus = sdp.complete(enclosure, math.inf, MOST_WORK)
+            enclosure = every_bus or sdp.larger(enclosure, box, relaxed.values, MOST_WORK)
             if enclosure is None:
                 break
             relaxed = sdp.build(enclosure).bound(box, goal, None)

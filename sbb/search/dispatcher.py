@@ -15,14 +15,14 @@ from sbb.search.toolkit import Toolkit
 from sbb.search.tree import Node, Search
 
 TASK_SECONDS = 0.1  # long enough to hide the messages, short enough to balance the load
-ROUND_SECONDS = 1.5
-ROUND_TASKS = 6
+ROUND_SECONDS = 1.5  # with workers, at least
+ROUND_TASKS = 6  # a round lasts as long as this many of its slowest task; see `_RoundClock`
 LONGEST_ROUND = 20.0  # seconds
 DEAR_SOLVE = 2e-3  # seconds; then a batch of solves outweighs the Python round it, which threads cannot share
 MOST_BUSY_THREADS = 4  # a batch of tightening solves has no work for more
 NODES_PER_WORKER = 4  # from here on, the workers are seldom left without a node
 
-AtRest = Callable[[Search], None]  # told when a search has advanced and has all its nodes at home
+AtRest = Callable[[Search], None]  # told when a search has advanced, and none of its nodes is with a worker
 
 
 class _Away(NamedTuple):

@@ -46,7 +46,8 @@ class LocalWorkers:
 
     def _start(self) -> None:
         self._due = math.inf
-        if count := self._cores - 1 if self.leaves_a_core else self._cores:
+        count = self._cores - 1 if self.leaves_a_core else self._cores
+        if count:
             prepare = partial(prepare_run, RUN, cloudpickle.dumps(self._job))
             end_if_abandoned()  # nobody would close them
             self._pools.extend(Pool(1, prepare, pool.TASK_PATIENCE) for _ in range(count))
