@@ -219,9 +219,7 @@ class Dispatcher:
 
 
 def _batches(searches: Sequence[Search], places: int) -> list[Sequence[Search]]:
-    """With several places, they take turns, so that each gets its own states and an even share."""
-    if places == 1:
-        return [searches[first : first + BATCH] for first in range(0, len(searches), BATCH)]
+    """The places take turns, so that each gets its own states and an even share."""
     turns = math.ceil(len(searches) / (places * BATCH))
     by_home = sorted(searches, key=lambda search: (search.scope or 0) % places)
     shares = [by_home[len(by_home) * k // places : len(by_home) * (k + 1) // places] for k in range(places)]

@@ -33,7 +33,7 @@ from relaxations.forms.separation import WithCuts
 from relaxations.parts import Setting
 from relaxations.tightening.auxiliary import AuxiliarySdpTightener, tighten_as_in_paper
 from relaxations.tightening.fbbt import LinearPropagator, NetworkPropagator
-from relaxations.tightening.obbt import Obbt, Sweep
+from relaxations.tightening.obbt import Obbt
 from relaxations.tightening.own import own_tightener
 from relaxations.tightening.rounds import CutoffTightener
 from relaxations.tightening.strengthening import StrengtheningTightener
@@ -342,18 +342,12 @@ class TreeParts:
             rest: Tightener = rounds
             if "injection-caps" in self.sdp.families:  # an enclosure serves only those
                 rest = StrengtheningTightener(self.sdp, rounds, settings, is_state)
-            return with_switch_fixing(self.problem, self._sweep_binaries, rest, settings)
+            # Fixing a switch is a decision, like a branch on it, and may leave a box that is only just empty.
+            watched = Obbt(self.sdp, self.watch_network.around(self.propagate))
+            return with_switch_fixing(self.problem, watched.sweep, rest, settings)
         if tighten == "self":
             return own_tightener(self.relaxation, self._setting, self.propagate, settings)
         return AuxiliarySdpTightener(self.sdp, self.obbt.sweep, self._toolkit.voltages, settings)
-
-    def _sweep_binaries(self, sweep: Sweep) -> Box | None:
-        return self._watched_obbt.sweep(sweep)
-
-    @cached_property
-    def _watched_obbt(self) -> Obbt:
-        """Fixing a binary is a decision, like a branch on it, and may leave a box that is only just empty."""
-        return Obbt(self.sdp, self.watch_network.around(self.propagate))
 
     def _splittable(self) -> Indices:
         space, options = self.space, self._toolkit.options
